@@ -1,0 +1,151 @@
+"""Turn what people type into arrays, or say what is wrong with it.
+
+Values are checked with NumPy, which compiles nothing. Traced values pass unchecked.
+"""
+
+import operator
+import os
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+ENABLE_FLOAT64 = 'jax.config.update("jax_enable_x64", True)'
+
+
+def float_type() -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def require_float64(what: str) -> None:
+    if float_type() != np.float64:
+        raise ValueError(
+            f"{what} needs float64, but JAX is in float32. Run {ENABLE_FLOAT64} before "
+            "building the system."
+        )
+
+
+def has_tracer(tree: PyTree) -> bool:
+    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree))
+
+
+def known_value(x: Any) -> np.ndarray | None:
+    """The value of `x`, which `grad` leaves visible but `jit` and `vmap` hide."""
+    if isinstance(x, jax.core.Tracer):
+        x = x.to_concrete_value()
+    return None if x is None else np.asarray(x)
+
+
+def on_device(x: np.ndarray) -> Array:
+    # Stays concrete inside `jit`, so that counts can still be worked out from it.
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(x)
+
+
+def as_floats(name: str, value: Any, *, allow_inf: bool = False) -> Array:
+    """`value` as an array of JAX's float type, with no NaN."""
+    if has_tracer(value):
+        return jnp.asarray(value, float_type())
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"`{name}` must be rectangular; its rows differ.") from error
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"`{name}` must hold real numbers, but got {value!r:.80}.")
+    array = array.astype(float_type(), copy=False)
+    bad = np.isnan(array) if allow_inf else ~np.isfinite(array)
+    if bad.any():
+        where = tuple(np.argwhere(bad)[0].tolist())
+        found = "NaN" if np.isnan(array[where]) else array[where]
+        place = f" at index {list(where)}" if where else ""
+        expected = "numbers or inf" if allow_inf else "finite"
+        raise ValueError(f"`{name}` must be {expected}, but has {found}{place}.")
+    same = isinstance(value, jax.Array) and value.dtype == array.dtype
+    # A copy, so that the caller's later edits to a NumPy array change nothing here.
+    return value if same and not value.weak_type else on_device(array.copy())
+
+
+def as_vector(name: str, value: Any) -> Float[Array, " n"]:
+    array = as_floats(name, value)
+    if array.ndim > 1 or array.size == 0:
+        raise ValueError(
+            f"`{name}` must have one entry for each coordinate, but has shape "
+            f"{array.shape}. Use jax.vmap for a batch."
+        )
+    return array if array.ndim else _repeat(array, 1)
+
+
+def _repeat(array: Array, size: int) -> Array:
+    if has_tracer(array):
+        return jnp.broadcast_to(array, (size,))
+    return on_device(np.broadcast_to(np.asarray(array), (size,)).copy())
+
+
+def check_channels(name: str, shape: tuple[int, ...], size: int, channel: str) -> None:
+    if shape not in ((), (size,)):
+        raise ValueError(
+            f"`{name}` must be a scalar or have {size} entries, one for each "
+            f"{channel}, but has shape {shape}."
+        )
+
+
+def per_channel(name: str, value: Any, size: int, channel: str) -> Float[Array, " n"]:
+    """One number for each channel, from a scalar or from that many numbers."""
+    array = as_floats(name, value)
+    check_channels(name, array.shape, size, channel)
+    return array if array.ndim else _repeat(array, size)
+
+
+def check_sign(name: str, array: Array, *, allow_zero: bool = False) -> None:
+    value = known_value(array)
+    if value is not None and np.any(value < 0 if allow_zero else value <= 0):
+        expected = "zero or positive" if allow_zero else "positive"
+        raise ValueError(f"`{name}` must be {expected}, but got {value}.")
+
+
+def as_scalar(name: str, value: Any) -> Float[Array, ""]:
+    array = as_floats(name, value)
+    if array.shape != ():
+        raise ValueError(f"`{name}` must be a scalar, but has shape {array.shape}.")
+    return array
+
+
+def as_positive(name: str, value: Any) -> Float[Array, ""]:
+    array = as_scalar(name, value)
+    check_sign(name, array)
+    return array
+
+
+def as_count(name: str, value: Any, minimum: int = 1) -> int:
+    """A whole number; 1e6 counts as one."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(f"`{name}` must be a whole number, but got {value!r}.")
+    count = operator.index(value)
+    if count < minimum:
+        raise ValueError(f"`{name}` must be at least {minimum}, but got {count}.")
+    return count
+
+
+def check_type(name: str, value: Any, expected: type, fix: str) -> None:
+    if not isinstance(value, expected):
+        raise TypeError(
+            f"`{name}` must be a jaxsta.{expected.__name__}, but got "
+            f"{type(value).__name__}. {fix}"
+        )
+
+
+def check_memory(what: str, needed: float, fix: str) -> None:
+    """Refuse a request for more than half of this machine's memory."""
+    try:
+        limit = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2
+    except (AttributeError, ValueError):  # Windows has no sysconf.
+        limit = 8e9
+    if needed > limit:
+        raise ValueError(
+            f"{what} would take {needed / 1e9:.3g} GB, over the memory limit of "
+            f"{limit / 1e9:.3g} GB (half of this machine's). {fix}"
+        )

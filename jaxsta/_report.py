@@ -1,0 +1,73 @@
+"""Readable summaries, as text and as HTML, and the progress bar."""
+
+import abc
+import html
+import sys
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from ._arguments import has_tracer
+
+Rows = list[tuple[str, str]]
+
+
+def numbers(values: Any, digits: int = 6) -> str:
+    array = np.asarray(values)
+    text = ", ".join(f"{x:.{digits}g}" for x in array.ravel()[:12])
+    text += f", ... {array.size} in all" if array.size > 12 else ""
+    return f"({text})" if array.ndim else text
+
+
+def percent(fraction: Any) -> str:
+    return f"{100 * float(fraction):.4g} %"
+
+
+class AbstractReport(eqx.Module):
+    """Something that prints as a titled table."""
+
+    @abc.abstractmethod
+    def _rows(self) -> Rows | None:
+        """The table, or None for a batch that `vmap` made."""
+
+    def _table(self) -> Rows | None:
+        return None if has_tracer(self) else self._rows()
+
+    def __repr__(self) -> str:
+        rows = self._table()
+        if rows is None:
+            return eqx.tree_pformat(self)
+        width = max(len(label) for label, _ in rows)
+        lines = (f"  {label:<{width}}  {text}" for label, text in rows)
+        return "\n".join([type(self).__name__, *lines])
+
+    def _repr_html_(self) -> str:
+        rows = self._table()
+        if rows is None:
+            return f"<pre>{html.escape(repr(self))}</pre>"
+        left = 'style="text-align:left"'
+        body = "".join(
+            f"<tr><th {left}>{html.escape(label)}</th>"
+            f"<td {left}>{html.escape(text)}</td></tr>"
+            for label, text in rows
+        )
+        title = html.escape(type(self).__name__)
+        return f"<table><caption {left}><b>{title}</b></caption>{body}</table>"
+
+
+def progress_bar(total: int, label: str, unit: str, show: bool) -> Any:
+    """A bar that appears only once the work has proved long."""
+    # tqdm's notebook bar needs ipywidgets; its text bar works everywhere.
+    from tqdm import tqdm
+
+    return tqdm(
+        total=total,
+        desc=label,
+        unit=unit,
+        unit_scale=total > 9999,
+        delay=2.0,
+        leave=False,
+        disable=not show,
+        file=sys.stderr,
+    )

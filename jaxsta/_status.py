@@ -1,0 +1,33 @@
+"""How a design says that it failed."""
+
+import enum
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Int
+
+
+class DesignError(RuntimeError):
+    """A well-formed request that cannot be met."""
+
+
+class Status(enum.IntEnum):
+    """The values of a design's `status`; `Status(int(design.status))` names one."""
+
+    OK = 0
+    INVALID_VALUE = 1
+    CANNOT_HOLD = 2
+    SINGULAR = 3
+    NO_INPUT = 4
+    BREAKS_LIMIT = 5
+    NO_FEASIBLE_DURATION = 6
+    NO_SHORTEST_DURATION = 7
+    NO_CONVERGENCE = 8
+    GUESS_DOES_NOT_FIT = 9
+
+
+def first_failure(*checks: tuple[ArrayLike, ArrayLike]) -> Int[Array, ""]:
+    """The status of the first `(failed, status)` pair that failed, or OK."""
+    result = jnp.int32(Status.OK)
+    for failed, status in reversed(checks):
+        result = jnp.where(failed, jnp.asarray(status, jnp.int32), result)
+    return result

@@ -1,0 +1,1 @@
+"""Optimisers, and whatever else needs the simulator to be built."""

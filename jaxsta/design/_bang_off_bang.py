@@ -1,0 +1,78 @@
+"""The fastest move under limits on velocity and acceleration."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._arguments import has_tracer
+from .._status import DesignError, Status, first_failure
+from ..mechanics._transfer import Transfer, bounds, check_transfer
+from ..protocols._inverse import BangOffBang
+from ._branch import check_fully_actuated, with_branch
+from ._shortcut import Audit, audit, raise_for, stamped
+
+
+def _root(x: Array) -> Array:
+    """A square root whose gradient at 0 is 0, not NaN."""
+    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1.0)), 0.0)
+
+
+def _timing(transfer: Transfer) -> tuple[Array, Array, Array]:
+    """The duration, each coordinate's ramp time, and whether all are possible."""
+    distance = jnp.abs(transfer.target - transfer.start)
+    # Reciprocals are 0 where there is no limit, which keeps gradients finite.
+    per_speed, per_rate = (1 / bounds(transfer, x)[1] for x in ("velocity", "acceleration"))
+    cruise, sprint = distance * per_speed, _root(distance * per_rate)
+    coasts = cruise > sprint
+    own_ramp = jnp.where(coasts, per_rate / jnp.where(coasts, per_speed, 1.0), sprint)
+    own_duration = jnp.where(coasts, cruise, sprint) + own_ramp
+    duration = own_duration.max()
+    # The faster coordinates keep their full acceleration, and coast more slowly.
+    slowed = 2 * sprint**2 / (duration + _root(duration**2 - 4 * sprint**2))
+    ramp = jnp.where(own_duration == duration, own_ramp, slowed)
+    ramp = jnp.where(per_rate == 0, jnp.minimum(duration / 2, duration - cruise), ramp)
+    ramp = jnp.where(distance > 0, ramp, 0.0)
+    return duration, ramp, (duration > 0) & jnp.all((ramp > 0) | (distance == 0))
+
+
+@jax.jit
+def _design(transfer: Transfer) -> tuple[BangOffBang, BangOffBang, Audit]:
+    duration, ramp, possible = _timing(transfer)
+    draft = with_branch(BangOffBang(transfer, duration, ramp, None, jnp.int32(0)))
+    found = audit(draft)
+    moving = transfer.target != transfer.start
+    jumps = jnp.any(moving & jnp.isfinite(bounds(transfer, "jerk")[1]))
+    jumps |= jnp.any(jnp.isfinite(bounds(transfer, "input_rate")[1]))
+    status = first_failure(
+        (~possible, Status.NO_SHORTEST_DURATION),
+        (found.status != Status.OK, found.status),
+        (jumps, Status.BREAKS_LIMIT),
+    )
+    return stamped(draft, status), draft, found
+
+
+def bang_off_bang(transfer: Transfer, *, throw: bool = True) -> BangOffBang:
+    """Accelerate, coast and brake, with all coordinates arriving together.
+
+    The slowest coordinate sets the duration, by `max_velocity` and `max_acceleration`.
+    Any other limit is checked, not designed for. `throw` is as for `shortcut`.
+
+    Works under `jit`, `vmap`, and forward and reverse differentiation.
+    """
+    check_transfer(transfer)
+    check_fully_actuated(transfer, "bang_off_bang")
+    result, draft, found = _design(transfer)
+    if not throw or has_tracer(result) or int(result.status) == Status.OK:
+        return result
+    if result.status == Status.NO_SHORTEST_DURATION:
+        raise DesignError(
+            "`bang_off_bang` needs a move of some length, and a finite "
+            "`max_acceleration` for the coordinate that takes longest."
+        )
+    if found.status == Status.OK:
+        raise DesignError(
+            "The acceleration and the input of `bang_off_bang` jump, so it cannot honour "
+            "`max_jerk` or `max_input_rate`. Use sta.shortcut."
+        )
+    fix = "Lower `max_velocity` or `max_acceleration`, or use sta.time_optimal."
+    raise_for(draft, found, "The bang-off-bang move breaks a limit", fix)

@@ -1,0 +1,91 @@
+"""Follow an actuation's inverse along a prescribed motion."""
+
+from typing import NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._report import numbers
+from .._status import DesignError
+from ..mechanics._actuation import gives_force, input_jacobian, is_affine, newton_step
+from ..mechanics._equations import inverse_dynamics
+from ..mechanics._transfer import Transfer, holding_inputs
+from ..protocols._inverse import AbstractInverseProtocol
+
+Inverse = TypeVar("Inverse", bound=AbstractInverseProtocol)
+
+_POINTS = 513
+
+
+def check_fully_actuated(transfer: Transfer, designer: str) -> None:
+    inputs, coordinates = transfer.num_inputs, transfer.num_coordinates
+    if inputs != coordinates:
+        kind = "underactuated" if inputs < coordinates else "overactuated"
+        raise DesignError(
+            f"`{designer}` needs one input for each coordinate, but the system is "
+            f"{kind}, with {inputs} for {coordinates}. Use sta.time_optimal."
+        )
+
+
+def _demand(protocol: AbstractInverseProtocol, s: Array) -> tuple[Array, Array]:
+    motion = protocol._motion(s * protocol.duration, s * protocol.duration)
+    return motion[0], inverse_dynamics(protocol.transfer.system, *motion)
+
+
+def with_branch(protocol: Inverse) -> Inverse:
+    """Tabulate a nonlinear actuation's input, continuing from the one that holds."""
+    system = protocol.transfer.system
+    if is_affine(system, protocol.transfer.num_coordinates):
+        return protocol
+    frozen = lax.stop_gradient(protocol)
+    system = frozen.transfer.system
+
+    def follow(carry: tuple, demand: tuple) -> tuple:
+        u, change = carry
+        improve = lambda _, u: newton_step(system, *demand, u)
+        new = lax.fori_loop(0, 8, improve, u + change)
+        return (new, new - u), new
+
+    demands = jax.vmap(lambda s: _demand(frozen, s))(jnp.linspace(0, 1, _POINTS))
+    first = holding_inputs(frozen.transfer)[0][0]
+    _, table = lax.scan(follow, (first, jnp.zeros_like(first)), demands)
+    return eqx.tree_at(lambda p: p.branch, protocol, table, is_leaf=lambda x: x is None)
+
+
+class Gap(NamedTuple):
+    """Whether, and first where, no input gives the force that a motion needs."""
+
+    found: Bool[Array, ""]
+    share: Float[Array, ""]
+    position: Float[Array, " coordinates"]
+    force: Float[Array, " coordinates"]
+
+
+def find_gap(protocol: AbstractInverseProtocol, points: int = 4 * _POINTS - 3) -> Gap:
+    protocol = lax.stop_gradient(protocol)
+    system, shares = protocol.transfer.system, jnp.linspace(0, 1, points)
+
+    def check(s: Array) -> tuple[Array, Array]:
+        q, force = _demand(protocol, s)
+        u = protocol.command(None, s * protocol.duration, s * protocol.duration)
+        side = jnp.sign(jnp.linalg.det(input_jacobian(system, q, u)))
+        return gives_force(system, q, force, u), side
+
+    solved, side = jax.vmap(check)(shares)
+    # Where the determinant changes sign, the input blows up or leaves its branch.
+    bad = ~solved | (side != side[0])
+    share = shares[jnp.argmax(bad)]
+    return Gap(jnp.any(bad), share, *_demand(protocol, share))
+
+
+def describe_gap(gap: Gap, duration: float) -> str:
+    return (
+        f"No input gives the force that the move needs from t = "
+        f"{float(gap.share) * duration:.4g} s (s = {float(gap.share):.3g}), where q = "
+        f"{numbers(gap.position, 4)} and the force is {numbers(gap.force, 4)}: "
+        "`actuation` has no solution there. Try a longer duration or another shape; if "
+        "the system is underactuated, use sta.time_optimal."
+    )

@@ -1,0 +1,1 @@
+"""Systems, limits and moves."""

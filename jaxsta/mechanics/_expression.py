@@ -1,0 +1,163 @@
+"""A graph of scalar operations that simplifies itself as it is built.
+
+Derivatives of a Lagrangian are full of zeros, ones and repeated terms. XLA keeps most
+of them, because IEEE arithmetic forbids `0 * x = 0`; this graph drops them.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import lax
+
+
+class Node(NamedTuple):
+    """`factor` times the result of the graph's operation number `position`."""
+
+    position: int
+    factor: float = 1.0
+
+
+# A `Node`, or a constant.
+Entry = Any
+
+
+# Work, in multiplications, beyond which storing a shared value beats repeating it.
+_WORTH_STORING = 10
+
+
+class _Operation(NamedTuple):
+    function: Callable
+    operands: Sequence[Entry]
+    name: str
+    cost: int
+
+    def sources(self) -> list[int]:
+        return [x.position for x in self.operands if isinstance(x, Node)]
+
+
+def _reciprocal(x: Any) -> Any:
+    return 1.0 / x
+
+
+class Graph:
+    """Operations in the order they were asked for, each stored once."""
+
+    def __init__(self) -> None:
+        self._operations: list[_Operation] = []
+        self._known: dict[Hashable, Node] = {}
+
+    def apply(
+        self,
+        function: Callable,
+        *operands: Entry,
+        key: Hashable = None,
+        name: str = "",
+        cost: int = 1,
+    ) -> Node:
+        """Record a call. `key` identifies the function when it is a fresh closure.
+
+        `cost` is 0 for whatever is not arithmetic on scalars.
+        """
+        names = tuple(
+            x if isinstance(x, Node) else (np.shape(x), np.asarray(x).tobytes())
+            for x in operands
+        )
+        identity = (function if key is None else key, names)
+        if identity not in self._known:
+            self._known[identity] = Node(len(self._operations))
+            self._operations.append(_Operation(function, operands, name, cost))
+        return self._known[identity]
+
+    def multiply(self, a: Entry, b: Entry) -> Entry:
+        if not isinstance(a, Node):
+            a, b = b, a
+        if not isinstance(a, Node):
+            return a * b
+        if not isinstance(b, Node):
+            return b if b == 0 else Node(a.position, a.factor * float(b))
+        low, high = sorted((a.position, b.position))
+        product = self.apply(lax.mul, Node(low), Node(high))
+        return Node(product.position, a.factor * b.factor)
+
+    def add(self, a: Entry, b: Entry) -> Entry:
+        if not isinstance(a, Node):
+            a, b = b, a
+        if not isinstance(a, Node):
+            return a + b
+        if not isinstance(b, Node):
+            return a if b == 0 else self.apply(lax.add, a, b)
+        a, b = sorted((a, b))
+        if a.position == b.position and a.factor + b.factor != 0:
+            return Node(a.position, a.factor + b.factor)
+        if abs(a.factor) == abs(b.factor):
+            operation = lax.add if a.factor == b.factor else lax.sub
+            total = self.apply(operation, Node(a.position), Node(b.position))
+            return Node(total.position, a.factor)
+        return self.apply(lax.add, a, b)
+
+    def subtract(self, a: Entry, b: Entry) -> Entry:
+        return self.add(a, self.negate(b))
+
+    def negate(self, a: Entry) -> Entry:
+        return Node(a.position, -a.factor) if isinstance(a, Node) else -a
+
+    def divide(self, a: Entry, b: Entry) -> Entry:
+        # One reciprocal serves every division by `b`, and can leave the time loop.
+        if not isinstance(b, Node):
+            return self.multiply(a, 1 / b)
+        inverse = self.apply(_reciprocal, Node(b.position))
+        return self.multiply(a, Node(inverse.position, 1 / b.factor))
+
+    def needed(self, outputs: Sequence[Entry]) -> dict[int, _Operation]:
+        """The operations that `outputs` depend on, in order, by position."""
+        live = {x.position for x in outputs if isinstance(x, Node)}
+        for position in reversed(range(len(self._operations))):
+            if position in live:
+                live.update(self._operations[position].sources())
+        return {position: self._operations[position] for position in sorted(live)}
+
+    def _worth_storing(self, outputs: Sequence[Entry]) -> set[int]:
+        """The shared values that XLA would otherwise recompute in several kernels."""
+        operations = self.needed(outputs)
+        ends = {x.position for x in outputs if isinstance(x, Node)}
+        users: dict[int, set[int]] = {position: set() for position in operations}
+        for position, operation in operations.items():
+            for source in operation.sources():
+                users[source].add(position)
+
+        stored, work = set(), {}
+        for position, operation in operations.items():
+            upstream = (work[s] for s in operation.sources() if s not in stored)
+            work[position] = {position}.union(*upstream) if operation.cost else set()
+            shared = len(users[position]) + (position in ends) > 1
+            cost = sum(operations[p].cost for p in work[position])
+            if shared and cost >= _WORTH_STORING:
+                stored.add(position)
+
+        kernels: dict[int, set[int]] = {}
+        for position in reversed(operations):
+            readers = {position} & ends
+            readers = readers.union(*(kernels[user] for user in users[position]))
+            if len(readers) < 2:
+                stored.discard(position)
+            kernels[position] = {position} if position in stored else readers
+        return stored
+
+    def evaluate(self, outputs: Sequence[Entry], fence: Callable | None) -> list[Any]:
+        """Run the needed operations with JAX, with a `fence` after the costly ones."""
+        values: dict[Node, Any] = {}
+        stored = self._worth_storing(outputs) if fence else set()
+
+        def read(entry: Entry) -> Any:
+            if not isinstance(entry, Node):
+                return entry
+            if entry not in values:
+                values[entry] = entry.factor * values[Node(entry.position)]
+            return values[entry]
+
+        for position, operation in self.needed(outputs).items():
+            value = operation.function(*map(read, operation.operands))
+            fenced = fence is not None and position in stored
+            values[Node(position)] = fence(value) if fenced else value
+        return [read(entry) for entry in outputs]

@@ -1,0 +1,75 @@
+"""A float64 sine and cosine that XLA's CPU back end can vectorise.
+
+XLA calls libm once per element, which dominates a sweep's time. These reduce the angle
+by whole turns and sum a polynomial. The absolute error is below 2e-15 up to
+`MAX_ANGLE`. Beyond it they give NaN, never a wrong number, and a sweep solves that
+member again with XLA's own functions.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+from numpy.polynomial import Chebyshev, Polynomial
+
+MAX_ANGLE = 1e8
+
+# A turn in two pieces. The first has few enough bits that its product with a count of
+# turns is exact; sin(float pi) is what float pi lacks.
+_TURN_HIGH = math.floor(math.tau * 2**24) / 2**24
+_TURN_LOW = (math.tau - _TURN_HIGH) + 2 * math.sin(math.pi)
+
+
+def _economised_series(first_power: int, degree: int) -> list[float]:
+    """Coefficients in r^2 of sin(r)/r or cos(r), near-minimax for |r| <= pi."""
+    powers = np.arange(18)
+    taylor = np.array(
+        [(-1) ** k / math.factorial(2 * k + first_power) for k in powers.tolist()]
+    )
+    # Only the tail is converted, so that the large terms keep every bit.
+    tail = Polynomial(np.where(powers > degree, taylor, 0.0))
+    folded = tail.convert(domain=[0, math.pi**2], kind=Chebyshev).cutdeg(degree)
+    return (taylor[: degree + 1] + folded.convert(kind=Polynomial).coef).tolist()
+
+
+_SINE = _economised_series(1, 10)
+_COSINE = _economised_series(0, 10)
+
+
+def _horner(coefficients: list[float], x: Array) -> Array:
+    total = coefficients[-1] * x + coefficients[-2]
+    for coefficient in coefficients[-3::-1]:
+        total = total * x + coefficient
+    return total
+
+
+def _reduce(angle: Array) -> Array:
+    turns = lax.round(angle * (1 / math.tau), lax.RoundingMethod.TO_NEAREST_EVEN)
+    rest = (angle - turns * _TURN_HIGH) - turns * _TURN_LOW
+    return jnp.where(jnp.abs(angle) <= MAX_ANGLE, rest, jnp.nan)
+
+
+def _polynomial_sin(angle: Array) -> Array:
+    rest = _reduce(angle)
+    return rest * _horner(_SINE, rest * rest)
+
+
+def _polynomial_cos(angle: Array) -> Array:
+    return _horner(_COSINE, _reduce(angle) ** 2)
+
+
+@jax.custom_jvp
+def sin(angle: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return lax.platform_dependent(angle, cpu=_polynomial_sin, default=jnp.sin)
+
+
+@jax.custom_jvp
+def cos(angle: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return lax.platform_dependent(angle, cpu=_polynomial_cos, default=jnp.cos)
+
+
+sin.defjvps(lambda tangent, _, angle: cos(angle) * tangent)
+cos.defjvps(lambda tangent, _, angle: -sin(angle) * tangent)

@@ -1,0 +1,1 @@
+"""What input to apply, and when. Protocols hold only data."""

@@ -1,0 +1,223 @@
+"""The one interface that the simulator and `tune` know a protocol by."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._arguments import as_floats, check_type, has_tracer, on_device
+from .._report import AbstractReport, Rows, numbers
+from .._status import DesignError, Status
+from ..mechanics._equations import Input, Vector
+from ..mechanics._transfer import Transfer
+
+Time: TypeAlias = Float[Array, ""]
+Motion: TypeAlias = tuple[Array, Array, Array]
+
+
+class Free(NamedTuple):
+    """How `tune` may vary one field of a protocol. Each entry may be an array.
+
+    The value stays strictly between `low` and `high`. `scale` is a typical size, for
+    drawing starts when the value is 0. `labels` name the rows, for `tune(fixed=...)`.
+    """
+
+    low: Any = -np.inf
+    high: Any = np.inf
+    scale: Any = 1.0
+    labels: tuple[str, ...] = ()
+
+
+def at_each_time(function: Callable, t: Array) -> Any:
+    """Apply a function of one time to an array of times."""
+    for _ in t.shape:
+        function = jax.vmap(function)
+    return function(t)
+
+
+def as_times(t: Any) -> Array:
+    return as_floats("t", t, allow_inf=True)
+
+
+def distinct_times(times: Array, duration: Time) -> Array:
+    """The sorted times strictly inside the move; padded with `duration` if traced."""
+    if has_tracer((times, duration)) or duration.ndim:
+        end = jnp.expand_dims(duration, -1)
+        return jnp.sort(jnp.where((times > 0) & (times < end), times, end))
+    values, end = np.unique(np.asarray(times)), np.asarray(duration)
+    values = values[(values > 0) & (values < end)]
+    rounding = 8 * np.finfo(values.dtype).eps * end
+    return on_device(values[np.diff(values, prepend=-np.inf) > rounding])
+
+
+class AbstractProtocol(AbstractReport):
+    """A way to make a transfer: a sequence of segments, each with a continuous input.
+
+    Segments start at the `segment_edges`, at the `sample_times`, and at a run's own
+    `switches`. At each sample time the protocol may `update` its state from a
+    measurement. Subclass this, or `AbstractFeedback` to correct another protocol, and
+    `simulate`, `sweep` and `tune` work on it.
+    """
+
+    transfer: eqx.AbstractVar[Transfer]
+    duration: eqx.AbstractVar[Time]
+
+    @abc.abstractmethod
+    def input(self, t: Any) -> Float[Array, "*times inputs"]:
+        """The nominal input. Outside [0, duration] it holds the system at that end."""
+
+    @abc.abstractmethod
+    def reference(self, t: Any) -> Motion:
+        """The nominal position, velocity and acceleration."""
+
+    def segment_edges(self) -> Float[Array, " edges"]:
+        """The times at which the nominal input is not smooth, in any order."""
+        return on_device(np.zeros((*np.shape(self.duration), 0)))
+
+    @property
+    def breakpoints(self) -> Float[Array, " breakpoints"]:
+        """The sorted times inside the move at which the nominal input jumps."""
+        return distinct_times(self.segment_edges(), jnp.asarray(self.duration))
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """Whether the design succeeded. Only `throw=False` returns one that did not."""
+        return jnp.isfinite(self.duration)
+
+    def sample_times(self) -> Float[Array, " samples"]:
+        """The sorted times at which `update` is called."""
+        return on_device(np.zeros(0))
+
+    def initial_state(self) -> PyTree:
+        """What the protocol remembers, before any measurement: a pytree of arrays."""
+        return None
+
+    def update(self, state: PyTree, t: Time, q: Vector, v: Vector) -> PyTree:
+        """The new state, given the position and velocity measured at `t`."""
+        return state
+
+    def switches(self, state: PyTree) -> Float[Array, " switches"]:
+        """A fixed number of further edges, which depend on what a run measured."""
+        return jnp.zeros(0)
+
+    def command(self, state: PyTree, t: Time, segment: Time) -> Input:
+        """The input asked for at `t`; the simulator clips it to the limits.
+
+        `segment` is a time inside the current segment. Choose between pieces by it,
+        never by `t`, so that a segment's last instant does not read the next piece.
+        """
+        nudged = t + 1e3 * jnp.finfo(t.dtype).eps * (segment - t)
+        return self.input(nudged)
+
+    def avoids_kinks(self, state: PyTree) -> bool | Bool[Array, ""]:
+        """Whether saturation is sure not to begin or end inside a segment.
+
+        If not, the simulator watches for it, and gives those runs an adaptive solver.
+        """
+        return False
+
+    def free_parameters(self) -> dict[str, Free]:
+        """The fields that `tune` varies. By default, every field of floats."""
+        return {
+            field.name: Free()
+            for field in dataclasses.fields(self)
+            if field.name != "duration"
+            and not field.metadata.get("static")
+            and eqx.is_inexact_array_like(getattr(self, field.name))
+        }
+
+    def _rows(self) -> Rows | None:
+        if np.ndim(self.duration):
+            return None
+        transfer = self.transfer
+        move = f"{numbers(transfer.start)} to {numbers(transfer.target)}"
+        if not np.isfinite(self.duration):
+            return [("move", move), ("failed", failure_name(self))]
+        rows = [("move", move), ("duration", f"{float(self.duration):.7g} s")]
+        if len(self.breakpoints):
+            rows.append(("input jumps at", f"{numbers(self.breakpoints)} s"))
+        return rows + self._details()
+
+    def _details(self) -> Rows:
+        return [(name, numbers(getattr(self, name))) for name in self.free_parameters()]
+
+
+class AbstractFeedback(AbstractProtocol):
+    """A protocol that corrects another, whose nominal input and reference it shares."""
+
+    protocol: eqx.AbstractVar[AbstractProtocol]
+
+    @property
+    def transfer(self) -> Transfer:
+        return self.protocol.transfer
+
+    @property
+    def duration(self) -> Time:
+        return self.protocol.duration
+
+    @property
+    def breakpoints(self) -> Float[Array, " breakpoints"]:
+        return self.protocol.breakpoints
+
+    def input(self, t: Any) -> Float[Array, "*times inputs"]:
+        return self.protocol.input(t)
+
+    def reference(self, t: Any) -> Motion:
+        return self.protocol.reference(t)
+
+    def segment_edges(self) -> Float[Array, " edges"]:
+        return self.protocol.segment_edges()
+
+    def nominal(self, t: Time, segment: Time) -> Input:
+        """The wrapped protocol's input, for use in `command`."""
+        return self.protocol.command(self.protocol.initial_state(), t, segment)
+
+    def command(self, state: PyTree, t: Time, segment: Time) -> Input:
+        return self.nominal(t, segment)
+
+
+def failure_name(protocol: AbstractProtocol) -> str:
+    while isinstance(protocol, AbstractFeedback):
+        protocol = protocol.protocol
+    return Status(int(getattr(protocol, "status", Status.INVALID_VALUE))).name
+
+
+def check_protocol(protocol: Any, name: str = "protocol") -> None:
+    fix = "Design one first, for example with sta.shortcut(transfer)."
+    check_type(name, protocol, AbstractProtocol, fix)
+    if np.ndim(protocol.duration):
+        raise ValueError(f"`{name}` is a batch of protocols. Use it under jax.vmap.")
+    if not has_tracer(protocol.duration) and not np.isfinite(protocol.duration):
+        raise DesignError(
+            f"`{name}` is a failed design ({failure_name(protocol)}). Design it with "
+            "throw=True to see why."
+        )
+
+
+def check_open_loop(protocol: Any, user: str) -> None:
+    check_protocol(protocol)
+    if isinstance(protocol, AbstractFeedback):
+        raise TypeError(
+            f"{user} needs an open-loop `protocol`, but got {type(protocol).__name__}, "
+            "whose feedback would be lost. Pass its `.protocol`."
+        )
+
+
+def check_input_per_coordinate(transfer: Transfer, user: str) -> None:
+    if transfer.num_inputs != transfer.num_coordinates:
+        raise ValueError(
+            f"{user} pairs each input with a coordinate, but `protocol` has "
+            f"{transfer.num_inputs} inputs for {transfer.num_coordinates}. Use "
+            "sta.SmoothShot, or subclass sta.AbstractFeedback."
+        )
+
+
+def saturate(u: Array, low: Array, high: Array) -> Array:
+    # `jnp.clip` halves the gradient of an input that sits exactly on its limit.
+    return jnp.where(u > high, high, jnp.where(u < low, low, u))

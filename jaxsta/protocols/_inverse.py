@@ -1,0 +1,151 @@
+"""Protocols that prescribe the motion and work out the input from it."""
+
+import abc
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, PyTree
+
+from ..mechanics._actuation import newton_step
+from ..mechanics._equations import Input, call_traced, inverse_dynamics
+from ..mechanics._transfer import Transfer
+from ._base import AbstractProtocol, Free, Motion, Time, as_times, at_each_time
+from ._shapes import bumps, derivatives
+
+
+class AbstractInverseProtocol(AbstractProtocol):
+    """The input that makes the system follow `_motion` exactly."""
+
+    # For an actuation that is not affine: the input on an even grid of times, which
+    # picks the branch and starts Newton's method.
+    branch: eqx.AbstractVar[Float[Array, "points inputs"] | None]
+
+    @abc.abstractmethod
+    def _motion(self, t: Time, segment: Time) -> Motion:
+        """The position, velocity and acceleration at a time inside the move."""
+
+    def _input_for(self, motion: Motion, t: Time) -> Input:
+        system, q = self.transfer.system, motion[0]
+        force = inverse_dynamics(system, *motion)
+        if system.actuation is None:
+            return force
+        if self.branch is None:
+            return newton_step(system, q, force, jnp.zeros_like(force))
+        cells = len(self.branch) - 1
+        place = lax.stop_gradient(t / self.duration * cells)
+        i = jnp.clip(place.astype(int), 0, cells - 1)
+        u = self.branch[i] + (place - i) * (self.branch[i + 1] - self.branch[i])
+        return lax.fori_loop(0, 8, lambda _, u: newton_step(system, q, force, u), u)
+
+    def command(self, state: PyTree, t: Time, segment: Time) -> Input:
+        return self._input_for(self._motion(t, segment), t)
+
+    def input(self, t: Any) -> Float[Array, "*times inputs"]:
+        return _evaluate(self, as_times(t), True)
+
+    def reference(self, t: Any) -> Motion:
+        return _evaluate(self, as_times(t), False)
+
+    def avoids_kinks(self, state: Any) -> bool:
+        return True
+
+    def free_parameters(self) -> dict[str, Free]:
+        return {}
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _evaluate(protocol: AbstractInverseProtocol, t: Array, wants_input: bool) -> Any:
+    def one(t: Time) -> Any:
+        early, late = t < 0, t > protocol.duration
+        t = jnp.where(early, 0.0, jnp.where(late, protocol.duration, t))
+        q, v, a = protocol._motion(t, t)
+        transfer = protocol.transfer
+        q = jnp.where(early, transfer.start, jnp.where(late, transfer.target, q))
+        motion = q, jnp.where(early | late, 0.0, v), jnp.where(early | late, 0.0, a)
+        return protocol._input_for(motion, t) if wants_input else motion
+
+    return at_each_time(one, t)
+
+
+class _Function(eqx.Module):
+    """A plain function as a pytree with no leaves."""
+
+    function: Callable = eqx.field(static=True)
+
+
+class Shortcut(AbstractInverseProtocol):
+    """A smooth move, q = start + (target - start) * shape(t / duration).
+
+    Made by `shortcut`, `fastest_shortcut` and `robust_shortcut`. The last two may swing
+    a coordinate that ends where it starts, which no share of its travel can describe;
+    `detour` then holds that swing, as `shapes.Polynomial` terms in its own units.
+    """
+
+    transfer: Transfer
+    duration: Time
+    _shape: Any
+    detour: Float[Array, "terms coordinates"] | None
+    branch: Float[Array, "points inputs"] | None
+    status: Int[Array, ""]
+
+    def __init__(
+        self,
+        transfer: Transfer,
+        duration: Time,
+        shape: Callable,
+        detour: Array | None = None,
+    ):
+        self.transfer, self.duration, self.detour = transfer, duration, detour
+        is_data = all(map(eqx.is_array, jax.tree.leaves(shape)))
+        self._shape = shape if is_data else _Function(shape)
+        self.branch, self.status = None, jnp.int32(0)
+
+    @property
+    def shape(self) -> Callable:
+        shape = self._shape
+        return shape.function if isinstance(shape, _Function) else shape
+
+    def _motion(self, t: Time, segment: Time) -> Motion:
+        transfer = self.transfer
+
+        def position(s: Array) -> Array:
+            share = call_traced("shape", self.shape, s).squeeze()
+            q = transfer.start + (transfer.target - transfer.start) * share
+            return q if self.detour is None else q + bumps(self.detour, s)
+
+        q, slope, curvature = derivatives(position, t / self.duration, 2)
+        return q, slope / self.duration, curvature / self.duration**2
+
+
+class BangOffBang(AbstractInverseProtocol):
+    """Each coordinate accelerates for its `ramp_time`, coasts, and brakes as long."""
+
+    transfer: Transfer
+    duration: Time
+    ramp_time: Float[Array, " coordinates"]
+    branch: Float[Array, "points inputs"] | None
+    status: Int[Array, ""]
+
+    def segment_edges(self) -> Float[Array, " edges"]:
+        end = jnp.expand_dims(self.duration, -1)
+        return jnp.concatenate([self.ramp_time, end - self.ramp_time], axis=-1)
+
+    def _motion(self, t: Time, segment: Time) -> Motion:
+        start, target = self.transfer.start, self.transfer.target
+        ramp, left = self.ramp_time, self.duration - t
+        speed = (target - start) / (self.duration - ramp)
+        rate = speed / jnp.where(ramp > 0, ramp, 1.0)
+        rising = (start + rate * t**2 / 2, rate * t, rate)
+        coasting = (start + speed * (t - ramp / 2), speed, jnp.zeros_like(rate))
+        braking = (target - rate * left**2 / 2, rate * left, -rate)
+        early, late = segment < ramp, segment >= self.duration - ramp
+        q, v, a = (
+            jnp.where(early, first, jnp.where(late, last, middle))
+            for first, middle, last in zip(rising, coasting, braking)
+        )
+        return q, v, a

@@ -1,0 +1,166 @@
+"""Sampled PID tracking."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._arguments import (
+    as_count,
+    as_positive,
+    check_sign,
+    has_tracer,
+    known_value,
+    on_device,
+    per_channel,
+)
+from .._report import Rows
+from ..mechanics._actuation import input_jacobian
+from ..mechanics._equations import Input, Vector, mass_matrix
+from ..mechanics._transfer import bounds
+from ._base import (
+    AbstractFeedback,
+    AbstractProtocol,
+    Free,
+    Time,
+    check_input_per_coordinate,
+    check_open_loop,
+)
+
+MAX_SEGMENTS = 1_000_000
+
+
+def count_periods(name: str, period: Any, duration: Any) -> int | None:
+    """How many periods start inside the move; None if either is traced."""
+    length, total = known_value(period), known_value(duration)
+    if length is None or total is None:
+        return None
+    ratio = float(total) / float(length)
+    if ratio > MAX_SEGMENTS:
+        raise ValueError(
+            f"`{name}` = {float(length):g} s cuts the move into {ratio:.3g} pieces, "
+            f"over the memory limit of {MAX_SEGMENTS:,}. Make it at least "
+            f"{float(total) / MAX_SEGMENTS:.3g} s."
+        )
+    # A period that divides the move must not leave a sliver through rounding.
+    return max(1, math.ceil(ratio * (1 - 8 * float(np.finfo(total.dtype).eps))))
+
+
+class _Memory(NamedTuple):
+    held: Input
+    integral: Vector
+    error: Vector
+    started: Bool[Array, ""]
+
+
+class PID(AbstractFeedback):
+    """Track a protocol's reference, sampling every `dt` and holding the command.
+
+    With e = reference - measurement, the command is kp e + ki sum(e dt) + kd de/dt. The
+    sum includes the current sample; de/dt is the backward difference, 0 at first.
+
+    Args:
+        kp, ki, kd: a scalar, or a gain for each channel.
+        feedforward: add the nominal input at each sample.
+        anti_windup: stop a channel's integral while it would deepen saturation.
+        num_samples: needed only where `dt` or the duration is traced by `jit` or
+            `vmap`: at least duration / dt.
+    """
+
+    protocol: AbstractProtocol
+    kp: Input
+    ki: Input
+    kd: Input
+    dt: Time
+    feedforward: bool = eqx.field(static=True)
+    anti_windup: bool = eqx.field(static=True)
+    num_samples: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        protocol: AbstractProtocol,
+        kp: Any = 0.0,
+        ki: Any = 0.0,
+        kd: Any = 0.0,
+        dt: Any = 0.01,
+        feedforward: bool = False,
+        *,
+        anti_windup: bool = False,
+        num_samples: int | None = None,
+    ):
+        check_open_loop(protocol, "PID")
+        check_input_per_coordinate(protocol.transfer, "PID")
+        self.protocol = protocol
+        for name, gain in (("kp", kp), ("ki", ki), ("kd", kd)):
+            gain = per_channel(name, gain, protocol.transfer.num_inputs, "input")
+            check_sign(name, gain, allow_zero=True)
+            setattr(self, name, gain)
+        self.dt = as_positive("dt", dt)
+        self.feedforward, self.anti_windup = bool(feedforward), bool(anti_windup)
+        count = count_periods("dt", self.dt, protocol.duration)
+        if count is None and num_samples is None:
+            raise ValueError(
+                "`dt` or the duration is traced, so the number of samples is unknown. "
+                "Give `num_samples`, at least duration / dt."
+            )
+        self.num_samples = count or as_count("num_samples", num_samples)
+
+    def sample_times(self) -> Float[Array, " samples"]:
+        if not has_tracer((self.dt, self.duration)):
+            count = count_periods("dt", self.dt, self.duration)
+            return on_device(np.arange(count) * np.asarray(self.dt))
+        # Too few samples must fail the run, not stretch its last hold.
+        enough = self.num_samples * self.dt >= self.duration * (1 - 1e-6)
+        return jnp.where(enough, jnp.arange(self.num_samples) * self.dt, jnp.nan)
+
+    def segment_edges(self) -> Float[Array, " edges"]:
+        return AbstractProtocol.segment_edges(self)  # Only samples change the input.
+
+    def initial_state(self) -> _Memory:
+        zero = jnp.zeros_like(self.kp)
+        return _Memory(zero, zero, zero, jnp.array(False))
+
+    def update(self, state: _Memory, t: Time, q: Vector, v: Vector) -> _Memory:
+        error = self.reference(t)[0] - q
+        slope = jnp.where(state.started, (error - state.error) / self.dt, 0.0)
+        rest = self.kp * error + self.kd * slope
+        if self.feedforward:
+            rest = rest + self.input(t)
+        integral = state.integral + error * self.dt
+        if self.anti_windup:
+            low, high = bounds(self.transfer, "input")
+            wanted = rest + self.ki * integral
+            winding = ((wanted > high) & (error > 0)) | ((wanted < low) & (error < 0))
+            integral = jnp.where(winding, state.integral, integral)
+        return _Memory(rest + self.ki * integral, integral, error, jnp.array(True))
+
+    def command(self, state: _Memory, t: Time, segment: Time) -> Input:
+        return state.held
+
+    def avoids_kinks(self, state: Any) -> bool:
+        return True
+
+    def free_parameters(self) -> dict[str, Free]:
+        scales = _typical_gains(self)
+        return {name: Free(low=0.0, scale=scale) for name, scale in scales.items()}
+
+    def _details(self) -> Rows:
+        options = [name for name in ("feedforward", "anti_windup") if vars(self)[name]]
+        sampling = ", ".join([f"every {float(self.dt):g} s", *options])
+        return [*super()._details(), ("samples", sampling)]
+
+
+@jax.jit
+def _typical_gains(pid: PID) -> dict[str, Input]:
+    """Gains that would put each channel's poles a tenth of the way to the sample rate."""
+    system = pid.transfer.system
+    q, v, _ = pid.reference(pid.duration / 2)
+    response = jnp.diag(input_jacobian(system, q, pid.input(pid.duration / 2)))
+    inertia = jnp.diag(mass_matrix(system, q, v))
+    inertia = inertia / jnp.where(response != 0, jnp.abs(response), 1.0)
+    rate = 0.1 / pid.dt
+    return {"kp": inertia * rate**2, "ki": inertia * rate**3 / 4, "kd": inertia * rate}

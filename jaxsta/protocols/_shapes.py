@@ -1,0 +1,88 @@
+"""Shapes held as data, so that changing one compiles nothing."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._arguments import as_floats
+from ._base import at_each_time
+
+
+def bumps(coefficients: Float[Array, "terms *n"], s: Float[Array, ""]) -> Array:
+    """A sum of polynomials that vanish at 0 and 1 with their first two derivatives.
+
+    They are 64 s^3 (1 - s)^3 times the Gegenbauer polynomials of order 5/2. Their second
+    derivatives, which set the forces, are then close to orthogonal and of like size.
+    """
+    x = 2 * s - 1
+    previous, current = jnp.zeros_like(x), jnp.ones_like(x)
+    total = jnp.zeros(coefficients.shape[1:], x.dtype)
+    for k in range(len(coefficients)):
+        total = total + coefficients[k] * current
+        previous, current = current, ((2 * k + 5) * x * current - k * previous) / (k + 5)
+    return 64 * (s * (1 - s)) ** 3 * total
+
+
+class Polynomial(eqx.Module):
+    """The quintic, plus terms that leave its six endpoint conditions alone.
+
+    `coefficients` has shape (degree - 5,), or (degree - 5, coordinates) for a shape for
+    each coordinate. Term k is 64 s^3 (1 - s)^3 C_k(2s - 1) / C_k(1), where C_k is the
+    Gegenbauer polynomial of order 5/2.
+    """
+
+    coefficients: Float[Array, "terms *n"]
+
+    def __init__(self, coefficients: Any):
+        self.coefficients = as_floats("coefficients", coefficients)
+        if self.coefficients.ndim not in (1, 2):
+            raise ValueError(
+                "`coefficients` must have shape (terms,) or (terms, coordinates), but "
+                f"has {self.coefficients.shape}."
+            )
+
+    def __call__(self, s: Any) -> Array:
+        def share(s: Array) -> Array:
+            return s**3 * (10 + s * (6 * s - 15)) + bumps(self.coefficients, s)
+
+        return at_each_time(share, jnp.asarray(s, self.coefficients.dtype))
+
+
+def derivatives(function: Callable, x: Array, order: int) -> list[Array]:
+    """A function of a scalar and its derivatives up to `order`, at `x`."""
+    if order == 0:
+        return [function(x)]
+    lower = lambda x: derivatives(function, x, order - 1)
+    values, slopes = jax.jvp(lower, (x,), (jnp.ones_like(x),))
+    return [*values, slopes[-1]]
+
+
+def hermite(left: tuple, right: tuple, length: Array, s: Array) -> Array:
+    """The quintic with this (value, slope, curvature) at each end of an interval."""
+    (q0, v0, a0), (q1, v1, a1), r = left, right, 1 - s
+    return (
+        q0
+        + (q1 - q0) * s**3 * (10 + s * (6 * s - 15))
+        + length * (v0 * s * r**3 * (1 + 3 * s) - v1 * r * s**3 * (1 + 3 * r))
+        + length**2 / 2 * (a0 * s**2 * r**3 + a1 * r**2 * s**3)
+    )
+
+
+class TabulatedShape(eqx.Module):
+    """A shape's values and two derivatives on an even grid; what a saved one loads as."""
+
+    table: Float[Array, "3 points *n"]
+
+    def __call__(self, s: Any) -> Array:
+        cells = self.table.shape[1] - 1
+
+        def share(s: Array) -> Array:
+            i = jnp.clip((s * cells).astype(int), 0, cells - 1)
+            left, right = tuple(self.table[:, i]), tuple(self.table[:, i + 1])
+            return hermite(left, right, jnp.asarray(1 / cells), s * cells - i)
+
+        return at_each_time(share, jnp.asarray(s, self.table.dtype))

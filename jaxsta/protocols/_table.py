@@ -1,0 +1,102 @@
+"""Protocols whose input is a table."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from ..mechanics._equations import Input
+from ._base import AbstractProtocol, Free, Motion, Time, as_times, at_each_time
+from ._shapes import derivatives, hermite
+
+
+def find_interval(times: Float[Array, " points"], t: Time) -> Array:
+    """The last interval that starts by `t`, ignoring empty ones that pad the end."""
+    method = "compare_all" if len(times) <= 256 else "scan"
+    starts = jnp.where(times[:-1] < times[-1], times[:-1], jnp.inf)
+    return jnp.maximum(jnp.searchsorted(starts, t, "right", method=method) - 1, 0)
+
+
+class Path(eqx.Module):
+    """A simulated motion, interpolated by quintics between its nodes."""
+
+    times: Float[Array, " nodes"]
+    position: Float[Array, "nodes coordinates"]
+    velocity: Float[Array, "nodes coordinates"]
+    # At the start and at the end of each interval, as it jumps with the input.
+    acceleration: Float[Array, "intervals 2 coordinates"]
+
+    def within(self, i: Array, share: Array) -> Motion:
+        """The motion at a share of the way through interval `i`."""
+        length = self.times[i + 1] - self.times[i]
+        length = jnp.where(length > 0, length, 1.0)
+        left, right = (
+            (self.position[i + end], self.velocity[i + end], self.acceleration[i, end])
+            for end in (0, 1)
+        )
+        q, slope, bend = derivatives(lambda s: hermite(left, right, length, s), share, 2)
+        return q, slope / length, bend / length**2
+
+    def __call__(self, t: Time) -> Motion:
+        i = find_interval(self.times, t)
+        return self.within(i, (t - self.times[i]) / (self.times[i + 1] - self.times[i]))
+
+
+class AbstractTable(AbstractProtocol):
+    """Inputs held between `times`, or, given one for each time, joined by lines."""
+
+    times: eqx.AbstractVar[Float[Array, " points"]]
+    inputs: eqx.AbstractVar[Float[Array, "rows inputs"]]
+    holding: eqx.AbstractVar[Float[Array, "2 inputs"]]
+    path: eqx.AbstractVar[Path]
+
+    @property
+    def duration(self) -> Time:
+        return self.times[..., -1]
+
+    def segment_edges(self) -> Float[Array, " edges"]:
+        return self.times[..., 1:-1]
+
+    def _is_held(self) -> bool:
+        return self.inputs.shape[-2] < self.times.shape[-1]
+
+    def command(self, state: PyTree, t: Time, segment: Time) -> Input:
+        i = find_interval(self.times, segment)
+        if self._is_held():
+            return self.inputs[i]
+        share = (t - self.times[i]) / (self.times[i + 1] - self.times[i])
+        return self.inputs[i] + share * (self.inputs[i + 1] - self.inputs[i])
+
+    def input(self, t: Any) -> Float[Array, "*times inputs"]:
+        return _input(self, as_times(t))
+
+    def reference(self, t: Any) -> Motion:
+        return _reference(self, as_times(t))
+
+    def avoids_kinks(self, state: PyTree) -> bool:
+        return True
+
+    def free_parameters(self) -> dict[str, Free]:
+        return {}
+
+
+def _by_phase(table: AbstractTable, t: Time, before: Any, during: Any, after: Any) -> Any:
+    early, late = t < 0, t > table.duration
+    inside = during(jnp.where(early, 0.0, jnp.where(late, table.duration, t)))
+    choose = lambda a, b, c: jnp.where(early, a, jnp.where(late, c, b))
+    return jax.tree.map(choose, before, inside, after)
+
+
+@jax.jit
+def _input(table: AbstractTable, t: Array) -> Array:
+    during = lambda t: table.command(None, t, t)
+    before, after = table.holding
+    return at_each_time(lambda t: _by_phase(table, t, before, during, after), t)
+
+
+@jax.jit
+def _reference(table: AbstractTable, t: Array) -> Motion:
+    before, after = ((q, 0.0, 0.0) for q in (table.transfer.start, table.transfer.target))
+    return at_each_time(lambda t: _by_phase(table, t, before, table.path, after), t)

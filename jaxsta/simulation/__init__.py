@@ -1,0 +1,1 @@
+"""Runs and ensembles of runs. The only layer that calls diffrax."""

@@ -1,0 +1,177 @@
+"""An ensemble fitted to a protocol, and cut into members."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, UInt32
+
+from .._arguments import check_type, has_tracer
+from ..mechanics._scalarize import Scalars
+from ..mechanics._system import System
+from ..protocols._base import AbstractProtocol
+from ..protocols._pid import count_periods
+from ._ensemble import Ensemble, is_distribution, parameter_name, sources
+from ._random import AbstractDistribution, stream_key, threefry
+
+DEFAULT_HOLDS = 1000
+
+
+class Members(NamedTuple):
+    """One member, or under `MEMBER_AXIS` many."""
+
+    number: UInt32[Array, "*members"]
+    rows: dict[str, Array]
+    distributions: dict[str, AbstractDistribution]
+    key: UInt32[Array, " 2"]
+
+    def has(self, name: str) -> bool:
+        return name in self.rows or name in self.distributions
+
+    def value(self, name: str, shape: tuple[int, ...], draw: Any = 0) -> Scalars:
+        """One member's error of this name; `draw` counts holds or samples."""
+        count = math.prod(shape)
+        if name in self.rows:
+            row = self.rows[name]
+            row = row[jnp.minimum(draw, len(row) - 1)] if row.ndim > len(shape) else row
+            return Scalars(tuple(jnp.unstack(row.ravel())), shape)
+        if name not in self.distributions:
+            return Scalars((jnp.zeros(()),) * count, shape)
+        key, first = stream_key(self.key, name), jnp.asarray(draw, jnp.uint32) * count
+        parts = []
+        for i in range(count):
+            width = lambda x, i=i: jnp.broadcast_to(x, shape).ravel()[i]
+            channel = jax.tree.map(width, self.distributions[name])
+            parts.append(channel._from_bits(threefry(key, (self.number, first + i))))
+        return Scalars(tuple(parts), shape)
+
+    def plant(self, system: System) -> System:
+        """The system with one member's true parameters."""
+
+        def true_value(path: tuple, nominal: Array) -> Array:
+            name = parameter_name(path)
+            if name in self.distributions:
+                error = jnp.stack(self.value(name, nominal.shape).parts)
+                return nominal + error.reshape(nominal.shape)
+            return self.rows.get(name, nominal)
+
+        params = jax.tree.map_with_path(true_value, system.params)
+        return jax.tree.unflatten(jax.tree.structure(system), jax.tree.leaves(params))
+
+    def take(self, numbers: Any) -> "Members":
+        """The members with these numbers, from the whole ensemble's."""
+        rows = {name: x[numbers] for name, x in self.rows.items()}
+        return self._replace(number=np.asarray(numbers, np.uint32), rows=rows)
+
+    def unperturbed(self, system: System, count: int) -> "Members":
+        """Members of the same structure, with no errors at all."""
+        nominal = _parameters(system)
+        rows = {
+            name: np.zeros((count, *x.shape[1:]), x.dtype) + np.asarray(nominal.get(name, 0), x.dtype)
+            for name, x in self.rows.items()
+        }
+        zero = lambda x: np.zeros(x.shape, x.dtype)
+        distributions = jax.tree.map(zero, self.distributions)
+        return Members(np.zeros(count, np.uint32), rows, distributions, self.key)
+
+
+MEMBER_AXIS: Any = Members(0, 0, None, None)  # pyright: ignore[reportArgumentType]
+
+
+class Holds(eqx.Module):
+    """The timing of the input noise; a `length` of None shares out the duration."""
+
+    length: Array | None
+    count: int = eqx.field(static=True)
+
+
+def _parameters(system: System) -> dict[str, Array]:
+    named = jax.tree.leaves_with_path(system.params)
+    return {parameter_name(path): x for path, x in named}
+
+
+def _fit_array(name: str, array: Any, shape: tuple[int, ...]) -> Any:
+    sequence = name.endswith("noise") and array.ndim == 3
+    if array.ndim == 1 and shape == (1,):
+        return array[:, None]
+    if array.shape[2 if sequence else 1 :] != shape:
+        expected = ", ".join(["members", *map(str, shape)])
+        raise ValueError(
+            f"`{name}` must have shape ({expected}), one row for each member, but has "
+            f"{array.shape}."
+        )
+    return array
+
+
+def _check_widths(name: str, distribution: Any, shape: tuple[int, ...]) -> None:
+    for width in jax.tree.leaves(distribution):
+        if width.shape not in ((), shape):
+            raise ValueError(
+                f"The distribution of `{name}` must have scalar widths, or widths of "
+                f"shape {shape}, but has {width.shape}."
+            )
+
+
+def _holds(protocol: AbstractProtocol, ensemble: Ensemble, noise: Any, steps: int | None) -> Holds:
+    given = None if noise is None or is_distribution(noise) else noise.shape[1:-1]
+    if noise is None or given == ():
+        return Holds(None, 1)
+    if ensemble.noise_hold is None:
+        return Holds(None, given[0] if given else DEFAULT_HOLDS)
+    count = count_periods("noise_hold", ensemble.noise_hold, protocol.duration)
+    if given and count and given[0] < count:
+        raise ValueError(
+            f"`input_noise` has {given[0]} holds, but `noise_hold` needs {count} to "
+            "cover the move."
+        )
+    count = count or (given[0] if given else steps)
+    if count is None:
+        raise ValueError(
+            "`noise_hold` or the duration is traced, so the number of holds is unknown. "
+            "Give `steps`, at least duration / noise_hold, or leave `noise_hold` out."
+        )
+    return Holds(ensemble.noise_hold, count)
+
+
+def fit(
+    protocol: AbstractProtocol, ensemble: Ensemble, steps: int | None = None
+) -> tuple[Members, Holds]:
+    """Check the ensemble against the protocol. The result's `number` is not yet set."""
+    check_type("ensemble", ensemble, Ensemble, "Use sta.Ensemble(position_error=...).")
+    transfer = protocol.transfer
+    parameters = {name: x.shape for name, x in _parameters(transfer.system).items()}
+    shapes = {
+        "position_error": (transfer.num_coordinates,),
+        "velocity_error": (transfer.num_coordinates,),
+        "measurement_noise": (transfer.num_coordinates,),
+        "input_noise": (transfer.num_inputs,),
+        **parameters,
+    }
+    rows, distributions = {}, {}
+    for name, source in sources(ensemble).items():
+        if name not in shapes:
+            raise ValueError(
+                f"The ensemble sets `{name}`, which the system lacks. Its parameters "
+                f"are: {', '.join(parameters) or 'none'}."
+            )
+        if is_distribution(source):
+            _check_widths(name, source, shapes[name])
+            distributions[name] = source
+        else:
+            array = source if has_tracer(source) else np.asarray(source)
+            rows[name] = _fit_array(name, array, shapes[name])
+    noise = rows.get("measurement_noise")
+    if noise is not None and noise.ndim == 3:
+        if noise.shape[1] < (samples := len(protocol.sample_times())):
+            raise ValueError(
+                f"`measurement_noise` has {noise.shape[1]} samples, but the protocol "
+                f"takes {samples}."
+            )
+    key = ensemble.key
+    if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        key = jax.random.key_data(key)[-2:]
+    holds = _holds(protocol, ensemble, {**rows, **distributions}.get("input_noise"), steps)
+    return Members(np.uint32(0), rows, distributions, key), holds  # pyright: ignore[reportArgumentType]

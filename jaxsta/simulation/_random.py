@@ -1,0 +1,88 @@
+"""Distributions of errors, drawn from a key, a member's index and nothing else."""
+
+import abc
+import math
+import zlib
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, UInt32
+
+from .._arguments import as_floats, check_sign, float_type
+from ..mechanics import _trig
+
+Words = tuple[UInt32[Array, ""], UInt32[Array, ""]]
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+
+def threefry(key: Words, counter: Words) -> Words:
+    """Threefry-2x32, JAX's own generator, bit for bit.
+
+    JAX runs its rounds as a loop on a CPU, and keys must be folded for each draw. This
+    is one straight kernel, which input noise calls a thousand times for each member.
+    """
+    keys = (*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    x, y = counter[0] + keys[0], counter[1] + keys[1]
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            x = x + y
+            y = x ^ ((y << bits) | (y >> (32 - bits)))
+        x, y = x + keys[group % 3], y + (keys[(group + 1) % 3] + np.uint32(group))
+    return x, y
+
+
+def stream_key(key: UInt32[Array, " 2"], name: str) -> Words:
+    """A key for one kind of error, so that adding another leaves its draws alone."""
+    label = jnp.uint32(zlib.crc32(name.encode()))
+    return threefry((key[0], key[1]), (label, jnp.uint32(0)))
+
+
+def _unit(word: Array) -> Float[Array, ""]:
+    return (word.astype(float_type()) + 0.5) * 2.0**-32
+
+
+def _as_width(name: str, value: Any, allow_inf: bool = False) -> Array:
+    width = as_floats(name, value, allow_inf=allow_inf)
+    check_sign(name, width, allow_zero=True)
+    return width
+
+
+class AbstractDistribution(eqx.Module):
+    """Independent, zero-mean errors, with a scalar width or one for each channel."""
+
+    @abc.abstractmethod
+    def _from_bits(self, words: Words) -> Array:
+        """One draw from 64 random bits, for a distribution with scalar widths."""
+
+
+class Gaussian(AbstractDistribution):
+    """Normal errors, clipped to +-`clip`, which has the units of `std`."""
+
+    std: Array
+    clip: Array | None
+
+    def __init__(self, std: Any, clip: Any = None):
+        self.std = _as_width("std", std)
+        self.clip = None if clip is None else _as_width("clip", clip, allow_inf=True)
+
+    def _from_bits(self, words: Words) -> Array:
+        # Box and Muller's method; 32 bits reach 6.8 standard deviations.
+        radius = jnp.sqrt(-2 * jnp.log(_unit(words[0])))
+        cos = _trig.cos if radius.dtype == np.float64 else jnp.cos
+        draw = self.std * radius * cos(math.tau * _unit(words[1]))
+        return draw if self.clip is None else jnp.clip(draw, -self.clip, self.clip)
+
+
+class Uniform(AbstractDistribution):
+    """Errors spread evenly over +-`half_width`."""
+
+    half_width: Array
+
+    def __init__(self, half_width: Any):
+        self.half_width = _as_width("half_width", half_width)
+
+    def _from_bits(self, words: Words) -> Array:
+        return self.half_width * (2 * _unit(words[0]) - 1)

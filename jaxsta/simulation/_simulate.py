@@ -1,0 +1,157 @@
+"""One run, with its trajectory."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._arguments import (
+    as_count,
+    as_floats,
+    check_memory,
+    float_type,
+    has_tracer,
+    known_value,
+    on_device,
+    per_channel,
+)
+from .._backend import Backend, is_traced, on_cpu
+from .._report import AbstractReport, Rows, numbers, percent
+from ..mechanics._system import as_params
+from ..protocols._base import AbstractProtocol, check_protocol
+from ._accuracy import as_tolerance, solve_traced
+from ._engine import Engine, local_devices
+from ._ensemble import Ensemble
+from ._members import fit
+from ._mesh import segments
+
+_DEFAULT_POINTS = 501
+UNDEFINED_ENERGY_ERROR = "undefined, as the target's energy is 0; see the state error"
+
+
+class Trajectory(AbstractReport):
+    """One run. `input` is what the plant felt: after feedback, limits and noise."""
+
+    times: Float[Array, " times"]
+    position: Float[Array, "times coordinates"]
+    velocity: Float[Array, "times coordinates"]
+    input: Float[Array, "times inputs"]
+    final_position: Float[Array, " coordinates"]
+    final_velocity: Float[Array, " coordinates"]
+    energy_error: Float[Array, ""]
+    state_error: Float[Array, ""]
+    ok: Bool[Array, ""]
+    protocol: AbstractProtocol
+
+    def _rows(self) -> Rows | None:
+        if self.ok.ndim:
+            return None
+        if not self.ok:
+            return [("failed", "the run diverged, or missed the tolerance")]
+        defined = np.isfinite(self.energy_error)
+        return [
+            ("duration", f"{float(self.protocol.duration):.7g} s"),
+            ("final position", numbers(self.final_position)),
+            ("final velocity", numbers(self.final_velocity)),
+            ("energy error", percent(self.energy_error) if defined else UNDEFINED_ENERGY_ERROR),
+            ("state error", numbers(self.state_error, 4)),
+        ]
+
+
+def _one_member(protocol: AbstractProtocol, params: PyTree, **errors: Any) -> Ensemble:
+    count = protocol.transfer.num_coordinates
+    row = lambda x: x[None] if has_tracer(x) else np.asarray(x)[None]
+    rows = {
+        name: row(per_channel(name, 0.0 if error is None else error, count, "coordinate"))
+        for name, error in errors.items()
+    }
+    return Ensemble(**rows, params=jax.tree.map(row, as_params(params)))
+
+
+def _as_output_times(times: Any, duration: Array) -> Array:
+    if times is None or isinstance(times, int):
+        count = _DEFAULT_POINTS if times is None else as_count("times", times, 2)
+        check_memory(f"`times` = {count:.3g}", 1e3 * count, "Ask for fewer.")
+        shares = np.linspace(0, 1, count, dtype=float_type())
+        return shares * duration if has_tracer(duration) else on_device(shares * np.asarray(duration))
+    array = as_floats("times", times)
+    values, end = known_value(array), known_value(duration)
+    if array.ndim != 1 or array.size == 0:
+        raise ValueError(f"`times` must be a count or a vector, not shape {array.shape}.")
+    if values is not None and end is not None:
+        if np.any(np.diff(values) < 0) or values[0] < 0 or values[-1] > end * (1 + 1e-6):
+            raise ValueError(
+                f"`times` must be sorted and lie in [0, {end:g}], but got {numbers(values)}."
+            )
+    return array
+
+
+def simulate(
+    protocol: AbstractProtocol,
+    *,
+    position_error: Any = None,
+    velocity_error: Any = None,
+    params: PyTree = None,
+    ensemble: Ensemble | None = None,
+    member: Any = None,
+    times: Any = None,
+    tol: float | None = None,
+    steps: int | None = None,
+) -> Trajectory:
+    """Run a protocol once, from given errors or as one `member` of an `ensemble`.
+
+    Args:
+        params: the plant's true parameters, or some of their keys.
+        times: where to record the run: a count (501 by default), or sorted times.
+        tol, steps: as for `sweep`.
+
+    Works under `jit`, `vmap`, and forward and reverse differentiation.
+    """
+    check_protocol(protocol)
+    errors = {"position_error": position_error, "velocity_error": velocity_error}
+    if ensemble is None and member is None:
+        ensemble, member = _one_member(protocol, params, **errors), 0
+    elif ensemble is None or member is None or jax.tree.leaves((errors, params)):
+        raise ValueError(
+            "Give either `ensemble` and `member` together, or `position_error`, "
+            "`velocity_error` and `params`."
+        )
+    steps = None if steps is None else as_count("steps", steps)
+    members, holds = fit(protocol, ensemble, steps)
+    if not has_tracer(member):
+        member = as_count("member", member, 0)
+        if member >= ensemble.size:
+            raise ValueError(f"`member` must be below {ensemble.size}, but got {member}.")
+    tolerance = as_tolerance(tol, protocol)
+    times = _as_output_times(times, protocol.duration)
+    mesh, count = segments(protocol, holds, times), len(times)
+
+    if is_traced(protocol, ensemble, member, times, tolerance):
+        xp: Any = jnp
+        rows = {name: jnp.asarray(x)[member] for name, x in members.rows.items()}
+        one = members._replace(number=jnp.asarray(member, jnp.uint32), rows=rows)
+        result = solve_traced(protocol, one, mesh, tolerance, steps, Backend(on_cpu()), count)
+    else:
+        xp = np
+        engine = Engine(
+            protocol, members, mesh, tolerance,
+            chunk_size=1, devices=local_devices()[:1], steps=steps, outputs=count,
+        )
+        result = jax.tree.map(lambda x: x[0], engine.solve(np.array([member])))
+
+    # Times that coincide share the row of the first; those at the end take the last.
+    taken = xp.concatenate([xp.zeros(1, np.int32), mesh.outputs])
+    first = taken[xp.searchsorted(taken, xp.arange(count), side="right") - 1]
+    record = xp.asarray(result.record)[xp.where(first < taken[-1], first, count)]
+    n = protocol.transfer.num_coordinates
+    fields = (
+        times,
+        *xp.split(record, [n, 2 * n], axis=1),
+        *result.final,
+        result.energy_error,
+        result.state_error,
+        result.estimate <= tolerance,
+    )
+    return Trajectory(*map(jnp.asarray, fields), protocol)
