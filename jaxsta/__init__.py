@@ -4,6 +4,8 @@ from . import shapes, systems
 from ._status import DesignError, Status
 from .design._bang_off_bang import bang_off_bang
 from .design._shortcut import shortcut
+from .design._certificate import Certificate
+from .design._time_optimal import TimeOptimal, time_optimal
 from .mechanics._limits import Limits
 from .mechanics._system import Linearization, System
 from .mechanics._transfer import Transfer

@@ -166,7 +166,7 @@ def rollout(
         if isinstance(method, Adaptive):
             input_at = lambda s: applied(command(s))
             longest = jnp.minimum(method.longest_step / length, 1.0)
-            y, _ = adaptive_solve(
+            y = adaptive_solve(
                 plant, carry.y, length, input_at, method.tolerance, longest, backend
             )
             return y, input_at, kinked

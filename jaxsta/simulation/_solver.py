@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .._backend import Backend
 from ..mechanics._equations import acceleration
@@ -159,7 +159,7 @@ def adaptive_solve(
     tolerance: Float[Array, ""],
     longest_step: Float[Array, ""] | float,
     backend: Backend,
-) -> tuple[State, Bool[Array, ""]]:
+) -> State:
     """Cross a segment with diffrax's own Tsit5 and XLA's own sine: a second opinion.
 
     `longest_step` is a share of the segment. A solve that fails gives NaN.
@@ -193,4 +193,4 @@ def adaptive_solve(
     )
     solved = solution.result == diffrax.RESULTS.successful
     end = jnp.where(solved, solution.ys[0], jnp.nan)  # pyright: ignore[reportOptionalSubscript]
-    return split((end[0], end[1])), solved
+    return split((end[0], end[1]))
