@@ -1,11 +1,16 @@
 """Fast, robust moves of mechanical systems, from a Lagrangian."""
 
-from . import shapes, systems
+from . import plot, shapes, systems
 from ._status import DesignError, Status
 from .design._bang_off_bang import bang_off_bang
-from .design._shortcut import shortcut
 from .design._certificate import Certificate
+from .design._input_table import InputTable
+from .design._objectives import CVaR
+from .design._optimised_shortcuts import fastest_shortcut, robust_shortcut
+from .design._shortcut import shortcut
+from .design._smooth_shot import SmoothShot
 from .design._time_optimal import TimeOptimal, time_optimal
+from .design._tune import TuneResult, tune
 from .mechanics._limits import Limits
 from .mechanics._system import Linearization, System
 from .mechanics._transfer import Transfer
@@ -14,7 +19,58 @@ from .protocols._inverse import BangOffBang, Shortcut
 from .protocols._pid import PID
 from .protocols._single_shot import SingleShot
 from .simulation._ensemble import Ensemble, grid
+from .simulation._polar_trap import PolarTrap
 from .simulation._random import Gaussian, Uniform
+from .simulation._sensitivity import Sensitivity, sensitivity
 from .simulation._simulate import Trajectory, simulate
 from .simulation._statistics import Statistics, SweepSummary
 from .simulation._sweep import SweepResult, sweep
+from .storage._export import export
+from .storage._save import load, save
+
+__all__ = [
+    "AbstractFeedback",
+    "AbstractProtocol",
+    "BangOffBang",
+    "CVaR",
+    "Certificate",
+    "DesignError",
+    "Ensemble",
+    "Free",
+    "Gaussian",
+    "InputTable",
+    "Limits",
+    "Linearization",
+    "PID",
+    "PolarTrap",
+    "Sensitivity",
+    "Shortcut",
+    "SingleShot",
+    "SmoothShot",
+    "Statistics",
+    "Status",
+    "SweepResult",
+    "SweepSummary",
+    "System",
+    "TimeOptimal",
+    "Trajectory",
+    "Transfer",
+    "TuneResult",
+    "Uniform",
+    "bang_off_bang",
+    "export",
+    "fastest_shortcut",
+    "grid",
+    "load",
+    "plot",
+    "robust_shortcut",
+    "save",
+    "sensitivity",
+    "shapes",
+    "shortcut",
+    "simulate",
+    "sweep",
+    "systems",
+    "time_optimal",
+    "tune",
+]

@@ -6,20 +6,31 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from ._arguments import has_tracer
+from ._arguments import float_type, has_tracer
 
 # Older XLA removes optimisation barriers before it fuses, unless told not to.
 _BARRIERS_HOLD = jax.__version_info__ >= (0, 12)
 
-_CPU_OPTIONS = {
+_QUICK_TO_RUN = {
     "xla_cpu_prefer_vector_width": 512,
-    # Kernels of a few microseconds lose more by changing threads than they gain.
+    # Kernels of a few microseconds lose more by changing threads than they gain. A kept
+    # barrier crashes the pass that compiles a small loop whole.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner"
-    + ("" if _BARRIERS_HOLD else ",cse_barrier_expander"),
+    + ("" if _BARRIERS_HOLD else ",cse_barrier_expander,small-while-loop-hoisting"),
 }
+
+# Optimisers are hundreds of small kernels, whose time goes into compiling.
+_QUICK_TO_COMPILE = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
+    "xla_backend_optimization_level": 1,
+} | ({"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {})
 
 _constant = jax.jit(lambda: 0)
 
@@ -29,25 +40,54 @@ def is_traced(*trees: PyTree) -> bool:
     return has_tracer(trees) or has_tracer(_constant())
 
 
+def default_device() -> Any:
+    """The device, or the platform's name, that the user has chosen; else None."""
+    return getattr(jax.config, "jax_default_device", None)
+
+
 def on_cpu() -> bool:
-    device = getattr(jax.config, "jax_default_device", None)
+    device = default_device()
     return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
 
 
-@jax.custom_jvp
-def _divide_by_one(x: Array) -> Array:
-    # XLA never repeats a division, and cannot tell that this one does nothing.
-    return x / (x * 0 + 1)
+def in_this_context(function: Callable) -> Callable:
+    """`function` for another thread, with the JAX settings that are local to this one."""
+    x64, device = float_type() == np.float64, default_device()
+
+    def call(*args: Any) -> Any:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return function(*args)
+
+    return call
 
 
-_divide_by_one.defjvps(lambda tangent, _, x: tangent / (x * 0 + 1))
+@functools.cache
+def _division_by_one() -> Primitive:
+    """An identity that XLA computes only once, as it never repeats a division.
+
+    It is a primitive so that tangents and cotangents pass through it too.
+    """
+    primitive = Primitive("jaxsta_fence")
+    primitive.def_impl(lambda x: x)
+    primitive.def_abstract_eval(lambda x: x)
+    ad.deflinear2(primitive, lambda cotangent, _: [primitive.bind(cotangent)])
+    batching.defvectorized(primitive)
+    divide = mlir.lower_fun(lambda x: x / (x * 0 + 1), multiple_results=False)
+    mlir.register_lowering(primitive, divide, platform="cpu")
+    mlir.register_lowering(primitive, lambda context, x: [x])
+    return primitive
 
 
 class Backend(NamedTuple):
     """How code is being compiled. It is static, and travels with the traced code."""
 
     cpu: bool
-    has_options: bool = False
+    keeps_barriers: bool = False
+    fast_trig: bool = True
+
+    def exact(self) -> "Backend":
+        """The same, with XLA's own sine and cosine."""
+        return self._replace(fast_trig=False)
 
     def fence(self, x: Array) -> Array:
         """`x`, computed once and stored.
@@ -57,28 +97,33 @@ class Backend(NamedTuple):
         """
         if not self.cpu or not jnp.issubdtype(x.dtype, jnp.floating):
             return x
-        if _BARRIERS_HOLD or self.has_options:
+        if _BARRIERS_HOLD or self.keeps_barriers:
             return lax.optimization_barrier(x)
-        return _divide_by_one(x)
+        return _division_by_one().bind(x)
 
 
-def compiled(*static_argnames: str) -> Callable[[Callable], Callable]:
+def compiled(
+    *static_argnames: str, quickly: bool = False
+) -> Callable[[Callable], Callable]:
     """Like `jax.jit`, for a function with the keyword `backend`, which this supplies.
 
     Compiler options raise under an outer transformation, so only untraced calls on a
-    CPU get them.
+    CPU get them. `quickly` favours the time to compile over the time to run.
     """
 
     def decorate(function: Callable) -> Callable:
         jit = functools.partial(jax.jit, static_argnames=(*static_argnames, "backend"))
-        plain, tuned = jit(function), jit(function, compiler_options=_CPU_OPTIONS)
+        options = _QUICK_TO_COMPILE if quickly else _QUICK_TO_RUN
+        plain, tuned = jit(function), jit(function, compiler_options=options)
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
             cpu = on_cpu()
             if cpu and not is_traced(args, kwargs):
-                return tuned(*args, **kwargs, backend=Backend(True, True))
-            return plain(*args, **kwargs, backend=Backend(cpu))
+                return tuned(
+                    *args, **kwargs, backend=Backend(True, not quickly, not quickly)
+                )
+            return plain(*args, **kwargs, backend=Backend(cpu, False, not quickly))
 
         return call
 

@@ -12,7 +12,9 @@ from typing import BinaryIO
 def atomic_write(path: str | os.PathLike) -> Iterator[BinaryIO]:
     target = Path(path).expanduser()
     if not target.parent.is_dir():
-        raise FileNotFoundError(f"The folder of `path`, {target.parent}, does not exist.")
+        raise FileNotFoundError(
+            f"The folder of `path`, {target.parent}, does not exist."
+        )
     draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
     try:
         with open(draft, "wb") as file:

@@ -33,7 +33,9 @@ def _scalars(**values: Any) -> Params:
 
 
 def _each(count: int, **values: Any) -> Params:
-    return {name: per_channel(name, x, count, "coordinate") for name, x in values.items()}
+    return {
+        name: per_channel(name, x, count, "coordinate") for name, x in values.items()
+    }
 
 
 def _numbered(label: str, count: int) -> list[str]:
@@ -82,7 +84,9 @@ def _draw_n_link(q: Array, p: Params) -> Array:
     return jnp.cumsum(jnp.concatenate([jnp.zeros((1, 2)), links]), axis=0)
 
 
-def n_link(n: int, m: Any = 1.0, length: Any = 1.0, g: Any = 9.8, B: Any = 0.1) -> System:
+def n_link(
+    n: int, m: Any = 1.0, length: Any = 1.0, g: Any = 9.8, B: Any = 0.1
+) -> System:
     """A planar arm of `n` massless links, each with a mass at its tip; u = torques.
 
     qᵢ is the angle of link i from the one before, and q₁ is from the horizontal. With
@@ -139,7 +143,12 @@ def pendulum(m: Any = 1.0, length: Any = 1.0, g: Any = 9.8, B: Any = 0.1) -> Sys
 
 
 def coupled_pendula(
-    n: int = 2, m: Any = 1.0, length: Any = 1.0, k: Any = 2.0, g: Any = 9.8, B: Any = 0.1
+    n: int = 2,
+    m: Any = 1.0,
+    length: Any = 1.0,
+    k: Any = 2.0,
+    g: Any = 9.8,
+    B: Any = 0.1,
 ) -> System:
     """A row of `n` pendula, each with its own torque, joined by torsion springs.
 

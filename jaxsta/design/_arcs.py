@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..mechanics._transfer import Transfer
 from ._interior_point import Solution
 from ._shooting import Shooting
 
@@ -26,6 +28,12 @@ class Plan(NamedTuple):
     # At the end of each interval.
     costates: Float[Array, "stages states"]
     begins_arc: Bool[Array, " stages"]
+
+    @staticmethod
+    def empty(transfer: Transfer, stages: int) -> "Plan":
+        inputs, states = transfer.num_inputs, 2 * transfer.num_coordinates
+        shapes = (stages + 1,), (stages, inputs), (stages + 1, states), (stages, states)
+        return Plan(*map(np.zeros, shapes), np.zeros(stages, bool))  # pyright: ignore
 
     @staticmethod
     def from_rows(problem: Shooting, z: Array, y: Array) -> "Plan":
@@ -49,19 +57,27 @@ class Plan(NamedTuple):
         """The problem's variables and multipliers."""
         step = problem.scales.time / problem.stages
         states = jax.vmap(problem.scaled)(*jnp.split(self.states[:-1], 2, axis=1))
-        z = jnp.column_stack([self.shares, jnp.diff(self.times) / step, states.at[0].set(0.0)])
+        z = jnp.column_stack(
+            [self.shares, jnp.diff(self.times) / step, states.at[0].set(0.0)]
+        )
         return z, self.costates * (problem.scales.state / step)[None]
 
 
 def _interpolate(t: Array, times: Array, rows: Array) -> Array:
-    i = jnp.clip(jnp.searchsorted(times, t, method="compare_all") - 1, 0, len(times) - 2)
+    i = jnp.clip(
+        jnp.searchsorted(times, t, method="compare_all") - 1, 0, len(times) - 2
+    )
     gap = times[i + 1] - times[i]
     share = jnp.where(gap > 0, (t - times[i]) / gap, 0.0)
     return rows[i] + share[:, None] * (rows[i + 1] - rows[i])
 
 
 def _interval_of(plan: Plan, t: Array) -> Array:
-    return jnp.clip(jnp.searchsorted(plan.times, t, method="compare_all") - 1, 0, len(plan.shares) - 1)
+    return jnp.clip(
+        jnp.searchsorted(plan.times, t, method="compare_all") - 1,
+        0,
+        len(plan.shares) - 1,
+    )
 
 
 def regrid(plan: Plan, times: Array) -> Plan:
@@ -93,7 +109,11 @@ def _round_to_limits(plan: Plan) -> tuple[Array, Array, Array]:
     opening = jnp.take_along_axis(high, lead[None], axis=0)[0] ^ (lead % 2 == 1)
     _, first = lax.scan(advance, opening, (between, high))
     share = jnp.where(first, plan.shares, 1 - plan.shares)
-    return first, first ^ between, plan.times[:-1, None] + share * jnp.diff(plan.times)[:, None]
+    return (
+        first,
+        first ^ between,
+        plan.times[:-1, None] + share * jnp.diff(plan.times)[:, None],
+    )
 
 
 def bang_bang(plan: Plan) -> tuple[Plan, Bool[Array, ""]]:
@@ -110,7 +130,13 @@ def bang_bang(plan: Plan) -> tuple[Plan, Bool[Array, ""]]:
     fits = jnp.sum(switches < end) < most
     edges = jnp.append(0.0, jnp.sort(switches)[:most])
     # Arcs that have shrunk to nothing go.
-    edges = jnp.sort(jnp.where(jnp.append(True, jnp.diff(edges) > 1e-6 * end) & (edges < end * (1 - 1e-6)), edges, end))
+    edges = jnp.sort(
+        jnp.where(
+            jnp.append(True, jnp.diff(edges) > 1e-6 * end) & (edges < end * (1 - 1e-6)),
+            edges,
+            end,
+        )
+    )
     lengths = jnp.diff(edges)
 
     # Every arc gets one interval, and the rest are shared out by length.
@@ -125,6 +151,10 @@ def bang_bang(plan: Plan) -> tuple[Plan, Bool[Array, ""]]:
     old = _interval_of(plan, middle)
     levels = jnp.where(middle[:, None] < inner[old], first[old], last[old])
     between = _between_limits(plan)
-    runs = [between[i : stages - _LONGEST_SWITCH + i] for i in range(_LONGEST_SWITCH + 1)]
+    runs = [
+        between[i : stages - _LONGEST_SWITCH + i] for i in range(_LONGEST_SWITCH + 1)
+    ]
     fits &= ~jnp.any(jnp.all(jnp.stack(runs), axis=0))
-    return regrid(plan, times)._replace(shares=levels.astype(end.dtype), begins_arc=place == 0), fits
+    return regrid(plan, times)._replace(
+        shares=levels.astype(end.dtype), begins_arc=place == 0
+    ), fits

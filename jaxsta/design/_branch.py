@@ -35,23 +35,28 @@ def _demand(protocol: AbstractInverseProtocol, s: Array) -> tuple[Array, Array]:
     return motion[0], inverse_dynamics(protocol.transfer.system, *motion)
 
 
-def with_branch(protocol: Inverse) -> Inverse:
-    """Tabulate a nonlinear actuation's input, continuing from the one that holds."""
-    system = protocol.transfer.system
-    if is_affine(system, protocol.transfer.num_coordinates):
-        return protocol
-    frozen = lax.stop_gradient(protocol)
-    system = frozen.transfer.system
+def follow_branch(
+    transfer: Transfer, q: Array, force: Array
+) -> Float[Array, "points inputs"]:
+    """The input at each point of a path, continuing from the one that holds its start."""
+    transfer, q, force = lax.stop_gradient((transfer, q, force))
 
     def follow(carry: tuple, demand: tuple) -> tuple:
         u, change = carry
-        improve = lambda _, u: newton_step(system, *demand, u)
+        improve = lambda _, u: newton_step(transfer.system, *demand, u)
         new = lax.fori_loop(0, 8, improve, u + change)
         return (new, new - u), new
 
-    demands = jax.vmap(lambda s: _demand(frozen, s))(jnp.linspace(0, 1, _POINTS))
-    first = holding_inputs(frozen.transfer)[0][0]
-    _, table = lax.scan(follow, (first, jnp.zeros_like(first)), demands)
+    first = holding_inputs(transfer)[0][0]
+    return lax.scan(follow, (first, jnp.zeros_like(first)), (q, force))[1]
+
+
+def with_branch(protocol: Inverse) -> Inverse:
+    """The protocol with its `branch` tabulated, if its actuation needs one."""
+    if is_affine(protocol.transfer.system, protocol.transfer.num_coordinates):
+        return protocol
+    demands = jax.vmap(lambda s: _demand(protocol, s))(jnp.linspace(0, 1, _POINTS))
+    table = follow_branch(protocol.transfer, *demands)
     return eqx.tree_at(lambda p: p.branch, protocol, table, is_leaf=lambda x: x is None)
 
 

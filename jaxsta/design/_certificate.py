@@ -12,7 +12,8 @@ from ..mechanics._transfer import Transfer, bounds, excess, limited
 from ..simulation._replay import replay
 from ..simulation._solver import accelerate
 from ._arcs import Plan
-from ._shooting import STATE_LIMITS, Scales
+from ._shooting import STATE_LIMITS
+from ._starts import Scales
 
 TOLERANCE = 1e-6
 
@@ -55,7 +56,9 @@ class Certificate(AbstractReport):
         elif not self.bang_bang:
             reason = "an input leaves its limits, as on a singular arc"
         else:
-            return "the inputs do not obey Pontryagin's principle: a shorter move is near"
+            return (
+                "the inputs do not obey Pontryagin's principle: a shorter move is near"
+            )
         return f"{kind}, a local optimum of its mesh; Pontryagin's sign test does not apply, as {reason}"
 
     def _rows(self) -> Rows | None:
@@ -63,7 +66,10 @@ class Certificate(AbstractReport):
             return None
         return [
             ("replay miss", f"{float(self.miss):.2g}"),
-            ("limit violation", f"{float(self.limit_violation):.2g} of the limit's size"),
+            (
+                "limit violation",
+                f"{float(self.limit_violation):.2g} of the limit's size",
+            ),
             ("optimality", self.verdict),
         ]
 
@@ -81,25 +87,37 @@ def certify(
     inputs = held_inputs(transfer, plan)
     sizes = jnp.minimum(scales.state, 1.0)
     both_ends = jnp.stack([inputs, inputs], axis=1)
-    path = replay(system, transfer.start, plan.times, both_ends, 3e-12 * sizes.min(), backend)
-    gap = jnp.abs(jnp.concatenate([path.position[-1] - transfer.target, path.velocity[-1]]))
+    path = replay(
+        system, transfer.start, plan.times, both_ends, 3e-12 * sizes.min(), backend
+    )
+    gap = jnp.abs(
+        jnp.concatenate([path.position[-1] - transfer.target, path.velocity[-1]])
+    )
 
     over, along = jnp.array(-1.0), jax.vmap(path.within, (None, 0))
     motion = jax.vmap(along, (0, None))(jnp.arange(len(inputs)), jnp.linspace(0, 1, 33))
     for quantity in limited(transfer, STATE_LIMITS):
         values = motion[STATE_LIMITS.index(quantity)].reshape(-1, n)
         # A move may begin or end on a limit without being held back by it.
-        each = jax.vmap(lambda x, quantity=quantity: excess(transfer, quantity, x).max())(values)
+        each = jax.vmap(
+            lambda x, quantity=quantity: excess(transfer, quantity, x).max()
+        )(values)
         inside = (jnp.arange(len(each)) > 66) & (jnp.arange(len(each)) < len(each) - 66)
-        over = jnp.maximum(over, jnp.where(inside | (each > TOLERANCE / 10), each, -1.0).max())
-    violation = jnp.maximum(jnp.maximum(over, jnp.max(jnp.abs(plan.shares - 0.5)) * 2 - 1), 0.0)
+        over = jnp.maximum(
+            over, jnp.where(inside | (each > TOLERANCE / 10), each, -1.0).max()
+        )
+    violation = jnp.maximum(
+        jnp.maximum(over, jnp.max(jnp.abs(plan.shares - 0.5)) * 2 - 1), 0.0
+    )
 
     def hamiltonian(u: Array, x: Array, p: Array) -> Array:
-        a = join(accelerate(split(system), *split((x[:n], x[n:], u)), backend, False))
+        a = join(accelerate(split(system), *split((x[:n], x[n:], u)), backend.exact()))
         return 1 + p[:n] @ x[n:] + p[n:] @ a
 
     # The multipliers of the shooting problem are the costates at each interval's end.
-    energy, switching = jax.vmap(jax.value_and_grad(hamiltonian))(inputs, plan.states[1:], plan.costates)
+    energy, switching = jax.vmap(jax.value_and_grad(hamiltonian))(
+        inputs, plan.states[1:], plan.costates
+    )
     wrong_way = jnp.where(plan.shares > 0.5, switching, -switching)
     obeyed = jnp.all(wrong_way <= 1e-3 * jnp.abs(switching).max(axis=0, keepdims=True))
     binds = over > -1e-4
@@ -115,4 +133,6 @@ def certify(
         bang_bang & ~binds & obeyed & jnp.all(jnp.abs(energy) < 1e-3),
     )
     # A move of nanometres must hit its target to a like share of its own size.
-    return certificate, jnp.all(gap <= TOLERANCE * jnp.minimum(100 * sizes, 1.0)) & (violation <= TOLERANCE)
+    return certificate, jnp.all(gap <= TOLERANCE * jnp.minimum(100 * sizes, 1.0)) & (
+        violation <= TOLERANCE
+    )

@@ -39,13 +39,17 @@ def _scan(protocol: Shortcut, quantities: tuple[str, ...], durations: Array) -> 
 
     def sampled(duration: Array) -> Array:
         trial = retimed(protocol, duration)
-        values = jax.vmap(lambda s: excess_at(trial, quantities, s))(jnp.linspace(0, 1, 129))
+        values = jax.vmap(lambda s: excess_at(trial, quantities, s))(
+            jnp.linspace(0, 1, 129)
+        )
         return jnp.max(jnp.where(jnp.isnan(values), jnp.inf, values))
 
     return lax.map(jax.vmap(sampled), durations.reshape(-1, _PER_DECADE)).ravel()
 
 
-def _true_excess(protocol: Shortcut, quantities: tuple[str, ...], duration: Array) -> Peak:
+def _true_excess(
+    protocol: Shortcut, quantities: tuple[str, ...], duration: Array
+) -> Peak:
     trial = retimed(protocol, duration)
     peak = worst_excess(trial, quantities)
     if trial.branch is None:
@@ -89,19 +93,28 @@ def _search(protocol: Shortcut, quantities: tuple[str, ...]) -> tuple[Shortest, 
     def probe(c: Carry) -> Carry:
         feasible = c.best_value <= slack()
         left = feasible | (c.best - c.low > c.high - c.best)
-        trial = c.best + jnp.where(feasible, 0.5, 0.382) * (jnp.where(left, c.low, c.high) - c.best)
+        trial = c.best + jnp.where(feasible, 0.5, 0.382) * (
+            jnp.where(left, c.low, c.high) - c.best
+        )
         trial = jnp.where(c.tries == 0, c.best, trial)
         peak = measure(trial)
         better = peak.value <= jnp.where(feasible, slack(), c.best_value)
         moved = better & (c.tries > 0)
         low = jnp.where(left & ~better, trial, jnp.where(~left & moved, c.best, c.low))
-        high = jnp.where(~left & ~better, trial, jnp.where(left & moved, c.best, c.high))
+        high = jnp.where(
+            ~left & ~better, trial, jnp.where(left & moved, c.best, c.high)
+        )
         # The limit that sets the duration is the one broken just below it.
         active = jax.tree.map(lambda x, y: jnp.where(better, x, y), c.active, peak)
-        best, value = jnp.where(better, trial, c.best), jnp.where(better, peak.value, c.best_value)
+        best, value = (
+            jnp.where(better, trial, c.best),
+            jnp.where(better, peak.value, c.best_value),
+        )
         going = Carry(c.i, c.tries + 1, low, best, high, value, active)
         give_up = (value > slack()) & (c.tries >= jnp.where(dips[c.i], 40, 0))
-        return jax.tree.map(lambda x, y: jnp.where(give_up, x, y), begin(c.i + 1, active), going)
+        return jax.tree.map(
+            lambda x, y: jnp.where(give_up, x, y), begin(c.i + 1, active), going
+        )
 
     blank = Peak(jnp.array(0.0), jnp.array(0.0), jnp.array(0))
     end = lax.while_loop(unfinished, probe, begin(jnp.array(0), blank))
@@ -128,7 +141,9 @@ def shortest_duration(protocol: Shortcut) -> Shortest:
     value = binding(protocol, found.duration)
     slope = jax.jacfwd(binding, 1)(lax.stop_gradient(protocol), found.duration)
     # Where the actuation gives out before any limit does, there is no such gradient.
-    change = _tangent_only(value * jnp.where(jnp.isfinite(active.value), 1.0, jnp.nan) / slope)
+    change = _tangent_only(
+        value * jnp.where(jnp.isfinite(active.value), 1.0, jnp.nan) / slope
+    )
     return found._replace(duration=found.duration - change)
 
 

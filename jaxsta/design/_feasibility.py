@@ -1,7 +1,7 @@
 """Check a prescribed motion against the limits, between sample points too."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -42,18 +42,30 @@ def excess_at(
             motion = protocol._motion(t, segment)
             return *motion, protocol._input_for(motion, t)
 
-        (q, v, a, u), rates = jax.jvp(evaluate, (segment,), (jnp.ones_like(s),))
-        values = {"position": q, "velocity": v, "acceleration": a, "jerk": rates[2]}
-        values |= {"input": u, "input_rate": rates[3]}
-        parts = [excess(protocol.transfer, x, values[x]).ravel() for x in quantities]
-        return jnp.concatenate(parts)
+        values, rates = jax.jvp(evaluate, (segment,), (jnp.ones_like(s),))
+        return all_excesses(protocol.transfer, quantities, *values, *rates[2:])
 
-    if protocol.transfer.num_coordinates > 3:  # Scalar code would compile for too long.
-        return compute(protocol, s)
-    return join(Program(compute, protocol, s, max_size=64, fast_trig=True).run())
+    return in_scalars_if_small(protocol.transfer, compute, protocol, s)
 
 
-def columns(transfer: Transfer, quantities: tuple[str, ...]) -> list[tuple[str, int, int]]:
+def all_excesses(
+    transfer: Transfer, quantities: tuple[str, ...], *values: Array
+) -> Array:
+    """The columns of `excess_at`, from (q, v, a, u, jerk, du/dt)."""
+    names = ("position", "velocity", "acceleration", "input", "jerk", "input_rate")
+    parts = [excess(transfer, x, values[names.index(x)]).ravel() for x in quantities]
+    return jnp.concatenate([jnp.zeros(0), *parts])
+
+
+def in_scalars_if_small(transfer: Transfer, function: Callable, *args: Any) -> Any:
+    if transfer.num_coordinates > 3:  # Scalar code would compile for too long.
+        return function(*args)
+    return join(Program(function, *args, max_size=64).run())
+
+
+def columns(
+    transfer: Transfer, quantities: tuple[str, ...]
+) -> list[tuple[str, int, int]]:
     """The quantity, side (0 for lower) and channel of each column of `excess_at`."""
     return [
         (quantity, side, channel)
@@ -101,7 +113,9 @@ def highest_peak(function: Callable, extra: Array | None = None) -> Peak:
     return Peak(values[row, column], share[row], column)
 
 
-def worst_excess(protocol: AbstractInverseProtocol, quantities: tuple[str, ...]) -> Peak:
+def worst_excess(
+    protocol: AbstractInverseProtocol, quantities: tuple[str, ...]
+) -> Peak:
     if not quantities:
         return Peak(jnp.array(-1.0), jnp.array(0.0), jnp.array(0))
     frozen = lax.stop_gradient(protocol)
@@ -124,7 +138,9 @@ def describe_excess(transfer: Transfer, quantities: tuple[str, ...], peak: Peak)
     )
 
 
-def most_singular_point(protocol: AbstractInverseProtocol) -> tuple[Bool[Array, ""], Array]:
+def most_singular_point(
+    protocol: AbstractInverseProtocol,
+) -> tuple[Bool[Array, ""], Array]:
     """Whether the mass matrix turns singular along the move, and where."""
     protocol = lax.stop_gradient(protocol)
     system = protocol.transfer.system
@@ -150,7 +166,9 @@ def ends_status(transfer: Transfer) -> Int[Array, ""]:
     ends = jnp.stack([transfer.start, transfer.target])
     inputs, exist = holding_inputs(transfer)
     over = lambda name, x: jax.vmap(lambda x: excess(transfer, name, x))(x) > slack()
-    has_nan = jnp.any(jnp.array([jnp.isnan(x).any() for x in jax.tree.leaves(transfer)]))
+    has_nan = jnp.any(
+        jnp.array([jnp.isnan(x).any() for x in jax.tree.leaves(transfer)])
+    )
     return first_failure(
         (has_nan | jnp.any(over("position", ends)), Status.INVALID_VALUE),
         (~jnp.all(exist) | jnp.any(over("input", inputs)), Status.CANNOT_HOLD),
@@ -163,7 +181,9 @@ def check_ends(transfer: Transfer) -> None:
     low, high = map(np.asarray, bounds(transfer, "input"))
     margin = slack() * np.asarray(limit_size(transfer, "input"))
     for i, name in ((1, "target"), (0, "start")):
-        where = f"The inputs cannot hold the `{name}`, {numbers(getattr(transfer, name))}"
+        where = (
+            f"The inputs cannot hold the `{name}`, {numbers(getattr(transfer, name))}"
+        )
         if not exist[i]:
             raise DesignError(
                 f"{where}: no input balances gravity and the other forces at rest "

@@ -20,7 +20,9 @@ def differentiable(problem: Shooting, solution: Solution) -> tuple[Array, Array]
     return solution.z, solution.y
 
 
-def _optimality(problem: Shooting, solution: Solution, transfer: Transfer, point: tuple) -> tuple:
+def _optimality(
+    problem: Shooting, solution: Solution, transfer: Transfer, point: tuple
+) -> tuple:
     """The conditions that hold at the optimum; limits that bind act as stiff springs."""
     problem = eqx.tree_at(lambda p: p.transfer, problem, transfer)
     stiffness = solution.weights / solution.slacks
@@ -28,7 +30,11 @@ def _optimality(problem: Shooting, solution: Solution, transfer: Transfer, point
     def lagrangian(point: tuple) -> Array:
         f, c, g = problem.rough_values(point[0])
         stretch = g - lax.stop_gradient(g)
-        return f + jnp.sum(point[1] * c) + jnp.sum(solution.weights * g + stiffness * stretch**2 / 2)
+        return (
+            f
+            + jnp.sum(point[1] * c)
+            + jnp.sum(solution.weights * g + stiffness * stretch**2 / 2)
+        )
 
     return jax.grad(lagrangian)(point)
 
@@ -38,7 +44,9 @@ def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple:
     problem, solution = primals
     point = differentiable(problem, solution)
     conditions = functools.partial(_optimality, problem, solution)
-    _, change = jax.jvp(lambda x: conditions(x, point), (problem.transfer,), (tangents[0].transfer,))
+    _, change = jax.jvp(
+        lambda x: conditions(x, point), (problem.transfer,), (tangents[0].transfer,)
+    )
     model = lax.stop_gradient(problem).model(solution.z, solution.y, solution.weights)
     # The damping decides among equally good answers, where the optimum is not unique.
     hessian = model.stiffened(solution.weights / solution.slacks, jnp.array(1e-8))
@@ -46,6 +54,8 @@ def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple:
     def solve(_: object, right: tuple) -> tuple:
         return newton_step(hessian, -right[0], model.ends, -right[1], model.free)[:2]
 
-    multiply = lambda step: jax.jvp(lambda x: conditions(problem.transfer, x), (point,), (step,))[1]
+    multiply = lambda step: jax.jvp(
+        lambda x: conditions(problem.transfer, x), (point,), (step,)
+    )[1]
     step = lax.custom_linear_solve(multiply, change, solve, symmetric=True)
     return point, jax.tree.map(jnp.negative, step)

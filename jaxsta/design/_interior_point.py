@@ -67,21 +67,33 @@ class Solution(NamedTuple):
     weights: Array
     slacks: Array
     values: Values
-    # Of the Lagrangian; current only once converged.
+    # Of the Lagrangian.
     gradient: Array
     converged: Bool[Array, ""]
     iterations: Int[Array, ""]
 
     @property
     def infeasibility(self) -> Float[Array, ""]:
-        worst = _largest(self.values.equalities, jnp.maximum(self.values.inequalities, 0))
+        worst = _largest(
+            self.values.equalities, jnp.maximum(self.values.inequalities, 0)
+        )
         return jnp.where(jnp.isfinite(self.values.objective), worst, jnp.inf)
+
+
+class _Direction(NamedTuple):
+    step: Step
+    slacks: Array
+    weights: Array
+    # The objective's derivative along the step.
+    slope: Float[Array, ""]
 
 
 class _State(NamedTuple):
     point: Solution
+    direction: _Direction
     barrier: Array
     damping: Array
+    # The first entry caps the infeasibility for good; the others are recent points.
     filter: Float[Array, "length 2"]
     stalls: Array
 
@@ -92,7 +104,7 @@ def choose(condition: Array, first: Any, second: Any) -> Any:
 
 def _largest(*arrays: Array) -> Array:
     sizes = jnp.concatenate([jnp.abs(x).ravel() for x in arrays])
-    return jnp.max(jnp.where(jnp.isnan(sizes), jnp.inf, sizes))
+    return jnp.max(jnp.where(jnp.isnan(sizes), jnp.inf, sizes), initial=0.0)
 
 
 def _longest_step(x: Array, dx: Array, share: Array) -> Array:
@@ -106,46 +118,101 @@ def _merits(values: Values, slacks: Array, barrier: Array) -> Float[Array, " 2"]
     return jnp.stack([gap, values.objective - barrier * jnp.log(slacks).sum()])
 
 
-def _damped_step(model: Model, point: Solution, barrier: Array, last: Array, floor: Array, live: Array):
-    """The Newton step, with just enough damping to make it go downhill."""
-    stiffness, values = point.weights / point.slacks, point.values
-    push = barrier / point.slacks + stiffness * values.inequalities
-
-    def attempt(carry: tuple) -> tuple:
-        _, damping, tries = carry
-        damping = jnp.where(tries == 0, damping, jnp.maximum(8 * damping, 1e-6))
-        damping = jnp.where(tries > 2, 8 * damping, damping)
-        return model.solve(stiffness, push, values.equalities, damping), damping, tries + 1
-
-    blank = Step(jnp.zeros_like(point.z), jnp.zeros_like(point.y), jnp.array(False))
-    first = jnp.maximum(jnp.where(last < 1e-7, 0.0, last / 4), floor)
-    again = lambda carry: live & ~carry[0].convex & (carry[2] < 12)
-    step, damping, _ = lax.while_loop(again, attempt, (blank, first, 0))
-    return step, damping
+def _without_recent(entries: Array) -> Array:
+    return jnp.full_like(entries, jnp.inf).at[0].set(entries[0])
 
 
-def _line_search(problem: Problem, state: _State, step: Step, slope: Array, ds: Array, live: Array):
-    point, barrier = state.point, state.barrier
+def _move(
+    problem: Problem, state: _State, live: Array, max_infeasibility: Any
+) -> _State:
+    """Go along the direction, as far as the filter allows.
+
+    The first call has no direction, and only evaluates the problem. Doing that here
+    means that the problem's code is compiled once.
+    """
+    point, (step, ds, dw, slope), barrier = state[:3]
+    first = point.iterations == 0
     now = _merits(point.values, point.slacks, barrier)
-    descent = slope - barrier * jnp.sum(ds / point.slacks)
+    descent = jnp.minimum(slope - barrier * jnp.sum(ds / point.slacks), 0)
     rounding = 1e-12 * (1 + jnp.abs(now[1]))
 
     def attempt(carry: tuple) -> tuple:
         length, tries = carry[0] * jnp.where(carry[1] == 0, 1.0, 0.4), carry[1] + 1
         values = problem.values(point.z + length * step.z)
-        slacks = jnp.maximum(point.slacks + length * ds, -values.inequalities)
+        room = -values.inequalities
+        opening = jnp.where(room > 0, barrier * 1e-3, jnp.sqrt(barrier) / 10)
+        slacks = jnp.maximum(
+            jnp.where(first, opening, point.slacks + length * ds), room
+        )
         new = _merits(values, slacks, barrier)
-        lower = new[1] <= now[1] + 1e-4 * length * jnp.minimum(descent, 0) + rounding
+        lower = new[1] <= now[1] + 1e-4 * length * descent + rounding
         closer = new[0] <= (1 - 1e-4 * length) * now[0]
         dominated = jnp.any(jnp.all(new[None] > state.filter + rounding, axis=1))
-        good = (lower | closer) & ~dominated & jnp.all(jnp.isfinite(new))
-        return length, tries, values, slacks, good
+        good = (lower | closer) & ~dominated & jnp.all(jnp.isfinite(new)) & step.convex
+        return length, tries, values, slacks, new[0], good | first
 
-    longest = _longest_step(point.slacks, ds, jnp.maximum(0.99, 1 - barrier))
-    start = (longest, 0, point.values, point.slacks, jnp.array(False))
-    again = lambda carry: live & ~carry[4] & (carry[1] < 8)
-    length, tries, values, slacks, good = lax.while_loop(again, attempt, start)
-    return length, tries, values, slacks, good, now
+    share = jnp.maximum(0.99, 1 - barrier)
+    longest = _longest_step(point.slacks, ds, share)
+    start = (longest, 0, point.values, point.slacks, now[0], jnp.array(False))
+    again = lambda carry: live & ~carry[-1] & (carry[1] < 8)
+    length, tries, values, slacks, gap, good = lax.while_loop(again, attempt, start)
+
+    weights = point.weights + _longest_step(point.weights, dw, share) * dw
+    spread = jnp.where(first, 1.0, 1e8)
+    weights = jnp.clip(weights, barrier / slacks / spread, barrier / slacks * spread)
+    moved = point._replace(
+        z=point.z + length * step.z,
+        y=point.y + length * step.y,
+        weights=weights,
+        slacks=slacks,
+        values=values,
+    )
+    cap = jnp.stack([jnp.maximum(2 * gap, max_infeasibility), -jnp.inf])
+    slot = jnp.where(first, 0, 1 + point.iterations % (_FILTER_LENGTH - 1))
+    entries = state.filter.at[slot].set(jnp.where(first, cap, now))
+    return state._replace(
+        point=choose(good, moved, point),
+        # A step that had to be cut short asks for more damping next time.
+        damping=jnp.where(
+            tries > 2, jnp.maximum(16 * state.damping, 1e-5), state.damping
+        ),
+        filter=jnp.where(good, entries, _without_recent(entries)),
+        stalls=jnp.where(good, 0, state.stalls + 1),
+    )
+
+
+def _aim(model: Model, state: _State, live: Array, caution: Any) -> _State:
+    """Find the Newton direction, with just enough damping to make it go downhill."""
+    point, barrier = state.point, state.barrier
+    stiffness, (_, c, g) = point.weights / point.slacks, point.values
+    push = barrier / point.slacks + stiffness * g
+
+    def attempt(carry: tuple) -> tuple:
+        _, damping, tries = carry
+        raised = jnp.maximum(jnp.where(tries > 2, 64, 8) * damping, 1e-6)
+        damping = jnp.where(tries == 0, damping, raised)
+        return model.solve(stiffness, push, c, damping), damping, tries + 1
+
+    floor = jnp.where(
+        state.stalls > 0, 1e-3 * 30.0**state.stalls, caution * _largest(c) ** 2
+    )
+    least = jnp.maximum(jnp.where(state.damping < 1e-7, 0.0, state.damping / 4), floor)
+    start = (state.direction.step._replace(convex=jnp.array(False)), least, 0)
+    again = lambda carry: live & ~carry[0].convex & (carry[2] < 12)
+    step, damping, _ = lax.while_loop(again, attempt, start)
+    slope, dg = model.slopes(step.z)
+    ds = -(g + point.slacks) - dg
+    dw = (barrier - point.weights * (point.slacks + ds)) / point.slacks
+    return state._replace(direction=_Direction(step, ds, dw, slope), damping=damping)
+
+
+def unsolved(problem: Problem, z: Array, y: Array) -> Solution:
+    """A solution's arrays, before anything has been evaluated."""
+    values = jax.tree.map(jnp.zeros_like, jax.eval_shape(problem.values, z))
+    ones = jnp.ones_like(values.inequalities)
+    return Solution(
+        z, y, ones, ones, values, jnp.zeros_like(z), jnp.array(False), jnp.array(0)
+    )
 
 
 def minimise(
@@ -158,60 +225,56 @@ def minimise(
     tolerance: Any,
     max_iterations: Any,
     max_infeasibility: Any = 1e4,
+    caution: Any = 0.0,
 ) -> Solution:
     """Follow the central path from `barrier` down to `final_barrier`.
 
     It converges once the constraints hold to `tolerance` there, and the gradient of the
-    Lagrangian is down to 100 times the final barrier.
+    Lagrangian is down to 100 times the final barrier. `caution` shortens the steps while
+    the equalities are far from met: slower, but it stays near where it started.
     """
-    values = problem.values(z)
-    slacks = jnp.where(values.inequalities < 0, -values.inequalities, jnp.sqrt(barrier) / 10)
-    slacks = jnp.maximum(slacks, barrier * 1e-3)
-    point = Solution(z, y, barrier / slacks, slacks, values, jnp.zeros_like(z), jnp.array(False), jnp.array(0))
-    ceiling = jnp.maximum(2 * _merits(values, slacks, barrier)[0], max_infeasibility)
-    # The first entry caps the infeasibility for good; the others are recent points.
-    empty = jnp.full((_FILTER_LENGTH, 2), jnp.inf).at[0].set(jnp.array([ceiling, -jnp.inf]))
 
     def unfinished(state: _State) -> Array:
         point = state.point
-        return ~point.converged & (point.iterations < max_iterations) & (state.stalls < 6)
+        return (
+            ~point.converged & (point.iterations < max_iterations) & (state.stalls < 6)
+        )
 
     def iterate(state: _State) -> _State:
+        # Under `vmap`, a problem that has finished must not prolong the inner loops.
+        live = unfinished(state)
+        state = _move(problem, state, live, max_infeasibility)
         point, barrier = state.point, state.barrier
         model = problem.model(point.z, point.y, point.weights)
-        primal = _largest(point.values.equalities, point.values.inequalities + point.slacks)
-        dual = model.stationarity() / jnp.maximum(1.0, 1e-2 * _largest(point.y, point.weights))
+        primal = _largest(
+            point.values.equalities, point.values.inequalities + point.slacks
+        )
+        dual = model.stationarity() / jnp.maximum(
+            1.0, 1e-2 * _largest(point.y, point.weights)
+        )
         centring = _largest(point.weights * point.slacks - barrier)
         centred = jnp.maximum(jnp.maximum(primal, dual / 10), centring) <= 10 * barrier
         done = centred & (barrier <= final_barrier) & (primal <= tolerance)
         lowered = jnp.maximum(jnp.minimum(barrier / 5, barrier**1.5), final_barrier)
-        barrier = jnp.where(centred, lowered, barrier)
-        recent = jnp.where(barrier < state.barrier, empty, state.filter)
-        state = state._replace(barrier=barrier, filter=recent)
-
-        # Under `vmap`, a problem that has finished must not prolong the inner loops.
-        live = unfinished(state) & ~done
-        floor = jnp.where(state.stalls > 0, 1e-3 * 30.0**state.stalls, 0.0)
-        step, damping = _damped_step(model, point, barrier, state.damping, floor, live)
-        slope, dg = model.slopes(step.z)
-        ds = -(point.values.inequalities + point.slacks) - dg
-        dw = (barrier - point.weights * (point.slacks + ds)) / point.slacks
-        length, tries, values, slacks, good, merits = _line_search(problem, state, step, slope, ds, live)
-
-        weights = point.weights + _longest_step(point.weights, dw, jnp.maximum(0.99, 1 - barrier)) * dw
-        weights = jnp.clip(weights, 1e-8 * barrier / slacks, 1e8 * barrier / slacks)
-        moved = Solution(point.z + length * step.z, point.y + length * step.y, weights, slacks, values, point.gradient, done, point.iterations)
-        good &= step.convex
-        point = choose(good & ~done, moved, point)
-        slot = 1 + point.iterations % (_FILTER_LENGTH - 1)
-        return _State(
-            point._replace(gradient=model.gradient, converged=done, iterations=point.iterations + 1),
-            barrier,
-            # A step that had to be cut short asks for more damping next time.
-            jnp.where(tries > 2, jnp.maximum(16 * damping, 1e-5), damping),
-            jnp.where(good, recent.at[slot].set(merits), empty),
-            jnp.where(good, 0, state.stalls + 1),
+        lowering = centred & (lowered < barrier)
+        state = state._replace(
+            point=point._replace(
+                gradient=model.gradient, converged=done, iterations=point.iterations + 1
+            ),
+            barrier=jnp.where(lowering, lowered, barrier),
+            filter=jnp.where(lowering, _without_recent(state.filter), state.filter),
         )
+        return _aim(model, state, live & ~done & jnp.isfinite(primal), caution)
 
-    start = _State(point, jnp.asarray(barrier, z.dtype), jnp.zeros(()), empty, jnp.array(0))
+    point = unsolved(problem, z, y)
+    none = jnp.zeros_like(point.slacks)
+    still = Step(jnp.zeros_like(z), jnp.zeros_like(y), jnp.array(True))
+    start = _State(
+        point,
+        _Direction(still, none, none, jnp.zeros(())),
+        jnp.asarray(barrier, z.dtype),
+        jnp.zeros(()),
+        jnp.full((_FILTER_LENGTH, 2), jnp.inf),
+        jnp.array(0),
+    )
     return lax.while_loop(unfinished, iterate, start).point

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -10,8 +9,9 @@ from jaxtyping import Array, Bool, Float
 from .._backend import Backend
 from ..mechanics._transfer import Transfer, limited
 from ._arcs import Plan, bang_bang
-from ._interior_point import Solution, choose, minimise
-from ._shooting import STATE_LIMITS, Layout, Scales, Shooting
+from ._interior_point import Solution, choose, minimise, unsolved
+from ._shooting import STATE_LIMITS, Layout, Shooting
+from ._starts import Scales
 
 # What a round varies: the inputs on a given mesh; the lengths of bang-bang arcs; or the
 # inputs and every node, which sharpens a plan that has singular or riding arcs.
@@ -30,7 +30,11 @@ class Refined(NamedTuple):
 
 
 def _layout(plan: Plan, mode: Array) -> Layout:
-    return Layout(mode != ARCS, plan.begins_arc | (mode == NODES), jnp.where(mode == NODES, 1e-4, 0.0))
+    return Layout(
+        mode != ARCS,
+        plan.begins_arc | (mode == NODES),
+        jnp.where(mode == NODES, 1e-4, 0.0),
+    )
 
 
 def _wants_to_move(problem: Shooting, found: Solution) -> Array:
@@ -39,21 +43,28 @@ def _wants_to_move(problem: Shooting, found: Solution) -> Array:
     shares, lengths = found.z[:, :m], found.z[:, m]
     switching = found.gradient[:, :m] / lengths[:, None]
     wrong_way = jnp.where(shares > 0.5, switching, -switching)
-    return jnp.any(wrong_way > 1e-4 * jnp.abs(switching).max(axis=0, keepdims=True)) | jnp.any(lengths < 1e-5)
+    return jnp.any(
+        wrong_way > 1e-4 * jnp.abs(switching).max(axis=0, keepdims=True)
+    ) | jnp.any(lengths < 1e-5)
 
 
-def blank(transfer: Transfer, length: Array, plan: Plan, substeps: int, backend: Backend) -> Refined:
+def blank(
+    transfer: Transfer, length: Array, plan: Plan, substeps: int, backend: Backend
+) -> Refined:
     """A result that any other beats."""
     scales, layout = Scales(length, plan.times[-1]), _layout(plan, jnp.array(INPUTS))
     problem = Shooting(transfer, scales, layout, substeps, True, backend)
-    z, y = plan.rows(problem)
-    values = jax.tree.map(jnp.zeros_like, jax.eval_shape(problem.values, z))
-    ones, no = jnp.ones_like(values.inequalities), jnp.array(False)
-    return Refined(plan, scales, layout, Solution(z, y, ones, ones, values, jnp.zeros_like(z), no, jnp.array(0)), jnp.array(jnp.inf), no)
+    solution = unsolved(problem, *plan.rows(problem))
+    return Refined(plan, scales, layout, solution, jnp.array(jnp.inf), jnp.array(False))
 
 
 def refine(
-    transfer: Transfer, length: Array, plan: Plan, mode: Array, substeps: int, backend: Backend
+    transfer: Transfer,
+    length: Array,
+    plan: Plan,
+    mode: Array,
+    substeps: int,
+    backend: Backend,
 ) -> Refined:
     """Alternate between mesh and arcs until the switching structure is consistent."""
     has_state_limits = bool(limited(transfer, STATE_LIMITS))
@@ -67,32 +78,57 @@ def refine(
         found = minimise(
             problem,
             *plan._replace(shares=shares).rows(problem),
-            barrier=jnp.where(arcs, 1e-4 if has_state_limits else 1e-9, jnp.where(mode == NODES, 1e-4, 1e-3)),
+            barrier=jnp.where(
+                arcs,
+                1e-4 if has_state_limits else 1e-9,
+                jnp.where(mode == NODES, 1e-4, 1e-3),
+            ),
             final_barrier=jnp.where(arcs, 1e-9, 1e-7),
             tolerance=1e-12,
             max_iterations=jnp.where(arcs, 40, 120),
             max_infeasibility=3.0,
         )
-        if DEBUG: jax.debug.print("mode {} its {} conv {} inf {} T {} arcs {}", mode, found.iterations, found.converged, found.infeasibility, Plan.from_solution(problem, found).times[-1], plan.begins_arc.sum())
         solved = Plan.from_solution(problem, found)
         feasible = found.infeasibility < 1e-10
         duration = jnp.where(feasible, solved.times[-1], jnp.inf)
         settled = found.converged & ~(arcs & _wants_to_move(problem, found))
         # Exact switches are worth the little that a state limit's new nodes may cost.
-        handicap = lambda arcs: jnp.where(arcs, 1.0, 1 + (1e-4 if has_state_limits else 1e-7))
-        better = duration * handicap(arcs) < best.duration * handicap(~best.layout.free_inputs) * (1 + 1e-9)
-        best = choose(better, Refined(solved, scales, layout, found, duration, settled), best)
+        handicap = lambda arcs: jnp.where(
+            arcs, 1.0, 1 + (1e-4 if has_state_limits else 1e-7)
+        )
+        better = duration * handicap(arcs) < best.duration * handicap(
+            ~best.layout.free_inputs
+        ) * (1 + 1e-9)
+        best = choose(
+            better, Refined(solved, scales, layout, found, duration, settled), best
+        )
 
         sharp, fits = bang_bang(choose(feasible, solved, plan))
-        failed_arcs = jnp.where(jnp.isfinite(best.duration), jnp.where(best.layout.free_inputs, NODES, FINISHED), INPUTS)
-        after_arcs = jnp.where(better, jnp.where(settled, FINISHED, INPUTS), failed_arcs)
+        failed_arcs = jnp.where(
+            jnp.isfinite(best.duration),
+            jnp.where(best.layout.free_inputs, NODES, FINISHED),
+            INPUTS,
+        )
+        after_arcs = jnp.where(
+            better, jnp.where(settled, FINISHED, INPUTS), failed_arcs
+        )
         after_inputs = jnp.where(feasible, jnp.where(fits, ARCS, NODES), FINISHED)
         after_nodes = jnp.where(better & fits, ARCS, FINISHED)
         following = jnp.stack([after_inputs, after_arcs, after_nodes])[mode]
-        following = jnp.where((following == NODES) & (best.layout.evenness > 0), FINISHED, following)
-        return choose(following == NODES, best.plan, choose(arcs | (following == ARCS), sharp, solved)), following, best, rounds + 1
+        following = jnp.where(
+            (following == NODES) & (best.layout.evenness > 0), FINISHED, following
+        )
+        return (
+            choose(
+                following == NODES,
+                best.plan,
+                choose(arcs | (following == ARCS), sharp, solved),
+            ),
+            following,
+            best,
+            rounds + 1,
+        )
 
     start = (plan, mode, blank(transfer, length, plan, substeps, backend), 0)
     going = lambda carry: (carry[1] != FINISHED) & (carry[3] < _MAX_ROUNDS)
     return lax.while_loop(going, one_round, start)[2]
-import os; DEBUG = os.environ.get("DBG")

@@ -58,7 +58,9 @@ def newton_step(
         return earlier, (value, jnp.stack(gains), jnp.stack(pivots))
 
     spring = jnp.diag(jnp.pad(jnp.full(states, 1 / _COMPLIANCE), 1))
-    _, (values, gains, pivots) = lax.scan(backward, spring, (cost, transition, free), reverse=True)
+    _, (values, gains, pivots) = lax.scan(
+        backward, spring, (cost, transition, free), reverse=True
+    )
 
     # Each stage's variables, as a linear function of what it is handed.
     policy = jnp.broadcast_to(identity[:, inputs:], (stages, width + 1, states + 2))

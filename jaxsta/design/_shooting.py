@@ -17,19 +17,11 @@ from ..mechanics._transfer import Transfer, bounds, excess, limited
 from ..simulation._solver import accelerate, fixed_step
 from ._interior_point import Step, Values
 from ._riccati import newton_step, product
+from ._starts import Scales
 
 STATE_LIMITS = ("position", "velocity")
 # Lets a motion lie exactly on a limit, as when a move starts there.
 _LEEWAY = 2e-8
-
-
-class Scales(NamedTuple):
-    length: Float[Array, " coordinates"]
-    time: Float[Array, ""]
-
-    @property
-    def state(self) -> Float[Array, " states"]:
-        return jnp.concatenate([self.length, self.length / self.time])
 
 
 class Layout(NamedTuple):
@@ -75,7 +67,11 @@ class Shooting(eqx.Module):
 
     def physical(self, row: Array) -> tuple[Array, Array, Array, Array]:
         """The input, length, position and velocity that a row of z stands for."""
-        transfer, m, n = self.transfer, self.transfer.num_inputs, self.transfer.num_coordinates
+        transfer, m, n = (
+            self.transfer,
+            self.transfer.num_inputs,
+            self.transfer.num_coordinates,
+        )
         low, high = bounds(transfer, "input")
         u = low * (1 - row[:m]) + high * row[:m]
         state = row[m + 1 :] * self.scales.state
@@ -85,34 +81,45 @@ class Shooting(eqx.Module):
     def scaled(self, q: Array, v: Array) -> Float[Array, " states"]:
         return jnp.concatenate([q - self.transfer.start, v]) / self.scales.state
 
-    def _stage(self, row: Array, place: Array, method: str, steps: int) -> tuple[Array, ...]:
+    def _stage(
+        self, row: Array, place: Array, method: str, steps: int
+    ) -> tuple[Array, ...]:
         """An interval's cost, end state and inequalities."""
         transfer, m = self.transfer, self.transfer.num_inputs
         u, length, q, v = self.physical(row)
         system, held = split(transfer.system), split(u)
 
         def step(_: int, y: tuple) -> tuple:
-            return fixed_step(system, y, length / steps, lambda _: held, method, self.backend)
+            return fixed_step(
+                system, y, length / steps, lambda _: held, method, self.backend
+            )
 
         y = split((q, v))
         end = step(0, y) if steps == 1 else lax.fori_loop(0, steps, step, y)
-        rate = lambda y: join(accelerate(system, *y, held, self.backend, True))
+        rate = lambda y: join(accelerate(system, *y, held, self.backend))
         q1, v1 = join(end)
 
-        inputs = jnp.where(self.layout.free_inputs, jnp.concatenate([-row[:m], row[:m] - 1]), -1.0)
+        inputs = jnp.where(
+            self.layout.free_inputs, jnp.concatenate([-row[:m], row[:m] - 1]), -1.0
+        )
         longest = jnp.where(self.layout.evenness > 0, 4.0, 100.0)
         limits = [inputs, jnp.stack([-row[m], row[m] / longest - 1])]
         weights = _hull_weights(3 if self.precise else 1)
         # These points are fixed by the ends of the move, which may lie on a limit.
         order = np.arange(len(weights))
-        pinned = ((place == 0) & (order == 0)) | ((place == self.stages - 1) & (order >= len(order) - 2))
+        pinned = ((place == 0) & (order == 0)) | (
+            (place == self.stages - 1) & (order >= len(order) - 2)
+        )
         for quantity in limited(transfer, STATE_LIMITS):
             if quantity == "position":
                 ends = (q, length * v, q1, length * v1)
             else:
                 ends = (v, length * rate(y), v1, length * rate(end))
             points = product(weights, jnp.stack(ends))
-            over = jax.vmap(functools.partial(excess, transfer, quantity))(points) - _LEEWAY
+            over = (
+                jax.vmap(functools.partial(excess, transfer, quantity))(points)
+                - _LEEWAY
+            )
             if quantity == "position":
                 over = jnp.where(pinned[:, None, None], -1.0, over)
             limits.append(over.ravel())
@@ -132,7 +139,9 @@ class Shooting(eqx.Module):
         # Values come from finer steps than derivatives do. Newton's method tolerates
         # that, and an optimiser cannot exploit an error that it never sees.
         method, steps = ("tsit5", 3) if self.precise else ("rk4", 2)
-        stage = lambda row, place: self._stage(row, place, method, steps * self.substeps)
+        stage = lambda row, place: self._stage(
+            row, place, method, steps * self.substeps
+        )
         return self._assemble(stage, z)
 
     def rough_values(self, z: Array) -> Values:
@@ -144,15 +153,21 @@ class Shooting(eqx.Module):
             return values, pull_back((jnp.ones(()), y, weights))[0]
 
         def along(direction: Array) -> tuple:
-            everywhere = lambda z: jax.vmap(first_order)(z, jnp.arange(self.stages), y, weights)
-            (_, gradient), rates = jax.jvp(everywhere, (z,), (jnp.broadcast_to(direction, z.shape),))
+            everywhere = lambda z: jax.vmap(first_order)(
+                z, jnp.arange(self.stages), y, weights
+            )
+            (_, gradient), rates = jax.jvp(
+                everywhere, (z,), (jnp.broadcast_to(direction, z.shape),)
+            )
             return gradient, rates
 
         # Directions go outermost, so that the intervals stay on the contiguous axis.
         gradient, rates = jax.vmap(along, out_axes=(None, -1))(jnp.eye(z.shape[1]))
         (cost, ends, limits), hessian = rates
         gradient = gradient.at[1:, -y.shape[1] :].add(-y[:-1])
-        free_inputs = jnp.broadcast_to(self.layout.free_inputs, (self.stages, self.transfer.num_inputs))
+        free_inputs = jnp.broadcast_to(
+            self.layout.free_inputs, (self.stages, self.transfer.num_inputs)
+        )
         free = jnp.column_stack([free_inputs, self.layout.begins_arc])
         return _Model(gradient, hessian, cost, ends, limits, free)
 
@@ -179,7 +194,9 @@ class _Model(NamedTuple):
 
     def solve(self, stiffness: Array, push: Array, c: Array, damping: Array) -> Step:
         gradient = self.gradient + product(push[:, None, :], self.limits)[:, 0]
-        return newton_step(self.stiffened(stiffness, damping), gradient, self.ends, c, self.free)
+        return newton_step(
+            self.stiffened(stiffness, damping), gradient, self.ends, c, self.free
+        )
 
     def slopes(self, dz: Array) -> tuple[Array, Array]:
         return jnp.sum(self.cost * dz), product(self.limits, dz[:, :, None])[:, :, 0]

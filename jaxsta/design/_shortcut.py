@@ -40,7 +40,7 @@ class Audit(NamedTuple):
     singular_at: Array
 
 
-def audit(protocol: AbstractInverseProtocol) -> Audit:
+def audit(protocol: AbstractInverseProtocol, allowance: float = 0.0) -> Audit:
     transfer = protocol.transfer
     ends = ends_status(transfer)
     singular, singular_at = most_singular_point(protocol)
@@ -52,7 +52,7 @@ def audit(protocol: AbstractInverseProtocol) -> Audit:
         (singular, Status.SINGULAR),
         (False if gap is None else gap.found, Status.NO_INPUT),
         # Twice the search's slack, so that a shortest duration passes when given back.
-        (peak.value > 2 * slack(), Status.BREAKS_LIMIT),
+        (peak.value > 2 * slack() + allowance, Status.BREAKS_LIMIT),
     )
     return Audit(status, peak, gap, singular_at)
 
@@ -63,7 +63,9 @@ def stamped(protocol: Inverse, status: Array) -> Inverse:
     return eqx.tree_at(lambda p: (p.duration, p.status), protocol, (duration, status))
 
 
-def raise_for(protocol: AbstractInverseProtocol, found: Audit, what: str, fix: str) -> NoReturn:
+def raise_for(
+    protocol: AbstractInverseProtocol, found: Audit, what: str, fix: str
+) -> NoReturn:
     transfer = protocol.transfer
     check_ends(transfer)
     if found.status == Status.SINGULAR:
@@ -88,7 +90,9 @@ def raise_for(protocol: AbstractInverseProtocol, found: Audit, what: str, fix: s
 def _shape_ends(protocol: Shortcut) -> tuple[Float[Array, "3 2 *n"], Array]:
     """The shape and two derivatives at both ends, and their largest sizes between."""
     share = lambda s: call_traced("shape", protocol.shape, s).astype(s.dtype)
-    table = jnp.stack(jax.vmap(lambda s: derivatives(share, s, 2))(jnp.linspace(0, 1, 257)))
+    table = jnp.stack(
+        jax.vmap(lambda s: derivatives(share, s, 2))(jnp.linspace(0, 1, 257))
+    )
     if table.shape[2:] not in ((), (1,), protocol.transfer.start.shape):
         raise ValueError(
             "`shape` must return a scalar, or one value for each of the "
@@ -102,7 +106,11 @@ def _shape_ends(protocol: Shortcut) -> tuple[Float[Array, "3 2 *n"], Array]:
     wanted = jnp.zeros((3, 2, 1)).at[0, 1].set(1.0)
     tolerance = 10 * slack() * jnp.maximum(sizes, 1.0)[:, None, None]
     ends = table[:, ::256]
-    return ends, ~(jnp.abs(ends - wanted) <= tolerance), jumps | ~jnp.isfinite(sizes).all()
+    return (
+        ends,
+        ~(jnp.abs(ends - wanted) <= tolerance),
+        jumps | ~jnp.isfinite(sizes).all(),
+    )
 
 
 def _check_shape(protocol: Shortcut) -> None:
@@ -121,7 +129,9 @@ def _check_shape(protocol: Shortcut) -> None:
 
 
 @jax.jit
-def audited(protocol: Shortcut, duration: Array, earlier: Array) -> tuple[Shortcut, Audit]:
+def audited(
+    protocol: Shortcut, duration: Array, earlier: Array
+) -> tuple[Shortcut, Audit]:
     """The shortcut at this duration, checked. `earlier` is the status so far."""
     protocol = retimed(protocol, duration)
     found = audit(protocol)
@@ -154,7 +164,9 @@ def _explain(draft: Shortcut, duration: Array | None) -> NoReturn:
             "acceleration or jerk."
         )
     else:
-        duration = shortest.duration if shortest.status == Status.OK else shortest.closest
+        duration = (
+            shortest.duration if shortest.status == Status.OK else shortest.closest
+        )
         what = f"No duration is feasible with this shape. At best, in {float(duration):.4g} s"
         fix = "Widen the limit, or try another `shape` or sta.fastest_shortcut."
     raise_for(retimed(draft, duration), check(duration)[1], what, fix)
@@ -185,7 +197,9 @@ def shortcut(
         )
     check_fully_actuated(transfer, "shortcut")
     if duration is not None:
-        duration = (as_scalar if has_tracer(duration) else as_positive)("duration", duration)
+        duration = (as_scalar if has_tracer(duration) else as_positive)(
+            "duration", duration
+        )
     draft = Shortcut(transfer, on_device(np.ones((), float_type())), shape)
     if not has_tracer(_shape_ends(draft)):
         _check_shape(draft)

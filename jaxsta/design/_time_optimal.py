@@ -31,8 +31,9 @@ from ._feasibility import check_ends, ends_status
 from ._implicit import differentiable
 from ._interior_point import choose
 from ._refine import ARCS, FINISHED, INPUTS, Refined, blank, refine
-from ._search import NUM_CANDIDATES, Candidates, search, time_scales
-from ._shooting import Scales, Shooting
+from ._search import NUM_CANDIDATES, Candidates, search
+from ._shooting import Shooting
+from ._starts import Scales, time_scales
 
 _REFUSED = ("acceleration", "jerk", "input_rate")
 # A re-solve whose inputs moved by more than this share of their range, on average, has
@@ -70,13 +71,21 @@ class _Effort(NamedTuple):
     substeps: int
 
 
-@compiled("substeps")
+@compiled("substeps", quickly=True)
 def _best_survivor(
-    transfer: Transfer, length: Array, candidates: Candidates, mode: Array, *, substeps: int, backend: Backend
+    transfer: Transfer,
+    length: Array,
+    candidates: Candidates,
+    mode: Array,
+    *,
+    substeps: int,
+    backend: Backend,
 ) -> tuple[Refined, Certificate]:
     """Refine candidates in turn, while one might still beat the best that replays."""
     plan_at = lambda i: jax.tree.map(lambda x: x[i], candidates.plans)
-    check = lambda x: certify(transfer, x.plan, x.scales, ~x.layout.free_inputs, backend)
+    check = lambda x: certify(
+        transfer, x.plan, x.scales, ~x.layout.free_inputs, backend
+    )
 
     def promising(carry: tuple) -> Array:
         i, best, _ = carry
@@ -97,31 +106,46 @@ def _best_survivor(
 
 
 def _only(plan: Plan) -> Candidates:
-    plans = jax.tree.map(lambda x: jnp.broadcast_to(x, (NUM_CANDIDATES, *x.shape)), plan)
-    return Candidates(plans, jnp.full(NUM_CANDIDATES, jnp.inf).at[0].set(plan.times[-1]))
+    plans = jax.tree.map(
+        lambda x: jnp.broadcast_to(x, (NUM_CANDIDATES, *x.shape)), plan
+    )
+    return Candidates(
+        plans, jnp.full(NUM_CANDIDATES, jnp.inf).at[0].set(plan.times[-1])
+    )
 
 
 def _shifted(plan: Plan, transfer: Transfer) -> Candidates:
     """A plan for other ends, with its path bent to join these."""
     n, s = transfer.num_coordinates, plan.times / plan.times[-1]
-    early, late = transfer.start - plan.states[0, :n], transfer.target - plan.states[-1, :n]
+    early, late = (
+        transfer.start - plan.states[0, :n],
+        transfer.target - plan.states[-1, :n],
+    )
     q = early[None] + jnp.outer(s**2 * (3 - 2 * s), late - early)
     v = jnp.outer(6 * s * (1 - s) / plan.times[-1], late - early)
     return _only(plan._replace(states=plan.states + jnp.concatenate([q, v], axis=1)))
 
 
 @jax.jit
-def _from_plan(transfer: Transfer, plan: Plan, bang_bang: Array) -> tuple[Candidates, Array]:
+def _from_plan(
+    transfer: Transfer, plan: Plan, bang_bang: Array
+) -> tuple[Candidates, Array]:
     even = regrid(plan, jnp.linspace(0, plan.times[-1], len(plan.times)))
-    return _shifted(choose(bang_bang, plan, even), transfer), jnp.where(bang_bang, ARCS, INPUTS)
+    return _shifted(choose(bang_bang, plan, even), transfer), jnp.where(
+        bang_bang, ARCS, INPUTS
+    )
 
 
-def _from_protocol(transfer: Transfer, guess: AbstractProtocol, intervals: int) -> Candidates:
+def _from_protocol(
+    transfer: Transfer, guess: AbstractProtocol, intervals: int
+) -> Candidates:
     times = jnp.linspace(0, guess.duration, intervals + 1)
     low, high = (x[None] for x in bounds(transfer, "input"))
     shares = (guess.input((times[1:] + times[:-1]) / 2) - low) / (high - low)
     states = jnp.concatenate(guess.reference(times)[:2], axis=1)
-    plan = Plan(times, shares, states, jnp.zeros_like(states[1:]), jnp.arange(intervals) == 0)
+    plan = Plan(
+        times, shares, states, jnp.zeros_like(states[1:]), jnp.arange(intervals) == 0
+    )
     return _shifted(plan, transfer)
 
 
@@ -129,11 +153,16 @@ def _from_protocol(transfer: Transfer, guess: AbstractProtocol, intervals: int) 
 def _preflight(transfer: Transfer) -> tuple[Array, Scales, Array]:
     """The status before solving, the scales, and the system's own fastest rate."""
     unbounded = ~jnp.all(jnp.isfinite(jnp.stack(bounds(transfer, "input"))))
-    refused = jnp.any(jnp.concatenate([jnp.isfinite(bounds(transfer, x)[1]) for x in _REFUSED]))
+    refused = jnp.any(
+        jnp.concatenate([jnp.isfinite(bounds(transfer, x)[1]) for x in _REFUSED])
+    )
     ends = ends_status(transfer)
     status = first_failure(
         (refused, Status.BREAKS_LIMIT),
-        (unbounded | jnp.all(transfer.start == transfer.target), Status.NO_SHORTEST_DURATION),
+        (
+            unbounded | jnp.all(transfer.start == transfer.target),
+            Status.NO_SHORTEST_DURATION,
+        ),
         (True, ends),
     )
     return status, *time_scales(transfer)
@@ -144,28 +173,46 @@ def _drift(old: Plan, new: Plan) -> Array:
     return jnp.abs(spread(old) - spread(new)).mean(axis=0).max()
 
 
-@compiled("substeps")
+@compiled("substeps", quickly=True)
 def _assemble(
-    transfer: Transfer, best: Refined, certificate: Certificate, status: Array, guess: Plan | None, *, substeps: int, backend: Backend
+    transfer: Transfer,
+    best: Refined,
+    certificate: Certificate,
+    status: Array,
+    guess: Plan | None,
+    *,
+    substeps: int,
+    backend: Backend,
 ) -> TimeOptimal:
     problem = Shooting(transfer, best.scales, best.layout, substeps, True, backend)
     plan = Plan.from_rows(problem, *differentiable(problem, best.solution))
     inputs = held_inputs(transfer, plan)
     q, v = jnp.split(plan.states, 2, axis=1)
-    path = path_through(transfer.system, plan.times, q, v, jnp.stack([inputs, inputs], 1), backend)
-    strayed = guess is not None and ~(best.settled | best.layout.free_inputs) | (_drift(guess, best.plan) > _MAX_DRIFT)
+    path = path_through(
+        transfer.system, plan.times, q, v, jnp.stack([inputs, inputs], 1), backend
+    )
+    strayed = guess is not None and ~(best.settled | best.layout.free_inputs) | (
+        _drift(guess, best.plan) > _MAX_DRIFT
+    )
     status = first_failure(
         (status != Status.OK, status),
-        (jnp.isinf(best.duration), Status.NO_CONVERGENCE if guess is None else Status.GUESS_DOES_NOT_FIT),
+        (
+            jnp.isinf(best.duration),
+            Status.NO_CONVERGENCE if guess is None else Status.GUESS_DOES_NOT_FIT,
+        ),
         (strayed, Status.GUESS_DOES_NOT_FIT),
     )
     # The intervals of a bang-bang arc become one row, and the spare rows pad the end.
     keep = best.layout.free_inputs | plan.begins_arc
     rows = jnp.nonzero(keep, size=len(keep), fill_value=len(keep))[0]
-    times = plan.times[jnp.append(rows, len(keep))] * jnp.where(status == Status.OK, 1.0, jnp.nan)
+    times = plan.times[jnp.append(rows, len(keep))] * jnp.where(
+        status == Status.OK, 1.0, jnp.nan
+    )
     holding = holding_inputs(transfer)[0]
     table = inputs[jnp.minimum(rows, len(keep) - 1)]
-    return TimeOptimal(transfer, times, table, holding, path, certificate, status, best.plan, substeps)
+    return TimeOptimal(
+        transfer, times, table, holding, path, certificate, status, best.plan, substeps
+    )
 
 
 def _trimmed(result: TimeOptimal) -> TimeOptimal:
@@ -216,7 +263,7 @@ def time_optimal(
     transfer: Transfer,
     *,
     guess: AbstractProtocol | None = None,
-    starts: int = 8,
+    starts: int = 48,
     intervals: int = 96,
     substeps: int | None = None,
     throw: bool = True,
@@ -227,7 +274,8 @@ def time_optimal(
         guess: an earlier protocol to start from, in place of the global search. If it
             is a time-optimal one that no longer fits, the search runs after all; under a
             JAX transformation the status is `GUESS_DOES_NOT_FIT` instead.
-        starts: how many starts the search tries. The problem has local optima.
+        starts: the most starts that the search tries, eight at a time. It stops once
+            six agree on the best duration.
         intervals: the final mesh, which allows a third as many switches.
         substeps: Runge-Kutta steps in each interval. It is found from the system's
             poles, except under a JAX transformation, where it is the guess's, or 1.
@@ -243,28 +291,54 @@ def time_optimal(
     if guess is not None:
         _check_guess(guess, transfer)
     traced = is_traced(transfer, guess)
-    frozen, guess = lax.stop_gradient((transfer, guess)) if traced else (transfer, guess)
+    frozen, guess = (
+        lax.stop_gradient((transfer, guess)) if traced else (transfer, guess)
+    )
     status, scales, rate = _preflight(frozen)
     refused = not has_tracer(status) and int(status) != Status.OK
     if throw and refused:
         _explain(frozen)
 
-    def finish(candidates: Candidates, mode: Any, substeps: int, old: Plan | None = None) -> TimeOptimal:
-        found = _best_survivor(frozen, scales.length, candidates, mode, substeps=substeps)
+    def finish(
+        candidates: Candidates, mode: Any, substeps: int, old: Plan | None = None
+    ) -> TimeOptimal:
+        found = _best_survivor(
+            frozen, scales.length, candidates, mode, substeps=substeps
+        )
         return _assemble(transfer, *found, status, old, substeps=substeps)
 
     def attempts() -> Any:
         on_mesh = np.int64(INPUTS)
         if isinstance(guess, TimeOptimal):
-            candidates, mode = _from_plan(frozen, guess._plan, guess.certificate.bang_bang)
-            yield finish(candidates, mode.astype(np.int64), substeps or guess._substeps, guess._plan)
-        reach = rate * scales.time if has_tracer(rate) else float(rate) * float(scales.time)
-        effort = _Effort(starts, intervals // 3, intervals, substeps or _substeps_for(reach, intervals // 3))
+            candidates, mode = _from_plan(
+                frozen, guess._plan, guess.certificate.bang_bang
+            )
+            yield finish(
+                candidates,
+                mode.astype(np.int64),
+                substeps or guess._substeps,
+                guess._plan,
+            )
+        reach = (
+            rate * scales.time if has_tracer(rate) else float(rate) * float(scales.time)
+        )
+        effort = _Effort(
+            starts,
+            intervals // 3,
+            intervals,
+            substeps or _substeps_for(reach, intervals // 3),
+        )
         if guess is not None and not isinstance(guess, TimeOptimal):
-            yield finish(_from_protocol(frozen, guess, intervals), on_mesh, effort.substeps)
-        harder = _Effort(max(2 * starts, 16), 2 * effort.coarse, 2 * intervals, 2 * effort.substeps)
+            yield finish(
+                _from_protocol(frozen, guess, intervals), on_mesh, effort.substeps
+            )
+        harder = _Effort(
+            2 * starts, 2 * effort.coarse, 2 * intervals, 2 * effort.substeps
+        )
         for level in (effort, harder):
-            yield finish(search(frozen, scales, **level._asdict()), on_mesh, level.substeps)
+            yield finish(
+                search(frozen, scales, **level._asdict()), on_mesh, level.substeps
+            )
 
     result: Any = None
     for result in attempts():

@@ -37,7 +37,9 @@ def newton_step(system: "System", q: Vector, force: Vector, u: Input) -> Input:
     return u + jnp.linalg.solve(jacobian, residual)
 
 
-def gives_force(system: "System", q: Vector, force: Vector, u: Input) -> Bool[Array, ""]:
+def gives_force(
+    system: "System", q: Vector, force: Vector, u: Input
+) -> Bool[Array, ""]:
     """Whether `u` gives `force` to within the rounding of the terms involved."""
     by_q, by_u = jax.jacfwd(applied_force, (1, 2))(system, q, u)
     size = jnp.abs(force) + jnp.abs(by_u) @ jnp.abs(u) + jnp.abs(by_q) @ jnp.abs(q)

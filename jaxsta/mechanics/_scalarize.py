@@ -69,7 +69,9 @@ class _Value:
         return self._entries
 
     def _element(self, index: tuple) -> Node:
-        return self.graph.apply(operator.itemgetter(index), self._whole, key=index, cost=0)
+        return self.graph.apply(
+            operator.itemgetter(index), self._whole, key=index, cost=0
+        )
 
     def whole(self) -> Entry:
         if self._whole is None:
@@ -80,7 +82,9 @@ class _Value:
                 self._whole = flat[0]
             else:
                 stack = lambda *xs: jnp.stack(xs).reshape(shape)
-                self._whole = self.graph.apply(stack, *flat, key=("stack", shape), cost=0)
+                self._whole = self.graph.apply(
+                    stack, *flat, key=("stack", shape), cost=0
+                )
         return self._whole
 
 
@@ -135,11 +139,17 @@ class _Interpreter:
                     for aval, entries in zip(avals, expanded if several else [expanded])
                 ]
         call = functools.partial(_bind, equation)
-        result = self.graph.apply(call, *(x.whole() for x in operands), name=equation.primitive.name, cost=0)
+        result = self.graph.apply(
+            call, *(x.whole() for x in operands), name=equation.primitive.name, cost=0
+        )
         if not equation.primitive.multiple_results:
             return [_Value(self.graph, avals[0], result)]
         return [
-            _Value(self.graph, aval, self.graph.apply(operator.itemgetter(i), result, cost=0))
+            _Value(
+                self.graph,
+                aval,
+                self.graph.apply(operator.itemgetter(i), result, cost=0),
+            )
             for i, aval in enumerate(avals)
         ]
 

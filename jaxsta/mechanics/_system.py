@@ -135,7 +135,9 @@ class System(eqx.Module):
             ("actuation", actuation, "q, u, p"),
             ("drawing", drawing, "q, p"),
         ):
-            if not callable(function) and (function is not None or name == "lagrangian"):
+            if not callable(function) and (
+                function is not None or name == "lagrangian"
+            ):
                 raise TypeError(
                     f"`{name}` must be a function of ({arguments}), but got "
                     f"{type(function).__name__}."

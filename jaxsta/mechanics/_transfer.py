@@ -91,7 +91,9 @@ def _singular_ends(system: System, start: Vector, target: Vector) -> Bool[Array,
     inputs = jnp.zeros(system.num_inputs or len(start))
     equations.applied_force(system, start, inputs)  # Checks the shape of its result.
     mass = lambda q: equations.mass_matrix(system, q, jnp.zeros_like(q))
-    return jax.vmap(lambda q: equations.is_singular(mass(q)))(jnp.stack([start, target]))
+    return jax.vmap(lambda q: equations.is_singular(mass(q)))(
+        jnp.stack([start, target])
+    )
 
 
 def check_transfer(transfer: Any) -> None:

@@ -24,13 +24,13 @@ Motion: TypeAlias = tuple[Array, Array, Array]
 class Free(NamedTuple):
     """How `tune` may vary one field of a protocol. Each entry may be an array.
 
-    The value stays strictly between `low` and `high`. `scale` is a typical size, for
-    drawing starts when the value is 0. `labels` name the rows, for `tune(fixed=...)`.
+    The value stays strictly between `low` and `high`. `scale` is a typical size, around
+    which starts are drawn. `labels` name the rows, for `tune(fixed=...)`.
     """
 
     low: Any = -np.inf
     high: Any = np.inf
-    scale: Any = 1.0
+    scale: Any = None
     labels: tuple[str, ...] = ()
 
 

@@ -72,7 +72,7 @@ def _evaluate(protocol: AbstractInverseProtocol, t: Array, wants_input: bool) ->
     return at_each_time(one, t)
 
 
-class _Function(eqx.Module):
+class PlainFunction(eqx.Module):
     """A plain function as a pytree with no leaves."""
 
     function: Callable = eqx.field(static=True)
@@ -102,13 +102,13 @@ class Shortcut(AbstractInverseProtocol):
     ):
         self.transfer, self.duration, self.detour = transfer, duration, detour
         is_data = all(map(eqx.is_array, jax.tree.leaves(shape)))
-        self._shape = shape if is_data else _Function(shape)
+        self._shape = shape if is_data else PlainFunction(shape)
         self.branch, self.status = None, jnp.int32(0)
 
     @property
     def shape(self) -> Callable:
         shape = self._shape
-        return shape.function if isinstance(shape, _Function) else shape
+        return shape.function if isinstance(shape, PlainFunction) else shape
 
     def _motion(self, t: Time, segment: Time) -> Motion:
         transfer = self.transfer

@@ -1,6 +1,6 @@
 """Shapes held as data, so that changing one compiles nothing."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -12,18 +12,26 @@ from .._arguments import as_floats
 from ._base import at_each_time
 
 
+def gegenbauer(x: Any, count: int) -> Iterator[Any]:
+    """The first Gegenbauer polynomials of order 5/2 at `x`, scaled to be 1 at x = 1."""
+    previous, current = 0.0, 1.0
+    for k in range(count):
+        yield current
+        previous, current = (
+            current,
+            ((2 * k + 5) * x * current - k * previous) / (k + 5),
+        )
+
+
 def bumps(coefficients: Float[Array, "terms *n"], s: Float[Array, ""]) -> Array:
     """A sum of polynomials that vanish at 0 and 1 with their first two derivatives.
 
     They are 64 s^3 (1 - s)^3 times the Gegenbauer polynomials of order 5/2. Their second
     derivatives, which set the forces, are then close to orthogonal and of like size.
     """
-    x = 2 * s - 1
-    previous, current = jnp.zeros_like(x), jnp.ones_like(x)
-    total = jnp.zeros(coefficients.shape[1:], x.dtype)
-    for k in range(len(coefficients)):
-        total = total + coefficients[k] * current
-        previous, current = current, ((2 * k + 5) * x * current - k * previous) / (k + 5)
+    total = jnp.zeros(coefficients.shape[1:], s.dtype)
+    for k, polynomial in enumerate(gegenbauer(2 * s - 1, len(coefficients))):
+        total = total + coefficients[k] * polynomial
     return 64 * (s * (1 - s)) ** 3 * total
 
 

@@ -54,7 +54,9 @@ class SingleShot(AbstractFeedback):
     t_measure: Time
     c: Float[Array, "5 *inputs"]
 
-    def __init__(self, protocol: AbstractProtocol, t_measure: Any = None, c: Any = None):
+    def __init__(
+        self, protocol: AbstractProtocol, t_measure: Any = None, c: Any = None
+    ):
         check_open_loop(protocol, "SingleShot")
         check_input_per_coordinate(protocol.transfer, "SingleShot")
         self.protocol = protocol

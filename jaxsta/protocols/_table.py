@@ -36,7 +36,9 @@ class Path(eqx.Module):
             (self.position[i + end], self.velocity[i + end], self.acceleration[i, end])
             for end in (0, 1)
         )
-        q, slope, bend = derivatives(lambda s: hermite(left, right, length, s), share, 2)
+        q, slope, bend = derivatives(
+            lambda s: hermite(left, right, length, s), share, 2
+        )
         return q, slope / length, bend / length**2
 
     def __call__(self, t: Time) -> Motion:
@@ -82,7 +84,9 @@ class AbstractTable(AbstractProtocol):
         return {}
 
 
-def _by_phase(table: AbstractTable, t: Time, before: Any, during: Any, after: Any) -> Any:
+def _by_phase(
+    table: AbstractTable, t: Time, before: Any, during: Any, after: Any
+) -> Any:
     early, late = t < 0, t > table.duration
     inside = during(jnp.where(early, 0.0, jnp.where(late, table.duration, t)))
     choose = lambda a, b, c: jnp.where(early, a, jnp.where(late, c, b))
@@ -98,5 +102,7 @@ def _input(table: AbstractTable, t: Array) -> Array:
 
 @jax.jit
 def _reference(table: AbstractTable, t: Array) -> Motion:
-    before, after = ((q, 0.0, 0.0) for q in (table.transfer.start, table.transfer.target))
+    before, after = (
+        (q, 0.0, 0.0) for q in (table.transfer.start, table.transfer.target)
+    )
     return at_each_time(lambda t: _by_phase(table, t, before, table.path, after), t)

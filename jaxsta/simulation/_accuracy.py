@@ -57,7 +57,9 @@ def as_tolerance(tol: Any, protocol: AbstractProtocol) -> Any:
 
 
 def out_of_reach(tol: float, best: float) -> ValueError:
-    fix = f", or turn on float64: {ENABLE_FLOAT64}" if float_type() == np.float32 else "."
+    fix = (
+        f", or turn on float64: {ENABLE_FLOAT64}" if float_type() == np.float32 else "."
+    )
     return ValueError(
         f"`tol` = {tol:.3g} is out of reach in {float_type()}, where rounding leaves "
         f"about {best:.1g}. Raise `tol`{fix}"
@@ -73,7 +75,9 @@ def choose_method(protocol: AbstractProtocol, mesh: Mesh, traced: bool) -> str:
     return "tsit5" if traced or cost > 150 else "dopri8"
 
 
-def _outcome(protocol: AbstractProtocol, member: Members, run: Run, estimate) -> Outcome:
+def _outcome(
+    protocol: AbstractProtocol, member: Members, run: Run, estimate
+) -> Outcome:
     errors = final_errors(protocol.transfer, member, run.final)
     return Outcome(run.final, *errors, estimate, run.kinked, run.record)
 
@@ -84,7 +88,9 @@ def _difference(a: Array, b: Array) -> Array:
     return jnp.max(jnp.where(jnp.isnan(gap), jnp.inf, gap))
 
 
-def _compare(protocol: AbstractProtocol, member: Members, coarse: Run, fine: Run, method: str) -> Outcome:
+def _compare(
+    protocol: AbstractProtocol, member: Members, coarse: Run, fine: Run, method: str
+) -> Outcome:
     transfer = protocol.transfer
     _, rough = inspect_dynamics(transfer.system, transfer.num_coordinates)
     fine = fine._replace(kinked=coarse.kinked | fine.kinked | rough)
@@ -125,7 +131,9 @@ def solve_adaptively(
     def attempt(k: Array) -> Run:
         # Short steps, different each time, so that a brief saturation is not leapt.
         method = Adaptive(tol * 0.02 ** (k + 1.0), protocol.duration / (61 + 42 * k))
-        return rollout(protocol, member._replace(rows=rows), mesh, method, backend, outputs)
+        return rollout(
+            protocol, member._replace(rows=rows), mesh, method, backend, outputs
+        )
 
     def unsettled(carry: tuple) -> Array:
         k, run, estimate = carry
@@ -161,18 +169,27 @@ def solve_traced(
     coarse = solve(*frozen, lax.stop_gradient(subdivide(mesh, steps)))
     result = _compare(protocol, member, coarse, fine, method)
     transfer = protocol.transfer
-    if not (traits(protocol).may_kink or inspect_dynamics(transfer.system, transfer.num_coordinates)[1]):
+    if not (
+        traits(protocol).may_kink
+        or inspect_dynamics(transfer.system, transfer.num_coordinates)[1]
+    ):
         return result
     # A kinked run takes its value from the adaptive solver, and keeps its derivative.
     kinked = result.kinked
-    exact = solve_adaptively(*frozen, *lax.stop_gradient((mesh, tol)), backend, outputs, kinked)
+    exact = solve_adaptively(
+        *frozen, *lax.stop_gradient((mesh, tol)), backend, outputs, kinked
+    )
     mend = lambda x, y: x + lax.stop_gradient(jnp.where(kinked, y - x, 0.0))
-    final, record = jax.tree.map(mend, (fine.final, fine.record), (exact.final, exact.record))
+    final, record = jax.tree.map(
+        mend, (fine.final, fine.record), (exact.final, exact.record)
+    )
     estimate = jnp.where(kinked, exact.estimate, result.estimate)
     return _outcome(protocol, member, Run(final, jnp.array(False), record), estimate)
 
 
-def calibrate(estimate_for: Callable[[int], float], mesh: Mesh, method: str, tol: float) -> int:
+def calibrate(
+    estimate_for: Callable[[int], float], mesh: Mesh, method: str, tol: float
+) -> int:
     """The step count at which the unperturbed run meets `tol`, with room to spare."""
     steps, best = 6, (math.inf, 6)
     limit = max(MAX_STEPS, 8 * mesh.size)
@@ -180,7 +197,11 @@ def calibrate(estimate_for: Callable[[int], float], mesh: Mesh, method: str, tol
         excess = estimate_for(steps) / (0.5 * tol)
         if excess <= 1:
             return steps
-        if excess > best[0] and best[0] * tol < np.finfo(float_type()).eps ** 0.3 and steps > 16 * best[1]:
+        if (
+            excess > best[0]
+            and best[0] * tol < np.finfo(float_type()).eps ** 0.3
+            and steps > 16 * best[1]
+        ):
             break  # Rounding has taken over.
         best = min(best, (excess, steps))
         growth = min(1.02 * excess ** (1 / order_of(method)), 4.0)

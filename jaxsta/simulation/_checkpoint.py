@@ -45,7 +45,11 @@ class Checkpoint:
     """`probe` is the final states of a few members, which stand for the problem's code."""
 
     def __init__(
-        self, folder: str | os.PathLike, problem: PyTree, probe: np.ndarray, block_size: int
+        self,
+        folder: str | os.PathLike,
+        problem: PyTree,
+        probe: np.ndarray,
+        block_size: int,
     ):
         self.folder = Path(folder).expanduser()
         self.folder.mkdir(parents=True, exist_ok=True)
@@ -72,15 +76,22 @@ class Checkpoint:
             raise self._refusal("has no readable sweep.json") from error
         if not known:
             raise self._refusal("was written by another program, or a newer jaxsta")
-        rounding = np.finfo(probe.dtype).eps ** 0.7 * np.abs(np.nan_to_num(probe, posinf=0, neginf=0)).max()
-        if not (same and np.allclose(stored, probe.ravel(), 0, rounding, equal_nan=True)):
+        rounding = (
+            np.finfo(probe.dtype).eps ** 0.7
+            * np.abs(np.nan_to_num(probe, posinf=0, neginf=0)).max()
+        )
+        if not (
+            same and np.allclose(stored, probe.ravel(), 0, rounding, equal_nan=True)
+        ):
             raise self._refusal(
                 "is from a different problem: the system, protocol, ensemble, `tol` or "
                 "`summary_only` has changed"
             )
 
     def _refusal(self, reason: str) -> ValueError:
-        return ValueError(f"The `checkpoint` folder {self.folder} {reason}. Use a new one.")
+        return ValueError(
+            f"The `checkpoint` folder {self.folder} {reason}. Use a new one."
+        )
 
     def _path(self, block: int) -> Path:
         return self.folder / f"block-{block:08d}.npz"

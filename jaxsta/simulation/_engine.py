@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import PartitionSpec
 
 from .._arguments import check_memory, float_type
-from .._backend import Backend, compiled, on_cpu
+from .._backend import Backend, compiled, default_device, in_this_context, on_cpu
 from ..protocols._base import AbstractProtocol
 from ._accuracy import (
     MAX_STEPS,
@@ -33,12 +33,18 @@ def over_members(function: Callable, devices: tuple) -> Callable:
     """`function(member, *shared)` for a batch of members, shared out among devices."""
 
     def batched(members: Members, *shared: Any) -> Any:
-        return jax.vmap(lambda member: function(member, *shared), (MEMBER_AXIS,))(members)
+        return jax.vmap(lambda member: function(member, *shared), (MEMBER_AXIS,))(
+            members
+        )
 
     if len(devices) <= 1:
         return batched
     apart, whole = PartitionSpec("members"), PartitionSpec()
-    specs = jax.tree.map(lambda axis: whole if axis is None else apart, MEMBER_AXIS, is_leaf=lambda x: x is None)
+    specs = jax.tree.map(
+        lambda axis: whole if axis is None else apart,
+        MEMBER_AXIS,
+        is_leaf=lambda x: x is None,
+    )
     return lambda members, *shared: jax.shard_map(
         batched,
         mesh=jax.sharding.Mesh(np.array(devices), ("members",)),
@@ -60,7 +66,9 @@ def solve_chunk(
     devices: tuple,
     backend: Backend,
 ) -> Outcome:
-    def solve(member: Members, protocol: AbstractProtocol, meshes: Mesh, tol: Any) -> Outcome:
+    def solve(
+        member: Members, protocol: AbstractProtocol, meshes: Mesh, tol: Any
+    ) -> Outcome:
         if method == "adaptive":
             mesh = jax.tree.map(lambda x: x[0], meshes)
             return solve_adaptively(protocol, member, mesh, tol, backend, outputs)
@@ -71,7 +79,7 @@ def solve_chunk(
 
 def local_devices() -> tuple:
     """The devices to use: all of this host's, unless the user has picked a default."""
-    chosen = getattr(jax.config, "jax_default_device", None)
+    chosen = default_device()
     if chosen is None or isinstance(chosen, str):
         return tuple(jax.local_devices(backend=chosen))
     return (chosen,)
@@ -84,14 +92,18 @@ def _bytes_per_member(protocol: AbstractProtocol, members: Members) -> int:
     return rows + float_type().itemsize * (100 + 60 * n + 10 * n**2)
 
 
-def default_chunk(protocol: AbstractProtocol, members: Members, size: int, device: Any) -> int:
+def default_chunk(
+    protocol: AbstractProtocol, members: Members, size: int, device: Any
+) -> int:
     """Members for each call on one device."""
     if device.platform == "cpu":
         return _CPU_CHUNK
     memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
     fitting = memory // 4 // _bytes_per_member(protocol, members)
     # Powers of two, so that similar ensembles share compiled code.
-    return min(1 << max(fitting.bit_length() - 1, 0), 1 << (size - 1).bit_length(), 2**20)
+    return min(
+        1 << max(fitting.bit_length() - 1, 0), 1 << (size - 1).bit_length(), 2**20
+    )
 
 
 class Engine:
@@ -124,8 +136,13 @@ class Engine:
         meshes = self._mesh_pair(steps)
         devices = self.devices if len(self.devices) > 1 else ()
         result = solve_chunk(
-            self.protocol, members, meshes, self.tol,
-            method=method, outputs=self.outputs, devices=devices,
+            self.protocol,
+            members,
+            meshes,
+            self.tol,
+            method=method,
+            outputs=self.outputs,
+            devices=devices,
         )
         return jax.tree.map(np.asarray, result)
 
@@ -142,19 +159,23 @@ class Engine:
         # Kinks would drive the count up in vain; the adaptive solver takes those runs.
         return 0.0 if result.kinked[0] and steps > 24 else float(result.estimate[0])
 
-    def _run_all(self, numbers: np.ndarray, method: str, steps: int, report: Callable) -> Outcome:
+    def _run_all(
+        self, numbers: np.ndarray, method: str, steps: int, report: Callable
+    ) -> Outcome:
         chunk = self.chunk_size
         if method == "adaptive" and on_cpu():
             chunk = min(chunk, _ADAPTIVE_CPU_CHUNK)
         chunk *= len(self.devices)
-        # JAX's settings can be local to a thread, so the workers must be told them.
-        x64, device = float_type() == np.float64, getattr(jax.config, "jax_default_device", None)
 
+        @in_this_context
         def run(start: int) -> Outcome:
             part = numbers[start : start + chunk]
-            padded = part if len(part) == chunk else np.pad(part, (0, chunk - len(part)), "edge")
-            with jax.enable_x64(x64), jax.default_device(device):
-                result = self._run(self.members.take(padded), method, steps)
+            padded = (
+                part
+                if len(part) == chunk
+                else np.pad(part, (0, chunk - len(part)), "edge")
+            )
+            result = self._run(self.members.take(padded), method, steps)
             report(len(part))
             return jax.tree.map(lambda x: x[: len(part)], result)
 
@@ -169,18 +190,24 @@ class Engine:
 
     def _threads(self) -> int:
         if not on_cpu():
-            return 2  # One prepares the next chunk while the other waits for the device.
+            return (
+                2  # One prepares the next chunk while the other waits for the device.
+            )
         affinity = getattr(os, "sched_getaffinity", None)
         cores = len(affinity(0)) if affinity else os.cpu_count() or 1
         return max(1, cores // len(self.devices))
 
-    def solve(self, numbers: np.ndarray, report: Callable = lambda count: None) -> Outcome:
+    def solve(
+        self, numbers: np.ndarray, report: Callable = lambda count: None
+    ) -> Outcome:
         """Solve these members, and again more finely those whose estimate fails."""
         result = self._run_all(numbers, self.method, self.steps, report)
 
         def redo(which: np.ndarray, method: str, steps: int) -> None:
             if which.any():
-                better = self._run_all(numbers[which], method, steps, lambda _: report(0))
+                better = self._run_all(
+                    numbers[which], method, steps, lambda _: report(0)
+                )
                 jax.tree.map(lambda x, y: x.__setitem__(which, y), result, better)
 
         steps = max(self.steps, self.mesh.size)

@@ -60,7 +60,7 @@ def grid(low: Any, high: Any, n: Any) -> Float[Array, "points dimensions"]:
     axes = []
     for i, count in enumerate(counts):
         # Weighting both ends makes them exact, and the middle of +-x exactly 0.
-        share = (np.arange(count) / (count - 1) if count > 1 else np.array([0.5]))
+        share = np.arange(count) / (count - 1) if count > 1 else np.array([0.5])
         share = share.astype(low.dtype)
         axes.append(low[i] * share[::-1] + high[i] * share)
     rows = xp.stack(xp.meshgrid(*axes, indexing="ij"), -1).reshape(points, dimensions)
@@ -142,7 +142,9 @@ class Ensemble(eqx.Module):
         )
         if noise_hold is not None and input_noise is None:
             raise ValueError("`noise_hold` was given without `input_noise`; give both.")
-        self.noise_hold = None if noise_hold is None else as_positive("noise_hold", noise_hold)
+        self.noise_hold = (
+            None if noise_hold is None else as_positive("noise_hold", noise_hold)
+        )
         self.key = _as_key(0 if key is None else key)
 
         sizes = {n: len(x) for n, x in sources(self).items() if not is_distribution(x)}  # pyright: ignore[reportArgumentType]

@@ -9,10 +9,10 @@ from ..mechanics._transfer import Transfer
 from ._members import Members
 
 
-def final_errors(
+def signed_energy_error(
     transfer: Transfer, member: Members, final: Float[Array, "2 coordinates"]
-) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """The relative energy error, NaN if the target energy is 0, and the state error."""
+) -> Float[Array, ""]:
+    """E / E_target - 1 for the member's true parameters; NaN if E_target is 0."""
     plant, rest = member.plant(transfer.system), jnp.zeros_like(transfer.target)
     wanted, slope = jax.value_and_grad(energy, 1)(plant, transfer.target, rest)
     # sin(pi) is not quite 0: an energy within rounding of the terms counts as 0.
@@ -20,9 +20,14 @@ def final_errors(
     size += jnp.abs(slope) @ jnp.abs(transfer.target)
     defined = jnp.abs(wanted) > 8 * jnp.finfo(final.dtype).eps * size
     relative = energy(plant, *final) / jnp.where(defined, wanted, 1.0) - 1
-    # Multiplied rather than selected, so that a gradient is NaN too, not silently 0.
-    energy_error = jnp.abs(relative) * jnp.where(defined, 1.0, jnp.nan)
+    return jnp.where(defined, relative, jnp.nan)
 
+
+def final_errors(
+    transfer: Transfer, member: Members, final: Float[Array, "2 coordinates"]
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The relative energy error and the state error."""
+    energy_error = jnp.abs(signed_energy_error(transfer, member, final))
     squared = jnp.sum((final[0] - transfer.target) ** 2) + jnp.sum(final[1] ** 2)
     exact = squared == 0  # The root's gradient there would be NaN.
     return energy_error, jnp.where(exact, 0.0, jnp.sqrt(jnp.where(exact, 1.0, squared)))

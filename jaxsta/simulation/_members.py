@@ -70,7 +70,8 @@ class Members(NamedTuple):
         """Members of the same structure, with no errors at all."""
         nominal = _parameters(system)
         rows = {
-            name: np.zeros((count, *x.shape[1:]), x.dtype) + np.asarray(nominal.get(name, 0), x.dtype)
+            name: np.zeros((count, *x.shape[1:]), x.dtype)
+            + np.asarray(nominal.get(name, 0), x.dtype)
             for name, x in self.rows.items()
         }
         zero = lambda x: np.zeros(x.shape, x.dtype)
@@ -115,7 +116,9 @@ def _check_widths(name: str, distribution: Any, shape: tuple[int, ...]) -> None:
             )
 
 
-def _holds(protocol: AbstractProtocol, ensemble: Ensemble, noise: Any, steps: int | None) -> Holds:
+def _holds(
+    protocol: AbstractProtocol, ensemble: Ensemble, noise: Any, steps: int | None
+) -> Holds:
     given = None if noise is None or is_distribution(noise) else noise.shape[1:-1]
     if noise is None or given == ():
         return Holds(None, 1)
@@ -173,5 +176,7 @@ def fit(
     key = ensemble.key
     if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         key = jax.random.key_data(key)[-2:]
-    holds = _holds(protocol, ensemble, {**rows, **distributions}.get("input_noise"), steps)
+    holds = _holds(
+        protocol, ensemble, {**rows, **distributions}.get("input_noise"), steps
+    )
     return Members(np.uint32(0), rows, distributions, key), holds  # pyright: ignore[reportArgumentType]

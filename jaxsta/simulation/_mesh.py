@@ -36,7 +36,9 @@ def segments(protocol: AbstractProtocol, holds: Holds, outputs: Any = ()) -> Mes
     with jax.ensure_compile_time_eval():
         given = (protocol.duration, protocol.segment_edges(), protocol.sample_times())
     xp: Any = jnp if has_tracer((given, holds, outputs)) else np
-    end, edges, samples, outputs = (xp.asarray(x, float_type()) for x in (*given, outputs))
+    end, edges, samples, outputs = (
+        xp.asarray(x, float_type()) for x in (*given, outputs)
+    )
     hold = end / holds.count if holds.length is None else xp.asarray(holds.length)
     noise = hold * xp.arange(1, holds.count, dtype=end.dtype)
     # Too few holds, or a sample time that is NaN, must fail the run.
@@ -50,7 +52,9 @@ def segments(protocol: AbstractProtocol, holds: Holds, outputs: Any = ()) -> Mes
     starts = xp.where(starts < 0, 0, xp.where(starts < end, starts, end))
     order = xp.argsort(starts, stable=True)
     starts, kinds = starts[order], xp.asarray(kinds)[order]
-    passed = [xp.cumsum((kinds == k) & (starts < end)).astype(np.int32) for k in (2, 3, 4)]
+    passed = [
+        xp.cumsum((kinds == k) & (starts < end)).astype(np.int32) for k in (2, 3, 4)
+    ]
     if xp is np:
         keep = np.diff(starts, append=end) > 4 * np.finfo(end.dtype).eps * end
         starts, passed = starts[keep], [counts[keep] for counts in passed]

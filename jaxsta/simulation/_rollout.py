@@ -69,7 +69,9 @@ def _as_state(state: PyTree, like: PyTree = None) -> PyTree:
     return jax.tree.map(cast, state, like)
 
 
-def _command(protocol: AbstractProtocol, state: PyTree, t: Time, segment: Time) -> Array:
+def _command(
+    protocol: AbstractProtocol, state: PyTree, t: Time, segment: Time
+) -> Array:
     u = jnp.atleast_1d(protocol.command(state, t, segment)).astype(t.dtype)
     if u.shape != (count := protocol.transfer.num_inputs,):
         raise ValueError(f"`command` must return {count} inputs, not shape {u.shape}.")
@@ -91,9 +93,11 @@ def _avoids_kinks(protocol: AbstractProtocol, state: PyTree) -> Any:
     return protocol.avoids_kinks(state)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _in_scalars(function: Callable, backend: Backend, fast: bool, *args: Any) -> Any:
-    program = Program(function, *args, max_size=_SMALL, fast_trig=fast and backend.cpu)
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _in_scalars(function: Callable, backend: Backend, *args: Any) -> Any:
+    program = Program(
+        function, *args, max_size=_SMALL, fast_trig=backend.fast_trig and backend.cpu
+    )
     return program.run(backend.fence)
 
 
@@ -149,7 +153,8 @@ def rollout(
     mesh = jax.tree.map(jnp.asarray, mesh)
     fenced = lambda tree: jax.tree.map(backend.fence, tree)
     fast = isinstance(method, str)
-    call = lambda function, *args: _in_scalars(function, backend, fast, protocol, *args)
+    backend = backend if fast else backend.exact()
+    call = lambda function, *args: _in_scalars(function, backend, protocol, *args)
 
     def advance(carry: _Carry, state: PyTree, end: Time) -> tuple[State, Any, Array]:
         t, length, kinked = carry.t, end - carry.t, carry.kinked
@@ -176,7 +181,9 @@ def rollout(
         elif kind.open_loop and not kind.switches:
             # Shared by all members, so one small kernel serves every stage.
             table = fenced(jax.vmap(command)(jnp.array(shares)))
-            commands = [jax.tree.map(lambda x, i=i: x[i], table) for i in range(len(shares))]
+            commands = [
+                jax.tree.map(lambda x, i=i: x[i], table) for i in range(len(shares))
+            ]
         else:
             commands = [command(s) for s in shares]
         if kind.may_kink:
@@ -199,7 +206,9 @@ def rollout(
         if record is not None:
             # Output times that coincide all take the first step that starts at them.
             row = lambda y, s: jnp.concatenate(join((*y, input_at(s))))
-            slot = jnp.where(mesh.outputs[i] > carry.outputs_taken, carry.outputs_taken, -1)
+            slot = jnp.where(
+                mesh.outputs[i] > carry.outputs_taken, carry.outputs_taken, -1
+            )
             record = record.at[slot].set(row(carry.y, 0.0))
             last = jnp.where(end > carry.t, row(y, 1.0), record[-2])
             record = record.at[-2].set(last)
@@ -221,9 +230,13 @@ def rollout(
         # The last row takes the writes of steps that have no output.
         jnp.zeros((outputs + 2, 2 * n[0] + m[0])) if outputs else None,
     )
-    count = (mesh.size if mesh.used is None else mesh.used) + kind.switches * _samples(protocol)
+    count = (mesh.size if mesh.used is None else mesh.used) + kind.switches * _samples(
+        protocol
+    )
     # Recomputing a step in a gradient is faster than storing its stages, and smaller.
-    body = jax.checkpoint(step, prevent_cse=False) if mesh.used is None and fast else step
+    body = (
+        jax.checkpoint(step, prevent_cse=False) if mesh.used is None and fast else step
+    )
     carry = lax.fori_loop(0, count, body, carry)
     record = None if carry.record is None else carry.record[:-1]
     return Run(jnp.stack(join(carry.y)), carry.kinked, record)

@@ -24,8 +24,8 @@ from ..protocols._base import AbstractProtocol, check_protocol
 from ._accuracy import as_tolerance, solve_traced
 from ._engine import Engine, local_devices
 from ._ensemble import Ensemble
-from ._members import fit
-from ._mesh import segments
+from ._members import MEMBER_AXIS, fit
+from ._mesh import Mesh, segments
 
 _DEFAULT_POINTS = 501
 UNDEFINED_ENERGY_ERROR = "undefined, as the target's energy is 0; see the state error"
@@ -55,7 +55,10 @@ class Trajectory(AbstractReport):
             ("duration", f"{float(self.protocol.duration):.7g} s"),
             ("final position", numbers(self.final_position)),
             ("final velocity", numbers(self.final_velocity)),
-            ("energy error", percent(self.energy_error) if defined else UNDEFINED_ENERGY_ERROR),
+            (
+                "energy error",
+                percent(self.energy_error) if defined else UNDEFINED_ENERGY_ERROR,
+            ),
             ("state error", numbers(self.state_error, 4)),
         ]
 
@@ -64,28 +67,75 @@ def _one_member(protocol: AbstractProtocol, params: PyTree, **errors: Any) -> En
     count = protocol.transfer.num_coordinates
     row = lambda x: x[None] if has_tracer(x) else np.asarray(x)[None]
     rows = {
-        name: row(per_channel(name, 0.0 if error is None else error, count, "coordinate"))
+        name: row(
+            per_channel(name, 0.0 if error is None else error, count, "coordinate")
+        )
         for name, error in errors.items()
     }
     return Ensemble(**rows, params=jax.tree.map(row, as_params(params)))
 
 
-def _as_output_times(times: Any, duration: Array) -> Array:
+def as_output_times(times: Any, duration: Array) -> Array:
     if times is None or isinstance(times, int):
         count = _DEFAULT_POINTS if times is None else as_count("times", times, 2)
         check_memory(f"`times` = {count:.3g}", 1e3 * count, "Ask for fewer.")
         shares = np.linspace(0, 1, count, dtype=float_type())
-        return shares * duration if has_tracer(duration) else on_device(shares * np.asarray(duration))
+        return (
+            shares * duration
+            if has_tracer(duration)
+            else on_device(shares * np.asarray(duration))
+        )
     array = as_floats("times", times)
     values, end = known_value(array), known_value(duration)
     if array.ndim != 1 or array.size == 0:
-        raise ValueError(f"`times` must be a count or a vector, not shape {array.shape}.")
+        raise ValueError(
+            f"`times` must be a count or a vector, not shape {array.shape}."
+        )
     if values is not None and end is not None:
-        if np.any(np.diff(values) < 0) or values[0] < 0 or values[-1] > end * (1 + 1e-6):
+        if (
+            np.any(np.diff(values) < 0)
+            or values[0] < 0
+            or values[-1] > end * (1 + 1e-6)
+        ):
             raise ValueError(
                 f"`times` must be sorted and lie in [0, {end:g}], but got {numbers(values)}."
             )
     return array
+
+
+def _record_rows(mesh: Mesh, count: int, xp: Any) -> Any:
+    """Times that coincide share the row of the first; those at the end take the last."""
+    taken = xp.concatenate([xp.zeros(1, np.int32), mesh.outputs])
+    first = taken[xp.searchsorted(taken, xp.arange(count), side="right") - 1]
+    return xp.where(first < taken[-1], first, count)
+
+
+def simulate_members(
+    protocol: AbstractProtocol, ensemble: Ensemble, most: int, times: Array
+) -> tuple[Float[np.ndarray, "members times coordinates"], PyTree]:
+    """The positions, NaN if they failed, and the true parameters of a sample of members."""
+    members, holds = fit(protocol, ensemble)
+    chosen = np.random.default_rng(0).choice(
+        ensemble.size, min(most, ensemble.size), False
+    )
+    mesh, tol = segments(protocol, holds, times), as_tolerance(None, protocol)
+    engine = Engine(
+        protocol,
+        members,
+        mesh,
+        tol,
+        chunk_size=len(chosen),
+        devices=local_devices()[:1],
+        outputs=len(times),
+    )
+    result, transfer = engine.solve(chosen), protocol.transfer
+    positions = np.asarray(result.record)[
+        :, _record_rows(mesh, len(times), np), : transfer.num_coordinates
+    ]
+    params = jax.vmap(lambda x: x.plant(transfer.system).params, (MEMBER_AXIS,))(
+        members.take(chosen)
+    )
+    return np.where(result.estimate[:, None, None] <= tol, positions, np.nan), params
 
 
 def simulate(
@@ -123,28 +173,35 @@ def simulate(
     if not has_tracer(member):
         member = as_count("member", member, 0)
         if member >= ensemble.size:
-            raise ValueError(f"`member` must be below {ensemble.size}, but got {member}.")
+            raise ValueError(
+                f"`member` must be below {ensemble.size}, but got {member}."
+            )
     tolerance = as_tolerance(tol, protocol)
-    times = _as_output_times(times, protocol.duration)
+    times = as_output_times(times, protocol.duration)
     mesh, count = segments(protocol, holds, times), len(times)
 
     if is_traced(protocol, ensemble, member, times, tolerance):
         xp: Any = jnp
         rows = {name: jnp.asarray(x)[member] for name, x in members.rows.items()}
         one = members._replace(number=jnp.asarray(member, jnp.uint32), rows=rows)
-        result = solve_traced(protocol, one, mesh, tolerance, steps, Backend(on_cpu()), count)
+        result = solve_traced(
+            protocol, one, mesh, tolerance, steps, Backend(on_cpu()), count
+        )
     else:
         xp = np
         engine = Engine(
-            protocol, members, mesh, tolerance,
-            chunk_size=1, devices=local_devices()[:1], steps=steps, outputs=count,
+            protocol,
+            members,
+            mesh,
+            tolerance,
+            chunk_size=1,
+            devices=local_devices()[:1],
+            steps=steps,
+            outputs=count,
         )
         result = jax.tree.map(lambda x: x[0], engine.solve(np.array([member])))
 
-    # Times that coincide share the row of the first; those at the end take the last.
-    taken = xp.concatenate([xp.zeros(1, np.int32), mesh.outputs])
-    first = taken[xp.searchsorted(taken, xp.arange(count), side="right") - 1]
-    record = xp.asarray(result.record)[xp.where(first < taken[-1], first, count)]
+    record = xp.asarray(result.record)[_record_rows(mesh, count, xp)]
     n = protocol.transfer.num_coordinates
     fields = (
         times,

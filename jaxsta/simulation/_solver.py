@@ -101,12 +101,14 @@ def _field(system: System, q: Any, v: Any, u: Any, fast_trig: bool) -> Program:
     return Program(unrolled, system, q, v, u, fast_trig=fast_trig)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@functools.partial(jax.jit, static_argnums=4)
 def accelerate(
-    system: System, q: Scalars, v: Scalars, u: Scalars, backend: Backend, fast_trig: bool
+    system: System, q: Scalars, v: Scalars, u: Scalars, backend: Backend
 ) -> Scalars:
     """The acceleration as scalar code. `jit` lets the stages share one trace of it."""
-    result = _field(system, q, v, u, fast_trig and backend.cpu).run(backend.fence)
+    result = _field(system, q, v, u, backend.fast_trig and backend.cpu).run(
+        backend.fence
+    )
     return jax.tree.map(backend.fence, result)
 
 
@@ -145,7 +147,7 @@ def fixed_step(
     """One step in normalised time, so that gradients in its `length` are right."""
 
     def kick(s: Any, v: Scalars, args: tuple) -> Scalars:
-        return _times(length, accelerate(system, args[0], v, input_at(s), backend, True))
+        return _times(length, accelerate(system, args[0], v, input_at(s), backend))
 
     terms = diffrax.ODETerm(lambda s, v, _: _times(length, v)), diffrax.ODETerm(kick)
     return UnrolledSolver(method).step(terms, 0.0, 1.0, y, None, None, False)[0]
@@ -167,7 +169,7 @@ def adaptive_solve(
 
     def field(s: Any, y: Array, _: None) -> Array:
         q, v = split((y[0], y[1]))
-        a = accelerate(system, q, v, input_at(s), backend, False)
+        a = accelerate(system, q, v, input_at(s), backend.exact())
         return length * jnp.stack([y[1], jnp.stack(a.parts)])
 
     start = jnp.stack([jnp.stack(x.parts) for x in y])

@@ -28,11 +28,17 @@ class Statistics(AbstractReport):
     def standard_error(self) -> float:
         """The standard error of the mean, for members drawn at random."""
         count = int(self.count)
-        return math.sqrt(self.squared_deviations / (count - 1) / count) if count > 1 else math.nan
+        return (
+            math.sqrt(self.squared_deviations / (count - 1) / count)
+            if count > 1
+            else math.nan
+        )
 
     @property
     def rms(self) -> float:
-        return math.sqrt(self.mean**2 + self.squared_deviations / max(int(self.count), 1))
+        return math.sqrt(
+            self.mean**2 + self.squared_deviations / max(int(self.count), 1)
+        )
 
     def quantile(self, share: Any) -> Any:
         """The error that this share of the members do not exceed, to 0.5 % of itself."""
@@ -76,9 +82,17 @@ def _merge(a: Statistics, b: Statistics) -> Statistics:
     if not (a.count and b.count):
         return a if a.count else b
     count, gap = a.count + b.count, b.mean - a.mean
-    spread = a.squared_deviations + b.squared_deviations + gap**2 * a.count / count * b.count
+    spread = (
+        a.squared_deviations + b.squared_deviations + gap**2 * a.count / count * b.count
+    )
     worse = max(a, b, key=lambda x: (float(x.worst), -int(x.worst_member)))
-    fields = (count, a.mean + gap * b.count / count, spread, worse.worst, worse.worst_member)
+    fields = (
+        count,
+        a.mean + gap * b.count / count,
+        spread,
+        worse.worst,
+        worse.worst_member,
+    )
     return Statistics(*map(np.asarray, fields), a.histogram + b.histogram)
 
 
@@ -111,7 +125,9 @@ class SweepSummary(AbstractReport):
         return [*rows, ("energy error", text), ("state error", state._describe(_short))]
 
 
-def summarise(energy_error: Any, state_error: Any, ok: Any, first: int = 0) -> SweepSummary:
+def summarise(
+    energy_error: Any, state_error: Any, ok: Any, first: int = 0
+) -> SweepSummary:
     """The summary of consecutive members, numbered from `first`."""
     ok = np.asarray(ok)
     parts = (_statistics(np.asarray(x), ok, first) for x in (energy_error, state_error))

@@ -59,7 +59,9 @@ class SweepResult(AbstractReport):
 
 @jax.jit
 def _strict_mean(values: Array, ok: Array) -> Array:
-    return jnp.mean(values * jnp.where(ok, 1.0, jnp.nan), axis=-1)
+    return jnp.mean(
+        values * jnp.where(ok & jnp.isfinite(values), 1.0, jnp.nan), axis=-1
+    )
 
 
 class Ends(NamedTuple):
@@ -74,13 +76,21 @@ class Ends(NamedTuple):
 
 def ends_of(outcome: Outcome, tol: Any) -> Ends:
     errors = outcome.energy_error, outcome.state_error
-    return Ends(outcome.final[:, 0], outcome.final[:, 1], *errors, outcome.estimate <= tol)
+    return Ends(
+        outcome.final[:, 0], outcome.final[:, 1], *errors, outcome.estimate <= tol
+    )
 
 
-def _sweep_traced(
-    protocol: AbstractProtocol, members: Members, mesh: Mesh, tol: Any, steps: int | None, size: int, chunk_size: int | None
+def sweep_traced(
+    protocol: AbstractProtocol,
+    members: Members,
+    mesh: Mesh,
+    tol: Any,
+    steps: int | None,
+    numbers: np.ndarray,
+    chunk_size: int | None = None,
 ) -> Ends:
-    backend = Backend(on_cpu())
+    backend, size = Backend(on_cpu()), len(numbers)
 
     def solve(own: tuple) -> Outcome:
         member = members._replace(number=own[0], rows=own[1])
@@ -88,30 +98,43 @@ def _sweep_traced(
 
     # Equal chunks, padded, so that the stepping code is compiled once.
     chunks = math.ceil(size / (chunk_size or (2048 if backend.cpu else size)))
-    numbers = np.minimum(np.arange(chunks * math.ceil(size / chunks)), size - 1)
+    numbers = np.pad(numbers, (0, -size % chunks), "edge")
     own = members.take(numbers.reshape(chunks, -1))[:2]
     if chunks == 1:
         return ends_of(jax.vmap(solve)(jax.tree.map(lambda x: x[0], own)), tol)
     outcome = lax.map(jax.vmap(solve), own)
-    return ends_of(jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], outcome), tol)
+    return ends_of(
+        jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], outcome), tol
+    )
 
 
 def _own_blocks(
-    engine: Engine, size: int, block_size: int, summary_only: bool, store: Checkpoint | None, progress: bool
+    engine: Engine,
+    size: int,
+    block_size: int,
+    summary_only: bool,
+    store: Checkpoint | None,
+    progress: bool,
 ) -> Iterator[Any]:
     """The results of this process's blocks; the processes take them in turn."""
-    blocks = range(jax.process_index(), math.ceil(size / block_size), jax.process_count())
+    blocks = range(
+        jax.process_index(), math.ceil(size / block_size), jax.process_count()
+    )
     span = lambda block: (block * block_size, min((block + 1) * block_size, size))
     total = sum(stop - start for start, stop in map(span, blocks))
     like = _no_summary() if summary_only else Ends(*range(5))
-    with progress_bar(total, "sweep", "run", progress and jax.process_index() == 0) as bar:
+    with progress_bar(
+        total, "sweep", "run", progress and jax.process_index() == 0
+    ) as bar:
         for block in blocks:
             start, stop = span(block)
             result = store.load(block, like) if store else None
             if result is not None:
                 bar.update(stop - start)
             else:
-                result = ends_of(engine.solve(np.arange(start, stop), bar.update), engine.tol)
+                result = ends_of(
+                    engine.solve(np.arange(start, stop), bar.update), engine.tol
+                )
                 if summary_only:
                     result = summarise(*result[2:], start)
                 if store:
@@ -142,7 +165,9 @@ def _gather_members(parts: Iterator[Ends], size: int, block_size: int, n: int) -
     processes = jax.process_count()
     rounds = math.ceil(size / (block_size * processes))
     length = size if processes == 1 else rounds * block_size
-    floats = (np.zeros((length, *shape), float_type()) for shape in [(n,), (n,), (), ()])
+    floats = (
+        np.zeros((length, *shape), float_type()) for shape in [(n,), (n,), (), ()]
+    )
     own = Ends(*floats, np.zeros(length, bool))
     for i, part in enumerate(parts):
         for whole, rows in zip(own, part):
@@ -158,9 +183,21 @@ def _gather_members(parts: Iterator[Ends], size: int, block_size: int, n: int) -
 
 
 @overload
-def sweep(protocol: AbstractProtocol, ensemble: Ensemble, *, summary_only: Literal[False] = False, **options: Any) -> SweepResult: ...
+def sweep(
+    protocol: AbstractProtocol,
+    ensemble: Ensemble,
+    *,
+    summary_only: Literal[False] = False,
+    **options: Any,
+) -> SweepResult: ...
 @overload
-def sweep(protocol: AbstractProtocol, ensemble: Ensemble, *, summary_only: Literal[True], **options: Any) -> SweepSummary: ...
+def sweep(
+    protocol: AbstractProtocol,
+    ensemble: Ensemble,
+    *,
+    summary_only: Literal[True],
+    **options: Any,
+) -> SweepSummary: ...
 def sweep(  # pyright: ignore[reportInconsistentOverload]
     protocol: AbstractProtocol,
     ensemble: Ensemble,
@@ -196,12 +233,16 @@ def sweep(  # pyright: ignore[reportInconsistentOverload]
     size, n = ensemble.size, protocol.transfer.num_coordinates
     if not summary_only:
         needed = 2.0 * size * (2 * n + 3) * float_type().itemsize
-        check_memory(f"The results of {size:.3g} members", needed, "Use summary_only=True.")
+        check_memory(
+            f"The results of {size:.3g} members", needed, "Use summary_only=True."
+        )
 
     if is_traced(protocol, ensemble, tolerance):
         if summary_only:
             raise ValueError("`summary_only` does not work under jit, vmap or grad.")
-        ends = _sweep_traced(protocol, members, mesh, tolerance, steps, size, chunk_size)
+        ends = sweep_traced(
+            protocol, members, mesh, tolerance, steps, np.arange(size), chunk_size
+        )
         return SweepResult(*ends, protocol, ensemble)
 
     devices = local_devices()
@@ -210,7 +251,13 @@ def sweep(  # pyright: ignore[reportInconsistentOverload]
     else:
         chunk_size = min(chunk_size, size)
     engine = Engine(
-        protocol, members, mesh, tolerance, chunk_size=chunk_size, devices=devices, steps=steps
+        protocol,
+        members,
+        mesh,
+        tolerance,
+        chunk_size=chunk_size,
+        devices=devices,
+        steps=steps,
     )
     block_size = max(_BLOCK, 16 * chunk_size * len(devices))
     block_size = min(block_size, math.ceil(size / jax.process_count()))

@@ -1,0 +1,1 @@
+"""Speed and accuracy against other tools. Run a module with `python -m`."""

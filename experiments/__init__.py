@@ -1,0 +1,1 @@
+"""The paper of Shi, Pan, Ban and Chen reproduced, and studies that go beyond it."""

@@ -1,0 +1,147 @@
+"""What `tune` and `robust_shortcut` minimise, and the members that they train on."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._arguments import has_tracer
+from .._backend import Backend
+from ..mechanics._equations import call_traced
+from ..mechanics._transfer import Transfer
+from ..protocols._base import AbstractProtocol
+from ..simulation._accuracy import MAX_STEPS, as_tolerance
+from ..simulation._engine import Engine, default_chunk, local_devices, over_members
+from ..simulation._errors import final_errors
+from ..simulation._members import MEMBER_AXIS, Holds, Members
+from ..simulation._mesh import segments, subdivide
+from ..simulation._rollout import rollout
+from ..simulation._sweep import SweepResult
+from ._starts import time_scales
+
+_ERRORS = ("energy_error", "state_error")
+_MAX_UNSEEN = 4096
+# RK4 steps across a move where they cannot be calibrated: under a JAX transformation.
+DEFAULT_STEPS = 64
+
+
+@dataclasses.dataclass(frozen=True)
+class CVaR:
+    """An objective: the mean `error` of the members beyond the quantile `level`."""
+
+    level: float = 0.9
+    error: str = "energy_error"
+
+    def __post_init__(self):
+        if not 0 <= self.level < 1:
+            raise ValueError(f"`level` must lie in [0, 1), but got {self.level}.")
+        if self.error not in _ERRORS:
+            raise ValueError(f"`error` must be one of {_ERRORS}, not {self.error!r}.")
+
+    def __call__(self, result: SweepResult) -> Float[Array, ""]:
+        worst_first = jnp.sort(getattr(result, self.error))[::-1]
+        tail = (1 - self.level) * len(worst_first)
+        # The member on the quantile counts in part.
+        return worst_first @ np.clip(tail - np.arange(len(worst_first)), 0, 1) / tail
+
+
+def _squared_state_error(result: SweepResult) -> Array:
+    miss = result.final_position - result.protocol.transfer.target[None]
+    return jnp.sum(miss**2 + result.final_velocity**2, axis=1)
+
+
+_NAMED: dict[str, Callable] = {
+    "energy_error": lambda result: result.energy_error,
+    "state_error": lambda result: result.state_error,
+    "squared_state_error": _squared_state_error,
+}
+
+
+def as_objective(objective: Any) -> Callable:
+    if callable(objective):
+        return objective
+    if isinstance(objective, str) and objective in _NAMED:
+        return _NAMED[objective]
+    raise (ValueError if isinstance(objective, str) else TypeError)(
+        f"`objective` must be one of {tuple(_NAMED)}, a sta.CVaR, or a function of a "
+        f"sweep's result, but got {objective!r}."
+    )
+
+
+def loss_of(objective: Callable, result: SweepResult) -> Float[Array, ""]:
+    value = call_traced("objective", objective, result)
+    if value.shape not in ((), result.ok.shape):
+        raise ValueError(
+            "`objective` must return a scalar, or one value for each member, but "
+            f"returned shape {value.shape}."
+        )
+    return jnp.mean(value) * jnp.where(jnp.all(result.ok), 1.0, jnp.nan)
+
+
+def final_states(
+    protocol: AbstractProtocol,
+    members: Members,
+    holds: Holds,
+    steps: int,
+    backend: Backend,
+    devices: tuple = (),
+) -> Float[Array, "members 2 coordinates"]:
+    """A quick solve for an optimiser's inner loop: RK4, with no error estimate."""
+    mesh = subdivide(segments(protocol, holds), steps)
+    run = lambda member, protocol, mesh: (
+        rollout(protocol, member, mesh, "rk4", backend).final
+    )
+    return over_members(run, devices)(members, protocol, mesh)
+
+
+def scored(protocol: AbstractProtocol, members: Members, final: Array) -> SweepResult:
+    score = lambda member, final: final_errors(protocol.transfer, member, final)
+    errors = jax.vmap(score, (MEMBER_AXIS, 0))(members, final)
+    ok = jnp.all(jnp.isfinite(final), axis=(1, 2))
+    return SweepResult(final[:, 0], final[:, 1], *errors, ok, protocol, None)
+
+
+def engine_for(protocol: AbstractProtocol, members: Members, holds: Holds) -> Engine:
+    devices = local_devices()
+    chunk = default_chunk(protocol, members, _MAX_UNSEEN, devices[0])
+    mesh, tol = segments(protocol, holds), as_tolerance(None, protocol)
+    return Engine(protocol, members, mesh, tol, chunk_size=chunk, devices=devices)
+
+
+def quick_steps(engine: Engine) -> int:
+    """RK4 steps for about 1e-4 in the final state, from the count that a sweep needs."""
+    steps = engine.steps * {"dopri8": 4, "tsit5": 1, "rk4": 0.5}[engine.method]
+    return _round_up(steps)
+
+
+def steps_for_poles(transfer: Transfer, duration: Array) -> int:
+    """RK4 steps that resolve the system's own fastest motion, without simulating."""
+    rate = time_scales(transfer)[1]
+    if has_tracer((rate, duration)) or not np.isfinite(rate):
+        return DEFAULT_STEPS
+    return _round_up(min(max(4 * float(rate) * float(duration), 48), MAX_STEPS))
+
+
+def _round_up(steps: float) -> int:
+    """To one of few sizes, so that similar problems share compiled code."""
+    return 6 * 2 ** math.ceil(math.log2(max(steps / 6, 1)))
+
+
+class Split(NamedTuple):
+    training: np.ndarray
+    unseen: np.ndarray
+
+
+def split_members(members: Members, size: int, most: int, hold_out: bool) -> Split:
+    """Members to train on, and others to judge by."""
+    count = min(size, most)
+    if members.distributions and not members.rows:  # Fresh draws cost nothing.
+        return Split(np.arange(count), count + np.arange(_MAX_UNSEEN))
+    count = min(count, size - size // 4) if hold_out else count
+    order = np.random.default_rng(0).choice(size, min(size, count + _MAX_UNSEEN), False)
+    return Split(np.sort(order[:count]), np.sort(order[count:]))

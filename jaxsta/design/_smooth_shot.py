@@ -1,0 +1,247 @@
+"""One measurement, then a continuous correction from the simulator's Jacobians."""
+
+import itertools
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._arguments import check_sign, has_tracer, per_channel
+from .._backend import Backend, compiled
+from .._report import Rows
+from .._status import DesignError
+from ..mechanics._equations import Input, Vector
+from ..mechanics._transfer import bounds
+from ..protocols._base import (
+    AbstractFeedback,
+    AbstractProtocol,
+    Free,
+    Time,
+    check_open_loop,
+)
+from ..protocols._single_shot import as_measurement_time
+from ..simulation._members import Holds, Members
+from ..simulation._mesh import segments, subdivide
+from ..simulation._random import Gaussian, Uniform
+from ..simulation._rollout import rollout
+from ._objectives import final_states, steps_for_poles
+from ._starts import natural_scales
+
+# The candidates: when to measure, as a share of the move, and for how much of the rest
+# to correct.
+_MEASURE_AT = (0.01, 0.04, 0.1, 0.2, 0.35, 0.5)
+_CORRECT_FOR = (0.15, 0.3, 0.55, 1.0)
+_NO_NOISE = Holds(None, 1)
+
+
+class _AbstractBumps(AbstractFeedback):
+    """Adds sine bumps to the input between `t_measure` and `t_end`; the state is their weights."""
+
+    t_measure: eqx.AbstractVar[Time]
+    t_end: eqx.AbstractVar[Time]
+    gain: eqx.AbstractVar[Float[Array, "bumps inputs coordinates"]]
+    tapered: eqx.AbstractVar[Array]
+
+    def sample_times(self) -> Float[Array, " 1"]:
+        return self.t_measure.reshape(1)
+
+    def segment_edges(self) -> Float[Array, " edges"]:
+        return jnp.append(self.protocol.segment_edges(), self.t_end)
+
+    def initial_state(self) -> Float[Array, "bumps inputs"]:
+        return jnp.zeros(self.gain.shape[:2], self.gain.dtype)
+
+    def update(self, state: Array, t: Time, q: Vector, v: Vector) -> Array:
+        return self.gain @ (self.reference(t)[0] - q)
+
+    def _range(self) -> tuple[Array, Input, Input]:
+        """Which channels taper, and the middle and half-width of their range."""
+        low, high = bounds(self.transfer, "input")
+        tapers = self.tapered & jnp.isfinite(high - low)
+        low, high = jnp.where(tapers, low, -1.0), jnp.where(tapers, high, 1.0)
+        return tapers, (high + low) / 2, (high - low) / 2
+
+    def command(self, state: Array, t: Time, segment: Time) -> Input:
+        nominal = self.nominal(t, segment)
+        angle = jnp.pi * (t - self.t_measure) / (self.t_end - self.t_measure)
+        previous, sine, push = 0.0, jnp.sin(angle), 0.0
+        for weights in state:
+            push = push + weights * sine
+            previous, sine = sine, 2 * jnp.cos(angle) * sine - previous
+        tapers, middle, half = self._range()
+        room = jnp.where(tapers, 1 - ((nominal - middle) / half) ** 2, 1.0)
+        return nominal + jnp.where(segment < self.t_end, room * push, 0.0)
+
+    def avoids_kinks(self, state: Array) -> Array:
+        # A tapered push of up to a quarter of the range cannot reach a limit.
+        tapers, _, half = self._range()
+        unlimited = jnp.all(
+            jnp.isinf(jnp.stack(bounds(self.transfer, "input"))), axis=0
+        )
+        largest = jnp.abs(state).sum(axis=0)
+        return jnp.all(unlimited | (largest <= jnp.where(tapers, half / 2, 0.0)))
+
+
+class _Trial(_AbstractBumps):
+    """A candidate, with `offset` added to the weights so that they can be varied."""
+
+    protocol: AbstractProtocol
+    t_measure: Time
+    t_end: Time
+    gain: Float[Array, "bumps inputs coordinates"]
+    tapered: Array
+    offset: Float[Array, "bumps inputs"]
+
+    def update(self, state: Array, t: Time, q: Vector, v: Vector) -> Array:
+        return super().update(state, t, q, v) + self.offset
+
+
+def _given(**rows: Any) -> Members:
+    shape = np.shape(next(iter(rows.values())))[:-1]
+    return Members(jnp.zeros(shape, jnp.uint32), rows, {}, jnp.zeros(2, jnp.uint32))
+
+
+@compiled("steps", quickly=True)
+def _design(
+    protocol: AbstractProtocol,
+    t_measure: Time | None,
+    prior: Vector | None,
+    noise: Vector,
+    *,
+    steps: int,
+    backend: Backend,
+) -> tuple[_Trial, Array]:
+    """The candidate that does best on probe errors, with its score."""
+    transfer, duration = protocol.transfer, protocol.duration
+    n, m = transfer.num_coordinates, transfer.num_inputs
+    length = jax.lax.stop_gradient(natural_scales(transfer).length)
+    prior = 0.003 * length if prior is None else prior
+    units = jnp.stack([length, length / duration])
+    low, high = bounds(transfer, "input")
+    used = jnp.abs(protocol.input(jnp.linspace(0, duration, 33))).max(axis=0)
+    reach = jnp.where(
+        jnp.isfinite(high - low), (high - low) / 2, jnp.where(used > 0, used, 1.0)
+    )
+    nothing = jnp.zeros((max(4, math.ceil(4 * n / m)), m))
+    signs = np.concatenate([np.eye(2 * n), -np.eye(2 * n)]) * math.sqrt(2 * n)
+    probes = _given(
+        position_error=signs[:, :n] * prior[None],
+        measurement_noise=signs[:, n:] * noise[None],
+    )
+
+    def candidate(start: Time, share: Array, tapered: Array) -> tuple[Array, ...]:
+        end = start + share * (duration - start)
+        trial = lambda gain, offset: _Trial(protocol, start, end, gain, tapered, offset)
+
+        def respond(error: Vector, weights: Array) -> tuple[Array, Array]:
+            pushed = trial(jnp.zeros((*nothing.shape, n)), weights * reach[None])
+            mesh = subdivide(segments(pushed, _NO_NOISE, start[None]), steps)
+            run = rollout(pushed, _given(position_error=error), mesh, "rk4", backend, 1)
+            return run.record[0, :n], (run.final / units).ravel()  # pyright: ignore
+
+        (seen, _), (drift, effect) = jax.jacfwd(respond, (0, 1))(jnp.zeros(n), nothing)
+        # The likeliest initial error given the measurement, then the least push to undo it.
+        spread = prior[:, None] ** 2 * seen.T
+        unit = jnp.outer(length, length)
+        estimator = spread @ (
+            jnp.linalg.pinv((seen @ spread + jnp.diag(noise**2)) / unit) / unit
+        )
+        weights = jnp.linalg.pinv(effect.reshape(2 * n, -1)) @ drift @ estimator
+        gain = weights.reshape(*nothing.shape, n) * reach[None, :, None]
+        final = final_states(trial(gain, nothing), probes, _NO_NOISE, steps, backend)
+        miss = final.at[:, 0].add(-transfer.target[None]) / units[None]
+        # Plain bumps can saturate, which is slow to simulate, so they must be clearly better.
+        return end, gain, jnp.mean(miss**2) * jnp.where(tapered, 1.0, 4.0)
+
+    times = np.array(_MEASURE_AT) * duration if t_measure is None else t_measure[None]
+    options = itertools.product(range(len(times)), _CORRECT_FOR, (True, False))
+    which, shares, tapered = map(jnp.array, zip(*options))
+    ends, gains, scores = jax.vmap(candidate)(times[which], shares, tapered)
+    best = jnp.argmin(jnp.nan_to_num(scores, nan=jnp.inf))
+    return _Trial(
+        protocol, times[which[best]], ends[best], gains[best], tapered[best], nothing
+    ), scores[best]
+
+
+def _as_deviation(name: str, size: Any, count: int) -> Vector:
+    if isinstance(size, Uniform):
+        size = size.half_width / math.sqrt(3)
+    deviation = per_channel(
+        name, size.std if isinstance(size, Gaussian) else size, count, "coordinate"
+    )
+    check_sign(name, deviation, allow_zero=True)
+    return deviation
+
+
+class SmoothShot(_AbstractBumps):
+    """Measure the position once, then undo the error with a continuous correction.
+
+    The measured error is put down to the initial position. Sine bumps on each input,
+    between `t_measure` and `t_end`, then cancel its effect on the final state to first
+    order; their weights are `gain @ (reference - measurement)`. If `tapered`, they
+    shrink as the nominal input nears a limit. The timing is the best of several, tried
+    in the full simulator.
+
+    Args:
+        t_measure: by default it is chosen too.
+        measurement_noise: its standard deviation, or a distribution. More noise gives a
+            later measurement and a more cautious correction.
+        position_error: the initial error to expect, likewise; by default 0.3 % of the move.
+    """
+
+    protocol: AbstractProtocol
+    t_measure: Time
+    t_end: Time
+    gain: Float[Array, "bumps inputs coordinates"]
+    tapered: Array
+    measurement_noise: Vector
+    position_error: Vector | None
+
+    def __init__(
+        self,
+        protocol: AbstractProtocol,
+        t_measure: Any = None,
+        *,
+        measurement_noise: Any = 0.0,
+        position_error: Any = None,
+    ):
+        check_open_loop(protocol, "SmoothShot")
+        n = protocol.transfer.num_coordinates
+        if t_measure is not None:
+            t_measure = as_measurement_time(t_measure, protocol.duration)
+        self.measurement_noise = _as_deviation(
+            "measurement_noise", measurement_noise, n
+        )
+        self.position_error = (
+            None
+            if position_error is None
+            else _as_deviation("position_error", position_error, n)
+        )
+        steps = 2 * steps_for_poles(protocol.transfer, protocol.duration)
+        best, score = _design(
+            protocol,
+            t_measure,
+            self.position_error,
+            self.measurement_noise,
+            steps=steps,
+        )
+        if not has_tracer(score) and not np.isfinite(score):
+            raise DesignError(
+                "`SmoothShot` found no correction: runs of `protocol` with small errors "
+                "diverge. Give a smaller `position_error`, or a shorter protocol."
+            )
+        self.protocol, self.t_measure, self.t_end = protocol, best.t_measure, best.t_end
+        self.gain, self.tapered = best.gain, best.tapered
+
+    def free_parameters(self) -> dict[str, Free]:
+        return {"gain": Free()}
+
+    def _details(self) -> Rows:
+        return [
+            ("measures at", f"{float(self.t_measure):.4g} s"),
+            ("corrects until", f"{float(self.t_end):.4g} s"),
+        ]

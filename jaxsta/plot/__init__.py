@@ -1,0 +1,15 @@
+"""Figures. Each takes Matplotlib axes to draw on, or makes its own, and returns them."""
+
+from ._animation import Animation, animate
+from ._ensembles import error_map, final_states
+from ._time_series import inputs, switching_functions, trajectory
+
+__all__ = [
+    "Animation",
+    "animate",
+    "error_map",
+    "final_states",
+    "inputs",
+    "switching_functions",
+    "trajectory",
+]

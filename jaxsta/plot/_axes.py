@@ -1,0 +1,31 @@
+"""Axes and their labels. Matplotlib is imported only when something is drawn."""
+
+from typing import Any
+
+import numpy as np
+
+from ..mechanics._transfer import Transfer, channel_label
+
+
+def axes_for(ax: Any, rows: int = 1, columns: int = 1) -> np.ndarray:
+    """The given axes, or new ones, as a flat array."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        size = (5.0, 4.0) if rows * columns == 1 else (4.4 * columns, 0.5 + 2.2 * rows)
+        ax = plt.subplots(rows, columns, figsize=size, layout="constrained")[1]
+    axes = np.ravel(ax)
+    if len(axes) != rows * columns:
+        raise ValueError(
+            f"`ax` must be {rows * columns} axes, one for each channel, but has {len(axes)}."
+        )
+    return axes
+
+
+def axis_label(transfer: Transfer, quantity: str, index: int, prefix: str = "") -> str:
+    name, bracket, unit = channel_label(transfer, quantity, index).partition(" [")
+    if quantity == "velocity":
+        name, unit = f"d{name}/dt", unit and f"{unit[:-1]}/s]"
+    # An unpaired dollar sign would be read as the start of a formula.
+    text = f"{prefix}{name}{bracket}{unit}"
+    return text.replace("$", r"\$") if text.count("$") % 2 else text

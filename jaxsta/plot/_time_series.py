@@ -1,0 +1,76 @@
+"""Motions and inputs against time."""
+
+from typing import Any
+
+import numpy as np
+
+from .._arguments import check_type
+from ..design._time_optimal import TimeOptimal
+from ..mechanics._transfer import bounds
+from ..protocols._base import AbstractProtocol, check_protocol
+from ..simulation._simulate import Trajectory
+from ._axes import axes_for, axis_label
+
+Drawable = AbstractProtocol | Trajectory
+_MOTION = ("position", "velocity")
+
+
+def _series(source: Drawable, quantity: str) -> tuple[AbstractProtocol, Any, Any]:
+    if isinstance(source, Trajectory):
+        return source.protocol, source.times, getattr(source, quantity)
+    check_protocol(source, "source")
+    end, jumps = float(source.duration), np.asarray(source.breakpoints)
+    # A point just before each jump draws it upright.
+    t = np.sort(np.concatenate([np.linspace(0, end, 601), jumps, jumps * (1 - 1e-6)]))
+    values = (
+        source.input(t)
+        if quantity == "input"
+        else source.reference(t)[_MOTION.index(quantity)]
+    )
+    return source, t, values
+
+
+def _draw(source: Drawable, quantity: str, ax: Any, style: dict) -> np.ndarray:
+    protocol, t, values = _series(source, quantity)
+    transfer, values = protocol.transfer, np.asarray(values)
+    axes = axes_for(ax, values.shape[1])
+    for i, (axis, *limits) in enumerate(
+        zip(axes, *np.asarray(bounds(transfer, quantity)))
+    ):
+        axis.plot(np.asarray(t), values[:, i], **style)
+        for limit in filter(np.isfinite, limits):
+            axis.axhline(limit, color="0.55", linewidth=0.8, linestyle="--", zorder=0)
+        axis.set(xlabel="t [s]", ylabel=axis_label(transfer, quantity, i))
+    if "label" in style:
+        axes[0].legend(fontsize="small")
+    return axes
+
+
+def trajectory(
+    source: Drawable, ax: Any = None, *, quantity: str = "position", **style: Any
+) -> np.ndarray:
+    """Each coordinate of a run or of a protocol's reference, with its limits dashed.
+
+    `quantity` is "position" or "velocity". `style` goes to Matplotlib's `plot`.
+    """
+    if quantity not in _MOTION:
+        raise ValueError(f"`quantity` must be one of {_MOTION}, not {quantity!r}.")
+    return _draw(source, quantity, ax, style)
+
+
+def inputs(source: Drawable, ax: Any = None, **style: Any) -> np.ndarray:
+    """Each input of a run or of a protocol, with its limits dashed."""
+    return _draw(source, "input", ax, style)
+
+
+def switching_functions(protocol: TimeOptimal, ax: Any = None) -> np.ndarray:
+    """The inputs, under their switching functions: positive calls for the lower limit."""
+    check_type("protocol", protocol, TimeOptimal, "Use sta.time_optimal(transfer).")
+    axes, certificate = inputs(protocol, ax, color="C0"), protocol.certificate
+    for axis, values in zip(axes, np.asarray(certificate.switching_functions).T):
+        twin, reach = axis.twinx(), 1.1 * np.abs(values).max() or 1.0
+        twin.plot(np.asarray(certificate.times), values, color="C3")
+        twin.axhline(0, color="C3", linewidth=0.5)
+        twin.set_ylim(-reach, reach)
+        twin.set_ylabel("switching function ∂H/∂u", color="C3")
+    return axes

@@ -1,0 +1,92 @@
+"""How a file names a built-in system, and recognises a user's by its dynamics."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .. import systems
+from ..mechanics import _equations as equations
+from ..mechanics._system import System
+from ..mechanics._transfer import Transfer, holding_inputs
+
+ROLES = ("lagrangian", "rayleigh", "actuation", "drawing")
+
+
+@functools.cache
+def built_ins() -> dict[str, System]:
+    """An example of each kind of built-in system, under the name that files use."""
+    return {
+        "r_theta": systems.r_theta(),
+        "n_link": systems.two_link(),
+        "pendula": systems.pendulum(),
+        "crane": systems.crane(),
+        "cart_pole": systems.cart_pole(),
+        "moving_trap": systems.moving_trap(),
+        "tunable_oscillator": systems.tunable_oscillator(),
+        "tunable_oscillator_squared": systems.tunable_oscillator(squared=True),
+        "polar_trap": systems.polar_trap(),
+    }
+
+
+def functions_of(system: System) -> dict[str, Callable | None]:
+    return {role: getattr(system, role) for role in ROLES}
+
+
+def built_in_name(system: System) -> str | None:
+    ours = functions_of(system)
+    return next(
+        (name for name, x in built_ins().items() if functions_of(x) == ours), None
+    )
+
+
+def probe_states(transfer: Transfer, duration: float) -> list[np.ndarray]:
+    """Scattered (q, v, a, u) about the move, at its own speeds."""
+    generator = np.random.default_rng(0)
+    start, travel = (
+        np.asarray(transfer.start),
+        np.asarray(transfer.target - transfer.start),
+    )
+    size = np.where(travel != 0, np.abs(travel), np.abs(travel).max() or 1.0)
+    scatter = lambda scale: scale * generator.uniform(-1, 1, (16, len(scale)))
+    q = start + np.linspace(0, 1, 16)[:, None] * travel + scatter(0.05 * size)
+    holding = np.nan_to_num(holding_inputs(transfer)[0])
+    u = holding.mean(axis=0) + scatter(
+        np.where(holding.any(axis=0), np.abs(holding).max(axis=0), 1.0) / 2
+    )
+    states = q, scatter(2 * size / duration), scatter(6 * size / duration**2), u
+    return [x.astype(start.dtype) for x in states]
+
+
+@jax.jit
+def responses(system: System, *states: Array) -> Array:
+    """The needed force, the applied force and the energy, one row for each state."""
+    equations.check_coordinate_count(system, states[0].shape[1], "the file")
+
+    def respond(q: Array, v: Array, a: Array, u: Array) -> Array:
+        needed = equations.inverse_dynamics(system, q, v, a)
+        forces = jnp.concatenate([needed, equations.applied_force(system, q, u)])
+        return jnp.append(forces, equations.energy(system, q, v))
+
+    return jax.vmap(respond)(*states)
+
+
+def check_dynamics(
+    system: System, states: list, stored: np.ndarray, eps: float
+) -> None:
+    problem = "`system` is not the one that this file was saved with"
+    fix = "Pass the same Lagrangian, dissipation, actuation and `params`."
+    if (system.num_inputs or states[0].shape[1]) != states[3].shape[1]:
+        raise ValueError(f"{problem}: that had {states[3].shape[1]} inputs. {fix}")
+    found = np.asarray(responses(system, *states))
+    sizes = np.abs(np.nan_to_num(stored, posinf=0, neginf=0)).max(axis=0)
+    agree = np.isclose(found, stored, 0, eps**0.6 * sizes, equal_nan=True)
+    for row, column in np.argwhere(~agree)[:1]:
+        what = "energy" if column == stored.shape[1] - 1 else "dynamics"
+        raise ValueError(
+            f"{problem}: a check of its {what} at q = {np.asarray(states[0][row])} gives "
+            f"{found[row, column]:.10g}, where the file has {stored[row, column]:.10g}. {fix}"
+        )
