@@ -1,0 +1,51 @@
+import os
+import shutil
+import tempfile
+
+import jax
+import matplotlib
+import pytest
+
+import jaxsta as sta
+
+from . import paper
+
+jax.config.update("jax_enable_x64", True)
+matplotlib.use("Agg")
+
+
+def pytest_configure(config):
+    # Compiling is most of the suite's time, so its workers and subprocesses share a cache.
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp()
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    # With a size limit JAX locks the cache, so that no process reads half an entry.
+    os.environ["JAX_COMPILATION_CACHE_MAX_SIZE"] = str(2**32)
+    jax.config.update(
+        "jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"]
+    )
+    jax.config.update("jax_compilation_cache_max_size", 2**32)
+
+
+@pytest.fixture(scope="session")
+def move():
+    return paper.move()
+
+
+@pytest.fixture(scope="session")
+def seventh(move):
+    return sta.shortcut(move, paper.DURATION, shape=sta.shapes.seventh)
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows each time JAX lowers a function to compile it."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            seen.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,0 +1,100 @@
+"""The tricks behind the sweep's speed, each against the plain code that it replaces."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.extend.random import threefry_2x32
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxsta as sta
+from jaxsta.mechanics import _trig
+from jaxsta.mechanics._scalarize import Program, join, split
+from jaxsta.simulation._random import threefry
+from jaxsta.simulation._solver import UnrolledSolver
+
+MATRIX = np.arange(9.0).reshape(3, 3) - 2 * np.eye(3)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: x @ MATRIX @ jnp.sin(x) / x[0] - 3 / x[1] ** 2,
+        lambda x: jnp.cumsum(x[::-1] ** 3) @ jnp.roll(jnp.cos(x), 1),
+        lambda x: jnp.einsum("ij,kj,i->", jnp.outer(x, x), MATRIX, x),
+        lambda x: x.at[1].set(x[0] * x[2]).at[np.array([0, 0])].add(x[1:]).prod(),
+        lambda x: jnp.sum(x[np.array([2, 0, 2])] ** 2) * x[jnp.argmax(x)],
+        lambda x: jnp.where(x > 0.5, jnp.sqrt(x), -x).sum() * jnp.abs(x - 1).max(),
+        lambda x: jnp.linalg.solve(MATRIX + jnp.diag(x), x)[0] + jnp.linalg.norm(x),
+        lambda x: jnp.sum(jax.nn.relu(x - 0.5) ** 2 + jax.nn.softplus(x) ** 1.5),
+        lambda x: jnp.pad(x, (1, 2)) @ jnp.tile(jnp.diff(x), 3) + jnp.cross(x, x**2)[1],
+        lambda x: jnp.interp(x[0], np.linspace(0, 1, 99), np.arange(99.0) ** 2) * x[1],
+        lambda x: jnp.abs(jnp.exp(1j * x).sum()) ** 2 + (x[0] - x[0]) * x[1],
+        lambda x: jax.lax.fori_loop(0, 3, lambda i, y: y * jnp.tanh(x[i]), x[0]),
+    ],
+)
+def test_scalar_code_equals_array_code(function):
+    both = lambda x: (function(x), jax.grad(function)(x))
+    scalar = lambda x: join(Program(both, split(x), max_size=64, fast_trig=True).run())
+    x = np.random.default_rng(0).uniform(0.1, 1, (5, 3))
+    found, expected = jax.jit(jax.vmap(lambda x: (scalar(x), both(x))))(x)
+    jax.tree.map(
+        lambda a, b: assert_allclose(a, b, rtol=1e-11, atol=1e-12), found, expected
+    )
+
+
+@pytest.mark.parametrize("name", ["sin", "cos"])
+def test_polynomial_trig_error_bound(name):
+    spread = np.random.default_rng(0).uniform(-1, 1, 100_000)
+    x = np.concatenate(
+        [7 * spread, _trig.MAX_ANGLE * spread, np.arange(-999, 999) * np.pi / 2]
+    )
+    function = jax.jit(getattr(_trig, name))
+    assert np.abs(function(x) - getattr(np, name)(x)).max() < 2e-15
+    if jax.default_backend() == "cpu":
+        assert np.isnan(function(np.array([1e9, -1e300, np.inf, np.nan]))).all()
+
+
+def test_a_sweep_is_right_for_huge_angles():
+    system = sta.System(lambda q, v, p: v @ v / 2 + q[0] * jnp.sin(p), params=1.0)
+    protocol = sta.shortcut(sta.Transfer(system, 0, 1), 1.0)
+    phases = np.array([2.0, 1e15, -3e300])
+    result = sta.sweep(protocol, sta.Ensemble(params=phases))
+    assert result.ok.all()
+    assert_allclose(result.final_velocity[:, 0], np.sin(phases) - np.sin(1), atol=1e-7)
+
+
+def test_threefry_is_jaxs():
+    key, counter = np.random.default_rng(0).integers(
+        2**32, size=(2, 2), dtype=np.uint32
+    )
+    found = jax.jit(threefry)(tuple(key), tuple(counter))
+    assert_array_equal(found, threefry_2x32(key, counter))
+
+
+def solve(solver, steps):
+    force = lambda t, q, v: jnp.cos(t) - jnp.sin(q) - 0.3 * v * q
+    terms = diffrax.ODETerm(lambda t, y, _: (y[1], force(t, *y)))
+    if isinstance(solver, UnrolledSolver):
+        terms = (
+            diffrax.ODETerm(lambda t, v, _: v),
+            diffrax.ODETerm(lambda t, v, args: force(t, args[0], v)),
+        )
+    dt = jnp.array(4 / steps)
+    return np.ravel(diffrax.diffeqsolve(terms, solver, 0.0, 4.0, dt, (1.0, 0.0)).ys)
+
+
+@pytest.mark.parametrize(
+    ("name", "solver"), [("tsit5", diffrax.Tsit5), ("dopri8", diffrax.Dopri8)]
+)
+def test_unrolled_solver_equals_diffraxs(name, solver):
+    assert_allclose(solve(UnrolledSolver(name), 4), solve(solver(), 4), rtol=1e-12)
+
+
+def test_rk4_has_fourth_order():
+    exact = solve(diffrax.Dopri8(), 128)
+    coarse, fine = (
+        np.abs(solve(UnrolledSolver("rk4"), n) - exact).max() for n in (32, 64)
+    )
+    assert np.log2(coarse / fine) == pytest.approx(4, abs=0.2)

@@ -1,0 +1,52 @@
+"""The README's and the manual's examples, and the notebooks, as a reader runs them."""
+
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import nbclient
+import nbformat
+import pytest
+
+ROOT = Path(__file__).parents[1]
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.S | re.M)
+PAGES = [
+    x for x in sorted(ROOT.glob("docs/*.md")) if BLOCK.search(x.read_text("utf-8"))
+]
+
+
+def run(page):
+    names = {"__name__": "__main__"}
+    for block in BLOCK.findall(page.read_text("utf-8")):
+        exec(compile(block, page.name, "exec"), names)
+    plt.close("all")
+    return names
+
+
+def test_readme(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert run(ROOT / "README.md")["fastest"].duration == pytest.approx(1.570116)
+    plain, corrected = map(
+        float, re.findall(r"energy error +mean ([\d.]+) %", capsys.readouterr().out)
+    )
+    assert plain == pytest.approx(3.371) and corrected < 0.2
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda x: x.name)
+def test_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert "sta" in run(page)
+
+
+@pytest.mark.parametrize(
+    "path", sorted(ROOT.glob("experiments/notebooks/*.ipynb")), ids=lambda x: x.stem
+)
+def test_notebook(path, tmp_path):
+    notebook = nbformat.read(path, 4)
+    assert not any(cell.get("outputs") for cell in notebook.cells)
+    nbclient.execute(notebook, cwd=str(tmp_path), timeout=600)
+    assert any(
+        "image/png" in x.get("data", {})
+        for cell in notebook.cells
+        for x in cell.get("outputs", ())
+    )
