@@ -1,0 +1,39 @@
+"""Timing and printing for the benchmarks."""
+
+import os
+import platform
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+
+
+def timed(function: Callable[[], Any]) -> tuple[float, Any]:
+    began = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return time.perf_counter() - began, result
+
+
+def best_times(functions: Sequence[Callable[[], Any]], rounds: int) -> list[float]:
+    """Each function's fastest call. They take turns, so that noise hits them alike."""
+    times = [[timed(function)[0] for function in functions] for _ in range(rounds)]
+    return [min(column) for column in zip(*times)]
+
+
+def print_machine() -> None:
+    device = jax.devices()[0].device_kind
+    print(
+        f"Python {platform.python_version()}, JAX {jax.__version__}, {os.cpu_count()} cores, on {device}"
+    )
+
+
+def print_table(title: str, header: Sequence[str], rows: Sequence[Sequence]) -> None:
+    table = [header, *([str(x) for x in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*table)]
+    print(f"\n{title}")
+    for row in table:
+        print(
+            "  " + "  ".join(x.ljust(width) for x, width in zip(row, widths)).rstrip(),
+            flush=True,
+        )
