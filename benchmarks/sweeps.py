@@ -1,6 +1,7 @@
 """Sweeps against other tools, in float64, on all cores, with an error of at most 1e-6."""
 
 import argparse
+import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -215,7 +216,7 @@ def gradient(smooth: sta.Shortcut) -> None:
         sta.sweep(eqx.tree_at(lambda x: x.c, shot, c), ensemble).mean_energy_error
     )
     c = jnp.array([2.0, 1.0, 0.02, -1.0, 0.03])
-    calls = [lambda f=jax.jit(f): f(c) for f in (loss, jax.value_and_grad(loss))]
+    calls = [functools.partial(jax.jit(f), c) for f in (loss, jax.value_and_grad(loss))]
     first_calls, results = zip(*map(timed, calls))
     assert np.isfinite(results[0]) and np.isfinite(results[1][1]).all()
     times = best_times(calls, 10)

@@ -110,7 +110,7 @@ def speed() -> None:
         many.ok & many.certificate.obeys_pontryagin & (many.certificate.miss <= 1e-6)
     )
     print(
-        f"  {verified.sum()} of {len(targets)} verified; the batch's first call took {compiling:.0f} s"
+        f"  {verified.sum()} of {len(targets)} verified; first call {compiling:.0f} s"
     )
 
 

@@ -24,7 +24,8 @@ def best_times(functions: Sequence[Callable[[], Any]], rounds: int) -> list[floa
 def print_machine() -> None:
     device = jax.devices()[0].device_kind
     print(
-        f"Python {platform.python_version()}, JAX {jax.__version__}, {os.cpu_count()} cores, on {device}"
+        f"Python {platform.python_version()}, JAX {jax.__version__}, "
+        f"{os.cpu_count()} cores, on {device}"
     )
 
 

@@ -5,11 +5,12 @@ Values are checked with NumPy, which compiles nothing. Traced values pass unchec
 
 import operator
 import os
-from typing import Any
+from typing import Any, SupportsIndex, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, Float, PyTree
 
 ENABLE_FLOAT64 = 'jax.config.update("jax_enable_x64", True)'
@@ -28,12 +29,12 @@ def require_float64(what: str) -> None:
 
 
 def has_tracer(tree: PyTree) -> bool:
-    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree))
+    return any(isinstance(x, Tracer) for x in jax.tree.leaves(tree))
 
 
 def known_value(x: Any) -> np.ndarray | None:
     """The value of `x`, which `grad` leaves visible but `jit` and `vmap` hide."""
-    if isinstance(x, jax.core.Tracer):
+    if isinstance(x, Tracer):
         x = x.to_concrete_value()
     return None if x is None else np.asarray(x)
 
@@ -124,7 +125,7 @@ def as_count(name: str, value: Any, minimum: int = 1) -> int:
         value = int(value)
     if isinstance(value, bool) or not hasattr(value, "__index__"):
         raise TypeError(f"`{name}` must be a whole number, but got {value!r}.")
-    count = operator.index(value)
+    count = operator.index(cast(SupportsIndex, value))
     if count < minimum:
         raise ValueError(f"`{name}` must be at least {minimum}, but got {count}.")
     return count

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -33,7 +32,7 @@ class Plan(NamedTuple):
     def empty(transfer: Transfer, stages: int) -> "Plan":
         inputs, states = transfer.num_inputs, 2 * transfer.num_coordinates
         shapes = (stages + 1,), (stages, inputs), (stages + 1, states), (stages, states)
-        return Plan(*map(np.zeros, shapes), np.zeros(stages, bool))  # pyright: ignore
+        return Plan(*map(jnp.zeros, shapes), begins_arc=jnp.zeros(stages, bool))
 
     @staticmethod
     def from_rows(problem: Shooting, z: Array, y: Array) -> "Plan":

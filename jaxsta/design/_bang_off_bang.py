@@ -40,7 +40,15 @@ def _timing(transfer: Transfer) -> tuple[Array, Array, Array]:
 @jax.jit
 def _design(transfer: Transfer) -> tuple[BangOffBang, BangOffBang, Audit]:
     duration, ramp, possible = _timing(transfer)
-    draft = with_branch(BangOffBang(transfer, duration, ramp, None, jnp.int32(0)))
+    draft = with_branch(
+        BangOffBang(
+            transfer=transfer,
+            duration=duration,
+            ramp_time=ramp,
+            branch=None,
+            status=jnp.int32(0),
+        )
+    )
     found = audit(draft)
     moving = transfer.target != transfer.start
     jumps = jnp.any(moving & jnp.isfinite(bounds(transfer, "jerk")[1]))

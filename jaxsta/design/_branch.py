@@ -42,8 +42,8 @@ def follow_branch(
     transfer, q, force = lax.stop_gradient((transfer, q, force))
 
     def follow(carry: tuple, demand: tuple) -> tuple:
-        u, change = carry
-        improve = lambda _, u: newton_step(transfer.system, *demand, u)
+        (u, change), (q, force) = carry, demand
+        improve = lambda _, u: newton_step(transfer.system, q, force, u)
         new = lax.fori_loop(0, 8, improve, u + change)
         return (new, new - u), new
 

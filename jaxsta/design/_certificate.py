@@ -59,7 +59,9 @@ class Certificate(AbstractReport):
             return (
                 "the inputs do not obey Pontryagin's principle: a shorter move is near"
             )
-        return f"{kind}, a local optimum of its mesh; Pontryagin's sign test does not apply, as {reason}"
+        return (
+            f"{kind}; a local optimum, but Pontryagin's test does not apply: {reason}"
+        )
 
     def _rows(self) -> Rows | None:
         if np.ndim(self.miss):

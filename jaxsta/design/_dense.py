@@ -34,8 +34,8 @@ class Dense(NamedTuple):
             return *values, pull_back((jnp.ones(()), weights))[0]
 
         slope, limits, hessian = jax.jacfwd(first_order)(z)
-        if self.outputs is not None:
-            along = lambda direction: jax.jvp(self.outputs, (z,), (direction,))  # pyright: ignore
+        if (simulate := self.outputs) is not None:
+            along = lambda direction: jax.jvp(simulate, (z,), (direction,))
             outputs, rates = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(z)))
             bend = lambda rate: jax.jvp(jax.grad(self.loss), (outputs,), (rate,))
             pull, bends = jax.vmap(bend, out_axes=(None, 0))(rates)

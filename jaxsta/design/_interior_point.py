@@ -99,7 +99,8 @@ class _State(NamedTuple):
 
 
 def choose(condition: Array, first: Any, second: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+    # Unlike a `where` on each leaf, this has no kernels to compile.
+    return lax.cond(condition, lambda: first, lambda: second)
 
 
 def _largest(*arrays: Array) -> Array:

@@ -49,8 +49,8 @@ _SHORTEST, _LONGEST, _WIDEST = 1e-3, 1e3, 30.0
 
 
 @jax.custom_jvp
-def _not_differentiable(transfer: Transfer) -> Transfer:
-    return transfer
+def _not_differentiable(arguments: Any) -> Any:
+    return arguments
 
 
 @_not_differentiable.defjvp

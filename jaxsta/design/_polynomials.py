@@ -88,12 +88,12 @@ def sample(
 
 def first_swings(
     transfer: Transfer, length: Array, terms: int, starts: int
-) -> tuple[np.ndarray, Array]:
+) -> tuple[Array, Array]:
     """Each start's stretch of the duration, and its swings in units of `length`."""
     stretch, patterns = start_patterns(starts, transfer.num_coordinates)
     patterns = np.pad(patterns, ((0, 0), (0, terms), (0, 0)))[:, :terms]
     clear = lambda x: clear_of_singularities(transfer, x * length[None]) / length[None]
-    return stretch, jax.vmap(clear)(patterns)
+    return jnp.asarray(stretch), jax.vmap(clear)(patterns)
 
 
 def as_shortcut(transfer: Transfer, swings: Array, duration: Array) -> Shortcut:

@@ -126,7 +126,7 @@ def search(
     ranked = duration[order]
     repeated = jnp.append(False, ranked[1:] < ranked[:-1] * (1 + 1e-4))
     ranked = jnp.where(repeated, jnp.inf, ranked)
-    best = jnp.resize(jnp.argsort(ranked), NUM_CANDIDATES)
+    best = jnp.argsort(ranked)[:NUM_CANDIDATES]
     even = lambda plan: regrid(plan, jnp.linspace(0, plan.times[-1], intervals + 1))
     return Candidates(
         jax.vmap(even)(jax.tree.map(lambda x: x[order[best]], plans)), ranked[best]

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -115,7 +116,7 @@ class Shooting(eqx.Module):
                 ends = (q, length * v, q1, length * v1)
             else:
                 ends = (v, length * rate(y), v1, length * rate(end))
-            points = product(weights, jnp.stack(ends))
+            points = product(jnp.asarray(weights), jnp.stack(ends))
             over = (
                 jax.vmap(functools.partial(excess, transfer, quantity))(points)
                 - _LEEWAY
@@ -129,8 +130,8 @@ class Shooting(eqx.Module):
     def _rough_stage(self, row: Array, place: Array) -> tuple[Array, ...]:
         return self._stage(row, place, "rk4", self.substeps)
 
-    def _assemble(self, stage: object, z: Array) -> Values:
-        cost, ends, limits = jax.vmap(stage)(z, jnp.arange(self.stages))  # pyright: ignore
+    def _assemble(self, stage: Callable, z: Array) -> Values:
+        cost, ends, limits = jax.vmap(stage)(z, jnp.arange(self.stages))
         target = self.scaled(self.transfer.target, jnp.zeros_like(self.transfer.target))
         nodes = jnp.concatenate([z[1:, -len(target) :], target[None]])
         return Values(cost.sum(), ends - nodes, limits)

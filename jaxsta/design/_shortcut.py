@@ -87,8 +87,8 @@ def raise_for(
 
 
 @jax.jit
-def _shape_ends(protocol: Shortcut) -> tuple[Float[Array, "3 2 *n"], Array]:
-    """The shape and two derivatives at both ends, and their largest sizes between."""
+def _shape_ends(protocol: Shortcut) -> tuple[Float[Array, "3 2 n"], Array, Array]:
+    """The shape and two derivatives at both ends, which are wrong, and whether it jumps."""
     share = lambda s: call_traced("shape", protocol.shape, s).astype(s.dtype)
     table = jnp.stack(
         jax.vmap(lambda s: derivatives(share, s, 2))(jnp.linspace(0, 1, 257))
@@ -145,7 +145,7 @@ def audited(
     return stamped(protocol, status), found
 
 
-def _explain(draft: Shortcut, duration: Array | None) -> NoReturn:
+def _explain(draft: Shortcut, duration: Any) -> NoReturn:
     check_ends(draft.transfer)
     shortest = shortest_duration(draft)
     check = functools.partial(audited, draft, earlier=np.int32(Status.OK))
@@ -167,7 +167,7 @@ def _explain(draft: Shortcut, duration: Array | None) -> NoReturn:
         duration = (
             shortest.duration if shortest.status == Status.OK else shortest.closest
         )
-        what = f"No duration is feasible with this shape. At best, in {float(duration):.4g} s"
+        what = f"No duration is feasible with this shape. At best, in {duration:.4g} s"
         fix = "Widen the limit, or try another `shape` or sta.fastest_shortcut."
     raise_for(retimed(draft, duration), check(duration)[1], what, fix)
 

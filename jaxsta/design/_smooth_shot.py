@@ -4,10 +4,10 @@ import itertools
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox import AbstractVar
 from jaxtyping import Array, Float
 
 from .._arguments import check_sign, has_tracer, per_channel
@@ -41,10 +41,10 @@ _NO_NOISE = Holds(None, 1)
 class _AbstractBumps(AbstractFeedback):
     """Adds sine bumps to the input between `t_measure` and `t_end`; the state is their weights."""
 
-    t_measure: eqx.AbstractVar[Time]
-    t_end: eqx.AbstractVar[Time]
-    gain: eqx.AbstractVar[Float[Array, "bumps inputs coordinates"]]
-    tapered: eqx.AbstractVar[Array]
+    t_measure: AbstractVar[Time]
+    t_end: AbstractVar[Time]
+    gain: AbstractVar[Float[Array, "bumps inputs coordinates"]]
+    tapered: AbstractVar[Array]
 
     def sample_times(self) -> Float[Array, " 1"]:
         return self.t_measure.reshape(1)
@@ -135,13 +135,13 @@ def _design(
 
     def candidate(start: Time, share: Array, tapered: Array) -> tuple[Array, ...]:
         end = start + share * (duration - start)
-        trial = lambda gain, offset: _Trial(protocol, start, end, gain, tapered, offset)
+        trial = lambda gain, offset: _Trial(protocol, start, end, gain, tapered, offset)  # pyright: ignore[reportCallIssue]
 
         def respond(error: Vector, weights: Array) -> tuple[Array, Array]:
             pushed = trial(jnp.zeros((*nothing.shape, n)), weights * reach[None])
             mesh = subdivide(segments(pushed, _NO_NOISE, start[None]), steps)
             run = rollout(pushed, _given(position_error=error), mesh, "rk4", backend, 1)
-            return run.record[0, :n], (run.final / units).ravel()  # pyright: ignore
+            return jnp.asarray(run.record)[0, :n], (run.final / units).ravel()
 
         (seen, _), (drift, effect) = jax.jacfwd(respond, (0, 1))(jnp.zeros(n), nothing)
         # The likeliest initial error given the measurement, then the least push to undo it.
@@ -162,7 +162,7 @@ def _design(
     which, shares, tapered = map(jnp.array, zip(*options))
     ends, gains, scores = jax.vmap(candidate)(times[which], shares, tapered)
     best = jnp.argmin(jnp.nan_to_num(scores, nan=jnp.inf))
-    return _Trial(
+    return _Trial(  # pyright: ignore[reportCallIssue]
         protocol, times[which[best]], ends[best], gains[best], tapered[best], nothing
     ), scores[best]
 

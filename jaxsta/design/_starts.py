@@ -121,9 +121,9 @@ def clear_of_singularities(transfer: Transfer, swings: Array) -> Array:
         q = swung_position(transfer, size * swings, s)
         return jnp.diag(mass_matrix(transfer.system, q, jnp.zeros_like(q)))
 
-    sizes = np.array([1, 0.7, 0.5, 0.3, 0.1, 0])
+    sizes = jnp.array([1, 0.7, 0.5, 0.3, 0.1, 0])
     along = jax.vmap(inertia, (None, 0))
-    least = jax.vmap(along, (0, None))(sizes, np.linspace(0, 1, 65)).min(axis=1)
+    least = jax.vmap(along, (0, None))(sizes, jnp.linspace(0, 1, 65)).min(axis=1)
     return swings * jnp.max(
         jnp.where(jnp.all(least > 0.1 * least[-1:], axis=1), sizes, 0.0)
     )

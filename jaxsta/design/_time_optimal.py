@@ -210,7 +210,7 @@ def _assemble(
     )
     holding = holding_inputs(transfer)[0]
     table = inputs[jnp.minimum(rows, len(keep) - 1)]
-    return TimeOptimal(
+    return TimeOptimal(  # pyright: ignore[reportCallIssue]
         transfer, times, table, holding, path, certificate, status, best.plan, substeps
     )
 

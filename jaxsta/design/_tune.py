@@ -11,7 +11,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arguments import as_count, as_positive, float_type, known_value
+from .._arguments import as_count, as_positive, float_type
 from .._backend import Backend, compiled, default_device, is_traced
 from .._report import AbstractReport, Rows, numbers, progress_bar
 from .._status import DesignError, Status, first_failure
@@ -145,8 +145,10 @@ def _descend(state: _Descent, losses: Array, gradients: Array, rate: Array) -> _
         # A start that has diverged goes back most of the way to its best point.
         retreat = best[0] + 0.3 * (state.points - best[0])
         return _Descent(
-            jnp.where(sound, state.points - rate * step, retreat), optimiser, *best
-        )  # pyright: ignore
+            jnp.where(sound, state.points - rate * jnp.asarray(step), retreat),
+            optimiser,
+            *best,
+        )
 
     return jax.vmap(one)(state, losses, gradients)
 
@@ -213,7 +215,7 @@ def _run(
     else:
         engine = engine_for(protocol, members, holds)
         ends = jax.device_put(ends_of(engine.solve(numbers), engine.tol))
-    return SweepResult(*ends, protocol, None)
+    return SweepResult(*ends, protocol=protocol, ensemble=None)
 
 
 def tune(
@@ -252,9 +254,9 @@ def tune(
     starts, iterations = as_count("starts", starts), as_count("iterations", iterations)
     steps = None if steps is None else as_count("steps", steps)
     decay = np.geomspace(1, 0.01, iterations) ** np.linspace(0, 1, iterations)
-    rates = (
-        float(known_value(as_positive("learning_rate", learning_rate))) * decay
-    ).astype(float_type())  # pyright: ignore
+    rates = (float(as_positive("learning_rate", learning_rate)) * decay).astype(
+        float_type()
+    )
     traced = is_traced(protocol, ensemble)
     if traced:
         protocol, ensemble = lax.stop_gradient((protocol, ensemble))

@@ -158,6 +158,7 @@ class Graph:
 
         for position, operation in self.needed(outputs).items():
             value = operation.function(*map(read, operation.operands))
-            fenced = fence is not None and position in stored
-            values[Node(position)] = fence(value) if fenced else value
+            values[Node(position)] = (
+                fence(value) if fence and position in stored else value
+            )
         return [read(entry) for entry in outputs]

@@ -15,6 +15,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jax.extend.core import Literal
 from jaxtyping import Array, PyTree
 
@@ -104,7 +105,7 @@ class _Interpreter:
         self.max_size, self.fast_trig = max_size, fast_trig
 
     def wrap(self, x: Any, aval: Any, constant: bool) -> _Value:
-        if constant and self._expandable(aval) and not isinstance(x, jax.core.Tracer):
+        if constant and self._expandable(aval) and not isinstance(x, Tracer):
             return _Value(self.graph, aval, np.asarray(x, aval.dtype))
         return _Value(self.graph, aval, self.graph.apply(lambda: x, cost=0))
 
@@ -181,7 +182,7 @@ class _Interpreter:
             return None
         data = np.concatenate([x.entries().ravel() for x in operands if _is_real(x)])
 
-        def apply(flat: Array) -> Array:
+        def apply(flat: Any) -> Array:
             arguments = []
             for x in operands:
                 size = math.prod(x.shape) if _is_real(x) else 0

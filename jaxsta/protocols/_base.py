@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox import AbstractVar
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._arguments import as_floats, check_type, has_tracer, on_device
@@ -65,8 +66,8 @@ class AbstractProtocol(AbstractReport):
     `simulate`, `sweep` and `tune` work on it.
     """
 
-    transfer: eqx.AbstractVar[Transfer]
-    duration: eqx.AbstractVar[Time]
+    transfer: AbstractVar[Transfer]
+    duration: AbstractVar[Time]
 
     @abc.abstractmethod
     def input(self, t: Any) -> Float[Array, "*times inputs"]:
@@ -151,7 +152,7 @@ class AbstractProtocol(AbstractReport):
 class AbstractFeedback(AbstractProtocol):
     """A protocol that corrects another, whose nominal input and reference it shares."""
 
-    protocol: eqx.AbstractVar[AbstractProtocol]
+    protocol: AbstractVar[AbstractProtocol]
 
     @property
     def transfer(self) -> Transfer:

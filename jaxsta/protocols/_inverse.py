@@ -8,6 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from equinox import AbstractVar
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
@@ -23,7 +24,7 @@ class AbstractInverseProtocol(AbstractProtocol):
 
     # For an actuation that is not affine: the input on an even grid of times, which
     # picks the branch and starts Newton's method.
-    branch: eqx.AbstractVar[Float[Array, "points inputs"] | None]
+    branch: AbstractVar[Float[Array, "points inputs"] | None]
 
     @abc.abstractmethod
     def _motion(self, t: Time, segment: Time) -> Motion:

@@ -111,7 +111,7 @@ class PID(AbstractFeedback):
 
     def sample_times(self) -> Float[Array, " samples"]:
         if not has_tracer((self.dt, self.duration)):
-            count = count_periods("dt", self.dt, self.duration)
+            count = count_periods("dt", self.dt, self.duration) or 1
             return on_device(np.arange(count) * np.asarray(self.dt))
         # Too few samples must fail the run, not stretch its last hold.
         enough = self.num_samples * self.dt >= self.duration * (1 - 1e-6)

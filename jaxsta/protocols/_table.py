@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from equinox import AbstractVar
 from jaxtyping import Array, Float, PyTree
 
 from ..mechanics._equations import Input
@@ -49,10 +50,10 @@ class Path(eqx.Module):
 class AbstractTable(AbstractProtocol):
     """Inputs held between `times`, or, given one for each time, joined by lines."""
 
-    times: eqx.AbstractVar[Float[Array, " points"]]
-    inputs: eqx.AbstractVar[Float[Array, "rows inputs"]]
-    holding: eqx.AbstractVar[Float[Array, "2 inputs"]]
-    path: eqx.AbstractVar[Path]
+    times: AbstractVar[Float[Array, " points"]]
+    inputs: AbstractVar[Float[Array, "rows inputs"]]
+    holding: AbstractVar[Float[Array, "2 inputs"]]
+    path: AbstractVar[Path]
 
     @property
     def duration(self) -> Time:

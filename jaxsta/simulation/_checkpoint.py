@@ -48,7 +48,7 @@ class Checkpoint:
         self,
         folder: str | os.PathLike,
         problem: PyTree,
-        probe: np.ndarray,
+        probe: Any,
         block_size: int,
     ):
         self.folder = Path(folder).expanduser()

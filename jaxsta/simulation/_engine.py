@@ -203,7 +203,7 @@ class Engine:
         """Solve these members, and again more finely those whose estimate fails."""
         result = self._run_all(numbers, self.method, self.steps, report)
 
-        def redo(which: np.ndarray, method: str, steps: int) -> None:
+        def redo(which: Any, method: str, steps: int) -> None:
             if which.any():
                 better = self._run_all(
                     numbers[which], method, steps, lambda _: report(0)

@@ -83,9 +83,9 @@ def _as_key(key: Any) -> Array:
     if isinstance(key, int | np.integer) and not isinstance(key, bool):
         seed = int(key) % 2**64
         return on_device(np.array([seed >> 32, seed % 2**32], np.uint32))
-    if eqx.is_array(key):
+    if isinstance(key, jax.Array | np.ndarray):
         if key.shape == () and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
-            return key
+            return jnp.asarray(key)
         if key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
             return jax.random.key(key)
         if key.shape == (2,) and key.dtype == np.uint32:
@@ -147,7 +147,11 @@ class Ensemble(eqx.Module):
         )
         self.key = _as_key(0 if key is None else key)
 
-        sizes = {n: len(x) for n, x in sources(self).items() if not is_distribution(x)}  # pyright: ignore[reportArgumentType]
+        sizes = {
+            n: len(x)
+            for n, x in sources(self).items()
+            if not isinstance(x, AbstractDistribution)
+        }
         if size is not None:
             sizes["size"] = as_count("size", size)
         if not sizes:

@@ -23,8 +23,9 @@ DEFAULT_HOLDS = 1000
 class Members(NamedTuple):
     """One member, or under `MEMBER_AXIS` many."""
 
-    number: UInt32[Array, "*members"]
-    rows: dict[str, Array]
+    # NumPy arrays on the host, and JAX arrays once traced.
+    number: Any
+    rows: dict[str, Any]
     distributions: dict[str, AbstractDistribution]
     key: UInt32[Array, " 2"]
 
@@ -179,4 +180,4 @@ def fit(
     holds = _holds(
         protocol, ensemble, {**rows, **distributions}.get("input_noise"), steps
     )
-    return Members(np.uint32(0), rows, distributions, key), holds  # pyright: ignore[reportArgumentType]
+    return Members(np.uint32(0), rows, distributions, key), holds

@@ -67,7 +67,9 @@ class PolarTrap(eqx.Module):
     def _stiffness(self, t: Time) -> Float[Array, " 2"]:
         transfer = self.protocol.transfer
         mass = mass_matrix(transfer.system, transfer.start, jnp.zeros(2))[1, 1]
-        k, omega = (x(t) if callable(x) else x for x in (self.k, self.omega))
+        k, omega = (
+            jnp.asarray(x(t) if callable(x) else x) for x in (self.k, self.omega)
+        )
         return jnp.array([k, mass * omega**2])
 
     def _centre(self, t: Time, u: Array) -> Float[Array, " 2"]:
@@ -121,9 +123,9 @@ def _flow(trap: PolarTrap, nodes: Array, rotating: bool) -> Float[Array, "nodes 
             )
 
         force, speed = jax.grad(hamiltonian, (0, 1))(*y)
-        if system.rayleigh is not None:
+        if (rayleigh := system.rayleigh) is not None:
             q = y[0] + turning * set_point
-            dissipation = lambda v: jnp.sum(system.rayleigh(q, v, system.params))  # pyright: ignore
+            dissipation = lambda v: jnp.sum(rayleigh(q, v, system.params))
             force += jax.grad(dissipation)(velocity(q, y[1]))
         return speed, -force
 
@@ -133,14 +135,15 @@ def _flow(trap: PolarTrap, nodes: Array, rotating: bool) -> Float[Array, "nodes 
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(field),
             diffrax.Tsit5(),
-            *span,
+            span[0],
+            span[1],
             None,
             (q - turning * centre(span[0], segment), p),
             segment,
             stepsize_controller=diffrax.PIDController(rtol=1e-11, atol=1e-12),
             max_steps=100_000,
         )
-        x, p = (y[0] for y in solution.ys)  # pyright: ignore
+        x, p = jax.tree.map(lambda y: y[0], solution.ys)
         q = x + turning * centre(span[1], segment)
         return (q, p), q
 

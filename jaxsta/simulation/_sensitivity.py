@@ -50,7 +50,8 @@ class Sensitivity(AbstractReport):
             error = as_floats(name, error)
             if error.shape[-1:] not in ((), slope.shape):
                 raise ValueError(
-                    f"`{name}` must have {len(slope)} entries on its last axis, but has shape {error.shape}."
+                    f"`{name}` must have {len(slope)} entries on its last axis, but "
+                    f"has shape {error.shape}."
                 )
             total = total + (error @ slope if error.ndim else error * slope.sum())
         return jnp.abs(total)

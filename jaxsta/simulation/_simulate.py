@@ -66,7 +66,7 @@ class Trajectory(AbstractReport):
 def _one_member(protocol: AbstractProtocol, params: PyTree, **errors: Any) -> Ensemble:
     count = protocol.transfer.num_coordinates
     row = lambda x: x[None] if has_tracer(x) else np.asarray(x)[None]
-    rows = {
+    rows: dict = {
         name: row(
             per_channel(name, 0.0 if error is None else error, count, "coordinate")
         )
@@ -81,7 +81,7 @@ def as_output_times(times: Any, duration: Array) -> Array:
         check_memory(f"`times` = {count:.3g}", 1e3 * count, "Ask for fewer.")
         shares = np.linspace(0, 1, count, dtype=float_type())
         return (
-            shares * duration
+            duration * shares
             if has_tracer(duration)
             else on_device(shares * np.asarray(duration))
         )
@@ -211,4 +211,4 @@ def simulate(
         result.state_error,
         result.estimate <= tolerance,
     )
-    return Trajectory(*map(jnp.asarray, fields), protocol)
+    return Trajectory(*map(jnp.asarray, fields), protocol=protocol)

@@ -64,8 +64,9 @@ class UnrolledSolver(diffrax.AbstractSolver):
     """An explicit Runge-Kutta method for (q, v), with its stages written out.
 
     The terms are dq/dt, which must be linear in v alone, and dv/dt, which gets
-    (q, args) as its arguments. Positions then follow from the accelerations by the stage matrix squared, so
-    a stage stores half as much. The result is the plain method's, to rounding.
+    (q, args) as its arguments. Positions then follow from the accelerations by the
+    stage matrix squared, so a stage stores half as much. The result is the plain
+    method's, to rounding.
     """
 
     method: str = eqx.field(static=True)
@@ -119,7 +120,7 @@ def _inspect(structure: Any, shapes: tuple, coordinates: int) -> tuple[int, bool
     def trace(leaves: list) -> None:
         system = jax.tree.unflatten(structure, leaves)
         q, u = jnp.zeros(coordinates), jnp.zeros(system.num_inputs or coordinates)
-        program = _field(system, *split((q, q, u)), True)
+        program = _field(system, split(q), split(q), split(u), True)
         found.append((program.cost(), program.has_kinks(1, 2)))
 
     jax.eval_shape(trace, [np.zeros(shape) for shape in shapes])

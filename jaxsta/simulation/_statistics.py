@@ -75,7 +75,7 @@ def _statistics(values: np.ndarray, ok: np.ndarray, first: int) -> Statistics:
         mean, worst = values.mean(), values.argmax()
         spread = np.sum((values - mean) ** 2)
         fields = (len(values), mean, spread, values[worst], first + members[worst])
-    return Statistics(*map(np.asarray, fields), histogram)
+    return Statistics(*map(np.asarray, fields), histogram=histogram)
 
 
 def _merge(a: Statistics, b: Statistics) -> Statistics:
@@ -93,7 +93,7 @@ def _merge(a: Statistics, b: Statistics) -> Statistics:
         worse.worst,
         worse.worst_member,
     )
-    return Statistics(*map(np.asarray, fields), a.histogram + b.histogram)
+    return Statistics(*map(np.asarray, fields), histogram=a.histogram + b.histogram)
 
 
 class SweepSummary(AbstractReport):

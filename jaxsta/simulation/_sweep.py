@@ -168,7 +168,7 @@ def _gather_members(parts: Iterator[Ends], size: int, block_size: int, n: int) -
     floats = (
         np.zeros((length, *shape), float_type()) for shape in [(n,), (n,), (), ()]
     )
-    own = Ends(*floats, np.zeros(length, bool))
+    own = Ends(*floats, ok=np.zeros(length, bool))
     for i, part in enumerate(parts):
         for whole, rows in zip(own, part):
             whole[i * block_size : i * block_size + len(rows)] = rows
@@ -271,4 +271,4 @@ def sweep(  # pyright: ignore[reportInconsistentOverload]
     if summary_only:
         return _gather_summary(parts)
     ends = _gather_members(parts, size, block_size, n)
-    return SweepResult(*jax.device_put(ends), protocol, ensemble)
+    return SweepResult(*jax.device_put(ends), protocol=protocol, ensemble=ensemble)

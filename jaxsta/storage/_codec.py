@@ -127,7 +127,7 @@ class Encoder:
         values = {name: getattr(x, name) for name in names}
         if isinstance(x, Shortcut) and type(x.shape) not in CLASSES:
             values["_shape"] = PlainFunction(x.shape)
-        node = {"type": "object", "class": _class_name(type(x))}
+        node: dict = {"type": "object", "class": _class_name(type(x))}
         node["fields"] = {name: self.encode(value) for name, value in values.items()}
         if isinstance(x, Transfer):
             states = _systems.probe_states(x, self._duration)
