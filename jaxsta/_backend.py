@@ -29,7 +29,7 @@ _QUICK_TO_RUN = {
 _QUICK_TO_COMPILE = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
-    "xla_backend_optimization_level": 1,
+    "xla_backend_optimization_level": 0,
 } | ({"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {})
 
 _constant = jax.jit(lambda: 0)
@@ -100,6 +100,20 @@ class Backend(NamedTuple):
         if _BARRIERS_HOLD or self.keeps_barriers:
             return lax.optimization_barrier(x)
         return _division_by_one().bind(x)
+
+
+def quick_jit(function: Callable) -> Callable:
+    """`jax.jit` for code that runs in a moment, and so should compile in one."""
+    plain, tuned = (
+        jax.jit(function),
+        jax.jit(function, compiler_options=_QUICK_TO_COMPILE),
+    )
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        return (tuned if on_cpu() and not is_traced(args) else plain)(*args)
+
+    return call
 
 
 def compiled(

@@ -82,7 +82,9 @@ def solve(solver, steps):
             diffrax.ODETerm(lambda t, v, args: force(t, args[0], v)),
         )
     dt = jnp.array(4 / steps)
-    return np.ravel(diffrax.diffeqsolve(terms, solver, 0.0, 4.0, dt, (1.0, 0.0)).ys)
+    return np.ravel(
+        diffrax.diffeqsolve(terms, solver, 0.0, 4.0, dt, (1.0, 0.0), (0.0,)).ys
+    )
 
 
 @pytest.mark.parametrize(

@@ -62,7 +62,7 @@ def slider(distance=3.0, mass=1.0, **limits):
         ({"max_velocity": 2}, 15 / 8 * 3 / 2),
         ({"max_acceleration": 2}, (10 / 3**0.5 * 3 / 2) ** 0.5),
         ({"max_input": 2e12}, (10 / 3**0.5 * 3 / 2e12) ** 0.5),
-        ({"max_input": 9, "min_input": -2e-8}, (10 / 3**0.5 * 3 / 2e-8) ** 0.5),
+        ({"max_input": 5e-8, "min_input": -2e-8}, (10 / 3**0.5 * 3 / 2e-8) ** 0.5),
         ({"max_jerk": 2, "max_velocity": 2}, (60 * 3 / 2) ** (1 / 3)),
         ({"max_input_rate": 5}, (60 * 3 / 5) ** (1 / 3)),
     ],
@@ -122,7 +122,7 @@ def test_failures_name_their_cause(move):
     with pytest.raises(sta.DesignError, match="singular"):
         sta.shortcut(paper.move(target=[0.1, -1]), 10)
     with pytest.raises(sta.DesignError, match="No duration is feasible"):
-        sta.shortcut(paper.move(target=[3.1, 1]))
+        sta.shortcut(paper.move(target=[3.1, 1], max_input=[200, 20]))
     with pytest.raises(sta.DesignError, match="no shortest duration"):
         sta.shortcut(slider())
     with pytest.raises(sta.DesignError, match="underactuated.*time_optimal"):

@@ -1,10 +1,10 @@
 """The fastest move under limits on velocity and acceleration."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._arguments import has_tracer
+from .._backend import quick_jit
 from .._status import DesignError, Status, first_failure
 from ..mechanics._transfer import Transfer, bounds, check_transfer
 from ..protocols._inverse import BangOffBang
@@ -37,7 +37,7 @@ def _timing(transfer: Transfer) -> tuple[Array, Array, Array]:
     return duration, ramp, (duration > 0) & jnp.all((ramp > 0) | (distance == 0))
 
 
-@jax.jit
+@quick_jit
 def _design(transfer: Transfer) -> tuple[BangOffBang, BangOffBang, Audit]:
     duration, ramp, possible = _timing(transfer)
     draft = with_branch(

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._backend import quick_jit
 from .._status import Status, first_failure
 from ..mechanics._limits import QUANTITIES
 from ..mechanics._transfer import limited
@@ -125,7 +126,7 @@ def _search(protocol: Shortcut, quantities: tuple[str, ...]) -> tuple[Shortest, 
     return Shortest(end.best, status, durations[jnp.argmin(sampled)]), end.active
 
 
-@jax.jit
+@quick_jit
 def shortest_duration(protocol: Shortcut) -> Shortest:
     """The duration is differentiable, through the limit that sets it."""
     quantities = limited(protocol.transfer, TIMED)

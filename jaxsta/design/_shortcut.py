@@ -1,6 +1,5 @@
 """Inverse engineering: prescribe the motion, and work out the input."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn
 
@@ -12,6 +11,7 @@ from jaxtyping import Array, Float
 
 from .. import shapes
 from .._arguments import as_positive, as_scalar, float_type, has_tracer, on_device
+from .._backend import quick_jit
 from .._report import numbers
 from .._status import DesignError, Status, first_failure
 from ..mechanics._equations import call_traced
@@ -86,7 +86,7 @@ def raise_for(
     raise DesignError(f"{what}: {broken}. {fix}")
 
 
-@jax.jit
+@quick_jit
 def _shape_ends(protocol: Shortcut) -> tuple[Float[Array, "3 2 n"], Array, Array]:
     """The shape and two derivatives at both ends, which are wrong, and whether it jumps."""
     share = lambda s: call_traced("shape", protocol.shape, s).astype(s.dtype)
@@ -128,7 +128,7 @@ def _check_shape(protocol: Shortcut) -> None:
         )
 
 
-@jax.jit
+@quick_jit
 def audited(
     protocol: Shortcut, duration: Array, earlier: Array
 ) -> tuple[Shortcut, Audit]:
@@ -148,7 +148,7 @@ def audited(
 def _explain(draft: Shortcut, duration: Any) -> NoReturn:
     check_ends(draft.transfer)
     shortest = shortest_duration(draft)
-    check = functools.partial(audited, draft, earlier=np.int32(Status.OK))
+    check = lambda duration: audited(draft, duration, np.int32(Status.OK))
     if duration is not None:
         what = f"`duration` = {float(duration):.7g} s breaks a limit"
         fix = "No duration meets the limits with this shape."

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import shapes
+from .._backend import quick_jit
 from ..mechanics._actuation import input_jacobian
 from ..mechanics._equations import inverse_dynamics, mass_matrix
 from ..mechanics._system import linearize
@@ -74,7 +75,7 @@ def _poles(transfer: Transfer) -> Array:
     return jax.vmap(lambda q: linearize(transfer.system, q).poles)(ends).ravel()
 
 
-@jax.jit
+@quick_jit
 def time_scales(transfer: Transfer) -> tuple[Scales, Array]:
     """The scales of the search, and the fastest rate of the system's own motion."""
     scales, rates = natural_scales(transfer), jnp.abs(_poles(transfer))

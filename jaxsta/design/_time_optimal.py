@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._arguments import as_count, has_tracer, require_float64
-from .._backend import Backend, compiled, is_traced
+from .._backend import Backend, compiled, is_traced, quick_jit
 from .._report import Rows
 from .._status import DesignError, Status, first_failure
 from ..mechanics._transfer import (
@@ -126,7 +126,7 @@ def _shifted(plan: Plan, transfer: Transfer) -> Candidates:
     return _only(plan._replace(states=plan.states + jnp.concatenate([q, v], axis=1)))
 
 
-@jax.jit
+@quick_jit
 def _from_plan(
     transfer: Transfer, plan: Plan, bang_bang: Array
 ) -> tuple[Candidates, Array]:
@@ -149,7 +149,7 @@ def _from_protocol(
     return _shifted(plan, transfer)
 
 
-@jax.jit
+@quick_jit
 def _preflight(transfer: Transfer) -> tuple[Array, Scales, Array]:
     """The status before solving, the scales, and the system's own fastest rate."""
     unbounded = ~jnp.all(jnp.isfinite(jnp.stack(bounds(transfer, "input"))))

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arguments import as_vector, check_channels, check_type, has_tracer
+from .._backend import quick_jit
 from .._report import numbers
 from . import _equations as equations
 from ._actuation import holding_input
@@ -85,7 +86,7 @@ class Transfer(eqx.Module):
                     )
 
 
-@jax.jit
+@quick_jit
 def _singular_ends(system: System, start: Vector, target: Vector) -> Bool[Array, " 2"]:
     equations.check_coordinate_count(system, len(start), "start")
     inputs = jnp.zeros(system.num_inputs or len(start))
@@ -155,7 +156,7 @@ def excess(
     return jnp.stack(sides)
 
 
-@jax.jit
+@quick_jit
 def holding_inputs(
     transfer: Transfer,
 ) -> tuple[Float[Array, "2 inputs"], Bool[Array, " 2"]]:

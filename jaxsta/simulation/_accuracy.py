@@ -191,7 +191,7 @@ def calibrate(
     estimate_for: Callable[[int], float], mesh: Mesh, method: str, tol: float
 ) -> int:
     """The step count at which the unperturbed run meets `tol`, with room to spare."""
-    steps, best = 6, (math.inf, 6)
+    steps, best = 8, (math.inf, 8)
     limit = max(MAX_STEPS, 8 * mesh.size)
     while steps <= limit:
         excess = estimate_for(steps) / (0.5 * tol)
