@@ -140,7 +140,7 @@ def noisy(
     peer: Callable,
 ) -> None:
     """Timed with each program's own draws, and checked on draws that they share."""
-    exact, size = peer("dopri8", 1)(len(sample), sample), 8192
+    exact, size = peer("dopri8", 1)(len(sample), sample), 32_768
     found = states(sta.sweep(protocol, sta.Ensemble(**{kind: sample})))
     entries = [
         ours(
@@ -296,7 +296,7 @@ def main() -> None:
     parts = {
         "a": lambda: initial_errors(smooth),
         "b": lambda: noisy(
-            "(b) input noise with 1,000 holds, 8,192 members",
+            "(b) input noise with 1,000 holds, 32,768 members",
             smooth,
             "input_noise",
             sta.Gaussian(spread, 3 * spread),
@@ -304,7 +304,7 @@ def main() -> None:
             numba_peers.input_noise,
         ),
         "c": lambda: noisy(
-            "(c) PID with measurement noise, 254 samples, 8,192 members",
+            "(c) PID with measurement noise, 254 samples, 32,768 members",
             pid,
             "measurement_noise",
             sta.Uniform(REACH / 2),

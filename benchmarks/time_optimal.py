@@ -97,7 +97,7 @@ def speed() -> None:
         "256 targets under vmap, each": lambda: batch(targets),
     }
     compiling, many = timed(lambda: batch(targets))
-    times = np.array(best_times(list(calls.values()), 7)) / [1, 1, 1, len(targets)]
+    times = np.array(best_times(list(calls.values()), 4)) / [1, 1, 1, len(targets)]
     rows = [
         (name, f"{1e3 * t:.1f}", f"{t / times[0]:.3f}") for name, t in zip(calls, times)
     ]

@@ -18,6 +18,7 @@ from ._arguments import float_type, has_tracer
 _BARRIERS_HOLD = jax.__version_info__ >= (0, 12)
 
 _QUICK_TO_RUN = {
+    "xla_backend_optimization_level": 3,
     "xla_cpu_prefer_vector_width": 512,
     # Kernels of a few microseconds lose more by changing threads than they gain. A kept
     # barrier crashes the pass that compiles a small loop whole.
@@ -29,8 +30,14 @@ _QUICK_TO_RUN = {
 _QUICK_TO_COMPILE = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
-    "xla_backend_optimization_level": 0,
+    "xla_backend_optimization_level": 1,
 } | ({"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {})
+
+_OPTIONS = {
+    "run": _QUICK_TO_RUN,
+    "both": _QUICK_TO_COMPILE,
+    "compile": _QUICK_TO_COMPILE | {"xla_backend_optimization_level": 0},
+}
 
 _constant = jax.jit(lambda: 0)
 
@@ -117,27 +124,25 @@ def quick_jit(function: Callable) -> Callable:
 
 
 def compiled(
-    *static_argnames: str, quickly: bool = False
+    *static_argnames: str, favour: str = "run"
 ) -> Callable[[Callable], Callable]:
     """Like `jax.jit`, for a function with the keyword `backend`, which this supplies.
 
     Compiler options raise under an outer transformation, so only untraced calls on a
-    CPU get them. `quickly` favours the time to compile over the time to run.
+    CPU get them. `favour` is the time that matters: "run", "compile" or "both".
     """
 
     def decorate(function: Callable) -> Callable:
         jit = functools.partial(jax.jit, static_argnames=(*static_argnames, "backend"))
-        options = _QUICK_TO_COMPILE if quickly else _QUICK_TO_RUN
+        options, fast = _OPTIONS[favour], favour == "run"
         plain, tuned = jit(function), jit(function, compiler_options=options)
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
             cpu = on_cpu()
             if cpu and not is_traced(args, kwargs):
-                return tuned(
-                    *args, **kwargs, backend=Backend(True, not quickly, not quickly)
-                )
-            return plain(*args, **kwargs, backend=Backend(cpu, False, not quickly))
+                return tuned(*args, **kwargs, backend=Backend(True, fast, fast))
+            return plain(*args, **kwargs, backend=Backend(cpu, False, fast))
 
         return call
 

@@ -15,6 +15,8 @@ matplotlib.use("Agg")
 
 
 def pytest_configure(config):
+    # Most test code runs only once. The sweep and the designers set their own level.
+    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
     # Compiling is most of the suite's time, so its workers and subprocesses share a cache.
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp()

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxsta as sta
 from jaxsta.mechanics import _trig
 from jaxsta.mechanics._scalarize import Program, join, split
-from jaxsta.simulation._random import threefry
+from jaxsta.simulation._random import _log, threefry
 from jaxsta.simulation._solver import UnrolledSolver
 
 MATRIX = np.arange(9.0).reshape(3, 3) - 2 * np.eye(3)
@@ -63,6 +63,11 @@ def test_a_sweep_is_right_for_huge_angles():
     result = sta.sweep(protocol, sta.Ensemble(params=phases))
     assert result.ok.all()
     assert_allclose(result.final_velocity[:, 0], np.sin(phases) - np.sin(1), atol=1e-7)
+
+
+def test_vectorised_log():
+    x = np.exp(np.random.default_rng(0).uniform(-23, 0, 100_000))
+    assert_allclose(jax.jit(_log)(x), np.log(x), rtol=1e-15)
 
 
 def test_threefry_is_jaxs():

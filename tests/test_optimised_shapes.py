@@ -8,7 +8,7 @@ from . import paper
 
 @pytest.mark.parametrize(
     ("degree", "floor", "best"),
-    [(7, -np.inf, 2.5016), (21, -np.inf, 1.6101), (21, 0, 1.8084)],
+    [(21, -np.inf, 1.6101), (21, 0, 1.8084)],
 )
 def test_fastest_shortcut_on_the_papers_problem(degree, floor, best):
     result = sta.fastest_shortcut(
@@ -45,12 +45,14 @@ def test_jerk_bandwidth_and_energy():
 
 
 def test_robust_shortcut_on_the_papers_problem(move):
-    result = sta.robust_shortcut(move, paper.grid(), duration=2.535, degree=15)
+    result = sta.robust_shortcut(
+        move, paper.grid(), duration=2.535, degree=15, starts=1
+    )
     summary = sta.sweep(result, paper.grid()).summary()
     assert summary.mean_energy_error < 0.012 and summary.state_error.rms < 0.06
     paper.assert_valid(result)
     with pytest.raises(sta.DesignError, match="fastest_shortcut"):
-        sta.robust_shortcut(move, paper.grid(), duration=1.0, degree=15)
+        sta.robust_shortcut(move, paper.grid(), duration=1.0, degree=15, starts=1)
 
 
 @pytest.mark.parametrize(

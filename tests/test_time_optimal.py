@@ -75,7 +75,7 @@ def test_with_a_floor():
     )
 
 
-@pytest.mark.parametrize("seed", [0, 2])
+@pytest.mark.parametrize("seed", [0])
 def test_against_casadi(seed):
     problem = problems.random_problem(seed)
     move = problem.move

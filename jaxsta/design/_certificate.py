@@ -1,5 +1,7 @@
 """Evidence that a time-optimal protocol works, and is locally optimal."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -81,6 +83,7 @@ def held_inputs(transfer: Transfer, plan: Plan) -> Float[Array, "stages inputs"]
     return low[None] * (1 - plan.shares) + high[None] * plan.shares
 
 
+@functools.partial(jax.jit, static_argnums=4)
 def certify(
     transfer: Transfer, plan: Plan, scales: Scales, bang_bang: Array, backend: Backend
 ) -> tuple[Certificate, Bool[Array, ""]]:

@@ -25,7 +25,7 @@ from ..simulation._replay import replay
 _PATH_INTERVALS = 512
 
 
-@compiled(quickly=True)
+@compiled(favour="both")
 def _nominal_path(
     transfer: Transfer, times: Array, inputs: Array, *, backend: Backend
 ) -> Path:

@@ -74,7 +74,7 @@ def _check_request(designer: str, transfer: Transfer, degree: Any, throw: bool) 
     return degree - 5
 
 
-@compiled("terms", "starts", quickly=True)
+@compiled("terms", "starts", favour="both")
 def _fastest(
     transfer: Transfer,
     energy_weight: Array,
@@ -165,7 +165,7 @@ def fastest_shortcut(
     )
 
 
-@compiled("terms", "starts", "objective", "steps", quickly=True)
+@compiled("terms", "starts", "objective", "steps", favour="both")
 def _most_robust(
     transfer: Transfer,
     duration: Array,

@@ -62,7 +62,7 @@ class Candidates(NamedTuple):
     duration: Float[Array, " count"]
 
 
-@compiled("starts", "coarse", "intervals", "substeps", quickly=True)
+@compiled("starts", "coarse", "intervals", "substeps", favour="compile")
 def search(
     transfer: Transfer,
     scales: Scales,

@@ -136,6 +136,7 @@ class Shooting(eqx.Module):
         nodes = jnp.concatenate([z[1:, -len(target) :], target[None]])
         return Values(cost.sum(), ends - nodes, limits)
 
+    @jax.jit  # So that it is traced once, though its shapes are asked for first.
     def values(self, z: Array) -> Values:
         # Values come from finer steps than derivatives do. Newton's method tolerates
         # that, and an optimiser cannot exploit an error that it never sees.

@@ -105,7 +105,7 @@ def _given(**rows: Any) -> Members:
     return Members(jnp.zeros(shape, jnp.uint32), rows, {}, jnp.zeros(2, jnp.uint32))
 
 
-@compiled("steps", quickly=True)
+@compiled("steps", favour="both")
 def _design(
     protocol: AbstractProtocol,
     t_measure: Time | None,

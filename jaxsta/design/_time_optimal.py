@@ -71,7 +71,7 @@ class _Effort(NamedTuple):
     substeps: int
 
 
-@compiled("substeps", quickly=True)
+@compiled("substeps", favour="compile")
 def _best_survivor(
     transfer: Transfer,
     length: Array,
@@ -173,7 +173,7 @@ def _drift(old: Plan, new: Plan) -> Array:
     return jnp.abs(spread(old) - spread(new)).mean(axis=0).max()
 
 
-@compiled("substeps", quickly=True)
+@compiled("substeps", favour="compile")
 def _assemble(
     transfer: Transfer,
     best: Refined,

@@ -74,7 +74,7 @@ class TuneResult(AbstractReport):
         return rows + [(f"untuned {label}", text) for label, text in before[1:]]
 
 
-@compiled("names", "objective", "steps", "devices", quickly=False)
+@compiled("names", "objective", "steps", "devices")
 def loss_and_gradient(
     points: Float[Array, "starts parameters"],
     protocol: AbstractProtocol,
@@ -226,7 +226,7 @@ def tune(
     fixed: Any = (),
     validation: Ensemble | None = None,
     starts: int = 8,
-    iterations: int = 300,
+    iterations: int = 150,
     learning_rate: float = 0.15,
     training_size: int = 64,
     steps: int | None = None,

@@ -46,6 +46,11 @@ def _horner(coefficients: list[float], x: Array) -> Array:
     return total
 
 
+def series(coefficients: list[float], x: Array) -> Array:
+    """A polynomial, as two half-length chains of operations that a core overlaps."""
+    return _horner(coefficients[::2], x * x) + x * _horner(coefficients[1::2], x * x)
+
+
 def _reduce(angle: Array) -> Array:
     turns = lax.round(angle * (1 / math.tau), lax.RoundingMethod.TO_NEAREST_EVEN)
     rest = (angle - turns * _TURN_HIGH) - turns * _TURN_LOW
@@ -54,11 +59,11 @@ def _reduce(angle: Array) -> Array:
 
 def _polynomial_sin(angle: Array) -> Array:
     rest = _reduce(angle)
-    return rest * _horner(_SINE, rest * rest)
+    return rest * series(_SINE, rest * rest)
 
 
 def _polynomial_cos(angle: Array) -> Array:
-    return _horner(_COSINE, _reduce(angle) ** 2)
+    return series(_COSINE, _reduce(angle) ** 2)
 
 
 @jax.custom_jvp

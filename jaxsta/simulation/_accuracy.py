@@ -25,8 +25,8 @@ from ._rollout import Adaptive, Run, rollout, traits
 from ._solver import inspect_dynamics, order_of
 
 REFINEMENT = 1.5
-# A mesh this much finer has 5 (RK4) to 25 (Dopri8) times less error. Less is assumed.
-_ASSUMED_GAIN = {"rk4": 3.0, "tsit5": 3.0, "dopri8": 5.0}
+# The finer mesh's error is taken to fall at these orders, well below the methods' own.
+_ASSUMED_ORDER = {"rk4": 3.0, "tsit5": 3.5, "dopri8": 4.5}
 _TRACED_STEPS = {"rk4": 250, "tsit5": 96}
 MAX_STEPS = 20_000
 
@@ -88,13 +88,21 @@ def _difference(a: Array, b: Array) -> Array:
     return jnp.max(jnp.where(jnp.isnan(gap), jnp.inf, gap))
 
 
+def _gain(coarse_times: Array, fine_times: Array, method: str) -> Array:
+    """By how much the difference of two solutions exceeds the finer one's error."""
+    ratio = jnp.diff(coarse_times).max() / jnp.diff(fine_times).max()
+    return lax.stop_gradient(
+        jnp.clip(jnp.nan_to_num(ratio), REFINEMENT, 2) ** _ASSUMED_ORDER[method] - 1
+    )
+
+
 def _compare(
-    protocol: AbstractProtocol, member: Members, coarse: Run, fine: Run, method: str
+    protocol: AbstractProtocol, member: Members, coarse: Run, fine: Run, gain: Array
 ) -> Outcome:
     transfer = protocol.transfer
     _, rough = inspect_dynamics(transfer.system, transfer.num_coordinates)
     fine = fine._replace(kinked=coarse.kinked | fine.kinked | rough)
-    estimate = _difference(coarse.final, fine.final) / _ASSUMED_GAIN[method]
+    estimate = _difference(coarse.final, fine.final) / gain
     return _outcome(protocol, member, fine, estimate)
 
 
@@ -110,7 +118,8 @@ def solve_on_meshes(
     run = lambda mesh: rollout(protocol, member, mesh, method, backend, outputs)
     runs = lax.map(run, meshes)
     coarse, fine = (jax.tree.map(lambda x, i=i: x[i], runs) for i in (0, 1))
-    return _compare(protocol, member, coarse, fine, method)
+    gain = _gain(meshes.times[0], meshes.times[1], method)
+    return _compare(protocol, member, coarse, fine, gain)
 
 
 def solve_adaptively(
@@ -164,10 +173,14 @@ def solve_traced(
     method = choose_method(protocol, mesh, traced=True)
     steps = steps or _TRACED_STEPS[method]
     solve = functools.partial(rollout, method=method, backend=backend)
-    fine = solve(protocol, member, subdivide(mesh, steps, REFINEMENT), outputs=outputs)
+    wide, narrow = (
+        lax.stop_gradient(subdivide(mesh, steps)),
+        subdivide(mesh, steps, REFINEMENT),
+    )
+    fine = solve(protocol, member, narrow, outputs=outputs)
     frozen = lax.stop_gradient((protocol, member))
-    coarse = solve(*frozen, lax.stop_gradient(subdivide(mesh, steps)))
-    result = _compare(protocol, member, coarse, fine, method)
+    gain = _gain(wide.times, narrow.times, method)
+    result = _compare(protocol, member, solve(*frozen, wide), fine, gain)
     transfer = protocol.transfer
     if not (
         traits(protocol).may_kink
@@ -196,7 +209,9 @@ def calibrate(
     while steps <= limit:
         excess = estimate_for(steps) / (0.5 * tol)
         if excess <= 1:
-            return steps
+            fewer = max(math.ceil(steps * excess ** (1 / order_of(method))), 3)
+            worth_trying = fewer <= 0.8 * steps and mesh.size < steps and excess > 0
+            return fewer if worth_trying and estimate_for(fewer) <= tol / 2 else steps
         if (
             excess > best[0]
             and best[0] * tol < np.finfo(float_type()).eps ** 0.3

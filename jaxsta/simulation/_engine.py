@@ -26,7 +26,6 @@ from ._mesh import Mesh, stack_padded, subdivide
 
 _CPU_CHUNK = 2048  # The stages of this many members fit in a core's cache.
 _ADAPTIVE_CPU_CHUNK = 128  # An adaptive batch waits for its slowest member.
-_REFINEMENTS = 3
 
 
 def over_members(function: Callable, devices: tuple) -> Callable:
@@ -129,38 +128,27 @@ class Engine:
         self.protocol, self.members, self.mesh, self.tol = protocol, members, mesh, tol
         self.chunk_size, self.devices, self.outputs = chunk_size, devices, outputs
         self.method = choose_method(protocol, mesh, traced=False)
-        self._meshes: dict[int, Mesh] = {}
         self.steps = steps or calibrate(self._nominal_estimate, mesh, self.method, tol)
 
-    def _run(self, members: Members, method: str, steps: int) -> Outcome:
-        meshes = self._mesh_pair(steps)
+    def _run(self, members: Members, method: str, meshes: Mesh) -> Outcome:
         devices = self.devices if len(self.devices) > 1 else ()
-        result = solve_chunk(
-            self.protocol,
-            members,
-            meshes,
-            self.tol,
-            method=method,
-            outputs=self.outputs,
-            devices=devices,
-        )
+        options = {"method": method, "outputs": self.outputs, "devices": devices}
+        result = solve_chunk(self.protocol, members, meshes, self.tol, **options)
         return jax.tree.map(np.asarray, result)
 
-    def _mesh_pair(self, steps: int) -> Mesh:
-        if steps not in self._meshes:
-            pair = [subdivide(self.mesh, steps, factor) for factor in (1, REFINEMENT)]
-            self._meshes[steps] = stack_padded(pair)
-        return self._meshes[steps]
+    def _mesh_pair(self, steps: int, factor: int = 1) -> Mesh:
+        pair = [subdivide(self.mesh, steps, factor * x) for x in (1, REFINEMENT)]
+        return stack_padded(pair)
 
     def _nominal_estimate(self, steps: int) -> float:
         count = self.chunk_size * len(self.devices)
         members = self.members.unperturbed(self.protocol.transfer.system, count)
-        result = self._run(members, self.method, steps)
+        result = self._run(members, self.method, self._mesh_pair(steps))
         # Kinks would drive the count up in vain; the adaptive solver takes those runs.
         return 0.0 if result.kinked[0] and steps > 24 else float(result.estimate[0])
 
     def _run_all(
-        self, numbers: np.ndarray, method: str, steps: int, report: Callable
+        self, numbers: np.ndarray, method: str, meshes: Mesh, report: Callable
     ) -> Outcome:
         chunk = self.chunk_size
         if method == "adaptive" and on_cpu():
@@ -175,7 +163,7 @@ class Engine:
                 if len(part) == chunk
                 else np.pad(part, (0, chunk - len(part)), "edge")
             )
-            result = self._run(self.members.take(padded), method, steps)
+            result = self._run(self.members.take(padded), method, meshes)
             report(len(part))
             return jax.tree.map(lambda x: x[: len(part)], result)
 
@@ -201,19 +189,20 @@ class Engine:
         self, numbers: np.ndarray, report: Callable = lambda count: None
     ) -> Outcome:
         """Solve these members, and again more finely those whose estimate fails."""
-        result = self._run_all(numbers, self.method, self.steps, report)
+        meshes = self._mesh_pair(self.steps)
+        result = self._run_all(numbers, self.method, meshes, report)
 
-        def redo(which: Any, method: str, steps: int) -> None:
+        def redo(which: Any, method: str, steps: int, factor: int = 1) -> None:
             if which.any():
+                meshes = self._mesh_pair(steps, factor)
                 better = self._run_all(
-                    numbers[which], method, steps, lambda _: report(0)
+                    numbers[which], method, meshes, lambda _: report(0)
                 )
                 jax.tree.map(lambda x, y: x.__setitem__(which, y), result, better)
 
-        steps = max(self.steps, self.mesh.size)
-        for _ in range(_REFINEMENTS):
-            steps *= 2
-            if steps <= 2 * MAX_STEPS:
-                redo((result.estimate > self.tol) & ~result.kinked, self.method, steps)
+        for factor in (2, 4, 8):
+            if factor * self.steps <= 2 * MAX_STEPS:
+                missed = (result.estimate > self.tol) & ~result.kinked
+                redo(missed, self.method, self.steps, factor)
         redo((result.estimate > self.tol) | result.kinked, "adaptive", 1)
         return result

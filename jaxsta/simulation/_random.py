@@ -8,6 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, UInt32
 
 from .._arguments import as_floats, check_sign, float_type
@@ -44,6 +45,20 @@ def _unit(word: Array) -> Float[Array, ""]:
     return (word.astype(float_type()) + 0.5) * 2.0**-32
 
 
+def _log(x: Array) -> Array:
+    """The logarithm of a normal float64, vectorised; XLA calls libm for each element."""
+    if x.dtype != np.float64:
+        return jnp.log(x)
+    bits = lax.bitcast_convert_type(x * math.sqrt(2), jnp.int64)
+    exponent = (bits >> 52) - 1023
+    mantissa = x * lax.bitcast_convert_type((1023 - exponent) << 52, jnp.float64)
+    # log m = 2 artanh(s), and |s| < 0.172 for m between the square roots of 1/2 and 2.
+    s = (mantissa - 1) / (mantissa + 1)
+    return exponent * math.log(2) + s * _trig.series(
+        [2 / k for k in range(1, 22, 2)], s * s
+    )
+
+
 def _as_width(name: str, value: Any, allow_inf: bool = False) -> Array:
     width = as_floats(name, value, allow_inf=allow_inf)
     check_sign(name, width, allow_zero=True)
@@ -70,7 +85,7 @@ class Gaussian(AbstractDistribution):
 
     def _from_bits(self, words: Words) -> Array:
         # Box and Muller's method; 32 bits reach 6.8 standard deviations.
-        radius = jnp.sqrt(-2 * jnp.log(_unit(words[0])))
+        radius = jnp.sqrt(-2 * _log(_unit(words[0])))
         cos = _trig.cos if radius.dtype == np.float64 else jnp.cos
         draw = self.std * radius * cos(math.tau * _unit(words[1]))
         return draw if self.clip is None else jnp.clip(draw, -self.clip, self.clip)

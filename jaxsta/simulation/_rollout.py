@@ -78,9 +78,10 @@ def _command(
     return u
 
 
-def _measure(protocol: AbstractProtocol, state: PyTree, due, t, q, v, noise) -> PyTree:
-    new = _as_state(protocol.update(state, t, q + noise, v), state)
-    return jax.tree.map(lambda new, old: jnp.where(due, new, old), new, state)
+def _measure(
+    protocol: AbstractProtocol, state: PyTree, t: Time, q: Array, v: Array, noise: Array
+) -> PyTree:
+    return _as_state(protocol.update(state, t, q + noise, v), state)
 
 
 def _next_switch(protocol: AbstractProtocol, state: PyTree, t: Time, end: Time) -> Time:
@@ -196,9 +197,13 @@ def rollout(
     def step(_: Any, carry: _Carry) -> _Carry:
         i, state, record = carry.step, carry.state, carry.record
         if kind.measures:
+
+            def measure() -> PyTree:
+                noise = member.value("measurement_noise", n, mesh.samples[i] - 1)
+                return call(_measure, carry.state, carry.t, *carry.y, fenced(noise))
+
             due = mesh.samples[i] > carry.samples_taken
-            noise = fenced(member.value("measurement_noise", n, mesh.samples[i] - 1))
-            state = fenced(call(_measure, state, due, carry.t, *carry.y, noise))
+            state = fenced(lax.cond(due, measure, lambda: carry.state))
         end = edge = mesh.times[i + 1]
         if kind.switches:
             end = backend.fence(call(_next_switch, state, carry.t, edge))

@@ -76,7 +76,7 @@ class Sensitivity(AbstractReport):
         return rows
 
 
-@compiled("steps", quickly=True)
+@compiled("steps", favour="both")
 def _differentiate(
     protocol: AbstractProtocol, tol: Any, *, steps: int | None, backend: Backend
 ) -> Sensitivity:

@@ -18,6 +18,9 @@ from ..mechanics._system import System
 
 State = tuple[Scalars, Scalars]
 
+# Dynamics costlier than this take many kernels, each of which would sum the stages anew.
+_MANY_KERNELS = 100
+
 _CLASSIC = diffrax.ButcherTableau(
     c=np.array([0.5, 0.5, 1.0]),
     b_sol=np.array([1, 2, 2, 1]) / 6,
@@ -107,9 +110,13 @@ def accelerate(
     system: System, q: Scalars, v: Scalars, u: Scalars, backend: Backend
 ) -> Scalars:
     """The acceleration as scalar code. `jit` lets the stages share one trace of it."""
-    result = _field(system, q, v, u, backend.fast_trig and backend.cpu).run(
-        backend.fence
-    )
+    trig = backend.fast_trig and backend.cpu
+    program = _field(system, q, v, u, trig)
+    if program.cost() > _MANY_KERNELS:
+        program = _field(
+            system, *jax.tree.map(backend.fence, (q, v)), u=u, fast_trig=trig
+        )
+    result = program.run(backend.fence)
     return jax.tree.map(backend.fence, result)
 
 
