@@ -21,7 +21,9 @@ def undamped_trap() -> sta.PolarTrap:
     return sta.PolarTrap(sta.shortcut(move, TIMES[-1], shape=sta.shapes.seventh))
 
 
-def packets(trap: sta.PolarTrap, hbars: tuple[float, ...]) -> dict[str, list[Packet]]:
+def packets(
+    trap: sta.PolarTrap, hbars: tuple[float, ...], points: tuple[int, int] = (48, 32)
+) -> dict[str, list[Packet]]:
     """Under the shortcut's set points, and under a linear ramp between their ends."""
     transfer, (first, last) = trap.protocol.transfer, trap.set_points(TIMES[[0, -1]])
     params = transfer.system.params
@@ -36,7 +38,9 @@ def packets(trap: sta.PolarTrap, hbars: tuple[float, ...]) -> dict[str, list[Pac
         drive = Partial(set_points, ramped=jnp.array(ramped))
         well = Trap(params["m"], params["g"], trap.k, trap.omega, drive)
         ends = transfer.start, transfer.target, jnp.asarray(TIMES)
-        found[name] = [propagate(well, jnp.array(hbar), *ends) for hbar in hbars]
+        found[name] = [
+            propagate(well, jnp.array(hbar), *ends, points) for hbar in hbars
+        ]
     return found
 
 

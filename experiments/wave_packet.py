@@ -134,7 +134,7 @@ def propagate(
     start: jax.Array,
     target: jax.Array,
     times: jax.Array,
-    points: tuple[int, int] = (48, 32),
+    points: tuple[int, int],
 ) -> Packet:
     """From the ground state about `start`; `target` is the final trap's equilibrium."""
     grid = Grid.around(trap, hbar, jnp.sqrt(start[1] * target[1]), points)

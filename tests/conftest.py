@@ -21,12 +21,9 @@ def pytest_configure(config):
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp()
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
-    # With a size limit JAX locks the cache, so that no process reads half an entry.
-    os.environ["JAX_COMPILATION_CACHE_MAX_SIZE"] = str(2**32)
     jax.config.update(
         "jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"]
     )
-    jax.config.update("jax_compilation_cache_max_size", 2**32)
 
 
 @pytest.fixture(scope="session")

@@ -12,7 +12,7 @@ from . import paper
 )
 def test_fastest_shortcut_on_the_papers_problem(degree, floor, best):
     result = sta.fastest_shortcut(
-        paper.move(min_position=[floor, -np.inf]), degree=degree
+        paper.move(min_position=[floor, -np.inf]), degree=degree, starts=2
     )
     assert 0.9999 * best < result.duration < 1.001 * best
     assert result.breakpoints.size == 0

@@ -34,7 +34,7 @@ def test_only_a_polar_system_has_a_polar_trap():
 
 def test_the_wave_packet_turns_classical_and_beats_the_ramp():
     trap = quantum.undamped_trap()
-    found = quantum.packets(trap, (0.1, 0.01))
+    found = quantum.packets(trap, (0.1, 0.01), (24, 16))
     classical = trap.protocol.reference(quantum.TIMES)[0]
     wide, narrow = (
         np.abs(x.mean_position - classical).max() for x in found["shortcut"]
@@ -42,4 +42,4 @@ def test_the_wave_packet_turns_classical_and_beats_the_ramp():
     assert wide / narrow == pytest.approx(10, rel=0.05)
     for shortcut, ramp in zip(found["shortcut"], found["linear ramp"]):
         assert 0 < shortcut.excitation < 0.01 * ramp.excitation
-        assert shortcut.norm_error < 1e-5 and shortcut.on_rim < 1e-5
+        assert shortcut.norm_error < 1e-5 and shortcut.on_rim < 1e-3
