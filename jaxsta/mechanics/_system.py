@@ -40,17 +40,20 @@ class Linearization(AbstractReport):
         return [*rows, ("poles", numbers(self.poles))]
 
 
-def is_typed_array(x: Any) -> bool:
+def _is_typed_array(x: Any) -> bool:
     """Whether `x` is a list or tuple of numbers, perhaps nested."""
-    number = lambda x: isinstance(x, int | float | np.number) or np.shape(x) == ()
-    plain = lambda x: (eqx.is_array_like(x) and number(x)) or is_typed_array(x)
+    plain = lambda x: (eqx.is_array_like(x) and np.shape(x) == ()) or _is_typed_array(x)
     return type(x) in (list, tuple) and len(x) > 0 and all(map(plain, x))
 
 
+def is_one_parameter(x: Any, params: PyTree) -> bool:
+    """Whether part of `params` is an array as people type one. An outermost tuple is not."""
+    return _is_typed_array(x) and not (x is params and type(x) is tuple)
+
+
 def as_params(params: PyTree) -> PyTree:
-    # An outermost tuple holds separate parameters; any other is a typed array.
-    is_leaf = lambda x: is_typed_array(x) and not (x is params and type(x) is tuple)
     convert = lambda path, x: as_floats(f"params{jax.tree_util.keystr(path)}", x)
+    is_leaf = lambda x: is_one_parameter(x, params)
     return jax.tree.map_with_path(convert, params, is_leaf=is_leaf)
 
 

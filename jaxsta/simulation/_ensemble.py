@@ -17,7 +17,7 @@ from .._arguments import (
     has_tracer,
     on_device,
 )
-from ..mechanics._system import is_typed_array
+from ..mechanics._system import is_one_parameter
 from ._random import AbstractDistribution
 
 # Members are counted in 32 bits; `tune` takes unseen ones from just past the end.
@@ -138,7 +138,7 @@ class Ensemble(eqx.Module):
         self.params = jax.tree.map_with_path(
             lambda path, x: _as_source(parameter_name(path), x),
             params,
-            is_leaf=lambda x: is_distribution(x) or is_typed_array(x),
+            is_leaf=lambda x: is_distribution(x) or is_one_parameter(x, params),
         )
         if noise_hold is not None and input_noise is None:
             raise ValueError("`noise_hold` was given without `input_noise`; give both.")
