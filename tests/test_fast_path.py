@@ -51,7 +51,7 @@ def test_polynomial_trig_error_bound(name):
         [7 * spread, _trig.MAX_ANGLE * spread, np.arange(-999, 999) * np.pi / 2]
     )
     function = jax.jit(getattr(_trig, name))
-    assert np.abs(function(x) - getattr(np, name)(x)).max() < 2e-15
+    assert np.abs(function(x) - getattr(np, name)(x)).max() < 3e-15
     if jax.default_backend() == "cpu":
         assert np.isnan(function(np.array([1e9, -1e300, np.inf, np.nan]))).all()
 

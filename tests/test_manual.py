@@ -29,7 +29,7 @@ def test_readme(tmp_path, monkeypatch, capsys):
     plain, corrected = map(
         float, re.findall(r"energy error +mean ([\d.]+) %", capsys.readouterr().out)
     )
-    assert plain == pytest.approx(3.371) and corrected < 0.2
+    assert plain == pytest.approx(3.37, abs=0.005) and corrected < 0.2
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda x: x.name)

@@ -42,7 +42,8 @@ class Linearization(AbstractReport):
 
 def _is_typed_array(x: Any) -> bool:
     """Whether `x` is a list or tuple of numbers, perhaps nested."""
-    plain = lambda x: (eqx.is_array_like(x) and np.shape(x) == ()) or _is_typed_array(x)
+    number = lambda x: isinstance(x, int | float) or (eqx.is_array(x) and x.ndim == 0)
+    plain = lambda x: number(x) or _is_typed_array(x)
     return type(x) in (list, tuple) and len(x) > 0 and all(map(plain, x))
 
 

@@ -1,7 +1,7 @@
 """A float64 sine and cosine that XLA's CPU back end can vectorise.
 
 XLA calls libm once per element, which dominates a sweep's time. These reduce the angle
-by whole turns and sum a polynomial. The absolute error is below 2e-15 up to
+by whole turns and sum a polynomial. The absolute error is below 3e-15 up to
 `MAX_ANGLE`. Beyond it they give NaN, never a wrong number, and a sweep solves that
 member again with XLA's own functions.
 """

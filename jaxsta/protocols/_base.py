@@ -125,12 +125,13 @@ class AbstractProtocol(AbstractReport):
 
     def free_parameters(self) -> dict[str, Free]:
         """The fields that `tune` varies. By default, every field of floats."""
+        is_real = lambda x: isinstance(x, float) or eqx.is_inexact_array(x)
         return {
             field.name: Free()
             for field in dataclasses.fields(self)
             if field.name != "duration"
             and not field.metadata.get("static")
-            and eqx.is_inexact_array_like(getattr(self, field.name))
+            and is_real(getattr(self, field.name))
         }
 
     def _rows(self) -> Rows | None:
