@@ -203,7 +203,13 @@ def rollout(
                 return call(_measure, carry.state, carry.t, *carry.y, fenced(noise))
 
             due = mesh.samples[i] > carry.samples_taken
-            state = fenced(lax.cond(due, measure, lambda: carry.state))
+            if mesh.used is None:  # A branch would make a gradient half as dear again.
+                state = jax.tree.map(
+                    functools.partial(jnp.where, due), measure(), state
+                )
+            else:
+                state = lax.cond(due, measure, lambda: carry.state)
+            state = fenced(state)
         end = edge = mesh.times[i + 1]
         if kind.switches:
             end = backend.fence(call(_next_switch, state, carry.t, edge))
