@@ -258,7 +258,7 @@ def draw(smooth: sta.Shortcut, path: Path) -> None:
     }
     figure = Figure(figsize=(9, 3.6), dpi=110, layout="constrained")
     precision, scaling = figure.subplots(1, 2)
-    starts = grid_starts(128)[1]
+    starts = grid_starts(96)[1]
     exact = sweep_peers.scipy_loop(1e-13)(starts[::1001])
     for name, (build, settings) in programs.items():
         solvers = [build(setting) for setting in settings]
@@ -267,7 +267,7 @@ def draw(smooth: sta.Shortcut, path: Path) -> None:
         errors = [gap(np.asarray(solve(starts))[::1001], exact) for solve in solvers]
         times = best_times([lambda solve=solve: solve(starts) for solve in solvers], 3)
         precision.loglog(errors, 1e6 * np.array(times) / len(starts), "o-", label=name)
-        grids = [grid_starts(points)[1] for points in (8, 32, 128, 512)]
+        grids = [grid_starts(points)[1] for points in (8, 32, 96, 256)]
         times = best_times([lambda x=x, solve=solvers[1]: solve(x) for x in grids], 2)
         scaling.loglog([len(x) for x in grids], times, "o-")
     precision.set(xlabel="error of the final state", ylabel="time for each member [µs]")
