@@ -22,7 +22,7 @@ def errors():
 
 @pytest.fixture(scope="module")
 def plain(move):
-    return sta.shortcut(move, 1.5)
+    return sta.shortcut(move, 1.6)
 
 
 def rms(protocol, errors):
@@ -39,7 +39,7 @@ def test_fastest_shortcut_comes_near_the_time_optimal_move(move):
 
 
 def test_robust_shortcut(move, plain, errors):
-    robust = sta.robust_shortcut(move, errors, duration=1.5, degree=7, starts=2)
+    robust = sta.robust_shortcut(move, errors, duration=1.6, degree=7, starts=2)
     assert rms(robust, errors) < 0.8 * rms(plain, errors)
 
 
