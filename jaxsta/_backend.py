@@ -5,25 +5,17 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from ._arguments import float_type, has_tracer
-
-# Older XLA removes optimisation barriers before it fuses, unless told not to.
-_BARRIERS_HOLD = jax.__version_info__ >= (0, 12)
+from ._kernels import store
 
 _QUICK_TO_RUN = {
     "xla_backend_optimization_level": 3,
     "xla_cpu_prefer_vector_width": 512,
-    # Kernels of a few microseconds lose more by changing threads than they gain. A kept
-    # barrier crashes the pass that compiles a small loop whole.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner"
-    + ("" if _BARRIERS_HOLD else ",cse_barrier_expander,small-while-loop-hoisting"),
+    # Kernels of a few microseconds lose more by changing threads than they gain.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 
 # Optimisers are hundreds of small kernels, whose time goes into compiling.
@@ -68,45 +60,23 @@ def in_this_context(function: Callable) -> Callable:
     return call
 
 
-@functools.cache
-def _division_by_one() -> Primitive:
-    """An identity that XLA computes only once, as it never repeats a division.
-
-    It is a primitive so that tangents and cotangents pass through it too.
-    """
-    primitive = Primitive("jaxsta_fence")
-    primitive.def_impl(lambda x: x)
-    primitive.def_abstract_eval(lambda x: x)
-    ad.deflinear2(primitive, lambda cotangent, _: [primitive.bind(cotangent)])
-    batching.defvectorized(primitive)
-    divide = mlir.lower_fun(lambda x: x / (x * 0 + 1), multiple_results=False)
-    mlir.register_lowering(primitive, divide, platform="cpu")
-    mlir.register_lowering(primitive, lambda context, x: [x])
-    return primitive
-
-
 class Backend(NamedTuple):
     """How code is being compiled. It is static, and travels with the traced code."""
 
     cpu: bool
-    keeps_barriers: bool = False
     fast_trig: bool = True
 
     def exact(self) -> "Backend":
         """The same, with XLA's own sine and cosine."""
         return self._replace(fast_trig=False)
 
-    def fence(self, x: Array) -> Array:
-        """`x`, computed once and stored.
+    def store(self, tree: PyTree) -> PyTree:
+        """`tree`, computed by one kernel and stored."""
+        return store(tree) if self.cpu else tree
 
-        XLA's CPU kernels have one output each, and each recomputes all the cheap work
-        upstream of it. Unchecked, that grows exponentially along a Runge-Kutta step.
-        """
-        if not self.cpu or not jnp.issubdtype(x.dtype, jnp.floating):
-            return x
-        if _BARRIERS_HOLD or self.keeps_barriers:
-            return lax.optimization_barrier(x)
-        return _division_by_one().bind(x)
+    def store_cotangents(self, tree: PyTree) -> PyTree:
+        """`tree`, whose cotangents a gradient computes by one kernel and stores."""
+        return store(tree, cotangents=True) if self.cpu else tree
 
 
 def quick_jit(function: Callable) -> Callable:
@@ -141,8 +111,8 @@ def compiled(
         def call(*args: Any, **kwargs: Any) -> Any:
             cpu = on_cpu()
             if cpu and not is_traced(args, kwargs):
-                return tuned(*args, **kwargs, backend=Backend(True, fast, fast))
-            return plain(*args, **kwargs, backend=Backend(cpu, False, fast))
+                return tuned(*args, **kwargs, backend=Backend(True, fast))
+            return plain(*args, **kwargs, backend=Backend(cpu, fast))
 
         return call
 

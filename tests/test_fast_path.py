@@ -9,6 +9,7 @@ from jax.extend.random import threefry_2x32
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsta as sta
+from jaxsta._kernels import store
 from jaxsta.mechanics import _trig
 from jaxsta.mechanics._scalarize import Program, join, split
 from jaxsta.simulation._random import _log, threefry
@@ -42,6 +43,29 @@ def test_scalar_code_equals_array_code(function):
     jax.tree.map(
         lambda a, b: assert_allclose(a, b, rtol=1e-11, atol=1e-12), found, expected
     )
+
+
+def test_store_changes_no_bit():
+    x = np.array([-0.0, 0.0, np.inf, -np.inf, np.nan, 1e-300, np.pi])
+    tree = x, x[::-1], np.float32(x), x[:2], np.arange(3), np.True_
+    for found, given in zip(jax.jit(store)(tree), tree):
+        assert np.asarray(found).tobytes() == np.asarray(given).tobytes()
+
+
+def test_store_changes_no_derivative():
+    def function(x, y, store):
+        x, y, constant = store((x, y, jnp.ones(2)), cotangents=True)
+        a, b, _, c = store((jnp.sin(x) * y, x @ x, y**2, constant))
+        return a @ c * b
+
+    x, y = np.random.default_rng(0).normal(size=(2, 3, 2))
+    found, expected = (
+        jax.jit(
+            jax.vmap(jax.hessian(function, (0, 1)), (0, None, None)), static_argnums=2
+        )(x, y[0], f)
+        for f in (store, lambda tree, **_: tree)
+    )
+    assert_allclose(found, expected, rtol=1e-13)
 
 
 @pytest.mark.parametrize("name", ["sin", "cos"])

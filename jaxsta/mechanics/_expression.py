@@ -22,10 +22,6 @@ class Node(NamedTuple):
 Entry = Any
 
 
-# Work, in multiplications, beyond which storing a shared value beats repeating it.
-_WORTH_STORING = 10
-
-
 class _Operation(NamedTuple):
     function: Callable
     operands: Sequence[Entry]
@@ -117,37 +113,12 @@ class Graph:
                 live.update(self._operations[position].sources())
         return {position: self._operations[position] for position in sorted(live)}
 
-    def _worth_storing(self, outputs: Sequence[Entry]) -> set[int]:
-        """The shared values that XLA would otherwise recompute in several kernels."""
-        operations = self.needed(outputs)
-        ends = {x.position for x in outputs if isinstance(x, Node)}
-        users: dict[int, set[int]] = {position: set() for position in operations}
-        for position, operation in operations.items():
-            for source in operation.sources():
-                users[source].add(position)
+    def evaluate(self, outputs: Sequence[Entry], store: Callable | None) -> list[Any]:
+        """Run the needed operations with JAX.
 
-        stored, work = set(), {}
-        for position, operation in operations.items():
-            upstream = (work[s] for s in operation.sources() if s not in stored)
-            work[position] = {position}.union(*upstream) if operation.cost else set()
-            shared = len(users[position]) + (position in ends) > 1
-            cost = sum(operations[p].cost for p in work[position])
-            if shared and cost >= _WORTH_STORING:
-                stored.add(position)
-
-        kernels: dict[int, set[int]] = {}
-        for position in reversed(operations):
-            readers = {position} & ends
-            readers = readers.union(*(kernels[user] for user in users[position]))
-            if len(readers) < 2:
-                stored.discard(position)
-            kernels[position] = {position} if position in stored else readers
-        return stored
-
-    def evaluate(self, outputs: Sequence[Entry], fence: Callable | None) -> list[Any]:
-        """Run the needed operations with JAX, with a `fence` after the costly ones."""
+        `store` gets the results of the costly ones, such as sines, all at once.
+        """
         values: dict[Node, Any] = {}
-        stored = self._worth_storing(outputs) if fence else set()
 
         def read(entry: Entry) -> Any:
             if not isinstance(entry, Node):
@@ -156,9 +127,15 @@ class Graph:
                 values[entry] = entry.factor * values[Node(entry.position)]
             return values[entry]
 
-        for position, operation in self.needed(outputs).items():
-            value = operation.function(*map(read, operation.operands))
-            values[Node(position)] = (
-                fence(value) if fence and position in stored else value
-            )
+        def run(wanted: Sequence[Entry]) -> None:
+            for position, operation in self.needed(wanted).items():
+                if Node(position) not in values:
+                    operands = map(read, operation.operands)
+                    values[Node(position)] = operation.function(*operands)
+
+        if store is not None:
+            costly = [Node(p) for p, x in self.needed(outputs).items() if x.cost > 1]
+            run(costly)
+            values.update(zip(costly, store([values[x] for x in costly])))
+        run(outputs)
         return [read(entry) for entry in outputs]

@@ -23,6 +23,9 @@ from . import _primitives as rules
 from . import _trig
 from ._expression import Entry, Graph, Node
 
+# The most entries that an array may have and still be expanded.
+MAX_SIZE = 4096
+
 
 class Scalars(eqx.Module):
     """A small array kept as separate scalars, to be carried through a loop."""
@@ -257,7 +260,7 @@ class Program:
         self,
         function: Callable,
         *args: PyTree,
-        max_size: int = 4096,
+        max_size: int = MAX_SIZE,
         fast_trig: bool = False,
     ):
         traced = lambda *args: split(function(*join(args)))
@@ -274,8 +277,8 @@ class Program:
         self._graph, self._shapes = interpreter.graph, shapes
         self._operations = self._graph.needed(self._outputs)
 
-    def run(self, fence: Callable | None = None) -> PyTree:
-        values = self._graph.evaluate(self._outputs, fence)
+    def run(self, store: Callable | None = None) -> PyTree:
+        values = self._graph.evaluate(self._outputs, store)
         shapes, structure = jax.tree.flatten(self._shapes)
         typed = [jnp.asarray(x, like.dtype) for x, like in zip(values, shapes)]
         return jax.tree.unflatten(structure, typed)

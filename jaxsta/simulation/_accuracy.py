@@ -29,6 +29,8 @@ REFINEMENT = 1.5
 _ASSUMED_ORDER = {"rk4": 3.0, "tsit5": 3.5, "dopri8": 4.5}
 _TRACED_STEPS = {"rk4": 250, "tsit5": 96}
 MAX_STEPS = 20_000
+# Steps cannot span segments, so with this many a high order is wasted.
+_MANY_SEGMENTS = 64
 
 
 class Outcome(NamedTuple):
@@ -70,9 +72,9 @@ def choose_method(protocol: AbstractProtocol, mesh: Mesh, traced: bool) -> str:
     """A high order for long segments, unless it would take too long to compile."""
     transfer = protocol.transfer
     cost, _ = inspect_dynamics(transfer.system, transfer.num_coordinates)
-    if mesh.size >= 64 or cost > 1500:
+    if mesh.size >= _MANY_SEGMENTS or cost > 1500:
         return "rk4"
-    return "tsit5" if traced or cost > 150 else "dopri8"
+    return "tsit5" if traced or cost > 500 else "dopri8"
 
 
 def _outcome(
@@ -204,23 +206,23 @@ def calibrate(
     estimate_for: Callable[[int], float], mesh: Mesh, method: str, tol: float
 ) -> int:
     """The step count at which the unperturbed run meets `tol`, with room to spare."""
-    steps, best = 8, (math.inf, 8)
-    limit = max(MAX_STEPS, 8 * mesh.size)
-    while steps <= limit:
-        excess = estimate_for(steps) / (0.5 * tol)
+    steps, root = 8, 1 / order_of(method)
+    least_excess, best_steps = math.inf, steps
+    while steps <= max(MAX_STEPS, 8 * mesh.size):
+        excess = estimate_for(steps) / (tol / 2)
         if excess <= 1:
-            fewer = max(math.ceil(steps * excess ** (1 / order_of(method))), 3)
+            # Errors grow faster than the order says as steps get long, so aim low.
+            fewer = max(math.ceil(steps * (2 * excess) ** root), 3)
             worth_trying = fewer <= 0.8 * steps and mesh.size < steps and excess > 0
             return fewer if worth_trying and estimate_for(fewer) <= tol / 2 else steps
-        if (
-            excess > best[0]
-            and best[0] * tol < np.finfo(float_type()).eps ** 0.3
-            and steps > 16 * best[1]
-        ):
-            break  # Rounding has taken over.
-        best = min(best, (excess, steps))
-        growth = min(1.02 * excess ** (1 / order_of(method)), 4.0)
-        steps = math.ceil(max(steps, mesh.size if mesh.size >= 64 else 0) * growth)
-    if best[0] > 2 and math.isfinite(best[0]) and float_type() == np.float32:
-        raise out_of_reach(tol, best[0] * tol / 2)
-    return best[1]
+        near_rounding = least_excess * tol < np.finfo(float_type()).eps ** 0.3
+        if near_rounding and excess > least_excess and steps > 16 * best_steps:
+            break
+        least_excess, best_steps = min((least_excess, best_steps), (excess, steps))
+        growth = min(1.02 * excess**root, 4.0)
+        steps = math.ceil(
+            max(steps, mesh.size if mesh.size >= _MANY_SEGMENTS else 0) * growth
+        )
+    if 2 < least_excess < math.inf and float_type() == np.float32:
+        raise out_of_reach(tol, least_excess * tol / 2)
+    return best_steps

@@ -24,7 +24,9 @@ from ._accuracy import (
 from ._members import MEMBER_AXIS, Members
 from ._mesh import Mesh, stack_padded, subdivide
 
-_CPU_CHUNK = 2048  # The stages of this many members fit in a core's cache.
+# The stages of this many members fit in a core's cache. At a power of two their arrays
+# would all compete for the same cache lines, and a sweep would take half as long again.
+_CPU_CHUNK = 2080
 _ADAPTIVE_CPU_CHUNK = 128  # An adaptive batch waits for its slowest member.
 
 

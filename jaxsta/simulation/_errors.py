@@ -4,23 +4,33 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..mechanics._equations import energy
+from ..mechanics._equations import Vector, energy
+from ..mechanics._scalarize import Program
+from ..mechanics._system import System
 from ..mechanics._transfer import Transfer
 from ._members import Members
+
+
+def _relative_energy(
+    plant: System, start: Vector, target: Vector, final: Float[Array, "2 coordinates"]
+) -> Float[Array, ""]:
+    rest = jnp.zeros_like(target)
+    wanted, slope = jax.value_and_grad(energy, 1)(plant, target, rest)
+    # sin(pi) is not quite 0: an energy within rounding of the terms counts as 0.
+    size = jnp.abs(energy(plant, start, rest)) + jnp.abs(slope) @ jnp.abs(target)
+    defined = jnp.abs(wanted) > 8 * jnp.finfo(final.dtype).eps * size
+    relative = energy(plant, *final) / jnp.where(defined, wanted, 1.0) - 1
+    return jnp.where(defined, relative, jnp.nan)
 
 
 def signed_energy_error(
     transfer: Transfer, member: Members, final: Float[Array, "2 coordinates"]
 ) -> Float[Array, ""]:
     """E / E_target - 1 for the member's true parameters; NaN if E_target is 0."""
-    plant, rest = member.plant(transfer.system), jnp.zeros_like(transfer.target)
-    wanted, slope = jax.value_and_grad(energy, 1)(plant, transfer.target, rest)
-    # sin(pi) is not quite 0: an energy within rounding of the terms counts as 0.
-    size = jnp.abs(energy(plant, transfer.start, rest))
-    size += jnp.abs(slope) @ jnp.abs(transfer.target)
-    defined = jnp.abs(wanted) > 8 * jnp.finfo(final.dtype).eps * size
-    relative = energy(plant, *final) / jnp.where(defined, wanted, 1.0) - 1
-    return jnp.where(defined, relative, jnp.nan)
+    plant = member.plant(transfer.system)
+    return Program(
+        _relative_energy, plant, transfer.start, transfer.target, final
+    ).run()
 
 
 def final_errors(

@@ -41,12 +41,14 @@ class Members(NamedTuple):
             return Scalars(tuple(jnp.unstack(row.ravel())), shape)
         if name not in self.distributions:
             return Scalars((jnp.zeros(()),) * count, shape)
-        key, first = stream_key(self.key, name), jnp.asarray(draw, jnp.uint32) * count
+        key = stream_key(self.key, name)
+        first = jnp.asarray(draw, jnp.uint32) * math.ceil(count / 2)
         parts = []
         for i in range(count):
             width = lambda x, i=i: jnp.broadcast_to(x, shape).ravel()[i]
             channel = jax.tree.map(width, self.distributions[name])
-            parts.append(channel._from_bits(threefry(key, (self.number, first + i))))
+            words = threefry(key, (self.number, first + i // 2))
+            parts.append(channel._from_bits(words, i % 2))
         return Scalars(tuple(parts), shape)
 
     def plant(self, system: System) -> System:

@@ -54,9 +54,9 @@ def _log(x: Array) -> Array:
     mantissa = x * lax.bitcast_convert_type((1023 - exponent) << 52, jnp.float64)
     # log m = 2 artanh(s), and |s| < 0.172 for m between the square roots of 1/2 and 2.
     s = (mantissa - 1) / (mantissa + 1)
-    return exponent * math.log(2) + s * _trig.series(
-        [2 / k for k in range(1, 22, 2)], s * s
-    )
+    fraction = s * _trig.series([2 / k for k in range(1, 22, 2)], s * s)
+    # Only AVX-512 converts 64-bit integers in vectors.
+    return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + fraction
 
 
 def _as_width(name: str, value: Any, allow_inf: bool = False) -> Array:
@@ -69,8 +69,8 @@ class AbstractDistribution(eqx.Module):
     """Independent, zero-mean errors, with a scalar width or one for each channel."""
 
     @abc.abstractmethod
-    def _from_bits(self, words: Words) -> Array:
-        """One draw from 64 random bits, for a distribution with scalar widths."""
+    def _from_bits(self, words: Words, which: int) -> Array:
+        """The first or the second of two draws from 64 random bits, for scalar widths."""
 
 
 class Gaussian(AbstractDistribution):
@@ -83,11 +83,13 @@ class Gaussian(AbstractDistribution):
         self.std = _as_width("std", std)
         self.clip = None if clip is None else _as_width("clip", clip, allow_inf=True)
 
-    def _from_bits(self, words: Words) -> Array:
+    def _from_bits(self, words: Words, which: int) -> Array:
         # Box and Muller's method; 32 bits reach 6.8 standard deviations.
         radius = jnp.sqrt(-2 * _log(_unit(words[0])))
-        cos = _trig.cos if radius.dtype == np.float64 else jnp.cos
-        draw = self.std * radius * cos(math.tau * _unit(words[1]))
+        trig = _trig if radius.dtype == np.float64 else jnp
+        draw = (
+            self.std * radius * (trig.cos, trig.sin)[which](math.tau * _unit(words[1]))
+        )
         return draw if self.clip is None else jnp.clip(draw, -self.clip, self.clip)
 
 
@@ -99,5 +101,5 @@ class Uniform(AbstractDistribution):
     def __init__(self, half_width: Any):
         self.half_width = _as_width("half_width", half_width)
 
-    def _from_bits(self, words: Words) -> Array:
-        return self.half_width * (2 * _unit(words[0]) - 1)
+    def _from_bits(self, words: Words, which: int) -> Array:
+        return self.half_width * (2 * _unit(words[which]) - 1)

@@ -15,7 +15,7 @@ from ..mechanics._transfer import bounds, limited
 from ..protocols._base import AbstractProtocol, Time, saturate
 from ._members import Members
 from ._mesh import Mesh
-from ._solver import State, adaptive_solve, fixed_step, stage_times
+from ._solver import State, adaptive_solve, fixed_step, in_kernels, stage_times
 
 # Larger arrays inside a protocol are tables, which should stay whole.
 _SMALL = 64
@@ -94,14 +94,6 @@ def _avoids_kinks(protocol: AbstractProtocol, state: PyTree) -> Any:
     return protocol.avoids_kinks(state)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _in_scalars(function: Callable, backend: Backend, *args: Any) -> Any:
-    program = Program(
-        function, *args, max_size=_SMALL, fast_trig=backend.fast_trig and backend.cpu
-    )
-    return program.run(backend.fence)
-
-
 class Traits(NamedTuple):
     """What a protocol's code does, found by tracing it."""
 
@@ -152,17 +144,20 @@ def rollout(
     plant = split(member.plant(transfer.system))
     low, high = split(bounds(transfer, "input"))
     mesh = jax.tree.map(jnp.asarray, mesh)
-    fenced = lambda tree: jax.tree.map(backend.fence, tree)
     fast = isinstance(method, str)
     backend = backend if fast else backend.exact()
-    call = lambda function, *args: _in_scalars(function, backend, protocol, *args)
+
+    def call(function: Callable, *args: Any) -> Any:
+        return in_kernels(function, protocol, *args, backend=backend, max_size=_SMALL)
 
     def advance(carry: _Carry, state: PyTree, end: Time) -> tuple[State, Any, Array]:
         t, length, kinked = carry.t, end - carry.t, carry.kinked
         command = lambda s: call(_command, state, t + s * length, t + length / 2)
         noise = None
         if member.has("input_noise"):
-            noise = fenced(member.value("input_noise", m, mesh.holds[carry.step]))
+            noise = backend.store(
+                member.value("input_noise", m, mesh.holds[carry.step])
+            )
 
         def applied(u: Scalars) -> Scalars:
             if limited(transfer, ("input",)):
@@ -181,14 +176,13 @@ def rollout(
             commands = [command(0.0)] * len(shares)
         elif kind.open_loop and not kind.switches:
             # Shared by all members, so one small kernel serves every stage.
-            table = fenced(jax.vmap(command)(jnp.array(shares)))
+            table = jax.vmap(command)(jnp.array(shares))
             commands = [
                 jax.tree.map(lambda x, i=i: x[i], table) for i in range(len(shares))
             ]
         else:
             commands = [command(s) for s in shares]
         if kind.may_kink:
-            commands = fenced(commands)
             kinked |= _near_a_limit(commands, low, high) & ~call(_avoids_kinks, state)
         input_at = dict(zip(shares, map(applied, commands))).__getitem__
         y = fixed_step(plant, carry.y, length, input_at, method, backend)
@@ -200,7 +194,9 @@ def rollout(
 
             def measure() -> PyTree:
                 noise = member.value("measurement_noise", n, mesh.samples[i] - 1)
-                return call(_measure, carry.state, carry.t, *carry.y, fenced(noise))
+                return call(
+                    _measure, carry.state, carry.t, *carry.y, backend.store(noise)
+                )
 
             due = mesh.samples[i] > carry.samples_taken
             if mesh.used is None:  # A branch would make a gradient half as dear again.
@@ -209,10 +205,9 @@ def rollout(
                 )
             else:
                 state = lax.cond(due, measure, lambda: carry.state)
-            state = fenced(state)
         end = edge = mesh.times[i + 1]
         if kind.switches:
-            end = backend.fence(call(_next_switch, state, carry.t, edge))
+            end = call(_next_switch, state, carry.t, edge)
         y, input_at, kinked = advance(carry, state, end)
         if record is not None:
             # Output times that coincide all take the first step that starts at them.
@@ -226,7 +221,7 @@ def rollout(
         # A run's own switch cuts a step short; the rest of that step comes next.
         i = jnp.minimum(i + (end >= edge if kind.switches else 1), mesh.size - 1)
         taken = mesh.samples[carry.step], mesh.outputs[carry.step]
-        return _Carry(fenced(y), state, i, end, *taken, kinked, record)
+        return _Carry(backend.store(y), state, i, end, *taken, kinked, record)
 
     q = jax.tree.map(jnp.add, split(transfer.start), member.value("position_error", n))
     zero = jnp.int32(0)

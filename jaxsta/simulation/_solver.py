@@ -13,13 +13,10 @@ from jaxtyping import Array, Float
 
 from .._backend import Backend
 from ..mechanics._equations import acceleration
-from ..mechanics._scalarize import Program, Scalars, split
+from ..mechanics._scalarize import MAX_SIZE, Program, Scalars, split
 from ..mechanics._system import System
 
 State = tuple[Scalars, Scalars]
-
-# Dynamics costlier than this take many kernels, each of which would sum the stages anew.
-_MANY_KERNELS = 100
 
 _CLASSIC = diffrax.ButcherTableau(
     c=np.array([0.5, 0.5, 1.0]),
@@ -100,24 +97,30 @@ class UnrolledSolver(diffrax.AbstractSolver):
         return y, None, {"y0": y0, "y1": y}, None, diffrax.RESULTS.successful
 
 
-def _field(system: System, q: Any, v: Any, u: Any, fast_trig: bool) -> Program:
-    unrolled = functools.partial(acceleration, unroll=True)
-    return Program(unrolled, system, q, v, u, fast_trig=fast_trig)
+@functools.partial(jax.jit, static_argnames=("function", "backend", "max_size"))
+def in_kernels(
+    function: Callable, *args: Any, backend: Backend, max_size: int = MAX_SIZE
+) -> Any:
+    """`function(*args)` as scalar code: a kernel for its sines, and one for the rest.
+
+    `jit` lets the stages of a step share one trace of it.
+    """
+    program = Program(
+        function,
+        *backend.store_cotangents(args),
+        max_size=max_size,
+        fast_trig=backend.fast_trig and backend.cpu,
+    )
+    return backend.store(program.run(backend.store))
 
 
-@functools.partial(jax.jit, static_argnums=4)
+_acceleration = functools.partial(acceleration, unroll=True)
+
+
 def accelerate(
     system: System, q: Scalars, v: Scalars, u: Scalars, backend: Backend
 ) -> Scalars:
-    """The acceleration as scalar code. `jit` lets the stages share one trace of it."""
-    trig = backend.fast_trig and backend.cpu
-    program = _field(system, q, v, u, trig)
-    if program.cost() > _MANY_KERNELS:
-        program = _field(
-            system, *jax.tree.map(backend.fence, (q, v)), u=u, fast_trig=trig
-        )
-    result = program.run(backend.fence)
-    return jax.tree.map(backend.fence, result)
+    return in_kernels(_acceleration, system, q, v, u, backend=backend)
 
 
 @functools.lru_cache(maxsize=128)
@@ -127,7 +130,7 @@ def _inspect(structure: Any, shapes: tuple, coordinates: int) -> tuple[int, bool
     def trace(leaves: list) -> None:
         system = jax.tree.unflatten(structure, leaves)
         q, u = jnp.zeros(coordinates), jnp.zeros(system.num_inputs or coordinates)
-        program = _field(system, split(q), split(q), split(u), True)
+        program = Program(_acceleration, system, *split((q, q, u)), fast_trig=True)
         found.append((program.cost(), program.has_kinks(1, 2)))
 
     jax.eval_shape(trace, [np.zeros(shape) for shape in shapes])

@@ -1,0 +1,84 @@
+"""Mark where XLA's CPU kernels end.
+
+Left alone, XLA gives each array a kernel of its own, which recomputes all the cheap work
+upstream of it. That repeats the dynamics for every coordinate, and grows exponentially
+along a Runge-Kutta step. The one operation that it fuses with several outputs is a
+reduction of several arrays, so `store` adds a zero to each array in one such reduction.
+It is a primitive so that this happens after `vmap` and autodiff, and only on a CPU.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, PyTree
+
+_store = Primitive("jaxsta_store")
+_store.multiple_results = True
+
+
+def _on_some(
+    function: Callable, items: Sequence, chosen: Callable[[Any], bool]
+) -> list:
+    """`items`, with the chosen ones replaced by `function` of them all."""
+    some = [x for x in items if chosen(x)]
+    results = iter(function(*some) if some else ())
+    return [next(results) if chosen(x) else x for x in items]
+
+
+def _bind(items: Sequence, active: bool) -> list:
+    """Pass integers and autodiff's symbolic zeros by."""
+    real = lambda x: (
+        type(x) is not ad.Zero and jnp.issubdtype(jnp.result_type(x), jnp.floating)
+    )
+    return _on_some(lambda *xs: _store.bind(*xs, active=active), items, real)
+
+
+def store(tree: PyTree, *, cotangents: bool = False) -> PyTree:
+    """`tree`, unchanged. One kernel computes its arrays, or else their `cotangents`."""
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, _bind(leaves, not cotangents))
+
+
+def _add_zeros(*arrays: Array) -> Sequence[Array]:
+    if len(arrays) == 1:  # A reduction of one array would be merged into its readers.
+        return _add_zeros(*arrays, *arrays)[:1]
+    # Unlike +0, -0 changes no number, so LLVM drops the additions.
+    zeros = [np.array(-0.0, x.dtype) for x in arrays]
+    padding = [(0, 1, 0)] + [(0, 0, 0)] * arrays[0].ndim
+    padded = [lax.pad(x[None], zero, padding) for x, zero in zip(arrays, zeros)]
+    return lax.reduce(padded, zeros, lambda xs, ys: list(map(lax.add, xs, ys)), (0,))
+
+
+def _on_cpu(*arrays: Array, active: bool) -> list[Array]:
+    result = list(arrays)
+    for shape in dict.fromkeys(x.shape for x in arrays if active):
+        result = _on_some(_add_zeros, result, lambda x, shape=shape: x.shape == shape)
+    return result
+
+
+def _jvp(primals: Sequence, tangents: Sequence, *, active: bool) -> tuple[list, list]:
+    return _store.bind(*primals, active=active), _bind(tangents, active)
+
+
+def _transpose(cotangents: Sequence, *primals: Any, active: bool) -> list:
+    stored = _bind(cotangents, not active)
+    return [c if ad.is_undefined_primal(x) else None for c, x in zip(stored, primals)]
+
+
+def _batch(arrays: Sequence, axes: Sequence, *, active: bool) -> tuple[list, Sequence]:
+    return _store.bind(*arrays, active=active), axes
+
+
+_store.def_impl(lambda *arrays, active: list(arrays))
+_store.def_abstract_eval(lambda *arrays, active: list(arrays))
+ad.primitive_jvps[_store] = _jvp
+ad.primitive_transposes[_store] = _transpose
+batching.primitive_batchers[_store] = _batch
+mlir.register_lowering(_store, lambda context, *arrays, active: list(arrays))
+mlir.register_lowering(_store, mlir.lower_fun(_on_cpu), platform="cpu")
