@@ -182,3 +182,28 @@ kinetic = lambda q, v, p: v @ v
 def test_bad_input_names_its_cause(call, error, text):
     with pytest.raises(error, match=text):
         call()
+
+
+def test_a_new_system_sees_changed_globals(compilations):
+    source = """
+def weight(q):
+    return g * scale["m"] * q @ axis
+def lagrangian(q, v, p):
+    global traces
+    traces += 1
+    return v @ v / 2 - weight(q)
+"""
+    names = {"g": 10, "scale": {"m": 1.0}, "axis": np.ones(1), "traces": 0}
+    exec(source, names)
+    fall = lambda: -sta.System(names["lagrangian"]).acceleration(0, 0, 0).item()
+    assert fall() == 10
+    compilations.clear()
+    assert fall() == 10 and compilations == []
+    for change, expected in [
+        ("g = 2", 2),
+        ("scale['m'] = 1.5", 3),
+        ("axis[0] = -1", -3),
+        ("def weight(q): return 7 * q[0]", 7),
+    ]:
+        exec(change, names)
+        assert fall() == expected

@@ -211,3 +211,12 @@ def test_frictionless_cooling():
         sta.shortcut(cooling(), 1)
     where = float(str(caught.value).split("t = ")[1].split()[0])
     assert_allclose(where, s[np.argmax(squared_frequency(1) < 0)], atol=3e-3)
+
+
+def test_a_new_shortcut_sees_a_shapes_changed_variables():
+    move = sta.Transfer(sta.systems.pendulum(), 0, 1)
+    shape = lambda s: sta.shapes.quintic(s) + lead * (s * (1 - s)) ** 3
+    lead = 0.0
+    assert_allclose(sta.shortcut(move, 1, shape=shape).reference(0.5)[0], 0.5)
+    lead = 6.4
+    assert_allclose(sta.shortcut(move, 1, shape=shape).reference(0.5)[0], 0.6)

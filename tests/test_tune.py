@@ -48,9 +48,11 @@ class Nudge(sta.AbstractFeedback):
     protocol: sta.AbstractProtocol
     gain: jax.Array
     half: float = eqx.field(static=True, default=1.0)
+    samples: int = 1
+    reads: str = "position"
 
     def sample_times(self):
-        return jnp.zeros(1)
+        return jnp.zeros(self.samples)
 
     def segment_edges(self):
         return jnp.array([self.half])
@@ -59,7 +61,7 @@ class Nudge(sta.AbstractFeedback):
         return jnp.zeros(1)
 
     def update(self, state, t, q, v):
-        return self.reference(t)[0] - q
+        return self.reference(t)[0] - (q if self.reads == "position" else v)
 
     def command(self, state, t, segment):
         return self.nominal(t, segment) + state * jnp.where(
@@ -124,6 +126,8 @@ def test_failures_name_their_cause(nudge):
         sta.tune(nudge.protocol, errors)
     with pytest.raises(ValueError, match="`fixed`.*gain"):
         sta.tune(nudge, errors, fixed="kp")
+    with pytest.raises(TypeError, match="`protocol.gain` must hold numbers.*static"):
+        sta.tune(Nudge(nudge.protocol, "high"), errors)
     with pytest.raises(ValueError, match="`objective`"):
         sta.tune(nudge, errors, objective="speed")
     with pytest.raises(sta.DesignError, match="energy is 0"):

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from .._arguments import has_tracer
 from .._backend import Backend
+from .._captured import PlainFunction
 from ..mechanics._equations import call_traced
 from ..mechanics._transfer import Transfer
 from ..protocols._base import AbstractProtocol
@@ -64,7 +65,7 @@ _NAMED: dict[str, Callable] = {
 
 def as_objective(objective: Any) -> Callable:
     if callable(objective):
-        return objective
+        return PlainFunction(objective)
     if isinstance(objective, str) and objective in _NAMED:
         return _NAMED[objective]
     raise (ValueError if isinstance(objective, str) else TypeError)(

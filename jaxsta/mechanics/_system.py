@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, PyTree
 
 from .._arguments import as_count, as_floats, as_vector, has_tracer
+from .._captured import captured
 from .._report import AbstractReport, Rows, numbers
 from . import _equations as equations
 from ._actuation import holding_input
@@ -120,6 +121,7 @@ class System(eqx.Module):
     coordinate_labels: tuple[str, ...] | None = eqx.field(static=True)
     input_labels: tuple[str, ...] | None = eqx.field(static=True)
     drawing: Callable | None = eqx.field(static=True)
+    _captured: str = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -148,6 +150,7 @@ class System(eqx.Module):
                 )
         self.lagrangian, self.rayleigh = lagrangian, rayleigh
         self.actuation, self.drawing = actuation, drawing
+        self._captured = captured(lagrangian, rayleigh, actuation, drawing)
         self.params = as_params(params)
         if num_inputs is not None:
             num_inputs = as_count("num_inputs", num_inputs)

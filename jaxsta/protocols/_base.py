@@ -2,6 +2,8 @@
 
 import abc
 import dataclasses
+import inspect
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -20,6 +22,8 @@ from ..mechanics._transfer import Transfer
 
 Time: TypeAlias = Float[Array, ""]
 Motion: TypeAlias = tuple[Array, Array, Array]
+
+_STATIC = re.compile(r"(int|bool|str|Callable)\b")
 
 
 class Free(NamedTuple):
@@ -68,6 +72,15 @@ class AbstractProtocol(AbstractReport):
 
     transfer: AbstractVar[Transfer]
     duration: AbstractVar[Time]
+
+    def __init_subclass__(cls, **options: Any):
+        """Make counts, flags, names and functions static, so that code can branch on them."""
+        super().__init_subclass__(**options)
+        for name, kind in inspect.get_annotations(cls).items():
+            default = vars(cls).get(name, dataclasses.MISSING)
+            written = kind if isinstance(kind, str) else getattr(kind, "__name__", "")
+            if _STATIC.match(written) and not isinstance(default, dataclasses.Field):
+                setattr(cls, name, eqx.field(static=True, default=default))
 
     @abc.abstractmethod
     def input(self, t: Any) -> Float[Array, "*times inputs"]:
@@ -124,8 +137,8 @@ class AbstractProtocol(AbstractReport):
         return False
 
     def free_parameters(self) -> dict[str, Free]:
-        """The fields that `tune` varies. By default, every field of floats."""
-        is_real = lambda x: isinstance(x, float) or eqx.is_inexact_array(x)
+        """The fields that `tune` varies. By default, every field of real numbers."""
+        is_real = lambda x: type(x) in (int, float) or eqx.is_inexact_array(x)
         return {
             field.name: Free()
             for field in dataclasses.fields(self)
@@ -193,6 +206,12 @@ def failure_name(protocol: AbstractProtocol) -> str:
 def check_protocol(protocol: Any, name: str = "protocol") -> None:
     fix = "Design one first, for example with sta.shortcut(transfer)."
     check_type(name, protocol, AbstractProtocol, fix)
+    for path, leaf in jax.tree.leaves_with_path(protocol):
+        if not (eqx.is_array(leaf) or isinstance(leaf, int | float)):
+            raise TypeError(
+                f"`{name}{jax.tree_util.keystr(path)}` must hold numbers, but is "
+                f"{leaf!r:.60}. Declare that field with `= eqx.field(static=True)`."
+            )
     if np.ndim(protocol.duration):
         raise ValueError(f"`{name}` is a batch of protocols. Use it under jax.vmap.")
     if not has_tracer(protocol.duration) and not np.isfinite(protocol.duration):

@@ -12,6 +12,7 @@ from equinox import AbstractVar
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
+from .._captured import PlainFunction
 from ..mechanics._actuation import newton_step
 from ..mechanics._equations import Input, call_traced, inverse_dynamics
 from ..mechanics._transfer import Transfer
@@ -71,12 +72,6 @@ def _evaluate(protocol: AbstractInverseProtocol, t: Array, wants_input: bool) ->
         return protocol._input_for(motion, t) if wants_input else motion
 
     return at_each_time(one, t)
-
-
-class PlainFunction(eqx.Module):
-    """A plain function as a pytree with no leaves."""
-
-    function: Callable = eqx.field(static=True)
 
 
 class Shortcut(AbstractInverseProtocol):

@@ -17,10 +17,8 @@ def gegenbauer(x: Any, count: int) -> Iterator[Any]:
     previous, current = 0.0, 1.0
     for k in range(count):
         yield current
-        previous, current = (
-            current,
-            ((2 * k + 5) * x * current - k * previous) / (k + 5),
-        )
+        following = ((2 * k + 5) * x * current - k * previous) / (k + 5)
+        previous, current = current, following
 
 
 def bumps(coefficients: Float[Array, "terms *n"], s: Float[Array, ""]) -> Array:

@@ -103,7 +103,5 @@ def _input(table: AbstractTable, t: Array) -> Array:
 
 @jax.jit
 def _reference(table: AbstractTable, t: Array) -> Motion:
-    before, after = (
-        (q, 0.0, 0.0) for q in (table.transfer.start, table.transfer.target)
-    )
+    before, after = (table.transfer.start, 0.0, 0.0), (table.transfer.target, 0.0, 0.0)
     return at_each_time(lambda t: _by_phase(table, t, before, table.path, after), t)

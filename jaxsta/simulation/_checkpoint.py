@@ -25,7 +25,8 @@ def _digest(problem: PyTree) -> str:
     def add(x: Any) -> None:
         if isinstance(x, eqx.Module):
             digest.update(type(x).__name__.encode())
-            add([getattr(x, field.name) for field in dataclasses.fields(x)])
+            names = (field.name for field in dataclasses.fields(x))
+            add([getattr(x, name) for name in names if name != "_captured"])
         elif isinstance(x, dict):
             add(sorted(x.items()))
         elif isinstance(x, list | tuple):
@@ -76,10 +77,8 @@ class Checkpoint:
             raise self._refusal("has no readable sweep.json") from error
         if not known:
             raise self._refusal("was written by another program, or a newer jaxsta")
-        rounding = (
-            np.finfo(probe.dtype).eps ** 0.7
-            * np.abs(np.nan_to_num(probe, posinf=0, neginf=0)).max()
-        )
+        size = np.abs(np.nan_to_num(probe, posinf=0, neginf=0)).max()
+        rounding = np.finfo(probe.dtype).eps ** 0.7 * size
         if not (
             same and np.allclose(stored, probe.ravel(), 0, rounding, equal_nan=True)
         ):

@@ -11,6 +11,7 @@ import numpy as np
 
 from .. import shapes
 from .._arguments import float_type, require_float64
+from .._captured import PlainFunction
 from ..design._arcs import Plan
 from ..design._certificate import Certificate
 from ..design._input_table import InputTable
@@ -21,7 +22,7 @@ from ..mechanics._limits import Limits
 from ..mechanics._system import Linearization, System
 from ..mechanics._transfer import Transfer
 from ..protocols._base import AbstractProtocol
-from ..protocols._inverse import BangOffBang, PlainFunction, Shortcut
+from ..protocols._inverse import BangOffBang, Shortcut
 from ..protocols._pid import PID
 from ..protocols._shapes import Polynomial, TabulatedShape, derivatives
 from ..protocols._single_shot import SingleShot
@@ -99,11 +100,9 @@ class Encoder:
             }
         if isinstance(x, PlainFunction):
             name = next((name for name, f in _SHAPES.items() if f is x.function), None)
-            return (
-                {"type": "shape", "name": name}
-                if name
-                else self.encode(_tabulate(x.function))
-            )
+            if name is None:
+                return self.encode(_tabulate(x.function))
+            return {"type": "shape", "name": name}
         if isinstance(x, System):
             name = _systems.built_in_name(x)
             data = {key: self.encode(getattr(x, key)) for key in _SYSTEM_DATA if name}

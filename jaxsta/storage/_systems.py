@@ -46,17 +46,14 @@ def built_in_name(system: System) -> str | None:
 def probe_states(transfer: Transfer, duration: float) -> list[np.ndarray]:
     """Scattered (q, v, a, u) about the move, at its own speeds."""
     generator = np.random.default_rng(0)
-    start, travel = (
-        np.asarray(transfer.start),
-        np.asarray(transfer.target - transfer.start),
-    )
+    start = np.asarray(transfer.start)
+    travel = np.asarray(transfer.target) - start
     size = np.where(travel != 0, np.abs(travel), np.abs(travel).max() or 1.0)
     scatter = lambda scale: scale * generator.uniform(-1, 1, (16, len(scale)))
     q = start + np.linspace(0, 1, 16)[:, None] * travel + scatter(0.05 * size)
     holding = np.nan_to_num(holding_inputs(transfer)[0])
-    u = holding.mean(axis=0) + scatter(
-        np.where(holding.any(axis=0), np.abs(holding).max(axis=0), 1.0) / 2
-    )
+    effort = np.where(holding.any(axis=0), np.abs(holding).max(axis=0), 1.0)
+    u = holding.mean(axis=0) + scatter(effort / 2)
     states = q, scatter(2 * size / duration), scatter(6 * size / duration**2), u
     return [x.astype(start.dtype) for x in states]
 
