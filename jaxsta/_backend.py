@@ -1,6 +1,7 @@
 """The XLA settings and tricks that pay on a CPU, and the check that confines them."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,6 +11,12 @@ from jaxtyping import PyTree
 
 from ._arguments import float_type, has_tracer
 from ._kernels import store
+
+
+def count_cores() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
 
 _QUICK_TO_RUN = {
     "xla_backend_optimization_level": 3,
@@ -23,6 +30,8 @@ _QUICK_TO_COMPILE = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
     "xla_backend_optimization_level": 1,
+    # Parts beyond one for each core only add their own overhead.
+    "xla_cpu_parallel_codegen_split_count": min(count_cores(), 32),
 } | ({"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {})
 
 _OPTIONS = {
@@ -79,18 +88,25 @@ class Backend(NamedTuple):
         return store(tree, cotangents=True) if self.cpu else tree
 
 
-def quick_jit(function: Callable) -> Callable:
-    """`jax.jit` for code that runs in a moment, and so should compile in one."""
-    plain, tuned = (
-        jax.jit(function),
-        jax.jit(function, compiler_options=_QUICK_TO_COMPILE),
-    )
+def _jit(function: Callable, options: dict, static_argnames: tuple = ()) -> Callable:
+    """`jax.jit`, with compiler options for untraced calls on a CPU.
+
+    They would raise under an outer transformation.
+    """
+    jit = functools.partial(jax.jit, function, static_argnames=static_argnames)
+    plain, tuned = jit(), jit(compiler_options=options)
 
     @functools.wraps(function)
-    def call(*args: Any) -> Any:
-        return (tuned if on_cpu() and not is_traced(args) else plain)(*args)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        untraced_on_cpu = on_cpu() and not is_traced(args, kwargs)
+        return (tuned if untraced_on_cpu else plain)(*args, **kwargs)
 
     return call
+
+
+def quick_jit(function: Callable) -> Callable:
+    """`jax.jit` for code that runs in a moment, and so should compile in one."""
+    return _jit(function, _QUICK_TO_COMPILE)
 
 
 def compiled(
@@ -98,21 +114,15 @@ def compiled(
 ) -> Callable[[Callable], Callable]:
     """Like `jax.jit`, for a function with the keyword `backend`, which this supplies.
 
-    Compiler options raise under an outer transformation, so only untraced calls on a
-    CPU get them. `favour` is the time that matters: "run", "compile" or "both".
+    `favour` is the time that matters: "run", "compile" or "both".
     """
 
     def decorate(function: Callable) -> Callable:
-        jit = functools.partial(jax.jit, static_argnames=(*static_argnames, "backend"))
-        options, fast = _OPTIONS[favour], favour == "run"
-        plain, tuned = jit(function), jit(function, compiler_options=options)
+        jitted = _jit(function, _OPTIONS[favour], (*static_argnames, "backend"))
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
-            cpu = on_cpu()
-            if cpu and not is_traced(args, kwargs):
-                return tuned(*args, **kwargs, backend=Backend(True, fast))
-            return plain(*args, **kwargs, backend=Backend(cpu, fast))
+            return jitted(*args, **kwargs, backend=Backend(on_cpu(), favour == "run"))
 
         return call
 

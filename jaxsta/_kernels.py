@@ -57,8 +57,9 @@ def _add_zeros(*arrays: Array) -> Sequence[Array]:
 
 def _on_cpu(*arrays: Array, active: bool) -> list[Array]:
     result = list(arrays)
-    for shape in dict.fromkeys(x.shape for x in arrays if active):
-        result = _on_some(_add_zeros, result, lambda x, shape=shape: x.shape == shape)
+    kind = lambda x: (x.shape, x.dtype)
+    for group in dict.fromkeys(map(kind, arrays if active else ())):
+        result = _on_some(_add_zeros, result, lambda x, group=group: kind(x) == group)
     return result
 
 

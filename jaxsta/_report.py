@@ -6,6 +6,7 @@ import sys
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from ._arguments import has_tracer
@@ -57,7 +58,7 @@ class AbstractReport(eqx.Module):
 
 
 def progress_bar(total: int, label: str, unit: str, show: bool) -> Any:
-    """A bar that appears only once the work has proved long."""
+    """A bar that appears only once the work has proved long, and in one process."""
     # tqdm's notebook bar needs ipywidgets; its text bar works everywhere.
     from tqdm import tqdm
 
@@ -68,6 +69,6 @@ def progress_bar(total: int, label: str, unit: str, show: bool) -> Any:
         unit_scale=total > 9999,
         delay=2.0,
         leave=False,
-        disable=not show,
+        disable=not show or jax.process_index() > 0,
         file=sys.stderr,
     )

@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import tempfile
@@ -15,6 +16,7 @@ matplotlib.use("Agg")
 
 
 def pytest_configure(config):
+    gc.set_threshold(100_000)  # JAX's caches make each full collection slow.
     # Most test code runs only once. The sweep and the designers set their own level.
     os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
     # Compiling is most of the suite's time, so its workers and subprocesses share a cache.

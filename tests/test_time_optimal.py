@@ -75,9 +75,8 @@ def test_with_a_floor():
     )
 
 
-@pytest.mark.parametrize("seed", [0])
-def test_against_casadi(seed):
-    problem = problems.random_problem(seed)
+def test_against_casadi():
+    problem = problems.random_problem(0)
     move = problem.move
     limits = sta.Limits(move["max_input"], min_position=[-np.inf, -np.inf])
     ours = sta.time_optimal(
@@ -186,4 +185,4 @@ def test_refusals_name_their_cause(limits, text):
 def test_an_unreachable_target():
     # Too weak to lift it, and too slow to swing it.
     with pytest.raises(sta.DesignError, match="unreachable"):
-        sta.time_optimal(pendulum(np.pi, 0.3, speed=0.1, g=1), starts=8)
+        sta.time_optimal(pendulum(np.pi, 0.3, speed=0.1, g=1))

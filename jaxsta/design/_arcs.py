@@ -1,9 +1,10 @@
 """Held-input plans, and the step from one on a mesh to its bang-bang arcs."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -29,10 +30,11 @@ class Plan(NamedTuple):
     begins_arc: Bool[Array, " stages"]
 
     @staticmethod
-    def empty(transfer: Transfer, stages: int) -> "Plan":
+    def empty(transfer: Transfer, stages: int, batch: tuple[int, ...]) -> "Plan":
         inputs, states = transfer.num_inputs, 2 * transfer.num_coordinates
         shapes = (stages + 1,), (stages, inputs), (stages + 1, states), (stages, states)
-        return Plan(*map(jnp.zeros, shapes), begins_arc=jnp.zeros(stages, bool))
+        floats: list[Any] = [np.zeros(batch + shape) for shape in shapes]
+        return Plan._make([*floats, np.zeros((*batch, stages), bool)])
 
     @staticmethod
     def from_rows(problem: Shooting, z: Array, y: Array) -> "Plan":
@@ -108,11 +110,8 @@ def _round_to_limits(plan: Plan) -> tuple[Array, Array, Array]:
     opening = jnp.take_along_axis(high, lead[None], axis=0)[0] ^ (lead % 2 == 1)
     _, first = lax.scan(advance, opening, (between, high))
     share = jnp.where(first, plan.shares, 1 - plan.shares)
-    return (
-        first,
-        first ^ between,
-        plan.times[:-1, None] + share * jnp.diff(plan.times)[:, None],
-    )
+    switch = plan.times[:-1, None] + share * jnp.diff(plan.times)[:, None]
+    return first, first ^ between, switch
 
 
 def bang_bang(plan: Plan) -> tuple[Plan, Bool[Array, ""]]:

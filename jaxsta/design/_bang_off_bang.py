@@ -21,9 +21,8 @@ def _timing(transfer: Transfer) -> tuple[Array, Array, Array]:
     """The duration, each coordinate's ramp time, and whether all are possible."""
     distance = jnp.abs(transfer.target - transfer.start)
     # Reciprocals are 0 where there is no limit, which keeps gradients finite.
-    per_speed, per_rate = (
-        1 / bounds(transfer, x)[1] for x in ("velocity", "acceleration")
-    )
+    per_speed = 1 / bounds(transfer, "velocity")[1]
+    per_rate = 1 / bounds(transfer, "acceleration")[1]
     cruise, sprint = distance * per_speed, _root(distance * per_rate)
     coasts = cruise > sprint
     own_ramp = jnp.where(coasts, per_rate / jnp.where(coasts, per_speed, 1.0), sprint)

@@ -116,7 +116,7 @@ def certify(
     )
 
     def hamiltonian(u: Array, x: Array, p: Array) -> Array:
-        a = join(accelerate(split(system), *split((x[:n], x[n:], u)), backend.exact()))
+        a = join(accelerate(*split((system, x[:n], x[n:], u)), backend=backend.exact()))
         return 1 + p[:n] @ x[n:] + p[n:] @ a
 
     # The multipliers of the shooting problem are the costates at each interval's end.
@@ -138,6 +138,5 @@ def certify(
         bang_bang & ~binds & obeyed & jnp.all(jnp.abs(energy) < 1e-3),
     )
     # A move of nanometres must hit its target to a like share of its own size.
-    return certificate, jnp.all(gap <= TOLERANCE * jnp.minimum(100 * sizes, 1.0)) & (
-        violation <= TOLERANCE
-    )
+    on_target = jnp.all(gap <= TOLERANCE * jnp.minimum(100 * sizes, 1.0))
+    return certificate, on_target & (violation <= TOLERANCE)

@@ -94,9 +94,8 @@ def _search(protocol: Shortcut, quantities: tuple[str, ...]) -> tuple[Shortest, 
     def probe(c: Carry) -> Carry:
         feasible = c.best_value <= slack()
         left = feasible | (c.best - c.low > c.high - c.best)
-        trial = c.best + jnp.where(feasible, 0.5, 0.382) * (
-            jnp.where(left, c.low, c.high) - c.best
-        )
+        towards = jnp.where(left, c.low, c.high) - c.best
+        trial = c.best + jnp.where(feasible, 0.5, 0.382) * towards
         trial = jnp.where(c.tries == 0, c.best, trial)
         peak = measure(trial)
         better = peak.value <= jnp.where(feasible, slack(), c.best_value)
@@ -107,10 +106,8 @@ def _search(protocol: Shortcut, quantities: tuple[str, ...]) -> tuple[Shortest, 
         )
         # The limit that sets the duration is the one broken just below it.
         active = jax.tree.map(lambda x, y: jnp.where(better, x, y), c.active, peak)
-        best, value = (
-            jnp.where(better, trial, c.best),
-            jnp.where(better, peak.value, c.best_value),
-        )
+        best = jnp.where(better, trial, c.best)
+        value = jnp.where(better, peak.value, c.best_value)
         going = Carry(c.i, c.tries + 1, low, best, high, value, active)
         give_up = (value > slack()) & (c.tries >= jnp.where(dips[c.i], 40, 0))
         return jax.tree.map(

@@ -30,11 +30,8 @@ def _optimality(
     def lagrangian(point: tuple) -> Array:
         f, c, g = problem.rough_values(point[0])
         stretch = g - lax.stop_gradient(g)
-        return (
-            f
-            + jnp.sum(point[1] * c)
-            + jnp.sum(solution.weights * g + stiffness * stretch**2 / 2)
-        )
+        springs = jnp.sum(solution.weights * g + stiffness * stretch**2 / 2)
+        return f + jnp.sum(point[1] * c) + springs
 
     return jax.grad(lagrangian)(point)
 

@@ -37,9 +37,8 @@ def _nominal_path(
     nodes = jnp.append(
         times[:-1, None] + jnp.outer(jnp.diff(times), shares[:-1]), times[-1]
     )
-    tolerance = jnp.finfo(times.dtype).eps ** 0.75 * jnp.maximum(
-        jnp.abs(transfer.target - transfer.start).max(), 1e-9
-    )
+    length = jnp.maximum(jnp.abs(transfer.target - transfer.start).max(), 1e-9)
+    tolerance = jnp.finfo(times.dtype).eps ** 0.75 * length
     return replay(
         transfer.system,
         transfer.start,

@@ -237,9 +237,8 @@ def minimise(
 
     def unfinished(state: _State) -> Array:
         point = state.point
-        return (
-            ~point.converged & (point.iterations < max_iterations) & (state.stalls < 6)
-        )
+        stuck = (point.iterations >= max_iterations) | (state.stalls >= 6)
+        return ~(point.converged | stuck)
 
     def iterate(state: _State) -> _State:
         # Under `vmap`, a problem that has finished must not prolong the inner loops.
@@ -250,9 +249,8 @@ def minimise(
         primal = _largest(
             point.values.equalities, point.values.inequalities + point.slacks
         )
-        dual = model.stationarity() / jnp.maximum(
-            1.0, 1e-2 * _largest(point.y, point.weights)
-        )
+        multipliers = jnp.maximum(1.0, 1e-2 * _largest(point.y, point.weights))
+        dual = model.stationarity() / multipliers
         centring = _largest(point.weights * point.slacks - barrier)
         centred = jnp.maximum(jnp.maximum(primal, dual / 10), centring) <= 10 * barrier
         done = centred & (barrier <= final_barrier) & (primal <= tolerance)

@@ -97,9 +97,8 @@ def _fastest(
         )
         box = jnp.stack([np.log(_SHORTEST) - z[0], z[0] - np.log(_LONGEST)])
         box = jnp.concatenate([box, (z[1:] / _WIDEST) ** 2 - 1])
-        return _WEIGHT * (z[0] + jnp.log1p(energy_weight * effort)), jnp.concatenate(
-            [limits, box]
-        )
+        cost = _WEIGHT * (z[0] + jnp.log1p(energy_weight * effort))
+        return cost, jnp.concatenate([limits, box])
 
     def attempt(stretch: Array, swings: Array) -> tuple:
         z = jnp.append(jnp.log(1.3 * stretch), swings.ravel())
@@ -117,9 +116,8 @@ def _fastest(
     swings, durations, costs = jax.vmap(attempt)(
         *first_swings(transfer, length, terms, starts)
     )
-    unbounded = jnp.any(durations < 1.01 * _SHORTEST * time) | jnp.all(
-        transfer.start == transfer.target
-    )
+    no_move = jnp.all(transfer.start == transfer.target)
+    unbounded = no_move | jnp.any(durations < 1.01 * _SHORTEST * time)
     status = jnp.where(unbounded, Status.NO_SHORTEST_DURATION, Status.OK)
     return best_that_passes(transfer, swings, durations, costs, status)
 

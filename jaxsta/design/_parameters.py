@@ -24,12 +24,8 @@ class Space(NamedTuple):
 
     def _sides(self) -> tuple[Array, ...]:
         below, above = jnp.isfinite(self.low), jnp.isfinite(self.high)
-        return (
-            below,
-            above,
-            jnp.where(below, self.low, 0.0),
-            jnp.where(above, self.high, 1.0),
-        )
+        low, high = jnp.where(below, self.low, 0.0), jnp.where(above, self.high, 1.0)
+        return below, above, low, high
 
     def constrain(self, x: Array) -> Array:
         """Steps in x change a one-sided or large value by a ratio, whatever its units."""
@@ -97,11 +93,8 @@ def space_of(protocol: AbstractProtocol, masks: dict[str, Array]) -> Space:
     def flat(name: str, how: Free) -> tuple:
         value = jnp.asarray(getattr(protocol, name), float_type())
         # A value is its own best guide to its size, unless the protocol knows better.
-        scale = (
-            jnp.where(value != 0, jnp.abs(value), 1.0)
-            if how.scale is None
-            else how.scale
-        )
+        own_size = jnp.where(value != 0, jnp.abs(value), 1.0)
+        scale = own_size if how.scale is None else how.scale
         parts = (
             jnp.full(value.shape, x, value.dtype)
             for x in (value, how.low, how.high, scale)

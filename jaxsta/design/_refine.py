@@ -43,9 +43,8 @@ def _wants_to_move(problem: Shooting, found: Solution) -> Array:
     shares, lengths = found.z[:, :m], found.z[:, m]
     switching = found.gradient[:, :m] / lengths[:, None]
     wrong_way = jnp.where(shares > 0.5, switching, -switching)
-    return jnp.any(
-        wrong_way > 1e-4 * jnp.abs(switching).max(axis=0, keepdims=True)
-    ) | jnp.any(lengths < 1e-5)
+    noise = 1e-4 * jnp.abs(switching).max(axis=0, keepdims=True)
+    return jnp.any(wrong_way > noise) | jnp.any(lengths < 1e-5)
 
 
 def blank(
@@ -56,6 +55,20 @@ def blank(
     problem = Shooting(transfer, scales, layout, substeps, True, backend)
     solution = unsolved(problem, *plan.rows(problem))
     return Refined(plan, scales, layout, solution, jnp.array(jnp.inf), jnp.array(False))
+
+
+def _next_mode(
+    mode: Array, best: Refined, feasible: Array, better: Array, fits: Array
+) -> Array:
+    """What to vary after a round, which may have beaten the best and may fit arcs."""
+    fallback = jnp.where(best.layout.free_inputs, NODES, FINISHED)
+    fallback = jnp.where(jnp.isfinite(best.duration), fallback, INPUTS)
+    after_inputs = jnp.where(feasible, jnp.where(fits, ARCS, NODES), FINISHED)
+    after_arcs = jnp.where(better, jnp.where(best.settled, FINISHED, INPUTS), fallback)
+    after_nodes = jnp.where(better & fits, ARCS, FINISHED)
+    following = jnp.stack([after_inputs, after_arcs, after_nodes])[mode]
+    nodes_have_moved = best.layout.evenness > 0
+    return jnp.where((following == NODES) & nodes_have_moved, FINISHED, following)
 
 
 def refine(
@@ -69,6 +82,11 @@ def refine(
     """Alternate between mesh and arcs until the switching structure is consistent."""
     has_state_limits = bool(limited(transfer, STATE_LIMITS))
 
+    def handicapped(x: Refined) -> Array:
+        # Exact switches are worth the little that a state limit's new nodes may cost.
+        handicap = 1e-4 if has_state_limits else 1e-7
+        return x.duration * (1 + handicap * x.layout.free_inputs)
+
     def one_round(carry: tuple) -> tuple:
         plan, mode, best, rounds = carry
         scales, layout = Scales(length, plan.times[-1]), _layout(plan, mode)
@@ -78,11 +96,7 @@ def refine(
         found = minimise(
             problem,
             *plan._replace(shares=shares).rows(problem),
-            barrier=jnp.where(
-                arcs,
-                1e-4 if has_state_limits else 1e-9,
-                jnp.where(mode == NODES, 1e-4, 1e-3),
-            ),
+            barrier=jnp.array([1e-3, 1e-4 if has_state_limits else 1e-9, 1e-4])[mode],
             final_barrier=jnp.where(arcs, 1e-9, 1e-7),
             tolerance=1e-12,
             max_iterations=jnp.where(arcs, 40, 120),
@@ -92,42 +106,14 @@ def refine(
         feasible = found.infeasibility < 1e-10
         duration = jnp.where(feasible, solved.times[-1], jnp.inf)
         settled = found.converged & ~(arcs & _wants_to_move(problem, found))
-        # Exact switches are worth the little that a state limit's new nodes may cost.
-        handicap = lambda arcs: jnp.where(
-            arcs, 1.0, 1 + (1e-4 if has_state_limits else 1e-7)
-        )
-        better = duration * handicap(arcs) < best.duration * handicap(
-            ~best.layout.free_inputs
-        ) * (1 + 1e-9)
-        best = choose(
-            better, Refined(solved, scales, layout, found, duration, settled), best
-        )
+        new = Refined(solved, scales, layout, found, duration, settled)
+        better = handicapped(new) < handicapped(best) * (1 + 1e-9)
+        best = choose(better, new, best)
 
         sharp, fits = bang_bang(choose(feasible, solved, plan))
-        failed_arcs = jnp.where(
-            jnp.isfinite(best.duration),
-            jnp.where(best.layout.free_inputs, NODES, FINISHED),
-            INPUTS,
-        )
-        after_arcs = jnp.where(
-            better, jnp.where(settled, FINISHED, INPUTS), failed_arcs
-        )
-        after_inputs = jnp.where(feasible, jnp.where(fits, ARCS, NODES), FINISHED)
-        after_nodes = jnp.where(better & fits, ARCS, FINISHED)
-        following = jnp.stack([after_inputs, after_arcs, after_nodes])[mode]
-        following = jnp.where(
-            (following == NODES) & (best.layout.evenness > 0), FINISHED, following
-        )
-        return (
-            choose(
-                following == NODES,
-                best.plan,
-                choose(arcs | (following == ARCS), sharp, solved),
-            ),
-            following,
-            best,
-            rounds + 1,
-        )
+        following = _next_mode(mode, best, feasible, better, fits)
+        plan = choose(arcs | (following == ARCS), sharp, solved)
+        return choose(following == NODES, best.plan, plan), following, best, rounds + 1
 
     start = (plan, mode, blank(transfer, length, plan, substeps, backend), 0)
     going = lambda carry: (carry[1] != FINISHED) & (carry[3] < _MAX_ROUNDS)

@@ -2,10 +2,11 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -61,6 +62,12 @@ class Candidates(NamedTuple):
     plans: Plan
     duration: Float[Array, " count"]
 
+    @staticmethod
+    def none(transfer: Transfer, intervals: int) -> "Candidates":
+        plans = Plan.empty(transfer, intervals, (NUM_CANDIDATES,))
+        never: Any = np.full(NUM_CANDIDATES, np.inf)
+        return jax.device_put(Candidates(plans, never))
+
 
 @compiled("starts", "coarse", "intervals", "substeps", favour="compile")
 def search(
@@ -103,9 +110,8 @@ def search(
 
     def undecided(carry: tuple) -> Array:
         batch, _, duration = carry
-        return (batch < batches) & (
-            jnp.sum(duration < 1.003 * duration.min()) < _AGREEING
-        )
+        agreeing = jnp.sum(duration < 1.003 * duration.min())
+        return (batch < batches) & (agreeing < _AGREEING)
 
     def next_batch(carry: tuple) -> tuple:
         batch = carry[0]
@@ -114,12 +120,9 @@ def search(
             lambda x, new: x.at[batch].set(new), carry[1:], found
         )
 
-    empty = Plan.empty(transfer, coarse)
-    plans = jax.tree.map(
-        lambda x: jnp.zeros((batches, BATCH, *x.shape), x.dtype), empty
-    )
+    plans = Plan.empty(transfer, coarse, (batches, BATCH))
     found = lax.while_loop(
-        undecided, next_batch, (0, plans, jnp.full((batches, BATCH), jnp.inf))
+        undecided, next_batch, (0, plans, np.full((batches, BATCH), np.inf))
     )
     plans, duration = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), found[1:])
     order = jnp.argsort(duration)

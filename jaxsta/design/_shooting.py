@@ -68,11 +68,8 @@ class Shooting(eqx.Module):
 
     def physical(self, row: Array) -> tuple[Array, Array, Array, Array]:
         """The input, length, position and velocity that a row of z stands for."""
-        transfer, m, n = (
-            self.transfer,
-            self.transfer.num_inputs,
-            self.transfer.num_coordinates,
-        )
+        transfer = self.transfer
+        m, n = transfer.num_inputs, transfer.num_coordinates
         low, high = bounds(transfer, "input")
         u = low * (1 - row[:m]) + high * row[:m]
         state = row[m + 1 :] * self.scales.state
@@ -97,7 +94,7 @@ class Shooting(eqx.Module):
 
         y = split((q, v))
         end = step(0, y) if steps == 1 else lax.fori_loop(0, steps, step, y)
-        rate = lambda y: join(accelerate(system, *y, held, self.backend))
+        rate = lambda y: join(accelerate(system, *y, held, backend=self.backend))
         q1, v1 = join(end)
 
         inputs = jnp.where(
@@ -108,19 +105,16 @@ class Shooting(eqx.Module):
         weights = _hull_weights(3 if self.precise else 1)
         # These points are fixed by the ends of the move, which may lie on a limit.
         order = np.arange(len(weights))
-        pinned = ((place == 0) & (order == 0)) | (
-            (place == self.stages - 1) & (order >= len(order) - 2)
-        )
+        pinned = (place == 0) & (order == 0)
+        pinned |= (place == self.stages - 1) & (order >= len(order) - 2)
         for quantity in limited(transfer, STATE_LIMITS):
             if quantity == "position":
                 ends = (q, length * v, q1, length * v1)
             else:
                 ends = (v, length * rate(y), v1, length * rate(end))
             points = product(jnp.asarray(weights), jnp.stack(ends))
-            over = (
-                jax.vmap(functools.partial(excess, transfer, quantity))(points)
-                - _LEEWAY
-            )
+            over = jax.vmap(functools.partial(excess, transfer, quantity))(points)
+            over -= _LEEWAY
             if quantity == "position":
                 over = jnp.where(pinned[:, None, None], -1.0, over)
             limits.append(over.ravel())

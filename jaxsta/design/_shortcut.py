@@ -106,11 +106,8 @@ def _shape_ends(protocol: Shortcut) -> tuple[Float[Array, "3 2 n"], Array, Array
     wanted = jnp.zeros((3, 2, 1)).at[0, 1].set(1.0)
     tolerance = 10 * slack() * jnp.maximum(sizes, 1.0)[:, None, None]
     ends = table[:, ::256]
-    return (
-        ends,
-        ~(jnp.abs(ends - wanted) <= tolerance),
-        jumps | ~jnp.isfinite(sizes).all(),
-    )
+    wrong = ~(jnp.abs(ends - wanted) <= tolerance)
+    return ends, wrong, jumps | ~jnp.isfinite(sizes).all()
 
 
 def _check_shape(protocol: Shortcut) -> None:
@@ -164,9 +161,8 @@ def _explain(draft: Shortcut, duration: Any) -> NoReturn:
             "acceleration or jerk."
         )
     else:
-        duration = (
-            shortest.duration if shortest.status == Status.OK else shortest.closest
-        )
+        found = shortest.status == Status.OK
+        duration = shortest.duration if found else shortest.closest
         what = f"No duration is feasible with this shape. At best, in {duration:.4g} s"
         fix = "Widen the limit, or try another `shape` or sta.fastest_shortcut."
     raise_for(retimed(draft, duration), check(duration)[1], what, fix)

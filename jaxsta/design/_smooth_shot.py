@@ -216,11 +216,9 @@ class SmoothShot(_AbstractBumps):
         self.measurement_noise = _as_deviation(
             "measurement_noise", measurement_noise, n
         )
-        self.position_error = (
-            None
-            if position_error is None
-            else _as_deviation("position_error", position_error, n)
-        )
+        if position_error is not None:
+            position_error = _as_deviation("position_error", position_error, n)
+        self.position_error = position_error
         steps = 2 * steps_for_poles(protocol.transfer, protocol.duration)
         best, score = _design(
             protocol,

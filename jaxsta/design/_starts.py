@@ -43,19 +43,13 @@ def natural_scales(transfer: Transfer) -> Scales:
     through = lambda u: jnp.sum(
         jnp.where(response != 0, jnp.abs(response) * u[None], 0.0), axis=1
     )
-    force, force_rate = (
-        through((high - low) / 2),
-        through(bounds(transfer, "input_rate")[1]),
-    )
-    drag = inverse_dynamics(system, points[2], travel, rest) - inverse_dynamics(
-        system, points[2], -travel, rest
-    )
-    per_force, per_force_rate = (
-        jnp.where(x > 0, 1 / x, 0.0) for x in (force, force_rate)
-    )
-    pushed = (
-        2 * jnp.sqrt(jnp.abs(mass @ travel) * per_force) + jnp.abs(drag) / 2 * per_force
-    )
+    force = through((high - low) / 2)
+    force_rate = through(bounds(transfer, "input_rate")[1])
+    coasting = lambda v: inverse_dynamics(system, points[2], v, rest)
+    drag = jnp.abs(coasting(travel) - coasting(-travel)) / 2
+    per = lambda x: jnp.where(x > 0, 1 / x, 0.0)
+    per_force, per_force_rate = per(force), per(force_rate)
+    pushed = 2 * jnp.sqrt(jnp.abs(mass @ travel) * per_force) + drag * per_force
     # Coordinates with no input of their own are moved by the others' work.
     worked = 2 * jnp.sqrt(travel @ mass @ travel / (force @ length))
     distance = jnp.abs(travel)
@@ -108,11 +102,8 @@ def start_patterns(count: int, coordinates: int) -> tuple[np.ndarray, np.ndarray
 
 
 def swung_position(transfer: Transfer, swings: Array, s: Array) -> Array:
-    return (
-        transfer.start
-        + (transfer.target - transfer.start) * shapes.quintic(s)
-        + bumps(swings, s)
-    )
+    travel = transfer.target - transfer.start
+    return transfer.start + travel * shapes.quintic(s) + bumps(swings, s)
 
 
 def clear_of_singularities(transfer: Transfer, swings: Array) -> Array:
@@ -125,6 +116,5 @@ def clear_of_singularities(transfer: Transfer, swings: Array) -> Array:
     sizes = jnp.array([1, 0.7, 0.5, 0.3, 0.1, 0])
     along = jax.vmap(inertia, (None, 0))
     least = jax.vmap(along, (0, None))(sizes, jnp.linspace(0, 1, 65)).min(axis=1)
-    return swings * jnp.max(
-        jnp.where(jnp.all(least > 0.1 * least[-1:], axis=1), sizes, 0.0)
-    )
+    clear = jnp.all(least > 0.1 * least[-1:], axis=1)
+    return swings * jnp.max(jnp.where(clear, sizes, 0.0))

@@ -1,7 +1,10 @@
 """The minimum-time move."""
 
+import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._arguments import as_count, has_tracer, require_float64
-from .._backend import Backend, compiled, is_traced, quick_jit
+from .._backend import Backend, compiled, in_this_context, is_traced, quick_jit
 from .._report import Rows
 from .._status import DesignError, Status, first_failure
 from ..mechanics._transfer import (
@@ -22,23 +25,22 @@ from ..mechanics._transfer import (
     holding_inputs,
     limited,
 )
-from ..protocols._base import AbstractProtocol, check_protocol
+from ..protocols._base import AbstractProtocol
 from ..protocols._table import AbstractTable, Path
 from ..simulation._replay import path_through
-from ._arcs import Plan, regrid
+from ._arcs import Plan
 from ._certificate import Certificate, certify, held_inputs
 from ._feasibility import check_ends, ends_status
+from ._guess import check_guess, from_plan, from_protocol, has_strayed
 from ._implicit import differentiable
 from ._interior_point import choose
-from ._refine import ARCS, FINISHED, INPUTS, Refined, blank, refine
+from ._refine import FINISHED, INPUTS, Refined, blank, refine
 from ._search import NUM_CANDIDATES, Candidates, search
 from ._shooting import Shooting
 from ._starts import Scales, time_scales
 
 _REFUSED = ("acceleration", "jerk", "input_rate")
-# A re-solve whose inputs moved by more than this share of their range, on average, has
-# left the neighbourhood in which its guess was the best.
-_MAX_DRIFT = 0.1
+_ON_MESH = np.int64(INPUTS)
 
 
 class TimeOptimal(AbstractTable):
@@ -62,13 +64,6 @@ class TimeOptimal(AbstractTable):
 
     def _details(self) -> Rows:
         return self.certificate._rows() or []
-
-
-class _Effort(NamedTuple):
-    starts: int
-    coarse: int
-    intervals: int
-    substeps: int
 
 
 @compiled("substeps", favour="compile")
@@ -105,72 +100,18 @@ def _best_survivor(
     return lax.while_loop(promising, attempt, (jnp.array(0), nothing, unchecked))[1:]
 
 
-def _only(plan: Plan) -> Candidates:
-    plans = jax.tree.map(
-        lambda x: jnp.broadcast_to(x, (NUM_CANDIDATES, *x.shape)), plan
-    )
-    return Candidates(
-        plans, jnp.full(NUM_CANDIDATES, jnp.inf).at[0].set(plan.times[-1])
-    )
-
-
-def _shifted(plan: Plan, transfer: Transfer) -> Candidates:
-    """A plan for other ends, with its path bent to join these."""
-    n, s = transfer.num_coordinates, plan.times / plan.times[-1]
-    early, late = (
-        transfer.start - plan.states[0, :n],
-        transfer.target - plan.states[-1, :n],
-    )
-    q = early[None] + jnp.outer(s**2 * (3 - 2 * s), late - early)
-    v = jnp.outer(6 * s * (1 - s) / plan.times[-1], late - early)
-    return _only(plan._replace(states=plan.states + jnp.concatenate([q, v], axis=1)))
-
-
-@quick_jit
-def _from_plan(
-    transfer: Transfer, plan: Plan, bang_bang: Array
-) -> tuple[Candidates, Array]:
-    even = regrid(plan, jnp.linspace(0, plan.times[-1], len(plan.times)))
-    return _shifted(choose(bang_bang, plan, even), transfer), jnp.where(
-        bang_bang, ARCS, INPUTS
-    )
-
-
-def _from_protocol(
-    transfer: Transfer, guess: AbstractProtocol, intervals: int
-) -> Candidates:
-    times = jnp.linspace(0, guess.duration, intervals + 1)
-    low, high = (x[None] for x in bounds(transfer, "input"))
-    shares = (guess.input((times[1:] + times[:-1]) / 2) - low) / (high - low)
-    states = jnp.concatenate(guess.reference(times)[:2], axis=1)
-    plan = Plan(
-        times, shares, states, jnp.zeros_like(states[1:]), jnp.arange(intervals) == 0
-    )
-    return _shifted(plan, transfer)
-
-
 @quick_jit
 def _preflight(transfer: Transfer) -> tuple[Array, Scales, Array]:
     """The status before solving, the scales, and the system's own fastest rate."""
     unbounded = ~jnp.all(jnp.isfinite(jnp.stack(bounds(transfer, "input"))))
-    refused = jnp.any(
-        jnp.concatenate([jnp.isfinite(bounds(transfer, x)[1]) for x in _REFUSED])
-    )
-    ends = ends_status(transfer)
+    refused = jnp.concatenate([jnp.isfinite(bounds(transfer, x)[1]) for x in _REFUSED])
+    no_move = jnp.all(transfer.start == transfer.target)
     status = first_failure(
-        (refused, Status.BREAKS_LIMIT),
-        (
-            unbounded | jnp.all(transfer.start == transfer.target),
-            Status.NO_SHORTEST_DURATION,
-        ),
-        (True, ends),
+        (refused.any(), Status.BREAKS_LIMIT),
+        (unbounded | no_move, Status.NO_SHORTEST_DURATION),
+        (True, ends_status(transfer)),
     )
     return status, *time_scales(transfer)
-
-
-def _drift(old: Plan, new: Plan) -> Array:
-    spread = lambda plan: regrid(plan, jnp.linspace(0, plan.times[-1], 257)).shares
-    return jnp.abs(spread(old) - spread(new)).mean(axis=0).max()
 
 
 @compiled("substeps", favour="compile")
@@ -191,23 +132,17 @@ def _assemble(
     path = path_through(
         transfer.system, plan.times, q, v, jnp.stack([inputs, inputs], 1), backend
     )
-    strayed = guess is not None and ~(best.settled | best.layout.free_inputs) | (
-        _drift(guess, best.plan) > _MAX_DRIFT
-    )
+    failure = Status.NO_CONVERGENCE if guess is None else Status.GUESS_DOES_NOT_FIT
     status = first_failure(
         (status != Status.OK, status),
-        (
-            jnp.isinf(best.duration),
-            Status.NO_CONVERGENCE if guess is None else Status.GUESS_DOES_NOT_FIT,
-        ),
-        (strayed, Status.GUESS_DOES_NOT_FIT),
+        (jnp.isinf(best.duration), failure),
+        (guess is not None and has_strayed(guess, best), failure),
     )
     # The intervals of a bang-bang arc become one row, and the spare rows pad the end.
     keep = best.layout.free_inputs | plan.begins_arc
     rows = jnp.nonzero(keep, size=len(keep), fill_value=len(keep))[0]
-    times = plan.times[jnp.append(rows, len(keep))] * jnp.where(
-        status == Status.OK, 1.0, jnp.nan
-    )
+    times = plan.times[jnp.append(rows, len(keep))]
+    times *= jnp.where(status == Status.OK, 1.0, jnp.nan)
     holding = holding_inputs(transfer)[0]
     table = inputs[jnp.minimum(rows, len(keep) - 1)]
     return TimeOptimal(  # pyright: ignore[reportCallIssue]
@@ -242,21 +177,12 @@ def _explain(transfer: Transfer) -> None:
     raise DesignError("`start` equals `target`, so there is no move to make.")
 
 
-def _check_guess(guess: Any, transfer: Transfer) -> None:
-    check_protocol(guess, "guess")
-    sizes = lambda x: (x.num_coordinates, x.num_inputs)
-    if sizes(guess.transfer) != sizes(transfer):
-        raise ValueError(
-            f"`guess` has (coordinates, inputs) = {sizes(guess.transfer)}, but the "
-            f"transfer has {sizes(transfer)}. Use a protocol of the same system."
-        )
-
-
-def _substeps_for(reach: Any, coarse: int) -> int:
-    """Enough RK4 steps in a coarse interval for the system's own fastest motion."""
-    if has_tracer(reach) or not np.isfinite(reach):
+def _substeps_for(rate: Array, duration: Array, intervals: int) -> int:
+    """Enough RK4 steps in each interval for the system's own fastest motion."""
+    if has_tracer((rate, duration)):
         return 1
-    return min(4 ** math.ceil(math.log(max(float(reach) / coarse / 0.6, 1), 4)), 256)
+    needed = float(rate) * float(duration) / intervals / 0.6
+    return min(4 ** math.ceil(math.log(needed, 4)), 256) if 1 < needed < math.inf else 1
 
 
 def time_optimal(
@@ -289,11 +215,11 @@ def time_optimal(
     starts, intervals = as_count("starts", starts), as_count("intervals", intervals, 24)
     substeps = None if substeps is None else as_count("substeps", substeps)
     if guess is not None:
-        _check_guess(guess, transfer)
+        check_guess(guess, transfer)
     traced = is_traced(transfer, guess)
-    frozen, guess = (
-        lax.stop_gradient((transfer, guess)) if traced else (transfer, guess)
-    )
+    frozen = transfer
+    if traced:
+        frozen, guess = lax.stop_gradient((transfer, guess))
     status, scales, rate = _preflight(frozen)
     refused = not has_tracer(status) and int(status) != Status.OK
     if throw and refused:
@@ -307,38 +233,34 @@ def time_optimal(
         )
         return _assemble(transfer, *found, status, old, substeps=substeps)
 
-    def attempts() -> Any:
-        on_mesh = np.int64(INPUTS)
+    def from_search(effort: int, substeps: int) -> TimeOptimal:
+        explore = functools.partial(
+            search,
+            frozen,
+            scales,
+            starts=effort * starts,
+            coarse=effort * (intervals // 3),
+            intervals=effort * intervals,
+            substeps=substeps,
+        )
+        if traced:
+            return finish(explore(), _ON_MESH, substeps)
+        with ThreadPoolExecutor(1) as pool:
+            found = pool.submit(in_this_context(explore))
+            # A dry run, so that a first call compiles both halves at once.
+            finish(Candidates.none(frozen, effort * intervals), _ON_MESH, substeps)
+        return finish(found.result(), _ON_MESH, substeps)
+
+    def attempts() -> Iterator[TimeOptimal]:
+        """Ever more costly ways to an answer."""
+        steps = substeps or _substeps_for(rate, scales.time, intervals // 3)
         if isinstance(guess, TimeOptimal):
-            candidates, mode = _from_plan(
-                frozen, guess._plan, guess.certificate.bang_bang
-            )
-            yield finish(
-                candidates,
-                mode.astype(np.int64),
-                substeps or guess._substeps,
-                guess._plan,
-            )
-        reach = (
-            rate * scales.time if has_tracer(rate) else float(rate) * float(scales.time)
-        )
-        effort = _Effort(
-            starts,
-            intervals // 3,
-            intervals,
-            substeps or _substeps_for(reach, intervals // 3),
-        )
-        if guess is not None and not isinstance(guess, TimeOptimal):
-            yield finish(
-                _from_protocol(frozen, guess, intervals), on_mesh, effort.substeps
-            )
-        harder = _Effort(
-            2 * starts, 2 * effort.coarse, 2 * intervals, 2 * effort.substeps
-        )
-        for level in (effort, harder):
-            yield finish(
-                search(frozen, scales, **level._asdict()), on_mesh, level.substeps
-            )
+            start, mode = from_plan(frozen, guess._plan, guess.certificate.bang_bang)
+            yield finish(start, mode, substeps or guess._substeps, guess._plan)
+        elif guess is not None:
+            yield finish(from_protocol(frozen, guess, intervals), _ON_MESH, steps)
+        for effort in (1, 2):
+            yield from_search(effort, effort * steps)
 
     result: Any = None
     for result in attempts():

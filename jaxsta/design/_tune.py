@@ -1,19 +1,17 @@
 """Tune a protocol's free parameters by gradients through the simulator."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arguments import as_count, as_positive, float_type
+from .._arguments import as_count, as_positive
 from .._backend import Backend, compiled, default_device, is_traced
-from .._report import AbstractReport, Rows, numbers, progress_bar
+from .._report import AbstractReport, Rows, numbers
 from .._status import DesignError, Status, first_failure
 from ..protocols._base import AbstractProtocol, check_protocol
 from ..simulation._accuracy import as_tolerance
@@ -22,7 +20,7 @@ from ..simulation._ensemble import Ensemble
 from ..simulation._members import Holds, Members, fit
 from ..simulation._mesh import segments
 from ..simulation._sweep import SweepResult, ends_of, sweep, sweep_traced
-from ._interior_point import choose
+from ._descent import Descent, descend, learning_rates
 from ._objectives import (
     DEFAULT_STEPS,
     as_objective,
@@ -34,9 +32,6 @@ from ._objectives import (
     split_members,
 )
 from ._parameters import Space, fixed_masks, free_fields, space_of, with_values
-
-# Each start is the best of this many random draws.
-_DRAWS = 16
 
 
 class TuneResult(AbstractReport):
@@ -100,97 +95,10 @@ def loss_and_gradient(
     return result
 
 
-class _Descent(NamedTuple):
-    points: Array
-    optimiser: Any
-    best_points: Array
-    best_losses: Array
-
-
-# Steps are normalised, as the loss falls by orders of magnitude and its gradient spikes.
-_ADAM = optax.chain(
-    optax.clip_by_global_norm(1.0), optax.scale_by_adam(b1=0.9, b2=0.95)
-)
-
-
-@jax.jit
-def _draw(space: Space, noise: Array) -> Array:
-    """Half of the points about the present values, and half about the typical ones."""
-    about_present = (jnp.arange(len(noise)) % 2 == 0)[:, None]
-    spread = noise.at[0].set(0.0)
-    return (jnp.where(about_present, space.origin()[None], 0.0) + spread).astype(
-        noise.dtype
-    )
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _begin(points: Array, losses: Array, starts: int) -> _Descent:
-    ranking = jnp.nan_to_num(losses, nan=jnp.inf).at[0].set(-jnp.inf)
-    points = points[jnp.argsort(ranking)[:starts]]
-    return _Descent(
-        points,
-        jax.vmap(_ADAM.init)(points),
-        points,
-        jnp.full(starts, jnp.inf, points.dtype),
-    )
-
-
-@jax.jit
-def _descend(state: _Descent, losses: Array, gradients: Array, rate: Array) -> _Descent:
-    def one(state: _Descent, loss: Array, gradient: Array) -> _Descent:
-        best = choose(loss < state.best_losses, (state.points, loss), state[2:])
-        sound = jnp.isfinite(loss) & jnp.all(jnp.isfinite(gradient))
-        relative = gradient / jnp.maximum(jnp.abs(loss), jnp.finfo(loss.dtype).tiny)
-        step, optimiser = _ADAM.update(jnp.where(sound, relative, 0.0), state.optimiser)
-        # A start that has diverged goes back most of the way to its best point.
-        retreat = best[0] + 0.3 * (state.points - best[0])
-        return _Descent(
-            jnp.where(sound, state.points - rate * jnp.asarray(step), retreat),
-            optimiser,
-            *best,
-        )
-
-    return jax.vmap(one)(state, losses, gradients)
-
-
-def _optimise(
-    evaluate: Callable,
-    space: Space,
-    starts: int,
-    rates: Any,
-    traced: bool,
-    progress: bool,
-) -> tuple[_Descent, Any]:
-    """Adam from the most promising of many draws; the losses are (iterations, starts)."""
-    noise = np.random.default_rng(0).normal(0, 1.5, (_DRAWS * starts, len(space.value)))
-    draws = _draw(space, noise.astype(float_type()))
-
-    def iterate(state: _Descent, rate: Array) -> tuple[_Descent, Array]:
-        losses, gradients = evaluate(state.points)
-        return _descend(state, losses, gradients, rate), losses
-
-    if traced:
-        losses = lax.map(evaluate, draws.reshape(_DRAWS, starts, -1))[0].ravel()
-        return lax.scan(iterate, _begin(draws, losses, starts), rates)
-    losses = np.concatenate(
-        [evaluate(x)[0] for x in np.split(np.asarray(draws), _DRAWS)]
-    )
-    state, history = _begin(draws, losses, starts), []
-    with progress_bar(
-        len(rates), "tune", "step", progress and jax.process_index() == 0
-    ) as bar:
-        for rate in rates:
-            state, losses = iterate(state, rate)
-            history.append(losses)
-            bar.update()
-    return state, np.stack(history)
-
-
 @jax.jit
 def _energy_error_is_defined(protocol: AbstractProtocol, members: Members) -> Array:
-    final = jnp.stack(
-        [protocol.transfer.target, jnp.zeros_like(protocol.transfer.target)]
-    )
+    target = protocol.transfer.target
+    final = jnp.stack([target, jnp.zeros_like(target)])
     finals = jnp.broadcast_to(final, (len(members.number), *final.shape))
     return jnp.all(jnp.isfinite(scored(protocol, members, finals).energy_error))
 
@@ -216,6 +124,36 @@ def _run(
         engine = engine_for(protocol, members, holds)
         ends = jax.device_put(ends_of(engine.solve(numbers), engine.tol))
     return SweepResult(*ends, protocol=protocol, ensemble=None)
+
+
+def _choose_objective(
+    objective: Any, protocol: AbstractProtocol, training: Members, traced: bool
+) -> Callable:
+    if objective is not None:
+        return as_objective(objective)
+    if traced:
+        return _default_objective
+    defined = _energy_error_is_defined(protocol, training)
+    return as_objective("energy_error" if defined else "state_error")
+
+
+def _winner(
+    state: Descent, protocol_at: Callable, untuned: AbstractProtocol, judge: Callable
+) -> tuple[Any, AbstractProtocol, Array]:
+    """The best start's number, protocol and loss.
+
+    Accurate runs judge the leaders, so that none wins through the quick solver's error.
+    """
+    if is_traced(state):
+        best = jnp.argmin(state.best_losses)
+        tuned = protocol_at(state.best_points[best])
+        return best, tuned, judge(tuned)
+    points, leaders = np.asarray(state.best_points), np.argsort(state.best_losses)[:3]
+    entrants = [(i, protocol_at(points[i])) for i in np.asarray(leaders)]
+    entrants.append((0, untuned))
+    losses = [judge(protocol) for _, protocol in entrants]
+    winner = int(np.argmin(np.nan_to_num(losses, nan=np.inf)))
+    return *entrants[winner], losses[winner]
 
 
 def tune(
@@ -253,18 +191,13 @@ def tune(
     names, masks = free_fields(protocol), fixed_masks(protocol, fixed)
     starts, iterations = as_count("starts", starts), as_count("iterations", iterations)
     steps = None if steps is None else as_count("steps", steps)
-    decay = np.geomspace(1, 0.01, iterations) ** np.linspace(0, 1, iterations)
-    rates = (float(as_positive("learning_rate", learning_rate)) * decay).astype(
-        float_type()
-    )
+    rate = float(as_positive("learning_rate", learning_rate))
     traced = is_traced(protocol, ensemble)
     if traced:
         protocol, ensemble = lax.stop_gradient((protocol, ensemble))
     members, holds = fit(protocol, ensemble, steps)
-    if validation is not None:
-        fit(
-            protocol, validation, steps
-        )  # A mistake in it should not wait for the tuning.
+    if validation is not None:  # A mistake in it should not wait for the tuning.
+        fit(protocol, validation, steps)
     most = as_count("training_size", training_size)
     split = split_members(members, ensemble.size, most, validation is None)
     devices = tuple(local_devices() if default_device() else jax.devices())
@@ -273,19 +206,11 @@ def tune(
     shares = len(split.training) + -len(split.training) % max(len(devices), 1)
     training = members.take(np.resize(split.training, shares))
 
-    if objective is None and traced:
-        objective = _default_objective
-    elif objective is None:
-        objective = (
-            "energy_error"
-            if _energy_error_is_defined(protocol, training)
-            else "state_error"
-        )
-    objective = as_objective(objective)
+    objective = _choose_objective(objective, protocol, training, traced)
     space = space_of(protocol, masks)
-    quick = steps or (
-        DEFAULT_STEPS if traced else quick_steps(engine_for(protocol, members, holds))
-    )
+    quick = steps or DEFAULT_STEPS
+    if steps is None and not traced:
+        quick = quick_steps(engine_for(protocol, members, holds))
 
     def evaluate(points: Array) -> Any:
         arguments = points, protocol, space, training, holds
@@ -296,24 +221,18 @@ def tune(
         )
         return found if traced else jax.tree.map(np.asarray, found)
 
-    state, history = _optimise(evaluate, space, starts, rates, traced, progress)
-    at = lambda i: with_values(
-        protocol, names, jax.jit(Space.constrain)(space, state.best_points[i])
+    def protocol_at(point: Array) -> AbstractProtocol:
+        return with_values(protocol, names, jax.jit(Space.constrain)(space, point))
+
+    def judge(protocol: AbstractProtocol) -> Array:
+        result = _run(protocol, members, holds, split.training, steps)
+        return jax.jit(loss_of, static_argnums=0)(objective, result)
+
+    rates = learning_rates(rate, iterations)
+    state, history = descend(
+        evaluate, space, starts, rates, traced=traced, progress=progress
     )
-    if traced:
-        best = jnp.argmin(state.best_losses)
-        tuned = at(best)
-        loss = loss_of(objective, _run(tuned, members, holds, split.training, steps))
-    else:
-        # Judged by accurate runs, so that none wins through the quick solver's error.
-        order = np.argsort(state.best_losses)[:3]
-        entrants = [*((i, at(i)) for i in order), (0, protocol)]
-        judge = jax.jit(functools.partial(loss_of, objective))
-        losses = [
-            judge(_run(x, members, holds, split.training, None)) for _, x in entrants
-        ]
-        winner = int(np.argmin(np.nan_to_num(losses, nan=np.inf)))
-        (best, tuned), loss = entrants[winner], losses[winner]
+    best, tuned, loss = _winner(state, protocol_at, protocol, judge)
     status = first_failure((~jnp.isfinite(loss), Status.NO_CONVERGENCE))
     if throw and not traced and status != Status.OK:
         raise DesignError(
@@ -325,17 +244,11 @@ def tune(
     def on_unseen(protocol: AbstractProtocol) -> SweepResult | None:
         if validation is not None:
             return sweep(protocol, validation, progress=progress)
-        return (
-            _run(protocol, members, holds, split.unseen, steps)
-            if len(split.unseen)
-            else None
-        )
+        if len(split.unseen) == 0:
+            return None
+        return _run(protocol, members, holds, split.unseen, steps)
 
+    history = jnp.asarray(history[:, best])
     return TuneResult(
-        tuned,
-        loss,
-        jnp.asarray(history[:, best]),
-        on_unseen(tuned),
-        on_unseen(protocol),
-        status,
+        tuned, loss, history, on_unseen(tuned), on_unseen(protocol), status
     )

@@ -175,10 +175,8 @@ def solve_traced(
     method = choose_method(protocol, mesh, traced=True)
     steps = steps or _TRACED_STEPS[method]
     solve = functools.partial(rollout, method=method, backend=backend)
-    wide, narrow = (
-        lax.stop_gradient(subdivide(mesh, steps)),
-        subdivide(mesh, steps, REFINEMENT),
-    )
+    wide = lax.stop_gradient(subdivide(mesh, steps))
+    narrow = subdivide(mesh, steps, REFINEMENT)
     fine = solve(protocol, member, narrow, outputs=outputs)
     frozen = lax.stop_gradient((protocol, member))
     gain = _gain(wide.times, narrow.times, method)

@@ -1,6 +1,5 @@
 """Solve members from the host: in chunks, on every core or device, to a tolerance."""
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -10,7 +9,14 @@ import numpy as np
 from jax.sharding import PartitionSpec
 
 from .._arguments import check_memory, float_type
-from .._backend import Backend, compiled, default_device, in_this_context, on_cpu
+from .._backend import (
+    Backend,
+    compiled,
+    count_cores,
+    default_device,
+    in_this_context,
+    on_cpu,
+)
 from ..protocols._base import AbstractProtocol
 from ._accuracy import (
     MAX_STEPS,
@@ -160,11 +166,7 @@ class Engine:
         @in_this_context
         def run(start: int) -> Outcome:
             part = numbers[start : start + chunk]
-            padded = (
-                part
-                if len(part) == chunk
-                else np.pad(part, (0, chunk - len(part)), "edge")
-            )
+            padded = np.append(part, np.repeat(part[-1], chunk - len(part)))
             result = self._run(self.members.take(padded), method, meshes)
             report(len(part))
             return jax.tree.map(lambda x: x[: len(part)], result)
@@ -180,12 +182,9 @@ class Engine:
 
     def _threads(self) -> int:
         if not on_cpu():
-            return (
-                2  # One prepares the next chunk while the other waits for the device.
-            )
-        affinity = getattr(os, "sched_getaffinity", None)
-        cores = len(affinity(0)) if affinity else os.cpu_count() or 1
-        return max(1, cores // len(self.devices))
+            # One prepares the next chunk while the other waits for the device.
+            return 2
+        return max(1, count_cores() // len(self.devices))
 
     def solve(
         self, numbers: np.ndarray, report: Callable = lambda count: None

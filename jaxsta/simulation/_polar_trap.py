@@ -115,12 +115,8 @@ def _flow(trap: PolarTrap, nodes: Array, rotating: bool) -> Float[Array, "nodes 
         def hamiltonian(x: Array, p: Array) -> Array:
             q = x + turning * set_point
             trapped = trap._stiffness(t) @ (q - set_point) ** 2 / 2
-            return (
-                p @ velocity(q, p) / 2
-                + energy(system, q, rest)
-                + trapped
-                - (turning * rate) @ p
-            )
+            free = p @ velocity(q, p) / 2 + energy(system, q, rest)
+            return free + trapped - (turning * rate) @ p
 
         force, speed = jax.grad(hamiltonian, (0, 1))(*y)
         if (rayleigh := system.rayleigh) is not None:

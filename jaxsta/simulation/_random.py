@@ -87,9 +87,8 @@ class Gaussian(AbstractDistribution):
         # Box and Muller's method; 32 bits reach 6.8 standard deviations.
         radius = jnp.sqrt(-2 * _log(_unit(words[0])))
         trig = _trig if radius.dtype == np.float64 else jnp
-        draw = (
-            self.std * radius * (trig.cos, trig.sin)[which](math.tau * _unit(words[1]))
-        )
+        angle = math.tau * _unit(words[1])
+        draw = self.std * radius * (trig.sin if which else trig.cos)(angle)
         return draw if self.clip is None else jnp.clip(draw, -self.clip, self.clip)
 
 

@@ -21,9 +21,8 @@ def path_through(
     backend: Backend,
 ) -> Path:
     """The path through known states, given the input at both ends of each interval."""
-    rate = lambda *state: join(
-        accelerate(split(system), *split(state), backend.exact())
-    )
+    exact = backend.exact()
+    rate = lambda *state: join(accelerate(*split((system, *state)), backend=exact))
     at_ends = (jnp.stack([x[:-1], x[1:]], axis=1) for x in (q, v))
     return Path(times, q, v, jax.vmap(jax.vmap(rate))(*at_ends, inputs))
 

@@ -236,18 +236,12 @@ def rollout(
         # The last row takes the writes of steps that have no output.
         jnp.zeros((outputs + 2, 2 * n[0] + m[0])) if outputs else None,
     )
-    count = (mesh.size if mesh.used is None else mesh.used) + kind.switches * _samples(
-        protocol
-    )
+    count = mesh.size if mesh.used is None else mesh.used
+    # Each sample can set a run's own switches anew, and each of those takes a step.
+    count += kind.switches * max(len(protocol.sample_times()), 1)
     # Recomputing a step in a gradient is faster than storing its stages, and smaller.
-    body = (
-        jax.checkpoint(step, prevent_cse=False) if mesh.used is None and fast else step
-    )
+    recompute = mesh.used is None and fast
+    body = jax.checkpoint(step, prevent_cse=False) if recompute else step
     carry = lax.fori_loop(0, count, body, carry)
     record = None if carry.record is None else carry.record[:-1]
     return Run(jnp.stack(join(carry.y)), carry.kinked, record)
-
-
-def _samples(protocol: AbstractProtocol) -> int:
-    """How many times a run's own switches can be set anew."""
-    return max(len(protocol.sample_times()), 1)

@@ -59,9 +59,8 @@ class Sensitivity(AbstractReport):
     def _rows(self) -> Rows | None:
         if self.gains.ndim > 1:
             return None
-        rows = (
-            [] if self.ok else [("failed", "the run diverged, or missed the tolerance")]
-        )
+        failure = ("failed", "the run diverged, or missed the tolerance")
+        rows = [] if self.ok else [failure]
         rows += [
             ("gains", numbers(self.gains, 4)),
             ("dominant initial (q, v)", numbers(self.directions[0], 3)),
@@ -91,10 +90,9 @@ def _differentiate(
         member = Members(jnp.uint32(0), rows, {}, jnp.zeros(2, jnp.uint32))
         outcome = solve_traced(protocol, member, mesh, tol, steps, backend)
         relative = signed_energy_error(transfer, member, outcome.final)
-        return (
-            outcome.final.ravel(),
-            relative * jnp.where(jnp.isnan(relative), jnp.nan, 1.0),
-        ), outcome.estimate
+        # Where the energy error is undefined, its gradient must be too.
+        relative *= jnp.where(jnp.isnan(relative), jnp.nan, 1.0)
+        return (outcome.final.ravel(), relative), outcome.estimate
 
     jacobians, estimate = jax.jacfwd(run, (0, 1), has_aux=True)(
         jnp.zeros(2 * n), transfer.system.params

@@ -80,11 +80,9 @@ def as_output_times(times: Any, duration: Array) -> Array:
         count = _DEFAULT_POINTS if times is None else as_count("times", times, 2)
         check_memory(f"`times` = {count:.3g}", 1e3 * count, "Ask for fewer.")
         shares = np.linspace(0, 1, count, dtype=float_type())
-        return (
-            duration * shares
-            if has_tracer(duration)
-            else on_device(shares * np.asarray(duration))
-        )
+        if has_tracer(duration):
+            return duration * shares
+        return on_device(shares * np.asarray(duration))
     array = as_floats("times", times)
     values, end = known_value(array), known_value(duration)
     if array.ndim != 1 or array.size == 0:

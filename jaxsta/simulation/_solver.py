@@ -117,10 +117,9 @@ def in_kernels(
 _acceleration = functools.partial(acceleration, unroll=True)
 
 
-def accelerate(
-    system: System, q: Scalars, v: Scalars, u: Scalars, backend: Backend
-) -> Scalars:
-    return in_kernels(_acceleration, system, q, v, u, backend=backend)
+def accelerate(system: System, *state_and_input: Scalars, backend: Backend) -> Scalars:
+    """The acceleration at (q, v, u)."""
+    return in_kernels(_acceleration, system, *state_and_input, backend=backend)
 
 
 @functools.lru_cache(maxsize=128)
@@ -158,7 +157,9 @@ def fixed_step(
     """One step in normalised time, so that gradients in its `length` are right."""
 
     def kick(s: Any, v: Scalars, args: tuple) -> Scalars:
-        return _times(length, accelerate(system, args[0], v, input_at(s), backend))
+        return _times(
+            length, accelerate(system, args[0], v, input_at(s), backend=backend)
+        )
 
     terms = diffrax.ODETerm(lambda s, v, _: _times(length, v)), diffrax.ODETerm(kick)
     return UnrolledSolver(method).step(terms, 0.0, 1.0, y, None, None, False)[0]
@@ -180,7 +181,7 @@ def adaptive_solve(
 
     def field(s: Any, y: Array, _: None) -> Array:
         q, v = split((y[0], y[1]))
-        a = accelerate(system, q, v, input_at(s), backend.exact())
+        a = accelerate(system, q, v, input_at(s), backend=backend.exact())
         return length * jnp.stack([y[1], jnp.stack(a.parts)])
 
     start = jnp.stack([jnp.stack(x.parts) for x in y])

@@ -28,11 +28,9 @@ class Statistics(AbstractReport):
     def standard_error(self) -> float:
         """The standard error of the mean, for members drawn at random."""
         count = int(self.count)
-        return (
-            math.sqrt(self.squared_deviations / (count - 1) / count)
-            if count > 1
-            else math.nan
-        )
+        if count < 2:
+            return math.nan
+        return math.sqrt(self.squared_deviations / (count - 1) / count)
 
     @property
     def rms(self) -> float:
@@ -82,17 +80,11 @@ def _merge(a: Statistics, b: Statistics) -> Statistics:
     if not (a.count and b.count):
         return a if a.count else b
     count, gap = a.count + b.count, b.mean - a.mean
-    spread = (
-        a.squared_deviations + b.squared_deviations + gap**2 * a.count / count * b.count
-    )
+    spread = a.squared_deviations + b.squared_deviations
+    spread = spread + gap**2 * a.count / count * b.count
     worse = max(a, b, key=lambda x: (float(x.worst), -int(x.worst_member)))
-    fields = (
-        count,
-        a.mean + gap * b.count / count,
-        spread,
-        worse.worst,
-        worse.worst_member,
-    )
+    mean = a.mean + gap * b.count / count
+    fields = count, mean, spread, worse.worst, worse.worst_member
     return Statistics(*map(np.asarray, fields), histogram=a.histogram + b.histogram)
 
 

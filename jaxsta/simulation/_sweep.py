@@ -123,9 +123,7 @@ def _own_blocks(
     span = lambda block: (block * block_size, min((block + 1) * block_size, size))
     total = sum(stop - start for start, stop in map(span, blocks))
     like = _no_summary() if summary_only else Ends(*range(5))
-    with progress_bar(
-        total, "sweep", "run", progress and jax.process_index() == 0
-    ) as bar:
+    with progress_bar(total, "sweep", "run", progress) as bar:
         for block in blocks:
             start, stop = span(block)
             result = store.load(block, like) if store else None

@@ -1,0 +1,103 @@
+"""Adam from several starts, for losses that span orders of magnitude."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._arguments import float_type
+from .._report import progress_bar
+from ._interior_point import choose
+from ._parameters import Space
+
+# Each start is the best of this many random draws.
+_DRAWS = 16
+
+# Steps are normalised, as the loss falls by orders of magnitude and its gradient spikes.
+_ADAM = optax.chain(
+    optax.clip_by_global_norm(1.0), optax.scale_by_adam(b1=0.9, b2=0.95)
+)
+
+
+class Descent(NamedTuple):
+    points: Float[Array, "starts parameters"]
+    optimiser: Any
+    best_points: Float[Array, "starts parameters"]
+    best_losses: Float[Array, " starts"]
+
+
+def learning_rates(first: float, iterations: int) -> np.ndarray:
+    """Level at first, and a hundredth as large at the end."""
+    decay = np.geomspace(1, 0.01, iterations) ** np.linspace(0, 1, iterations)
+    return (first * decay).astype(float_type())
+
+
+@jax.jit
+def _draw(space: Space, noise: Array) -> Array:
+    """Half of the points about the present values, and half about the typical ones."""
+    about_present = (jnp.arange(len(noise)) % 2 == 0)[:, None]
+    centres = jnp.where(about_present, space.origin()[None], 0.0)
+    return (centres + noise.at[0].set(0.0)).astype(noise.dtype)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _begin(points: Array, losses: Array, starts: int) -> Descent:
+    ranking = jnp.nan_to_num(losses, nan=jnp.inf).at[0].set(-jnp.inf)
+    points = points[jnp.argsort(ranking)[:starts]]
+    unseen = jnp.full(starts, jnp.inf, points.dtype)
+    return Descent(points, jax.vmap(_ADAM.init)(points), points, unseen)
+
+
+@jax.jit
+def _step(state: Descent, losses: Array, gradients: Array, rate: Array) -> Descent:
+    def one(state: Descent, loss: Array, gradient: Array) -> Descent:
+        best = choose(loss < state.best_losses, (state.points, loss), state[2:])
+        sound = jnp.isfinite(loss) & jnp.all(jnp.isfinite(gradient))
+        relative = gradient / jnp.maximum(jnp.abs(loss), jnp.finfo(loss.dtype).tiny)
+        step, optimiser = _ADAM.update(jnp.where(sound, relative, 0.0), state.optimiser)
+        # A start that has diverged goes back most of the way to its best point.
+        retreat = best[0] + 0.3 * (state.points - best[0])
+        points = jnp.where(sound, state.points - rate * jnp.asarray(step), retreat)
+        return Descent(points, optimiser, *best)
+
+    return jax.vmap(one)(state, losses, gradients)
+
+
+def descend(
+    evaluate: Callable,
+    space: Space,
+    starts: int,
+    rates: np.ndarray,
+    *,
+    traced: bool,
+    progress: bool,
+) -> tuple[Descent, Any]:
+    """The last state, and the losses as (iterations, starts).
+
+    `evaluate` gives the loss and its gradient at one point for each start.
+    """
+    noise = np.random.default_rng(0).normal(0, 1.5, (_DRAWS * starts, len(space.value)))
+    draws = _draw(space, noise.astype(float_type()))
+
+    def iterate(state: Descent, rate: Any) -> tuple[Descent, Array]:
+        losses, gradients = evaluate(state.points)
+        return _step(state, losses, gradients, rate), losses
+
+    if traced:
+        losses = lax.map(evaluate, draws.reshape(_DRAWS, starts, -1))[0].ravel()
+        return lax.scan(iterate, _begin(draws, losses, starts), rates)
+    batches = np.split(np.asarray(draws), _DRAWS)
+    losses = np.concatenate([evaluate(batch)[0] for batch in batches])
+    state, history = _begin(draws, losses, starts), []
+    with progress_bar(len(rates), "tune", "step", progress) as bar:
+        for rate in rates:
+            state, losses = iterate(state, rate)
+            history.append(losses)
+            bar.update()
+    return state, np.stack(history)
