@@ -73,6 +73,7 @@ class Backend(NamedTuple):
     """How code is being compiled. It is static, and travels with the traced code."""
 
     cpu: bool
+    optimised: bool = True
     fast_trig: bool = True
 
     def exact(self) -> "Backend":
@@ -82,10 +83,6 @@ class Backend(NamedTuple):
     def store(self, tree: PyTree) -> PyTree:
         """`tree`, computed by one kernel and stored."""
         return store(tree) if self.cpu else tree
-
-    def store_cotangents(self, tree: PyTree) -> PyTree:
-        """`tree`, whose cotangents a gradient computes by one kernel and stores."""
-        return store(tree, cotangents=True) if self.cpu else tree
 
 
 def _jit(function: Callable, options: dict, static_argnames: tuple = ()) -> Callable:
@@ -122,7 +119,8 @@ def compiled(
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
-            return jitted(*args, **kwargs, backend=Backend(on_cpu(), favour == "run"))
+            fast = favour == "run"
+            return jitted(*args, **kwargs, backend=Backend(on_cpu(), fast, fast))
 
         return call
 

@@ -4,7 +4,8 @@ Left alone, XLA gives each array a kernel of its own, which recomputes all the c
 upstream of it. That repeats the dynamics for every coordinate, and grows exponentially
 along a Runge-Kutta step. The one operation that it fuses with several outputs is a
 reduction of several arrays, so `store` adds a zero to each array in one such reduction.
-It is a primitive so that this happens after `vmap` and autodiff, and only on a CPU.
+`fence` ends a kernel at one value. Both are primitives, so that they take effect after
+`vmap` and autodiff, and only on a CPU.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,6 +21,7 @@ from jaxtyping import Array, PyTree
 
 _store = Primitive("jaxsta_store")
 _store.multiple_results = True
+_fence = Primitive("jaxsta_fence")
 
 
 def _on_some(
@@ -43,6 +45,11 @@ def store(tree: PyTree, *, cotangents: bool = False) -> PyTree:
     """`tree`, unchanged. One kernel computes its arrays, or else their `cotangents`."""
     leaves, structure = jax.tree.flatten(tree)
     return jax.tree.unflatten(structure, _bind(leaves, not cotangents))
+
+
+def fence(x: Array) -> Array:
+    """`x`, computed once, as are its tangent and cotangent. Infinities become NaN."""
+    return _fence.bind(x) if jnp.issubdtype(x.dtype, jnp.floating) else x
 
 
 def _add_zeros(*arrays: Array) -> Sequence[Array]:
@@ -83,3 +90,12 @@ ad.primitive_transposes[_store] = _transpose
 batching.primitive_batchers[_store] = _batch
 mlir.register_lowering(_store, lambda context, *arrays, active: list(arrays))
 mlir.register_lowering(_store, mlir.lower_fun(_on_cpu), platform="cpu")
+
+_fence.def_impl(lambda x: x)
+_fence.def_abstract_eval(lambda x: x)
+ad.deflinear2(_fence, lambda cotangent, _: [_fence.bind(cotangent)])
+batching.defvectorized(_fence)
+mlir.register_lowering(_fence, lambda context, x: [x])
+# XLA never repeats a division, and cannot tell that this one is by 1.
+_divide = mlir.lower_fun(lambda x: x / (x * 0 + 1), multiple_results=False)
+mlir.register_lowering(_fence, _divide, platform="cpu")

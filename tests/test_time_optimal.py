@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.integrate import solve_ivp
 
 import jaxsta as sta
 from benchmarks import problems
@@ -159,6 +160,17 @@ def test_riding_a_velocity_limit(distance):
 def test_the_weak_pendulum_swings_up():
     result = sta.time_optimal(pendulum(np.pi, 0.5, g=1, B=0.1))
     assert 9.45 < result.duration < 9.45196 and len(result.switch_times) == 3
+
+
+def test_a_swing_up_of_five_periods():
+    result = sta.time_optimal(pendulum(np.pi, 0.12, g=1, B=0.01))
+    assert result.certificate.obeys_pontryagin
+    rate = lambda t, x, u: [x[1], u - 0.01 * x[1] - np.sin(x[0])]
+    state, times = [0, 0], np.asarray(result.times)
+    for span, (u,) in zip(zip(times, times[1:]), np.asarray(result.inputs)):
+        run = solve_ivp(rate, span, state, "DOP853", args=(u,), rtol=1e-12, atol=1e-12)
+        state = run.y[:, -1]
+    assert_allclose(state, [np.pi, 0], atol=1e-6)
 
 
 def test_the_crane_has_one_input():

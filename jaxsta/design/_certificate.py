@@ -14,8 +14,8 @@ from ..mechanics._transfer import Transfer, bounds, excess, limited
 from ..simulation._replay import replay
 from ..simulation._solver import accelerate
 from ._arcs import Plan
+from ._refine import Refined
 from ._shooting import STATE_LIMITS
-from ._starts import Scales
 
 TOLERANCE = 1e-6
 
@@ -32,6 +32,8 @@ class Certificate(AbstractReport):
         switching_functions: dH/du. An input belongs on its lower limit where this is
             positive, and on its upper limit where it is negative.
         hamiltonian: H, which is 0 all along an optimal move.
+        converged: False if the optimiser ran out of iterations. The move then works,
+            but a shorter one is near.
         bang_bang: whether every input is always on a limit, with exact switching times.
         state_limit_active: whether a limit on position or velocity binds.
         obeys_pontryagin: whether the test applies, the inputs follow the switching
@@ -44,6 +46,7 @@ class Certificate(AbstractReport):
     costates: Float[Array, "nodes states"]
     switching_functions: Float[Array, "nodes inputs"]
     hamiltonian: Float[Array, " nodes"]
+    converged: Bool[Array, ""]
     bang_bang: Bool[Array, ""]
     state_limit_active: Bool[Array, ""]
     obeys_pontryagin: Bool[Array, ""]
@@ -52,6 +55,8 @@ class Certificate(AbstractReport):
     def verdict(self) -> str:
         if self.obeys_pontryagin:
             return "the inputs obey Pontryagin's principle: a local optimum"
+        if not self.converged:
+            return "not shown: the optimiser was still gaining; resume it with `guess=`"
         kind = "bang-bang, with exact switches" if self.bang_bang else "meshed"
         if self.state_limit_active:
             reason = "a limit on position or velocity binds, where the costates jump"
@@ -83,14 +88,15 @@ def held_inputs(transfer: Transfer, plan: Plan) -> Float[Array, "stages inputs"]
     return low[None] * (1 - plan.shares) + high[None] * plan.shares
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@functools.partial(jax.jit, static_argnums=2)
 def certify(
-    transfer: Transfer, plan: Plan, scales: Scales, bang_bang: Array, backend: Backend
+    transfer: Transfer, found: Refined, backend: Backend
 ) -> tuple[Certificate, Bool[Array, ""]]:
     """The certificate, and whether the plan survives replay."""
     system, n = transfer.system, transfer.num_coordinates
+    plan, bang_bang = found.plan, ~found.layout.free_inputs
     inputs = held_inputs(transfer, plan)
-    sizes = jnp.minimum(scales.state, 1.0)
+    sizes = jnp.minimum(found.scales.state, 1.0)
     both_ends = jnp.stack([inputs, inputs], axis=1)
     path = replay(
         system, transfer.start, plan.times, both_ends, 3e-12 * sizes.min(), backend
@@ -133,6 +139,7 @@ def certify(
         plan.costates,
         switching,
         energy,
+        found.converged,
         bang_bang,
         binds,
         bang_bang & ~binds & obeyed & jnp.all(jnp.abs(energy) < 1e-3),

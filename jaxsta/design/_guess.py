@@ -72,4 +72,5 @@ def has_strayed(guess: Plan, found: Refined) -> Bool[Array, ""]:
     """Whether a re-solve is too unlike its guess to be trusted as the best."""
     spread = lambda plan: regrid(plan, jnp.linspace(0, plan.times[-1], 257)).shares
     drift = jnp.abs(spread(guess) - spread(found.plan)).mean(axis=0).max()
-    return ~(found.settled | found.layout.free_inputs) | (drift > _MAX_DRIFT)
+    sound = found.converged & (found.settled | found.layout.free_inputs)
+    return ~sound | (drift > _MAX_DRIFT)

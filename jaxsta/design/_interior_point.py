@@ -8,6 +8,7 @@ algebra is the problem's own, so that it can use its structure.
 
 from typing import Any, NamedTuple, Protocol
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -182,11 +183,19 @@ def _move(
     )
 
 
-def _aim(model: Model, state: _State, live: Array, caution: Any) -> _State:
-    """Find the Newton direction, with just enough damping to make it go downhill."""
+def _aim(
+    model: Model, state: _State, live: Array, caution: Any, restoring: Array
+) -> _State:
+    """Find the Newton direction, with just enough damping to make it go downhill.
+
+    While `restoring`, it is the shortest way back to the constraints instead.
+    """
     point, barrier = state.point, state.barrier
     stiffness, (_, c, g) = point.weights / point.slacks, point.values
-    push = barrier / point.slacks + stiffness * g
+    pull = jnp.where(restoring, point.weights, barrier / point.slacks)
+    push = pull + stiffness * g
+    gradient = jnp.where(restoring, 0.0, model.gradient)
+    model = eqx.tree_at(lambda x: x.gradient, model, gradient)
 
     def attempt(carry: tuple) -> tuple:
         _, damping, tries = carry
@@ -197,6 +206,7 @@ def _aim(model: Model, state: _State, live: Array, caution: Any) -> _State:
     floor = jnp.where(
         state.stalls > 0, 1e-3 * 30.0**state.stalls, caution * _largest(c) ** 2
     )
+    floor = jnp.maximum(floor, 1.0 * restoring)
     least = jnp.maximum(jnp.where(state.damping < 1e-7, 0.0, state.damping / 4), floor)
     start = (state.direction.step._replace(convex=jnp.array(False)), least, 0)
     again = lambda carry: live & ~carry[0].convex & (carry[2] < 12)
@@ -227,17 +237,20 @@ def minimise(
     max_iterations: Any,
     max_infeasibility: Any = 1e4,
     caution: Any = 0.0,
+    restoring_steps: int = 0,
 ) -> Solution:
     """Follow the central path from `barrier` down to `final_barrier`.
 
     It converges once the constraints hold to `tolerance` there, and the gradient of the
     Lagrangian is down to 100 times the final barrier. `caution` shortens the steps while
-    the equalities are far from met: slower, but it stays near where it started.
+    the equalities are far from met: slower, but it stays near where it started. If it
+    runs out of iterations, up to `restoring_steps` more only seek to meet the constraints.
     """
 
     def unfinished(state: _State) -> Array:
         point = state.point
-        stuck = (point.iterations >= max_iterations) | (state.stalls >= 6)
+        extra = restoring_steps * (point.infeasibility > tolerance)
+        stuck = (point.iterations >= max_iterations + extra) | (state.stalls >= 6)
         return ~(point.converged | stuck)
 
     def iterate(state: _State) -> _State:
@@ -256,14 +269,18 @@ def minimise(
         done = centred & (barrier <= final_barrier) & (primal <= tolerance)
         lowered = jnp.maximum(jnp.minimum(barrier / 5, barrier**1.5), final_barrier)
         lowering = centred & (lowered < barrier)
+        restoring = point.iterations >= max_iterations
         state = state._replace(
             point=point._replace(
                 gradient=model.gradient, converged=done, iterations=point.iterations + 1
             ),
             barrier=jnp.where(lowering, lowered, barrier),
-            filter=jnp.where(lowering, _without_recent(state.filter), state.filter),
+            filter=jnp.where(
+                lowering | restoring, _without_recent(state.filter), state.filter
+            ),
         )
-        return _aim(model, state, live & ~done & jnp.isfinite(primal), caution)
+        live &= ~done & jnp.isfinite(primal)
+        return _aim(model, state, live, caution, restoring)
 
     point = unsolved(problem, z, y)
     none = jnp.zeros_like(point.slacks)

@@ -11,7 +11,7 @@ from ..mechanics._transfer import Transfer, limited
 from ._arcs import Plan, bang_bang
 from ._interior_point import Solution, choose, minimise, unsolved
 from ._shooting import STATE_LIMITS, Layout, Shooting
-from ._starts import Scales
+from ._starts import FEW_COORDINATES, Scales
 
 # What a round varies: the inputs on a given mesh; the lengths of bang-bang arcs; or the
 # inputs and every node, which sharpens a plan that has singular or riding arcs.
@@ -27,13 +27,21 @@ class Refined(NamedTuple):
     # The plan's duration, or inf if it misses the constraints.
     duration: Float[Array, ""]
     settled: Bool[Array, ""]
+    # Whether any round so far has met the constraints without being forced back to them.
+    converged: Bool[Array, ""]
+
+    @property
+    def mode(self) -> Array:
+        meshed = jnp.where(self.layout.evenness > 0, NODES, INPUTS)
+        return jnp.where(self.layout.free_inputs, meshed, ARCS)
 
 
-def _layout(plan: Plan, mode: Array) -> Layout:
+def _layout(plan: Plan, mode: Array, fineness: Array) -> Layout:
     return Layout(
         mode != ARCS,
         plan.begins_arc | (mode == NODES),
         jnp.where(mode == NODES, 1e-4, 0.0),
+        fineness,
     )
 
 
@@ -51,10 +59,12 @@ def blank(
     transfer: Transfer, length: Array, plan: Plan, substeps: int, backend: Backend
 ) -> Refined:
     """A result that any other beats."""
-    scales, layout = Scales(length, plan.times[-1]), _layout(plan, jnp.array(INPUTS))
+    scales = Scales(length, plan.times[-1])
+    layout = _layout(plan, jnp.array(INPUTS), jnp.array(1))
     problem = Shooting(transfer, scales, layout, substeps, True, backend)
     solution = unsolved(problem, *plan.rows(problem))
-    return Refined(plan, scales, layout, solution, jnp.array(jnp.inf), jnp.array(False))
+    no = jnp.array(False)
+    return Refined(plan, scales, layout, solution, jnp.array(jnp.inf), no, no)
 
 
 def _next_mode(
@@ -67,7 +77,7 @@ def _next_mode(
     after_arcs = jnp.where(better, jnp.where(best.settled, FINISHED, INPUTS), fallback)
     after_nodes = jnp.where(better & fits, ARCS, FINISHED)
     following = jnp.stack([after_inputs, after_arcs, after_nodes])[mode]
-    nodes_have_moved = best.layout.evenness > 0
+    nodes_have_moved = best.mode == NODES
     return jnp.where((following == NODES) & nodes_have_moved, FINISHED, following)
 
 
@@ -76,6 +86,7 @@ def refine(
     length: Array,
     plan: Plan,
     mode: Array,
+    fineness: Array,
     substeps: int,
     backend: Backend,
 ) -> Refined:
@@ -89,24 +100,28 @@ def refine(
 
     def one_round(carry: tuple) -> tuple:
         plan, mode, best, rounds = carry
-        scales, layout = Scales(length, plan.times[-1]), _layout(plan, mode)
+        scales, layout = Scales(length, plan.times[-1]), _layout(plan, mode, fineness)
         problem = Shooting(transfer, scales, layout, substeps, True, backend)
         arcs = mode == ARCS
         shares = jnp.where(arcs, plan.shares, jnp.clip(plan.shares, 3e-3, 1 - 3e-3))
+        iterations = jnp.where(arcs, 40, 120)
         found = minimise(
             problem,
             *plan._replace(shares=shares).rows(problem),
             barrier=jnp.array([1e-3, 1e-4 if has_state_limits else 1e-9, 1e-4])[mode],
             final_barrier=jnp.where(arcs, 1e-9, 1e-7),
             tolerance=1e-12,
-            max_iterations=jnp.where(arcs, 40, 120),
+            max_iterations=iterations,
+            restoring_steps=30,
             max_infeasibility=3.0,
+            caution=10.0 * (transfer.num_coordinates > FEW_COORDINATES),
         )
         solved = Plan.from_solution(problem, found)
         feasible = found.infeasibility < 1e-10
         duration = jnp.where(feasible, solved.times[-1], jnp.inf)
         settled = found.converged & ~(arcs & _wants_to_move(problem, found))
-        new = Refined(solved, scales, layout, found, duration, settled)
+        converged = best.converged | (found.iterations <= iterations)
+        new = Refined(solved, scales, layout, found, duration, settled, converged)
         better = handicapped(new) < handicapped(best) * (1 + 1e-9)
         best = choose(better, new, best)
 

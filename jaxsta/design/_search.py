@@ -21,6 +21,7 @@ from ._interior_point import minimise
 from ._shooting import Layout, Shooting
 from ._starts import (
     BATCH,
+    FEW_COORDINATES,
     Scales,
     clear_of_singularities,
     start_patterns,
@@ -30,6 +31,25 @@ from ._starts import (
 # The search ends early once this many starts have found the best optimum so far.
 _AGREEING = 6
 NUM_CANDIDATES = 4
+
+
+class Start(NamedTuple):
+    stretch: Any
+    swings: Any
+    caution: Any
+    iterations: Any
+
+
+def _starts(count: int, coordinates: int) -> Start:
+    stretch, swings = start_patterns(count, coordinates)
+    batch = np.arange(count) // BATCH
+    if coordinates <= FEW_COORDINATES:
+        # Bold steps suit arms; swing-ups need cautious ones, or the duration collapses.
+        return Start(stretch, swings, 10.0 * (batch % 2), np.where(batch == 0, 50, 120))
+    # A long chain whips about under bold steps, or when all of its links swing wide.
+    caution = np.resize([10.0, 10.0, 30.0, 30.0, 100.0], count)
+    narrowed = swings * np.sqrt(FEW_COORDINATES / coordinates)
+    return Start(stretch, narrowed, caution, np.full(count, 120))
 
 
 def _first_rows(problem: Shooting, swings: Array) -> Array:
@@ -82,20 +102,19 @@ def search(
 ) -> Candidates:
     layout = Layout(jnp.array(True), jnp.arange(coarse) == 0, jnp.zeros(()))
 
-    def attempt(batch: Array, stretch: Array, swings: Array) -> tuple[Plan, Array]:
-        own = scales._replace(time=stretch * scales.time)
+    def attempt(start: Start) -> tuple[Plan, Array]:
+        own = scales._replace(time=start.stretch * scales.time)
         problem = Shooting(transfer, own, layout, substeps, False, backend)
         found = minimise(
             problem,
-            _first_rows(problem, swings),
+            _first_rows(problem, start.swings),
             jnp.zeros((coarse, 2 * transfer.num_coordinates)),
             barrier=0.1,
             final_barrier=2e-5,
             tolerance=1e-4,
-            max_iterations=jnp.where(batch == 0, 50, 120),
+            max_iterations=start.iterations,
             max_infeasibility=10.0,
-            # Bold steps suit arms; swing-ups need cautious ones, or the duration collapses.
-            caution=10.0 * (batch % 2),
+            caution=start.caution,
         )
         plan = Plan.from_solution(problem, found)
         # A start that ran out of iterations may still be close to something good.
@@ -105,8 +124,9 @@ def search(
         )
 
     batches = math.ceil(starts / BATCH)
-    patterns = start_patterns(batches * BATCH, transfer.num_coordinates)
-    patterns = [jnp.asarray(x.reshape(batches, BATCH, *x.shape[1:])) for x in patterns]
+    in_batches = lambda x: jnp.asarray(x.reshape(batches, BATCH, *x.shape[1:]))
+    all_starts = _starts(batches * BATCH, transfer.num_coordinates)
+    all_starts = jax.tree.map(in_batches, all_starts)
 
     def undecided(carry: tuple) -> Array:
         batch, _, duration = carry
@@ -115,7 +135,7 @@ def search(
 
     def next_batch(carry: tuple) -> tuple:
         batch = carry[0]
-        found = jax.vmap(attempt, (None, 0, 0))(batch, *(x[batch] for x in patterns))
+        found = jax.vmap(attempt)(jax.tree.map(lambda x: x[batch], all_starts))
         return batch + 1, *jax.tree.map(
             lambda x, new: x.at[batch].set(new), carry[1:], found
         )

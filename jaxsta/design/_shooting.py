@@ -3,14 +3,14 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._backend import Backend
 from ..mechanics._scalarize import join, split
@@ -26,12 +26,13 @@ _LEEWAY = 2e-8
 
 
 class Layout(NamedTuple):
-    """Which variables may move."""
+    """Which variables may move, and how finely the values are integrated."""
 
     free_inputs: Bool[Array, ""]
     begins_arc: Bool[Array, " stages"]
     # A weak pull of the lengths towards 1, for when each is free on its own.
     evenness: Float[Array, ""]
+    fineness: Int[Array, ""] | int = 1
 
 
 def _hull_weights(pieces: int) -> np.ndarray:
@@ -80,7 +81,7 @@ class Shooting(eqx.Module):
         return jnp.concatenate([q - self.transfer.start, v]) / self.scales.state
 
     def _stage(
-        self, row: Array, place: Array, method: str, steps: int
+        self, row: Array, place: Array, method: str, steps: Any
     ) -> tuple[Array, ...]:
         """An interval's cost, end state and inequalities."""
         transfer, m = self.transfer, self.transfer.num_inputs
@@ -93,7 +94,8 @@ class Shooting(eqx.Module):
             )
 
         y = split((q, v))
-        end = step(0, y) if steps == 1 else lax.fori_loop(0, steps, step, y)
+        once = isinstance(steps, int) and steps == 1
+        end = step(0, y) if once else lax.fori_loop(0, steps, step, y)
         rate = lambda y: join(accelerate(system, *y, held, backend=self.backend))
         q1, v1 = join(end)
 
@@ -135,9 +137,8 @@ class Shooting(eqx.Module):
         # Values come from finer steps than derivatives do. Newton's method tolerates
         # that, and an optimiser cannot exploit an error that it never sees.
         method, steps = ("tsit5", 3) if self.precise else ("rk4", 2)
-        stage = lambda row, place: self._stage(
-            row, place, method, steps * self.substeps
-        )
+        steps *= self.substeps * self.layout.fineness
+        stage = lambda row, place: self._stage(row, place, method, steps)
         return self._assemble(stage, z)
 
     def rough_values(self, z: Array) -> Values:

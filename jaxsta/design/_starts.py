@@ -17,6 +17,8 @@ from ..protocols._shapes import bumps
 
 # How many starts an optimiser runs at once.
 BATCH = 8
+# With more coordinates than this, optimisers must step with care.
+FEW_COORDINATES = 2
 
 
 class Scales(NamedTuple):

@@ -29,15 +29,15 @@ from ..protocols._base import AbstractProtocol
 from ..protocols._table import AbstractTable, Path
 from ..simulation._replay import path_through
 from ._arcs import Plan
-from ._certificate import Certificate, certify, held_inputs
+from ._certificate import Certificate, held_inputs
 from ._feasibility import check_ends, ends_status
 from ._guess import check_guess, from_plan, from_protocol, has_strayed
 from ._implicit import differentiable
-from ._interior_point import choose
-from ._refine import FINISHED, INPUTS, Refined, blank, refine
-from ._search import NUM_CANDIDATES, Candidates, search
+from ._refine import INPUTS, Refined
+from ._search import Candidates, search
 from ._shooting import Shooting
 from ._starts import Scales, time_scales
+from ._survivor import best_survivor
 
 _REFUSED = ("acceleration", "jerk", "input_rate")
 _ON_MESH = np.int64(INPUTS)
@@ -64,40 +64,6 @@ class TimeOptimal(AbstractTable):
 
     def _details(self) -> Rows:
         return self.certificate._rows() or []
-
-
-@compiled("substeps", favour="compile")
-def _best_survivor(
-    transfer: Transfer,
-    length: Array,
-    candidates: Candidates,
-    mode: Array,
-    *,
-    substeps: int,
-    backend: Backend,
-) -> tuple[Refined, Certificate]:
-    """Refine candidates in turn, while one might still beat the best that replays."""
-    plan_at = lambda i: jax.tree.map(lambda x: x[i], candidates.plans)
-    check = lambda x: certify(
-        transfer, x.plan, x.scales, ~x.layout.free_inputs, backend
-    )
-
-    def promising(carry: tuple) -> Array:
-        i, best, _ = carry
-        # The coarse mesh costs up to about this much.
-        return (i < NUM_CANDIDATES) & (candidates.duration[i] < 1.02 * best.duration)
-
-    def attempt(carry: tuple) -> tuple:
-        i = carry[0]
-        first = jnp.where(promising(carry), mode, FINISHED)
-        found = refine(transfer, length, plan_at(i), first, substeps, backend)
-        certificate, survives = check(found)
-        better = survives & (found.duration < carry[1].duration)
-        return i + 1, *choose(better, (found, certificate), carry[1:])
-
-    nothing = blank(transfer, length, plan_at(0), substeps, backend)
-    unchecked = jax.tree.map(jnp.zeros_like, jax.eval_shape(check, nothing)[0])
-    return lax.while_loop(promising, attempt, (jnp.array(0), nothing, unchecked))[1:]
 
 
 @quick_jit
@@ -158,6 +124,11 @@ def _trimmed(result: TimeOptimal) -> TimeOptimal:
     return eqx.tree_at(lambda p: (p.times, p.inputs), result, jax.device_put(table))
 
 
+def _fails_pontryagin(certificate: Certificate) -> bool:
+    applies = bool(certificate.bang_bang) and not certificate.state_limit_active
+    return applies and not certificate.obeys_pontryagin
+
+
 def _explain(transfer: Transfer) -> None:
     """Raise for a request that `time_optimal` does not even try."""
     for quantity in limited(transfer, _REFUSED):
@@ -189,7 +160,7 @@ def time_optimal(
     transfer: Transfer,
     *,
     guess: AbstractProtocol | None = None,
-    starts: int = 48,
+    starts: int | None = None,
     intervals: int = 96,
     substeps: int | None = None,
     throw: bool = True,
@@ -201,7 +172,7 @@ def time_optimal(
             is a time-optimal one that no longer fits, the search runs after all; under a
             JAX transformation the status is `GUESS_DOES_NOT_FIT` instead.
         starts: the most starts that the search tries, eight at a time. It stops once
-            six agree on the best duration.
+            six agree on the best duration. By default 48, or 16 beyond three coordinates.
         intervals: the final mesh, which allows a third as many switches.
         substeps: Runge-Kutta steps in each interval. It is found from the system's
             poles, except under a JAX transformation, where it is the guess's, or 1.
@@ -212,7 +183,9 @@ def time_optimal(
     """
     check_transfer(transfer)
     require_float64("`time_optimal`")
-    starts, intervals = as_count("starts", starts), as_count("intervals", intervals, 24)
+    usual = 48 if transfer.num_coordinates <= 3 else 16
+    count = usual if starts is None else as_count("starts", starts)
+    intervals = as_count("intervals", intervals, 24)
     substeps = None if substeps is None else as_count("substeps", substeps)
     if guess is not None:
         check_guess(guess, transfer)
@@ -228,7 +201,7 @@ def time_optimal(
     def finish(
         candidates: Candidates, mode: Any, substeps: int, old: Plan | None = None
     ) -> TimeOptimal:
-        found = _best_survivor(
+        found = best_survivor(
             frozen, scales.length, candidates, mode, substeps=substeps
         )
         return _assemble(transfer, *found, status, old, substeps=substeps)
@@ -238,7 +211,7 @@ def time_optimal(
             search,
             frozen,
             scales,
-            starts=effort * starts,
+            starts=effort * count,
             coarse=effort * (intervals // 3),
             intervals=effort * intervals,
             substeps=substeps,
@@ -251,12 +224,15 @@ def time_optimal(
             finish(Candidates.none(frozen, effort * intervals), _ON_MESH, substeps)
         return finish(found.result(), _ON_MESH, substeps)
 
+    def resumed(old: TimeOptimal, substeps: int) -> TimeOptimal:
+        start, mode = from_plan(frozen, old._plan, old.certificate.bang_bang)
+        return finish(start, mode, substeps, old._plan)
+
     def attempts() -> Iterator[TimeOptimal]:
         """Ever more costly ways to an answer."""
         steps = substeps or _substeps_for(rate, scales.time, intervals // 3)
         if isinstance(guess, TimeOptimal):
-            start, mode = from_plan(frozen, guess._plan, guess.certificate.bang_bang)
-            yield finish(start, mode, substeps or guess._substeps, guess._plan)
+            yield resumed(guess, substeps or guess._substeps)
         elif guess is not None:
             yield finish(from_protocol(frozen, guess, intervals), _ON_MESH, steps)
         for effort in (1, 2):
@@ -267,6 +243,10 @@ def time_optimal(
         if traced or refused:
             return result
         if int(result.status) == Status.OK:
+            if _fails_pontryagin(result.certificate):
+                # Over many swings, the costates need finer steps than the states do.
+                finer = resumed(result, 4 * result._substeps)
+                result = finer if finer.duration < 1.0001 * result.duration else result
             return _trimmed(result)
     if throw:
         raise DesignError(

@@ -5,10 +5,12 @@ of them, because IEEE arithmetic forbids `0 * x = 0`; this graph drops them.
 """
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jax import lax
+
+from .._kernels import fence, store
 
 
 class Node(NamedTuple):
@@ -20,6 +22,14 @@ class Node(NamedTuple):
 
 # A `Node`, or a constant.
 Entry = Any
+
+
+# "two" gives the sines and the like a kernel of their own; "many" gives one to each
+# shared value that takes some work; None leaves it to XLA.
+Kernels = Literal["two", "many"] | None
+
+# Work, in multiplications, beyond which storing a shared value beats repeating it.
+_WORTH_STORING = 10
 
 
 class _Operation(NamedTuple):
@@ -113,12 +123,37 @@ class Graph:
                 live.update(self._operations[position].sources())
         return {position: self._operations[position] for position in sorted(live)}
 
-    def evaluate(self, outputs: Sequence[Entry], store: Callable | None) -> list[Any]:
-        """Run the needed operations with JAX.
+    def _worth_storing(self, outputs: Sequence[Entry]) -> set[int]:
+        """The shared values that XLA would otherwise recompute in several kernels."""
+        operations = self.needed(outputs)
+        ends = {x.position for x in outputs if isinstance(x, Node)}
+        users: dict[int, set[int]] = {position: set() for position in operations}
+        for position, operation in operations.items():
+            for source in operation.sources():
+                users[source].add(position)
 
-        `store` gets the results of the costly ones, such as sines, all at once.
-        """
+        stored, work = set(), {}
+        for position, operation in operations.items():
+            upstream = (work[s] for s in operation.sources() if s not in stored)
+            work[position] = {position}.union(*upstream) if operation.cost else set()
+            shared = len(users[position]) + (position in ends) > 1
+            cost = sum(operations[p].cost for p in work[position])
+            if shared and cost >= _WORTH_STORING:
+                stored.add(position)
+
+        kernels: dict[int, set[int]] = {}
+        for position in reversed(operations):
+            readers = {position} & ends
+            readers = readers.union(*(kernels[user] for user in users[position]))
+            if len(readers) < 2:
+                stored.discard(position)
+            kernels[position] = {position} if position in stored else readers
+        return stored
+
+    def evaluate(self, outputs: Sequence[Entry], kernels: Kernels) -> list[Any]:
+        """Run the needed operations with JAX, and mark where kernels should end."""
         values: dict[Node, Any] = {}
+        fenced = self._worth_storing(outputs) if kernels == "many" else set()
 
         def read(entry: Entry) -> Any:
             if not isinstance(entry, Node):
@@ -130,10 +165,12 @@ class Graph:
         def run(wanted: Sequence[Entry]) -> None:
             for position, operation in self.needed(wanted).items():
                 if Node(position) not in values:
-                    operands = map(read, operation.operands)
-                    values[Node(position)] = operation.function(*operands)
+                    value = operation.function(*map(read, operation.operands))
+                    values[Node(position)] = (
+                        fence(value) if position in fenced else value
+                    )
 
-        if store is not None:
+        if kernels == "two":
             costly = [Node(p) for p, x in self.needed(outputs).items() if x.cost > 1]
             run(costly)
             values.update(zip(costly, store([values[x] for x in costly])))

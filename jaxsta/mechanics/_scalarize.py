@@ -21,7 +21,7 @@ from jaxtyping import Array, PyTree
 
 from . import _primitives as rules
 from . import _trig
-from ._expression import Entry, Graph, Node
+from ._expression import Entry, Graph, Kernels, Node
 
 # The most entries that an array may have and still be expanded.
 MAX_SIZE = 4096
@@ -277,8 +277,8 @@ class Program:
         self._graph, self._shapes = interpreter.graph, shapes
         self._operations = self._graph.needed(self._outputs)
 
-    def run(self, store: Callable | None = None) -> PyTree:
-        values = self._graph.evaluate(self._outputs, store)
+    def run(self, kernels: Kernels = None) -> PyTree:
+        values = self._graph.evaluate(self._outputs, kernels)
         shapes, structure = jax.tree.flatten(self._shapes)
         typed = [jnp.asarray(x, like.dtype) for x, like in zip(values, shapes)]
         return jax.tree.unflatten(structure, typed)

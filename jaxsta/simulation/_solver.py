@@ -12,11 +12,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._backend import Backend
+from .._kernels import fence, store
 from ..mechanics._equations import acceleration
 from ..mechanics._scalarize import MAX_SIZE, Program, Scalars, split
 from ..mechanics._system import System
 
 State = tuple[Scalars, Scalars]
+
+# Only optimised code shares work between the outputs of one kernel.
+_TOO_COSTLY_TO_REPEAT = 250
 
 _CLASSIC = diffrax.ButcherTableau(
     c=np.array([0.5, 0.5, 1.0]),
@@ -101,17 +105,17 @@ class UnrolledSolver(diffrax.AbstractSolver):
 def in_kernels(
     function: Callable, *args: Any, backend: Backend, max_size: int = MAX_SIZE
 ) -> Any:
-    """`function(*args)` as scalar code: a kernel for its sines, and one for the rest.
-
-    `jit` lets the stages of a step share one trace of it.
-    """
-    program = Program(
-        function,
-        *backend.store_cotangents(args),
-        max_size=max_size,
-        fast_trig=backend.fast_trig and backend.cpu,
+    """`function(*args)` as scalar code. `jit` lets a step's stages share its trace."""
+    fast_trig = backend.fast_trig and backend.cpu
+    build = lambda args: Program(
+        function, *args, max_size=max_size, fast_trig=fast_trig
     )
-    return backend.store(program.run(backend.store))
+    if not backend.cpu:
+        return build(args).run()
+    program = build(store(args, cotangents=True))
+    if backend.optimised or program.cost() <= _TOO_COSTLY_TO_REPEAT:
+        return store(program.run("two"))
+    return jax.tree.map(fence, build(jax.tree.map(fence, args)).run("many"))
 
 
 _acceleration = functools.partial(acceleration, unroll=True)
