@@ -64,6 +64,7 @@ class Peer:
         m: int,
         solver: str = "ipopt",
         intervals: int = 100,
+        tuning: dict | None = None,
     ):
         self.n, self.m, self.intervals = n, m, intervals
         x, u = ca.SX.sym("x", 2 * n + 1), ca.SX.sym("u", m)  # The duration is a state.
@@ -79,19 +80,21 @@ class Peer:
         us = [ca.SX.sym(f"u{k}", m) for k in range(intervals)]
         gaps = ca.vertcat(*(xs[k + 1] - step(xs[k], us[k]) for k in range(intervals)))
         variables = ca.vertcat(*(z for pair in zip(xs, us) for z in pair), xs[-1])
-        options: dict = {
-            "print_time": False,
-            solver: {"print_level": 0, "max_iter": 500},
-        }
-        options["show_eval_warnings"] = False
+        options: dict = {"print_time": False, "show_eval_warnings": False}
+        options[solver] = {"print_level": 0, "max_iter": 500}
+        self.used = np.arange(variables.numel())
         if solver == "ipopt":
-            options[solver]["sb"] = "yes"
+            options[solver] |= {"sb": "yes", **(tuning or {})}
+            # IPOPT needs no stage structure, so one duration serves all the nodes.
+            copies = ca.vertcat(*(x[-1] for x in xs[1:]))
+            gaps = ca.vertcat(*(gap[:-1] for gap in ca.vertsplit(gaps, 2 * n + 1)))
+            gaps = ca.substitute(gaps, copies, ca.repmat(xs[0][-1], intervals))
+            width = 2 * n + 1 + m
+            self.used = np.delete(self.used, np.s_[width + 2 * n :: width])
         else:
-            options |= {
-                "structure_detection": "auto",
-                "equality": [True] * gaps.numel(),
-            }
-        problem = {"x": variables, "f": xs[0][-1], "g": gaps}
+            options["structure_detection"] = "auto"
+            options["equality"] = [True] * gaps.numel()
+        problem = {"x": variables[self.used], "f": xs[0][-1], "g": gaps}
         self.solver = ca.nlpsol("peer", solver, problem, options)
 
     def arguments(
@@ -107,7 +110,7 @@ class Peer:
         low, high = (np.tile(x, (len(q), 1)) for x in (low, high))
         for row, end in ((0, move["start"]), (-1, move["target"])):
             low[row, : 2 * n] = high[row, : 2 * n] = np.r_[end, np.zeros(n)]
-        flat = lambda x: x.ravel()[: -self.m]
+        flat = lambda x: x.ravel()[self.used]
         return {
             "x0": flat(first),
             "lbx": flat(low),
@@ -128,9 +131,8 @@ class Peer:
         return self.arguments(move, duration, q, v, np.zeros((len(s), self.m)))
 
     def solve(self, arguments: dict) -> Answer:
-        rows = np.append(
-            self.solver(**arguments)["x"].full(), np.zeros(self.m)
-        ).reshape(self.intervals + 1, -1)
+        rows = np.zeros((self.intervals + 1, 2 * self.n + 1 + self.m))
+        rows.flat[self.used] = self.solver(**arguments)["x"].full().ravel()
         return Answer(
             rows[0, 2 * self.n], rows[:-1, -self.m :], self.solver.stats()["success"]
         )

@@ -30,9 +30,8 @@ class Problem(NamedTuple):
 
 def _arm(q, v, p):
     theta, r = q
-    return 0.5 * p["m"] * (r**2 * v[0] ** 2 + v[1] ** 2) - p["m"] * 9.8 * r * jnp.sin(
-        theta
-    )
+    kinetic = 0.5 * p["m"] * (r**2 * v[0] ** 2 + v[1] ** 2)
+    return kinetic - p["m"] * 9.8 * r * jnp.sin(theta)
 
 
 def _damping(q, v, p):

@@ -80,12 +80,12 @@ def named() -> None:
 
 def speed() -> None:
     problem = problems.NAMED["paper"]
-    peer, paper, changed = problem.peer(), problem.transfer(), [0.8, 3.9]
+    paper, changed = problem.transfer(), [0.8, 3.9]
+    # From so good a first guess, a low barrier saves IPOPT a third of its iterations.
+    peer = problems.peer.Peer(problem.equations, 2, 2, tuning={"mu_init": 1e-3})
     to = lambda target: sta.Transfer(paper.system, paper.start, target, paper.limits)
-    guess, start = (
-        sta.time_optimal(paper),
-        _first_guess(problem, peer, problem.move | {"target": changed}),
-    )
+    guess = sta.time_optimal(paper)
+    start = _first_guess(problem, peer, problem.move | {"target": changed})
     targets = np.asarray(sta.grid([0.75, 3.9], [0.82, 4.1], 16))
     batch = jax.jit(
         jax.vmap(lambda target: sta.time_optimal(to(target), guess=guess, throw=False))
@@ -125,13 +125,8 @@ def random(count: int) -> None:
             lambda problem=problem: sta.time_optimal(problem.transfer(), throw=False)
         )
         theirs = peer.best_of(problem.move, problem.rough_duration, 8)
-        miss = (
-            peer.replay_miss(
-                problem.move, np.asarray(ours.times), np.asarray(ours.inputs)
-            )
-            if ours.ok
-            else np.nan
-        )
+        table = np.asarray(ours.times), np.asarray(ours.inputs)
+        miss = peer.replay_miss(problem.move, *table) if ours.ok else np.nan
         good += bool(miss <= 1e-6 and ours.duration <= 1.001 * theirs)
         rows.append(
             (
