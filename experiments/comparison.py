@@ -96,9 +96,8 @@ def run(folder: Path) -> list[Row]:
     ):
         for kind, marker, values in zip(ERRORS, "os^x", table[:, first::2].T):
             # An open loop ignores its sensor, and leaves only the solver's error.
-            axis.semilogx(
-                np.where(values > 1e-5, values, np.nan), places, marker, label=kind
-            )
+            shown = (table[:, 8] > 1e-5) | (kind != "measurement noise")
+            axis.semilogx(np.where(shown, values, np.nan), places, marker, label=kind)
         axis.set_xlabel(label)
         axis.grid(axis="y", color="0.9")
     for i, axis in enumerate(axes):

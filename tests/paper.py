@@ -80,8 +80,8 @@ def assert_valid(protocol):
                 assert np.all(
                     sign * (np.asarray(values) - np.asarray(limit)) <= 1e-6 * size
                 )
-    run = sta.sweep(
-        protocol, sta.Ensemble(position_error=np.zeros((1, len(q[0])))), tol=1e-8
-    )
+    nominal = sta.Ensemble(position_error=np.zeros((1, len(q[0]))))
+    run, usual = sta.sweep(protocol, nominal, tol=1e-8), sta.sweep(protocol, nominal)
     assert run.ok[0]
     assert run.state_error[0] < 1e-6
+    assert np.abs(final_states(usual) - final_states(run)).max() < 1e-6

@@ -8,7 +8,7 @@ from . import paper
 
 @pytest.mark.parametrize(
     ("degree", "floor", "best"),
-    [(21, -np.inf, 1.6101), (21, 0, 1.8084)],
+    [(11, -np.inf, 1.9154), (21, -np.inf, 1.6101), (21, 0, 1.8084)],
 )
 def test_fastest_shortcut_on_the_papers_problem(degree, floor, best):
     result = sta.fastest_shortcut(

@@ -208,6 +208,10 @@ def calibrate(
     least_excess, best_steps = math.inf, steps
     while steps <= max(MAX_STEPS, 8 * mesh.size):
         excess = estimate_for(steps) / (tol / 2)
+        if 0.1 < excess <= 1 and mesh.size < steps < 32:
+            # Two meshes this coarse can agree by luck, so ask the next pair as well.
+            expected_fall = (steps / (steps + 1)) ** _ASSUMED_ORDER[method]
+            excess = max(excess, estimate_for(steps + 1) / (tol / 2) / expected_fall)
         if excess <= 1:
             # Errors grow faster than the order says as steps get long, so aim low.
             fewer = max(math.ceil(steps * (2 * excess) ** root), 3)
