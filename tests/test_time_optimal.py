@@ -197,4 +197,4 @@ def test_refusals_name_their_cause(limits, text):
 def test_an_unreachable_target():
     # Too weak to lift it, and too slow to swing it.
     with pytest.raises(sta.DesignError, match="unreachable"):
-        sta.time_optimal(pendulum(np.pi, 0.3, speed=0.1, g=1))
+        sta.time_optimal(pendulum(np.pi, 0.3, speed=0.1, g=1), starts=8)
