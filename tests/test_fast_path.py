@@ -9,9 +9,9 @@ from jax.extend.random import threefry_2x32
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsta as sta
-from jaxsta._kernels import store
-from jaxsta.mechanics import _trig
-from jaxsta.mechanics._scalarize import Program, join, split
+from jaxsta.compiler import _trig
+from jaxsta.compiler._kernels import store
+from jaxsta.compiler._program import Program, join, split
 from jaxsta.simulation._random import _log, threefry
 from jaxsta.simulation._solver import UnrolledSolver
 

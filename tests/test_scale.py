@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsta as sta
-from jaxsta._backend import Backend
+from jaxsta.compiler._backend import Backend
 from jaxsta.design import _parameters, _tune
 from jaxsta.simulation import _engine, _members, _mesh
 

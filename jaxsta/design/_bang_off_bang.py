@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._arguments import has_tracer
-from .._backend import quick_jit
 from .._status import DesignError, Status, first_failure
+from ..compiler._backend import quick_jit
 from ..mechanics._transfer import Transfer, bounds, check_transfer
 from ..protocols._inverse import BangOffBang
 from ._branch import check_fully_actuated, with_branch

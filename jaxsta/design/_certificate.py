@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._backend import Backend
 from .._report import AbstractReport, Rows
-from ..mechanics._scalarize import join, split
+from ..compiler._backend import Backend
+from ..compiler._program import join, split
 from ..mechanics._transfer import Transfer, bounds, excess, limited
 from ..simulation._replay import replay
 from ..simulation._solver import accelerate

@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._backend import quick_jit
 from .._status import Status, first_failure
+from ..compiler._backend import quick_jit
 from ..mechanics._limits import QUANTITIES
 from ..mechanics._transfer import limited
 from ..protocols._inverse import Shortcut

@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._report import numbers
 from .._status import DesignError, Status, first_failure
+from ..compiler._program import Program, join
 from ..mechanics._equations import definiteness, mass_matrix
-from ..mechanics._scalarize import Program, join
 from ..mechanics._transfer import (
     Transfer,
     bounds,

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arguments import as_floats, has_tracer
-from .._backend import Backend, compiled
+from ..compiler._backend import Backend, compiled
 from ..mechanics._transfer import (
     Transfer,
     bounds,

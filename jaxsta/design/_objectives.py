@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arguments import has_tracer
-from .._backend import Backend
-from .._captured import PlainFunction
+from ..compiler._backend import Backend
+from ..compiler._captured import PlainFunction
 from ..mechanics._equations import call_traced
 from ..mechanics._transfer import Transfer
 from ..protocols._base import AbstractProtocol

@@ -19,8 +19,8 @@ from .._arguments import (
     on_device,
     require_float64,
 )
-from .._backend import Backend, compiled, is_traced
 from .._status import DesignError, Status
+from ..compiler._backend import Backend, compiled, is_traced
 from ..mechanics._limits import Limits
 from ..mechanics._transfer import Transfer, check_transfer, limit_size
 from ..protocols._inverse import Shortcut

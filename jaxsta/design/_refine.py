@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._backend import Backend
+from ..compiler._backend import Backend
 from ..mechanics._transfer import Transfer, limited
 from ._arcs import Plan, bang_bang
 from ._interior_point import Solution, choose, minimise, unsolved

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .. import shapes
-from .._backend import Backend, compiled
+from ..compiler._backend import Backend, compiled
 from ..mechanics._actuation import input_jacobian
 from ..mechanics._equations import applied_force, inverse_dynamics
 from ..mechanics._transfer import Transfer, bounds, holding_inputs

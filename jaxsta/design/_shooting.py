@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._backend import Backend
-from ..mechanics._scalarize import join, split
+from ..compiler._backend import Backend
+from ..compiler._program import join, split
 from ..mechanics._transfer import Transfer, bounds, excess, limited
 from ..simulation._solver import accelerate, fixed_step
 from ._interior_point import Step, Values

@@ -11,9 +11,9 @@ from jaxtyping import Array, Float
 
 from .. import shapes
 from .._arguments import as_positive, as_scalar, float_type, has_tracer, on_device
-from .._backend import quick_jit
 from .._report import numbers
 from .._status import DesignError, Status, first_failure
+from ..compiler._backend import quick_jit
 from ..mechanics._equations import call_traced
 from ..mechanics._transfer import Transfer, check_transfer, limited
 from ..protocols._inverse import AbstractInverseProtocol, Shortcut

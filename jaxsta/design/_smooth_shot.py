@@ -11,9 +11,9 @@ from equinox import AbstractVar
 from jaxtyping import Array, Float
 
 from .._arguments import check_sign, has_tracer, per_channel
-from .._backend import Backend, compiled
 from .._report import Rows
 from .._status import DesignError
+from ..compiler._backend import Backend, compiled
 from ..mechanics._equations import Input, Vector
 from ..mechanics._transfer import bounds
 from ..protocols._base import (

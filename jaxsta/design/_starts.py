@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import shapes
-from .._backend import quick_jit
+from ..compiler._backend import quick_jit
 from ..mechanics._actuation import input_jacobian
 from ..mechanics._equations import inverse_dynamics, mass_matrix
 from ..mechanics._system import linearize

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._backend import Backend, compiled
+from ..compiler._backend import Backend, compiled
 from ..mechanics._transfer import Transfer
 from ._certificate import Certificate, certify
 from ._interior_point import choose

@@ -14,9 +14,9 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._arguments import as_count, has_tracer, require_float64
-from .._backend import Backend, compiled, in_this_context, is_traced, quick_jit
 from .._report import Rows
 from .._status import DesignError, Status, first_failure
+from ..compiler._backend import Backend, compiled, in_this_context, is_traced, quick_jit
 from ..mechanics._transfer import (
     Transfer,
     bounds,

@@ -10,9 +10,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arguments import as_count, as_positive
-from .._backend import Backend, compiled, default_device, is_traced
 from .._report import AbstractReport, Rows, numbers
 from .._status import DesignError, Status, first_failure
+from ..compiler._backend import Backend, compiled, default_device, is_traced
 from ..protocols._base import AbstractProtocol, check_protocol
 from ..simulation._accuracy import as_tolerance
 from ..simulation._engine import local_devices

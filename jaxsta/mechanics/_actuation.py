@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..compiler._program import Program
 from ._equations import Input, Vector, applied_force, inverse_dynamics
-from ._scalarize import Program
 
 if TYPE_CHECKING:
     from ._system import System

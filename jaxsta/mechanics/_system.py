@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, PyTree
 
 from .._arguments import as_count, as_floats, as_vector, has_tracer
-from .._captured import captured
 from .._report import AbstractReport, Rows, numbers
+from ..compiler._captured import captured
 from . import _equations as equations
 from ._actuation import holding_input
 from ._equations import Matrix, Vector

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arguments import as_vector, check_channels, check_type, has_tracer
-from .._backend import quick_jit
 from .._report import numbers
+from ..compiler._backend import quick_jit
 from . import _equations as equations
 from ._actuation import holding_input
 from ._equations import Vector

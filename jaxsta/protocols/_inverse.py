@@ -12,7 +12,7 @@ from equinox import AbstractVar
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._captured import PlainFunction
+from ..compiler._captured import PlainFunction
 from ..mechanics._actuation import newton_step
 from ..mechanics._equations import Input, call_traced, inverse_dynamics
 from ..mechanics._transfer import Transfer

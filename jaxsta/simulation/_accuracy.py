@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._arguments import ENABLE_FLOAT64, as_positive, float_type, known_value
-from .._backend import Backend
+from ..compiler._backend import Backend
 from ..protocols._base import AbstractProtocol
 from ._errors import final_errors
 from ._members import Members

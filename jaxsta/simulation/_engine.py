@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import PartitionSpec
 
 from .._arguments import check_memory, float_type
-from .._backend import (
+from ..compiler._backend import (
     Backend,
     compiled,
     count_cores,

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..compiler._program import Program
 from ..mechanics._equations import Vector, energy
-from ..mechanics._scalarize import Program
 from ..mechanics._system import System
 from ..mechanics._transfer import Transfer
 from ._members import Members

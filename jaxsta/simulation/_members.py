@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, UInt32
 
 from .._arguments import check_type, has_tracer
-from ..mechanics._scalarize import Scalars
+from ..compiler._program import Scalars
 from ..mechanics._system import System
 from ..protocols._base import AbstractProtocol
 from ..protocols._pid import count_periods

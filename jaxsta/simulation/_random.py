@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, UInt32
 
 from .._arguments import as_floats, check_sign, float_type
-from ..mechanics import _trig
+from ..compiler import _trig
 
 Words = tuple[UInt32[Array, ""], UInt32[Array, ""]]
 

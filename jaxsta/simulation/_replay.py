@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._backend import Backend
-from ..mechanics._scalarize import join, split
+from ..compiler._backend import Backend
+from ..compiler._program import join, split
 from ..mechanics._system import System
 from ..protocols._table import Path
 from ._solver import accelerate, adaptive_solve

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._backend import Backend
-from ..mechanics._scalarize import Program, Scalars, join, split
+from ..compiler._backend import Backend
+from ..compiler._program import Program, Scalars, join, split
 from ..mechanics._transfer import bounds, limited
 from ..protocols._base import AbstractProtocol, Time, saturate
 from ._members import Members

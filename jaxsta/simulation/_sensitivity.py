@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._arguments import as_count, as_floats, has_tracer
-from .._backend import Backend, compiled
 from .._report import AbstractReport, Rows, numbers
+from ..compiler._backend import Backend, compiled
 from ..protocols._base import AbstractProtocol, check_protocol
 from ._accuracy import MAX_STEPS, as_tolerance, solve_traced
 from ._ensemble import parameter_name

@@ -17,8 +17,8 @@ from .._arguments import (
     on_device,
     per_channel,
 )
-from .._backend import Backend, is_traced, on_cpu
 from .._report import AbstractReport, Rows, numbers, percent
+from ..compiler._backend import Backend, is_traced, on_cpu
 from ..mechanics._system import as_params
 from ..protocols._base import AbstractProtocol, check_protocol
 from ._accuracy import as_tolerance, solve_traced

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._backend import Backend
-from .._kernels import fence, store
+from ..compiler._backend import Backend
+from ..compiler._kernels import fence, store
+from ..compiler._program import MAX_SIZE, Program, Scalars, split
 from ..mechanics._equations import acceleration
-from ..mechanics._scalarize import MAX_SIZE, Program, Scalars, split
 from ..mechanics._system import System
 
 State = tuple[Scalars, Scalars]

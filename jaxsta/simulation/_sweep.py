@@ -14,8 +14,8 @@ from jax.experimental import multihost_utils
 from jaxtyping import Array, Bool, Float
 
 from .._arguments import as_count, check_memory, float_type
-from .._backend import Backend, is_traced, on_cpu
 from .._report import AbstractReport, Rows, progress_bar
+from ..compiler._backend import Backend, is_traced, on_cpu
 from ..protocols._base import AbstractProtocol, check_protocol
 from ._accuracy import Outcome, as_tolerance, solve_traced
 from ._checkpoint import Checkpoint

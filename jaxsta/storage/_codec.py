@@ -11,7 +11,7 @@ import numpy as np
 
 from .. import shapes
 from .._arguments import float_type, require_float64
-from .._captured import PlainFunction
+from ..compiler._captured import PlainFunction
 from ..design._arcs import Plan
 from ..design._certificate import Certificate
 from ..design._input_table import InputTable

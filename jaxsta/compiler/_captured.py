@@ -15,7 +15,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from ._arguments import has_tracer
+from .._arguments import has_tracer
 
 
 def _instructions(code: CodeType) -> Iterator[dis.Instruction]:

@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from jax import lax
 
-from .._kernels import fence, store
+from ._kernels import fence, store
 
 
 class Node(NamedTuple):

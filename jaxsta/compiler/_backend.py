@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ._arguments import float_type, has_tracer
+from .._arguments import float_type, has_tracer
 from ._kernels import store
 
 

@@ -1,0 +1,1 @@
+"""Turns a JAX function into fast scalar code, and caches it. It knows no mechanics."""
