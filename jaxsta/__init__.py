@@ -2,15 +2,16 @@
 
 from . import plot, shapes, systems
 from ._status import DesignError, Status
-from .design._bang_off_bang import bang_off_bang
-from .design._certificate import Certificate
 from .design._input_table import InputTable
 from .design._objectives import CVaR
-from .design._optimised_shortcuts import fastest_shortcut, robust_shortcut
-from .design._shortcut import shortcut
-from .design._smooth_shot import SmoothShot
-from .design._time_optimal import TimeOptimal, time_optimal
-from .design._tune import TuneResult, tune
+from .design._polar_trap import PolarTrap
+from .design.feedback._smooth_shot import SmoothShot
+from .design.feedback._tune import TuneResult, tune
+from .design.optimal._certificate import Certificate
+from .design.optimal._time_optimal import TimeOptimal, time_optimal
+from .design.shortcuts._bang_off_bang import bang_off_bang
+from .design.shortcuts._optimised import fastest_shortcut, robust_shortcut
+from .design.shortcuts._shortcut import shortcut
 from .mechanics._limits import Limits
 from .mechanics._system import Linearization, System
 from .mechanics._transfer import Transfer
@@ -19,7 +20,6 @@ from .protocols._inverse import BangOffBang, Shortcut
 from .protocols._pid import PID
 from .protocols._single_shot import SingleShot
 from .simulation._ensemble import Ensemble, grid
-from .simulation._polar_trap import PolarTrap
 from .simulation._random import Gaussian, Uniform
 from .simulation._sensitivity import Sensitivity, sensitivity
 from .simulation._simulate import Trajectory, simulate

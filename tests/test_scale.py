@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsta as sta
 from jaxsta.compiler._backend import Backend
-from jaxsta.design import _parameters, _tune
+from jaxsta.design.feedback import _parameters, _tune
 from jaxsta.simulation import _engine, _members, _mesh
 
 from . import scale_worker

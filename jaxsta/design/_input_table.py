@@ -20,7 +20,7 @@ from ..mechanics._transfer import (
 )
 from ..protocols._base import distinct_times
 from ..protocols._table import AbstractTable, Path
-from ..simulation._replay import replay
+from ._replay import replay
 
 _PATH_INTERVALS = 512
 

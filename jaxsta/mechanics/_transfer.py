@@ -163,3 +163,8 @@ def holding_inputs(
     """The inputs that hold the start and the target, and whether they exist."""
     hold = lambda q: holding_input(transfer.system, q, *bounds(transfer, "input"))
     return jax.vmap(hold)(jnp.stack([transfer.start, transfer.target]))
+
+
+def slack() -> float:
+    """The share of a limit's size by which rounding may overstep it."""
+    return 1e-9 if jnp.result_type(float) == np.float64 else 1e-5

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import check_type
-from ..design._time_optimal import TimeOptimal
+from ..design.optimal._time_optimal import TimeOptimal
 from ..mechanics._transfer import bounds
 from ..protocols._base import AbstractProtocol, check_protocol
 from ..simulation._simulate import Trajectory

@@ -13,7 +13,7 @@ from .._arguments import check_type, has_tracer
 from ..compiler._program import Scalars
 from ..mechanics._system import System
 from ..protocols._base import AbstractProtocol
-from ..protocols._pid import count_periods
+from ..protocols._periods import count_periods
 from ._ensemble import Ensemble, is_distribution, parameter_name, sources
 from ._random import AbstractDistribution, stream_key, threefry
 

@@ -12,12 +12,12 @@ import numpy as np
 from .. import shapes
 from .._arguments import float_type, require_float64
 from ..compiler._captured import PlainFunction
-from ..design._arcs import Plan
-from ..design._certificate import Certificate
 from ..design._input_table import InputTable
-from ..design._smooth_shot import SmoothShot
-from ..design._time_optimal import TimeOptimal
-from ..design._tune import TuneResult
+from ..design.feedback._smooth_shot import SmoothShot
+from ..design.feedback._tune import TuneResult
+from ..design.optimal._arcs import Plan
+from ..design.optimal._certificate import Certificate
+from ..design.optimal._time_optimal import TimeOptimal
 from ..mechanics._limits import Limits
 from ..mechanics._system import Linearization, System
 from ..mechanics._transfer import Transfer

@@ -9,7 +9,7 @@ import numpy as np
 from .._arguments import as_positive
 from .._files import atomic_write
 from ..protocols._base import AbstractFeedback, AbstractProtocol, check_protocol
-from ..protocols._pid import count_periods
+from ..protocols._periods import count_periods
 from ..simulation._simulate import Trajectory, as_output_times
 
 

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._report import numbers
-from .._status import DesignError
-from ..mechanics._actuation import gives_force, input_jacobian, is_affine, newton_step
-from ..mechanics._equations import inverse_dynamics
-from ..mechanics._transfer import Transfer, holding_inputs
-from ..protocols._inverse import AbstractInverseProtocol
+from ..._report import numbers
+from ..._status import DesignError
+from ...mechanics._actuation import gives_force, input_jacobian, is_affine, newton_step
+from ...mechanics._equations import inverse_dynamics
+from ...mechanics._transfer import Transfer, holding_inputs
+from ...protocols._inverse import AbstractInverseProtocol
 
 Inverse = TypeVar("Inverse", bound=AbstractInverseProtocol)
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arguments import float_type
-from ..protocols._base import AbstractProtocol, Free
+from ..._arguments import float_type
+from ...protocols._base import AbstractProtocol, Free
 
 
 class Space(NamedTuple):

@@ -21,7 +21,7 @@ from ..protocols._base import (
     at_each_time,
     check_open_loop,
 )
-from ._simulate import as_output_times
+from ..simulation._simulate import as_output_times
 
 
 class PolarTrap(eqx.Module):

@@ -10,16 +10,17 @@ from jax import lax
 from jaxtyping import Array, Float
 from numpy.polynomial import Chebyshev
 
-from .._status import Status, first_failure
-from ..mechanics._actuation import is_affine, newton_step
-from ..mechanics._equations import inverse_dynamics
-from ..mechanics._transfer import Transfer, limited
-from ..protocols._inverse import Shortcut
-from ..protocols._shapes import Polynomial, gegenbauer
+from ..._status import Status, first_failure
+from ...mechanics._actuation import is_affine, newton_step
+from ...mechanics._equations import inverse_dynamics
+from ...mechanics._transfer import Transfer, limited
+from ...protocols._inverse import Shortcut
+from ...protocols._shapes import Polynomial, gegenbauer
+from .._ends import ends_status
+from .._starts import clear_of_singularities, start_patterns
 from ._branch import follow_branch, with_branch
-from ._feasibility import all_excesses, ends_status, in_scalars_if_small
+from ._feasibility import all_excesses, in_scalars_if_small
 from ._shortcut import audit, stamped
-from ._starts import clear_of_singularities, start_patterns
 
 # Lets a motion begin or end exactly on a limit.
 _LEEWAY = 1e-7

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._arguments import has_tracer
-from .._status import DesignError, Status, first_failure
-from ..compiler._backend import quick_jit
-from ..mechanics._transfer import Transfer, bounds, check_transfer
-from ..protocols._inverse import BangOffBang
+from ..._arguments import has_tracer
+from ..._status import DesignError, Status, first_failure
+from ...compiler._backend import quick_jit
+from ...mechanics._transfer import Transfer, bounds, check_transfer
+from ...protocols._inverse import BangOffBang
 from ._branch import check_fully_actuated, with_branch
 from ._shortcut import Audit, audit, raise_for, stamped
 

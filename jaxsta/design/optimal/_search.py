@@ -10,16 +10,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .. import shapes
-from ..compiler._backend import Backend, compiled
-from ..mechanics._actuation import input_jacobian
-from ..mechanics._equations import applied_force, inverse_dynamics
-from ..mechanics._transfer import Transfer, bounds, holding_inputs
-from ..protocols._shapes import derivatives
-from ._arcs import Plan, regrid
-from ._interior_point import minimise
-from ._shooting import Layout, Shooting
-from ._starts import (
+from ... import shapes
+from ...compiler._backend import Backend, compiled
+from ...mechanics._actuation import input_jacobian
+from ...mechanics._equations import applied_force, inverse_dynamics
+from ...mechanics._transfer import Transfer, bounds, holding_inputs
+from ...protocols._shapes import derivatives
+from ...solvers._interior_point import minimise
+from .._starts import (
     BATCH,
     FEW_COORDINATES,
     Scales,
@@ -27,6 +25,8 @@ from ._starts import (
     start_patterns,
     swung_position,
 )
+from ._arcs import Plan, regrid
+from ._shooting import Layout, Shooting
 
 # The search ends early once this many starts have found the best optimum so far.
 _AGREEING = 6

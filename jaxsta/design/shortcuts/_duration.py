@@ -9,13 +9,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._status import Status, first_failure
-from ..compiler._backend import quick_jit
-from ..mechanics._limits import QUANTITIES
-from ..mechanics._transfer import limited
-from ..protocols._inverse import Shortcut
+from ..._status import Status, first_failure
+from ...compiler._backend import quick_jit
+from ...mechanics._limits import QUANTITIES
+from ...mechanics._transfer import limited, slack
+from ...protocols._inverse import Shortcut
 from ._branch import find_gap, with_branch
-from ._feasibility import Peak, excess_at, slack, worst_excess
+from ._feasibility import Peak, excess_at, worst_excess
 
 # The limits that a change of duration can mend.
 TIMED = tuple(quantity for quantity in QUANTITIES if quantity != "position")

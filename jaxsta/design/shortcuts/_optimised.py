@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._arguments import (
+from ..._arguments import (
     as_count,
     as_positive,
     as_scalar,
@@ -19,18 +19,17 @@ from .._arguments import (
     on_device,
     require_float64,
 )
-from .._status import DesignError, Status
-from ..compiler._backend import Backend, compiled, is_traced
-from ..mechanics._limits import Limits
-from ..mechanics._transfer import Transfer, check_transfer, limit_size
-from ..protocols._inverse import Shortcut
-from ..simulation._ensemble import Ensemble
-from ..simulation._members import Holds, Members, fit
-from ._branch import check_fully_actuated
-from ._dense import Dense
-from ._feasibility import check_ends
-from ._interior_point import minimise
-from ._objectives import (
+from ..._status import DesignError, Status
+from ...compiler._backend import Backend, compiled, is_traced
+from ...mechanics._limits import Limits
+from ...mechanics._transfer import Transfer, check_transfer, limit_size
+from ...protocols._inverse import Shortcut
+from ...simulation._ensemble import Ensemble
+from ...simulation._members import Holds, Members, fit
+from ...solvers._dense import Dense
+from ...solvers._interior_point import minimise
+from .._ends import check_ends
+from .._objectives import (
     as_objective,
     final_states,
     loss_of,
@@ -38,8 +37,9 @@ from ._objectives import (
     split_members,
     steps_for_poles,
 )
+from .._starts import natural_scales
+from ._branch import check_fully_actuated
 from ._polynomials import as_shortcut, best_that_passes, first_swings, sample
-from ._starts import natural_scales
 
 _MAX_DEGREE = 61
 # Weighs the objective against the barrier, which has a term for every sample point.

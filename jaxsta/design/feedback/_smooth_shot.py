@@ -10,26 +10,26 @@ import numpy as np
 from equinox import AbstractVar
 from jaxtyping import Array, Float
 
-from .._arguments import check_sign, has_tracer, per_channel
-from .._report import Rows
-from .._status import DesignError
-from ..compiler._backend import Backend, compiled
-from ..mechanics._equations import Input, Vector
-from ..mechanics._transfer import bounds
-from ..protocols._base import (
+from ..._arguments import check_sign, has_tracer, per_channel
+from ..._report import Rows
+from ..._status import DesignError
+from ...compiler._backend import Backend, compiled
+from ...mechanics._equations import Input, Vector
+from ...mechanics._transfer import bounds
+from ...protocols._base import (
     AbstractFeedback,
     AbstractProtocol,
     Free,
     Time,
     check_open_loop,
 )
-from ..protocols._single_shot import as_measurement_time
-from ..simulation._members import Holds, Members
-from ..simulation._mesh import segments, subdivide
-from ..simulation._random import Gaussian, Uniform
-from ..simulation._rollout import rollout
-from ._objectives import final_states, steps_for_poles
-from ._starts import natural_scales
+from ...protocols._single_shot import as_measurement_time
+from ...simulation._members import Holds, Members
+from ...simulation._mesh import segments, subdivide
+from ...simulation._random import Gaussian, Uniform
+from ...simulation._rollout import rollout
+from .._objectives import final_states, steps_for_poles
+from .._starts import natural_scales
 
 # The candidates: when to measure, as a share of the move, and for how much of the rest
 # to correct.

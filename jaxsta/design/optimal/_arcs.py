@@ -8,8 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..mechanics._transfer import Transfer
-from ._interior_point import Solution
+from ...mechanics._transfer import Transfer
+from ...solvers._interior_point import Solution
 from ._shooting import Shooting
 
 # An input within this share of its range from a limit counts as on it.

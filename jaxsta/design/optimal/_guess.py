@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..compiler._backend import quick_jit
-from ..mechanics._transfer import Transfer, bounds
-from ..protocols._base import AbstractProtocol, check_protocol
+from ...compiler._backend import quick_jit
+from ...mechanics._transfer import Transfer, bounds
+from ...protocols._base import AbstractProtocol, check_protocol
+from ...solvers._interior_point import choose
 from ._arcs import Plan, regrid
-from ._interior_point import choose
 from ._refine import ARCS, INPUTS, Refined
 from ._search import NUM_CANDIDATES, Candidates
 

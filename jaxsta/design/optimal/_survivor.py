@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from ..compiler._backend import Backend, compiled
-from ..mechanics._transfer import Transfer
+from ...compiler._backend import Backend, compiled
+from ...mechanics._transfer import Transfer
+from ...solvers._interior_point import choose
 from ._certificate import Certificate, certify
-from ._interior_point import choose
 from ._refine import FINISHED, Refined, blank, refine
 from ._search import NUM_CANDIDATES, Candidates
 

@@ -9,19 +9,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arguments import as_count, as_positive
-from .._report import AbstractReport, Rows, numbers
-from .._status import DesignError, Status, first_failure
-from ..compiler._backend import Backend, compiled, default_device, is_traced
-from ..protocols._base import AbstractProtocol, check_protocol
-from ..simulation._accuracy import as_tolerance
-from ..simulation._engine import local_devices
-from ..simulation._ensemble import Ensemble
-from ..simulation._members import Holds, Members, fit
-from ..simulation._mesh import segments
-from ..simulation._sweep import SweepResult, ends_of, sweep, sweep_traced
-from ._descent import Descent, descend, learning_rates
-from ._objectives import (
+from ..._arguments import as_count, as_positive
+from ..._report import AbstractReport, Rows, numbers
+from ..._status import DesignError, Status, first_failure
+from ...compiler._backend import Backend, compiled, default_device, is_traced
+from ...protocols._base import AbstractProtocol, check_protocol
+from ...simulation._accuracy import as_tolerance
+from ...simulation._engine import local_devices
+from ...simulation._ensemble import Ensemble
+from ...simulation._members import Holds, Members, fit
+from ...simulation._mesh import segments
+from ...simulation._sweep import SweepResult, ends_of, sweep, sweep_traced
+from ...solvers._descent import Descent, descend, learning_rates
+from .._objectives import (
     DEFAULT_STEPS,
     as_objective,
     engine_for,
@@ -230,7 +230,12 @@ def tune(
 
     rates = learning_rates(rate, iterations)
     state, history = descend(
-        evaluate, space, starts, rates, traced=traced, progress=progress
+        evaluate,
+        jax.jit(Space.origin)(space),
+        starts,
+        rates,
+        traced=traced,
+        progress=progress,
     )
     best, tuned, loss = _winner(state, protocol_at, protocol, judge)
     status = first_failure((~jnp.isfinite(loss), Status.NO_CONVERGENCE))

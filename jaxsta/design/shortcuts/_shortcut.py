@@ -9,24 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .. import shapes
-from .._arguments import as_positive, as_scalar, float_type, has_tracer, on_device
-from .._report import numbers
-from .._status import DesignError, Status, first_failure
-from ..compiler._backend import quick_jit
-from ..mechanics._equations import call_traced
-from ..mechanics._transfer import Transfer, check_transfer, limited
-from ..protocols._inverse import AbstractInverseProtocol, Shortcut
-from ..protocols._shapes import derivatives
+from ... import shapes
+from ..._arguments import as_positive, as_scalar, float_type, has_tracer, on_device
+from ..._report import numbers
+from ..._status import DesignError, Status, first_failure
+from ...compiler._backend import quick_jit
+from ...mechanics._equations import call_traced
+from ...mechanics._transfer import Transfer, check_transfer, limited, slack
+from ...protocols._inverse import AbstractInverseProtocol, Shortcut
+from ...protocols._shapes import derivatives
+from .._ends import check_ends, ends_status
 from ._branch import Gap, Inverse, check_fully_actuated, describe_gap, find_gap
 from ._duration import retimed, shortest_duration
 from ._feasibility import (
     Peak,
-    check_ends,
     describe_excess,
-    ends_status,
     most_singular_point,
-    slack,
     worst_excess,
 )
 

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._report import AbstractReport, Rows
-from ..compiler._backend import Backend
-from ..compiler._program import join, split
-from ..mechanics._transfer import Transfer, bounds, excess, limited
-from ..simulation._replay import replay
-from ..simulation._solver import accelerate
+from ..._report import AbstractReport, Rows
+from ...compiler._backend import Backend
+from ...compiler._program import join, split
+from ...mechanics._transfer import Transfer, bounds, excess, limited
+from ...simulation._solver import accelerate
+from .._replay import replay
 from ._arcs import Plan
 from ._refine import Refined
 from ._shooting import STATE_LIMITS

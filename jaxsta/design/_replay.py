@@ -9,7 +9,7 @@ from ..compiler._backend import Backend
 from ..compiler._program import join, split
 from ..mechanics._system import System
 from ..protocols._table import Path
-from ._solver import accelerate, adaptive_solve
+from ..simulation._solver import accelerate, adaptive_solve
 
 
 def path_through(

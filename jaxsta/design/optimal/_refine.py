@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..compiler._backend import Backend
-from ..mechanics._transfer import Transfer, limited
+from ...compiler._backend import Backend
+from ...mechanics._transfer import Transfer, limited
+from ...solvers._interior_point import Solution, choose, minimise, unsolved
+from .._starts import FEW_COORDINATES, Scales
 from ._arcs import Plan, bang_bang
-from ._interior_point import Solution, choose, minimise, unsolved
 from ._shooting import STATE_LIMITS, Layout, Shooting
-from ._starts import FEW_COORDINATES, Scales
 
 # What a round varies: the inputs on a given mesh; the lengths of bang-bang arcs; or the
 # inputs and every node, which sharpens a plan that has singular or riding arcs.

@@ -12,13 +12,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..compiler._backend import Backend
-from ..compiler._program import join, split
-from ..mechanics._transfer import Transfer, bounds, excess, limited
-from ..simulation._solver import accelerate, fixed_step
-from ._interior_point import Step, Values
-from ._riccati import newton_step, product
-from ._starts import Scales
+from ...compiler._backend import Backend
+from ...compiler._program import join, split
+from ...mechanics._transfer import Transfer, bounds, excess, limited
+from ...simulation._solver import accelerate, fixed_step
+from ...solvers._interior_point import Step, Values
+from ...solvers._riccati import newton_step, product
+from .._starts import Scales
 
 STATE_LIMITS = ("position", "velocity")
 # Lets a motion lie exactly on a limit, as when a move starts there.
@@ -66,6 +66,9 @@ class Shooting(eqx.Module):
     @property
     def stages(self) -> int:
         return len(self.layout.begins_arc)
+
+    def given(self, transfer: Transfer) -> "Shooting":
+        return eqx.tree_at(lambda x: x.transfer, self, transfer)
 
     def physical(self, row: Array) -> tuple[Array, Array, Array, Array]:
         """The input, length, position and velocity that a row of z stands for."""

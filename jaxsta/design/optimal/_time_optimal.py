@@ -13,11 +13,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._arguments import as_count, has_tracer, require_float64
-from .._report import Rows
-from .._status import DesignError, Status, first_failure
-from ..compiler._backend import Backend, compiled, in_this_context, is_traced, quick_jit
-from ..mechanics._transfer import (
+from ..._arguments import as_count, has_tracer, require_float64
+from ..._report import Rows
+from ..._status import DesignError, Status, first_failure
+from ...compiler._backend import (
+    Backend,
+    compiled,
+    in_this_context,
+    is_traced,
+    quick_jit,
+)
+from ...mechanics._transfer import (
     Transfer,
     bounds,
     channel_label,
@@ -25,18 +31,18 @@ from ..mechanics._transfer import (
     holding_inputs,
     limited,
 )
-from ..protocols._base import AbstractProtocol
-from ..protocols._table import AbstractTable, Path
-from ..simulation._replay import path_through
+from ...protocols._base import AbstractProtocol
+from ...protocols._table import AbstractTable, Path
+from ...solvers._implicit import differentiable
+from .._ends import check_ends, ends_status
+from .._replay import path_through
+from .._starts import Scales, time_scales
 from ._arcs import Plan
 from ._certificate import Certificate, held_inputs
-from ._feasibility import check_ends, ends_status
 from ._guess import check_guess, from_plan, from_protocol, has_strayed
-from ._implicit import differentiable
 from ._refine import INPUTS, Refined
 from ._search import Candidates, search
 from ._shooting import Shooting
-from ._starts import Scales, time_scales
 from ._survivor import best_survivor
 
 _REFUSED = ("acceleration", "jerk", "input_rate")
@@ -91,8 +97,12 @@ def _assemble(
     substeps: int,
     backend: Backend,
 ) -> TimeOptimal:
-    problem = Shooting(transfer, best.scales, best.layout, substeps, True, backend)
-    plan = Plan.from_rows(problem, *differentiable(problem, best.solution))
+    problem = Shooting(
+        lax.stop_gradient(transfer), best.scales, best.layout, substeps, True, backend
+    )
+    plan = Plan.from_rows(
+        problem.given(transfer), *differentiable(problem, transfer, best.solution)
+    )
     inputs = held_inputs(transfer, plan)
     q, v = jnp.split(plan.states, 2, axis=1)
     path = path_through(

@@ -14,7 +14,6 @@ from jaxtyping import Array, Float
 from .._arguments import float_type
 from .._report import progress_bar
 from ._interior_point import choose
-from ._parameters import Space
 
 # Each start is the best of this many random draws.
 _DRAWS = 16
@@ -39,10 +38,10 @@ def learning_rates(first: float, iterations: int) -> np.ndarray:
 
 
 @jax.jit
-def _draw(space: Space, noise: Array) -> Array:
+def _draw(present: Array, noise: Array) -> Array:
     """Half of the points about the present values, and half about the typical ones."""
     about_present = (jnp.arange(len(noise)) % 2 == 0)[:, None]
-    centres = jnp.where(about_present, space.origin()[None], 0.0)
+    centres = jnp.where(about_present, present[None], 0.0)
     return (centres + noise.at[0].set(0.0)).astype(noise.dtype)
 
 
@@ -71,7 +70,7 @@ def _step(state: Descent, losses: Array, gradients: Array, rate: Array) -> Desce
 
 def descend(
     evaluate: Callable,
-    space: Space,
+    present: Float[Array, " parameters"],
     starts: int,
     rates: np.ndarray,
     *,
@@ -80,10 +79,11 @@ def descend(
 ) -> tuple[Descent, Any]:
     """The last state, and the losses as (iterations, starts).
 
-    `evaluate` gives the loss and its gradient at one point for each start.
+    `evaluate` gives the loss and its gradient at one point for each start. Starts are
+    drawn about the `present` point, and about 0, which stands for typical values.
     """
-    noise = np.random.default_rng(0).normal(0, 1.5, (_DRAWS * starts, len(space.value)))
-    draws = _draw(space, noise.astype(float_type()))
+    noise = np.random.default_rng(0).normal(0, 1.5, (_DRAWS * starts, len(present)))
+    draws = _draw(present, noise.astype(float_type()))
 
     def iterate(state: Descent, rate: Any) -> tuple[Descent, Array]:
         losses, gradients = evaluate(state.points)

@@ -1,0 +1,1 @@
+"""Designers of feedback and corrections."""

@@ -1,0 +1,1 @@
+"""Designers that solve an optimal-control problem."""

@@ -1,0 +1,1 @@
+"""Designers that prescribe the motion, and work out the input."""

@@ -1,0 +1,1 @@
+"""Optimisers and their linear algebra. They know no mechanics."""
