@@ -1,9 +1,10 @@
 """Ready-made systems, each written as you would write your own.
 
 A function's keywords are the keys of its `params`. The Lagrangians are module-level
-functions so that all systems of one kind share their compiled code.
+functions, by which files and pickle know them.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -180,17 +181,23 @@ def _push_trolley(q: Array, u: Array, p: Params) -> Array:
     return jnp.array([u[0], 0.0])
 
 
-_TROLLEY_FUNCTIONS = {
-    up: (
-        lambda q, v, p, up=up: _trolley(q, v, p, up),
-        lambda q, p, up=up: _draw_trolley(q, p, up),
-    )
-    for up in (-1, 1)
-}
+def _crane(q: Array, v: Array, p: Params) -> Array:
+    return _trolley(q, v, p, -1)
 
 
-def _trolley_system(up: int, params: Params) -> System:
-    lagrangian, drawing = _TROLLEY_FUNCTIONS[up]
+def _draw_crane(q: Array, p: Params) -> Array:
+    return _draw_trolley(q, p, -1)
+
+
+def _cart_pole(q: Array, v: Array, p: Params) -> Array:
+    return _trolley(q, v, p, 1)
+
+
+def _draw_cart_pole(q: Array, p: Params) -> Array:
+    return _draw_trolley(q, p, 1)
+
+
+def _trolley_system(lagrangian: Callable, drawing: Callable, params: Params) -> System:
     return System(
         lagrangian,
         _viscous,
@@ -211,7 +218,9 @@ def crane(
     (M + m) x'' + m l (θ'' cos θ - θ'² sin θ) + B₁ x' = F
     m l² θ'' + m l x'' cos θ + m g l sin θ + B₂ θ' = 0
     """
-    return _trolley_system(-1, _scalars(M=M, m=m, length=length, g=g) | _each(2, B=B))
+    return _trolley_system(
+        _crane, _draw_crane, _scalars(M=M, m=m, length=length, g=g) | _each(2, B=B)
+    )
 
 
 def cart_pole(
@@ -222,7 +231,11 @@ def cart_pole(
     (M + m) x'' + m l (θ'' cos θ - θ'² sin θ) + B₁ x' = F
     m l² θ'' + m l x'' cos θ - m g l sin θ + B₂ θ' = 0
     """
-    return _trolley_system(1, _scalars(M=M, m=m, length=length, g=g) | _each(2, B=B))
+    return _trolley_system(
+        _cart_pole,
+        _draw_cart_pole,
+        _scalars(M=M, m=m, length=length, g=g) | _each(2, B=B),
+    )
 
 
 def _free_particle(q: Array, v: Array, p: Params) -> Array:
