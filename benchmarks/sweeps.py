@@ -13,8 +13,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jaxsta as sta
-from jaxsta.design._objectives import engine_for
 from jaxsta.simulation._accuracy import REFINEMENT
+from jaxsta.simulation._engine import Engine
 from jaxsta.simulation._members import fit
 from jaxsta.simulation._mesh import subdivide
 
@@ -67,7 +67,7 @@ def report(title: str, entries: list[Entry]) -> None:
 def choice(
     protocol: sta.AbstractProtocol, ensemble: sta.Ensemble
 ) -> tuple[str, int, str]:
-    engine = engine_for(protocol, *fit(protocol, ensemble))
+    engine = Engine(protocol, *fit(protocol, ensemble), ensemble.size)
     coarse, fine = (
         subdivide(engine.mesh, engine.steps, x).size for x in (1, REFINEMENT)
     )

@@ -21,10 +21,11 @@ from .protocols._pid import PID
 from .protocols._single_shot import SingleShot
 from .simulation._ensemble import Ensemble, grid
 from .simulation._random import Gaussian, Uniform
+from .simulation._result import SweepResult
 from .simulation._sensitivity import Sensitivity, sensitivity
 from .simulation._simulate import Trajectory, simulate
 from .simulation._statistics import Statistics, SweepSummary
-from .simulation._sweep import SweepResult, sweep
+from .simulation._sweep import sweep
 from .storage._export import export
 from .storage._save import load, save
 

@@ -3,6 +3,7 @@
 Values are checked with NumPy, which compiles nothing. Traced values pass unchecked.
 """
 
+import contextlib
 import operator
 import os
 from typing import Any, SupportsIndex, cast
@@ -39,15 +40,38 @@ def known_value(x: Any) -> np.ndarray | None:
     return None if x is None else np.asarray(x)
 
 
-def on_device(x: np.ndarray) -> Array:
+def outside_mesh() -> contextlib.AbstractContextManager:
+    """Suspend the user's `jax.set_mesh`: jaxsta shares work among devices by itself."""
+    if not jax.sharding.get_abstract_mesh().empty:
+        with contextlib.suppress(ValueError):  # Under `jit` the mesh must stay.
+            return jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ()))
+    return contextlib.nullcontext()
+
+
+def on_device(x: PyTree) -> Any:
     # Stays concrete inside `jit`, so that counts can still be worked out from it.
-    with jax.ensure_compile_time_eval():
+    with outside_mesh(), jax.ensure_compile_time_eval():
         return jax.device_put(x)
+
+
+def unplaced(x: Any) -> Any:
+    """An array that is tied to no device, and so can be combined with any other."""
+    if isinstance(x, Tracer) or not getattr(x, "committed", False):
+        return x
+    if jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
+        data = on_device(np.asarray(jax.random.key_data(x)))
+        return jax.random.wrap_key_data(data, impl=jax.random.key_impl(x))
+    return on_device(np.asarray(x))
 
 
 def as_floats(name: str, value: Any, *, allow_inf: bool = False) -> Array:
     """`value` as an array of JAX's float type, with no NaN."""
-    if has_tracer(value):
+    if any(map(np.ma.is_masked, leaves := jax.tree.leaves(value))):
+        raise ValueError(
+            f"`{name}` has masked entries, which are not data. Leave those out, or give "
+            "them values with `.filled(...)`."
+        )
+    if has_tracer(leaves):
         return jnp.asarray(value, float_type())
     try:
         array = np.asarray(value)
@@ -65,7 +89,7 @@ def as_floats(name: str, value: Any, *, allow_inf: bool = False) -> Array:
         raise ValueError(f"`{name}` must be {expected}, but has {found}{place}.")
     same = isinstance(value, jax.Array) and value.dtype == array.dtype
     # A copy, so that the caller's later edits to a NumPy array change nothing here.
-    return value if same and not value.weak_type else on_device(array.copy())
+    return unplaced(value) if same and not value.weak_type else on_device(array.copy())
 
 
 def as_vector(name: str, value: Any) -> Float[Array, " n"]:
@@ -119,11 +143,19 @@ def as_positive(name: str, value: Any) -> Float[Array, ""]:
     return array
 
 
+def is_whole(value: Any) -> bool:
+    """Whether `value` is one integer: Python's, NumPy's or JAX's."""
+    if hasattr(value, "dtype"):
+        whole = np.ndim(value) == 0 and jnp.issubdtype(value.dtype, jnp.integer)
+        return whole and not np.ma.is_masked(value)
+    return hasattr(value, "__index__") and not isinstance(value, bool)
+
+
 def as_count(name: str, value: Any, minimum: int = 1) -> int:
     """A whole number; 1e6 counts as one."""
-    if isinstance(value, float) and value.is_integer():
+    if isinstance(value, float | np.floating) and value.is_integer():
         value = int(value)
-    if isinstance(value, bool) or not hasattr(value, "__index__"):
+    if not is_whole(value):
         raise TypeError(f"`{name}` must be a whole number, but got {value!r}.")
     count = operator.index(cast(SupportsIndex, value))
     if count < minimum:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from ._arguments import has_tracer
+from ._module import AbstractValue
 
 Rows = list[tuple[str, str]]
 
@@ -21,11 +22,25 @@ def numbers(values: Any, digits: int = 6) -> str:
     return f"({text})" if array.ndim else text
 
 
+def digits_apart(values: Any, *others: Any) -> int:
+    """Enough digits for `numbers` to show each way in which `values` differ from `others`."""
+    digits = 7
+    for other in others:
+        for a, b in np.broadcast(np.asarray(values), np.asarray(other)):
+            while (
+                digits < 17
+                and a != b
+                and f"{a:.{digits - 1}g}" == f"{b:.{digits - 1}g}"
+            ):
+                digits += 1
+    return digits
+
+
 def percent(fraction: Any) -> str:
     return f"{100 * float(fraction):.4g} %"
 
 
-class AbstractReport(eqx.Module):
+class AbstractReport(AbstractValue):
     """Something that prints as a titled table."""
 
     @abc.abstractmethod
@@ -57,6 +72,12 @@ class AbstractReport(eqx.Module):
         return f"<table><caption {left}><b>{title}</b></caption>{body}</table>"
 
 
+def _is_watched() -> bool:
+    """Whether the error stream goes to a terminal or a notebook, and not to a log."""
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    return hasattr(shell, "kernel") or getattr(sys.stderr, "isatty", lambda: False)()
+
+
 def progress_bar(total: int, label: str, unit: str, show: bool) -> Any:
     """A bar that appears only once the work has proved long, and in one process."""
     # tqdm's notebook bar needs ipywidgets; its text bar works everywhere.
@@ -69,6 +90,6 @@ def progress_bar(total: int, label: str, unit: str, show: bool) -> Any:
         unit_scale=total > 9999,
         delay=2.0,
         leave=False,
-        disable=not show or jax.process_index() > 0,
+        disable=not (show and _is_watched()) or jax.process_index() > 0,
         file=sys.stderr,
     )

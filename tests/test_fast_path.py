@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxsta as sta
 from jaxsta.compiler import _trig
 from jaxsta.compiler._kernels import store
-from jaxsta.compiler._program import Program, join, split
+from jaxsta.compiler._program import Program
+from jaxsta.compiler._scalars import join, split
 from jaxsta.simulation._random import _log, threefry
 from jaxsta.simulation._solver import UnrolledSolver
 

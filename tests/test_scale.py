@@ -11,8 +11,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsta as sta
 from jaxsta.compiler._backend import Backend
+from jaxsta.compiler._function import Function
 from jaxsta.design.feedback import _parameters, _tune
-from jaxsta.simulation import _engine, _members, _mesh
+from jaxsta.simulation import _chunks, _members, _mesh, _tolerance
 
 from . import scale_worker
 from .scale_worker import problem
@@ -112,11 +113,19 @@ def test_the_sweep_and_the_tuning_step_lower_for_cuda(cpu):
         _mesh.stack_padded([_mesh.segments(shot, holds)] * 2),
     )
     space = _parameters.space_of(shot, _parameters.fixed_masks(shot, ()))
+    tolerance = _tolerance.as_tolerance(None, shot, members)
     shared = {"devices": (), "backend": backend}
     chunk = lambda method: (
         lambda tol: (
-            _engine.solve_chunk.__wrapped__(
-                shot, members, meshes, tol, method=method, outputs=0, **shared
+            _chunks.solve_chunk.__wrapped__(
+                members,
+                None,
+                shot,
+                meshes,
+                tolerance._replace(given=tol),
+                method=method,
+                outputs=0,
+                **shared,
             ).final
         )
     )
@@ -126,8 +135,9 @@ def test_the_sweep_and_the_tuning_step_lower_for_cuda(cpu):
         space,
         members,
         holds,
+        tolerance,
+        Function.of(sta.CVaR()),
         names=("t_measure", "c"),
-        objective=sta.CVaR(),
         steps=8,
         **shared,
     )

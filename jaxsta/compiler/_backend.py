@@ -43,6 +43,27 @@ _OPTIONS = {
 _constant = jax.jit(lambda: 0)
 
 
+def _compiles_with(options: dict) -> bool:
+    try:
+        jax.jit(lambda: 0).lower().compile(compiler_options=options)
+    except Exception:  # Its type differs between versions.
+        return False
+    return True
+
+
+@functools.cache
+def _known_options(favour: str) -> dict:
+    options = _OPTIONS[favour]
+    if _compiles_with(options):
+        return options
+    return {name: x for name, x in options.items() if _compiles_with({name: x})}
+
+
+def options_for(favour: str) -> dict:
+    """The compiler options for an untraced call, without any that this XLA lacks."""
+    return _known_options(favour) if on_cpu() else {}
+
+
 def is_traced(*trees: PyTree) -> bool:
     """Whether a JAX transformation is at work on `trees`, or `jit` around the call."""
     return has_tracer(trees) or has_tracer(_constant())
@@ -83,45 +104,3 @@ class Backend(NamedTuple):
     def store(self, tree: PyTree) -> PyTree:
         """`tree`, computed by one kernel and stored."""
         return store(tree) if self.cpu else tree
-
-
-def _jit(function: Callable, options: dict, static_argnames: tuple = ()) -> Callable:
-    """`jax.jit`, with compiler options for untraced calls on a CPU.
-
-    They would raise under an outer transformation.
-    """
-    jit = functools.partial(jax.jit, function, static_argnames=static_argnames)
-    plain, tuned = jit(), jit(compiler_options=options)
-
-    @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
-        untraced_on_cpu = on_cpu() and not is_traced(args, kwargs)
-        return (tuned if untraced_on_cpu else plain)(*args, **kwargs)
-
-    return call
-
-
-def quick_jit(function: Callable) -> Callable:
-    """`jax.jit` for code that runs in a moment, and so should compile in one."""
-    return _jit(function, _QUICK_TO_COMPILE)
-
-
-def compiled(
-    *static_argnames: str, favour: str = "run"
-) -> Callable[[Callable], Callable]:
-    """Like `jax.jit`, for a function with the keyword `backend`, which this supplies.
-
-    `favour` is the time that matters: "run", "compile" or "both".
-    """
-
-    def decorate(function: Callable) -> Callable:
-        jitted = _jit(function, _OPTIONS[favour], (*static_argnames, "backend"))
-
-        @functools.wraps(function)
-        def call(*args: Any, **kwargs: Any) -> Any:
-            fast = favour == "run"
-            return jitted(*args, **kwargs, backend=Backend(on_cpu(), fast, fast))
-
-        return call
-
-    return decorate

@@ -4,6 +4,7 @@ Derivatives of a Lagrangian are full of zeros, ones and repeated terms. XLA keep
 of them, because IEEE arithmetic forbids `0 * x = 0`; this graph drops them.
 """
 
+import operator
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -30,16 +31,24 @@ Kernels = Literal["two", "many"] | None
 
 # Work, in multiplications, beyond which storing a shared value beats repeating it.
 _WORTH_STORING = 10
+# A factor beyond this, either way, is applied at once. Left pending, it could let the
+# bare product of two values overflow where the true one does not.
+_LARGEST_FACTOR = 2.0**12
 
 
 class _Operation(NamedTuple):
     function: Callable
     operands: Sequence[Entry]
+    # The primitive's name, or "" where it is known to be smooth.
     name: str
     cost: int
 
     def sources(self) -> list[int]:
         return [x.position for x in self.operands if isinstance(x, Node)]
+
+
+def _contents(x: np.ndarray) -> tuple:
+    return x.shape, x.dtype, x.tobytes()
 
 
 def _reciprocal(x: Any) -> Any:
@@ -52,6 +61,7 @@ class Graph:
     def __init__(self) -> None:
         self._operations: list[_Operation] = []
         self._known: dict[Hashable, Node] = {}
+        self._quotients: dict[Node, tuple[Entry, Entry]] = {}
 
     def apply(
         self,
@@ -66,14 +76,18 @@ class Graph:
         `cost` is 0 for whatever is not arithmetic on scalars.
         """
         names = tuple(
-            x if isinstance(x, Node) else (np.shape(x), np.asarray(x).tobytes())
-            for x in operands
+            x if isinstance(x, Node) else _contents(np.asarray(x)) for x in operands
         )
-        identity = (function if key is None else key, names)
+        identity = (function if key is None else key, name, names)
         if identity not in self._known:
             self._known[identity] = Node(len(self._operations))
             self._operations.append(_Operation(function, operands, name, cost))
         return self._known[identity]
+
+    def _scaled(self, position: int, factor: float) -> Node:
+        if 1 / _LARGEST_FACTOR <= abs(factor) <= _LARGEST_FACTOR:
+            return Node(position, factor)
+        return self.apply(operator.mul, Node(position), factor)
 
     def multiply(self, a: Entry, b: Entry) -> Entry:
         if not isinstance(a, Node):
@@ -81,10 +95,10 @@ class Graph:
         if not isinstance(a, Node):
             return a * b
         if not isinstance(b, Node):
-            return b if b == 0 else Node(a.position, a.factor * float(b))
+            return b if b == 0 else self._scaled(a.position, a.factor * float(b))
         low, high = sorted((a.position, b.position))
         product = self.apply(lax.mul, Node(low), Node(high))
-        return Node(product.position, a.factor * b.factor)
+        return self._scaled(product.position, a.factor * b.factor)
 
     def add(self, a: Entry, b: Entry) -> Entry:
         if not isinstance(a, Node):
@@ -95,7 +109,7 @@ class Graph:
             return a if b == 0 else self.apply(lax.add, a, b)
         a, b = sorted((a, b))
         if a.position == b.position and a.factor + b.factor != 0:
-            return Node(a.position, a.factor + b.factor)
+            return self._scaled(a.position, a.factor + b.factor)
         if abs(a.factor) == abs(b.factor):
             operation = lax.add if a.factor == b.factor else lax.sub
             total = self.apply(operation, Node(a.position), Node(b.position))
@@ -111,9 +125,18 @@ class Graph:
     def divide(self, a: Entry, b: Entry) -> Entry:
         # One reciprocal serves every division by `b`, and can leave the time loop.
         if not isinstance(b, Node):
-            return self.multiply(a, 1 / b)
+            return self.multiply(a, 1 / b) if isinstance(a, Node) else a / b
         inverse = self.apply(_reciprocal, Node(b.position))
-        return self.multiply(a, Node(inverse.position, 1 / b.factor))
+        result = self.multiply(a, Node(inverse.position, 1 / b.factor))
+        if isinstance(result, Node):
+            self._quotients[result] = a, b
+        return result
+
+    def exact(self, x: Entry) -> Entry:
+        """`x` by a true division if it is a quotient, for where its last bit decides."""
+        if isinstance(x, Node) and x in self._quotients:
+            return self.apply(lax.div, *self._quotients[x])
+        return x
 
     def needed(self, outputs: Sequence[Entry]) -> dict[int, _Operation]:
         """The operations that `outputs` depend on, in order, by position."""

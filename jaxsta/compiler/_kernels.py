@@ -5,7 +5,7 @@ upstream of it. That repeats the dynamics for every coordinate, and grows expone
 along a Runge-Kutta step. The one operation that it fuses with several outputs is a
 reduction of several arrays, so `store` adds a zero to each array in one such reduction.
 `fence` ends a kernel at one value. Both are primitives, so that they take effect after
-`vmap` and autodiff, and only on a CPU.
+`vmap` and autodiff. `store` acts only on a CPU.
 """
 
 from collections.abc import Callable, Sequence
@@ -48,8 +48,8 @@ def store(tree: PyTree, *, cotangents: bool = False) -> PyTree:
 
 
 def fence(x: Array) -> Array:
-    """`x`, computed once, as are its tangent and cotangent. Infinities become NaN."""
-    return _fence.bind(x) if jnp.issubdtype(x.dtype, jnp.floating) else x
+    """`x`, computed once, as are its tangent and cotangent."""
+    return _fence.bind(x) if jnp.issubdtype(jnp.result_type(x), jnp.floating) else x
 
 
 def _add_zeros(*arrays: Array) -> Sequence[Array]:
@@ -95,7 +95,9 @@ _fence.def_impl(lambda x: x)
 _fence.def_abstract_eval(lambda x: x)
 ad.deflinear2(_fence, lambda cotangent, _: [_fence.bind(cotangent)])
 batching.defvectorized(_fence)
-mlir.register_lowering(_fence, lambda context, x: [x])
+mlir.register_lowering(
+    _fence, mlir.lower_fun(lax.optimization_barrier, multiple_results=False)
+)
 # XLA never repeats a division, and cannot tell that this one is by 1.
-_divide = mlir.lower_fun(lambda x: x / (x * 0 + 1), multiple_results=False)
+_divide = mlir.lower_fun(lambda x: x / jnp.where(x == x, 1, x), multiple_results=False)
 mlir.register_lowering(_fence, _divide, platform="cpu")

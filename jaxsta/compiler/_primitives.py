@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jax import lax
 
 from ._expression import Entry, Graph
 
@@ -28,16 +29,22 @@ ELEMENTWISE: dict[str, Callable | None] = {
     **dict.fromkeys(
         "abs acos acosh asin asinh atan atan2 atanh cbrt ceil clamp "
         "convert_element_type cos cosh div erf erfc exp exp2 expm1 floor integer_pow "
-        "is_finite log log1p logistic max min one_minus_square pow rem round rsqrt "
+        "is_finite jaxsta_fence log log1p logistic max min one_minus_square pow rem round rsqrt "
         "select_n sign sin sinh sqrt square stop_gradient tan tanh".split()
     ),
 }
 
-KINKED = set(
-    "abs ceil clamp cond floor ge gt le lt max min reduce_max reduce_min rem round "
-    "sign".split()
+CHEAP = set(
+    "abs ceil clamp convert_element_type floor is_finite jaxsta_fence max min rem round "
+    "select_n sign stop_gradient".split()
 )
-CHEAP = KINKED | {"convert_element_type", "is_finite", "select_n", "stop_gradient"}
+# Reductions that are a chain of one elementwise primitive.
+CHAINED = {
+    "reduce_and": lax.and_p,
+    "reduce_max": lax.max_p,
+    "reduce_min": lax.min_p,
+    "reduce_or": lax.or_p,
+}
 TRANSCENDENTAL_COST = 18  # in multiplications
 
 # Primitives that are linear in their float operands once their indices are known.
@@ -122,9 +129,13 @@ def _other_axes(x: np.ndarray, *taken: Any) -> list[int]:
     return [axis for axis in range(x.ndim) if not any(axis in t for t in taken)]
 
 
-def _reduce_sum(graph: Graph, zero: Entry, x: np.ndarray, *, axes, **_) -> np.ndarray:
+def reduce(combine: Callable, x: np.ndarray, axes: Any, *first: Entry) -> np.ndarray:
     rows = _group(x, _other_axes(x, axes), axes)
-    return build((len(rows),), lambda i: functools.reduce(graph.add, rows[i], zero))
+    return build((len(rows),), lambda i: functools.reduce(combine, rows[i], *first))
+
+
+def _reduce_sum(graph: Graph, zero: Entry, x: np.ndarray, *, axes, **_) -> np.ndarray:
+    return reduce(graph.add, x, axes, zero)
 
 
 def _cumsum(graph: Graph, zero: Entry, x: np.ndarray, *, axis, reverse) -> np.ndarray:

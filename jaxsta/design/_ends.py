@@ -4,41 +4,50 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
-from .._report import numbers
+from .._report import digits_apart, numbers
 from .._status import DesignError, Status, first_failure
-from ..mechanics._transfer import (
-    Transfer,
-    bounds,
-    excess,
-    holding_inputs,
-    limit_size,
-    slack,
-)
+from ..compiler._cache import quick_jit
+from ..mechanics._allowance import gauge, slack
+from ..mechanics._transfer import Transfer, bounds, holding_inputs, limited
 
 
-@jax.jit
+def _beyond(transfer: Transfer, quantity: str, values: Array) -> Bool[Array, " 2"]:
+    """Whether the value at each end breaks its limits."""
+    if not limited(transfer, (quantity,)):
+        return jnp.zeros(2, bool)
+    limits = gauge(transfer, (quantity,))
+    limits = limits._replace(size=jnp.nan_to_num(limits.size, posinf=0))
+    limits = limits.with_rounding(jnp.abs(values).max(axis=0))
+    return jnp.any(jax.vmap(limits.excess)(values) > slack(), axis=(1, 2))
+
+
+@quick_jit
+def _holding(transfer: Transfer) -> tuple[Array, Array, Array]:
+    """The holding inputs, whether they exist, and whether they break their limits."""
+    inputs, exist = holding_inputs(transfer)
+    return inputs, exist, _beyond(transfer, "input", inputs)
+
+
+@quick_jit
 def ends_status(transfer: Transfer) -> Int[Array, ""]:
     """Whether a move's ends are valid and can be held; traced values were not checked."""
     transfer = lax.stop_gradient(transfer)
-    ends = jnp.stack([transfer.start, transfer.target])
-    inputs, exist = holding_inputs(transfer)
-    over = lambda name, x: jax.vmap(lambda x: excess(transfer, name, x))(x) > slack()
-    has_nan = jnp.any(
-        jnp.array([jnp.isnan(x).any() for x in jax.tree.leaves(transfer)])
+    outside = _beyond(
+        transfer, "position", jnp.stack([transfer.start, transfer.target])
     )
+    _, exist, beyond = _holding(transfer)
+    has_nan = jnp.array([jnp.isnan(x).any() for x in jax.tree.leaves(transfer)])
     return first_failure(
-        (has_nan | jnp.any(over("position", ends)), Status.INVALID_VALUE),
-        (~jnp.all(exist) | jnp.any(over("input", inputs)), Status.CANNOT_HOLD),
+        (has_nan.any() | outside.any(), Status.INVALID_VALUE),
+        (jnp.any(~exist | beyond), Status.CANNOT_HOLD),
     )
 
 
 def check_ends(transfer: Transfer) -> None:
     """Raise if the inputs cannot keep the system at rest at either end."""
-    inputs, exist = map(np.asarray, holding_inputs(transfer))
-    low, high = map(np.asarray, bounds(transfer, "input"))
-    margin = slack() * np.asarray(limit_size(transfer, "input"))
+    inputs, exist, beyond = map(np.asarray, _holding(transfer))
     for i, name in ((1, "target"), (0, "start")):
         where = (
             f"The inputs cannot hold the `{name}`, {numbers(getattr(transfer, name))}"
@@ -48,9 +57,11 @@ def check_ends(transfer: Transfer) -> None:
                 f"{where}: no input balances gravity and the other forces at rest "
                 "there, so it is unreachable as a rest state. Choose an equilibrium."
             )
-        if np.any((inputs[i] < low - margin) | (inputs[i] > high + margin)):
+        if beyond[i]:
+            values = inputs[i], *bounds(transfer, "input")
+            needed, low, high = (numbers(x, digits_apart(*values)) for x in values)
             raise DesignError(
                 f"{where}, against gravity and the other forces at rest: that takes "
-                f"{numbers(inputs[i])}, but `min_input` and `max_input` allow "
-                f"{numbers(low)} to {numbers(high)}. Raise them, or move the {name}."
+                f"{needed}, but `min_input` and `max_input` allow {low} to {high}. "
+                f"Raise them, or move the {name}."
             )

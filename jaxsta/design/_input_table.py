@@ -1,68 +1,105 @@
 """Replay a user's own table of inputs."""
 
-import math
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from .._arguments import as_floats, has_tracer
-from ..compiler._backend import Backend, compiled
+from .._report import digits_apart, numbers
+from ..compiler._backend import Backend, is_traced
+from ..compiler._cache import compiled, quick_jit
+from ..mechanics._allowance import gauge
+from ..mechanics._equations import acceleration, inertia
+from ..mechanics._scales import of_like_energy, quickest_rate
 from ..mechanics._transfer import (
     Transfer,
     bounds,
     channel_label,
     check_transfer,
     holding_inputs,
-    limit_size,
+    limited,
 )
 from ..protocols._base import distinct_times
 from ..protocols._table import AbstractTable, Path
-from ._replay import replay
+from ._replay import Table, path_through, replay
 
-_PATH_INTERVALS = 512
+# The intervals that a path has room for at first. It then gets ever more, up to the last.
+_CAPACITY, _GROWTH, _MOST_CAPACITY = 1024, 8, 2**22
+# Under a JAX transformation there is one try: room for about 100 swings.
+_TRACED_CAPACITY = 8192
+# A guess of the motion's range may be this much too large, as when drag is not linear.
+_OVERESTIMATE = 1e4
+# A typed input may overstep a limit by this share of its size, as the simulator clips it.
+_TYPED = 1e-6
 
 
-@compiled(favour="both")
-def _nominal_path(
-    transfer: Transfer, times: Array, inputs: Array, *, backend: Backend
-) -> Path:
-    rows, held = len(times) - 1, len(inputs) < len(times)
-    first, last = (inputs, inputs) if held else (inputs[:-1], inputs[1:])
-    shares = jnp.linspace(0, 1, math.ceil(_PATH_INTERVALS / rows) + 1)
-    ends = jnp.stack([shares[:-1], shares[1:]], axis=1)[None, :, :, None]
-    pieces = first[:, None, None] + ends * (last - first)[:, None, None]
-    nodes = jnp.append(
-        times[:-1, None] + jnp.outer(jnp.diff(times), shares[:-1]), times[-1]
-    )
-    length = jnp.maximum(jnp.abs(transfer.target - transfer.start).max(), 1e-9)
-    tolerance = jnp.finfo(times.dtype).eps ** 0.75 * length
-    return replay(
+def _rough_range(transfer: Transfer, times: Array, inputs: Array) -> Array:
+    """How far the inputs push each coordinate before the system's own forces answer."""
+    system, start, rest = (
         transfer.system,
         transfer.start,
-        nodes,
-        pieces.reshape(-1, 2, inputs.shape[1]),
-        tolerance,
-        backend,
+        jnp.zeros_like(transfer.start),
     )
+    pushes = jnp.abs(jax.vmap(lambda u: acceleration(system, start, rest, u))(inputs))
+    time = jnp.minimum(1 / quickest_rate(system, start, inputs[0]), times[-1])
+    guess = jnp.outer(jnp.array([time**2, time]), jnp.nan_to_num(pushes).max(axis=0))
+    alike = of_like_energy(guess, jnp.sqrt(inertia(system, start)))
+    return jnp.where(guess > 0, guess, alike)
 
 
-def _check_table(transfer: Transfer, times: np.ndarray, inputs: np.ndarray) -> None:
-    if times[0] != 0 or np.any(np.diff(times) <= 0):
+@compiled("capacity", favour="both")
+def _nominal_path(
+    transfer: Transfer, times: Array, inputs: Array, *, capacity: int, backend: Backend
+) -> tuple[Path, Array]:
+    """The path, and whether it had room to reach the end."""
+    ends = (inputs, inputs) if len(inputs) < len(times) else (inputs[:-1], inputs[1:])
+    table = Table(transfer.system, transfer.start, times, jnp.stack(ends, axis=1))
+    rough = _rough_range(*lax.stop_gradient((transfer, times, inputs)))
+    nodes = replay(table, rough / _OVERESTIMATE, capacity, backend)
+    return path_through(table, nodes, backend), nodes.reach(times[-1])
+
+
+def _whole_path(transfer: Transfer, times: Array, inputs: Array) -> Path:
+    traced = is_traced(transfer, times, inputs)
+    capacity = (_TRACED_CAPACITY if traced else _CAPACITY) + len(times)
+    while True:
+        path, complete = _nominal_path(transfer, times, inputs, capacity=capacity)
+        if traced or complete or (capacity := _GROWTH * capacity) > _MOST_CAPACITY:
+            return path
+
+
+@quick_jit
+def _outside(transfer: Transfer, inputs: Array) -> Array:
+    limits = gauge(transfer, ("input",)).sized(jnp.abs(inputs).max(axis=0))
+    limits = limits.with_rounding(jnp.zeros(transfer.num_inputs))
+    return jnp.any(jax.vmap(limits.excess)(inputs) > _TYPED, axis=1)
+
+
+def _check_table(transfer: Transfer, times: Array, inputs: Array) -> None:
+    if not has_tracer(times) and (
+        np.asarray(times)[0] != 0 or np.any(np.diff(times) <= 0)
+    ):
         raise ValueError(
             f"`times` must start at 0 and increase strictly, but got {times}."
         )
-    low, high = (np.asarray(x) for x in bounds(transfer, "input"))
-    margin = 1e-6 * np.asarray(limit_size(transfer, "input"))
-    for row, channel in np.argwhere((inputs < low - margin) | (inputs > high + margin))[
-        :1
-    ]:
+    if not limited(transfer, ("input",)) or has_tracer(
+        outside := _outside(transfer, inputs)
+    ):
+        return
+    for row, channel in np.argwhere(outside)[:1]:
+        values = (
+            np.asarray(inputs)[row, channel],
+            *np.asarray(bounds(transfer, "input"))[:, channel],
+        )
+        value, low, high = (numbers(x, digits_apart(*values)) for x in values)
         raise ValueError(
-            f"`inputs` row {row} has {channel_label(transfer, 'input', channel)} = "
-            f"{inputs[row, channel]:.7g}, outside the limits [{low[channel]:g}, "
-            f"{high[channel]:g}]. Clip the table, or widen the transfer's limits."
+            f"`inputs` row {row} has {channel_label(transfer, 'input', channel)} = {value}, "
+            f"outside the limits [{low}, {high}]. Clip the table, or widen the transfer's limits."
         )
 
 
@@ -108,17 +145,9 @@ class InputTable(AbstractTable):
             )
         self.transfer, self.interpolation = transfer, interpolation
         self.times, self.inputs = times, inputs[:rows]
-        if not has_tracer(
-            (
-                times,
-                self.inputs,
-                bounds(transfer, "input"),
-                limit_size(transfer, "input"),
-            )
-        ):
-            _check_table(transfer, np.asarray(times), np.asarray(self.inputs))
+        _check_table(transfer, self.times, self.inputs)
         self.holding = holding_inputs(transfer)[0]
-        self.path = _nominal_path(transfer, self.times, self.inputs)
+        self.path = _whole_path(transfer, self.times, self.inputs)
 
     @property
     def breakpoints(self) -> Float[Array, " breakpoints"]:

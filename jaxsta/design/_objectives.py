@@ -10,23 +10,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arguments import has_tracer
+from .._arguments import float_type, has_tracer
 from ..compiler._backend import Backend
-from ..compiler._captured import PlainFunction
-from ..mechanics._equations import call_traced
+from ..compiler._function import Function, call_traced
+from ..mechanics._scales import time_scales
 from ..mechanics._transfer import Transfer
 from ..protocols._base import AbstractProtocol
-from ..simulation._accuracy import MAX_STEPS, as_tolerance
-from ..simulation._engine import Engine, default_chunk, local_devices, over_members
+from ..protocols._kept import unwrapped
+from ..simulation._calibration import MAX_STEPS
+from ..simulation._chunks import over_members
+from ..simulation._engine import Engine
 from ..simulation._errors import final_errors
 from ..simulation._members import MEMBER_AXIS, Holds, Members
 from ..simulation._mesh import segments, subdivide
+from ..simulation._result import SweepResult
 from ..simulation._rollout import rollout
-from ..simulation._sweep import SweepResult
-from ._starts import time_scales
+from ..simulation._tolerance import Tolerance
 
-_ERRORS = ("energy_error", "state_error")
-_MAX_UNSEEN = 4096
+_ERRORS = ("energy_error", "state_error", "scaled_error")
+# Enough unseen members for a mean to about 1 %.
+MAX_UNSEEN = 4096
 # RK4 steps across a move where they cannot be calibrated: under a JAX transformation.
 DEFAULT_STEPS = 64
 
@@ -59,15 +62,32 @@ def _squared_state_error(result: SweepResult) -> Array:
 _NAMED: dict[str, Callable] = {
     "energy_error": lambda result: result.energy_error,
     "state_error": lambda result: result.state_error,
+    "scaled_error": lambda result: result.scaled_error,
     "squared_state_error": _squared_state_error,
 }
 
 
-def as_objective(objective: Any) -> Callable:
+def as_objective(
+    objective: Any, protocol: AbstractProtocol, members: Members
+) -> Function:
+    """The objective, traced for a sweep of these members."""
+    objective = (
+        _NAMED.get(objective, objective) if isinstance(objective, str) else objective
+    )
     if callable(objective):
-        return PlainFunction(objective)
-    if isinstance(objective, str) and objective in _NAMED:
-        return _NAMED[objective]
+        count, n = len(members.number), protocol.transfer.num_coordinates
+        state, error = np.zeros((count, n), float_type()), np.zeros(count, float_type())
+        fields: Any = (
+            state,
+            state,
+            error,
+            error,
+            error > 0,
+            unwrapped(protocol),
+            None,
+            error,
+        )
+        return Function.of(objective).used_on(SweepResult(*fields))
     raise (ValueError if isinstance(objective, str) else TypeError)(
         f"`objective` must be one of {tuple(_NAMED)}, a sta.CVaR, or a function of a "
         f"sweep's result, but got {objective!r}."
@@ -94,24 +114,23 @@ def final_states(
 ) -> Float[Array, "members 2 coordinates"]:
     """A quick solve for an optimiser's inner loop: RK4, with no error estimate."""
     mesh = subdivide(segments(protocol, holds), steps)
-    run = lambda member, protocol, mesh: (
+    run = lambda member, _, protocol, mesh: (
         rollout(protocol, member, mesh, "rk4", backend).final
     )
-    return over_members(run, devices)(members, protocol, mesh)
+    return over_members(run, devices)(members, None, protocol, mesh)
 
 
-def scored(protocol: AbstractProtocol, members: Members, final: Array) -> SweepResult:
-    score = lambda member, final: final_errors(protocol.transfer, member, final)
-    errors = jax.vmap(score, (MEMBER_AXIS, 0))(members, final)
+def scored(
+    protocol: AbstractProtocol, members: Members, tolerance: Tolerance, final: Array
+) -> SweepResult:
+    score = lambda member, final: final_errors(
+        protocol.transfer, member, tolerance, final
+    )
+    energy, state, scaled = jax.vmap(score, (MEMBER_AXIS, 0))(members, final)
     ok = jnp.all(jnp.isfinite(final), axis=(1, 2))
-    return SweepResult(final[:, 0], final[:, 1], *errors, ok, protocol, None)
-
-
-def engine_for(protocol: AbstractProtocol, members: Members, holds: Holds) -> Engine:
-    devices = local_devices()
-    chunk = default_chunk(protocol, members, _MAX_UNSEEN, devices[0])
-    mesh, tol = segments(protocol, holds), as_tolerance(None, protocol)
-    return Engine(protocol, members, mesh, tol, chunk_size=chunk, devices=devices)
+    return SweepResult(
+        final[:, 0], final[:, 1], energy, state, ok, unwrapped(protocol), None, scaled
+    )
 
 
 def quick_steps(engine: Engine) -> int:
@@ -142,7 +161,7 @@ def split_members(members: Members, size: int, most: int, hold_out: bool) -> Spl
     """Members to train on, and others to judge by."""
     count = min(size, most)
     if members.distributions and not members.rows:  # Fresh draws cost nothing.
-        return Split(np.arange(count), count + np.arange(_MAX_UNSEEN))
+        return Split(np.arange(count), count + np.arange(MAX_UNSEEN))
     count = min(count, size - size // 4) if hold_out else count
-    order = np.random.default_rng(0).choice(size, min(size, count + _MAX_UNSEEN), False)
+    order = np.random.default_rng(0).choice(size, min(size, count + MAX_UNSEEN), False)
     return Split(np.sort(order[:count]), np.sort(order[count:]))

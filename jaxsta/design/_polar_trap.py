@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,8 +11,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._arguments import as_positive, require_float64
-from ..mechanics._equations import call_traced, energy, mass_matrix
+from .._arguments import as_positive, float_type, require_float64
+from .._module import AbstractValue
+from ..compiler._cache import compiled
+from ..compiler._function import Function, call_traced
+from ..mechanics._equations import drag, energy, inertia, mass_matrix, solve_mass
 from ..protocols._base import (
     AbstractProtocol,
     Time,
@@ -21,10 +23,15 @@ from ..protocols._base import (
     at_each_time,
     check_open_loop,
 )
+from ..protocols._kept import kept
 from ..simulation._simulate import as_output_times
+from ..simulation._solver import integrate
+
+# Of each adaptive step, as a share of the particle's radius, angle and momenta.
+_ACCURACY = 1e-12
 
 
-class PolarTrap(eqx.Module):
+class PolarTrap(AbstractValue):
     """The trap V = ½ k (θ - φ)² + ½ m ω² (r - r₀)² that exerts a protocol's (τ, f).
 
     Along the protocol's reference, φ = θ + τ / k and r₀ = r + f / (m ω²).
@@ -37,8 +44,8 @@ class PolarTrap(eqx.Module):
     """
 
     protocol: AbstractProtocol
-    k: Any
-    omega: Any
+    _k: Any
+    _omega: Any
 
     def __init__(self, protocol: AbstractProtocol, k: Any = 5000.0, omega: Any = 10.0):
         check_open_loop(protocol, "PolarTrap")
@@ -46,9 +53,8 @@ class PolarTrap(eqx.Module):
         polar = transfer.num_coordinates == 2 and transfer.system.actuation is None
         for q in (transfer.start, transfer.target) if polar else ():
             mass = np.asarray(transfer.system.mass_matrix(q))
-            polar &= np.allclose(
-                mass / mass[1, 1], np.diag([float(q[1]) ** 2, 1]), 1e-5
-            )
+            root = np.array([float(q[1]), 1]) * np.sqrt(mass[1, 1])
+            polar &= np.allclose(mass / np.outer(root, root), np.eye(2))
         if not polar:
             raise ValueError(
                 "`protocol` must move a particle in polar coordinates, with the mass "
@@ -57,18 +63,27 @@ class PolarTrap(eqx.Module):
         self.protocol = protocol
         for name, x in (("k", k), ("omega", omega)):
             if callable(x):
+                x = Function.of(x).used_on(np.zeros((), float_type()))
                 times = np.linspace(0, float(protocol.duration), 257)
                 as_positive(
                     name,
                     np.min(jax.vmap(functools.partial(call_traced, name, x))(times)),
                 )
-            setattr(self, name, x if callable(x) else as_positive(name, x))
+            setattr(self, f"_{name}", x if callable(x) else as_positive(name, x))
+
+    @property
+    def k(self) -> Any:
+        return self._k.original if callable(self._k) else self._k
+
+    @property
+    def omega(self) -> Any:
+        return self._omega.original if callable(self._omega) else self._omega
 
     def _stiffness(self, t: Time) -> Float[Array, " 2"]:
         transfer = self.protocol.transfer
         mass = mass_matrix(transfer.system, transfer.start, jnp.zeros(2))[1, 1]
         k, omega = (
-            jnp.asarray(x(t) if callable(x) else x) for x in (self.k, self.omega)
+            jnp.asarray(x(t) if callable(x) else x) for x in (self._k, self._omega)
         )
         return jnp.array([k, mass * omega**2])
 
@@ -93,21 +108,22 @@ class PolarTrap(eqx.Module):
         times = np.asarray(as_output_times(times, self.protocol.duration))
         edges = np.clip(self.protocol.segment_edges(), 0, float(self.protocol.duration))
         nodes = np.unique(np.concatenate([[0.0], times, np.asarray(edges)]))
-        return _flow(self, jnp.asarray(nodes), frame == "rotating")[
+        trap = eqx.tree_at(lambda x: x.protocol, self, kept(self.protocol))
+        return _flow(trap, nodes, rotating=frame == "rotating")[
             np.searchsorted(nodes, times)
         ]
 
 
-@eqx.filter_jit
-def _flow(trap: PolarTrap, nodes: Array, rotating: bool) -> Float[Array, "nodes 2"]:
+@compiled("rotating")
+def _flow(trap: PolarTrap, nodes: Array, *, rotating: bool) -> Float[Array, "nodes 2"]:
     protocol, rest = trap.protocol, jnp.zeros(2)
     system, turning = protocol.transfer.system, jnp.array([float(rotating), 0.0])
     centre: Callable = lambda t, segment: trap._centre(
         t, protocol.command(None, t, segment)
     )
-    velocity = lambda q, p: jnp.linalg.solve(mass_matrix(system, q, rest), p)
+    velocity = lambda q, p: solve_mass(mass_matrix(system, q, rest), p)
 
-    def field(t: Any, y: tuple, segment: Time) -> tuple:
+    def field(t: Any, y: Array, segment: Time) -> Array:
         set_point, rate = jax.jvp(
             lambda t: centre(t, segment), (t,), (jnp.ones_like(t),)
         )
@@ -119,27 +135,19 @@ def _flow(trap: PolarTrap, nodes: Array, rotating: bool) -> Float[Array, "nodes 
             return free + trapped - (turning * rate) @ p
 
         force, speed = jax.grad(hamiltonian, (0, 1))(*y)
-        if (rayleigh := system.rayleigh) is not None:
-            q = y[0] + turning * set_point
-            dissipation = lambda v: jnp.sum(rayleigh(q, v, system.params))
-            force += jax.grad(dissipation)(velocity(q, y[1]))
-        return speed, -force
+        q = y[0] + turning * set_point
+        return jnp.stack([speed, -force - drag(system, q, velocity(q, y[1]))])
 
     def cross(state: tuple, span: tuple) -> tuple:
         # The frame is taken up afresh in each interval, as φ jumps where the input does.
-        (q, p), segment = state, (span[0] + span[1]) / 2
-        solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(field),
-            diffrax.Tsit5(),
-            span[0],
-            span[1],
-            None,
-            (q - turning * centre(span[0], segment), p),
-            segment,
-            stepsize_controller=diffrax.PIDController(rtol=1e-11, atol=1e-12),
-            max_steps=100_000,
+        (q, p), segment, length = state, (span[0] + span[1]) / 2, span[1] - span[0]
+        size = jnp.array([1.0, jnp.abs(q[1])])
+        momentum = inertia(system, q) * size / protocol.duration
+        x, p = integrate(
+            lambda s, y: length * field(span[0] + s * length, y, segment),
+            jnp.stack([q - turning * centre(span[0], segment), p]),
+            _ACCURACY * jnp.stack([size, momentum]),
         )
-        x, p = jax.tree.map(lambda y: y[0], solution.ys)
         q = x + turning * centre(span[1], segment)
         return (q, p), q
 

@@ -1,50 +1,211 @@
-"""Check a design with a solver that had no part in making it."""
+"""Run a table of inputs adaptively, into a path that is accurate between its nodes too."""
+
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..compiler._backend import Backend
-from ..compiler._program import join, split
+from ..compiler._scalars import join, split
 from ..mechanics._system import System
+from ..protocols._shapes import derivatives, hermite
 from ..protocols._table import Path
-from ..simulation._solver import accelerate, adaptive_solve
+from ..simulation._solver import accelerate, adaptive_solve, fixed_step
+
+# An interval's quintic is tested at this share of it. At the middle, the velocity's error
+# would vanish.
+_TESTED_AT = 0.382
+# No interval is longer than the move over this, so that none leaps a brief feature.
+_FEWEST_INTERVALS = 64
+# The last bits of a position that interpolating it costs; and of a time, in an interval.
+_ROUNDING, _SHORTEST = 16, 16
+# RK4 steps in each interval for the derivatives, which makes them stable on stiff motion.
+_SUBSTEPS = 16
 
 
-def path_through(
-    system: System,
-    times: Float[Array, " nodes"],
-    q: Float[Array, "nodes coordinates"],
-    v: Float[Array, "nodes coordinates"],
-    inputs: Float[Array, "intervals 2 inputs"],
-    backend: Backend,
-) -> Path:
-    """The path through known states, given the input at both ends of each interval."""
-    exact = backend.exact()
-    rate = lambda *state: join(accelerate(*split((system, *state)), backend=exact))
-    at_ends = (jnp.stack([x[:-1], x[1:]], axis=1) for x in (q, v))
-    return Path(times, q, v, jax.vmap(jax.vmap(rate))(*at_ends, inputs))
+def _accuracies(dtype: jnp.dtype) -> tuple[float, float]:
+    """Of the interpolation and of each adaptive step, as shares of the motion's range."""
+    return (1e-9, 1e-12) if dtype == jnp.float64 else (1e-5, 1e-6)
+
+
+class Table(NamedTuple):
+    """A run from rest, with inputs that are linear within each row."""
+
+    system: System
+    start: Float[Array, " coordinates"]
+    times: Float[Array, " rows+1"]
+    inputs: Float[Array, "rows 2 inputs"]
+
+    def input(self, row: Array, t: Array) -> Array:
+        length = self.times[row + 1] - self.times[row]
+        share = (t - self.times[row]) / jnp.where(length > 0, length, 1.0)
+        return self.inputs[row, 0] + share * (self.inputs[row, 1] - self.inputs[row, 0])
+
+    def accelerations(
+        self, row: Array, times: Array, states: Array, backend: Backend
+    ) -> Array:
+        """At both ends of an interval of a row."""
+        rate = lambda t, y: join(
+            accelerate(
+                *split((self.system, *y, self.input(row, t))), backend=backend.exact()
+            )
+        )
+        return jax.vmap(rate)(times, states)
+
+
+class Nodes(NamedTuple):
+    """Where each interval ends, and the row that it lies in. Spare ones pad the end."""
+
+    row: Int[Array, " intervals"]
+    time: Float[Array, " intervals"]
+    state: Float[Array, "intervals 2 coordinates"]
+
+    def reach(self, end: Array) -> Bool[Array, ""]:
+        return self.time[-1] >= end * (1 - _SHORTEST * jnp.finfo(end.dtype).eps)
+
+
+class _Walk(NamedTuple):
+    row: Array
+    t: Array
+    y: Array
+    length: Array
+    # The largest distance from the start so far.
+    range: Array
+    accepted: Array
+
+
+def _try_interval(table: Table, backend: Backend, walk: _Walk) -> _Walk:
+    """Go on by `walk.length` if a quintic fits that well, and choose the next length."""
+    eps, (accuracy, step_accuracy) = (
+        jnp.finfo(walk.t.dtype).eps,
+        _accuracies(walk.t.dtype),
+    )
+    edge, duration = table.times[walk.row + 1], table.times[-1]
+    pieces = jnp.ceil((edge - walk.t) / walk.length)
+    end = jnp.where(pieces > 1, walk.t + (edge - walk.t) / pieces, edge)
+    length, floor = end - walk.t, eps * jnp.abs(walk.y) + jnp.finfo(eps).tiny
+
+    def cross(y: Array, shares: Array) -> tuple[Array, Array]:
+        part = (shares[1] - shares[0]) * length
+        input_at = lambda s: split(
+            table.input(walk.row, walk.t + shares[0] * length + s * part)
+        )
+        tolerance = step_accuracy * walk.range + floor
+        return (
+            adaptive_solve(table.system, y, part, input_at, tolerance, 1.0, backend),
+        ) * 2
+
+    _, (inside, y) = lax.scan(
+        cross, walk.y, jnp.array([[0, _TESTED_AT], [_TESTED_AT, 1]])
+    )
+    ends = jnp.stack([walk.y, y])
+    a = table.accelerations(walk.row, jnp.stack([walk.t, end]), ends, backend)
+    quintic = functools.partial(hermite, (*walk.y, a[0]), (*y, a[1]), length)
+    q, slope = derivatives(quintic, jnp.asarray(_TESTED_AT, length.dtype), 1)
+    origin = jnp.stack([table.start, jnp.zeros_like(table.start)])
+    reached = jnp.fmax(walk.range, jnp.abs(y - origin))
+    # Times its length, the velocity is a difference of positions, and as noisy as they are.
+    noise = _ROUNDING * (eps * jnp.abs(ends[:, 0]).max(axis=0) + jnp.finfo(eps).tiny)
+    allowed = accuracy * reached * jnp.array([[1.0], [length]]) + noise[None]
+    error = jnp.abs(jnp.stack([q - inside[0], slope - length * inside[1]])) / allowed
+    error = jnp.max(jnp.where(jnp.isnan(error), jnp.inf, error))
+    change = jnp.clip(0.8 * error**-0.2, 0.1, 4.0)
+    shortest, diverged = _SHORTEST * eps * end, ~jnp.all(jnp.isfinite(walk.y))
+    accepted = (error <= 1) | ~(length > shortest) | diverged
+    # An interval that a row's end cut short says nothing against longer ones.
+    following = jnp.where(
+        accepted,
+        jnp.maximum(change * length, jnp.minimum(change, 1) * walk.length),
+        change * length,
+    )
+    following = jnp.clip(
+        following, shortest / 2 + eps**2 * duration, duration / _FEWEST_INTERVALS
+    )
+    moved = _Walk(
+        walk.row, end, y, jnp.where(diverged, duration, following), reached, accepted
+    )
+    stayed = walk._replace(length=following)
+    return jax.tree.map(functools.partial(jnp.where, accepted), moved, stayed)
 
 
 def replay(
-    system: System,
-    start: Float[Array, " coordinates"],
-    times: Float[Array, " nodes"],
-    inputs: Float[Array, "intervals 2 inputs"],
-    tolerance: Float[Array, ""],
+    table: Table,
+    least_range: Float[Array, "2 coordinates"],
+    capacity: int,
     backend: Backend,
-) -> Path:
-    """Run from rest, adaptively, with inputs that are linear within each interval."""
-    plant = split(system)
+) -> Nodes:
+    """At most `capacity` intervals. A component's range counts as at least `least_range`."""
+    table, least_range = lax.stop_gradient((table, least_range))
+    duration, last_row = table.times[-1], len(table.inputs) - 1
 
-    def cross(y: tuple, interval: tuple) -> tuple:
-        length, (first, last) = interval
-        input_at = lambda s: split(first + s * (last - first))
-        y = adaptive_solve(plant, y, length, input_at, tolerance, 1.0, backend)
-        return y, join(y)
+    def interval(walk: _Walk, _: None) -> tuple[_Walk, Nodes]:
+        row = jnp.minimum(walk.row + (walk.t >= table.times[walk.row + 1]), last_row)
+        walk = walk._replace(row=row, accepted=~(walk.t < duration))
+        attempt = functools.partial(_try_interval, table, backend)
+        walk = lax.while_loop(lambda x: ~x.accepted, attempt, walk)
+        return walk, Nodes(walk.row, walk.t, walk.y)
 
-    rest = jnp.zeros_like(start)
-    _, (q, v) = lax.scan(cross, split((start, rest)), (jnp.diff(times), inputs))
-    q, v = jnp.concatenate([start[None], q]), jnp.concatenate([rest[None], v])
-    return path_through(system, times, q, v, inputs, backend)
+    y = jnp.stack([table.start, jnp.zeros_like(table.start)])
+    length, no = duration / _FEWEST_INTERVALS, jnp.array(False)
+    first = _Walk(jnp.int32(0), jnp.zeros_like(duration), y, length, least_range, no)
+    return lax.scan(interval, first, length=capacity)[1]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _ends(table: Table, nodes: Nodes, backend: Backend) -> tuple[Array, Array]:
+    """The nodes' times and states, as functions of the table."""
+    return nodes.time, nodes.state
+
+
+def _retraced(table: Table, nodes: Nodes, backend: Backend) -> tuple[Array, Array]:
+    """The same values, with the derivatives of fixed steps, which also work in reverse."""
+    mend = lambda x, value: value + (x - lax.stop_gradient(x))
+    first, length = table.times[nodes.row], jnp.diff(table.times)[nodes.row]
+    share = lax.stop_gradient((nodes.time - first) / jnp.where(length > 0, length, 1.0))
+    times, plant = mend(first + share * length, nodes.time), split(table.system)
+
+    @jax.checkpoint
+    def cross(carry: tuple, node: tuple) -> tuple:
+        (t, y), (row, end, state) = carry, node
+        step = (end - t) / _SUBSTEPS
+
+        def advance(k: Array, y: tuple) -> tuple:
+            input_at = lambda s: split(table.input(row, t + (k + s) * step))
+            return fixed_step(plant, y, step, input_at, "rk4", backend.exact())
+
+        y = mend(
+            jnp.stack(join(lax.fori_loop(0, _SUBSTEPS, advance, split((*y,))))), state
+        )
+        return (end, y), y
+
+    rest = table.times[0], jnp.stack([table.start, jnp.zeros_like(table.start)])
+    return times, lax.scan(cross, rest, (nodes.row, times, nodes.state))[1]
+
+
+@_ends.defjvp
+def _ends_jvp(backend: Backend, primals: tuple, tangents: tuple) -> tuple:
+    return jax.jvp(
+        lambda x: _retraced(x, primals[1], backend), primals[:1], tangents[:1]
+    )
+
+
+def path_through(table: Table, nodes: Nodes, backend: Backend) -> Path:
+    """The replayed path. Any part of the move that the nodes do not reach is NaN."""
+    times, states = _ends(table, nodes, backend)
+    complete = nodes.reach(table.times[-1])
+    times = jnp.append(
+        table.times[0],
+        times.at[-1].set(jnp.where(complete, times[-1], table.times[-1])),
+    )
+    rest = jnp.stack([table.start, jnp.zeros_like(table.start)])
+    states = jnp.concatenate(
+        [rest[None], states.at[-1].multiply(jnp.where(complete, 1, jnp.nan))]
+    )
+    both = lambda x: jnp.stack([x[:-1], x[1:]], axis=1)
+    rates = jax.vmap(functools.partial(table.accelerations, backend=backend))
+    return Path(
+        times, states[:, 0], states[:, 1], rates(nodes.row, both(times), both(states))
+    )

@@ -1,88 +1,19 @@
-"""The natural scales of a move, and first guesses spread over them."""
-
-from typing import NamedTuple
+"""First guesses for an optimiser, spread over a move's natural scales."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .. import shapes
-from ..compiler._backend import quick_jit
-from ..mechanics._actuation import input_jacobian
-from ..mechanics._equations import inverse_dynamics, mass_matrix
-from ..mechanics._system import linearize
-from ..mechanics._transfer import Transfer, bounds, holding_inputs
+from ..mechanics._equations import mass_matrix
+from ..mechanics._transfer import Transfer
 from ..protocols._shapes import bumps
 
 # How many starts an optimiser runs at once.
 BATCH = 8
 # With more coordinates than this, optimisers must step with care.
 FEW_COORDINATES = 2
-
-
-class Scales(NamedTuple):
-    length: Float[Array, " coordinates"]
-    time: Float[Array, ""]
-
-    @property
-    def state(self) -> Float[Array, " states"]:
-        return jnp.concatenate([self.length, self.length / self.time])
-
-
-def natural_scales(transfer: Transfer) -> Scales:
-    """A typical excursion of each coordinate, and a rough duration."""
-    system, travel = transfer.system, transfer.target - transfer.start
-    rest = jnp.zeros_like(travel)
-    points = transfer.start + jnp.outer(jnp.linspace(0, 1, 5), travel)
-    mass = jax.vmap(lambda q: mass_matrix(system, q, rest))(points).mean(axis=0)
-    # A coordinate that barely travels may still swing, with a like share of the energy.
-    alike = jnp.sqrt(travel @ mass @ travel / jnp.diag(mass))
-    length = jnp.where(alike > 0, jnp.maximum(jnp.abs(travel), 0.3 * alike), 1.0)
-
-    low, high = bounds(transfer, "input")
-    response = input_jacobian(system, transfer.start, holding_inputs(transfer)[0][0])
-    through = lambda u: jnp.sum(
-        jnp.where(response != 0, jnp.abs(response) * u[None], 0.0), axis=1
-    )
-    force = through((high - low) / 2)
-    force_rate = through(bounds(transfer, "input_rate")[1])
-    coasting = lambda v: inverse_dynamics(system, points[2], v, rest)
-    drag = jnp.abs(coasting(travel) - coasting(-travel)) / 2
-    per = lambda x: jnp.where(x > 0, 1 / x, 0.0)
-    per_force, per_force_rate = per(force), per(force_rate)
-    pushed = 2 * jnp.sqrt(jnp.abs(mass @ travel) * per_force) + drag * per_force
-    # Coordinates with no input of their own are moved by the others' work.
-    worked = 2 * jnp.sqrt(travel @ mass @ travel / (force @ length))
-    distance = jnp.abs(travel)
-    times = [
-        pushed.max(),
-        worked,
-        jnp.max(distance / bounds(transfer, "velocity")[1]),
-        jnp.max(2 * jnp.sqrt(distance / bounds(transfer, "acceleration")[1])),
-        jnp.max(jnp.cbrt(32 * distance / bounds(transfer, "jerk")[1])),
-        jnp.max(jnp.cbrt(32 * jnp.abs(mass @ travel) * per_force_rate)),
-    ]
-    return Scales(length, jnp.stack(times).max())
-
-
-def _poles(transfer: Transfer) -> Array:
-    ends = jnp.stack([transfer.start, transfer.target])
-    return jax.vmap(lambda q: linearize(transfer.system, q).poles)(ends).ravel()
-
-
-@quick_jit
-def time_scales(transfer: Transfer) -> tuple[Scales, Array]:
-    """The scales of the search, and the fastest rate of the system's own motion."""
-    scales, rates = natural_scales(transfer), jnp.abs(_poles(transfer))
-    fastest = rates.max()
-    if transfer.num_inputs < transfer.num_coordinates:
-        # However strong the inputs, they must wait for the free coordinates to swing.
-        slowest = jnp.min(jnp.where(rates > 0.2 * fastest, rates, jnp.inf))
-        scales = scales._replace(
-            time=jnp.maximum(scales.time, jnp.minimum(2 / slowest, 10 * scales.time))
-        )
-    return scales, fastest
 
 
 def start_patterns(count: int, coordinates: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,59 +1,109 @@
 """Find the input that gives a wanted generalised force."""
 
-from typing import TYPE_CHECKING
+import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..compiler._program import Program
-from ._equations import Input, Vector, applied_force, inverse_dynamics
+from ._equations import (
+    AbstractDynamics,
+    Input,
+    Vector,
+    applied_force,
+    inertia,
+    inverse_dynamics,
+)
 
-if TYPE_CHECKING:
-    from ._system import System
+# A residual below this power of the precision is rounding: 7e-11, or 3e-5 in float32.
+_SOLVED = 0.65
+# An equilibrium typed to this share of itself, such as pi, is still one.
+_TYPED = 1e-6
 
 
 def input_jacobian(
-    system: "System", q: Vector, u: Input
+    system: AbstractDynamics, q: Vector, u: Input
 ) -> Float[Array, "coordinates inputs"]:
     return jax.jacfwd(applied_force, 2)(system, q, u)
 
 
-def is_affine(system: "System", coordinates: int) -> bool:
+def is_affine(system: AbstractDynamics, coordinates: int) -> bool:
     """Whether the force is, by its formula, affine in the input."""
-    if system.actuation is None:
+    if not system._has("actuation"):
         return True
     q, u = jnp.zeros(coordinates), jnp.zeros(system.num_inputs or coordinates)
     return not Program(input_jacobian, system, q, u).reads(2)
 
 
-def newton_step(system: "System", q: Vector, force: Vector, u: Input) -> Input:
+def _force_weights(system: AbstractDynamics, q: Vector) -> Vector:
+    """Factors that put the generalised forces in like units; the largest is 1."""
+    if len(q) == 1:
+        return jnp.ones_like(q)
+    root = lax.stop_gradient(jnp.sqrt(jnp.abs(inertia(system, q))))
+    return jnp.where(root > 0, root.min() / root, 1.0)
+
+
+def newton_step(system: AbstractDynamics, q: Vector, force: Vector, u: Input) -> Input:
     """One step towards `force`, for as many inputs as coordinates; exact if affine."""
     jacobian = input_jacobian(system, q, u)
     residual = force - applied_force(system, q, u)
     if len(u) == 1:
         return u + residual / jacobian[0]
-    return u + jnp.linalg.solve(jacobian, residual)
+    weights = _force_weights(system, q)
+    return u + jnp.linalg.solve(weights[:, None] * jacobian, weights * residual)
 
 
 def gives_force(
-    system: "System", q: Vector, force: Vector, u: Input
+    system: AbstractDynamics, q: Vector, force: Vector, u: Input
 ) -> Bool[Array, ""]:
     """Whether `u` gives `force` to within the rounding of the terms involved."""
     by_q, by_u = jax.jacfwd(applied_force, (1, 2))(system, q, u)
     size = jnp.abs(force) + jnp.abs(by_u) @ jnp.abs(u) + jnp.abs(by_q) @ jnp.abs(q)
-    tolerance = jnp.finfo(q.dtype).eps ** 0.65 * jnp.max(size)
-    return jnp.all(jnp.abs(force - applied_force(system, q, u)) <= tolerance)
+    weights = _force_weights(system, q)
+    tolerance = jnp.finfo(q.dtype).eps ** _SOLVED * jnp.max(weights * size)
+    return jnp.all(weights * jnp.abs(force - applied_force(system, q, u)) <= tolerance)
 
 
-def _least_squares_step(system: "System", q: Vector, force: Vector, u: Input) -> Input:
+def input_per_force(
+    system: AbstractDynamics, q: Vector, u: Input
+) -> Float[Array, "inputs coordinates"]:
+    """The pseudo-inverse of the actuation's Jacobian, with no rank lost to the units."""
     jacobian = input_jacobian(system, q, u)
-    inverse = jnp.linalg.pinv(jnp.where(jnp.isfinite(jacobian), jacobian, 0.0))
-    return inverse @ (force - applied_force(system, q, u))
+    jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0.0)
+    rows = _force_weights(system, q)
+    columns = lax.stop_gradient(jnp.abs(rows[:, None] * jacobian).max(axis=0))
+    if len(u) > len(
+        q
+    ):  # Spare inputs go to the least sum of squares, in their own units.
+        columns = jnp.full_like(columns, columns.max())
+    columns = jnp.where(columns > 0, columns, 1.0)
+    inverse = jnp.linalg.pinv(rows[:, None] * jacobian / columns[None])
+    return inverse * rows[None] / columns[:, None]
 
 
-def _search(system: "System", q: Vector, force: Vector, u: Input, low, high) -> Input:
+def _least_squares_step(
+    system: AbstractDynamics, q: Vector, force: Vector, u: Input
+) -> Input:
+    return input_per_force(system, q, u) @ (force - applied_force(system, q, u))
+
+
+def _miss(system: AbstractDynamics, q: Vector, force: Vector, inputs: Array) -> Array:
+    """How far each row of `inputs` is from giving `force`."""
+    gaps = jax.vmap(lambda u: applied_force(system, q, u) - force)(inputs)
+    gaps = jnp.abs(gaps) * _force_weights(system, q)[None]
+    largest = gaps.max(axis=1, keepdims=True)
+    norms = largest[:, 0] * jnp.linalg.norm(
+        gaps / jnp.where(largest > 0, largest, 1), axis=1
+    )
+    return jnp.where(jnp.isnan(norms), jnp.inf, norms)
+
+
+def _search(
+    system: AbstractDynamics, q: Vector, force: Vector, u: Input, low, high
+) -> Input:
     """Damped Gauss-Newton from `u`. Spare inputs are used to stay inside the limits."""
     lengths = 0.25 ** jnp.arange(8.0)
 
@@ -61,24 +111,28 @@ def _search(system: "System", q: Vector, force: Vector, u: Input, low, high) -> 
         trials = u + jnp.outer(lengths, _least_squares_step(system, q, force, u))
         if len(u) > len(q):
             trials = jax.vmap(lambda u: jnp.clip(u, low, high))(trials)
-        miss = jax.vmap(lambda u: jnp.sum((applied_force(system, q, u) - force) ** 2))
-        return trials[jnp.argmin(jnp.nan_to_num(miss(trials), nan=jnp.inf))]
+        return trials[jnp.argmin(_miss(system, q, force, trials))]
 
     return lax.fori_loop(0, 60 if len(u) <= len(q) else 500, iterate, u)
 
 
-def _best_root(system: "System", q: Vector, force: Vector, low, high) -> Input:
+def _best_root(system: AbstractDynamics, q: Vector, force: Vector, low, high) -> Input:
     """Of a nonlinear actuation's roots: inside the limits, responsive, and small."""
     bounded = jnp.isfinite(low) & jnp.isfinite(high)
     ones = jnp.ones_like(low)
     like_q = q if q.shape == low.shape else 0 * ones
-    seeds = [like_q, *(size * ones for size in (0.0, 1.0, -1.0, 1e3, 1e-3))]
+    seeds = [like_q, *(size * ones for size in (0.0, 1.0, -1.0))]
+    # The inputs' units are unknown, so sizes from all over the floats' range are tried.
+    decades = math.log10(jnp.finfo(low.dtype).max) / 4
+    sizes = np.logspace(-decades, decades, round(8 * decades)).astype(low.dtype)
+    for trials in (jnp.outer(sizes, ones), jnp.outer(-sizes, ones)):
+        seeds.append(trials[jnp.argmin(_miss(system, q, force, trials))])
     seeds += [jnp.where(bounded, low + s * (high - low), s) for s in (0.25, 0.75)]
 
     def attempt(seed: Input) -> tuple[Input, Array, Array]:
         u = _search(system, q, force, seed, low, high)
         inside = jnp.all((u >= low) & (u <= high))
-        response = jnp.linalg.norm(input_jacobian(system, q, u))
+        response = jnp.abs(input_jacobian(system, q, u)).max()
         return u, gives_force(system, q, force, u) * (1 + inside), response
 
     roots, grade, response = jax.vmap(attempt)(jnp.stack(seeds))
@@ -88,20 +142,19 @@ def _best_root(system: "System", q: Vector, force: Vector, low, high) -> Input:
 
 
 def holding_input(
-    system: "System", q: Vector, low: Input, high: Input
+    system: AbstractDynamics, q: Vector, low: Input, high: Input
 ) -> tuple[Input, Bool[Array, ""]]:
     """The input that keeps the system at rest at `q`, and whether there is one."""
     rest = jnp.zeros_like(q)
     at_rest = lambda q: inverse_dynamics(system, q, rest, rest)
     force = at_rest(q)
-    if system.actuation is None:
+    if not system._has("actuation"):
         return force, jnp.all(jnp.isfinite(force))
     u = jnp.zeros_like(low)
     if len(u) > len(q) or not is_affine(system, len(q)):
         u = _best_root(*lax.stop_gradient((system, q, force, low, high)))
     # The last step carries the derivatives.
     u = u + _least_squares_step(system, q, force, u)
-    # An equilibrium typed in rounded digits, such as pi, is still one.
-    slack = 1e-6 * jnp.abs(jax.jacfwd(at_rest)(q)) @ jnp.abs(q)
+    slack = _TYPED * jnp.abs(jax.jacfwd(at_rest)(q)) @ jnp.abs(q)
     nearly = jnp.all(jnp.abs(force - applied_force(system, q, u)) <= slack)
     return u, nearly | gives_force(system, q, force, u)

@@ -1,45 +1,41 @@
 """The Euler-Lagrange equations of a system at one state, by autodiff."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from equinox import AbstractVar
+from jaxtyping import Array, Float, PyTree
 
-if TYPE_CHECKING:
-    from ._system import System
+from .._module import AbstractValue
+from ..compiler._function import Function, call_traced
 
 Vector: TypeAlias = Float[Array, " coordinates"]
 Matrix: TypeAlias = Float[Array, "coordinates coordinates"]
 Input: TypeAlias = Float[Array, " inputs"]
 
 
-def call_traced(name: str, function: Callable, *args: Any) -> Array:
-    """Call a user's function, and explain the ways in which that commonly fails."""
-    try:
-        result = function(*args)
-    except jax.errors.TracerBoolConversionError as error:
-        raise TypeError(
-            f"`{name}` branches on a traced value. Use jax.numpy.where, minimum or "
-            "maximum in place of Python's if, min or max."
-        ) from error
-    except (
-        jax.errors.TracerArrayConversionError,
-        jax.errors.ConcretizationTypeError,
-    ) as error:
-        raise TypeError(
-            f"`{name}` calls numpy or math, which JAX cannot differentiate. Write it "
-            "with jax.numpy: jnp.sin in place of np.sin or math.sin, and so on."
-        ) from error
-    if result is None:
-        raise TypeError(f"`{name}` returned None. Does it lack a `return`?")
-    return jnp.asarray(result)
+class AbstractDynamics(AbstractValue):
+    """What the equations need of a system."""
+
+    # By role: "lagrangian", and any of "rayleigh", "actuation" and "drawing".
+    _functions: AbstractVar[dict[str, Function]]
+    params: AbstractVar[PyTree]
+    num_inputs: AbstractVar[int | None]
+    coordinate_labels: AbstractVar[tuple[str, ...] | None]
+
+    def _has(self, role: str) -> bool:
+        return role in self._functions
+
+    def _call(self, role: str, *args: Array) -> Array:
+        return call_traced(role, self._functions[role], *args, self.params)
 
 
-def _scalar(name: str, system: "System", q: Vector, v: Vector) -> Float[Array, ""]:
-    value = call_traced(name, getattr(system, name), q, v, system.params)
+def _scalar(
+    name: str, system: AbstractDynamics, q: Vector, v: Vector
+) -> Float[Array, ""]:
+    value = system._call(name, q, v)
     if value.size != 1 or jnp.iscomplexobj(value):
         raise ValueError(
             f"`{name}` must return a real scalar, but returned {value.dtype} of shape "
@@ -48,16 +44,16 @@ def _scalar(name: str, system: "System", q: Vector, v: Vector) -> Float[Array, "
     return value.reshape(()).astype(q.dtype)
 
 
-def check_coordinate_count(system: "System", count: int, name: str) -> None:
+def check_coordinate_count(system: AbstractDynamics, count: int, name: str) -> None:
     """Raise unless the system's functions take `count` coordinates."""
     problem = f"`{name}` has {count} coordinates, which does not fit the system"
     labels = system.coordinate_labels
     if labels is not None and len(labels) != count:
         raise ValueError(f"{problem}: it has {len(labels)}.")
     for role in ("lagrangian", "rayleigh"):
-        function = getattr(system, role)
-        if function is None:
+        if not system._has(role):
             continue
+        function = system._functions[role].original
         try:
             ones = jnp.ones(count)
             jax.eval_shape(lambda q, role=role: _scalar(role, system, q, q), ones)
@@ -75,34 +71,41 @@ def check_coordinate_count(system: "System", count: int, name: str) -> None:
                 jax.eval_shape(probe, system.params)
         except IndexError as error:
             raise ValueError(f"{problem}: in `{role}`, {error}.") from error
-        except (AttributeError, TypeError):  # It needs JAX's own arrays.
+        except Exception:  # It needs JAX's own arrays, or has changed since its trace.
             pass
 
 
-def _momentum(system: "System", q: Vector, v: Vector) -> Vector:
+def _momentum(system: AbstractDynamics, q: Vector, v: Vector) -> Vector:
     return jax.grad(_scalar, 3)("lagrangian", system, q, v)
 
 
-def mass_matrix(system: "System", q: Vector, v: Vector) -> Matrix:
+def mass_matrix(system: AbstractDynamics, q: Vector, v: Vector) -> Matrix:
     return jax.jacfwd(_momentum, 2)(system, q, v)
 
 
-def energy(system: "System", q: Vector, v: Vector) -> Float[Array, ""]:
+def energy(system: AbstractDynamics, q: Vector, v: Vector) -> Float[Array, ""]:
     return v @ _momentum(system, q, v) - _scalar("lagrangian", system, q, v)
 
 
-def inverse_dynamics(system: "System", q: Vector, v: Vector, a: Vector) -> Vector:
+def drag(system: AbstractDynamics, q: Vector, v: Vector) -> Vector:
+    """The force that overcomes the dissipation."""
+    if not system._has("rayleigh"):
+        return jnp.zeros_like(v)
+    return jax.grad(_scalar, 3)("rayleigh", system, q, v)
+
+
+def inverse_dynamics(
+    system: AbstractDynamics, q: Vector, v: Vector, a: Vector
+) -> Vector:
     force = jax.jvp(lambda q, v: _momentum(system, q, v), (q, v), (v, a))[1]
     force -= jax.grad(_scalar, 2)("lagrangian", system, q, v)
-    if system.rayleigh is not None:
-        force += jax.grad(_scalar, 3)("rayleigh", system, q, v)
-    return force
+    return force + drag(system, q, v) if system._has("rayleigh") else force
 
 
-def applied_force(system: "System", q: Vector, u: Input) -> Vector:
-    if system.actuation is None:
+def applied_force(system: AbstractDynamics, q: Vector, u: Input) -> Vector:
+    if not system._has("actuation"):
         return u
-    force = call_traced("actuation", system.actuation, q, u, system.params)
+    force = system._call("actuation", q, u)
     if force.size != q.size:
         raise ValueError(
             f"`actuation` must return {q.size} generalised forces, one for each "
@@ -111,7 +114,7 @@ def applied_force(system: "System", q: Vector, u: Input) -> Vector:
     return force.reshape(q.shape).astype(q.dtype)
 
 
-def _solve_unrolled(matrix: Matrix, vector: Vector) -> Vector:
+def _eliminate(matrix: Matrix, vector: Vector) -> tuple[list, list]:
     """Symmetric elimination in scalars. A mass matrix is definite: no pivoting."""
     size = len(vector)
     rows, rest = [list(row) for row in matrix], list(vector)
@@ -121,25 +124,50 @@ def _solve_unrolled(matrix: Matrix, vector: Vector) -> Vector:
             rest[i] -= ratio * rest[k]
             for j in range(i, size):
                 rows[i][j] -= ratio * rows[k][j]
-    for k in reversed(range(size)):
-        for j in range(k + 1, size):
+    return rows, rest
+
+
+def _solve_unrolled(matrix: Matrix, vector: Vector) -> Vector:
+    rows, rest = _eliminate(matrix, vector)
+    for k in reversed(range(len(rest))):
+        for j in range(k + 1, len(rest)):
             rest[k] -= rows[k][j] * rest[j]
         rest[k] /= rows[k][k]
     return jnp.stack(rest)
 
 
+def has_positive_mass(system: AbstractDynamics, q: Vector, v: Vector) -> Array:
+    """Whether the mass matrix is positive definite, in code that vectorises."""
+    rows, _ = _eliminate(mass_matrix(system, q, v), v)
+    return jnp.all(jnp.stack([row[k] > 0 for k, row in enumerate(rows)]))
+
+
+def inertia(system: AbstractDynamics, q: Vector) -> Vector:
+    """The mass matrix's diagonal. Its root puts all coordinates in like units."""
+    return jnp.diag(mass_matrix(system, q, jnp.zeros_like(q)))
+
+
+def solve_mass(matrix: Matrix, right: Array) -> Array:
+    """Solve with the coordinates in like units, so that pivoting does not hang on theirs."""
+    root = jax.lax.stop_gradient(jnp.sqrt(jnp.abs(jnp.diagonal(matrix, 0, -2, -1))))
+    root = jnp.where(root > 0, root, 1.0)[..., None]
+    column = right[..., None] if right.ndim < matrix.ndim else right
+    unit = matrix / root / root.swapaxes(-1, -2)
+    return (jnp.linalg.solve(unit, column / root) / root).reshape(right.shape)
+
+
 def acceleration(
-    system: "System", q: Vector, v: Vector, u: Input, *, unroll: bool = False
+    system: AbstractDynamics, q: Vector, v: Vector, u: Input, *, unroll: bool = False
 ) -> Vector:
     bias = inverse_dynamics(system, q, v, jnp.zeros_like(q))
-    solve = _solve_unrolled if unroll else jnp.linalg.solve
+    solve = _solve_unrolled if unroll else solve_mass
     return solve(mass_matrix(system, q, v), applied_force(system, q, u) - bias)
 
 
 def definiteness(matrix: Matrix) -> Float[Array, ""]:
     """A mass matrix's least eigenvalue, whatever the units; 0 if singular, at most 1."""
     diagonal = jnp.diag(matrix)
-    scale = jnp.sqrt(jnp.outer(diagonal, diagonal))
+    scale = jnp.outer(jnp.sqrt(diagonal), jnp.sqrt(diagonal))
     usable = jnp.all(diagonal > 0) & jnp.all(jnp.isfinite(matrix))
     unit = jnp.where(usable, matrix / scale, 0.0)
     return jnp.linalg.eigvalsh(unit)[0]

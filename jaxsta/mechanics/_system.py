@@ -10,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, PyTree
 
-from .._arguments import as_count, as_floats, as_vector, has_tracer
+from .._arguments import as_count, as_floats, as_vector, float_type, has_tracer
 from .._report import AbstractReport, Rows, numbers
-from ..compiler._captured import captured
+from ..compiler._cache import compiled, quick_jit
+from ..compiler._function import Function
 from . import _equations as equations
 from ._actuation import holding_input
 from ._equations import Matrix, Vector
+from ._params import as_params, register_dataclasses
 
 
 class Linearization(AbstractReport):
@@ -30,7 +32,9 @@ class Linearization(AbstractReport):
         """The eigenvalues of the first-order system, the least stable first."""
         zero = jnp.zeros_like(self.M)
         identity = jnp.broadcast_to(jnp.eye(zero.shape[-1]), zero.shape)
-        stiffness, damping = (-jnp.linalg.solve(self.M, x) for x in (self.K, self.D))
+        stiffness, damping = (
+            -equations.solve_mass(self.M, x) for x in (self.K, self.D)
+        )
         matrix = jnp.block([[zero, identity], [stiffness, damping]])
         return jnp.sort(jnp.linalg.eigvals(matrix))[..., ::-1]
 
@@ -39,24 +43,6 @@ class Linearization(AbstractReport):
             return None
         rows = [(name, " ".join(map(numbers, getattr(self, name)))) for name in "MDK"]
         return [*rows, ("poles", numbers(self.poles))]
-
-
-def _is_typed_array(x: Any) -> bool:
-    """Whether `x` is a list or tuple of numbers, perhaps nested."""
-    number = lambda x: isinstance(x, int | float) or (eqx.is_array(x) and x.ndim == 0)
-    plain = lambda x: number(x) or _is_typed_array(x)
-    return type(x) in (list, tuple) and len(x) > 0 and all(map(plain, x))
-
-
-def is_one_parameter(x: Any, params: PyTree) -> bool:
-    """Whether part of `params` is an array as people type one. An outermost tuple is not."""
-    return _is_typed_array(x) and not (x is params and type(x) is tuple)
-
-
-def as_params(params: PyTree) -> PyTree:
-    convert = lambda path, x: as_floats(f"params{jax.tree_util.keystr(path)}", x)
-    is_leaf = lambda x: is_one_parameter(x, params)
-    return jax.tree.map_with_path(convert, params, is_leaf=is_leaf)
 
 
 def _as_labels(name: str, labels: Sequence[str] | None) -> tuple[str, ...] | None:
@@ -68,8 +54,8 @@ def _as_labels(name: str, labels: Sequence[str] | None) -> tuple[str, ...] | Non
     return result
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _at_each(equation: Callable, system: "System", *arrays: Array) -> Array:
+@compiled("equation")
+def _at_each(system: "System", *arrays: Array, equation: Callable) -> Array:
     """Apply an equation of one state over the arrays' shared leading axes."""
     equations.check_coordinate_count(system, arrays[0].shape[-1], "q")
     batch = jnp.broadcast_shapes(*(x.shape[:-1] for x in arrays))
@@ -84,7 +70,7 @@ def _checked_acceleration(system: "System", q: Vector, v: Vector, u: Array):
     return equations.acceleration(system, q, v, u), singular
 
 
-@jax.jit
+@quick_jit
 def linearize(system: "System", q: Vector) -> Linearization:
     equations.check_coordinate_count(system, len(q), "q")
     unlimited = jnp.full(system.num_inputs or len(q), jnp.inf)
@@ -98,30 +84,36 @@ def linearize(system: "System", q: Vector) -> Linearization:
     return Linearization(*jax.jacfwd(imbalance, (2, 1, 0))(q, rest, rest))
 
 
-class System(eqx.Module):
+def _original(role: str) -> Any:
+    return property(lambda x: x._functions[role].original if x._has(role) else None)
+
+
+class System(equations.AbstractDynamics):
     """A mechanical system: d/dt dL/dv - dL/dq + dP/dv = actuation(q, u, p).
 
     Args:
         lagrangian: L(q, v, p), written with `jax.numpy`.
         rayleigh: the dissipation function P(q, v, p).
-        params: `p`, any pytree of numbers. It can be differentiated and batched.
+        params: `p`, any pytree or dataclass of numbers. It can be differentiated and batched.
         actuation: the generalised forces, as a function of (q, u, p); `u` by default.
         num_inputs: the length of `u`; by default the number of coordinates.
         coordinate_labels, input_labels: names and units, such as "r [m]".
         drawing: for animations, (q, p) -> the (x, y) points of a chain of rods.
 
-    The methods take any leading axes on their arrays.
+    The functions are traced at the system's first use, and keep the values that they
+    read then. The methods take any leading axes on their arrays.
     """
 
-    lagrangian: Callable = eqx.field(static=True)
-    rayleigh: Callable | None = eqx.field(static=True)
     params: PyTree
-    actuation: Callable | None = eqx.field(static=True)
+    _functions: dict[str, Function]
     num_inputs: int | None = eqx.field(static=True)
     coordinate_labels: tuple[str, ...] | None = eqx.field(static=True)
     input_labels: tuple[str, ...] | None = eqx.field(static=True)
-    drawing: Callable | None = eqx.field(static=True)
-    _captured: str = eqx.field(static=True, repr=False)
+
+    lagrangian = _original("lagrangian")
+    rayleigh = _original("rayleigh")
+    actuation = _original("actuation")
+    drawing = _original("drawing")
 
     def __init__(
         self,
@@ -135,6 +127,7 @@ class System(eqx.Module):
         input_labels: Sequence[str] | None = None,
         drawing: Callable | None = None,
     ):
+        functions = {}
         for name, function, arguments in (
             ("lagrangian", lagrangian, "q, v, p"),
             ("rayleigh", rayleigh, "q, v, p"),
@@ -148,15 +141,40 @@ class System(eqx.Module):
                     f"`{name}` must be a function of ({arguments}), but got "
                     f"{type(function).__name__}."
                 )
-        self.lagrangian, self.rayleigh = lagrangian, rayleigh
-        self.actuation, self.drawing = actuation, drawing
-        self._captured = captured(lagrangian, rayleigh, actuation, drawing)
+            if function is not None:
+                functions[name] = Function.of(function)
+        self._functions = functions
         self.params = as_params(params)
         if num_inputs is not None:
             num_inputs = as_count("num_inputs", num_inputs)
         self.num_inputs = num_inputs
         self.coordinate_labels = _as_labels("coordinate_labels", coordinate_labels)
         self.input_labels = _as_labels("input_labels", input_labels)
+
+    def __setstate__(self, state: dict) -> None:
+        register_dataclasses(state["params"])  # A new process has not met them.
+        vars(self).update(state)
+
+    def _used_on(self, coordinates: int) -> "System":
+        """The system to give to compiled code: its functions are traced by now."""
+        q = np.zeros(coordinates, float_type())
+        u = np.zeros(self.num_inputs or coordinates, float_type())
+        arguments = {"actuation": (q, u), "drawing": (q,)}
+        functions = {
+            role: function.used_on(*arguments.get(role, (q, q)), self.params)
+            for role, function in self._functions.items()
+        }
+        if all(functions[role] is x for role, x in self._functions.items()):
+            return self
+        return eqx.tree_at(lambda x: x._functions, self, functions)
+
+    def _with_params(self, params: PyTree) -> "System":
+        result = object.__new__(type(self))
+        vars(result).update(vars(self), params=params)
+        return result
+
+    def _apply(self, equation: Callable, *arrays: Array) -> Any:
+        return _at_each(self._used_on(arrays[0].shape[-1]), *arrays, equation=equation)
 
     def _arrays(self, **named: Any) -> list[Array]:
         arrays = {name: as_floats(name, x) for name, x in named.items()}
@@ -174,12 +192,12 @@ class System(eqx.Module):
 
     def inverse_dynamics(self, q: Any, v: Any, a: Any) -> Float[Array, "*batch n"]:
         """The generalised forces that give the acceleration `a`."""
-        return _at_each(equations.inverse_dynamics, self, *self._arrays(q=q, v=v, a=a))
+        return self._apply(equations.inverse_dynamics, *self._arrays(q=q, v=v, a=a))
 
     def acceleration(self, q: Any, v: Any, u: Any) -> Float[Array, "*batch n"]:
         """The acceleration under the input `u`."""
         arrays = self._arrays(q=q, v=v, u=u)
-        result, singular = _at_each(_checked_acceleration, self, *arrays)
+        result, singular = self._apply(_checked_acceleration, *arrays)
         if not has_tracer((result, singular)) and np.any(singular):
             where = np.broadcast_to(arrays[0], result.shape)[np.asarray(singular)][0]
             raise ValueError(singular_message("q", where))
@@ -187,15 +205,16 @@ class System(eqx.Module):
 
     def energy(self, q: Any, v: Any) -> Float[Array, "*batch"]:
         """The energy v . dL/dv - L."""
-        return _at_each(equations.energy, self, *self._arrays(q=q, v=v))
+        return self._apply(equations.energy, *self._arrays(q=q, v=v))
 
     def mass_matrix(self, q: Any) -> Float[Array, "*batch n n"]:
         """The second derivative of L in v, at rest."""
-        return _at_each(equations.mass_matrix, self, *self._arrays(q=q, v=0.0))
+        return self._apply(equations.mass_matrix, *self._arrays(q=q, v=0.0))
 
     def linearize(self, q: Any) -> Linearization:
         """Small motions about rest at `q`, under the constant input that holds it."""
-        result = linearize(self, as_vector("q", q))
+        q = as_vector("q", q)
+        result = linearize(self._used_on(len(q)), q)
         if not has_tracer(result) and equations.is_singular(result.M):
             raise ValueError(singular_message("q", q))
         return result

@@ -9,13 +9,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arguments import as_vector, check_channels, check_type, has_tracer
-from .._report import numbers
-from ..compiler._backend import quick_jit
+from .._report import digits_apart, numbers
+from ..compiler._cache import quick_jit
 from . import _equations as equations
 from ._actuation import holding_input
 from ._equations import Vector
 from ._limits import QUANTITIES, Limits
 from ._system import System, singular_message
+
+# An end that was meant to lie on a limit may be this far off, as 0.1 + 0.2 is from 0.3.
+_LAST_BITS = 4
 
 
 class Transfer(eqx.Module):
@@ -32,8 +35,8 @@ class Transfer(eqx.Module):
         check_type("system", system, System, "Wrap the Lagrangian in sta.System.")
         limits = Limits() if limits is None else limits
         check_type("limits", limits, Limits, "Use sta.Limits(max_input=...).")
-        self.system, self.limits = system, limits
         self.start, self.target = as_vector("start", start), as_vector("target", target)
+        self.system, self.limits = system._used_on(len(self.start)), limits
         self._check_shapes()
         self._check_ends()
 
@@ -79,10 +82,14 @@ class Transfer(eqx.Module):
             if is_singular:
                 raise ValueError(singular_message(name, q))
             for side, sign, limit in (("min", -1, low), ("max", 1, high)):
-                if limit is not None and np.any(sign * (q - np.asarray(limit)) > 0):
+                rounding = _LAST_BITS * np.finfo(q.dtype).eps * np.abs(q)
+                if limit is not None and np.any(
+                    sign * (q - np.asarray(limit)) > rounding
+                ):
+                    digits = digits_apart(q, limit)
                     raise ValueError(
-                        f"`{name}` = {numbers(q)} lies beyond `{side}_position` = "
-                        f"{numbers(limit)}. Move it, or widen the limit."
+                        f"`{name}` = {numbers(q, digits)} lies beyond `{side}_position` = "
+                        f"{numbers(limit, digits)}. Move it, or widen the limit."
                     )
 
 
@@ -130,32 +137,6 @@ def bounds(transfer: Transfer, quantity: str) -> tuple[Array, Array]:
     return jnp.full(count, low, dtype), jnp.full(count, high, dtype)
 
 
-def limit_size(transfer: Transfer, quantity: str) -> Float[Array, " channels"]:
-    """A channel's larger finite bound, or for a position the length of the move."""
-    if quantity == "position":
-        size = jnp.abs(transfer.target - transfer.start)
-        size = jnp.where(size > 0, size, size.max())
-    else:
-        both = jnp.abs(jnp.stack(bounds(transfer, quantity)))
-        size = jnp.where(jnp.isfinite(both), both, 0.0).max(axis=0)
-    return jax.lax.stop_gradient(jnp.where(size > 0, size, 1.0))
-
-
-def excess(
-    transfer: Transfer, quantity: str, value: Float[Array, " channels"]
-) -> Float[Array, "2 channels"]:
-    """How far `value` is below and above its limits, in units of their size.
-
-    Negative inside the limits, and -1 where there is none.
-    """
-    sides = []
-    for sign, limit in zip((-1, 1), bounds(transfer, quantity)):
-        finite = ~jnp.isinf(limit)
-        beyond = sign * (value - jnp.where(finite, limit, 0.0))
-        sides.append(jnp.where(finite, beyond / limit_size(transfer, quantity), -1.0))
-    return jnp.stack(sides)
-
-
 @quick_jit
 def holding_inputs(
     transfer: Transfer,
@@ -163,8 +144,3 @@ def holding_inputs(
     """The inputs that hold the start and the target, and whether they exist."""
     hold = lambda q: holding_input(transfer.system, q, *bounds(transfer, "input"))
     return jax.vmap(hold)(jnp.stack([transfer.start, transfer.target]))
-
-
-def slack() -> float:
-    """The share of a limit's size by which rounding may overstep it."""
-    return 1e-9 if jnp.result_type(float) == np.float64 else 1e-5

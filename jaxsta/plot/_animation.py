@@ -79,11 +79,10 @@ def animate(
             "The system of `protocol` has no `drawing`. Give sta.System one: a function "
             "from (q, p) to the (x, y) points of a chain of rods."
         )
-    drawing, frames = system.drawing, as_count("frames", frames, 2)
+    frames = as_count("frames", frames, 2)
     delay = 1000 * float(as_positive("seconds", seconds)) / frames
-    draw = jax.vmap(
-        lambda q, p: jax.numpy.asarray(drawing(q, p)).reshape(-1, 2), (0, None)
-    )
+    chain_at = lambda q, p: system._with_params(p)._call("drawing", q).reshape(-1, 2)
+    draw = jax.vmap(chain_at, (0, None))
     run = simulate(protocol, times=frames)
     cloud = np.zeros((0, frames, 2))
     if ensemble is not None:

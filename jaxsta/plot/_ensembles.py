@@ -6,10 +6,14 @@ import numpy as np
 
 from .._arguments import check_type
 from ..simulation._ensemble import is_distribution, sources
-from ..simulation._sweep import SweepResult
+from ..simulation._result import SweepResult
 from ._axes import axes_for, axis_label
 
-_ERRORS = {"energy_error": ("energy error [%]", 100), "state_error": ("state error", 1)}
+_ERRORS = {
+    "energy_error": ("energy error [%]", 100),
+    "state_error": ("state error", 1),
+    "scaled_error": ("scaled error", 1),
+}
 _NEEDS_MEMBERS = "Use sta.sweep(protocol, ensemble), without summary_only."
 
 
@@ -42,6 +46,8 @@ def error_map(
     check_type("result", result, SweepResult, _NEEDS_MEMBERS)
     if error not in _ERRORS:
         raise ValueError(f"`error` must be one of {tuple(_ERRORS)}, not {error!r}.")
+    if getattr(result, error) is None:
+        raise ValueError(f"`result` was saved without its {error}. Sweep it again.")
     varied, (title, factor) = _varied(result), _ERRORS[error]
     if len(varied) not in (1, 2):
         raise ValueError(

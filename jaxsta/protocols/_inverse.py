@@ -1,20 +1,22 @@
 """Protocols that prescribe the motion and work out the input from it."""
 
 import abc
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from equinox import AbstractVar
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from ..compiler._captured import PlainFunction
+from .._arguments import float_type
+from ..compiler._cache import compiled
+from ..compiler._function import Function, call_traced
 from ..mechanics._actuation import newton_step
-from ..mechanics._equations import Input, call_traced, inverse_dynamics
+from ..mechanics._equations import Input, inverse_dynamics
 from ..mechanics._transfer import Transfer
 from ._base import AbstractProtocol, Free, Motion, Time, as_times, at_each_time
 from ._shapes import bumps, derivatives
@@ -48,10 +50,10 @@ class AbstractInverseProtocol(AbstractProtocol):
         return self._input_for(self._motion(t, segment), t)
 
     def input(self, t: Any) -> Float[Array, "*times inputs"]:
-        return _evaluate(self, as_times(t), True)
+        return _evaluate(self, as_times(t), wants_input=True)
 
     def reference(self, t: Any) -> Motion:
-        return _evaluate(self, as_times(t), False)
+        return _evaluate(self, as_times(t), wants_input=False)
 
     def avoids_kinks(self, state: Any) -> bool:
         return True
@@ -60,8 +62,8 @@ class AbstractInverseProtocol(AbstractProtocol):
         return {}
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _evaluate(protocol: AbstractInverseProtocol, t: Array, wants_input: bool) -> Any:
+@compiled("wants_input")
+def _evaluate(protocol: AbstractInverseProtocol, t: Array, *, wants_input: bool) -> Any:
     def one(t: Time) -> Any:
         early, late = t < 0, t > protocol.duration
         t = jnp.where(early, 0.0, jnp.where(late, protocol.duration, t))
@@ -72,6 +74,10 @@ def _evaluate(protocol: AbstractInverseProtocol, t: Array, wants_input: bool) ->
         return protocol._input_for(motion, t) if wants_input else motion
 
     return at_each_time(one, t)
+
+
+def as_function(shape: Callable) -> Function:
+    return Function.of(shape).used_on(np.zeros((), float_type()))
 
 
 class Shortcut(AbstractInverseProtocol):
@@ -98,19 +104,19 @@ class Shortcut(AbstractInverseProtocol):
     ):
         self.transfer, self.duration, self.detour = transfer, duration, detour
         is_data = all(map(eqx.is_array, jax.tree.leaves(shape)))
-        self._shape = shape if is_data else PlainFunction(shape)
+        self._shape = shape if is_data else as_function(shape)
         self.branch, self.status = None, jnp.int32(0)
 
     @property
     def shape(self) -> Callable:
         shape = self._shape
-        return shape.function if isinstance(shape, PlainFunction) else shape
+        return shape.original if isinstance(shape, Function) else shape
 
     def _motion(self, t: Time, segment: Time) -> Motion:
         transfer = self.transfer
 
         def position(s: Array) -> Array:
-            share = call_traced("shape", self.shape, s).squeeze()
+            share = call_traced("shape", self._shape, s).squeeze()
             q = transfer.start + (transfer.target - transfer.start) * share
             return q if self.detour is None else q + bumps(self.detour, s)
 

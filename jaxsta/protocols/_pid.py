@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -17,6 +16,7 @@ from .._arguments import (
     per_channel,
 )
 from .._report import Rows
+from ..compiler._cache import quick_jit
 from ..mechanics._actuation import input_jacobian
 from ..mechanics._equations import Input, Vector, mass_matrix
 from ..mechanics._transfer import bounds
@@ -28,6 +28,7 @@ from ._base import (
     check_input_per_coordinate,
     check_open_loop,
 )
+from ._kept import kept
 from ._periods import count_periods
 
 
@@ -126,7 +127,7 @@ class PID(AbstractFeedback):
         return True
 
     def free_parameters(self) -> dict[str, Free]:
-        scales = _typical_gains(self)
+        scales = _typical_gains(kept(self))
         return {name: Free(low=0.0, scale=scale) for name, scale in scales.items()}
 
     def _details(self) -> Rows:
@@ -135,7 +136,7 @@ class PID(AbstractFeedback):
         return [*super()._details(), ("samples", sampling)]
 
 
-@jax.jit
+@quick_jit
 def _typical_gains(pid: PID) -> dict[str, Input]:
     """Gains that would put each channel's poles a tenth of the way to the sample rate."""
     system = pid.transfer.system

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arguments import as_floats, as_scalar, has_tracer, known_value
+from .._report import digits_apart, numbers
 from ..mechanics._equations import Input, Vector
 from ._base import (
     AbstractFeedback,
@@ -22,8 +23,10 @@ def as_measurement_time(t_measure: Any, duration: Time) -> Time:
     time = as_scalar("t_measure", t_measure)
     value, end = known_value(time), known_value(duration)
     if value is not None and end is not None and not 0 <= value < end:
+        digits = digits_apart(value, end)
         raise ValueError(
-            f"`t_measure` must lie in [0, {end:g}), inside the move, but got {value:g}."
+            f"`t_measure` must lie in [0, {numbers(end, digits)}), inside the move, but got "
+            f"{numbers(value, digits)}."
         )
     return time
 

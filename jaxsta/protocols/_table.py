@@ -8,14 +8,18 @@ import jax.numpy as jnp
 from equinox import AbstractVar
 from jaxtyping import Array, Float, PyTree
 
+from ..compiler._cache import compiled
 from ..mechanics._equations import Input
 from ._base import AbstractProtocol, Free, Motion, Time, as_times, at_each_time
 from ._shapes import derivatives, hermite
 
+# Up to this many, comparing with them all is quicker than bisecting.
+_FEW_TIMES = 256
+
 
 def find_interval(times: Float[Array, " points"], t: Time) -> Array:
     """The last interval that starts by `t`, ignoring empty ones that pad the end."""
-    method = "compare_all" if len(times) <= 256 else "scan"
+    method = "compare_all" if len(times) <= _FEW_TIMES else "scan"
     starts = jnp.where(times[:-1] < times[-1], times[:-1], jnp.inf)
     return jnp.maximum(jnp.searchsorted(starts, t, "right", method=method) - 1, 0)
 
@@ -94,14 +98,14 @@ def _by_phase(
     return jax.tree.map(choose, before, inside, after)
 
 
-@jax.jit
+@compiled()
 def _input(table: AbstractTable, t: Array) -> Array:
     during = lambda t: table.command(None, t, t)
     before, after = table.holding
     return at_each_time(lambda t: _by_phase(table, t, before, during, after), t)
 
 
-@jax.jit
+@compiled()
 def _reference(table: AbstractTable, t: Array) -> Motion:
     before, after = (table.transfer.start, 0.0, 0.0), (table.transfer.target, 0.0, 0.0)
     return at_each_time(lambda t: _by_phase(table, t, before, table.path, after), t)

@@ -2,31 +2,80 @@
 
 import dataclasses
 import hashlib
+import io
 import json
 import os
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from .._arguments import as_count, as_positive
 from .._files import atomic_write
+from ..compiler._function import Function
+from ..mechanics._system import System
+from ..protocols._base import AbstractProtocol
+from ._accuracy import Outcome
+from ._members import Holds, Members
+from ._result import Ends
+from ._statistics import Statistics, SweepSummary
+from ._tolerance import default_share
 
-_FORMAT, _VERSION = "jaxsta checkpoint", 1
+_FORMAT, _VERSION = "jaxsta checkpoint", 2
+# Their final states stand for the problem's code, whose trace differs between JAX's versions.
+_PROBE_MEMBERS = 16
+# Two solves that each meet a tolerance differ by no more than this many times it.
+_BOTH_ERRORS = 2
+_SYSTEM_FIELDS = (
+    *("lagrangian", "rayleigh", "params", "actuation", "num_inputs"),
+    *("coordinate_labels", "input_labels", "drawing"),
+)
+
+
+class Request(NamedTuple):
+    """All that decides a sweep's result."""
+
+    protocol: AbstractProtocol
+    members: Members
+    holds: Holds
+    size: int
+    tol: Any
+    steps: int | None
+    summary_only: bool
+
+    def digest(self, version: int) -> str:
+        # Version 1 wrote out its default, which was absolute.
+        default = default_share() if version == 1 else None
+        tol = default if self.tol is None else as_positive("tol", self.tol)
+        tol = (
+            tol
+            if tol is None
+            else float(np.asarray(tol, self.protocol.transfer.start.dtype))
+        )
+        return _digest(self._replace(tol=tol))
 
 
 def _digest(problem: PyTree) -> str:
-    """A hash of all the data of a problem. Functions show in its `probe` instead."""
+    """A hash of all the data of a problem. What goes into it is part of the format."""
     digest = hashlib.sha256()
 
     def add(x: Any) -> None:
-        if isinstance(x, eqx.Module):
+        if isinstance(x, Function):
+            digest.update(b"PlainFunction")
+        elif isinstance(x, eqx.Module):
             digest.update(type(x).__name__.encode())
-            names = (field.name for field in dataclasses.fields(x))
-            add([getattr(x, name) for name in names if name != "_captured"])
+            names = [field.name for field in dataclasses.fields(x)]
+            add(
+                [
+                    getattr(x, name)
+                    for name in (_SYSTEM_FIELDS if isinstance(x, System) else names)
+                ]
+            )
         elif isinstance(x, dict):
             add(sorted(x.items()))
         elif isinstance(x, list | tuple):
@@ -42,50 +91,87 @@ def _digest(problem: PyTree) -> str:
     return digest.hexdigest()
 
 
+def _read_block(path: Path) -> tuple[list[np.ndarray], str | None]:
+    """A block's arrays, and its stamp if it has one. Each entry is read whole, for its CRC."""
+    with open(path, "rb") as file, zipfile.ZipFile(file) as archive:
+        entries = {
+            name: np.load(io.BytesIO(archive.read(name))) for name in archive.namelist()
+        }
+    stamp = entries.pop("stamp.npy", None)
+    arrays = [entries[f"arr_{i}.npy"] for i in range(len(entries))]
+    return arrays, None if stamp is None else str(stamp)
+
+
+def _as_summary(arrays: list[np.ndarray], stamped: bool) -> SweepSummary:
+    # Blocks of version 1 have no `bins`, and no statistics of the scaled error.
+    kinds, fields = (3, 7) if stamped else (2, 6)
+    if len(arrays) != 2 + kinds * fields:
+        raise ValueError("The block has lost entries.")
+    parts = [Statistics(*arrays[2 + i * fields :][:fields]) for i in range(kinds)]
+    return SweepSummary(arrays[0], arrays[1], *parts)
+
+
 class Checkpoint:
-    """`probe` is the final states of a few members, which stand for the problem's code."""
+    """`solve` gives the outcome of the members with some numbers."""
 
     def __init__(
         self,
         folder: str | os.PathLike,
-        problem: PyTree,
-        probe: Any,
+        request: Request,
+        solve: Callable[[np.ndarray], Outcome],
         block_size: int,
     ):
-        self.folder = Path(folder).expanduser()
+        self.folder, self.request = Path(folder).expanduser(), request
         self.folder.mkdir(parents=True, exist_ok=True)
-        path = self.folder / "sweep.json"
-        ours = {
-            "format": _FORMAT,
-            "version": _VERSION,
-            "digest": _digest(problem),
-            "probe": [float.hex(x) for x in probe.ravel().tolist()],
-            "block_size": block_size,
-        }
+        probe = solve(np.linspace(0, request.size - 1, _PROBE_MEMBERS).astype(int))
+        path, self._digest = self.folder / "sweep.json", request.digest(_VERSION)
         # Blocks are listed first: another process writes its own after this file.
-        has_blocks = any(self.folder.glob("block-*.npz"))
-        if not path.exists() and not has_blocks:
+        if not any(self.folder.glob("block-*.npz")) and not path.exists():
+            header = {
+                "format": _FORMAT,
+                "version": _VERSION,
+                "digest": self._digest,
+                "probe": [float.hex(x) for x in probe.final.ravel().tolist()],
+                "block_size": block_size,
+            }
             with atomic_write(path) as file:
-                file.write(json.dumps(ours).encode())
+                file.write(json.dumps(header).encode())
         try:
-            theirs = json.loads(path.read_text())
-            known = (theirs["format"], theirs["version"]) == (_FORMAT, _VERSION)
-            stored = np.array([float.fromhex(x) for x in theirs["probe"]])
-            same = theirs["digest"] == ours["digest"] and stored.size == probe.size
-            self.block_size = int(theirs["block_size"])
+            header = json.loads(path.read_text())
+            known = header["format"] == _FORMAT and 1 <= header["version"] <= _VERSION
+            stored = np.array(
+                [float.fromhex(x) for x in header["probe"]] if known else []
+            )
+            self.version, digest = header["version"], header["digest"]
+            self.block_size = as_count("block_size", header["block_size"])
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise self._refusal("has no readable sweep.json") from error
         if not known:
             raise self._refusal("was written by another program, or a newer jaxsta")
-        size = np.abs(np.nan_to_num(probe, posinf=0, neginf=0)).max()
-        rounding = np.finfo(probe.dtype).eps ** 0.7 * size
-        if not (
-            same and np.allclose(stored, probe.ravel(), 0, rounding, equal_nan=True)
+        if digest != request.digest(self.version) or not self._ends_alike(
+            stored, probe
         ):
             raise self._refusal(
                 "is from a different problem: the system, protocol, ensemble, `tol` or "
                 "`summary_only` has changed"
             )
+
+    def _ends_alike(self, stored: np.ndarray, probe: Outcome) -> bool:
+        """Whether the probe members end where they did, though by other steps perhaps."""
+        if stored.size != probe.final.size:
+            return False
+        excess = np.where(probe.ok, np.maximum(probe.excess, 1), 1)
+        allowed = probe.aim * excess[:, None, None]
+        if self.version == 1 and self.request.tol is None:
+            allowed = np.maximum(allowed, default_share())
+        with np.errstate(invalid="ignore"):
+            close = (
+                np.abs(stored.reshape(allowed.shape) - probe.final)
+                <= _BOTH_ERRORS * allowed
+            )
+        # Where every member fails, there is only their being finite to go by.
+        finite = np.isfinite(stored).all() == np.isfinite(probe.final).all()
+        return bool(close[probe.ok].all() if probe.ok.any() else finite)
 
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(
@@ -95,16 +181,22 @@ class Checkpoint:
     def _path(self, block: int) -> Path:
         return self.folder / f"block-{block:08d}.npz"
 
-    def load(self, block: int, like: PyTree) -> PyTree | None:
-        """The stored block, or None if it is missing or damaged and must be redone."""
-        structure = jax.tree.structure(like)
-        try:
-            with open(self._path(block), "rb") as file, np.load(file) as arrays:
-                leaves = [arrays[f"arr_{i}"] for i in range(structure.num_leaves)]
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-            return None
-        return jax.tree.unflatten(structure, leaves)
+    def _stamp(self, block: int) -> str:
+        return f"{self._digest} {block} {self.block_size}"
 
-    def save(self, block: int, result: PyTree) -> None:
+    def load(self, block: int, size: int) -> Ends | SweepSummary | None:
+        """The stored block, or None if it is missing or damaged and must be redone."""
+        try:
+            arrays, stamp = _read_block(self._path(block))
+            if stamp != self._stamp(block) and (stamp or self.version > 1):
+                return None
+            if self.request.summary_only:
+                summary = _as_summary(arrays, bool(stamp))
+                return summary if summary.size == size else None
+            return Ends(*arrays) if all(len(x) == size for x in arrays) else None
+        except Exception:  # A flipped bit can make `zipfile` raise almost anything.
+            return None
+
+    def save(self, block: int, result: Ends | SweepSummary) -> None:
         with atomic_write(self._path(block)) as file:
-            np.savez(file, *jax.tree.leaves(result))
+            np.savez(file, *jax.tree.leaves(result), stamp=self._stamp(block))

@@ -1,209 +1,223 @@
-"""Solve members from the host: in chunks, on every core or device, to a tolerance."""
+"""The one way to solve members. Untraced, it also chooses steps and hands out chunks."""
 
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.sharding import PartitionSpec
+from jax import lax
 
-from .._arguments import check_memory, float_type
-from ..compiler._backend import (
-    Backend,
-    compiled,
-    count_cores,
-    default_device,
-    in_this_context,
-    on_cpu,
-)
+from .._arguments import check_memory, on_device
+from ..compiler._backend import Backend, count_cores, in_this_context, is_traced, on_cpu
 from ..protocols._base import AbstractProtocol
-from ._accuracy import (
+from ..protocols._kept import kept
+from ._accuracy import REFINEMENT, Outcome
+from ._calibration import (
+    BEYOND_LUCK,
     MAX_STEPS,
-    REFINEMENT,
-    Outcome,
-    calibrate,
+    TRACED_STEPS,
+    Calibration,
     choose_method,
-    solve_adaptively,
-    solve_on_meshes,
 )
-from ._members import MEMBER_AXIS, Members
-from ._mesh import Mesh, stack_padded, subdivide
+from ._chunks import (
+    ADAPTIVE_CPU_CHUNK,
+    CPU_CHUNK,
+    bytes_per_member,
+    default_chunk,
+    local_devices,
+    solve_chunk,
+)
+from ._members import Holds, Members
+from ._mesh import padded, segments, stack_padded, subdivide
+from ._tolerance import as_tolerance
+from ._traits import traits
 
-# The stages of this many members fit in a core's cache. At a power of two their arrays
-# would all compete for the same cache lines, and a sweep would take half as long again.
-_CPU_CHUNK = 2080
-_ADAPTIVE_CPU_CHUNK = 128  # An adaptive batch waits for its slowest member.
-
-
-def over_members(function: Callable, devices: tuple) -> Callable:
-    """`function(member, *shared)` for a batch of members, shared out among devices."""
-
-    def batched(members: Members, *shared: Any) -> Any:
-        return jax.vmap(lambda member: function(member, *shared), (MEMBER_AXIS,))(
-            members
-        )
-
-    if len(devices) <= 1:
-        return batched
-    apart, whole = PartitionSpec("members"), PartitionSpec()
-    specs = jax.tree.map(
-        lambda axis: whole if axis is None else apart,
-        MEMBER_AXIS,
-        is_leaf=lambda x: x is None,
-    )
-    return lambda members, *shared: jax.shard_map(
-        batched,
-        mesh=jax.sharding.Mesh(np.array(devices), ("members",)),
-        in_specs=(specs, *[whole] * len(shared)),
-        out_specs=apart,
-        check_vma=False,  # diffrax's loops fail this check.
-    )(members, *shared)
-
-
-@compiled("method", "outputs", "devices")
-def solve_chunk(
-    protocol: AbstractProtocol,
-    members: Members,
-    meshes: Mesh,
-    tol: Any,
-    *,
-    method: str,
-    outputs: int,
-    devices: tuple,
-    backend: Backend,
-) -> Outcome:
-    def solve(
-        member: Members, protocol: AbstractProtocol, meshes: Mesh, tol: Any
-    ) -> Outcome:
-        if method == "adaptive":
-            mesh = jax.tree.map(lambda x: x[0], meshes)
-            return solve_adaptively(protocol, member, mesh, tol, backend, outputs)
-        return solve_on_meshes(protocol, member, meshes, method, backend, outputs)
-
-    return over_members(solve, devices)(members, protocol, meshes, tol)
-
-
-def local_devices() -> tuple:
-    """The devices to use: all of this host's, unless the user has picked a default."""
-    chosen = default_device()
-    if chosen is None or isinstance(chosen, str):
-        return tuple(jax.local_devices(backend=chosen))
-    return (chosen,)
-
-
-def _bytes_per_member(protocol: AbstractProtocol, members: Members) -> int:
-    rows = sum(x[0].nbytes for x in members.rows.values())
-    # Stages, stored intermediates and the mass matrix, generously.
-    n = protocol.transfer.num_coordinates
-    return rows + float_type().itemsize * (100 + 60 * n + 10 * n**2)
-
-
-def default_chunk(
-    protocol: AbstractProtocol, members: Members, size: int, device: Any
-) -> int:
-    """Members for each call on one device."""
-    if device.platform == "cpu":
-        return _CPU_CHUNK
-    memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
-    fitting = memory // 4 // _bytes_per_member(protocol, members)
-    # Powers of two, so that similar ensembles share compiled code.
-    return min(
-        1 << max(fitting.bit_length() - 1, 0), 1 << (size - 1).bit_length(), 2**20
-    )
+# A member that misses the tolerance gets these many times the steps, one after another.
+_FINER = (2, 4, 8)
+# At this many times the steps, a smooth run's error falls far below `BEYOND_LUCK`.
+_ORDER_TEST = 4
+# With this many steps, that test looks for a brief kink as densely as the adaptive solver.
+_DENSE_STEPS = 32
 
 
 class Engine:
-    """Solves any members of one ensemble under one protocol, each as if it were alone."""
+    """Solves any members of one ensemble under one protocol, each as if it were alone.
+
+    Args:
+        size: about how many members will be solved at once.
+        times: where to record each run.
+        capped: whether the default tolerance has its upper bound in raw units.
+        also: anything else that will be traced if the runs are.
+    """
 
     def __init__(
         self,
         protocol: AbstractProtocol,
         members: Members,
-        mesh: Mesh,
-        tol: float,
+        holds: Holds,
+        size: int,
         *,
-        chunk_size: int,
-        devices: tuple,
+        tol: Any = None,
         steps: int | None = None,
-        outputs: int = 0,
+        chunk_size: int | None = None,
+        times: Any = (),
+        capped: bool = True,
+        backend: Backend | None = None,
+        also: Any = None,
     ):
+        self.protocol, self.members = kept(protocol), members
+        self.traced = is_traced(self.protocol, members, holds, tol, times, also)
+        self.mesh, self.outputs = segments(self.protocol, holds, times), len(times)
+        self.tolerance = as_tolerance(tol, self.protocol, members)
+        if not capped:
+            self.tolerance = self.tolerance._replace(cap=np.inf * self.tolerance.cap)
+        self.kind, self.backend = traits(self.protocol), backend or Backend(on_cpu())
+        self.method = choose_method(self.kind, self.mesh, self.traced)
+        self.devices = local_devices()[: 1 if self.traced or self.outputs else None]
+        self.chunk_size = (
+            min(chunk_size, size) if chunk_size else self._usual_chunk(size)
+        )
         check_memory(
-            f"`chunk_size` = {chunk_size:.3g}",
-            float(chunk_size) * _bytes_per_member(protocol, members),
+            f"`chunk_size` = {self.chunk_size:.3g}",
+            float(self.chunk_size) * bytes_per_member(protocol, members),
             "Lower it, or leave it out.",
         )
-        self.protocol, self.members, self.mesh, self.tol = protocol, members, mesh, tol
-        self.chunk_size, self.devices, self.outputs = chunk_size, devices, outputs
-        self.method = choose_method(protocol, mesh, traced=False)
-        self.steps = steps or calibrate(self._nominal_estimate, mesh, self.method, tol)
+        self.steps = steps or (
+            TRACED_STEPS[self.method] if self.traced else self._calibrated()
+        )
 
-    def _run(self, members: Members, method: str, meshes: Mesh) -> Outcome:
-        devices = self.devices if len(self.devices) > 1 else ()
-        options = {"method": method, "outputs": self.outputs, "devices": devices}
-        result = solve_chunk(self.protocol, members, meshes, self.tol, **options)
-        return jax.tree.map(np.asarray, result)
+    def _usual_chunk(self, size: int) -> int:
+        if self.traced:
+            return CPU_CHUNK if on_cpu() else size
+        return default_chunk(self.protocol, self.members, size, self.devices[0])
 
-    def _mesh_pair(self, steps: int, factor: int = 1) -> Mesh:
-        pair = [subdivide(self.mesh, steps, factor * x) for x in (1, REFINEMENT)]
-        return stack_padded(pair)
-
-    def _nominal_estimate(self, steps: int) -> float:
+    def _calibrated(self) -> int:
         count = self.chunk_size * len(self.devices)
-        members = self.members.unperturbed(self.protocol.transfer.system, count)
-        result = self._run(members, self.method, self._mesh_pair(steps))
-        # Kinks would drive the count up in vain; the adaptive solver takes those runs.
-        return 0.0 if result.kinked[0] and steps > 24 else float(result.estimate[0])
+        nominal = self.members.unperturbed(self.protocol.transfer.system, count)
 
-    def _run_all(
-        self, numbers: np.ndarray, method: str, meshes: Mesh, report: Callable
+        def solve(steps: int, factor: int) -> Outcome:
+            result = self._run(nominal, None, self.method, self._meshes(steps, factor))
+            return jax.tree.map(lambda x: x[0], result)
+
+        return Calibration(
+            solve, self.mesh, self.method, self.kind, self.tolerance
+        ).steps()
+
+    def _meshes(self, steps: int, factor: int = 1) -> Any:
+        pair = [subdivide(self.mesh, steps, factor * x) for x in (1, REFINEMENT)]
+        return pair if self.traced else stack_padded(pair)
+
+    def _run(self, members: Members, aims: Any, method: str, meshes: Any) -> Outcome:
+        arguments = members, aims, self.protocol, meshes, self.tolerance
+        result = solve_chunk(
+            *(
+                lax.stop_gradient(arguments)
+                if self.traced and aims is not None
+                else arguments
+            ),
+            method=method,
+            outputs=self.outputs,
+            devices=self.devices if len(self.devices) > 1 else (),
+            backend=self.backend,
+        )
+        return result if self.traced else jax.tree.map(np.asarray, result)
+
+    def _in_a_loop(self, numbers: Any, aims: Any, method: str, meshes: Any) -> Outcome:
+        """Equal chunks, padded, so that the stepping code is compiled once."""
+        size = len(numbers)
+        if (chunks := math.ceil(size / self.chunk_size)) == 1:
+            return self._run(self.members.take(numbers), aims, method, meshes)
+        rows = np.minimum(np.arange(size + -size % chunks), size - 1).reshape(
+            chunks, -1
+        )
+        own = (
+            *self.members.take(numbers[rows])[:2],
+            None if aims is None else aims[rows],
+        )
+        member = lambda own: self.members._replace(number=own[0], rows=own[1])
+        result = lax.map(
+            lambda own: self._run(member(own), own[2], method, meshes), own
+        )
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], result)
+
+    def _in_threads(
+        self, numbers: np.ndarray, aims: Any, method: str, meshes: Any, report: Callable
     ) -> Outcome:
-        chunk = self.chunk_size
-        if method == "adaptive" and on_cpu():
-            chunk = min(chunk, _ADAPTIVE_CPU_CHUNK)
+        adaptive, chunk = method == "adaptive", self.chunk_size
+        chunk = min(chunk, ADAPTIVE_CPU_CHUNK) if adaptive and on_cpu() else chunk
         chunk *= len(self.devices)
 
         @in_this_context
         def run(start: int) -> Outcome:
-            part = numbers[start : start + chunk]
-            padded = np.append(part, np.repeat(part[-1], chunk - len(part)))
-            result = self._run(self.members.take(padded), method, meshes)
-            report(len(part))
-            return jax.tree.map(lambda x: x[: len(part)], result)
+            count = min(chunk, len(numbers) - start)
+            rows = start + np.minimum(np.arange(chunk), count - 1)
+            own = self.members.take(numbers[rows]), None if aims is None else aims[rows]
+            result = self._run(*own, method, meshes)
+            report(count)
+            return jax.tree.map(lambda x: x[:count], result)
 
         starts = range(0, len(numbers), chunk)
         if len(starts) == 1:
             return jax.tree.map(np.array, run(0))
         # The first adaptive chunk compiles, which one thread should do alone.
-        parts = [run(starts[0])] if method == "adaptive" else []
-        with ThreadPoolExecutor(self._threads()) as pool:
+        parts = [run(starts[0])] if adaptive else []
+        # Off the CPU, one thread prepares the next chunk while the other waits.
+        threads = max(1, count_cores() // len(self.devices)) if on_cpu() else 2
+        with ThreadPoolExecutor(threads) as pool:
             parts += pool.map(run, starts[len(parts) :])
         return jax.tree.map(lambda *xs: np.concatenate(xs), *parts)
 
-    def _threads(self) -> int:
-        if not on_cpu():
-            # One prepares the next chunk while the other waits for the device.
-            return 2
-        return max(1, count_cores() // len(self.devices))
+    def _mended(self, numbers: Any, result: Outcome) -> Outcome:
+        """A kinked run takes its value from the adaptive solver, and keeps its derivative."""
+        kinked = lambda x: jnp.expand_dims(result.kinked, range(1, x.ndim))
+        aims = jnp.where(kinked(result.aim), result.aim, jnp.nan)
+        exact = self._in_a_loop(numbers, aims, "adaptive", self.mesh)
 
-    def solve(
-        self, numbers: np.ndarray, report: Callable = lambda count: None
-    ) -> Outcome:
-        """Solve these members, and again more finely those whose estimate fails."""
-        meshes = self._mesh_pair(self.steps)
-        result = self._run_all(numbers, self.method, meshes, report)
+        def mend(x: Any, y: Any) -> Any:
+            if x.dtype == bool:
+                return jnp.where(kinked(x), y, x)
+            return x + lax.stop_gradient(jnp.where(kinked(x), y - x, 0.0))
 
-        def redo(which: Any, method: str, steps: int, factor: int = 1) -> None:
-            if which.any():
-                meshes = self._mesh_pair(steps, factor)
-                better = self._run_all(
-                    numbers[which], method, meshes, lambda _: report(0)
-                )
-                jax.tree.map(lambda x, y: x.__setitem__(which, y), result, better)
+        mended = jax.tree.map(mend, result, lax.stop_gradient(exact))
+        # A fixed-step run that diverged has left nothing to mend.
+        return mended._replace(
+            ok=mended.ok & jnp.isfinite(mended.final).all(axis=(1, 2))
+        )
 
-        for factor in (2, 4, 8):
-            if factor * self.steps <= 2 * MAX_STEPS:
-                missed = (result.estimate > self.tol) & ~result.kinked
-                redo(missed, self.method, self.steps, factor)
-        redo((result.estimate > self.tol) | result.kinked, "adaptive", 1)
+    def _improve(self, numbers: np.ndarray, result: Outcome, report: Callable) -> None:
+        """Solve again, in place, the members that missed the tolerance or met a kink."""
+
+        def redo(which: np.ndarray, factor: int | None) -> None:
+            rows = np.flatnonzero(which & result.positive_mass)
+            if len(rows) == 0 or (factor or 0) * self.steps > 2 * MAX_STEPS:
+                return
+            how = (result.aim[rows], "adaptive", on_device(padded(self.mesh)))
+            if factor is not None:
+                how = (None, self.method, self._meshes(self.steps, factor))
+            better = self._in_threads(numbers[rows], *how, report)
+            # Branches that leave the order of convergence whole are no kinks.
+            agrees = np.abs(better.final - result.final[rows]) <= better.aim
+            better.kinked[agrees.all(axis=(1, 2)) & (better.excess <= BEYOND_LUCK)] = (
+                False
+            )
+            jax.tree.map(lambda x, y: x.__setitem__(rows, y), result, better)
+
+        if not self.kind.saturates:  # A limit is a true kink.
+            redo(result.kinked, max(_ORDER_TEST, math.ceil(_DENSE_STEPS / self.steps)))
+        for factor in _FINER:
+            redo((result.excess > 1) & ~result.kinked, factor)
+        redo(~result.ok | result.kinked, None)
+
+    def solve(self, numbers: Any, report: Callable = lambda count: None) -> Outcome:
+        """Solve these members, and again those whose first result cannot be trusted."""
+        first = numbers, None, self.method, self._meshes(self.steps)
+        if self.traced:
+            result = self._in_a_loop(*first)
+            return self._mended(numbers, result) if self.kind.may_kink else result
+        result = self._in_threads(*first, report)
+        with np.errstate(invalid="ignore"):  # Diverged members are infinite.
+            self._improve(numbers, result, lambda _: report(0))
         return result

@@ -17,7 +17,7 @@ from .._arguments import (
     has_tracer,
     on_device,
 )
-from ..mechanics._system import is_one_parameter
+from ..mechanics._params import is_one_parameter, parameter_name, register_dataclasses
 from ._random import AbstractDistribution
 
 # Members are counted in 32 bits; `tune` takes unseen ones from just past the end.
@@ -135,6 +135,7 @@ class Ensemble(eqx.Module):
         self.velocity_error = _as_source("velocity_error", velocity_error)
         self.input_noise = _as_source("input_noise", input_noise)
         self.measurement_noise = _as_source("measurement_noise", measurement_noise)
+        register_dataclasses(params)
         self.params = jax.tree.map_with_path(
             lambda path, x: _as_source(parameter_name(path), x),
             params,
@@ -168,10 +169,6 @@ class Ensemble(eqx.Module):
                 f"`size` = {self.size:.3g} is over the limit of {MAX_MEMBERS:,} "
                 "members. Run several ensembles, with different keys."
             )
-
-
-def parameter_name(path: tuple) -> str:
-    return f"params{jax.tree_util.keystr(path)}"
 
 
 def sources(ensemble: Ensemble) -> dict[str, Source]:

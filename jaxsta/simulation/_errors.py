@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from ..compiler._program import Program
@@ -9,6 +10,7 @@ from ..mechanics._equations import Vector, energy
 from ..mechanics._system import System
 from ..mechanics._transfer import Transfer
 from ._members import Members
+from ._tolerance import Tolerance
 
 
 def _relative_energy(
@@ -33,11 +35,28 @@ def signed_energy_error(
     ).run()
 
 
+def _norm(x: Array) -> Float[Array, ""]:
+    """With no overflow in any units, and a gradient of 0, not NaN, at 0."""
+    largest = lax.stop_gradient(jnp.abs(x)).max()
+    plain = (largest > 0) & jnp.isfinite(largest)
+    shares = jnp.where(plain, x / jnp.where(plain, largest, 1.0), 1.0)
+    return largest * jnp.sqrt(jnp.sum(shares**2))
+
+
+def _state_errors(
+    target: Vector, tolerance: Tolerance, offset: Array, final: Array
+) -> tuple[Array, Array]:
+    miss, scale = jnp.stack([final[0] - target, final[1]]), tolerance.own_scale(offset)
+    return _norm(miss), _norm(miss / jnp.where(scale > 0, scale, 1.0))
+
+
 def final_errors(
-    transfer: Transfer, member: Members, final: Float[Array, "2 coordinates"]
-) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """The relative energy error and the state error."""
-    energy_error = jnp.abs(signed_energy_error(transfer, member, final))
-    squared = jnp.sum((final[0] - transfer.target) ** 2) + jnp.sum(final[1] ** 2)
-    exact = squared == 0  # The root's gradient there would be NaN.
-    return energy_error, jnp.where(exact, 0.0, jnp.sqrt(jnp.where(exact, 1.0, squared)))
+    transfer: Transfer,
+    member: Members,
+    tolerance: Tolerance,
+    final: Float[Array, "2 coordinates"],
+) -> tuple[Float[Array, ""], ...]:
+    """The relative energy error, the state error and the scaled error."""
+    offset = member.given_offset(transfer.num_coordinates)
+    errors = Program(_state_errors, transfer.target, tolerance, offset, final).run()
+    return jnp.abs(signed_energy_error(transfer, member, final)), *errors

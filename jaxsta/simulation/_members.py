@@ -1,20 +1,22 @@
 """An ensemble fitted to a protocol, and cut into members."""
 
 import math
+import re
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, UInt32
+from jaxtyping import Array, Float, UInt32
 
-from .._arguments import check_type, has_tracer
-from ..compiler._program import Scalars
+from .._arguments import check_type, has_tracer, unplaced
+from ..compiler._scalars import Scalars
+from ..mechanics._params import named_parameters, parameter_name
 from ..mechanics._system import System
 from ..protocols._base import AbstractProtocol
 from ..protocols._periods import count_periods
-from ._ensemble import Ensemble, is_distribution, parameter_name, sources
+from ._ensemble import Ensemble, is_distribution, sources
 from ._random import AbstractDistribution, stream_key, threefry
 
 DEFAULT_HOLDS = 1000
@@ -61,17 +63,25 @@ class Members(NamedTuple):
                 return nominal + error.reshape(nominal.shape)
             return self.rows.get(name, nominal)
 
-        params = jax.tree.map_with_path(true_value, system.params)
-        return jax.tree.unflatten(jax.tree.structure(system), jax.tree.leaves(params))
+        return system._with_params(jax.tree.map_with_path(true_value, system.params))
+
+    def given_offset(self, coordinates: int) -> Float[Array, "2 coordinates"]:
+        """One member's initial errors, as far as they come from arrays."""
+        names = ("position_error", "velocity_error")
+        return jnp.stack(
+            [self.rows.get(name, jnp.zeros(coordinates)) for name in names]
+        )
 
     def take(self, numbers: Any) -> "Members":
         """The members with these numbers, from the whole ensemble's."""
-        rows = {name: x[numbers] for name, x in self.rows.items()}
-        return self._replace(number=np.asarray(numbers, np.uint32), rows=rows)
+        xp: Any = jnp if has_tracer(numbers) else np
+        whole = jax.tree.map(jnp.asarray, self.rows) if xp is jnp else self.rows
+        rows = {name: x[numbers] for name, x in whole.items()}
+        return self._replace(number=xp.asarray(numbers, np.uint32), rows=rows)
 
     def unperturbed(self, system: System, count: int) -> "Members":
         """Members of the same structure, with no errors at all."""
-        nominal = _parameters(system)
+        nominal = named_parameters(system.params)
         rows = {
             name: np.zeros((count, *x.shape[1:]), x.dtype)
             + np.asarray(nominal.get(name, 0), x.dtype)
@@ -92,9 +102,7 @@ class Holds(eqx.Module):
     count: int = eqx.field(static=True)
 
 
-def _parameters(system: System) -> dict[str, Array]:
-    named = jax.tree.leaves_with_path(system.params)
-    return {parameter_name(path): x for path, x in named}
+NO_NOISE = Holds(None, 1)
 
 
 def _fit_array(name: str, array: Any, shape: tuple[int, ...]) -> Any:
@@ -124,7 +132,7 @@ def _holds(
 ) -> Holds:
     given = None if noise is None or is_distribution(noise) else noise.shape[1:-1]
     if noise is None or given == ():
-        return Holds(None, 1)
+        return NO_NOISE
     if ensemble.noise_hold is None:
         return Holds(None, given[0] if given else DEFAULT_HOLDS)
     count = count_periods("noise_hold", ensemble.noise_hold, protocol.duration)
@@ -148,7 +156,9 @@ def fit(
     """Check the ensemble against the protocol. The result's `number` is not yet set."""
     check_type("ensemble", ensemble, Ensemble, "Use sta.Ensemble(position_error=...).")
     transfer = protocol.transfer
-    parameters = {name: x.shape for name, x in _parameters(transfer.system).items()}
+    parameters = {
+        name: x.shape for name, x in named_parameters(transfer.system.params).items()
+    }
     shapes = {
         "position_error": (transfer.num_coordinates,),
         "velocity_error": (transfer.num_coordinates,),
@@ -157,7 +167,11 @@ def fit(
         **parameters,
     }
     rows, distributions = {}, {}
+    # A dict may name the fields of a dataclass or of a named tuple.
+    as_attributes = lambda name: re.sub(r"\['(\w+)'\]", r".\1", name)
+    aliases = {as_attributes(name): name for name in parameters}
     for name, source in sources(ensemble).items():
+        name = name if name in shapes else aliases.get(as_attributes(name), name)
         if name not in shapes:
             raise ValueError(
                 f"The ensemble sets `{name}`, which the system lacks. Its parameters "
@@ -176,10 +190,16 @@ def fit(
                 f"`measurement_noise` has {noise.shape[1]} samples, but the protocol "
                 f"takes {samples}."
             )
-    key = ensemble.key
+    key = unplaced(ensemble.key)
     if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         key = jax.random.key_data(key)[-2:]
     holds = _holds(
         protocol, ensemble, {**rows, **distributions}.get("input_noise"), steps
     )
     return Members(np.uint32(0), rows, distributions, key), holds
+
+
+def given_members(**rows: Any) -> Members:
+    """Members with these rows and no draws: one, or as many as `position_error` has."""
+    shape = np.shape(rows["position_error"])[:-1]
+    return Members(np.zeros(shape, np.uint32), rows, {}, np.zeros(2, np.uint32))  # pyright: ignore[reportArgumentType]

@@ -11,9 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arguments import float_type, has_tracer
+from .._arguments import float_type, has_tracer, on_device
 from ..protocols._base import AbstractProtocol
 from ._members import Holds
+
+# A duration may pass a whole number of holds or steps by this share, as a typed one does.
+_SLIVER = 1e-6
+# Edges within this many last bits of the duration of each other are one.
+_SAME_TIME = 4
+_LEAST_CAPACITY = 4096
 
 
 class Mesh(NamedTuple):
@@ -42,7 +48,7 @@ def segments(protocol: AbstractProtocol, holds: Holds, outputs: Any = ()) -> Mes
     hold = end / holds.count if holds.length is None else xp.asarray(holds.length)
     noise = hold * xp.arange(1, holds.count, dtype=end.dtype)
     # Too few holds, or a sample time that is NaN, must fail the run.
-    covered = (hold * holds.count >= end * (1 - 1e-6)) & xp.all(samples == samples)
+    covered = (hold * holds.count >= end * (1 - _SLIVER)) & xp.all(samples == samples)
 
     # The protocol's own edges sort first among equals. The empty segment after one then
     # has the new input, and the gradient in that edge is right.
@@ -56,7 +62,7 @@ def segments(protocol: AbstractProtocol, holds: Holds, outputs: Any = ()) -> Mes
         xp.cumsum((kinds == k) & (starts < end)).astype(np.int32) for k in (2, 3, 4)
     ]
     if xp is np:
-        keep = np.diff(starts, append=end) > 4 * np.finfo(end.dtype).eps * end
+        keep = np.diff(starts, append=end) > _SAME_TIME * np.finfo(end.dtype).eps * end
         starts, passed = starts[keep], [counts[keep] for counts in passed]
     return Mesh(xp.append(starts, xp.where(covered, end, np.nan)), *passed)
 
@@ -68,7 +74,7 @@ def subdivide(mesh: Mesh, steps: int, refinement: float = 1) -> Mesh:
     """
     xp: Any = jnp if has_tracer(mesh) else np
     lengths = xp.diff(mesh.times)
-    wanted = xp.nan_to_num(steps * lengths / mesh.times[-1] * (1 - 1e-6))
+    wanted = xp.nan_to_num(steps * lengths / mesh.times[-1] * (1 - _SLIVER))
     counts = xp.ceil(refinement * (xp.floor(wanted) + 1)).astype(np.int32)
     if xp is np:
         total = int(counts.sum())
@@ -83,14 +89,15 @@ def subdivide(mesh: Mesh, steps: int, refinement: float = 1) -> Mesh:
     return Mesh(times, *(x[segment] for x in (mesh.samples, mesh.holds, mesh.outputs)))
 
 
-def stack_padded(meshes: list[Mesh]) -> Mesh:
-    """Known meshes as one batch, of a length that seldom changes and so recompiles."""
-    capacity = 4096
-    while capacity < max(mesh.size for mesh in meshes):
+def padded(mesh: Mesh, size: int = 0) -> Mesh:
+    """A known mesh, of a length that seldom changes and so seldom recompiles."""
+    capacity = _LEAST_CAPACITY
+    while capacity < max(size, mesh.size):
         capacity *= 8
+    arrays = (np.pad(x, (0, capacity - mesh.size), "edge") for x in mesh[:4])
+    return Mesh._make([*arrays, np.int32(mesh.size)])
 
-    def pad(mesh: Mesh) -> tuple:
-        extra = (0, capacity - mesh.size)
-        return *(np.pad(x, extra, "edge") for x in mesh[:4]), np.int32(mesh.size)
 
-    return Mesh(*(jax.device_put(np.stack(x)) for x in zip(*map(pad, meshes))))
+def stack_padded(meshes: list[Mesh]) -> Mesh:
+    alike = [padded(mesh, max(x.size for x in meshes)) for mesh in meshes]
+    return on_device(Mesh._make(map(np.stack, zip(*alike))))

@@ -69,6 +69,9 @@ class AbstractDistribution(eqx.Module):
     """Independent, zero-mean errors, with a scalar width or one for each channel."""
 
     @abc.abstractmethod
+    def _width(self) -> Array: ...
+
+    @abc.abstractmethod
     def _from_bits(self, words: Words, which: int) -> Array:
         """The first or the second of two draws from 64 random bits, for scalar widths."""
 
@@ -82,6 +85,9 @@ class Gaussian(AbstractDistribution):
     def __init__(self, std: Any, clip: Any = None):
         self.std = _as_width("std", std)
         self.clip = None if clip is None else _as_width("clip", clip, allow_inf=True)
+
+    def _width(self) -> Array:
+        return self.std
 
     def _from_bits(self, words: Words, which: int) -> Array:
         # Box and Muller's method; 32 bits reach 6.8 standard deviations.
@@ -99,6 +105,9 @@ class Uniform(AbstractDistribution):
 
     def __init__(self, half_width: Any):
         self.half_width = _as_width("half_width", half_width)
+
+    def _width(self) -> Array:
+        return self.half_width
 
     def _from_bits(self, words: Words, which: int) -> Array:
         return self.half_width * (2 * _unit(words[which]) - 1)

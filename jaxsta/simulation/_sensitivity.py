@@ -1,5 +1,6 @@
 """How the end of a run responds to small errors."""
 
+import math
 from typing import Any
 
 import jax
@@ -9,13 +10,19 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._arguments import as_count, as_floats, has_tracer
 from .._report import AbstractReport, Rows, numbers
-from ..compiler._backend import Backend, compiled
+from ..compiler._backend import Backend, is_traced
+from ..compiler._cache import compiled
+from ..mechanics._params import named_parameters, parameter_name
 from ..protocols._base import AbstractProtocol, check_protocol
-from ._accuracy import MAX_STEPS, as_tolerance, solve_traced
-from ._ensemble import parameter_name
+from ..protocols._kept import kept
+from ._calibration import MAX_STEPS, TRACED_STEPS
+from ._engine import Engine
 from ._errors import signed_energy_error
-from ._members import Holds, Members
-from ._mesh import segments
+from ._members import NO_NOISE, given_members
+from ._tolerance import as_tolerance
+
+# Steps for each radian of the system's quickest motion, which a nominal run may not show.
+_STEPS_PER_RADIAN = 8
 
 
 class Sensitivity(AbstractReport):
@@ -77,24 +84,25 @@ class Sensitivity(AbstractReport):
 
 @compiled("steps", favour="both")
 def _differentiate(
-    protocol: AbstractProtocol, tol: Any, *, steps: int | None, backend: Backend
+    protocol: AbstractProtocol, *, steps: int | None, backend: Backend
 ) -> Sensitivity:
-    transfer, mesh = protocol.transfer, segments(protocol, Holds(None, 1))
+    transfer = protocol.transfer
     n = transfer.num_coordinates
 
     def run(error: Array, params: PyTree) -> tuple:
-        rows = {
-            parameter_name(path): x for path, x in jax.tree.leaves_with_path(params)
-        }
-        rows |= {"position_error": error[:n], "velocity_error": error[n:]}
-        member = Members(jnp.uint32(0), rows, {}, jnp.zeros(2, jnp.uint32))
-        outcome = solve_traced(protocol, member, mesh, tol, steps, backend)
+        rows = named_parameters(params)
+        member = given_members(
+            position_error=error[:n], velocity_error=error[n:], **rows
+        )
+        alone = member._replace(rows=jax.tree.map(lambda x: x[None], member.rows))
+        engine = Engine(protocol, alone, NO_NOISE, 1, steps=steps, backend=backend)
+        outcome = jax.tree.map(lambda x: x[0], engine.solve(np.arange(1)))
         relative = signed_energy_error(transfer, member, outcome.final)
         # Where the energy error is undefined, its gradient must be too.
         relative *= jnp.where(jnp.isnan(relative), jnp.nan, 1.0)
-        return (outcome.final.ravel(), relative), outcome.estimate
+        return (outcome.final.ravel(), relative), outcome.ok
 
-    jacobians, estimate = jax.jacfwd(run, (0, 1), has_aux=True)(
+    jacobians, ok = jax.jacfwd(run, (0, 1), has_aux=True)(
         jnp.zeros(2 * n), transfer.system.params
     )
     (by_state, by_params), (energy_gradient, _) = jacobians
@@ -109,7 +117,7 @@ def _differentiate(
         gains,
         directions * jnp.sign(largest),
         energy_gradient,
-        estimate <= tol,
+        ok,
     )
 
 
@@ -120,12 +128,19 @@ def sensitivity(protocol: AbstractProtocol, *, steps: int | None = None) -> Sens
     """
     check_protocol(protocol)
     steps = None if steps is None else as_count("steps", steps)
-    tol = as_tolerance(None, protocol)
-    result = _differentiate(protocol, tol, steps=steps)
+    protocol = kept(protocol)
+    if steps is None and not is_traced(protocol):
+        rate = as_tolerance(
+            None, protocol, given_members(position_error=0.0)
+        ).nominal.rate
+        needed = _STEPS_PER_RADIAN * float(rate) * float(protocol.duration)
+        if needed > min(TRACED_STEPS.values()):
+            steps = 4 ** math.ceil(math.log(min(needed, 100 * MAX_STEPS), 4))
+    result = _differentiate(protocol, steps=steps)
     while (
         not has_tracer(result)
         and not result.ok
         and (steps := 8 * (steps or 128)) <= MAX_STEPS
     ):
-        result = _differentiate(protocol, tol, steps=steps)
+        result = _differentiate(protocol, steps=steps)
     return result

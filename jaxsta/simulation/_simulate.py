@@ -13,19 +13,18 @@ from .._arguments import (
     check_memory,
     float_type,
     has_tracer,
+    is_whole,
     known_value,
     on_device,
     per_channel,
 )
-from .._report import AbstractReport, Rows, numbers, percent
-from ..compiler._backend import Backend, is_traced, on_cpu
-from ..mechanics._system import as_params
+from .._report import AbstractReport, Rows, digits_apart, numbers, percent
+from ..mechanics._params import as_params
 from ..protocols._base import AbstractProtocol, check_protocol
-from ._accuracy import as_tolerance, solve_traced
-from ._engine import Engine, local_devices
+from ._engine import Engine
 from ._ensemble import Ensemble
 from ._members import MEMBER_AXIS, fit
-from ._mesh import Mesh, segments
+from ._mesh import Mesh
 
 _DEFAULT_POINTS = 501
 UNDEFINED_ENERGY_ERROR = "undefined, as the target's energy is 0; see the state error"
@@ -44,6 +43,8 @@ class Trajectory(AbstractReport):
     state_error: Float[Array, ""]
     ok: Bool[Array, ""]
     protocol: AbstractProtocol
+    # None if it was saved without one.
+    scaled_error: Float[Array, ""] | None = None
 
     def _rows(self) -> Rows | None:
         if self.ok.ndim:
@@ -76,7 +77,7 @@ def _one_member(protocol: AbstractProtocol, params: PyTree, **errors: Any) -> En
 
 
 def as_output_times(times: Any, duration: Array) -> Array:
-    if times is None or isinstance(times, int):
+    if times is None or is_whole(times):
         count = _DEFAULT_POINTS if times is None else as_count("times", times, 2)
         check_memory(f"`times` = {count:.3g}", 1e3 * count, "Ask for fewer.")
         shares = np.linspace(0, 1, count, dtype=float_type())
@@ -95,8 +96,10 @@ def as_output_times(times: Any, duration: Array) -> Array:
             or values[0] < 0
             or values[-1] > end * (1 + 1e-6)
         ):
+            digits = digits_apart(values[-1], end)
             raise ValueError(
-                f"`times` must be sorted and lie in [0, {end:g}], but got {numbers(values)}."
+                f"`times` must be sorted and lie in [0, {numbers(end, digits)}], but got "
+                f"{numbers(values, digits)}."
             )
     return array
 
@@ -116,24 +119,14 @@ def simulate_members(
     chosen = np.random.default_rng(0).choice(
         ensemble.size, min(most, ensemble.size), False
     )
-    mesh, tol = segments(protocol, holds, times), as_tolerance(None, protocol)
-    engine = Engine(
-        protocol,
-        members,
-        mesh,
-        tol,
-        chunk_size=len(chosen),
-        devices=local_devices()[:1],
-        outputs=len(times),
-    )
+    engine = Engine(protocol, members, holds, len(chosen), chunk_size=most, times=times)
     result, transfer = engine.solve(chosen), protocol.transfer
-    positions = np.asarray(result.record)[
-        :, _record_rows(mesh, len(times), np), : transfer.num_coordinates
-    ]
+    rows = _record_rows(engine.mesh, len(times), np)
+    positions = np.asarray(result.record)[:, rows, : transfer.num_coordinates]
     params = jax.vmap(lambda x: x.plant(transfer.system).params, (MEMBER_AXIS,))(
         members.take(chosen)
     )
-    return np.where(result.estimate[:, None, None] <= tol, positions, np.nan), params
+    return np.where(result.ok[:, None, None], positions, np.nan), params
 
 
 def simulate(
@@ -174,32 +167,19 @@ def simulate(
             raise ValueError(
                 f"`member` must be below {ensemble.size}, but got {member}."
             )
-    tolerance = as_tolerance(tol, protocol)
     times = as_output_times(times, protocol.duration)
-    mesh, count = segments(protocol, holds, times), len(times)
+    options = {
+        "tol": tol,
+        "steps": steps,
+        "chunk_size": 1,
+        "times": times,
+        "also": member,
+    }
+    engine = Engine(protocol, members, holds, 1, **options)
+    xp: Any = jnp if engine.traced else np
+    result = jax.tree.map(lambda x: x[0], engine.solve(xp.asarray([member])))
 
-    if is_traced(protocol, ensemble, member, times, tolerance):
-        xp: Any = jnp
-        rows = {name: jnp.asarray(x)[member] for name, x in members.rows.items()}
-        one = members._replace(number=jnp.asarray(member, jnp.uint32), rows=rows)
-        result = solve_traced(
-            protocol, one, mesh, tolerance, steps, Backend(on_cpu()), count
-        )
-    else:
-        xp = np
-        engine = Engine(
-            protocol,
-            members,
-            mesh,
-            tolerance,
-            chunk_size=1,
-            devices=local_devices()[:1],
-            steps=steps,
-            outputs=count,
-        )
-        result = jax.tree.map(lambda x: x[0], engine.solve(np.array([member])))
-
-    record = xp.asarray(result.record)[_record_rows(mesh, count, xp)]
+    record = xp.asarray(result.record)[_record_rows(engine.mesh, len(times), xp)]
     n = protocol.transfer.num_coordinates
     fields = (
         times,
@@ -207,6 +187,7 @@ def simulate(
         *result.final,
         result.energy_error,
         result.state_error,
-        result.estimate <= tolerance,
+        result.ok,
     )
-    return Trajectory(*map(jnp.asarray, fields), protocol=protocol)
+    fields, scaled = jax.tree.map(jnp.asarray, (fields, result.scaled_error))
+    return Trajectory(*fields, protocol=protocol, scaled_error=scaled)

@@ -1,6 +1,7 @@
 """The stepping code that every simulation and every design shares."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -9,18 +10,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from ..compiler._backend import Backend
-from ..compiler._kernels import fence, store
-from ..compiler._program import MAX_SIZE, Program, Scalars, split
+from ..compiler._program import in_kernels
+from ..compiler._scalars import Scalars, join, split
 from ..mechanics._equations import acceleration
 from ..mechanics._system import System
 
 State = tuple[Scalars, Scalars]
 
-# Only optimised code shares work between the outputs of one kernel.
-_TOO_COSTLY_TO_REPEAT = 250
+# An adaptive solve that needs more steps than this for one segment has met a singularity.
+_MOST_ADAPTIVE_STEPS = 20_000
+# No step, and no error, is asked to be finer than this many last bits.
+_FINEST = 10
 
 _CLASSIC = diffrax.ButcherTableau(
     c=np.array([0.5, 0.5, 1.0]),
@@ -101,49 +105,14 @@ class UnrolledSolver(diffrax.AbstractSolver):
         return y, None, {"y0": y0, "y1": y}, None, diffrax.RESULTS.successful
 
 
-@functools.partial(jax.jit, static_argnames=("function", "backend", "max_size"))
-def in_kernels(
-    function: Callable, *args: Any, backend: Backend, max_size: int = MAX_SIZE
-) -> Any:
-    """`function(*args)` as scalar code. `jit` lets a step's stages share its trace."""
-    fast_trig = backend.fast_trig and backend.cpu
-    build = lambda args: Program(
-        function, *args, max_size=max_size, fast_trig=fast_trig
-    )
-    if not backend.cpu:
-        return build(args).run()
-    program = build(store(args, cotangents=True))
-    if backend.optimised or program.cost() <= _TOO_COSTLY_TO_REPEAT:
-        return store(program.run("two"))
-    return jax.tree.map(fence, build(jax.tree.map(fence, args)).run("many"))
-
-
-_acceleration = functools.partial(acceleration, unroll=True)
+unrolled_acceleration = functools.partial(acceleration, unroll=True)
 
 
 def accelerate(system: System, *state_and_input: Scalars, backend: Backend) -> Scalars:
     """The acceleration at (q, v, u)."""
-    return in_kernels(_acceleration, system, *state_and_input, backend=backend)
-
-
-@functools.lru_cache(maxsize=128)
-def _inspect(structure: Any, shapes: tuple, coordinates: int) -> tuple[int, bool]:
-    found = []
-
-    def trace(leaves: list) -> None:
-        system = jax.tree.unflatten(structure, leaves)
-        q, u = jnp.zeros(coordinates), jnp.zeros(system.num_inputs or coordinates)
-        program = Program(_acceleration, system, *split((q, q, u)), fast_trig=True)
-        found.append((program.cost(), program.has_kinks(1, 2)))
-
-    jax.eval_shape(trace, [np.zeros(shape) for shape in shapes])
-    return found[0]
-
-
-def inspect_dynamics(system: System, coordinates: int) -> tuple[int, bool]:
-    """The cost of one acceleration, and whether it has kinks in the state."""
-    leaves, structure = jax.tree.flatten(system)
-    return _inspect(structure, tuple(x.shape for x in leaves), coordinates)
+    return in_kernels(
+        system, *state_and_input, function=unrolled_acceleration, backend=backend
+    )
 
 
 def _times(factor: Array, tree: Any) -> Any:
@@ -169,46 +138,58 @@ def fixed_step(
     return UnrolledSolver(method).step(terms, 0.0, 1.0, y, None, None, False)[0]
 
 
-def adaptive_solve(
-    system: System,
-    y: State,
-    length: Float[Array, ""],
-    input_at: Callable[[Array], Scalars],
-    tolerance: Float[Array, ""],
-    longest_step: Float[Array, ""] | float,
-    backend: Backend,
-) -> State:
-    """Cross a segment with diffrax's own Tsit5 and XLA's own sine: a second opinion.
+def integrate(
+    field: Callable[[Array, Array], Array],
+    start: Array,
+    tolerance: Array,
+    longest_step: Float[Array, ""] | float = 1.0,
+    wanted: Any = True,
+) -> Array:
+    """Solve y' = field(s, y) from s = 0 to 1 with diffrax's own adaptive Tsit5.
 
-    `longest_step` is a share of the segment. A solve that fails gives NaN.
+    `tolerance` is absolute, for each entry of y. A solve that fails gives NaN.
     """
-
-    def field(s: Any, y: Array, _: None) -> Array:
-        q, v = split((y[0], y[1]))
-        a = accelerate(system, q, v, input_at(s), backend=backend.exact())
-        return length * jnp.stack([y[1], jnp.stack(a.parts)])
-
-    start = jnp.stack([jnp.stack(x.parts) for x in y])
-    alive = jnp.all(jnp.isfinite(start)) & (length > 0)
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(field),
+    finest = _FINEST * float(jnp.finfo(start.dtype).eps)
+    # A power of two, so that working in units of the tolerance rounds nothing.
+    unit = lax.stop_gradient(jnp.ldexp(1.0, jnp.frexp(tolerance)[1] - 1))
+    alive = jnp.all(jnp.isfinite(start)) & wanted
+    # Without its own `jit`, whose cache would keep every system for good.
+    solution = inspect.unwrap(diffrax.diffeqsolve)(
+        diffrax.ODETerm(lambda s, y, _: field(s, y * unit) / unit),
         diffrax.Tsit5(),
         0.0,
         # An empty span spares a batch the wait for members that have already failed.
         jnp.where(alive, 1.0, 0.0),
         1.0,
-        start,
+        start / unit,
         stepsize_controller=diffrax.PIDController(
-            rtol=10 * float(jnp.finfo(start.dtype).eps),
-            atol=tolerance,
-            dtmax=longest_step,
-            dtmin=10 * float(jnp.finfo(start.dtype).eps),
-            force_dtmin=False,
+            rtol=finest, atol=1.0, dtmax=longest_step, dtmin=finest, force_dtmin=False
         ),
         adjoint=diffrax.ForwardMode(),
-        max_steps=20_000,
+        max_steps=_MOST_ADAPTIVE_STEPS,
         throw=False,
     )
     solved = solution.result == diffrax.RESULTS.successful
-    end = jnp.where(solved, solution.ys[0], jnp.nan)  # pyright: ignore[reportOptionalSubscript]
-    return split((end[0], end[1]))
+    return jnp.where(solved, solution.ys[0] * unit, jnp.nan)
+
+
+def adaptive_solve(
+    system: System,
+    y: Float[Array, "2 coordinates"],
+    length: Float[Array, ""],
+    input_at: Callable[[Array], Scalars],
+    tolerance: Float[Array, "2 coordinates"],
+    longest_step: Float[Array, ""] | float,
+    backend: Backend,
+) -> Float[Array, "2 coordinates"]:
+    """Cross a segment adaptively, and with XLA's own sine: a second opinion.
+
+    `longest_step` is a share of the segment.
+    """
+
+    def field(s: Array, y: Array) -> Array:
+        q, v = split((y[0], y[1]))
+        a = accelerate(system, q, v, input_at(s), backend=backend.exact())
+        return length * jnp.stack([y[1], join(a)])
+
+    return integrate(field, y, tolerance, longest_step, length > 0)

@@ -1,17 +1,33 @@
 """Summaries of a sweep that take fixed memory, and merge in any grouping."""
 
+import dataclasses
 import math
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from .._report import AbstractReport, Rows, numbers, percent
 from ._simulate import UNDEFINED_ENERGY_ERROR
 
-# Quantiles come from a histogram with bins 1 % wide, so they are right to 0.5 %.
-_BIN_RATIO, _SMALLEST, _LARGEST = 1.01, 1e-20, 1e20
-_BINS = math.ceil(math.log(_LARGEST / _SMALLEST, _BIN_RATIO))
+# Quantiles come from a histogram with bins 1 % wide, so they are right to 0.5 %. Bin
+# `_ANCHOR_BIN` starts at `_ANCHOR`, which makes every float's bin positive. A negative
+# value has minus the bin of its size, and 0 has bin 0.
+_BIN_RATIO, _ANCHOR, _ANCHOR_BIN = 1.01, 1e-20, 2**17
+_MOST_BINS = 2 * _ANCHOR_BIN
+
+
+def _bin_of(values: np.ndarray) -> np.ndarray:
+    sizes = np.log(np.where(values == 0, _ANCHOR, np.abs(values))) - math.log(_ANCHOR)
+    return (np.sign(values) * (sizes / math.log(_BIN_RATIO) + _ANCHOR_BIN)).astype(int)
+
+
+def _middle_of(bins: np.ndarray) -> np.ndarray:
+    sizes = (np.abs(bins) - _ANCHOR_BIN + 0.5) * math.log(_BIN_RATIO) + math.log(
+        _ANCHOR
+    )
+    return np.sign(bins) * np.exp(sizes)
 
 
 class Statistics(AbstractReport):
@@ -22,7 +38,15 @@ class Statistics(AbstractReport):
     squared_deviations: Float[np.ndarray, ""]
     worst: Float[np.ndarray, ""]
     worst_member: Int[np.ndarray, ""]
+    # How many members are in each of the sorted `bins`. With None for those, as in old
+    # files, the first count is of zeros, and the rest are of the bins after `_ANCHOR_BIN`.
     histogram: Int[np.ndarray, " bins"]
+    bins: Int[np.ndarray, " bins"] | None = None
+
+    def _bins(self) -> np.ndarray:
+        if self.bins is not None:
+            return self.bins
+        return np.append(0, _ANCHOR_BIN + np.arange(1, len(self.histogram)))
 
     @property
     def standard_error(self) -> float:
@@ -34,9 +58,8 @@ class Statistics(AbstractReport):
 
     @property
     def rms(self) -> float:
-        return math.sqrt(
-            self.mean**2 + self.squared_deviations / max(int(self.count), 1)
-        )
+        spread = math.sqrt(self.squared_deviations / max(int(self.count), 1))
+        return math.hypot(self.mean, spread)
 
     def quantile(self, share: Any) -> Any:
         """The error that this share of the members do not exceed, to 0.5 % of itself."""
@@ -45,7 +68,7 @@ class Statistics(AbstractReport):
             raise ValueError(f"`share` must lie in [0, 1], but got {share}.")
         rank = np.maximum(shares * self.count, 1)
         index = np.searchsorted(np.cumsum(self.histogram), rank)
-        middle = np.where(index > 0, _SMALLEST * _BIN_RATIO ** (index + 0.5), 0.0)
+        middle = _middle_of(np.append(self._bins(), 0)[index])
         return np.minimum(middle, self.worst)[()]
 
     def _describe(self, show: Any) -> str:
@@ -63,17 +86,23 @@ def _short(value: Any) -> str:
     return numbers(value, 4)
 
 
+def _histogram(bins: np.ndarray, counts: Any = None) -> tuple[np.ndarray, np.ndarray]:
+    """The count in each bin that has any, and those bins."""
+    first = bins.min() if len(bins) else 0
+    totals = np.bincount(bins - first, counts).astype(np.int64)
+    used = np.flatnonzero(totals)
+    return totals[used], used + first
+
+
 def _statistics(values: np.ndarray, ok: np.ndarray, first: int) -> Statistics:
     members = np.flatnonzero(ok & np.isfinite(values))
     values = values[members].astype(np.float64)
-    bins = np.log(np.maximum(values, _SMALLEST) / _SMALLEST) / math.log(_BIN_RATIO)
-    histogram = np.bincount(np.minimum(bins, _BINS - 1).astype(int), minlength=_BINS)
     fields = (0, np.nan, 0.0, np.nan, -1)
     if len(values):
         mean, worst = values.mean(), values.argmax()
         spread = np.sum((values - mean) ** 2)
         fields = (len(values), mean, spread, values[worst], first + members[worst])
-    return Statistics(*map(np.asarray, fields), histogram=histogram)
+    return Statistics(*map(np.asarray, fields), *_histogram(_bin_of(values)))  # pyright: ignore
 
 
 def _merge(a: Statistics, b: Statistics) -> Statistics:
@@ -85,7 +114,8 @@ def _merge(a: Statistics, b: Statistics) -> Statistics:
     worse = max(a, b, key=lambda x: (float(x.worst), -int(x.worst_member)))
     mean = a.mean + gap * b.count / count
     fields = count, mean, spread, worse.worst, worse.worst_member
-    return Statistics(*map(np.asarray, fields), histogram=a.histogram + b.histogram)
+    bins, counts = np.append(a._bins(), b._bins()), np.append(a.histogram, b.histogram)
+    return Statistics(*map(np.asarray, fields), *_histogram(bins, counts))  # pyright: ignore
 
 
 class SweepSummary(AbstractReport):
@@ -95,6 +125,8 @@ class SweepSummary(AbstractReport):
     num_failed: Int[np.ndarray, ""]
     energy_error: Statistics
     state_error: Statistics
+    # None if some of the members were saved without it.
+    scaled_error: Statistics | None = None
 
     @property
     def mean_energy_error(self) -> float:
@@ -114,22 +146,46 @@ class SweepSummary(AbstractReport):
         text = energy._describe(percent) if energy.count else UNDEFINED_ENERGY_ERROR
         if 0 < energy.count < state.count:
             text += f"; without {state.count - energy.count:,} whose target energy is 0"
-        return [*rows, ("energy error", text), ("state error", state._describe(_short))]
+        rows += [("energy error", text), ("state error", state._describe(_short))]
+        scaled = self.scaled_error
+        return rows + ([("scaled error", scaled._describe(_short))] if scaled else [])
 
 
-def summarise(
-    energy_error: Any, state_error: Any, ok: Any, first: int = 0
-) -> SweepSummary:
-    """The summary of consecutive members, numbered from `first`."""
-    ok = np.asarray(ok)
-    parts = (_statistics(np.asarray(x), ok, first) for x in (energy_error, state_error))
+def summarise(ends: Any, first: int = 0) -> SweepSummary:
+    """The summary of consecutive members' errors and `ok`, numbered from `first`."""
+    ok, errors = (
+        np.asarray(ends.ok),
+        (ends.energy_error, ends.state_error, ends.scaled_error),
+    )
+    parts: Any = [
+        x if x is None else _statistics(np.asarray(x), ok, first) for x in errors
+    ]
     return SweepSummary(np.asarray(len(ok)), np.asarray(np.sum(~ok)), *parts)
 
 
 def merge(a: SweepSummary, b: SweepSummary) -> SweepSummary:
+    scaled = (
+        a.scaled_error and b.scaled_error and _merge(a.scaled_error, b.scaled_error)
+    )
     return SweepSummary(
         np.asarray(a.size + b.size),
         np.asarray(a.num_failed + b.num_failed),
         _merge(a.energy_error, b.energy_error),
         _merge(a.state_error, b.state_error),
+        scaled,
     )
+
+
+def with_every_bin(summary: SweepSummary) -> SweepSummary:
+    """The summary in arrays of one shape, for passing between processes."""
+
+    def fill(x: Statistics) -> Statistics:
+        counts = np.zeros(2 * _MOST_BINS, np.int64)
+        counts[x._bins() + _MOST_BINS] = x.histogram
+        return dataclasses.replace(
+            x, histogram=counts, bins=np.arange(-_MOST_BINS, _MOST_BINS)
+        )
+
+    is_statistics = lambda x: isinstance(x, Statistics)
+    one = lambda x: fill(x) if is_statistics(x) else x
+    return jax.tree.map(one, summary, is_leaf=is_statistics)

@@ -1,7 +1,7 @@
 """Objects as a JSON tree that points into a list of arrays. docs/file-format.md has it."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import shapes
-from .._arguments import float_type, require_float64
-from ..compiler._captured import PlainFunction
+from .._arguments import float_type, on_device, require_float64
+from ..compiler._function import Function
 from ..design._input_table import InputTable
 from ..design.feedback._smooth_shot import SmoothShot
 from ..design.feedback._tune import TuneResult
@@ -19,24 +19,26 @@ from ..design.optimal._arcs import Plan
 from ..design.optimal._certificate import Certificate
 from ..design.optimal._time_optimal import TimeOptimal
 from ..mechanics._limits import Limits
+from ..mechanics._params import register_dataclasses
 from ..mechanics._system import Linearization, System
 from ..mechanics._transfer import Transfer
 from ..protocols._base import AbstractProtocol
-from ..protocols._inverse import BangOffBang, Shortcut
+from ..protocols._inverse import BangOffBang, Shortcut, as_function
 from ..protocols._pid import PID
-from ..protocols._shapes import Polynomial, TabulatedShape, derivatives
+from ..protocols._shapes import Polynomial, TabulatedShape
 from ..protocols._single_shot import SingleShot
 from ..protocols._table import Path
 from ..simulation._ensemble import Ensemble
 from ..simulation._random import Gaussian, Uniform
+from ..simulation._result import SweepResult
 from ..simulation._sensitivity import Sensitivity
 from ..simulation._simulate import Trajectory
 from ..simulation._statistics import Statistics, SweepSummary
-from ..simulation._sweep import SweepResult
 from . import _systems
+from ._shapes import tabulate
 
-# These classes' names and fields are the file format: to change one, raise the format's
-# version and add a migration.
+# These classes' names and fields are the file format: a new field needs a default, which
+# older files get, and any change raises the format's version.
 CLASSES = (
     *(Transfer, Limits, Linearization, Ensemble, Gaussian, Uniform),
     *(Shortcut, BangOffBang, TimeOptimal, InputTable, PID, SingleShot, SmoothShot),
@@ -61,19 +63,34 @@ def _class_name(cls: type) -> str:
     return cls.__name__ if cls in CLASSES else f"user:{cls.__name__}"
 
 
-def _tabulate(shape: Callable) -> TabulatedShape:
-    share = lambda s: jnp.asarray(shape(s), s.dtype).squeeze()
-    # In float32 a finer table would turn rounding into acceleration.
-    points = jnp.linspace(0, 1, 1025 if float_type() == np.float64 else 17)
-    return TabulatedShape(
-        jnp.stack(jax.jit(jax.vmap(lambda s: derivatives(share, s, 2)))(points))
+def _shape_name(shape: Any) -> str | None:
+    original = shape.original if isinstance(shape, Function) else None
+    return next(
+        (name for name, function in _SHAPES.items() if function is original), None
     )
+
+
+def _classes_in(tree: Any) -> list[type]:
+    """The dataclasses and named tuples in a system's `params`, which results hold too."""
+    found = []
+    jax.tree.leaves(tree, is_leaf=lambda x: bool(found.append(type(x))))
+    return [cls for cls in found if _field_names(cls)]
+
+
+def _defaults(cls: type) -> dict[str, Any]:
+    """For the fields that jaxsta's own classes have gained since the first version."""
+    fields = (
+        dataclasses.fields(cls)
+        if cls in CLASSES and dataclasses.is_dataclass(cls)
+        else ()
+    )
+    return {x.name: x.default for x in fields if x.default is not dataclasses.MISSING}
 
 
 class Encoder:
     def __init__(self) -> None:
         self.arrays: list[np.ndarray] = []
-        self._duration = 1.0
+        self._duration = np.ones(())
 
     def _array(self, x: Any, kind: str) -> dict:
         self.arrays.append(np.asarray(x))
@@ -81,7 +98,7 @@ class Encoder:
 
     def encode(self, x: Any) -> Any:
         if isinstance(x, np.ndarray | np.generic):
-            return self._array(x, "numpy")
+            return self._array(x, "numpy" if isinstance(x, np.ndarray) else "scalar")
         if x is None or isinstance(x, bool | int | str):
             return x
         if isinstance(x, float):
@@ -98,11 +115,8 @@ class Encoder:
                 "type": type(x).__name__,
                 "items": [self.encode(item) for item in items],
             }
-        if isinstance(x, PlainFunction):
-            name = next((name for name, f in _SHAPES.items() if f is x.function), None)
-            if name is None:
-                return self.encode(_tabulate(x.function))
-            return {"type": "shape", "name": name}
+        if isinstance(x, Function):
+            return {"type": "shape", "name": _shape_name(x)}
         if isinstance(x, System):
             name = _systems.built_in_name(x)
             data = {key: self.encode(getattr(x, key)) for key in _SYSTEM_DATA if name}
@@ -117,29 +131,46 @@ class Encoder:
                 "protocol's fields may be arrays, numbers, strings and containers of them."
             )
         if isinstance(x, AbstractProtocol):
-            if np.ndim(x.duration):
-                raise ValueError(
-                    "`obj` is a batch from jax.vmap. Save one at a time: "
-                    "jax.tree.map(lambda x: x[i], obj)."
-                )
-            self._duration = float(np.nan_to_num(x.duration, nan=1.0))
+            self._duration = np.nan_to_num(x.duration, nan=1.0)
         values = {name: getattr(x, name) for name in names}
-        if isinstance(x, Shortcut) and type(x.shape) not in CLASSES:
-            values["_shape"] = PlainFunction(x.shape)
+        if (
+            isinstance(x, Shortcut)
+            and type(x.shape) not in CLASSES
+            and not _shape_name(x._shape)
+        ):
+            values["_shape"] = tabulate(x._shape, x.duration.shape)
         node: dict = {"type": "object", "class": _class_name(type(x))}
         node["fields"] = {name: self.encode(value) for name, value in values.items()}
-        if isinstance(x, Transfer):
-            states = _systems.probe_states(x, self._duration)
-            node["probe"] = self.encode(
-                [*states, np.asarray(_systems.responses(x.system, *states))]
+        return node | self._dynamics(x) if isinstance(x, Transfer) else node
+
+    def _dynamics(self, transfer: Transfer) -> dict:
+        """What `load` checks a system by. A batch also keeps its parameters."""
+        batch, probes = transfer.start.shape[:-1], []
+        for index in _systems.probed_elements(batch):
+            one, duration = _systems.element(transfer, index), self._duration
+            states = _systems.probe_states(
+                one, float(duration[index if duration.ndim else ()])
             )
-        return node
+            probes.append(
+                [*states, np.asarray(_systems.responses(one.system, *states))]
+            )
+        if not batch:
+            return {"probe": self.encode(probes[0])}
+        closure = map(np.asarray, jax.tree.leaves(transfer.system._functions))
+        if any(np.any(x != x[(0,) * len(batch)]) for x in closure):
+            raise ValueError(
+                "`obj` is a batch over a value that its system's functions close over, and "
+                "a file cannot hold those. Put that value in the system's `params`."
+            )
+        params = jax.tree.leaves(transfer.system.params)
+        return {"probes": self.encode(probes), "params": self.encode(params)}
 
 
 class Decoder:
     def __init__(self, arrays: Any, system: System | None, classes: Iterable[type]):
         self.arrays, self.system = arrays, system
-        self.classes = {_class_name(cls): cls for cls in (*classes, *CLASSES)}
+        own = [] if system is None else _classes_in(system.params)
+        self.classes = {_class_name(cls): cls for cls in (*own, *classes, *CLASSES)}
 
     def decode(self, node: Any) -> Any:
         if not isinstance(node, dict):
@@ -149,6 +180,8 @@ class Decoder:
                 return float.fromhex(node["hex"])
             case "numpy":
                 return self.arrays[node["index"]]
+            case "scalar":
+                return self.arrays[node["index"]][()]
             case "array":
                 return self._on_device(self.arrays[node["index"]])
             case "key":
@@ -159,7 +192,7 @@ class Decoder:
                 container = {"list": list, "tuple": tuple, "dict": dict}[node["type"]]
                 return container(map(self.decode, node["items"]))
             case "shape":
-                return PlainFunction(_SHAPES[node["name"]])
+                return as_function(_SHAPES[node["name"]])
             case "system":
                 return self._system(node)
             case "object":
@@ -170,7 +203,7 @@ class Decoder:
     def _on_device(array: np.ndarray) -> jax.Array:
         if array.dtype == np.float64:
             require_float64("This file")
-        return jax.device_put(
+        return on_device(
             array.astype(float_type()) if array.dtype.kind == "f" else array
         )
 
@@ -196,23 +229,36 @@ class Decoder:
                 f"sta.load(path, classes=[{name[5:]}])."
             )
         cls = self.classes[name]
-        if set(node["fields"]) != set(_field_names(cls)):
+        if {*node["fields"], *_defaults(cls)} != set(_field_names(cls)):
             raise ValueError(
                 f"The file's {cls.__name__} has the fields {sorted(node['fields'])}, but "
                 f"the class has {sorted(_field_names(cls))}. It has changed since, or the "
                 "file is damaged."
             )
-        fields = {key: self.decode(node["fields"][key]) for key in _field_names(cls)}
+        fields = _defaults(cls) | {
+            key: self.decode(x) for key, x in node["fields"].items()
+        }
         if not issubclass(cls, eqx.Module):
-            return cls(**fields)
+            result = cls(**fields)
+            register_dataclasses(result)
+            return result
         # Not through `__init__`, which may design the object anew.
         result = object.__new__(cls)
         for key, value in fields.items():
             object.__setattr__(result, key, value)
         if isinstance(result, Transfer):
-            *states, stored = self.decode(node["probe"])
-            states = [self._on_device(x) for x in states]
-            _systems.check_dynamics(
-                result.system, states, stored, np.finfo(stored.dtype).eps
-            )
+            self._check_system(result, node)
         return result
+
+    def _check_system(self, transfer: Transfer, node: dict) -> None:
+        batch, system = transfer.start.shape[:-1], transfer.system
+        if batch:
+            system = _systems.for_batch(system, self.decode(node["params"]), batch)
+            object.__setattr__(transfer, "system", system)
+        probes = self.decode(node["probes"]) if batch else [self.decode(node["probe"])]
+        for index, (*states, stored) in zip(_systems.probed_elements(batch), probes):
+            one, states = (
+                _systems.element(system, index),
+                [*map(self._on_device, states)],
+            )
+            _systems.check_dynamics(one, states, stored, np.finfo(stored.dtype).eps)

@@ -59,6 +59,10 @@ def export(
     if sum((times is not None, dt is not None, isinstance(obj, Trajectory))) > 1:
         raise ValueError("Give at most one of `times` and `dt`, and neither for a run.")
     if isinstance(obj, Trajectory):
+        if obj.ok.ndim:
+            raise ValueError(
+                "`obj` is a batch of runs. Export one at a time, or sta.save it."
+            )
         columns = (obj.times, obj.input, obj.position, obj.velocity)
         table = dict(zip("tuqv", map(np.asarray, columns)))
     else:

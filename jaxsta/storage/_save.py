@@ -17,7 +17,7 @@ from ..mechanics._system import System
 from ..protocols._base import AbstractProtocol
 from ._codec import CLASSES, DamagedError, Decoder, Encoder
 
-FORMAT, VERSION = "jaxsta", 1
+FORMAT, VERSION = "jaxsta", 2
 _HEADER = "header.json"
 
 
@@ -57,7 +57,7 @@ def _read(path: Path) -> tuple[Any, list[np.ndarray]]:
                 header = json.loads(archive.read(_HEADER))
                 if header["format"] != FORMAT or header["version"] < 1:
                     raise DamagedError
-                if header["version"] == VERSION:
+                if header["version"] <= VERSION:
                     # `read` checks each entry's CRC.
                     entries = (
                         archive.read(f"{i}.npy") for i in range(header["arrays"])

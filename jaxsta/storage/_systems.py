@@ -1,19 +1,26 @@
 """How a file names a built-in system, and recognises a user's by its dynamics."""
 
 import functools
+import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .. import systems
+from .._arguments import on_device
+from ..compiler._cache import quick_jit
 from ..mechanics import _equations as equations
 from ..mechanics._system import System
 from ..mechanics._transfer import Transfer, holding_inputs
 
 ROLES = ("lagrangian", "rayleigh", "actuation", "drawing")
+_MOST_PROBED = 8
+_PROBLEM = "`system` is not the one that this file was saved with"
+_FIX = "Pass the same Lagrangian, dissipation, actuation and `params`."
 
 
 @functools.cache
@@ -58,7 +65,7 @@ def probe_states(transfer: Transfer, duration: float) -> list[np.ndarray]:
     return [x.astype(start.dtype) for x in states]
 
 
-@jax.jit
+@quick_jit
 def responses(system: System, *states: Array) -> Array:
     """The needed force, the applied force and the energy, one row for each state."""
     equations.check_coordinate_count(system, states[0].shape[1], "the file")
@@ -74,16 +81,54 @@ def responses(system: System, *states: Array) -> Array:
 def check_dynamics(
     system: System, states: list, stored: np.ndarray, eps: float
 ) -> None:
-    problem = "`system` is not the one that this file was saved with"
-    fix = "Pass the same Lagrangian, dissipation, actuation and `params`."
     if (system.num_inputs or states[0].shape[1]) != states[3].shape[1]:
-        raise ValueError(f"{problem}: that had {states[3].shape[1]} inputs. {fix}")
-    found = np.asarray(responses(system, *states))
+        raise ValueError(f"{_PROBLEM}: that had {states[3].shape[1]} inputs. {_FIX}")
+    found = np.asarray(responses(system._used_on(states[0].shape[1]), *states))
     sizes = np.abs(np.nan_to_num(stored, posinf=0, neginf=0)).max(axis=0)
     agree = np.isclose(found, stored, 0, eps**0.6 * sizes, equal_nan=True)
     for row, column in np.argwhere(~agree)[:1]:
         what = "energy" if column == stored.shape[1] - 1 else "dynamics"
         raise ValueError(
-            f"{problem}: a check of its {what} at q = {np.asarray(states[0][row])} gives "
-            f"{found[row, column]:.10g}, where the file has {stored[row, column]:.10g}. {fix}"
+            f"{_PROBLEM}: a check of its {what} at q = {np.asarray(states[0][row])} gives "
+            f"{found[row, column]:.10g}, where the file has {stored[row, column]:.10g}. {_FIX}"
         )
+
+
+def element(tree: PyTree, index: tuple[int, ...]) -> Any:
+    """One of a batch that `vmap` made."""
+    return (
+        jax.tree.map(lambda x: on_device(np.asarray(x)[index]), tree) if index else tree
+    )
+
+
+def probed_elements(batch: tuple[int, ...]) -> list[tuple[int, ...]]:
+    """The elements of a batch whose dynamics a file keeps: a few, evenly spread."""
+    places = np.linspace(0, math.prod(batch) - 1, min(math.prod(batch), _MOST_PROBED))
+    return (
+        [tuple(map(int, np.unravel_index(round(x), batch))) for x in places]
+        if batch
+        else [()]
+    )
+
+
+def for_batch(system: System, stored: list[Array], batch: tuple[int, ...]) -> System:
+    """The user's system with a batch's parameters. Those that do not vary stay the user's."""
+    given, structure = jax.tree.flatten(system.params)
+    shapes = lambda x: (x.shape, x.shape[len(batch) :])
+    if len(given) != len(stored) or any(
+        a.shape not in shapes(b) for a, b in zip(given, stored)
+    ):
+        raise ValueError(f"{_PROBLEM}: its `params` have other shapes. {_FIX}")
+
+    def chosen(ours: Array, theirs: Array) -> Array:
+        values = np.asarray(theirs)
+        varies = ours.shape != theirs.shape and np.any(
+            values != values[(0,) * len(batch)]
+        )
+        return (
+            theirs if varies else on_device(np.broadcast_to(ours, theirs.shape).copy())
+        )
+
+    return system._with_params(
+        jax.tree.unflatten(structure, map(chosen, given, stored))
+    )

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._arguments import float_type
+from ..._arguments import float_type, has_tracer
+from ...compiler._cache import quick_jit
 from ...protocols._base import AbstractProtocol, Free
 
 
@@ -88,10 +89,19 @@ def fixed_masks(protocol: AbstractProtocol, fixed: Any) -> dict[str, np.ndarray]
     return masks
 
 
-@jax.jit
 def space_of(protocol: AbstractProtocol, masks: dict[str, Array]) -> Space:
-    def flat(name: str, how: Free) -> tuple:
-        value = jnp.asarray(getattr(protocol, name), float_type())
+    free = protocol.free_parameters().items()
+    as_array = lambda x: x if x is None or has_tracer(x) else np.asarray(x)
+    as_arrays = lambda how: Free._make([*map(as_array, how[:3]), ()])
+    return _space(
+        [(getattr(protocol, name), as_arrays(how), masks[name]) for name, how in free]
+    )
+
+
+@quick_jit
+def _space(fields: list[tuple]) -> Space:
+    def flat(value: Any, how: Free, mask: Array) -> tuple:
+        value = jnp.asarray(value, float_type())
         # A value is its own best guide to its size, unless the protocol knows better.
         own_size = jnp.where(value != 0, jnp.abs(value), 1.0)
         scale = own_size if how.scale is None else how.scale
@@ -99,10 +109,9 @@ def space_of(protocol: AbstractProtocol, masks: dict[str, Array]) -> Space:
             jnp.full(value.shape, x, value.dtype)
             for x in (value, how.low, how.high, scale)
         )
-        return *(x.ravel() for x in parts), masks[name].ravel()
+        return *(x.ravel() for x in parts), mask.ravel()
 
-    fields = [flat(*item) for item in protocol.free_parameters().items()]
-    return Space(*map(jnp.concatenate, zip(*fields)))
+    return Space(*map(jnp.concatenate, zip(*(flat(*field) for field in fields))))
 
 
 def with_values(

@@ -13,8 +13,11 @@ from jaxtyping import Array, Float
 from ..._arguments import check_sign, has_tracer, per_channel
 from ..._report import Rows
 from ..._status import DesignError
-from ...compiler._backend import Backend, compiled
-from ...mechanics._equations import Input, Vector
+from ...compiler._backend import Backend
+from ...compiler._cache import compiled, quick_jit
+from ...mechanics._actuation import input_per_force
+from ...mechanics._equations import Input, Vector, inertia
+from ...mechanics._scales import natural_length
 from ...mechanics._transfer import bounds
 from ...protocols._base import (
     AbstractFeedback,
@@ -23,19 +26,22 @@ from ...protocols._base import (
     Time,
     check_open_loop,
 )
+from ...protocols._kept import kept
 from ...protocols._single_shot import as_measurement_time
-from ...simulation._members import Holds, Members
+from ...simulation._members import NO_NOISE, given_members
 from ...simulation._mesh import segments, subdivide
 from ...simulation._random import Gaussian, Uniform
 from ...simulation._rollout import rollout
 from .._objectives import final_states, steps_for_poles
-from .._starts import natural_scales
 
 # The candidates: when to measure, as a share of the move, and for how much of the rest
 # to correct.
 _MEASURE_AT = (0.01, 0.04, 0.1, 0.2, 0.35, 0.5)
 _CORRECT_FOR = (0.15, 0.3, 0.55, 1.0)
-_NO_NOISE = Holds(None, 1)
+# The initial error to expect, as a share of the move, if none is given.
+_USUAL_ERROR = 0.003
+# A limit this many times what the nominal input uses stands for none.
+_NO_LIMIT = 1e3
 
 
 class _AbstractBumps(AbstractFeedback):
@@ -100,9 +106,30 @@ class _Trial(_AbstractBumps):
         return super().update(state, t, q, v) + self.offset
 
 
-def _given(**rows: Any) -> Members:
-    shape = np.shape(next(iter(rows.values())))[:-1]
-    return Members(jnp.zeros(shape, jnp.uint32), rows, {}, jnp.zeros(2, jnp.uint32))
+def _reach(protocol: AbstractProtocol) -> Input:
+    """The size of a push on each input: half of its range, or else what the move uses."""
+    transfer, duration = protocol.transfer, protocol.duration
+    low, high = bounds(transfer, "input")
+    inputs = protocol.input(jnp.linspace(0, duration, 33))
+    force = (
+        inertia(transfer.system, transfer.start)
+        * natural_length(transfer)
+        / duration**2
+    )
+    typical = (
+        jnp.abs(input_per_force(transfer.system, transfer.start, inputs[0])) @ force
+    )
+    used = jnp.abs(inputs).max(axis=0)
+    used = jnp.where(
+        _NO_LIMIT * used > typical, used, jnp.where(typical > 0, typical, 1.0)
+    )
+    return jnp.where(high - low < 2 * _NO_LIMIT * used, (high - low) / 2, used)
+
+
+@quick_jit
+def _typical_gain(protocol: AbstractProtocol, gain: Array) -> Array:
+    unit = jnp.outer(_reach(protocol), 1 / natural_length(protocol.transfer))
+    return jnp.where(gain != 0, jnp.abs(gain), unit[None])
 
 
 @compiled("steps", favour="both")
@@ -118,17 +145,13 @@ def _design(
     """The candidate that does best on probe errors, with its score."""
     transfer, duration = protocol.transfer, protocol.duration
     n, m = transfer.num_coordinates, transfer.num_inputs
-    length = jax.lax.stop_gradient(natural_scales(transfer).length)
-    prior = 0.003 * length if prior is None else prior
+    length = jax.lax.stop_gradient(natural_length(transfer))
+    prior = _USUAL_ERROR * length if prior is None else prior
     units = jnp.stack([length, length / duration])
-    low, high = bounds(transfer, "input")
-    used = jnp.abs(protocol.input(jnp.linspace(0, duration, 33))).max(axis=0)
-    reach = jnp.where(
-        jnp.isfinite(high - low), (high - low) / 2, jnp.where(used > 0, used, 1.0)
-    )
+    reach = _reach(protocol)
     nothing = jnp.zeros((max(4, math.ceil(4 * n / m)), m))
     signs = np.concatenate([np.eye(2 * n), -np.eye(2 * n)]) * math.sqrt(2 * n)
-    probes = _given(
+    probes = given_members(
         position_error=signs[:, :n] * prior[None],
         measurement_noise=signs[:, n:] * noise[None],
     )
@@ -139,8 +162,10 @@ def _design(
 
         def respond(error: Vector, weights: Array) -> tuple[Array, Array]:
             pushed = trial(jnp.zeros((*nothing.shape, n)), weights * reach[None])
-            mesh = subdivide(segments(pushed, _NO_NOISE, start[None]), steps)
-            run = rollout(pushed, _given(position_error=error), mesh, "rk4", backend, 1)
+            mesh = subdivide(segments(pushed, NO_NOISE, start[None]), steps)
+            run = rollout(
+                pushed, given_members(position_error=error), mesh, "rk4", backend, 1
+            )
             return jnp.asarray(run.record)[0, :n], (run.final / units).ravel()
 
         (seen, _), (drift, effect) = jax.jacfwd(respond, (0, 1))(jnp.zeros(n), nothing)
@@ -152,7 +177,7 @@ def _design(
         )
         weights = jnp.linalg.pinv(effect.reshape(2 * n, -1)) @ drift @ estimator
         gain = weights.reshape(*nothing.shape, n) * reach[None, :, None]
-        final = final_states(trial(gain, nothing), probes, _NO_NOISE, steps, backend)
+        final = final_states(trial(gain, nothing), probes, NO_NOISE, steps, backend)
         miss = final.at[:, 0].add(-transfer.target[None]) / units[None]
         # Plain bumps can saturate, which is slow to simulate, so they must be clearly better.
         return end, gain, jnp.mean(miss**2) * jnp.where(tapered, 1.0, 4.0)
@@ -221,7 +246,7 @@ class SmoothShot(_AbstractBumps):
         self.position_error = position_error
         steps = 2 * steps_for_poles(protocol.transfer, protocol.duration)
         best, score = _design(
-            protocol,
+            kept(protocol),
             t_measure,
             self.position_error,
             self.measurement_noise,
@@ -236,7 +261,7 @@ class SmoothShot(_AbstractBumps):
         self.gain, self.tapered = best.gain, best.tapered
 
     def free_parameters(self) -> dict[str, Free]:
-        return {"gain": Free()}
+        return {"gain": Free(scale=_typical_gain(kept(self.protocol), self.gain))}
 
     def _details(self) -> Rows:
         return [

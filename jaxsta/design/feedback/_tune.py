@@ -12,19 +12,22 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._arguments import as_count, as_positive
 from ..._report import AbstractReport, Rows, numbers
 from ..._status import DesignError, Status, first_failure
-from ...compiler._backend import Backend, compiled, default_device, is_traced
+from ...compiler._backend import Backend, default_device, is_traced
+from ...compiler._cache import compiled, quick_jit
 from ...protocols._base import AbstractProtocol, check_protocol
-from ...simulation._accuracy import as_tolerance
-from ...simulation._engine import local_devices
+from ...protocols._kept import kept, unwrapped
+from ...simulation._chunks import local_devices
+from ...simulation._engine import Engine
 from ...simulation._ensemble import Ensemble
 from ...simulation._members import Holds, Members, fit
-from ...simulation._mesh import segments
-from ...simulation._sweep import SweepResult, ends_of, sweep, sweep_traced
+from ...simulation._result import Ends, SweepResult
+from ...simulation._sweep import sweep
+from ...simulation._tolerance import Tolerance, as_tolerance
 from ...solvers._descent import Descent, descend, learning_rates
 from .._objectives import (
     DEFAULT_STEPS,
+    MAX_UNSEEN,
     as_objective,
-    engine_for,
     final_states,
     loss_of,
     quick_steps,
@@ -32,6 +35,11 @@ from .._objectives import (
     split_members,
 )
 from ._parameters import Space, fixed_masks, free_fields, space_of, with_values
+
+# Accurate runs judge this many of the best starts.
+_LEADERS = 3
+
+_constrain, _origin, _loss_of = map(quick_jit, (Space.constrain, Space.origin, loss_of))
 
 
 class TuneResult(AbstractReport):
@@ -69,16 +77,17 @@ class TuneResult(AbstractReport):
         return rows + [(f"untuned {label}", text) for label, text in before[1:]]
 
 
-@compiled("names", "objective", "steps", "devices")
+@compiled("names", "steps", "devices")
 def loss_and_gradient(
     points: Float[Array, "starts parameters"],
     protocol: AbstractProtocol,
     space: Space,
     members: Members,
     holds: Holds,
+    tolerance: Tolerance,
+    objective: Callable,
     *,
     names: tuple[str, ...],
-    objective: Callable,
     steps: int,
     devices: tuple,
     backend: Backend,
@@ -86,7 +95,7 @@ def loss_and_gradient(
     def loss(x: Array) -> Array:
         trial = with_values(protocol, names, space.constrain(x))
         final = final_states(trial, members, holds, steps, backend, devices)
-        return loss_of(objective, scored(trial, members, final))
+        return loss_of(objective, scored(trial, members, tolerance, final))
 
     result = jax.vmap(jax.value_and_grad(loss))(points)
     if devices:  # Every process needs the whole of it.
@@ -95,12 +104,16 @@ def loss_and_gradient(
     return result
 
 
-@jax.jit
-def _energy_error_is_defined(protocol: AbstractProtocol, members: Members) -> Array:
+@quick_jit
+def _energy_error_is_defined(
+    protocol: AbstractProtocol, members: Members, tolerance: Tolerance
+) -> Array:
     target = protocol.transfer.target
     final = jnp.stack([target, jnp.zeros_like(target)])
     finals = jnp.broadcast_to(final, (len(members.number), *final.shape))
-    return jnp.all(jnp.isfinite(scored(protocol, members, finals).energy_error))
+    return jnp.all(
+        jnp.isfinite(scored(protocol, members, tolerance, finals).energy_error)
+    )
 
 
 def _default_objective(result: SweepResult) -> Array:
@@ -117,24 +130,26 @@ def _run(
     steps: int | None,
 ) -> SweepResult:
     """A sweep, to the default tolerance, of some members."""
-    if is_traced(protocol, members, holds):
-        mesh, tol = segments(protocol, holds), as_tolerance(None, protocol)
-        ends = sweep_traced(protocol, members, mesh, tol, steps and 4 * steps, numbers)
-    else:
-        engine = engine_for(protocol, members, holds)
-        ends = jax.device_put(ends_of(engine.solve(numbers), engine.tol))
-    return SweepResult(*ends, protocol=protocol, ensemble=None)
+    traced = is_traced(protocol, members, holds)
+    engine = Engine(
+        protocol,
+        members,
+        holds,
+        MAX_UNSEEN,
+        steps=4 * steps if steps and traced else None,
+    )
+    return Ends.of(engine.solve(numbers)).result(unwrapped(protocol), None)
 
 
 def _choose_objective(
-    objective: Any, protocol: AbstractProtocol, training: Members, traced: bool
+    objective: Any, protocol: AbstractProtocol, training: Members, tolerance: Tolerance
 ) -> Callable:
-    if objective is not None:
-        return as_objective(objective)
-    if traced:
-        return _default_objective
-    defined = _energy_error_is_defined(protocol, training)
-    return as_objective("energy_error" if defined else "state_error")
+    if objective is None and is_traced(protocol, training):
+        objective = _default_objective
+    elif objective is None:
+        defined = _energy_error_is_defined(protocol, training, tolerance)
+        objective = "energy_error" if defined else "state_error"
+    return as_objective(objective, protocol, training)
 
 
 def _winner(
@@ -148,7 +163,10 @@ def _winner(
         best = jnp.argmin(state.best_losses)
         tuned = protocol_at(state.best_points[best])
         return best, tuned, judge(tuned)
-    points, leaders = np.asarray(state.best_points), np.argsort(state.best_losses)[:3]
+    points, leaders = (
+        np.asarray(state.best_points),
+        np.argsort(state.best_losses)[:_LEADERS],
+    )
     entrants = [(i, protocol_at(points[i])) for i in np.asarray(leaders)]
     entrants.append((0, untuned))
     losses = [judge(protocol) for _, protocol in entrants]
@@ -174,8 +192,8 @@ def tune(
     """Minimise an objective over a protocol's free parameters, by Adam from several starts.
 
     Args:
-        objective: "energy_error", "state_error" or "squared_state_error" for their mean;
-            a `CVaR`; or a function from a `SweepResult` to a scalar. By default the
+        objective: "energy_error", "state_error", "squared_state_error" or "scaled_error"
+            for their mean; a `CVaR`; or a function from a `SweepResult` to a scalar. By default the
             energy error, or the state error where that is undefined.
         fixed: names of parameters to hold, such as "t_measure" or "c1"; or a dict from
             names to boolean masks.
@@ -192,46 +210,49 @@ def tune(
     starts, iterations = as_count("starts", starts), as_count("iterations", iterations)
     steps = None if steps is None else as_count("steps", steps)
     rate = float(as_positive("learning_rate", learning_rate))
-    traced = is_traced(protocol, ensemble)
-    if traced:
+    protocol = kept(protocol)
+    if is_traced(protocol, ensemble):
         protocol, ensemble = lax.stop_gradient((protocol, ensemble))
     members, holds = fit(protocol, ensemble, steps)
     if validation is not None:  # A mistake in it should not wait for the tuning.
         fit(protocol, validation, steps)
     most = as_count("training_size", training_size)
     split = split_members(members, ensemble.size, most, validation is None)
+    tolerance = as_tolerance(None, protocol, members)
+    objective = _choose_objective(
+        objective, protocol, members.take(split.training), tolerance
+    )
+    if traced := is_traced(protocol, ensemble, objective):
+        objective = lax.stop_gradient(objective)
     devices = tuple(local_devices() if default_device() else jax.devices())
     devices = () if traced or len(devices) == 1 else devices
     # Each device takes an equal share, so a few members may count twice.
     shares = len(split.training) + -len(split.training) % max(len(devices), 1)
     training = members.take(np.resize(split.training, shares))
 
-    objective = _choose_objective(objective, protocol, training, traced)
     space = space_of(protocol, masks)
     quick = steps or DEFAULT_STEPS
     if steps is None and not traced:
-        quick = quick_steps(engine_for(protocol, members, holds))
+        quick = quick_steps(Engine(protocol, members, holds, MAX_UNSEEN, capped=False))
 
     def evaluate(points: Array) -> Any:
-        arguments = points, protocol, space, training, holds
+        arguments = points, protocol, space, training, holds, tolerance, objective
         if devices:  # Arrays of one device cannot enter a computation across hosts.
             arguments = jax.tree.map(np.asarray, arguments)
-        found = loss_and_gradient(
-            *arguments, names=names, objective=objective, steps=quick, devices=devices
-        )
+        found = loss_and_gradient(*arguments, names=names, steps=quick, devices=devices)
         return found if traced else jax.tree.map(np.asarray, found)
 
     def protocol_at(point: Array) -> AbstractProtocol:
-        return with_values(protocol, names, jax.jit(Space.constrain)(space, point))
+        return with_values(protocol, names, _constrain(space, point))
 
     def judge(protocol: AbstractProtocol) -> Array:
         result = _run(protocol, members, holds, split.training, steps)
-        return jax.jit(loss_of, static_argnums=0)(objective, result)
+        return _loss_of(objective, result)
 
     rates = learning_rates(rate, iterations)
     state, history = descend(
         evaluate,
-        jax.jit(Space.origin)(space),
+        _origin(space),
         starts,
         rates,
         traced=traced,
@@ -248,12 +269,12 @@ def tune(
 
     def on_unseen(protocol: AbstractProtocol) -> SweepResult | None:
         if validation is not None:
-            return sweep(protocol, validation, progress=progress)
+            return sweep(unwrapped(protocol), validation, progress=progress)
         if len(split.unseen) == 0:
             return None
         return _run(protocol, members, holds, split.unseen, steps)
 
     history = jnp.asarray(history[:, best])
     return TuneResult(
-        tuned, loss, history, on_unseen(tuned), on_unseen(protocol), status
+        unwrapped(tuned), loss, history, on_unseen(tuned), on_unseen(protocol), status
     )

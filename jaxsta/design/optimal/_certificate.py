@@ -1,7 +1,5 @@
 """Evidence that a time-optimal protocol works, and is locally optimal."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,15 +7,30 @@ from jaxtyping import Array, Bool, Float
 
 from ..._report import AbstractReport, Rows
 from ...compiler._backend import Backend
-from ...compiler._program import join, split
-from ...mechanics._transfer import Transfer, bounds, excess, limited
+from ...compiler._cache import compiled
+from ...compiler._scalars import join, split
+from ...mechanics._allowance import gauge
+from ...mechanics._transfer import Transfer, bounds, limited
+from ...protocols._base import saturate
+from ...protocols._table import Path
 from ...simulation._solver import accelerate
-from .._replay import replay
+from .._replay import Nodes, Table, path_through, replay
 from ._arcs import Plan
 from ._refine import Refined
 from ._shooting import STATE_LIMITS
 
+# The share of the motion's range by which a replay may miss, or of a limit's size overstep.
 TOLERANCE = 1e-6
+# A coordinate that hardly moves counts as having this share of its natural range.
+_STILL = 1e-2
+# The last bits of a state that a replay may lose, for a short move far from the origin.
+_ROUNDING = 1e3
+# Room in the replay for each of the optimiser's steps, and points checked in each interval.
+_NODES_IN_A_STEP, _POINTS = 12, 9
+# Pontryagin's conditions hold to this share of their terms, as the costates are meshed.
+_PONTRYAGIN = 1e-3
+# A limit this near, as a share of its size, binds.
+_BINDS = 1e-4
 
 
 class Certificate(AbstractReport):
@@ -83,43 +96,62 @@ class Certificate(AbstractReport):
         ]
 
 
-def held_inputs(transfer: Transfer, plan: Plan) -> Float[Array, "stages inputs"]:
-    low, high = bounds(transfer, "input")
-    return low[None] * (1 - plan.shares) + high[None] * plan.shares
+def table_of(transfer: Transfer, plan: Plan) -> Table:
+    """The plan's inputs, clipped as the simulator will clip them."""
+    low, high = (x[None] for x in bounds(transfer, "input"))
+    inputs = saturate(low * (1 - plan.shares) + high * plan.shares, low, high)
+    return Table(
+        transfer.system, transfer.start, plan.times, jnp.stack([inputs, inputs], 1)
+    )
 
 
-@functools.partial(jax.jit, static_argnums=2)
+def _nearest_to_a_limit(transfer: Transfer, plan: Plan, path: Path) -> Float[Array, ""]:
+    """The largest excess over the limits on the state; -1 if there are none."""
+    quantities, shares = limited(transfer, STATE_LIMITS), jnp.linspace(0, 1, _POINTS)
+    if not quantities:
+        return jnp.array(-1.0)
+    limits = gauge(transfer, quantities).with_rounding(jnp.zeros(()))
+
+    def excess(i: Array, share: Array) -> Array:
+        motion = path.within(i, share)
+        values = [motion[STATE_LIMITS.index(x)] for x in quantities]
+        # A move may begin or end on a limit without being held back by it.
+        inside = (path.times[i] > plan.times[2]) & (path.times[i + 1] < plan.times[-3])
+        over = limits.excess(jnp.concatenate(values)).max()
+        counts = (inside | (over > TOLERANCE / 10)) & (
+            path.times[i + 1] > path.times[i]
+        )
+        return jnp.where(counts, over, -1.0)
+
+    along = jax.vmap(excess, (None, 0))
+    return jax.vmap(along, (0, None))(jnp.arange(len(path.times) - 1), shares).max()
+
+
+def _lands(transfer: Transfer, path: Path, least_range: Array) -> tuple[Array, Array]:
+    """The miss of the target, and whether it is small beside the motion's own range."""
+    states = jnp.stack([path.position, path.velocity], axis=1)
+    gap = jnp.abs(states[-1].at[0].add(-transfer.target))
+    size = jnp.maximum(jnp.ptp(states, axis=0), least_range)
+    allowed = jnp.clip(TOLERANCE, TOLERANCE / 10 * size, TOLERANCE * size)
+    rounding = _ROUNDING * jnp.finfo(gap.dtype).eps * jnp.abs(states).max(axis=0)
+    return gap.max(), jnp.all(gap <= allowed + rounding)
+
+
+@compiled("substeps")
 def certify(
-    transfer: Transfer, found: Refined, backend: Backend
-) -> tuple[Certificate, Bool[Array, ""]]:
-    """The certificate, and whether the plan survives replay."""
+    transfer: Transfer, found: Refined, *, substeps: int, backend: Backend
+) -> tuple[Certificate, Nodes, Bool[Array, ""]]:
+    """The certificate, the plan's replay, and whether the plan survives it."""
     system, n = transfer.system, transfer.num_coordinates
     plan, bang_bang = found.plan, ~found.layout.free_inputs
-    inputs = held_inputs(transfer, plan)
-    sizes = jnp.minimum(found.scales.state, 1.0)
-    both_ends = jnp.stack([inputs, inputs], axis=1)
-    path = replay(
-        system, transfer.start, plan.times, both_ends, 3e-12 * sizes.min(), backend
-    )
-    gap = jnp.abs(
-        jnp.concatenate([path.position[-1] - transfer.target, path.velocity[-1]])
-    )
-
-    over, along = jnp.array(-1.0), jax.vmap(path.within, (None, 0))
-    motion = jax.vmap(along, (0, None))(jnp.arange(len(inputs)), jnp.linspace(0, 1, 33))
-    for quantity in limited(transfer, STATE_LIMITS):
-        values = motion[STATE_LIMITS.index(quantity)].reshape(-1, n)
-        # A move may begin or end on a limit without being held back by it.
-        each = jax.vmap(
-            lambda x, quantity=quantity: excess(transfer, quantity, x).max()
-        )(values)
-        inside = (jnp.arange(len(each)) > 66) & (jnp.arange(len(each)) < len(each) - 66)
-        over = jnp.maximum(
-            over, jnp.where(inside | (each > TOLERANCE / 10), each, -1.0).max()
-        )
-    violation = jnp.maximum(
-        jnp.maximum(over, jnp.max(jnp.abs(plan.shares - 0.5)) * 2 - 1), 0.0
-    )
+    table = table_of(transfer, plan)
+    inputs, least_range = table.inputs[:, 0], _STILL * found.scales.state.reshape(2, n)
+    planned = jnp.maximum(jnp.ptp(plan.states, axis=0).reshape(2, n), least_range)
+    nodes = replay(table, planned, _NODES_IN_A_STEP * substeps * len(inputs), backend)
+    path = path_through(table, nodes, backend)
+    miss, lands = _lands(transfer, path, least_range)
+    over = _nearest_to_a_limit(transfer, plan, path)
+    violation = jnp.maximum(over, 0.0)
 
     def hamiltonian(u: Array, x: Array, p: Array) -> Array:
         a = join(accelerate(*split((system, x[:n], x[n:], u)), backend=backend.exact()))
@@ -130,10 +162,12 @@ def certify(
         inputs, plan.states[1:], plan.costates
     )
     wrong_way = jnp.where(plan.shares > 0.5, switching, -switching)
-    obeyed = jnp.all(wrong_way <= 1e-3 * jnp.abs(switching).max(axis=0, keepdims=True))
-    binds = over > -1e-4
+    obeyed = jnp.all(
+        wrong_way <= _PONTRYAGIN * jnp.abs(switching).max(axis=0, keepdims=True)
+    )
+    binds = over > -_BINDS
     certificate = Certificate(
-        gap.max(),
+        miss,
         violation,
         plan.times[1:],
         plan.costates,
@@ -142,8 +176,6 @@ def certify(
         found.converged,
         bang_bang,
         binds,
-        bang_bang & ~binds & obeyed & jnp.all(jnp.abs(energy) < 1e-3),
+        bang_bang & ~binds & obeyed & jnp.all(jnp.abs(energy) < _PONTRYAGIN),
     )
-    # A move of nanometres must hit its target to a like share of its own size.
-    on_target = jnp.all(gap <= TOLERANCE * jnp.minimum(100 * sizes, 1.0))
-    return certificate, on_target & (violation <= TOLERANCE)
+    return certificate, nodes, lands & (violation <= TOLERANCE)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ...compiler._backend import quick_jit
+from ...compiler._cache import quick_jit
 from ...mechanics._transfer import Transfer, bounds
 from ...protocols._base import AbstractProtocol, check_protocol
 from ...solvers._interior_point import choose

@@ -7,9 +7,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ...compiler._backend import Backend
+from ...mechanics._scales import Scales
 from ...mechanics._transfer import Transfer, limited
 from ...solvers._interior_point import Solution, choose, minimise, unsolved
-from .._starts import FEW_COORDINATES, Scales
+from .._starts import FEW_COORDINATES
 from ._arcs import Plan, bang_bang
 from ._shooting import STATE_LIMITS, Layout, Shooting
 

@@ -11,16 +11,18 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ... import shapes
-from ...compiler._backend import Backend, compiled
-from ...mechanics._actuation import input_jacobian
+from ..._arguments import on_device
+from ...compiler._backend import Backend
+from ...compiler._cache import compiled
+from ...mechanics._actuation import input_per_force
 from ...mechanics._equations import applied_force, inverse_dynamics
+from ...mechanics._scales import Scales
 from ...mechanics._transfer import Transfer, bounds, holding_inputs
 from ...protocols._shapes import derivatives
 from ...solvers._interior_point import minimise
 from .._starts import (
     BATCH,
     FEW_COORDINATES,
-    Scales,
     clear_of_singularities,
     start_patterns,
     swung_position,
@@ -69,7 +71,7 @@ def _first_rows(problem: Shooting, swings: Array) -> Array:
         if system.actuation is not None:
             near = holding[0] + (holding[1] - holding[0]) * shapes.quintic(s)
             lacking = u - applied_force(system, q, near)
-            u = near + jnp.linalg.pinv(input_jacobian(system, q, near)) @ lacking
+            u = near + input_per_force(system, q, near) @ lacking
         share = jnp.clip(jnp.nan_to_num((u - low) / (high - low), nan=0.5), 0.05, 0.95)
         return jnp.concatenate([share, jnp.ones(1), problem.scaled(q, v)])
 
@@ -86,7 +88,7 @@ class Candidates(NamedTuple):
     def none(transfer: Transfer, intervals: int) -> "Candidates":
         plans = Plan.empty(transfer, intervals, (NUM_CANDIDATES,))
         never: Any = np.full(NUM_CANDIDATES, np.inf)
-        return jax.device_put(Candidates(plans, never))
+        return on_device(Candidates(plans, never))
 
 
 @compiled("starts", "coarse", "intervals", "substeps", favour="compile")

@@ -1,6 +1,5 @@
 """Minimum time as a multiple-shooting problem over held inputs, in scaled variables."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,12 +12,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ...compiler._backend import Backend
-from ...compiler._program import join, split
-from ...mechanics._transfer import Transfer, bounds, excess, limited
+from ...compiler._cache import compiled
+from ...compiler._scalars import join, split
+from ...mechanics._allowance import gauge
+from ...mechanics._scales import Scales
+from ...mechanics._transfer import Transfer, bounds, limited
 from ...simulation._solver import accelerate, fixed_step
 from ...solvers._interior_point import Step, Values
 from ...solvers._riccati import newton_step, product
-from .._starts import Scales
 
 STATE_LIMITS = ("position", "velocity")
 # Lets a motion lie exactly on a limit, as when a move starts there.
@@ -118,7 +119,7 @@ class Shooting(eqx.Module):
             else:
                 ends = (v, length * rate(y), v1, length * rate(end))
             points = product(jnp.asarray(weights), jnp.stack(ends))
-            over = jax.vmap(functools.partial(excess, transfer, quantity))(points)
+            over = jax.vmap(gauge(transfer, (quantity,)).excess)(points)
             over -= _LEEWAY
             if quantity == "position":
                 over = jnp.where(pinned[:, None, None], -1.0, over)
@@ -135,7 +136,7 @@ class Shooting(eqx.Module):
         nodes = jnp.concatenate([z[1:, -len(target) :], target[None]])
         return Values(cost.sum(), ends - nodes, limits)
 
-    @jax.jit  # So that it is traced once, though its shapes are asked for first.
+    @compiled()  # So that it is traced once, though its shapes are asked for first.
     def values(self, z: Array) -> Values:
         # Values come from finer steps than derivatives do. Newton's method tolerates
         # that, and an optimiser cannot exploit an error that it never sees.

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from ...compiler._backend import Backend, compiled
+from ...compiler._backend import Backend
+from ...compiler._cache import compiled
 from ...mechanics._transfer import Transfer
 from ...solvers._interior_point import choose
+from .._replay import Nodes
 from ._certificate import Certificate, certify
 from ._refine import FINISHED, Refined, blank, refine
 from ._search import NUM_CANDIDATES, Candidates
@@ -22,6 +24,7 @@ class _Progress(NamedTuple):
     last: Refined
     best: Refined
     certificate: Certificate
+    replay: Nodes
 
 
 @compiled("substeps", favour="compile")
@@ -33,10 +36,10 @@ def best_survivor(
     *,
     substeps: int,
     backend: Backend,
-) -> tuple[Refined, Certificate]:
+) -> tuple[Refined, Certificate, Nodes]:
     """Refine candidates in turn, while one might still beat the best that replays."""
     plan_at = lambda i: jax.tree.map(lambda x: x[i], candidates.plans)
-    check = lambda x: certify(transfer, x, backend)
+    check = lambda x: certify(transfer, x, substeps=substeps, backend=backend)
 
     def promising(carry: _Progress) -> Array:
         # The coarse mesh costs up to about this much.
@@ -49,13 +52,13 @@ def best_survivor(
         first = jnp.where(promising(carry), jnp.where(retry, last.mode, mode), FINISHED)
         fineness = jnp.where(retry, 8, 1)
         found = refine(transfer, length, plan, first, fineness, substeps, backend)
-        certificate, survives = check(found)
+        *checked, survives = check(found)
         shorter = found.duration < carry.best.duration
-        kept = choose(shorter & survives, (found, certificate), carry[3:])
+        kept = choose(shorter & survives, (found, *checked), carry[3:])
         return _Progress(i + ~retry, shorter & ~survives & ~retry, found, *kept)
 
     nothing = blank(transfer, length, plan_at(0), substeps, backend)
-    unchecked = jax.tree.map(jnp.zeros_like, jax.eval_shape(check, nothing)[0])
-    start = _Progress(jnp.array(0), jnp.array(False), nothing, nothing, unchecked)
+    unchecked = jax.tree.map(jnp.zeros_like, jax.eval_shape(check, nothing)[:2])
+    start = _Progress(jnp.array(0), jnp.array(False), nothing, nothing, *unchecked)
     end = lax.while_loop(promising, attempt, start)
-    return end.best, end.certificate
+    return end.best, end.certificate, end.replay

@@ -7,22 +7,17 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..._arguments import as_count, has_tracer, require_float64
+from ..._arguments import as_count, has_tracer, on_device, require_float64
 from ..._report import Rows
 from ..._status import DesignError, Status, first_failure
-from ...compiler._backend import (
-    Backend,
-    compiled,
-    in_this_context,
-    is_traced,
-    quick_jit,
-)
+from ...compiler._backend import Backend, in_this_context, is_traced
+from ...compiler._cache import compiled, quick_jit
+from ...mechanics._scales import Scales, time_scales
 from ...mechanics._transfer import (
     Transfer,
     bounds,
@@ -35,10 +30,9 @@ from ...protocols._base import AbstractProtocol
 from ...protocols._table import AbstractTable, Path
 from ...solvers._implicit import differentiable
 from .._ends import check_ends, ends_status
-from .._replay import path_through
-from .._starts import Scales, time_scales
+from .._replay import Nodes, path_through
 from ._arcs import Plan
-from ._certificate import Certificate, held_inputs
+from ._certificate import Certificate, table_of
 from ._guess import check_guess, from_plan, from_protocol, has_strayed
 from ._refine import INPUTS, Refined
 from ._search import Candidates, search
@@ -91,6 +85,7 @@ def _assemble(
     transfer: Transfer,
     best: Refined,
     certificate: Certificate,
+    replay: Nodes,
     status: Array,
     guess: Plan | None,
     *,
@@ -103,11 +98,8 @@ def _assemble(
     plan = Plan.from_rows(
         problem.given(transfer), *differentiable(problem, transfer, best.solution)
     )
-    inputs = held_inputs(transfer, plan)
-    q, v = jnp.split(plan.states, 2, axis=1)
-    path = path_through(
-        transfer.system, plan.times, q, v, jnp.stack([inputs, inputs], 1), backend
-    )
+    run = table_of(transfer, plan)
+    inputs, path = run.inputs[:, 0], path_through(run, replay, backend)
     failure = Status.NO_CONVERGENCE if guess is None else Status.GUESS_DOES_NOT_FIT
     status = first_failure(
         (status != Status.OK, status),
@@ -131,7 +123,7 @@ def _trimmed(result: TimeOptimal) -> TimeOptimal:
     times, inputs = np.asarray(result.times), np.asarray(result.inputs)
     rows = np.flatnonzero(np.diff(times) > 0)
     table = np.append(times[rows], times[-1]), inputs[rows]
-    return eqx.tree_at(lambda p: (p.times, p.inputs), result, jax.device_put(table))
+    return eqx.tree_at(lambda p: (p.times, p.inputs), result, on_device(table))
 
 
 def _fails_pontryagin(certificate: Certificate) -> bool:

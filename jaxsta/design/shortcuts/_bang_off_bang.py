@@ -1,20 +1,32 @@
 """The fastest move under limits on velocity and acceleration."""
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from ..._arguments import has_tracer
 from ..._status import DesignError, Status, first_failure
-from ...compiler._backend import quick_jit
+from ...compiler._cache import quick_jit
 from ...mechanics._transfer import Transfer, bounds, check_transfer
 from ...protocols._inverse import BangOffBang
 from ._branch import check_fully_actuated, with_branch
 from ._shortcut import Audit, audit, raise_for, stamped
 
+# A ramp lasts at least this many last bits of the duration, or a mesh would drop it.
+_FEWEST_TICKS = 32
+
 
 def _root(x: Array) -> Array:
     """A square root whose gradient at 0 is 0, not NaN."""
     return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1.0)), 0.0)
+
+
+def _on_the_clock(ramp: Array, duration: Array) -> Array:
+    """Short ramps, rounded up so that the braking one, timed from the end, is just as long."""
+    length, end = lax.stop_gradient((ramp, duration))
+    tick = jnp.ldexp(jnp.finfo(end.dtype).eps, jnp.frexp(end)[1])
+    rounded = jnp.maximum(jnp.ceil(length / tick), _FEWEST_TICKS) * tick
+    return jnp.where(length < end / 4, rounded + (ramp - length), ramp)
 
 
 def _timing(transfer: Transfer) -> tuple[Array, Array, Array]:
@@ -27,13 +39,18 @@ def _timing(transfer: Transfer) -> tuple[Array, Array, Array]:
     coasts = cruise > sprint
     own_ramp = jnp.where(coasts, per_rate / jnp.where(coasts, per_speed, 1.0), sprint)
     own_duration = jnp.where(coasts, cruise, sprint) + own_ramp
-    duration = own_duration.max()
+    duration = own_duration[own_duration.argmax()]
+    eps = jnp.finfo(duration.dtype).eps
     # The faster coordinates keep their full acceleration, and coast more slowly.
     slowed = 2 * sprint**2 / (duration + _root(duration**2 - 4 * sprint**2))
-    ramp = jnp.where(own_duration == duration, own_ramp, slowed)
+    ramp = jnp.where(own_duration >= duration * (1 - 4 * eps), own_ramp, slowed)
     ramp = jnp.where(per_rate == 0, jnp.minimum(duration / 2, duration - cruise), ramp)
-    ramp = jnp.where(distance > 0, ramp, 0.0)
-    return duration, ramp, (duration > 0) & jnp.all((ramp > 0) | (distance == 0))
+    moves = distance > 0
+    possible = (duration > 0) & jnp.all((ramp > 0) | (per_rate > 0) | ~moves)
+    ramp = jnp.where(moves, _on_the_clock(ramp, duration), 0.0)
+    # A ramp that grew must not push the coasting speed over its limit.
+    longer = jnp.maximum(jnp.max(cruise + ramp) - duration, 0)
+    return duration + lax.stop_gradient(longer), ramp, possible
 
 
 @quick_jit

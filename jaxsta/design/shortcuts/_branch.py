@@ -17,6 +17,7 @@ from ...protocols._inverse import AbstractInverseProtocol
 
 Inverse = TypeVar("Inverse", bound=AbstractInverseProtocol)
 
+# Close enough that Newton's method, started between two of them, stays on the branch.
 _POINTS = 513
 
 
@@ -76,7 +77,7 @@ def find_gap(protocol: AbstractInverseProtocol, points: int = 4 * _POINTS - 3) -
     def check(s: Array) -> tuple[Array, Array]:
         q, force = _demand(protocol, s)
         u = protocol.command(None, s * protocol.duration, s * protocol.duration)
-        side = jnp.sign(jnp.linalg.det(input_jacobian(system, q, u)))
+        side = jnp.linalg.slogdet(input_jacobian(system, q, u))[0]
         return gives_force(system, q, force, u), side
 
     solved, side = jax.vmap(check)(shares)

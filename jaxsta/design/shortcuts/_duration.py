@@ -1,5 +1,6 @@
 """The shortest duration at which a shape meets every limit."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -7,21 +8,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._status import Status, first_failure
-from ...compiler._backend import quick_jit
+from ...compiler._cache import quick_jit
+from ...mechanics._allowance import Gauge, gauge, slack
+from ...mechanics._equations import inertia
 from ...mechanics._limits import QUANTITIES
-from ...mechanics._transfer import limited, slack
+from ...mechanics._transfer import bounds, limited
 from ...protocols._inverse import Shortcut
 from ._branch import find_gap, with_branch
-from ._feasibility import Peak, excess_at, worst_excess
+from ._feasibility import values_at, worst_excess
+from ._peaks import Peak
 
 # The limits that a change of duration can mend.
 TIMED = tuple(quantity for quantity in QUANTITIES if quantity != "position")
 
-# Feasible durations need not form a half-line, so all of these are tried, 3.7 % apart.
-_DECADES, _PER_DECADE = (-12, 12), 64
+# Feasible durations need not form a half-line, so all are tried over this many decades,
+# 3.7 % apart. A first scan, of as many durations, finds where those decades should lie.
+_DECADES, _PER_DECADE = 12, 64
+_COUNT = _DECADES * _PER_DECADE
+# Points of the move at which a scan looks. The durations that it passes are checked fully.
+_SAMPLES = 129
+_GOLDEN_SECTION = 0.382
+# Golden sections of a dip, which narrow it to 1e-9 of the duration.
+_MOST_SECTIONS = 40
 
 
 class Shortest(NamedTuple):
@@ -35,92 +46,130 @@ def retimed(protocol: Shortcut, duration: Array) -> Shortcut:
     return with_branch(eqx.tree_at(lambda p: p.duration, protocol, duration))
 
 
-def _scan(protocol: Shortcut, quantities: tuple[str, ...], durations: Array) -> Array:
-    """The worst sampled excess at each duration: a lower bound on the true one."""
+class _Scan(NamedTuple):
+    durations: Float[Array, " count"]
+    # The worst sampled excess at each: a lower bound on the true one.
+    excess: Float[Array, " count"]
 
+    def dips(self) -> Bool[Array, " count"]:
+        """A window narrower than the scan's spacing shows as a dip that may reach zero."""
+        before, after = jnp.roll(self.excess, 1), jnp.roll(self.excess, -1)
+        steepest = jnp.maximum(before, after) - self.excess
+        return (self.excess <= jnp.minimum(before, after)) & (self.excess <= steepest)
+
+
+def _widest_range(protocol: Shortcut) -> Float[Array, " 2"]:
+    """The logarithms of the durations between which no cube, and no force, is lost."""
+    transfer, floats = protocol.transfer, jnp.finfo(protocol.duration.dtype)
+    most = 0.3 * np.log10(float(floats.max))
+    push = jnp.log10(inertia(transfer.system, transfer.start))
+    push += jnp.log10(jnp.abs(transfer.target - transfer.start))
+    longest = (push.max() - np.log10(float(floats.tiny / floats.eps))) / 2
+    return jnp.array([-most, jnp.clip(longest, _DECADES - most, most)], floats.dtype)
+
+
+def _scan(protocol: Shortcut, quantities: tuple[str, ...], limits: Gauge) -> _Scan:
     def sampled(duration: Array) -> Array:
         trial = retimed(protocol, duration)
-        values = jax.vmap(lambda s: excess_at(trial, quantities, s))(
-            jnp.linspace(0, 1, 129)
+        values = jax.vmap(lambda s: values_at(trial, quantities, s))(
+            jnp.linspace(0, 1, _SAMPLES)
         )
-        return jnp.max(jnp.where(jnp.isnan(values), jnp.inf, values))
+        excess = jax.vmap(limits.fitted(values).excess)(values)
+        return jnp.max(jnp.where(jnp.isnan(excess), jnp.inf, excess))
 
-    return lax.map(jax.vmap(sampled), durations.reshape(-1, _PER_DECADE)).ravel()
+    def narrow(ends: Array, _: None) -> tuple[Array, _Scan]:
+        logs = jnp.linspace(ends[0], ends[1], _COUNT)
+        excess = lax.map(jax.vmap(sampled), 10 ** logs.reshape(-1, _PER_DECADE)).ravel()
+        # Up to the first feasible duration, or else about where the excess levels off.
+        feasible, level = excess <= slack(), excess <= 2 * excess.min()
+        last = jnp.where(
+            feasible.any(),
+            logs[feasible.argmax()] + 1,
+            logs[level.argmax()] + _DECADES / 2,
+        )
+        last = jnp.clip(last, widest[0] + _DECADES, widest[1])
+        return jnp.stack([last - _DECADES, last]), _Scan(10**logs, excess)
+
+    widest = _widest_range(protocol)
+    return jax.tree.map(lambda x: x[-1], lax.scan(narrow, widest, length=2)[1])
 
 
-def _true_excess(
-    protocol: Shortcut, quantities: tuple[str, ...], duration: Array
-) -> Peak:
-    trial = retimed(protocol, duration)
-    peak = worst_excess(trial, quantities)
-    if trial.branch is None:
-        return peak
-    return peak._replace(value=jnp.where(find_gap(trial).found, jnp.inf, peak.value))
+class _Bracket(NamedTuple):
+    """The search about the scan's duration number `i`."""
+
+    i: Array
+    tries: Array
+    low: Array
+    best: Array
+    high: Array
+    best_excess: Array
+    # The limit that sets the duration is the one broken just below it.
+    active: Peak
+
+
+def _next_candidate(scan: _Scan, i: Array, active: Peak) -> _Bracket:
+    later = jnp.isfinite(scan.excess) & ((scan.excess <= slack()) | scan.dips())
+    later &= jnp.arange(_COUNT) >= i
+    i = jnp.where(jnp.any(later), jnp.argmax(later), _COUNT)
+    low, best, high = (
+        scan.durations[jnp.clip(i + k, 0, _COUNT - 1)] for k in (-1, 0, 1)
+    )
+    return _Bracket(i, jnp.array(0), low, best, high, jnp.array(jnp.inf), active)
+
+
+def _unfinished(c: _Bracket) -> Array:
+    tight = c.best - c.low <= 4 * jnp.finfo(c.best.dtype).eps * c.best
+    return (c.i < _COUNT) & ~((c.best_excess <= slack()) & tight)
+
+
+def _probe(scan: _Scan, measure: Callable, c: _Bracket) -> _Bracket:
+    """Try a candidate, descend into a dip, or bisect: `measure` is compiled once for all."""
+    feasible = c.best_excess <= slack()
+    left = feasible | (c.best - c.low > c.high - c.best)
+    towards = jnp.where(left, c.low, c.high) - c.best
+    trial = c.best + jnp.where(feasible, 0.5, _GOLDEN_SECTION) * towards
+    trial = jnp.where(c.tries == 0, c.best, trial)
+    peak = measure(trial)
+    better = peak.height <= jnp.where(feasible, slack(), c.best_excess)
+    moved = better & (c.tries > 0)
+    low = jnp.where(left & ~better, trial, jnp.where(~left & moved, c.best, c.low))
+    high = jnp.where(~left & ~better, trial, jnp.where(left & moved, c.best, c.high))
+    active = jax.tree.map(lambda x, y: jnp.where(better, x, y), c.active, peak)
+    best, excess = (
+        jnp.where(better, trial, c.best),
+        jnp.where(better, peak.height, c.best_excess),
+    )
+    going = _Bracket(c.i, c.tries + 1, low, best, high, excess, active)
+    give_up = (excess > slack()) & (
+        c.tries >= jnp.where(scan.dips()[c.i], _MOST_SECTIONS, 0)
+    )
+    following = _next_candidate(scan, c.i + 1, active)
+    return jax.tree.map(lambda x, y: jnp.where(give_up, x, y), following, going)
 
 
 def _search(protocol: Shortcut, quantities: tuple[str, ...]) -> tuple[Shortest, Peak]:
-    decades = _DECADES if protocol.duration.dtype == np.float64 else (-6, 6)
-    count = (decades[1] - decades[0]) * _PER_DECADE
-    durations = jnp.logspace(*decades, count)
-    sampled = _scan(protocol, quantities, durations)
-    # A window narrower than the scan's spacing shows as a dip that may reach zero.
-    before, after = jnp.roll(sampled, 1), jnp.roll(sampled, -1)
-    steepest = jnp.maximum(before, after) - sampled
-    dips = (sampled <= before) & (sampled <= after) & (sampled <= steepest)
-    candidates = jnp.isfinite(sampled) & ((sampled <= slack()) | dips)
-    measure = lambda duration: _true_excess(protocol, quantities, duration)
+    limits = gauge(protocol.transfer, quantities)
+    scan = _scan(protocol, quantities, limits)
 
-    # One loop does three jobs, so that `measure` is compiled once: it tries the next
-    # candidate, descends into a dip by golden section, and bisects a bracket.
-    class Carry(NamedTuple):
-        i: Array
-        tries: Array
-        low: Array
-        best: Array
-        high: Array
-        best_value: Array
-        active: Peak
-
-    def begin(i: Array, active: Peak) -> Carry:
-        later = candidates & (jnp.arange(count) >= i)
-        i = jnp.where(jnp.any(later), jnp.argmax(later), count)
-        low, best, high = (durations[jnp.clip(i + k, 0, count - 1)] for k in (-1, 0, 1))
-        return Carry(i, jnp.array(0), low, best, high, jnp.array(jnp.inf), active)
-
-    def unfinished(c: Carry) -> Array:
-        tight = c.best - c.low <= 4 * jnp.finfo(c.best.dtype).eps * c.best
-        return (c.i < count) & ~((c.best_value <= slack()) & tight)
-
-    def probe(c: Carry) -> Carry:
-        feasible = c.best_value <= slack()
-        left = feasible | (c.best - c.low > c.high - c.best)
-        towards = jnp.where(left, c.low, c.high) - c.best
-        trial = c.best + jnp.where(feasible, 0.5, 0.382) * towards
-        trial = jnp.where(c.tries == 0, c.best, trial)
-        peak = measure(trial)
-        better = peak.value <= jnp.where(feasible, slack(), c.best_value)
-        moved = better & (c.tries > 0)
-        low = jnp.where(left & ~better, trial, jnp.where(~left & moved, c.best, c.low))
-        high = jnp.where(
-            ~left & ~better, trial, jnp.where(left & moved, c.best, c.high)
-        )
-        # The limit that sets the duration is the one broken just below it.
-        active = jax.tree.map(lambda x, y: jnp.where(better, x, y), c.active, peak)
-        best = jnp.where(better, trial, c.best)
-        value = jnp.where(better, peak.value, c.best_value)
-        going = Carry(c.i, c.tries + 1, low, best, high, value, active)
-        give_up = (value > slack()) & (c.tries >= jnp.where(dips[c.i], 40, 0))
-        return jax.tree.map(
-            lambda x, y: jnp.where(give_up, x, y), begin(c.i + 1, active), going
+    def measure(duration: Array) -> Peak:
+        trial = retimed(protocol, duration)
+        peak = worst_excess(trial, quantities, limits)
+        if trial.branch is None:
+            return peak
+        return peak._replace(
+            height=jnp.where(find_gap(trial).found, jnp.inf, peak.height)
         )
 
-    blank = Peak(jnp.array(0.0), jnp.array(0.0), jnp.array(0))
-    end = lax.while_loop(unfinished, probe, begin(jnp.array(0), blank))
+    zero = jnp.zeros(())
+    blank = Peak(zero, zero, jnp.array(0), jnp.zeros_like(limits.magnitude), zero)
+    first = _next_candidate(scan, jnp.array(0), blank)
+    end = lax.while_loop(_unfinished, lambda c: _probe(scan, measure, c), first)
     status = first_failure(
-        (end.i >= count, Status.NO_FEASIBLE_DURATION),
+        (end.i >= _COUNT, Status.NO_FEASIBLE_DURATION),
         (end.i == 0, Status.NO_SHORTEST_DURATION),
     )
-    return Shortest(end.best, status, durations[jnp.argmin(sampled)]), end.active
+    closest = scan.durations[jnp.argmax(scan.excess <= 1.001 * scan.excess.min())]
+    return Shortest(end.best, status, closest), end.active
 
 
 @quick_jit
@@ -132,17 +181,22 @@ def shortest_duration(protocol: Shortcut) -> Shortest:
         return Shortest(one, jnp.int32(Status.NO_SHORTEST_DURATION), one)
     found, active = _search(lax.stop_gradient(protocol), quantities)
 
-    def binding(protocol: Shortcut, duration: Array) -> Array:
-        trial = retimed(protocol, duration)
-        return excess_at(trial, quantities, active.share)[active.column]
+    def beyond(protocol: Shortcut, duration: Array) -> Array:
+        values = values_at(retimed(protocol, duration), quantities, active.share)
+        limits = jnp.hstack(
+            [jnp.stack(bounds(protocol.transfer, x)) for x in quantities]
+        )
+        return (values[None] - limits).ravel()[active.column]
 
-    value = binding(protocol, found.duration)
-    slope = jax.jacfwd(binding, 1)(lax.stop_gradient(protocol), found.duration)
+    value = beyond(protocol, found.duration)
+    # In the duration's logarithm, which keeps the slope in range in any units.
+    stretched = lambda x: beyond(lax.stop_gradient(protocol), x * found.duration)
+    slope = jax.jacfwd(stretched)(jnp.ones_like(found.duration))
     # Where the actuation gives out before any limit does, there is no such gradient.
     change = _tangent_only(
-        value * jnp.where(jnp.isfinite(active.value), 1.0, jnp.nan) / slope
+        value * jnp.where(jnp.isfinite(active.height), 1.0, jnp.nan) / slope
     )
-    return found._replace(duration=found.duration - change)
+    return found._replace(duration=found.duration * (1 - change))
 
 
 @jax.custom_jvp

@@ -1,30 +1,49 @@
-"""Check a prescribed motion against the limits, between sample points too."""
+"""Check a prescribed motion against the limits and the dynamics, all along it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from ...compiler._program import Program, join
-from ...mechanics._equations import definiteness, mass_matrix
-from ...mechanics._transfer import (
-    Transfer,
-    bounds,
-    channel_count,
-    channel_label,
-    excess,
-    limit_size,
-)
+from ..._report import digits_apart, numbers
+from ...compiler._program import Program
+from ...compiler._scalars import SMALL, join
+from ...mechanics._allowance import Gauge, gauge
+from ...mechanics._equations import definiteness, inverse_dynamics, mass_matrix
+from ...mechanics._transfer import Transfer, bounds, channel_count, channel_label
 from ...protocols._inverse import AbstractInverseProtocol
+from ._peaks import Peak, highest_peak
+
+# With more coordinates than this, scalar code would compile for too long.
+_MOST_IN_SCALARS = 3
+# A mass matrix that falls to this share of what it is at the ends is singular.
+_SINGULAR = 1e-12
+# A force that grows by this factor in the last zooms of `highest_peak` has a pole.
+_UNBOUNDED = 16.0
 
 
-def excess_at(
+def in_order(quantities: tuple[str, ...], *values: Array) -> Float[Array, " channels"]:
+    """The channels of these quantities, from (q, v, a, u, jerk, du/dt)."""
+    names = ("position", "velocity", "acceleration", "input", "jerk", "input_rate")
+    return jnp.concatenate(
+        [jnp.zeros(0), *(values[names.index(x)] for x in quantities)]
+    )
+
+
+def in_scalars_if_small(transfer: Transfer, function: Callable, *args: Any) -> Any:
+    if transfer.num_coordinates > _MOST_IN_SCALARS:
+        return function(*args)
+    return join(Program(function, *args, max_size=SMALL).run())
+
+
+def values_at(
     protocol: AbstractInverseProtocol, quantities: tuple[str, ...], s: Array
-) -> Float[Array, " columns"]:
-    """How far each limit is overstepped at a share `s` of the move; see `columns`."""
+) -> Float[Array, " channels"]:
+    """The quantities at a share `s` of the move, in the order of their `gauge`."""
 
     def compute(protocol: AbstractInverseProtocol, s: Array) -> Array:
         segment = s * protocol.duration
@@ -34,99 +53,51 @@ def excess_at(
             return *motion, protocol._input_for(motion, t)
 
         values, rates = jax.jvp(evaluate, (segment,), (jnp.ones_like(s),))
-        return all_excesses(protocol.transfer, quantities, *values, *rates[2:])
+        return in_order(quantities, *values, *rates[2:])
 
     return in_scalars_if_small(protocol.transfer, compute, protocol, s)
 
 
-def all_excesses(
-    transfer: Transfer, quantities: tuple[str, ...], *values: Array
-) -> Array:
-    """The columns of `excess_at`, from (q, v, a, u, jerk, du/dt)."""
-    names = ("position", "velocity", "acceleration", "input", "jerk", "input_rate")
-    parts = [excess(transfer, x, values[names.index(x)]).ravel() for x in quantities]
-    return jnp.concatenate([jnp.zeros(0), *parts])
-
-
-def in_scalars_if_small(transfer: Transfer, function: Callable, *args: Any) -> Any:
-    if transfer.num_coordinates > 3:  # Scalar code would compile for too long.
-        return function(*args)
-    return join(Program(function, *args, max_size=64).run())
-
-
-def columns(
-    transfer: Transfer, quantities: tuple[str, ...]
-) -> list[tuple[str, int, int]]:
-    """The quantity, side (0 for lower) and channel of each column of `excess_at`."""
-    return [
-        (quantity, side, channel)
-        for quantity in quantities
-        for side in (0, 1)
-        for channel in range(channel_count(transfer, quantity))
-    ]
-
-
-class Peak(NamedTuple):
-    value: Float[Array, ""]
-    share: Float[Array, ""]
-    column: Int[Array, ""]
-
-
-def highest_peak(function: Callable, extra: Array | None = None) -> Peak:
-    """The largest entry of a vector function on [0, 1]; NaN counts as infinite.
-
-    Peaks of nearly equal height are common in optimised shapes, so the best sample of
-    each of many stretches is refined, not just the best of all.
-    """
-    stretches, points = 64, 17
-
-    def worst(s: Array) -> Array:
-        values = jax.vmap(function)(s.ravel()).reshape(*s.shape, -1)
-        return jnp.where(jnp.isnan(values), jnp.inf, values)
-
-    def refine(k: Array, carry: tuple) -> tuple:
-        centre, radius, *_ = carry
-        s = jnp.clip(centre[:, None] + radius[:, None] * offsets[None], 0, 1)
-        values = worst(s)
-        best = jnp.argmax(values.max(axis=2), axis=1)
-        rows = jnp.arange(len(s))
-        return s[rows, best], radius * 2 / (points - 1), values[rows, best]
-
-    offsets = jnp.linspace(-1, 1, points)
-    centre = (jnp.arange(stretches) + 0.5) / stretches
-    radius = jnp.full(stretches, 0.5 / stretches)
-    if extra is not None:  # Both sides of each jump.
-        centre = jnp.concatenate([centre, extra])
-        radius = jnp.concatenate([radius, jnp.full(len(extra), 1e-6)])
-    blank = jnp.zeros((len(centre), jax.eval_shape(function, centre[0]).size))
-    share, _, values = lax.fori_loop(0, 7, refine, (centre, radius, blank))
-    row, column = jnp.unravel_index(jnp.argmax(values), values.shape)
-    return Peak(values[row, column], share[row], column)
-
-
 def worst_excess(
-    protocol: AbstractInverseProtocol, quantities: tuple[str, ...]
+    protocol: AbstractInverseProtocol,
+    quantities: tuple[str, ...],
+    limits: Gauge | None = None,
 ) -> Peak:
+    """The most that any limit is overstepped. The columns are those of `Gauge.excess`."""
     if not quantities:
-        return Peak(jnp.array(-1.0), jnp.array(0.0), jnp.array(0))
+        below = jnp.array(-1.0)
+        return Peak(below, jnp.array(0.0), jnp.array(0), jnp.zeros(0), below)
     frozen = lax.stop_gradient(protocol)
-    edges = frozen.segment_edges() / frozen.duration
-    return highest_peak(lambda s: excess_at(frozen, quantities, s), edges)
+    limits = gauge(frozen.transfer, quantities) if limits is None else limits
+    return highest_peak(
+        lambda s: values_at(frozen, quantities, s),
+        lambda values: limits.fitted(values).excess,
+        frozen.segment_edges() / frozen.duration,
+    )
 
 
 def describe_excess(transfer: Transfer, quantities: tuple[str, ...], peak: Peak) -> str:
-    quantity, side, channel = columns(transfer, quantities)[int(peak.column)]
-    limit = float(bounds(transfer, quantity)[side][channel])
-    beyond = float(peak.value * limit_size(transfer, quantity)[channel])
-    symmetric = quantity != "position" and (
-        float(bounds(transfer, quantity)[1][channel]) == -limit
-    )
+    channels = [(x, i) for x in quantities for i in range(channel_count(transfer, x))]
+    side, column = divmod(int(peak.column), len(channels))
+    (quantity, channel), value = channels[column], np.asarray(peak.values)[column]
+    limits = np.asarray(bounds(transfer, quantity))[:, channel]
+    symmetric = quantity != "position" and limits[0] == -limits[1]
     name = f"`{'max' if side or symmetric else 'min'}_{quantity}`"
+    digits = digits_apart(value, limits[side])
+    what = f"the {quantity.replace('_', ' ')} of {channel_label(transfer, quantity, channel)}"
+    limit = f"the {numbers(limits[side], digits)} of {name}"
+    if (value - limits[side]) * (1 if side else -1) <= 0:
+        return (
+            f"{what} rests on {limit}, which leaves only rounding to make the move with"
+        )
     return (
-        f"the {quantity.replace('_', ' ')} of {channel_label(transfer, quantity, channel)} "
-        f"reaches {limit + (beyond if side else -beyond):.7g} at "
-        f"{100 * float(peak.share):.3g} % of the move, beyond the {limit:.7g} of {name}"
+        f"{what} reaches {numbers(value, digits)} at {100 * float(peak.share):.3g} % of the "
+        f"move, beyond {limit}"
     )
+
+
+def _motion_at(protocol: AbstractInverseProtocol, s: Array) -> tuple:
+    return protocol._motion(s * protocol.duration, s * protocol.duration)
 
 
 def most_singular_point(
@@ -134,12 +105,7 @@ def most_singular_point(
 ) -> tuple[Bool[Array, ""], Array]:
     """Whether the mass matrix turns singular along the move, and where."""
     protocol = lax.stop_gradient(protocol)
-    system = protocol.transfer.system
-
-    def mass(s: Array) -> Array:
-        q, v, _ = protocol._motion(s * protocol.duration, s * protocol.duration)
-        return mass_matrix(system, q, v)
-
+    mass = lambda s: mass_matrix(protocol.transfer.system, *_motion_at(protocol, s)[:2])
     ends = jnp.minimum(*jax.vmap(lambda s: jnp.diag(mass(s)))(jnp.array([0.0, 1.0])))
 
     def closeness(s: Array) -> Array:
@@ -147,4 +113,23 @@ def most_singular_point(
         return -jnp.min(jnp.diag(matrix) / ends, keepdims=True) * definiteness(matrix)
 
     peak = highest_peak(closeness)
-    return peak.value > -1e-12, peak.share
+    return peak.height > -_SINGULAR, peak.share
+
+
+def unbounded_point(protocol: AbstractInverseProtocol) -> tuple[Bool[Array, ""], Array]:
+    """Whether the force needed is NaN or infinite anywhere along the move, and where."""
+    protocol = lax.stop_gradient(protocol)
+    needed = lambda protocol, s: inverse_dynamics(
+        protocol.transfer.system, *_motion_at(protocol, s)
+    )
+
+    def heights(first: Array) -> Callable:
+        peak = jnp.nan_to_num(jnp.abs(first), posinf=0).max(axis=0)
+        return lambda force: jnp.abs(force) / jnp.where(peak > 0, peak, jnp.inf)
+
+    peak = highest_peak(
+        lambda s: in_scalars_if_small(protocol.transfer, needed, protocol, s), heights
+    )
+    return jnp.isinf(peak.height) | (
+        peak.height > _UNBOUNDED * peak.earlier
+    ), peak.share

@@ -20,12 +20,15 @@ from ..._arguments import (
     require_float64,
 )
 from ..._status import DesignError, Status
-from ...compiler._backend import Backend, compiled, is_traced
+from ...compiler._backend import Backend, is_traced
+from ...compiler._cache import compiled, quick_jit
 from ...mechanics._limits import Limits
-from ...mechanics._transfer import Transfer, check_transfer, limit_size
+from ...mechanics._scales import natural_length, natural_scales
+from ...mechanics._transfer import Transfer, bounds, check_transfer
 from ...protocols._inverse import Shortcut
 from ...simulation._ensemble import Ensemble
 from ...simulation._members import Holds, Members, fit
+from ...simulation._tolerance import Tolerance, as_tolerance
 from ...solvers._dense import Dense
 from ...solvers._interior_point import minimise
 from .._ends import check_ends
@@ -37,15 +40,24 @@ from .._objectives import (
     split_members,
     steps_for_poles,
 )
-from .._starts import natural_scales
 from ._branch import check_fully_actuated
-from ._polynomials import as_shortcut, best_that_passes, first_swings, sample
+from ._polynomials import (
+    as_shortcut,
+    best_that_passes,
+    first_swings,
+    fixed_gauge,
+    sample,
+)
 
+# Beyond this the tables of the basis lose their digits.
 _MAX_DEGREE = 61
 # Weighs the objective against the barrier, which has a term for every sample point.
 _WEIGHT = 100.0
 # Bounds on the duration, and on each swing, in natural units. They only stop a runaway.
 _SHORTEST, _LONGEST, _WIDEST = 1e-3, 1e3, 30.0
+
+
+_as_shortcut = quick_jit(as_shortcut)
 
 
 @jax.custom_jvp
@@ -74,6 +86,14 @@ def _check_request(designer: str, transfer: Transfer, degree: Any, throw: bool) 
     return degree - 5
 
 
+def _larger_bound(transfer: Transfer) -> Array:
+    """The unit of each input's effort: its larger finite bound, or else 1."""
+    size = jnp.nan_to_num(jnp.abs(jnp.stack(bounds(transfer, "input"))), posinf=0).max(
+        axis=0
+    )
+    return jnp.where(size > 0, size, 1.0)
+
+
 @compiled("terms", "starts", favour="both")
 def _fastest(
     transfer: Transfer,
@@ -85,15 +105,16 @@ def _fastest(
 ) -> Shortcut:
     length, time = natural_scales(transfer)
     time = jnp.where(time > 0, time, 1.0)
+    gauge = fixed_gauge(transfer, time)
     unpack = lambda z: (
         z[1:].reshape(terms, len(length)) * length[None],
         time * jnp.exp(z[0]),
     )
 
     def cost_and_limits(z: Array) -> tuple[Array, Array]:
-        limits, inputs, weights = sample(transfer, *unpack(z))
+        limits, inputs, weights = sample(transfer, gauge, *unpack(z))
         effort = weights @ jnp.sum(
-            (inputs / limit_size(transfer, "input")[None]) ** 2, axis=1
+            (inputs / _larger_bound(transfer)[None]) ** 2, axis=1
         )
         box = jnp.stack([np.log(_SHORTEST) - z[0], z[0] - np.log(_LONGEST)])
         box = jnp.concatenate([box, (z[1:] / _WIDEST) ** 2 - 1])
@@ -136,7 +157,7 @@ def fastest_shortcut(
 
     Args:
         energy_weight: minimise the duration plus this times the integral of the summed
-            squares of the inputs, each as a share of its limit's size.
+            squares of the inputs, each as a share of its larger bound.
         starts: how many starts to try. The problem has local optima.
         throw: as for `shortcut`.
 
@@ -163,20 +184,21 @@ def fastest_shortcut(
     )
 
 
-@compiled("terms", "starts", "objective", "steps", favour="both")
+@compiled("terms", "starts", "steps", favour="both")
 def _most_robust(
     transfer: Transfer,
     duration: Array,
     members: Members,
     holds: Holds,
+    tolerance: Tolerance,
+    objective: Callable,
     *,
     terms: int,
     starts: int,
-    objective: Callable,
     steps: int,
     backend: Backend,
 ) -> Shortcut:
-    length = natural_scales(transfer).length
+    length, gauge = natural_length(transfer), fixed_gauge(transfer, duration)
     unpack = lambda z: z.reshape(terms, len(length)) * length[None]
     quintic = as_shortcut(transfer, jnp.zeros((terms, len(length))), duration)
 
@@ -184,7 +206,7 @@ def _most_robust(
     unlimited = eqx.tree_at(lambda x: x.limits, transfer, Limits())
 
     def cost_and_limits(z: Array) -> tuple[Array, Array]:
-        limits = sample(transfer, unpack(z), duration).limits
+        limits = sample(transfer, gauge, unpack(z), duration).limits
         return jnp.zeros(()), jnp.concatenate([limits, (z / _WIDEST) ** 2 - 1])
 
     def outputs(z: Array) -> Array:
@@ -192,7 +214,9 @@ def _most_robust(
             as_shortcut(unlimited, unpack(z), duration), members, holds, steps, backend
         )
 
-    raw_loss = lambda final: loss_of(objective, scored(quintic, members, final))
+    raw_loss = lambda final: loss_of(
+        objective, scored(quintic, members, tolerance, final)
+    )
     unit = jnp.abs(raw_loss(outputs(jnp.zeros(terms * len(length)))))
     unit = jnp.where(unit > 0, unit, 1.0)
     problem = Dense(
@@ -236,11 +260,11 @@ def robust_shortcut(
     terms = _check_request("robust_shortcut", transfer, degree, throw)
     if terms == 0:
         raise ValueError("`degree` must be at least 6: a quintic has no freedom left.")
-    objective, starts = as_objective(objective), as_count("starts", starts)
+    starts = as_count("starts", starts)
     steps = None if steps is None else as_count("steps", steps)
     duration = as_positive("duration", duration)
     transfer, duration = _not_differentiable((transfer, duration))
-    plain = jax.jit(as_shortcut)(
+    plain = _as_shortcut(
         transfer, on_device(np.zeros((terms, transfer.num_coordinates))), duration
     )
     members, holds = fit(plain, ensemble, steps)
@@ -254,9 +278,10 @@ def robust_shortcut(
         duration,
         training,
         holds,
+        as_tolerance(None, plain, training),
+        lax.stop_gradient(as_objective(objective, plain, training)),
         terms=terms,
         starts=starts,
-        objective=objective,
         steps=steps,
     )
     if not throw or has_tracer(result) or result.ok:

@@ -12,6 +12,7 @@ from numpy.polynomial import Chebyshev
 
 from ..._status import Status, first_failure
 from ...mechanics._actuation import is_affine, newton_step
+from ...mechanics._allowance import Gauge, gauge
 from ...mechanics._equations import inverse_dynamics
 from ...mechanics._transfer import Transfer, limited
 from ...protocols._inverse import Shortcut
@@ -19,7 +20,7 @@ from ...protocols._shapes import Polynomial, gegenbauer
 from .._ends import ends_status
 from .._starts import clear_of_singularities, start_patterns
 from ._branch import follow_branch, with_branch
-from ._feasibility import all_excesses, in_scalars_if_small
+from ._feasibility import in_order, in_scalars_if_small, values_at
 from ._shortcut import audit, stamped
 
 # Lets a motion begin or end exactly on a limit.
@@ -49,7 +50,10 @@ class Sampled(NamedTuple):
 
 
 def sample(
-    transfer: Transfer, swings: Float[Array, "terms coordinates"], duration: Array
+    transfer: Transfer,
+    limits: Gauge,
+    swings: Float[Array, "terms coordinates"],
+    duration: Array,
 ) -> Sampled:
     """The limits and inputs of the quintic plus `swings`, in the coordinates' units."""
     shares, table = _basis(len(swings))
@@ -74,17 +78,28 @@ def sample(
             return u
 
         u, rate = jax.jvp(input_for, (q, v, a), (v, a, jerk))
-        return all_excesses(transfer, limited(transfer), q, v, a, u, jerk, rate), u
+        return in_order(limited(transfer), q, v, a, u, jerk, rate), u
 
-    over, inputs = jax.vmap(
+    values, inputs = jax.vmap(
         functools.partial(in_scalars_if_small, transfer, at_point, transfer)
     )(q, v, a, jerk, seeds)
+    over = jax.vmap(limits.excess)(values).reshape(len(values), -1)
     # These are nearly the control points of the cubic spline through the samples, whose
     # hull contains it. In the angle that spaces the points, the ends are mirrors.
     mirrored = jnp.concatenate([over[1:2], over, over[-2:-1]])
     hull = over - (mirrored[:-2] - 2 * over + mirrored[2:]) / 6
     widths = np.diff(shares, prepend=0) + np.diff(shares, append=1)
     return Sampled(hull.ravel() - _LEEWAY, inputs, widths / 2)
+
+
+def fixed_gauge(transfer: Transfer, duration: Array) -> Gauge:
+    """The limits, with sizes that stay as they are while an optimiser varies the move."""
+    quintic = as_shortcut(transfer, jnp.zeros((0, transfer.num_coordinates)), duration)
+    quantities = limited(transfer)
+    values = jax.vmap(lambda s: values_at(quintic, quantities, s))(
+        jnp.linspace(0, 1, 9)
+    )
+    return gauge(transfer, quantities).sized(jnp.nan_to_num(jnp.ptp(values, axis=0)))
 
 
 def first_swings(

@@ -13,20 +13,25 @@ from ... import shapes
 from ..._arguments import as_positive, as_scalar, float_type, has_tracer, on_device
 from ..._report import numbers
 from ..._status import DesignError, Status, first_failure
-from ...compiler._backend import quick_jit
-from ...mechanics._equations import call_traced
-from ...mechanics._transfer import Transfer, check_transfer, limited, slack
+from ...compiler._cache import quick_jit
+from ...compiler._function import call_traced
+from ...mechanics._allowance import slack
+from ...mechanics._transfer import Transfer, check_transfer, limited
 from ...protocols._inverse import AbstractInverseProtocol, Shortcut
 from ...protocols._shapes import derivatives
 from .._ends import check_ends, ends_status
 from ._branch import Gap, Inverse, check_fully_actuated, describe_gap, find_gap
 from ._duration import retimed, shortest_duration
 from ._feasibility import (
-    Peak,
     describe_excess,
     most_singular_point,
+    unbounded_point,
     worst_excess,
 )
+from ._peaks import Peak
+
+# Where a shape is looked at for jumps, and the least step that counts as one.
+_SHAPE_POINTS, _LEAST_JUMP = 257, 1e-5
 
 
 class Audit(NamedTuple):
@@ -35,24 +40,29 @@ class Audit(NamedTuple):
     status: Array
     peak: Peak
     gap: Gap | None
+    # Where the mass matrix is singular, or else where the force is unbounded.
     singular_at: Array
+    unbounded: Array
 
 
 def audit(protocol: AbstractInverseProtocol, allowance: float = 0.0) -> Audit:
     transfer = protocol.transfer
     ends = ends_status(transfer)
     singular, singular_at = most_singular_point(protocol)
+    unbounded, unbounded_at = unbounded_point(protocol)
     gap = None if transfer.system.actuation is None else find_gap(protocol)
     peak = worst_excess(protocol, limited(transfer))
     status = first_failure(
         (ends != Status.OK, ends),
         (~(protocol.duration > 0), Status.INVALID_VALUE),
-        (singular, Status.SINGULAR),
+        (singular | unbounded, Status.SINGULAR),
         (False if gap is None else gap.found, Status.NO_INPUT),
         # Twice the search's slack, so that a shortest duration passes when given back.
-        (peak.value > 2 * slack() + allowance, Status.BREAKS_LIMIT),
+        (peak.height > 2 * slack() + allowance, Status.BREAKS_LIMIT),
     )
-    return Audit(status, peak, gap, singular_at)
+    return Audit(
+        status, peak, gap, jnp.where(singular, singular_at, unbounded_at), ~singular
+    )
 
 
 def stamped(protocol: Inverse, status: Array) -> Inverse:
@@ -68,14 +78,19 @@ def raise_for(
     check_ends(transfer)
     if found.status == Status.SINGULAR:
         q = protocol.reference(found.singular_at * protocol.duration)[0]
+        fault = (
+            "The dynamics are not finite"
+            if found.unbounded
+            else "The mass matrix is singular"
+        )
         raise DesignError(
-            f"The mass matrix is singular at q = {numbers(q, 4)}, "
+            f"{fault} at q = {numbers(q, 4)}, "
             f"{100 * float(found.singular_at):.3g} % of the way through the move. Choose "
             "ends, or a shape, that keep clear of it."
         )
     if found.gap is not None and found.gap.found:
         raise DesignError(describe_gap(found.gap, float(protocol.duration)))
-    if not np.isfinite(found.peak.value):
+    if not np.isfinite(found.peak.height):
         raise DesignError(
             f"The dynamics are not finite {100 * float(found.peak.share):.3g} % of the "
             "way through the move. Check the system's functions there."
@@ -87,23 +102,23 @@ def raise_for(
 @quick_jit
 def _shape_ends(protocol: Shortcut) -> tuple[Float[Array, "3 2 n"], Array, Array]:
     """The shape and two derivatives at both ends, which are wrong, and whether it jumps."""
-    share = lambda s: call_traced("shape", protocol.shape, s).astype(s.dtype)
+    share = lambda s: call_traced("shape", protocol._shape, s).astype(s.dtype)
     table = jnp.stack(
-        jax.vmap(lambda s: derivatives(share, s, 2))(jnp.linspace(0, 1, 257))
+        jax.vmap(lambda s: derivatives(share, s, 2))(jnp.linspace(0, 1, _SHAPE_POINTS))
     )
     if table.shape[2:] not in ((), (1,), protocol.transfer.start.shape):
         raise ValueError(
             "`shape` must return a scalar, or one value for each of the "
             f"{protocol.transfer.num_coordinates} coordinates, not shape {table.shape[2:]}."
         )
-    table = table.reshape(3, 257, -1)
+    table = table.reshape(3, _SHAPE_POINTS, -1)
     # A jump in the shape or its slope is invisible to autodiff, but not to differences.
     steps = jnp.abs(jnp.diff(table[:2], axis=1)).max(axis=(1, 2))
     sizes = jnp.abs(table).max(axis=(1, 2))
-    jumps = jnp.any(steps > 1.5 * sizes[1:] / 256 + 1e-5)
+    jumps = jnp.any(steps > 1.5 * sizes[1:] / (_SHAPE_POINTS - 1) + _LEAST_JUMP)
     wanted = jnp.zeros((3, 2, 1)).at[0, 1].set(1.0)
     tolerance = 10 * slack() * jnp.maximum(sizes, 1.0)[:, None, None]
-    ends = table[:, ::256]
+    ends = table[:, :: _SHAPE_POINTS - 1]
     wrong = ~(jnp.abs(ends - wanted) <= tolerance)
     return ends, wrong, jumps | ~jnp.isfinite(sizes).all()
 
@@ -145,7 +160,7 @@ def _explain(draft: Shortcut, duration: Any) -> NoReturn:
     shortest = shortest_duration(draft)
     check = lambda duration: audited(draft, duration, np.int32(Status.OK))
     if duration is not None:
-        what = f"`duration` = {float(duration):.7g} s breaks a limit"
+        what = f"`duration` = {float(duration)!r} s breaks a limit"
         fix = "No duration meets the limits with this shape."
         if check(shortest.duration)[0].ok and shortest.status == Status.OK:
             # Rounded up, so that the printed value can be typed back in.

@@ -1,0 +1,160 @@
+"""`jax.jit`, with compiled code that is freed once it falls out of use.
+
+JAX keeps what it compiled for as long as the jitted function lives. Each program holds up
+to a few thousand memory mappings, and Linux ends a process at 65,530. So each program here
+has a jitted function of its own, and the least recently used are dropped.
+"""
+
+import collections
+import contextlib
+import functools
+import gc
+import inspect
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jaxtyping import PyTree
+
+from .._arguments import outside_mesh, unplaced
+from ._backend import Backend, is_traced, on_cpu, options_for
+from ._function import Function, is_function, occasion
+
+# Several times what all the verbs together need for one system.
+_MOST_PROGRAMS = 256
+# A fifth of Linux's limit, which leaves room for the user's own code.
+_MOST_MAPPINGS = 13_000
+# One verb's programs. They stay even if others' mappings exceed the budget.
+_FEWEST_PROGRAMS = 24
+
+# Traces for use inside other programs are kept apart, so as not to crowd out compiled code.
+_CACHES = {traced: collections.OrderedDict() for traced in (False, True)}
+_LOCK = threading.RLock()
+
+
+def count_mappings() -> int:
+    """This process's memory mappings; 0 where the system does not list them."""
+    try:
+        with open("/proc/self/maps", "rb") as file:
+            return file.read().count(b"\n")
+    except OSError:
+        return 0
+
+
+def _make_room(cache: collections.OrderedDict) -> None:
+    if len(cache) >= _MOST_PROGRAMS:
+        cache.popitem(last=False)
+    while len(cache) > _FEWEST_PROGRAMS and count_mappings() > _MOST_MAPPINGS:
+        for each in _CACHES.values():  # A quarter at once, as collecting is slow.
+            for _ in range(len(each) // 4):
+                each.popitem(last=False)
+        gc.collect()
+
+
+def _functions(tree: PyTree) -> list[Function]:
+    return [x for x in jax.tree.leaves(tree, is_leaf=is_function) if is_function(x)]
+
+
+class _Program:
+    """One function, for one structure and shape of arguments."""
+
+    def __init__(self, function: Callable, static: dict, tree: PyTree, options: dict):
+        structure = jax.tree.structure(tree)
+
+        def flat(*leaves: Any) -> Any:
+            args, kwargs = jax.tree.unflatten(structure, leaves)
+            return function(*args, **kwargs, **static)
+
+        flat.__name__ = flat.__qualname__ = function.__name__
+        self.run = jax.jit(flat, compiler_options=options or None)
+        self.meanings = [x.meaning for x in _functions(tree)]
+        self.returns_functions = bool(self.meanings)
+
+    def with_callers_functions(self, result: PyTree, tree: PyTree) -> PyTree:
+        """The code was traced with equal functions, which need not be the caller's own."""
+        self.returns_functions = self.returns_functions and bool(_functions(result))
+        if not self.returns_functions:
+            return result
+        own = {
+            id(old): new.meaning for old, new in zip(self.meanings, _functions(tree))
+        }
+        swap = lambda x: Function(own.get(id(x.meaning), x.meaning), x.closure)
+        return jax.tree.map(
+            lambda x: swap(x) if is_function(x) else x, result, is_leaf=is_function
+        )
+
+
+def _kinds(leaves: list) -> list[tuple]:
+    return [(getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves]
+
+
+def _cached(key: tuple, traced: bool, make: Callable[[], Any]) -> Any:
+    with _LOCK:
+        cache = _CACHES[traced]
+        key, program = cache.pop(key, (key, None))
+        if program is None:
+            _make_room(cache)
+            program = make()
+        cache[key] = key, program
+        return program
+
+
+def compiled(*static_names: str, favour: str = "run") -> Callable[[Callable], Callable]:
+    """Like `jax.jit`. It supplies a function's keyword `backend`, unless the caller does.
+
+    `static_names` are keywords. `favour` is the time that matters: "run", "compile" or "both".
+    """
+
+    def decorate(function: Callable) -> Callable:
+        wants_backend = "backend" in inspect.signature(function).parameters
+
+        @functools.wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            static = {name: kwargs.pop(name) for name in static_names if name in kwargs}
+            if wants_backend:
+                usual = Backend(on_cpu(), favour == "run", favour == "run")
+                static["backend"] = kwargs.pop("backend", usual)
+            leaves, structure = jax.tree.flatten(tree := (args, kwargs))
+            with contextlib.ExitStack() as stack:
+                stack.enter_context(occasion(None))
+                if not (traced := is_traced(leaves)):
+                    stack.enter_context(outside_mesh())
+                    leaves = [unplaced(x) for x in leaves]
+                # Options would raise under an outer transformation.
+                options = {} if traced else options_for(favour)
+                key = (
+                    function,
+                    *static.items(),
+                    bool(options),
+                    *_kinds(leaves),
+                    structure,
+                )
+                make = lambda: _Program(function, static, tree, options)
+                program = _cached(key, traced, make)
+                return program.with_callers_functions(program.run(*leaves), tree)
+
+        return call
+
+    return decorate
+
+
+def inspected(function: Callable) -> Callable:
+    """For a function that traces its arguments to learn a fact, which is then remembered."""
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        leaves, structure = jax.tree.flatten(args)
+
+        def learn() -> Any:
+            found = []
+            jax.eval_shape(lambda args: found.append(function(*args)), args)
+            return found[0]
+
+        return _cached((function, *_kinds(leaves), structure), True, learn)
+
+    return call
+
+
+# For code that runs in a moment, and so should compile in one.
+quick_jit = compiled(favour="both")

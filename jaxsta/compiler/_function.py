@@ -1,0 +1,198 @@
+"""A user's function is what it traces to, constants included.
+
+Python cannot tell whether a function still means what it did: it may read a global, an
+attribute, or a jitted helper's globals. So it is traced once, and the trace stands for it.
+"""
+
+import contextlib
+import itertools
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.core import Tracer
+from jaxtyping import Array
+
+from ._fingerprint import all_equations, fingerprint, has_own_derivative
+from ._steady import evaluate
+
+# Part of the key of all JAX's caches. A new value makes it trace jitted helpers afresh.
+occasion = jax.make_user_context(default_value=None)
+_occasions = itertools.count()
+
+
+class _Signature(NamedTuple):
+    structure: Any
+    arrays: tuple[jax.ShapeDtypeStruct, ...]
+
+    @staticmethod
+    def of(args: tuple) -> "_Signature":
+        leaves, structure = jax.tree.flatten(args)
+        like = lambda x: jax.ShapeDtypeStruct(
+            getattr(x, "shape", ()), jax.typeof(x).dtype
+        )
+        return _Signature(structure, tuple(map(like, leaves)))
+
+
+class _Trace(NamedTuple):
+    jaxpr: Any
+    # With None in place of each traced value that the function closed over.
+    constants: list
+    results: Any
+    identity: Any
+
+
+def _derivatives(closed: Any, arrays: tuple) -> Hashable:
+    """What a trace's custom rules do, to second order. JAX traces them only on demand."""
+    real = lambda xs: [x for x in xs if jnp.issubdtype(jnp.result_type(x), jnp.inexact)]
+
+    def expand(differentiate: Callable, *operands: Array) -> Any:
+        def total(varied: list) -> Array:
+            new = dict(zip(map(id, real(operands)), varied))
+            xs = [new.get(id(x), x) for x in operands]
+            results = real(evaluate(closed.jaxpr, closed.consts, xs))
+            return sum((jnp.real(x).sum() for x in results), jnp.zeros(()))
+
+        return jax.jvp(differentiate(total), (real(operands),), (real(operands),))
+
+    for differentiate in (jax.grad, lambda f: lambda x: jax.jvp(f, (x,), (x,))):
+        with contextlib.suppress(Exception):  # Each mode fails on some programs.
+            trace = jax.make_jaxpr(lambda *xs, d=differentiate: expand(d, *xs))
+            return fingerprint(trace(*arrays))
+    return object()
+
+
+def _trace(function: Callable, signature: _Signature) -> tuple[_Trace, tuple]:
+    """The trace, and the traced values that the function closed over."""
+    flat = lambda *leaves: function(*jax.tree.unflatten(signature.structure, leaves))
+    with occasion(next(_occasions)):
+        closed, shapes = jax.make_jaxpr(flat, return_shape=True)(*signature.arrays)
+        identity = fingerprint(closed), jax.tree.structure(shapes)
+        if any(map(has_own_derivative, all_equations(closed))):
+            identity += (_derivatives(closed, signature.arrays),)
+    constants = [None if isinstance(x, Tracer) else x for x in closed.consts]
+    closure = tuple(x for x in closed.consts if isinstance(x, Tracer))
+    return _Trace(closed.jaxpr, constants, identity[1], identity), closure
+
+
+class Meaning:
+    """A function's traces, one for each shape of arguments. Equal if they are."""
+
+    def __init__(self, function: Callable, traces: dict | None = None):
+        self.function = function
+        self.traces: dict[_Signature, _Trace] = traces or {}
+        # A trace that closed over traced values is good for one transformation only.
+        self.fleeting = False
+
+    def trace(self, signature: _Signature) -> tuple[_Trace, tuple]:
+        if signature in self.traces:
+            return self.traces[signature], ()
+        trace, closure = _trace(self.function, signature)
+        if closure:
+            self.fleeting = True
+            return trace, closure
+        return self.traces.setdefault(signature, trace), ()
+
+    def _agrees(self, other: "Meaning", signature: _Signature) -> bool:
+        try:
+            ours, theirs = self.trace(signature), other.trace(signature)
+        except Exception:  # Its real use reports that.
+            return False
+        return ours[0].identity == theirs[0].identity and not (ours[1] or theirs[1])
+
+    def _same_code(self, other: "Meaning") -> bool:
+        with contextlib.suppress(
+            ValueError
+        ):  # Objects that hold arrays may not compare.
+            return self.function is other.function or bool(
+                self.function == other.function
+            )
+        return False
+
+    def __eq__(self, other: object) -> bool:
+        if self is other or not isinstance(other, Meaning):
+            return self is other
+        if self.fleeting or other.fleeting:
+            return False
+        shared = self.traces.keys() & other.traces.keys()
+        # Systems are compared before their first use too: to stack them, or by `jit`.
+        if not shared and (self.traces and other.traces or not self._same_code(other)):
+            return False
+        every = [*shared, *(self.traces.keys() ^ other.traces.keys())]
+        return all(self._agrees(other, signature) for signature in every)
+
+    def __hash__(self) -> int:
+        return 0  # Nothing that equality rests on is known from the start.
+
+    def __repr__(self) -> str:
+        return eqx.tree_pformat(self.function)
+
+    def __reduce__(self) -> tuple:
+        return Meaning, (self.function,)
+
+    def __deepcopy__(self, memo: dict) -> "Meaning":
+        return self
+
+
+class Function(eqx.Module):
+    """A user's function as a pytree, whose leaves are the traced values that it closes over."""
+
+    meaning: Meaning = eqx.field(static=True)
+    closure: tuple[Array, ...] = ()
+
+    @staticmethod
+    def of(function: Callable) -> "Function":
+        return Function(Meaning(function))
+
+    @property
+    def original(self) -> Callable:
+        return self.meaning.function
+
+    def used_on(self, *args: Any) -> "Function":
+        """The function, its meaning fixed as of now for arguments like these.
+
+        Compiled code should be given the result. A fault is left for the call to report.
+        """
+        signature = _Signature.of(args)
+        try:
+            trace, closure = self.meaning.trace(signature)
+        except Exception:
+            return self
+        if not closure:
+            return self
+        return Function(Meaning(self.original, {signature: trace}), closure)
+
+    def __call__(self, *args: Any) -> Any:
+        trace, closure = self.meaning.trace(_Signature.of(args))
+        traced = iter(closure or self.closure)
+        constants = [next(traced) if x is None else x for x in trace.constants]
+        results = evaluate(trace.jaxpr, constants, jax.tree.leaves(args))
+        return jax.tree.unflatten(trace.results, results)
+
+
+def is_function(x: Any) -> bool:
+    return isinstance(x, Function)
+
+
+def call_traced(name: str, function: Callable, *args: Any) -> Array:
+    """Call a user's function, and explain the ways in which that commonly fails."""
+    try:
+        result = function(*args)
+    except jax.errors.TracerBoolConversionError as error:
+        raise TypeError(
+            f"`{name}` branches on a traced value. Use jax.numpy.where, minimum or "
+            "maximum in place of Python's if, min or max."
+        ) from error
+    except (
+        jax.errors.TracerArrayConversionError,
+        jax.errors.ConcretizationTypeError,
+    ) as error:
+        raise TypeError(
+            f"`{name}` calls numpy or math, which JAX cannot differentiate. Write it "
+            "with jax.numpy: jnp.sin in place of np.sin or math.sin, and so on."
+        ) from error
+    if result is None:
+        raise TypeError(f"`{name}` returned None. Does it lack a `return`?")
+    return jnp.asarray(result)

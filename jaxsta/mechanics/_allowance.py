@@ -1,0 +1,125 @@
+"""How far a value is beyond a limit, in units that the move itself sets.
+
+Each side of a limit has its own size, so a huge bound cannot loosen the other.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._arguments import float_type
+from ._actuation import input_per_force
+from ._equations import applied_force, inverse_dynamics
+from ._scales import mean_mass, natural_length
+from ._transfer import Transfer, bounds, holding_inputs
+
+# A limit's size is its value, kept within this factor of what a move uses to reach it.
+_NEAR = 10.0
+# A position limit further off than this many lengths of the move is sized by that distance.
+_FAR = 100.0
+# The last bits that working out a value may cost.
+_ROUNDING = 16
+
+
+def slack() -> float:
+    """The share of a limit's size by which a design may overstep it."""
+    return 1e-9 if float_type() == np.float64 else 1e-5
+
+
+class Gauge(NamedTuple):
+    """The limits on some channels, the lower and the upper in two rows."""
+
+    limits: Float[Array, "2 channels"]
+    # Infinite for an input that rests on its limit at both ends, until `fitted`.
+    size: Float[Array, "2 channels"]
+    # Of the terms whose rounding reaches the value at rest.
+    magnitude: Float[Array, " channels"]
+    # Whether the move cannot be made without changing the value.
+    needed: Bool[Array, " channels"]
+
+    def _rounding(self, peak: Array) -> Array:
+        return _ROUNDING * jnp.finfo(peak.dtype).eps * jnp.maximum(self.magnitude, peak)
+
+    def sized(self, span: Float[Array, " channels"]) -> "Gauge":
+        """With this size for the limits that have none."""
+        size = jnp.where(jnp.isinf(self.size), span[None], self.size)
+        return self._replace(size=jnp.where(size > 0, size, 1.0))
+
+    def with_rounding(self, peak: Float[Array, " channels"]) -> "Gauge":
+        size = self.size + self._rounding(peak)[None] / slack()
+        return self._replace(size=jnp.maximum(size, jnp.finfo(size.dtype).tiny))
+
+    def fitted(self, values: Float[Array, "points channels"]) -> "Gauge":
+        """For a move through `values`, which then sets the sizes."""
+        values = lax.stop_gradient(jnp.where(jnp.isfinite(values), values, values[:1]))
+        span, peak = jnp.ptp(values, axis=0), jnp.abs(values).max(axis=0)
+        # Where rounding would swamp the change that makes the move, it earns no allowance.
+        rounding = self._rounding(peak)
+        swamped = self.needed & (span * jnp.finfo(span.dtype).eps ** 0.5 < rounding)
+        margin = jnp.outer(jnp.array([4.0, -4.0]), jnp.where(swamped, rounding, 0.0))
+        size = jnp.minimum(self.size, _NEAR * span[None])
+        return self._replace(limits=self.limits + margin, size=size).with_rounding(peak)
+
+    def excess(self, value: Float[Array, " channels"]) -> Float[Array, "2 channels"]:
+        """How far `value` is beyond each limit, over its size; -1 where there is none."""
+        finite = ~jnp.isinf(self.limits)
+        beyond = value[None] - jnp.where(finite, self.limits, 0.0)
+        beyond = beyond * np.array([[-1.0], [1.0]], value.dtype)
+        return jnp.where(finite, beyond / jnp.where(finite, self.size, 1.0), -1.0)
+
+
+def _input_gauge(transfer: Transfer, limits: Array) -> tuple[Array, Array, Array]:
+    system, holding = transfer.system, holding_inputs(transfer)[0]
+
+    def terms(q: Array, u: Array) -> tuple[Array, Array]:
+        rest = jnp.zeros_like(q)
+        net = lambda q: (
+            inverse_dynamics(system, q, rest, rest) - applied_force(system, q, u)
+        )
+        forces = jnp.nan_to_num(jnp.abs(jax.jacfwd(net)(q)), posinf=0) @ jnp.abs(q)
+        push = mean_mass(transfer) @ (transfer.target - transfer.start)
+        if system.actuation is None:
+            return jnp.abs(u) + forces, push
+        inverse = input_per_force(system, q, u)
+        return jnp.abs(u) + jnp.abs(inverse) @ forces, inverse @ push
+
+    magnitudes, pushes = jax.vmap(terms)(
+        jnp.stack([transfer.start, transfer.target]), holding
+    )
+    magnitude = magnitudes.max(axis=0)
+    room = jnp.abs(limits[:, None] - holding[None]).max(axis=1)
+    size = jnp.clip(jnp.abs(limits), room / _NEAR, room * _NEAR)
+    rests_on_it = room <= _ROUNDING * jnp.finfo(room.dtype).eps * magnitude[None]
+    return (
+        jnp.where(rests_on_it, jnp.inf, size),
+        magnitude,
+        jnp.any(pushes != 0, axis=0),
+    )
+
+
+def _position_size(transfer: Transfer, limits: Array) -> Array:
+    travel = jnp.abs(transfer.target - transfer.start)
+    swing = jnp.minimum(natural_length(transfer), limits[1] - limits[0])
+    far = jnp.abs(limits - transfer.start[None]) / _FAR
+    return jnp.maximum(jnp.where(travel > 0, travel, swing)[None], far)
+
+
+def gauge(transfer: Transfer, quantities: tuple[str, ...]) -> Gauge:
+    """The limits on these quantities, their channels one after another."""
+    parts, frozen = [], lax.stop_gradient(transfer)
+    for quantity in quantities:
+        limits = jnp.stack(bounds(transfer, quantity))
+        fixed = lax.stop_gradient(limits)
+        size, magnitude = jnp.abs(fixed), jnp.zeros(limits.shape[1])
+        needed = jnp.zeros(limits.shape[1], bool)
+        if quantity == "input":
+            size, magnitude, needed = _input_gauge(frozen, fixed)
+        elif quantity == "position":
+            size = _position_size(frozen, fixed)
+        parts.append(Gauge(limits, size, magnitude, needed))
+    none = Gauge(jnp.zeros((2, 0)), jnp.zeros((2, 0)), jnp.zeros(0), jnp.zeros(0, bool))
+    return jax.tree.map(lambda *xs: jnp.concatenate(xs, axis=-1), none, *parts)

@@ -1,0 +1,67 @@
+"""A system's parameters, as people write them."""
+
+import dataclasses
+import enum
+import functools
+import inspect
+from typing import Any
+
+import equinox as eqx
+import jax
+from jaxtyping import PyTree
+
+from .._arguments import as_floats
+
+
+def _is_typed_array(x: Any) -> bool:
+    """Whether `x` is a list or tuple of numbers, perhaps nested."""
+    number = lambda x: isinstance(x, int | float) or (eqx.is_array(x) and x.ndim == 0)
+    plain = lambda x: number(x) or _is_typed_array(x)
+    return type(x) in (list, tuple) and len(x) > 0 and all(map(plain, x))
+
+
+def is_one_parameter(x: Any, params: PyTree) -> bool:
+    """Whether part of `params` is an array as people type one. An outermost tuple is not."""
+    return _is_typed_array(x) and not (x is params and type(x) is tuple)
+
+
+def _flatten(x: Any) -> tuple[list, tuple]:
+    """Names, flags and functions are static, so that code can branch on them."""
+    values = {field.name: getattr(x, field.name) for field in dataclasses.fields(x)}
+    is_static = lambda x: isinstance(x, str | bool | enum.Enum) or inspect.isroutine(x)
+    static = {name: value for name, value in values.items() if is_static(value)}
+    names = tuple(name for name in values if name not in static)
+    children = [(jax.tree_util.GetAttrKey(name), values[name]) for name in names]
+    return children, (names, tuple(static.items()))
+
+
+def _unflatten(cls: type, layout: tuple, children: Any) -> Any:
+    # Not through `__init__`, whose checks would meet traced values.
+    result = object.__new__(cls)
+    for name, value in (*zip(layout[0], children), *layout[1]):
+        object.__setattr__(result, name, value)
+    return result
+
+
+def register_dataclasses(params: PyTree) -> None:
+    """Make pytrees of the dataclasses in `params` that are not yet."""
+    is_plain = lambda x: dataclasses.is_dataclass(x) and not isinstance(x, type)
+    while classes := {type(x) for x in jax.tree.leaves(params) if is_plain(x)}:
+        for cls in classes:
+            unflatten = functools.partial(_unflatten, cls)
+            jax.tree_util.register_pytree_with_keys(cls, _flatten, unflatten)
+
+
+def parameter_name(path: tuple) -> str:
+    return f"params{jax.tree_util.keystr(path)}"
+
+
+def named_parameters(params: PyTree) -> dict[str, Any]:
+    return {parameter_name(path): x for path, x in jax.tree.leaves_with_path(params)}
+
+
+def as_params(params: PyTree) -> PyTree:
+    register_dataclasses(params)
+    convert = lambda path, x: as_floats(parameter_name(path), x)
+    is_leaf = lambda x: is_one_parameter(x, params)
+    return jax.tree.map_with_path(convert, params, is_leaf=is_leaf)

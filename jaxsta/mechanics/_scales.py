@@ -1,0 +1,204 @@
+"""The sizes of a move and of a motion, which stand in for units."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..compiler._cache import quick_jit
+from ._actuation import input_jacobian
+from ._equations import (
+    Input,
+    Vector,
+    applied_force,
+    inverse_dynamics,
+    mass_matrix,
+    solve_mass,
+)
+from ._system import System, linearize
+from ._transfer import Transfer, bounds, holding_inputs
+
+# A coordinate that barely travels may still swing, with about a tenth of the energy.
+_SWING = 0.3
+# An input's far bound counts for no more than this many times the room to its near one.
+_MOST_LOPSIDED = 10.0
+# The norm of a matrix to the power 2^30 gives its largest eigenvalue to 1e-6, in any units.
+_SQUARINGS = 30
+# A pole this much slower than the move is rounding on a pole at 0.
+_NO_POLE = 1e-3
+# A range of fewer last bits than this is rounding, and not motion.
+_STILL = 100
+
+
+class Scales(NamedTuple):
+    length: Float[Array, " coordinates"]
+    time: Float[Array, ""]
+
+    @property
+    def state(self) -> Float[Array, " states"]:
+        return jnp.concatenate([self.length, self.length / self.time])
+
+
+def mean_mass(transfer: Transfer) -> Float[Array, "coordinates coordinates"]:
+    travel = transfer.target - transfer.start
+    points = transfer.start[None] + jnp.outer(jnp.linspace(0, 1, 5), travel)
+    mass = lambda q: mass_matrix(transfer.system, q, jnp.zeros_like(q))
+    return jax.vmap(mass)(points).mean(axis=0)
+
+
+def natural_length(transfer: Transfer) -> Vector:
+    """A typical excursion of each coordinate; 1 for a move of no length."""
+    travel, mass = transfer.target - transfer.start, mean_mass(transfer)
+    root = jnp.sqrt(jnp.diag(mass))
+    # In units of the largest term, or the squares could underflow in float32.
+    unit = jnp.max(root * jnp.abs(travel))
+    share = root * travel / jnp.where(unit > 0, unit, 1.0)
+    alike = unit * jnp.sqrt(share @ (mass / root[:, None] / root[None]) @ share) / root
+    return jnp.where(alike > 0, jnp.maximum(jnp.abs(travel), _SWING * alike), 1.0)
+
+
+def natural_scales(transfer: Transfer) -> Scales:
+    """A typical excursion of each coordinate, and a rough duration."""
+    system, travel = transfer.system, transfer.target - transfer.start
+    rest = jnp.zeros_like(travel)
+    middle, mass = transfer.start + travel / 2, mean_mass(transfer)
+    length = natural_length(transfer)
+    low, high = bounds(transfer, "input")
+    holding = holding_inputs(transfer)[0]
+    room = jnp.minimum(high - holding.min(axis=0), holding.max(axis=0) - low)
+    reach = jnp.minimum(
+        (high - low) / 2, jnp.where(room > 0, _MOST_LOPSIDED * room, jnp.inf)
+    )
+    response = input_jacobian(system, transfer.start, holding[0])
+    through = lambda u: jnp.sum(
+        jnp.where(response != 0, jnp.abs(response) * u[None], 0.0), axis=1
+    )
+    force = through(reach)
+    force_rate = through(bounds(transfer, "input_rate")[1])
+    coasting = lambda v: inverse_dynamics(system, middle, v, rest)
+    drag = jnp.abs(coasting(travel) - coasting(-travel)) / 2
+    per = lambda x: jnp.where(x > 0, 1 / x, 0.0)
+    per_force, per_force_rate = per(force), per(force_rate)
+    pushed = 2 * jnp.sqrt(jnp.abs(mass @ travel) * per_force) + drag * per_force
+    # Coordinates with no input of their own are moved by the others' work.
+    worked = 2 * jnp.sqrt(travel @ mass @ travel / (force @ length))
+    distance = jnp.abs(travel)
+    times = [
+        pushed.max(),
+        worked,
+        jnp.max(distance / bounds(transfer, "velocity")[1]),
+        jnp.max(2 * jnp.sqrt(distance / bounds(transfer, "acceleration")[1])),
+        jnp.max(jnp.cbrt(32 * distance / bounds(transfer, "jerk")[1])),
+        jnp.max(jnp.cbrt(32 * jnp.abs(mass @ travel) * per_force_rate)),
+    ]
+    return Scales(length, jnp.stack(times).max())
+
+
+def _poles(transfer: Transfer) -> Array:
+    ends = jnp.stack([transfer.start, transfer.target])
+    return jax.vmap(lambda q: linearize(transfer.system, q).poles)(ends).ravel()
+
+
+@quick_jit
+def time_scales(transfer: Transfer) -> tuple[Scales, Array]:
+    """The scales of the search, and the fastest rate of the system's own motion."""
+    scales, rates = natural_scales(transfer), jnp.abs(_poles(transfer))
+    fastest = rates.max()
+    if transfer.num_inputs < transfer.num_coordinates:
+        # However strong the inputs, they must wait for the free coordinates to swing.
+        slowest = jnp.min(jnp.where(rates > 0.2 * fastest, rates, jnp.inf))
+        scales = scales._replace(
+            time=jnp.maximum(scales.time, jnp.minimum(2 / slowest, 10 * scales.time))
+        )
+    return scales, fastest
+
+
+def quickest_rate(system: System, q: Vector, u: Input) -> Float[Array, ""]:
+    """The size of the largest pole about rest at `q`, in code that runs on any device."""
+    rest, n = jnp.zeros_like(q), len(q)
+    imbalance = lambda x: (
+        inverse_dynamics(system, x[0], x[1], rest) - applied_force(system, x[0], u)
+    )
+    slopes = jax.jacfwd(imbalance)(jnp.stack([q, rest])).reshape(n, 2 * n)
+    mass = mass_matrix(system, q, rest)
+    root = jnp.sqrt(jnp.diag(mass))
+    slopes = -solve_mass(mass, slopes) * root[:, None] / jnp.tile(root, 2)[None]
+    slopes = jnp.where(jnp.isfinite(slopes), slopes, 0.0)
+    rough = jnp.maximum(
+        jnp.sqrt(jnp.abs(slopes[:, :n]).max()), jnp.abs(slopes[:, n:]).max()
+    )
+    unit = jnp.where(rough > 0, rough, 1.0)
+    scaled = jnp.hstack([slopes[:, :n] / unit / unit, slopes[:, n:] / unit])
+
+    def square(carry: tuple, weight: Array) -> tuple:
+        power, log = carry
+        norm = jnp.abs(power).max()
+        power = power / jnp.where(norm > 0, norm, 1.0)
+        return (
+            jnp.matmul(power, power, precision="highest"),
+            log + weight * jnp.log(norm),
+        ), None
+
+    first = jnp.vstack([jnp.eye(n, 2 * n, n), scaled]), jnp.zeros(())
+    return rough * jnp.exp(lax.scan(square, first, 0.5 ** jnp.arange(_SQUARINGS))[0][1])
+
+
+class MotionScales(NamedTuple):
+    """Sizes for each component of a state, with positions and velocities in two rows."""
+
+    # Along the motion; 0 for a component that stays still.
+    range: Float[Array, "2 coordinates"]
+    # Of the numbers whose rounding reaches the component.
+    magnitude: Float[Array, "2 coordinates"]
+    # The roots of the mass matrix's diagonal, over the largest.
+    weights: Vector
+    # The system's quickest, or else one over the duration.
+    rate: Float[Array, ""]
+
+
+def _extreme(x: Array, pick: Array) -> Array:
+    # By position, as the derivative of `max` compares values that rounding may part.
+    return jnp.take_along_axis(x, pick[None], axis=0)[0]
+
+
+def motion_scales(
+    transfer: Transfer,
+    states: Float[Array, "points 2 coordinates"],
+    inputs: Float[Array, "2 inputs"],
+    duration: Float[Array, ""],
+) -> MotionScales:
+    """The scales of a motion through `states`, which has these `inputs` at its ends."""
+    states = jnp.where(jnp.isfinite(states), states, states[:1])
+    spread = _extreme(states, states.argmax(0)) - _extreme(states, states.argmin(0))
+    transfer, states, inputs, duration = lax.stop_gradient(
+        (transfer, states, inputs, duration)
+    )
+    system, start, rest = (
+        transfer.system,
+        transfer.start,
+        jnp.zeros_like(transfer.start),
+    )
+    ends = jnp.stack([start, transfer.target])
+    rate = jax.vmap(lambda q, u: quickest_rate(system, q, u))(ends, inputs).max()
+    rate = jnp.where(rate * duration > _NO_POLE, rate, 1 / duration)
+    time = jnp.minimum(1 / rate, duration)
+    inertia = jnp.diag(mass_matrix(system, start, rest))
+    sag = jnp.abs(inverse_dynamics(system, start, rest, rest)) / inertia * time**2
+    largest = jnp.abs(states).max(axis=0)
+    position = largest[0] + jnp.nan_to_num(sag, posinf=0)
+    magnitude = jnp.stack([position, largest[1] + position / time])
+    moves = spread > _STILL * jnp.finfo(spread.dtype).eps * magnitude
+    weights = jnp.sqrt(inertia) / jnp.sqrt(inertia.max())
+    return MotionScales(jnp.where(moves, spread, 0.0), magnitude, weights, rate)
+
+
+def with_partners(scale: Float[Array, "2 coordinates"], rate: Array) -> Array:
+    """A position with no scale borrows from its velocity, and the reverse."""
+    return jnp.where(scale > 0, scale, jnp.stack([scale[1] / rate, scale[0] * rate]))
+
+
+def of_like_energy(scale: Float[Array, "2 coordinates"], weights: Vector) -> Array:
+    """The scale at which each coordinate would hold as much energy as the liveliest."""
+    return jnp.max(scale * weights[None], axis=1, keepdims=True) / weights[None]

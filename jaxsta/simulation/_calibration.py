@@ -1,0 +1,113 @@
+"""Choose a method and a step count, from the unperturbed run alone."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ._accuracy import Outcome
+from ._mesh import Mesh
+from ._solver import order_of
+from ._tolerance import Tolerance, out_of_reach
+from ._traits import Traits
+
+MAX_STEPS = 20_000
+# Where nothing can be tried first. They meet the default tolerance on most moves.
+TRACED_STEPS = {"rk4": 250, "tsit5": 96}
+# Steps cannot span segments, so with this many a high order is wasted.
+_MANY_SEGMENTS = 64
+# Beyond these costs of an acceleration, in multiplications, a method compiles too slowly.
+_MOST_COST = {"dopri8": 500, "tsit5": 1500}
+# The count to try first, and the least that can show an error at all.
+_FIRST, _FEWEST = 8, 3
+# The nominal run gets this share of the tolerance, which leaves room for the members.
+_ROOM = 0.5
+# Two solutions that agree to this share of the tolerance do not do so by luck.
+BEYOND_LUCK = 1e-3
+# Kinks would drive the count beyond this in vain; the adaptive solver takes those runs.
+_ENOUGH_WITH_KINKS = 24
+# Radians of the system's quickest motion in one step, beyond which no method is stable.
+_STABLE_STEP = 4.0
+
+
+def choose_method(kind: Traits, mesh: Mesh, traced: bool) -> str:
+    """A high order for long segments, unless it would take too long to compile."""
+    if mesh.size >= _MANY_SEGMENTS or kind.cost > _MOST_COST["tsit5"]:
+        return "rk4"
+    return "tsit5" if traced or kind.cost > _MOST_COST["dopri8"] else "dopri8"
+
+
+class Calibration:
+    """`solve(steps, factor)` gives the nominal run's outcome, on meshes `factor` times as fine."""
+
+    def __init__(
+        self,
+        solve: Callable[[int, int], Outcome],
+        mesh: Mesh,
+        method: str,
+        kind: Traits,
+        tolerance: Tolerance,
+    ):
+        self.solve, self.mesh, self.tolerance = functools.cache(solve), mesh, tolerance
+        self.root = 1 / order_of(method)
+        # So many steps with nothing going on inside them are far from any lucky case.
+        self.is_plain = kind.held and mesh.size >= _MANY_SEGMENTS
+        # A nominal run at rest shows nothing of the motion that the members have.
+        at_rest = not np.any(tolerance.nominal.range)
+        radians = float(tolerance.nominal.rate) * float(mesh.times[-1])
+        needed = np.nan_to_num(radians if at_rest else radians / _STABLE_STEP)
+        self.fewest = min(max(math.ceil(needed), _FEWEST), MAX_STEPS)
+
+    def _excess(self, steps: int) -> float:
+        result = self.solve(steps, 1)
+        hopeless = not result.positive_mass or (
+            result.kinked and steps > _ENOUGH_WITH_KINKS
+        )
+        return 0.0 if hopeless else float(result.excess) / _ROOM
+
+    def _checked(self, steps: int, finer: Outcome) -> float:
+        """The excess, raised if a finer solve shows that the two meshes agreed by luck."""
+        result = self.solve(steps, 1)
+        gap = np.nan_to_num(np.abs(result.final - finer.final) / result.aim, nan=np.inf)
+        return max(self._excess(steps), float(gap.max()) / _ROOM)
+
+    def _confirmed(self, steps: int) -> tuple[int, float]:
+        """A count whose estimate passes, or a lower one, with its excess as checked."""
+        excess = self._excess(steps)
+        # Errors grow faster than the order says as steps get long, so aim low.
+        fewer = max(math.ceil(steps * (2 * excess) ** self.root), self.fewest)
+        if fewer <= 0.8 * steps and self.mesh.size < steps and excess > 0:
+            if (checked := self._checked(fewer, self.solve(steps, 1))) <= 1:
+                return fewer, checked
+        if excess <= BEYOND_LUCK or self.is_plain:
+            return steps, excess
+        finer = (steps + 1 + steps // 8, 1) if self.mesh.size == 1 else (steps, 2)
+        return steps, self._checked(steps, self.solve(*finer))
+
+    def _is_rounding(self, steps: int) -> bool:
+        """Whether the error at this count is small enough that rounding may be its cause."""
+        result, nominal = self.solve(steps, 1), self.tolerance.nominal
+        size = np.asarray(nominal.magnitude) * np.finfo(result.final.dtype).eps ** 0.3
+        return bool(np.any(float(result.excess) * result.aim < size))
+
+    def steps(self) -> int:
+        """The step count at which the unperturbed run meets the tolerance, with room to spare."""
+        steps = best = max(_FIRST, self.fewest)
+        least, segments = math.inf, self.mesh.size
+        while steps <= max(MAX_STEPS, 8 * segments):
+            if (excess := self._excess(steps)) <= 1:
+                chosen, excess = self._confirmed(steps)
+                if excess <= 1:
+                    return chosen
+            if excess > least and steps > 16 * best and self._is_rounding(best):
+                break
+            least, best = min((least, best), (excess, steps))
+            growth = min(1.02 * excess**self.root, 4.0)
+            steps = math.ceil(
+                max(steps, segments * (segments >= _MANY_SEGMENTS)) * growth
+            )
+        result, given = self.solve(best, 1), float(self.tolerance.given)
+        if result.final.dtype == np.float32 and not result.ok and 2 < least < math.inf:
+            raise out_of_reach(given, float(result.excess * result.aim.max()))
+        return best

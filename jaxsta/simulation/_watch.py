@@ -1,0 +1,62 @@
+"""Notice a run that meets a kink inside a step, where a fixed step loses its order."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from ..compiler._backend import Backend
+from ..compiler._cache import compiled
+from ..compiler._scalars import Scalars
+from ..mechanics._system import System
+from ..protocols._base import AbstractProtocol
+from ._traits import IN_COMMAND, IN_DYNAMICS, command_code, dynamics_code
+
+# A peak between stages can rise by this share of their range more.
+_OVERSHOOT = 0.25
+
+
+def near_a_limit(
+    commands: list[Scalars], low: Scalars, high: Scalars
+) -> Bool[Array, ""]:
+    """Whether a limit lies in the range of the stages' commands, or just beyond it."""
+    near = jnp.array(False)
+    for i, limits in enumerate(zip(low.parts, high.parts)):
+        values = [u.parts[i] for u in commands]
+        least, most = (functools.reduce(f, values) for f in (jnp.minimum, jnp.maximum))
+        margin = _OVERSHOOT * (most - least)
+        for limit in limits:
+            near |= (least - margin < limit) & (limit < most + margin)
+    return near
+
+
+@compiled()
+def dynamics_gaps(
+    system: System, *state_and_input: Any, backend: Backend
+) -> list[Array]:
+    arguments = lax.stop_gradient((system, *state_and_input))
+    code = dynamics_code(*arguments, fast_trig=backend.fast_trig and backend.cpu)
+    return backend.store(code.gaps(*IN_DYNAMICS)[0].run())
+
+
+@compiled()
+def command_gaps(protocol: AbstractProtocol, *arguments: Any) -> list[Array]:
+    code = command_code(*lax.stop_gradient((protocol, *arguments)))
+    return code.gaps(*IN_COMMAND)[0].run()
+
+
+class Watch(NamedTuple):
+    """The numbers that are 0 at a kink, and by how much each changed in the last step."""
+
+    gaps: list[Array]
+    changes: list[Array]
+    kinked: Bool[Array, ""]
+
+    def after_step(self, before: list[Array], after: list[Array]) -> "Watch":
+        """A gap within one step's change of 0 may have touched it, and come back unseen."""
+        changes, kinked = [jnp.abs(b - a) for a, b in zip(before, after)], self.kinked
+        for a, b, change, earlier in zip(before, after, changes, self.changes):
+            kinked |= jnp.minimum(jnp.abs(a), jnp.abs(b)) < jnp.maximum(change, earlier)
+        return Watch(after, changes, kinked)
