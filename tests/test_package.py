@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import re
 import subprocess
 import sys
@@ -7,16 +8,33 @@ from pathlib import Path
 import jaxsta as sta
 
 ROOT = Path(__file__).parents[1]
-LAYERS = {
-    "mechanics": 0,
-    "systems": 0,
-    "protocols": 1,
-    "shapes": 1,
-    "simulation": 2,
-    "design": 3,
-    "plot": 4,
-    "storage": 4,
-}
+PACKAGE = ROOT / "jaxsta"
+# What each part may import, besides itself and the package's own small helpers.
+BELOW = {"compiler": set(), "solvers": set(), "mechanics": {"compiler"}}
+BELOW["systems"] = {"mechanics"}
+BELOW["protocols"] = {"compiler", "mechanics"}
+BELOW["shapes"] = {"protocols"}
+BELOW["simulation"] = {"protocols", *BELOW["protocols"]}
+BELOW["design"] = {"simulation", "solvers", "shapes", *BELOW["simulation"]}
+BELOW["plot"] = BELOW["storage"] = {"design", "systems", *BELOW["design"]}
+
+
+def imports():
+    """The package's modules, each with those that it imports, for type checking too."""
+    paths = {
+        x.relative_to(PACKAGE).with_suffix("").parts: x for x in PACKAGE.rglob("*.py")
+    }
+    graph = {module: set() for module in paths if module != ("__init__",)}
+    for module in graph:
+        for node in ast.walk(ast.parse(paths[module].read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                base = module[: -node.level] + tuple(
+                    filter(None, (node.module or "").split("."))
+                )
+                graph[module] |= (
+                    {base} if base in paths else {(*base, x.name) for x in node.names}
+                )
+    return graph
 
 
 def test_importing_has_no_side_effects():
@@ -31,23 +49,28 @@ def test_importing_has_no_side_effects():
 
 
 def test_imports_point_one_way():
-    for path in set((ROOT / "jaxsta").rglob("*.py")) - {
-        ROOT / "jaxsta" / "__init__.py"
-    }:
-        parts, text = (
-            path.relative_to(ROOT / "jaxsta").with_suffix("").parts,
-            path.read_text("utf-8"),
-        )
+    for module, imported in imports().items():
+        allowed = {module[0], *BELOW.get(module[0], ())}
+        assert {x[0] for x in imported if x[0] in BELOW} <= allowed, module
+        if module[0] == "design":
+            families = {x[1] for x in imported if x[0] == "design" and len(x) == 3}
+            assert families <= {module[1]}, module
+        if module[0] == "simulation":
+            protocols = {x[1] for x in imported if x[0] == "protocols"}
+            assert protocols <= {"_base", "_kept", "_periods"}, module
+
+
+def test_imports_form_no_circle():
+    graph = imports()
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
+
+
+def test_each_library_is_used_in_its_place():
+    for path in PACKAGE.rglob("*.py"):
+        text, folder = path.read_text("utf-8"), path.relative_to(PACKAGE).parts[0]
         assert "jax._src" not in text
-        assert "import diffrax" not in text or parts[0] == "simulation"
-        for node in ast.walk(ast.parse(text)):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                for name in (
-                    [node.module] if node.module else [x.name for x in node.names]
-                ):
-                    assert LAYERS.get(name.split(".")[0], -1) <= LAYERS.get(
-                        parts[0], -1
-                    ), path
+        assert "import diffrax" not in text or folder == "simulation"
+        assert "jax.extend" not in text or folder == "compiler"
 
 
 def test_the_reference_lists_every_public_name():

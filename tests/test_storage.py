@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 import zipfile
 
 import jax
@@ -9,9 +10,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import loadmat
 
 import jaxsta as sta
+from jaxsta.simulation._checkpoint import Checkpoint
 from jaxsta.storage._save import VERSION
 
-from . import paper
+from . import checkpoint_examples, paper
 from .saved_examples import FOLDER, own_system
 
 
@@ -113,3 +115,70 @@ def test_export(seventh, tmp_path):
     assert_array_equal(table["u1"], matlab["u"][:, 1])
     with pytest.raises(TypeError, match="depends on what it measures"):
         sta.export(tmp_path / "pid.csv", paper.pid(seventh))
+
+
+@pytest.mark.parametrize("write", [sta.save, sta.export])
+@pytest.mark.parametrize("link", [os.symlink, os.link])
+def test_writing_goes_through_a_link_and_keeps_the_mode(write, link, seventh, tmp_path):
+    real, other = tmp_path / "real.csv", tmp_path / "latest.csv"
+    real.touch()
+    real.chmod(0o640)
+    link(real, other)
+    write(other, seventh)
+    assert other.samefile(real) and real.stat().st_size > 0
+    assert real.stat().st_mode & 0o777 == 0o640 and len(list(tmp_path.iterdir())) == 2
+
+
+@pytest.mark.parametrize("make", [sta.systems.pendulum, own_system])
+def test_a_batch_saves_and_loads_whole(make, tmp_path):
+    shape = lambda s: s**3 * (10 + s * (6 * s - 15))
+
+    def design(mass, target):
+        return sta.PID(
+            sta.shortcut(sta.Transfer(make(mass), 0, target), 2.0, shape=shape),
+            5,
+            num_samples=200,
+        )
+
+    batch = jax.vmap(jax.vmap(design, (None, 0)), (0, None))(
+        np.array([1.0, 2, 3]), np.array([0.5, 1])
+    )
+    sta.save(tmp_path / "file", batch)
+    again = sta.load(
+        tmp_path / "file", system=own_system() if make is own_system else None
+    )
+    inputs = jax.vmap(jax.vmap(lambda x: x.input(0.7)))
+    assert_allclose(inputs(again), inputs(batch), atol=1e-8)
+    jax.tree.map(assert_array_equal, again.transfer, batch.transfer)
+    other = sta.System(lambda q, v, p: p * v @ v / 2, params=2.0)
+    with pytest.raises(ValueError, match="not the one"):
+        sta.load(tmp_path / "file", system=other)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("name", ["members", "summary"])
+def test_no_flipped_bit_in_a_block_goes_unnoticed(name, version, tmp_path, monkeypatch):
+    protocol, ensemble, options = getattr(checkpoint_examples, name)()
+    folder = shutil.copytree(
+        FOLDER / f"checkpoints{version}/{name}-finished", tmp_path / "x"
+    )
+    stores, load = [], Checkpoint.load
+    monkeypatch.setattr(
+        Checkpoint, "load", lambda self, *x: stores.append(self) or load(self, *x)
+    )
+    sta.sweep(protocol, ensemble, checkpoint=folder, **options)
+    path, read = folder / "block-00000001.npz", lambda: load(stores[0], 1, 8)
+    good, expected, noticed = path.read_bytes(), read(), 0
+    # The first entry's headers, and the archive's directory.
+    places = np.r_[: 8 * 200, 8 * (len(good) - 150) : 8 * len(good)]
+    for place in places[:: 1 if name == "members" else 7]:
+        damaged = bytearray(good)
+        damaged[place // 8] ^= 1 << place % 8
+        path.write_bytes(damaged)
+        if (found := read()) is None:
+            noticed += 1
+        else:
+            jax.tree.map(assert_array_equal, found, expected)
+    assert noticed > 200
+    shutil.copy(folder / "block-00000000.npz", path)
+    assert read() is None

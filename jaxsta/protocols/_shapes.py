@@ -43,6 +43,9 @@ class Polynomial(eqx.Module):
 
     coefficients: Float[Array, "terms *n"]
 
+    # By identity, as `jit` hashes what it is given, and arrays cannot be hashed.
+    __hash__ = object.__hash__
+
     def __init__(self, coefficients: Any):
         self.coefficients = as_floats("coefficients", coefficients)
         if self.coefficients.ndim not in (1, 2):

@@ -1,0 +1,110 @@
+"""Ordinary Python and JAX work on jaxsta's objects."""
+
+import copy
+import dataclasses
+import io
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxsta as sta
+from jaxsta._report import progress_bar
+
+from . import paper
+from .test_storage import FOLDER, kept, plain
+
+
+def test_methods_go_to_jit_and_vmap(seventh):
+    t, system, trap = (
+        np.array([0.5, 1.0]),
+        seventh.transfer.system,
+        sta.PolarTrap(seventh),
+    )
+    for method in (seventh.input, paper.pid(seventh).input, trap.set_points):
+        assert_allclose(jax.jit(method)(t), method(t))
+        assert_allclose(jax.vmap(method)(t), method(t))
+    assert_allclose(
+        jax.jit(system.energy)(paper.TARGET, t), system.energy(paper.TARGET, t)
+    )
+    assert_allclose(jax.jit(lambda f: f(t))(seventh.input), seventh.input(t))
+    shape = sta.shapes.Polynomial([0.1])
+    assert_allclose(jax.jit(shape)(t), shape(t))
+
+
+def test_systems_protocols_and_results_pickle():
+    for name in sta.systems.__all__:
+        system = getattr(sta.systems, name)(*[2] * (name == "n_link"))
+        assert pickle.loads(pickle.dumps(system)).lagrangian is system.lagrangian
+    for path in sorted(FOLDER.glob("version1/*.sta")):
+        if path.stem != "own":
+            first = kept(path.stem, 1)
+            for again in (pickle.loads(pickle.dumps(first)), copy.deepcopy(first)):
+                jax.tree.map(
+                    lambda a, b: assert_array_equal(plain(a), plain(b)), again, first
+                )
+
+
+def test_numpy_integers_are_counts(seventh, tmp_path):
+    for count in (np.int64(5), np.uint8(5), np.array(5), jnp.array(5)):
+        assert len(sta.simulate(seventh, times=count).times) == 5
+        assert sta.Ensemble(sta.Uniform(1), size=count, key=count).size == 5
+        assert len(sta.grid(0, 1, count)) == 5
+        sta.export(tmp_path / "move.csv", seventh, times=count)
+        assert len((tmp_path / "move.csv").read_text().splitlines()) == 6
+
+
+@dataclasses.dataclass(frozen=True)
+class Block:
+    mass: float
+    name: str = "block"
+
+    def __post_init__(self):
+        assert self.mass > 0
+
+
+def test_params_may_be_a_dataclass(tmp_path):
+    system = sta.System(lambda q, v, p: p.mass * v @ v / 2, params=Block(2.0))
+    move = sta.shortcut(sta.Transfer(system, 0, 1), 1.0)
+    assert system.params.name == "block"
+    result = sta.sweep(move, sta.Ensemble(params={"mass": [1.0, 4.0]}))
+    assert_allclose(result.final_position[:, 0], [2, 0.5])
+    assert_allclose(sta.simulate(move, params=Block(4.0)).final_position, 0.5)
+    sta.save(tmp_path / "file", sta.Ensemble(params=Block(np.ones(1))))
+    assert sta.load(tmp_path / "file", system=system).params.mass == 1
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda x: sta.Ensemble(x),
+        lambda x: sta.Ensemble([x, x]),
+        lambda x: sta.Limits([1.0, x[1]]),
+        lambda x: sta.System(lambda q, v, p: v @ v, params={"m": x}),
+        lambda x: sta.System(lambda q, v, p: v @ v, params={"m": [1.0, x[1]]}),
+    ],
+)
+def test_masked_entries_are_refused(call):
+    with pytest.raises(ValueError, match="masked"):
+        call(np.ma.array([1.0, 2.0], mask=[False, True]))
+    call(np.ma.array([1.0, 2.0]))
+
+
+def test_placed_parameters_and_the_users_mesh():
+    worker = Path(__file__).with_name("mesh_worker.py")
+    subprocess.run([sys.executable, "-W", "error", worker], check=True)
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_progress_shows_only_where_it_is_watched(terminal, monkeypatch):
+    stream = io.StringIO()
+    stream.isatty = lambda: terminal
+    monkeypatch.setattr(sys, "stderr", stream)
+    with progress_bar(1, "work", "run", True) as bar:
+        assert bar.disable is not terminal
