@@ -10,9 +10,15 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 
 
+def rayleigh(q, v, p):
+    """With a loop and a custom derivative, whose traces carry types of their own."""
+    add = lambda total, x: (total + p["B"] * jax.nn.softplus(x) * x**2, None)
+    return jax.lax.scan(add, 0.0, v)[0]
+
+
 def ends(place=lambda x: x, transform=lambda f: f):
     system = sta.systems.pendulum()
-    system = sta.System(system.lagrangian, system.rayleigh, params=place(system.params))
+    system = sta.System(system.lagrangian, rayleigh, params=place(system.params))
     move = sta.shortcut(
         sta.Transfer(system, jax.device_put(0.0, jax.devices()[0]), 1), 1.0
     )

@@ -140,11 +140,8 @@ def mismatch(seed):
     """The largest difference from plain JAX, as a share of what rounding could explain."""
     program, _ = random_program(seed)
     points = np.random.default_rng([seed, 1]).normal(size=(64, SIZE))
-    # Unoptimised, as fused multiply-adds break JAX's own derivative of `max`.
-    plain = jax.jit(
-        jax.vmap(lambda x: derivatives(jax.value_and_grad(program), x)),
-        compiler_options={"xla_backend_optimization_level": 0},
-    )
+    # One operation at a time, as compiling them together breaks JAX's derivative of `max`.
+    plain = jax.vmap(lambda x: derivatives(jax.value_and_grad(program), x))
     expected, nearby = (
         np.asarray(plain(points)),
         np.asarray(plain(points * (1 + 1e-11))),

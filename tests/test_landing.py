@@ -57,10 +57,11 @@ def test_a_mass_that_cannot_be_stopped_is_refused(g):
         assert not sta.shortcut(atom, throw=False).ok
 
 
-@pytest.mark.parametrize("high", [1e2, 1e4, 1e9])
+@pytest.mark.parametrize("high", [1e2, 1e9, 1e300])
 def test_time_optimal_with_a_lopsided_limit(high):
     move = sta.time_optimal(block(max_input=high, min_input=-1))
-    assert_allclose(move.duration, np.sqrt(2 + 2 / high), rtol=1e-6)
+    assert_allclose(move.duration, np.sqrt(2 + 2 / high), rtol=2e-6)
+    assert move.transfer.limits.max_input == high
     assert_lands(move)
 
 

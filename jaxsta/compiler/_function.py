@@ -67,7 +67,9 @@ def _derivatives(closed: Any, arrays: tuple) -> Hashable:
 def _trace(function: Callable, signature: _Signature) -> tuple[_Trace, tuple]:
     """The trace, and the traced values that the function closed over."""
     flat = lambda *leaves: function(*jax.tree.unflatten(signature.structure, leaves))
-    with occasion(next(_occasions)):
+    # With no mesh, as the trace is later used under any.
+    no_mesh = jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
+    with no_mesh, occasion(next(_occasions)):
         closed, shapes = jax.make_jaxpr(flat, return_shape=True)(*signature.arrays)
         identity = fingerprint(closed), jax.tree.structure(shapes)
         if any(map(has_own_derivative, all_equations(closed))):

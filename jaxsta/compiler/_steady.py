@@ -90,6 +90,11 @@ def _written_in(equation: Any, functions: set[str]) -> bool:
     return False
 
 
+def _is_trace_of(closed: Any, functions: set[str]) -> bool:
+    name, _, place = (closed.jaxpr.debug_info.func_src_info or "").partition(" at ")
+    return name in functions and place.startswith(_JAX)
+
+
 def _steadied(parameter: Any) -> Any:
     """The body of a loop or a branch, traced again through `evaluate` if it needs it."""
     if type(parameter) is tuple:
@@ -107,12 +112,14 @@ def _apply(equation: Any, operands: list) -> Any:
     real = lambda x: jnp.issubdtype(x.aval.dtype, jnp.floating)
     if name == "jit":
         inner = params["jaxpr"]
-        is_hypot = params["name"] == "hypot" and _written_in(inner.eqns[-1], {"hypot"})
+        is_hypot = _is_trace_of(inner, {"hypot"})
         if is_hypot and all(map(real, equation.invars)):
             return [_hypot(*operands)]
         return evaluate(inner.jaxpr, inner.consts, operands)
     if name in {*_EXTREMES, "abs", "sign"} or has_own_derivative(equation):
-        if _written_in(equation, _SMOOTH_FUNCTIONS):
+        body = params.get("call_jaxpr")
+        is_smooth = body is not None and _is_trace_of(body, _SMOOTH_FUNCTIONS)
+        if is_smooth or _written_in(equation, _SMOOTH_FUNCTIONS):
             return smooth(functools.partial(bind, equation), *operands)
     if name in _EXTREMES and real(equation.outvars[0]):
         if name in _BY_EQUALITY:

@@ -193,7 +193,11 @@ class Checkpoint:
             if self.request.summary_only:
                 summary = _as_summary(arrays, bool(stamp))
                 return summary if summary.size == size else None
-            return Ends(*arrays) if all(len(x) == size for x in arrays) else None
+            # Blocks of version 1 have no scaled error.
+            whole = [len(x) for x in arrays] == [size] * (
+                len(Ends._fields) - (not stamp)
+            )
+            return Ends(*arrays) if whole else None
         except Exception:  # A flipped bit can make `zipfile` raise almost anything.
             return None
 

@@ -1,5 +1,6 @@
 """The minimum-time move."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Iterator
@@ -16,31 +17,31 @@ from ..._arguments import as_count, has_tracer, on_device, require_float64
 from ..._report import Rows
 from ..._status import DesignError, Status, first_failure
 from ...compiler._backend import Backend, in_this_context, is_traced
-from ...compiler._cache import compiled, quick_jit
-from ...mechanics._scales import Scales, time_scales
+from ...compiler._cache import compiled
+from ...mechanics._scales import Scales
 from ...mechanics._transfer import (
     Transfer,
-    bounds,
-    channel_label,
     check_transfer,
     holding_inputs,
-    limited,
 )
 from ...protocols._base import AbstractProtocol
 from ...protocols._table import AbstractTable, Path
 from ...solvers._implicit import differentiable
-from .._ends import check_ends, ends_status
 from .._replay import Nodes, path_through
 from ._arcs import Plan
 from ._certificate import Certificate, table_of
 from ._guess import check_guess, from_plan, from_protocol, has_strayed
+from ._preflight import explain_refusal, preflight
 from ._refine import INPUTS, Refined
 from ._search import Candidates, search
 from ._shooting import Shooting
 from ._survivor import best_survivor
 
-_REFUSED = ("acceleration", "jerk", "input_rate")
 _ON_MESH = np.int64(INPUTS)
+# The search's RK4 steps cover this much of the system's fastest motion, if not too many.
+_RADIANS_IN_A_STEP, _MOST_SUBSTEPS = 0.6, 256
+# A finer solve is preferred even if it is longer by this factor, which is the mesh's error.
+_AS_SHORT = 1.0001
 
 
 class TimeOptimal(AbstractTable):
@@ -66,22 +67,9 @@ class TimeOptimal(AbstractTable):
         return self.certificate._rows() or []
 
 
-@quick_jit
-def _preflight(transfer: Transfer) -> tuple[Array, Scales, Array]:
-    """The status before solving, the scales, and the system's own fastest rate."""
-    unbounded = ~jnp.all(jnp.isfinite(jnp.stack(bounds(transfer, "input"))))
-    refused = jnp.concatenate([jnp.isfinite(bounds(transfer, x)[1]) for x in _REFUSED])
-    no_move = jnp.all(transfer.start == transfer.target)
-    status = first_failure(
-        (refused.any(), Status.BREAKS_LIMIT),
-        (unbounded | no_move, Status.NO_SHORTEST_DURATION),
-        (True, ends_status(transfer)),
-    )
-    return status, *time_scales(transfer)
-
-
 @compiled("substeps", favour="compile")
 def _assemble(
+    given: Transfer,
     transfer: Transfer,
     best: Refined,
     certificate: Certificate,
@@ -114,7 +102,7 @@ def _assemble(
     holding = holding_inputs(transfer)[0]
     table = inputs[jnp.minimum(rows, len(keep) - 1)]
     return TimeOptimal(  # pyright: ignore[reportCallIssue]
-        transfer, times, table, holding, path, certificate, status, best.plan, substeps
+        given, times, table, holding, path, certificate, status, best.plan, substeps
     )
 
 
@@ -131,31 +119,79 @@ def _fails_pontryagin(certificate: Certificate) -> bool:
     return applies and not certificate.obeys_pontryagin
 
 
-def _explain(transfer: Transfer) -> None:
-    """Raise for a request that `time_optimal` does not even try."""
-    for quantity in limited(transfer, _REFUSED):
-        if np.any(np.isfinite(bounds(transfer, quantity)[1])):
-            raise DesignError(
-                f"`time_optimal` cannot honour `max_{quantity}`, as its inputs jump. "
-                "Remove that limit, or use sta.fastest_shortcut."
-            )
-    unbounded = ~np.isfinite(bounds(transfer, "input")).all(axis=0)
-    if unbounded.any():
-        raise DesignError(
-            f"`time_optimal` needs finite limits on every input, or the move takes no "
-            f"time; {channel_label(transfer, 'input', int(unbounded.argmax()))} has "
-            "none. Give `max_input`, and `min_input` if it differs."
-        )
-    check_ends(transfer)
-    raise DesignError("`start` equals `target`, so there is no move to make.")
-
-
 def _substeps_for(rate: Array, duration: Array, intervals: int) -> int:
     """Enough RK4 steps in each interval for the system's own fastest motion."""
     if has_tracer((rate, duration)):
         return 1
-    needed = float(rate) * float(duration) / intervals / 0.6
-    return min(4 ** math.ceil(math.log(needed, 4)), 256) if 1 < needed < math.inf else 1
+    needed = float(rate) * float(duration) / intervals / _RADIANS_IN_A_STEP
+    return (
+        min(4 ** math.ceil(math.log(needed, 4)), _MOST_SUBSTEPS)
+        if 1 < needed < math.inf
+        else 1
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Attempts:
+    """Ever more costly ways to an answer."""
+
+    given: Transfer
+    # What is solved, and the same with no derivatives.
+    transfer: Transfer
+    frozen: Transfer
+    status: Array
+    scales: Scales
+    starts: int
+    intervals: int
+
+    def _finish(
+        self, candidates: Candidates, mode: Any, substeps: int, old: Plan | None = None
+    ) -> TimeOptimal:
+        found = best_survivor(
+            self.frozen, self.scales.length, candidates, mode, substeps=substeps
+        )
+        return _assemble(
+            self.given, self.transfer, *found, self.status, old, substeps=substeps
+        )
+
+    def searched(self, effort: int, substeps: int) -> TimeOptimal:
+        explore = functools.partial(
+            search,
+            self.frozen,
+            self.scales,
+            starts=effort * self.starts,
+            coarse=effort * (self.intervals // 3),
+            intervals=effort * self.intervals,
+            substeps=substeps,
+        )
+        if is_traced(self.given):
+            return self._finish(explore(), _ON_MESH, substeps)
+        with ThreadPoolExecutor(1) as pool:
+            found = pool.submit(in_this_context(explore))
+            # A dry run, so that a first call compiles both halves at once.
+            self._finish(
+                Candidates.none(self.frozen, effort * self.intervals),
+                _ON_MESH,
+                substeps,
+            )
+        return self._finish(found.result(), _ON_MESH, substeps)
+
+    def resumed(self, old: TimeOptimal, substeps: int) -> TimeOptimal:
+        start, mode = from_plan(self.frozen, old._plan, old.certificate.bang_bang)
+        return self._finish(start, mode, substeps, old._plan)
+
+    def in_turn(
+        self, guess: AbstractProtocol | None, substeps: int | None, rate: Array
+    ) -> Iterator[TimeOptimal]:
+        steps = substeps or _substeps_for(rate, self.scales.time, self.intervals // 3)
+        if isinstance(guess, TimeOptimal):
+            yield self.resumed(guess, substeps or guess._substeps)
+        elif guess is not None:
+            yield self._finish(
+                from_protocol(self.frozen, guess, self.intervals), _ON_MESH, steps
+            )
+        for effort in (1, 2):
+            yield self.searched(effort, effort * steps)
 
 
 def time_optimal(
@@ -192,63 +228,24 @@ def time_optimal(
     if guess is not None:
         check_guess(guess, transfer)
     traced = is_traced(transfer, guess)
-    frozen = transfer
-    if traced:
-        frozen, guess = lax.stop_gradient((transfer, guess))
-    status, scales, rate = _preflight(frozen)
+    status, solved, scales, rate = preflight(transfer)
+    frozen, guess = lax.stop_gradient((solved, guess)) if traced else (solved, guess)
     refused = not has_tracer(status) and int(status) != Status.OK
     if throw and refused:
-        _explain(frozen)
+        explain_refusal(lax.stop_gradient(transfer))
 
-    def finish(
-        candidates: Candidates, mode: Any, substeps: int, old: Plan | None = None
-    ) -> TimeOptimal:
-        found = best_survivor(
-            frozen, scales.length, candidates, mode, substeps=substeps
-        )
-        return _assemble(transfer, *found, status, old, substeps=substeps)
-
-    def from_search(effort: int, substeps: int) -> TimeOptimal:
-        explore = functools.partial(
-            search,
-            frozen,
-            scales,
-            starts=effort * count,
-            coarse=effort * (intervals // 3),
-            intervals=effort * intervals,
-            substeps=substeps,
-        )
-        if traced:
-            return finish(explore(), _ON_MESH, substeps)
-        with ThreadPoolExecutor(1) as pool:
-            found = pool.submit(in_this_context(explore))
-            # A dry run, so that a first call compiles both halves at once.
-            finish(Candidates.none(frozen, effort * intervals), _ON_MESH, substeps)
-        return finish(found.result(), _ON_MESH, substeps)
-
-    def resumed(old: TimeOptimal, substeps: int) -> TimeOptimal:
-        start, mode = from_plan(frozen, old._plan, old.certificate.bang_bang)
-        return finish(start, mode, substeps, old._plan)
-
-    def attempts() -> Iterator[TimeOptimal]:
-        """Ever more costly ways to an answer."""
-        steps = substeps or _substeps_for(rate, scales.time, intervals // 3)
-        if isinstance(guess, TimeOptimal):
-            yield resumed(guess, substeps or guess._substeps)
-        elif guess is not None:
-            yield finish(from_protocol(frozen, guess, intervals), _ON_MESH, steps)
-        for effort in (1, 2):
-            yield from_search(effort, effort * steps)
-
+    attempts = _Attempts(transfer, solved, frozen, status, scales, count, intervals)
     result: Any = None
-    for result in attempts():
+    for result in attempts.in_turn(guess, substeps, rate):
         if traced or refused:
             return result
         if int(result.status) == Status.OK:
             if _fails_pontryagin(result.certificate):
                 # Over many swings, the costates need finer steps than the states do.
-                finer = resumed(result, 4 * result._substeps)
-                result = finer if finer.duration < 1.0001 * result.duration else result
+                finer = attempts.resumed(result, 4 * result._substeps)
+                result = (
+                    finer if finer.duration < _AS_SHORT * result.duration else result
+                )
             return _trimmed(result)
     if throw:
         raise DesignError(
