@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._arguments import float_type
+from ..compiler._cache import quick_jit
 from ._actuation import input_per_force
 from ._equations import applied_force, inverse_dynamics
 from ._scales import mean_mass, natural_length
@@ -72,6 +73,7 @@ class Gauge(NamedTuple):
         return jnp.where(finite, beyond / jnp.where(finite, self.size, 1.0), -1.0)
 
 
+@quick_jit
 def _input_gauge(transfer: Transfer, limits: Array) -> tuple[Array, Array, Array]:
     system, holding = transfer.system, holding_inputs(transfer)[0]
 

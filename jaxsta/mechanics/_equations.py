@@ -9,6 +9,7 @@ from equinox import AbstractVar
 from jaxtyping import Array, Float, PyTree
 
 from .._module import AbstractValue
+from ..compiler._cache import quick_jit
 from ..compiler._function import Function, call_traced
 
 Vector: TypeAlias = Float[Array, " coordinates"]
@@ -79,6 +80,8 @@ def _momentum(system: AbstractDynamics, q: Vector, v: Vector) -> Vector:
     return jax.grad(_scalar, 3)("lagrangian", system, q, v)
 
 
+# These two are cached, as differentiating the Lagrangian is most of the time of tracing.
+@quick_jit
 def mass_matrix(system: AbstractDynamics, q: Vector, v: Vector) -> Matrix:
     return jax.jacfwd(_momentum, 2)(system, q, v)
 
@@ -94,6 +97,7 @@ def drag(system: AbstractDynamics, q: Vector, v: Vector) -> Vector:
     return jax.grad(_scalar, 3)("rayleigh", system, q, v)
 
 
+@quick_jit
 def inverse_dynamics(
     system: AbstractDynamics, q: Vector, v: Vector, a: Vector
 ) -> Vector:

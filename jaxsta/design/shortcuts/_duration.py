@@ -71,7 +71,7 @@ def _widest_range(protocol: Shortcut) -> Float[Array, " 2"]:
 def _scan(protocol: Shortcut, quantities: tuple[str, ...], limits: Gauge) -> _Scan:
     def sampled(duration: Array) -> Array:
         trial = retimed(protocol, duration)
-        values = jax.vmap(lambda s: values_at(trial, quantities, s))(
+        values = jax.vmap(lambda s: values_at(trial, s, quantities=quantities))(
             jnp.linspace(0, 1, _SAMPLES)
         )
         excess = jax.vmap(limits.fitted(values).excess)(values)
@@ -182,7 +182,9 @@ def shortest_duration(protocol: Shortcut) -> Shortest:
     found, active = _search(lax.stop_gradient(protocol), quantities)
 
     def beyond(protocol: Shortcut, duration: Array) -> Array:
-        values = values_at(retimed(protocol, duration), quantities, active.share)
+        values = values_at(
+            retimed(protocol, duration), active.share, quantities=quantities
+        )
         limits = jnp.hstack(
             [jnp.stack(bounds(protocol.transfer, x)) for x in quantities]
         )

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._report import digits_apart, numbers
+from ...compiler._cache import compiled
 from ...compiler._program import Program
 from ...compiler._scalars import SMALL, join
 from ...mechanics._allowance import Gauge, gauge
@@ -40,8 +41,9 @@ def in_scalars_if_small(transfer: Transfer, function: Callable, *args: Any) -> A
     return join(Program(function, *args, max_size=SMALL).run())
 
 
+@compiled("quantities")
 def values_at(
-    protocol: AbstractInverseProtocol, quantities: tuple[str, ...], s: Array
+    protocol: AbstractInverseProtocol, s: Array, *, quantities: tuple[str, ...]
 ) -> Float[Array, " channels"]:
     """The quantities at a share `s` of the move, in the order of their `gauge`."""
 
@@ -70,7 +72,7 @@ def worst_excess(
     frozen = lax.stop_gradient(protocol)
     limits = gauge(frozen.transfer, quantities) if limits is None else limits
     return highest_peak(
-        lambda s: values_at(frozen, quantities, s),
+        lambda s: values_at(frozen, s, quantities=quantities),
         lambda values: limits.fitted(values).excess,
         frozen.segment_edges() / frozen.duration,
     )

@@ -36,6 +36,7 @@ def highest_peak(
     `heights` is given the function's values all along [0, 1], and returns the map from
     values to heights.
     """
+    function = jax.jit(function)  # Traced once, though its shape is asked for first.
     offsets = jnp.linspace(-1, 1, _POINTS)
     centre = (jnp.arange(_STRETCHES) + 0.5) / _STRETCHES
     radius = jnp.full(_STRETCHES, 0.5 / _STRETCHES)

@@ -96,7 +96,7 @@ def fixed_gauge(transfer: Transfer, duration: Array) -> Gauge:
     """The limits, with sizes that stay as they are while an optimiser varies the move."""
     quintic = as_shortcut(transfer, jnp.zeros((0, transfer.num_coordinates)), duration)
     quantities = limited(transfer)
-    values = jax.vmap(lambda s: values_at(quintic, quantities, s))(
+    values = jax.vmap(lambda s: values_at(quintic, s, quantities=quantities))(
         jnp.linspace(0, 1, 9)
     )
     return gauge(transfer, quantities).sized(jnp.nan_to_num(jnp.ptp(values, axis=0)))
