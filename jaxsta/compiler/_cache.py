@@ -67,9 +67,16 @@ class _Program:
             return function(*args, **kwargs, **static)
 
         flat.__name__ = flat.__qualname__ = function.__name__
-        self.run = jax.jit(flat, compiler_options=options or None)
+        self._jitted = jax.jit(flat, compiler_options=options or None)
+        self._first_call: Any = threading.RLock()
         self.meanings = [x.meaning for x in _functions(tree)]
         self.returns_functions = bool(self.meanings)
+
+    def run(self, leaves: list) -> PyTree:
+        with self._first_call:  # One thread compiles, and the others wait for it.
+            result = self._jitted(*leaves)
+            self._first_call = contextlib.nullcontext()
+        return result
 
     def with_callers_functions(self, result: PyTree, tree: PyTree) -> PyTree:
         """The code was traced with equal functions, which need not be the caller's own."""
@@ -132,7 +139,7 @@ def compiled(*static_names: str, favour: str = "run") -> Callable[[Callable], Ca
                 )
                 make = lambda: _Program(function, static, tree, options)
                 program = _cached(key, traced, make)
-                return program.with_callers_functions(program.run(*leaves), tree)
+                return program.with_callers_functions(program.run(leaves), tree)
 
         return call
 

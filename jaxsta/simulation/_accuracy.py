@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..compiler._backend import Backend
-from ..compiler._program import Program
+from ..compiler._program import in_kernels
 from ..compiler._scalars import join
 from ..mechanics._equations import has_positive_mass
 from ..mechanics._system import System
@@ -55,26 +55,20 @@ def _worst(error: Array, allowed: Array) -> Array:
     return jnp.max(jnp.where(jnp.isnan(ratio), jnp.inf, ratio))
 
 
-def _initial_state(protocol: AbstractProtocol, member: Members) -> Array:
-    start = protocol.transfer.start
-    names = ("position_error", "velocity_error")
-    q, v = (jnp.stack(member.value(name, start.shape).parts) for name in names)
-    return jnp.stack([start + q, v])
-
-
 def _verdict(
     plant: System,
     tolerance: Tolerance,
     offset: Array,
-    first: Array,
+    first: tuple,
     final: Array,
     error: Array,
 ) -> tuple:
-    aim, most = tolerance.allowed(offset, final - first)
+    """All as real numbers, which one kernel can store."""
+    aim, most = tolerance.allowed(offset, final - jnp.stack(first))
     # Between the ends, a mass matrix can turn indefinite only through a singularity.
     positive = has_positive_mass(plant, *first)
     ok = (_worst(error, most) <= 1) & positive & has_positive_mass(plant, *final)
-    return aim, _worst(error, aim), ok, positive
+    return aim, _worst(error, aim), ok.astype(aim.dtype), positive.astype(aim.dtype)
 
 
 def _outcome(
@@ -83,13 +77,18 @@ def _outcome(
     tolerance: Tolerance,
     run: Run,
     error: Array,
+    backend: Backend,
 ) -> Outcome:
-    transfer, first = protocol.transfer, _initial_state(protocol, member)
-    plant, offset = member.plant(transfer.system), member.given_offset(len(first[0]))
-    facts = lax.stop_gradient((plant, tolerance, offset, first, run.final, error))
-    aim, *verdict = Program(_verdict, *facts).run()
+    transfer = protocol.transfer
+    plant, first = member.plant(transfer.system), member.initial_state(transfer.start)
+    offset = member.given_offset(transfer.num_coordinates)
+    facts = plant, tolerance, offset, backend.store(first), run.final, error
+    verdict = in_kernels(*lax.stop_gradient(facts), function=_verdict, backend=backend)
+    aim, excess, ok, positive = join(verdict)
     errors = final_errors(transfer, member, tolerance, run.final)
-    return Outcome(run.final, *errors, join(aim), *verdict, run.kinked, run.record)  # pyright: ignore
+    return Outcome(
+        run.final, *errors, aim, excess, ok > 0, positive > 0, run.kinked, run.record
+    )  # pyright: ignore
 
 
 def _gain(coarse_times: Array, fine_times: Array, method: str) -> Array:
@@ -124,7 +123,7 @@ def solve_on_meshes(
         fine, times = run((protocol, member, meshes[1])), [x.times for x in meshes]
     error = jnp.abs(coarse.final - fine.final) / _gain(times[0], times[1], method)
     fine = fine._replace(kinked=coarse.kinked | fine.kinked)
-    return _outcome(protocol, member, tolerance, fine, error)
+    return _outcome(protocol, member, tolerance, fine, error, backend)
 
 
 def solve_adaptively(
@@ -137,7 +136,8 @@ def solve_adaptively(
     outputs: int,
 ) -> Outcome:
     """Tighten an adaptive solve until two in a row agree to `aim`. An `aim` of NaN idles."""
-    transfer, first = protocol.transfer, _initial_state(protocol, member)
+    transfer = protocol.transfer
+    first = jnp.stack(join(member.initial_state(transfer.start)))
     # A start that is NaN ends at once.
     rows: Any = {"velocity_error": jnp.where(jnp.isnan(aim[1]), jnp.nan, first[1])}
     started = member._replace(rows=member.rows | rows)
@@ -160,4 +160,4 @@ def solve_adaptively(
     _, run, error = lax.while_loop(
         unsettled, tighten, (0, blank, jnp.full_like(first, jnp.inf))
     )
-    return _outcome(protocol, member, tolerance, run, error)
+    return _outcome(protocol, member, tolerance, run, error, backend.exact())

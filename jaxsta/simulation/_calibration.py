@@ -25,6 +25,8 @@ _FIRST, _FEWEST = 8, 3
 _ROOM = 0.5
 # Two solutions that agree to this share of the tolerance do not do so by luck.
 BEYOND_LUCK = 1e-3
+# Refined by this, even a segment of one step has a finer fine mesh.
+_FINER_EVERYWHERE = 1.4
 # Kinks would drive the count beyond this in vain; the adaptive solver takes those runs.
 _ENOUGH_WITH_KINKS = 24
 # Radians of the system's quickest motion in one step, beyond which no method is stable.
@@ -43,7 +45,7 @@ class Calibration:
 
     def __init__(
         self,
-        solve: Callable[[int, int], Outcome],
+        solve: Callable[[int, float], Outcome],
         mesh: Mesh,
         method: str,
         kind: Traits,
@@ -58,6 +60,7 @@ class Calibration:
         radians = float(tolerance.nominal.rate) * float(mesh.times[-1])
         needed = np.nan_to_num(radians if at_rest else radians / _STABLE_STEP)
         self.fewest = min(max(math.ceil(needed), _FEWEST), MAX_STEPS)
+        self.first = max(_FIRST, self.fewest)
 
     def _excess(self, steps: int) -> float:
         result = self.solve(steps, 1)
@@ -82,8 +85,23 @@ class Calibration:
                 return fewer, checked
         if excess <= BEYOND_LUCK or self.is_plain:
             return steps, excess
-        finer = (steps + 1 + steps // 8, 1) if self.mesh.size == 1 else (steps, 2)
-        return steps, self._checked(steps, self.solve(*finer))
+        return steps, self._checked(steps, self.solve(*self._finer(steps)))
+
+    def _finer(self, steps: int) -> tuple[int, float]:
+        """The least refinement that is sure to change the steps in every segment."""
+        return (
+            (steps + 1 + steps // 8, 1)
+            if self.mesh.size == 1
+            else (steps, _FINER_EVERYWHERE)
+        )
+
+    def likely_solves(self) -> list[tuple[int, float]]:
+        """Arguments of `solve` that are worth running side by side, in advance."""
+        return (
+            [(self.first, 1), self._finer(self.first)]
+            if self.mesh.size < _MANY_SEGMENTS
+            else []
+        )
 
     def _is_rounding(self, steps: int) -> bool:
         """Whether the error at this count is small enough that rounding may be its cause."""
@@ -93,7 +111,7 @@ class Calibration:
 
     def steps(self) -> int:
         """The step count at which the unperturbed run meets the tolerance, with room to spare."""
-        steps = best = max(_FIRST, self.fewest)
+        steps = best = self.first
         least, segments = math.inf, self.mesh.size
         while steps <= max(MAX_STEPS, 8 * segments):
             if (excess := self._excess(steps)) <= 1:

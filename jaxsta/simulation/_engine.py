@@ -1,6 +1,7 @@
 """The one way to solve members. Untraced, it also chooses steps and hands out chunks."""
 
 import math
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -85,6 +86,7 @@ class Engine:
             float(self.chunk_size) * bytes_per_member(protocol, members),
             "Lower it, or leave it out.",
         )
+        self._pairs: dict[tuple[int, float], Any] = {}
         self.steps = steps or (
             TRACED_STEPS[self.method] if self.traced else self._calibrated()
         )
@@ -94,21 +96,36 @@ class Engine:
             return CPU_CHUNK if on_cpu() else size
         return default_chunk(self.protocol, self.members, size, self.devices[0])
 
+    def _threads(self) -> int:
+        # One more than can compute, to prepare the next chunk meanwhile.
+        return 1 + (max(1, count_cores() // len(self.devices)) if on_cpu() else 1)
+
     def _calibrated(self) -> int:
         count = self.chunk_size * len(self.devices)
         nominal = self.members.unperturbed(self.protocol.transfer.system, count)
 
-        def solve(steps: int, factor: int) -> Outcome:
+        @in_this_context
+        def solve(steps: int, factor: float) -> Outcome:
             result = self._run(nominal, None, self.method, self._meshes(steps, factor))
             return jax.tree.map(lambda x: x[0], result)
 
-        return Calibration(
+        calibration = Calibration(
             solve, self.mesh, self.method, self.kind, self.tolerance
-        ).steps()
+        )
+        if on_cpu() and count_cores() > len(self.devices):
+            with ThreadPoolExecutor(self._threads()) as pool:
+                list(
+                    pool.map(
+                        lambda x: calibration.solve(*x), calibration.likely_solves()
+                    )
+                )
+        return calibration.steps()
 
-    def _meshes(self, steps: int, factor: int = 1) -> Any:
-        pair = [subdivide(self.mesh, steps, factor * x) for x in (1, REFINEMENT)]
-        return pair if self.traced else stack_padded(pair)
+    def _meshes(self, steps: int, factor: float = 1) -> Any:
+        if (steps, factor) not in self._pairs:
+            pair = [subdivide(self.mesh, steps, factor * x) for x in (1, REFINEMENT)]
+            self._pairs[steps, factor] = pair if self.traced else stack_padded(pair)
+        return self._pairs[steps, factor]
 
     def _run(self, members: Members, aims: Any, method: str, meshes: Any) -> Outcome:
         arguments = members, aims, self.protocol, meshes, self.tolerance
@@ -150,25 +167,28 @@ class Engine:
         chunk = min(chunk, ADAPTIVE_CPU_CHUNK) if adaptive and on_cpu() else chunk
         chunk *= len(self.devices)
 
+        whole, lock = [], threading.Lock()
+
         @in_this_context
-        def run(start: int) -> Outcome:
+        def run(start: int) -> None:
             count = min(chunk, len(numbers) - start)
             rows = start + np.minimum(np.arange(chunk), count - 1)
             own = self.members.take(numbers[rows]), None if aims is None else aims[rows]
             result = self._run(*own, method, meshes)
+            with lock:
+                empty = lambda x: np.empty((len(numbers), *x.shape[1:]), x.dtype)
+                whole[:] = whole or [x if x is None else empty(x) for x in result]
+            for into, part in zip(whole, result):
+                if part is not None:
+                    into[start : start + count] = part[:count]
             report(count)
-            return jax.tree.map(lambda x: x[:count], result)
 
-        starts = range(0, len(numbers), chunk)
-        if len(starts) == 1:
-            return jax.tree.map(np.array, run(0))
-        # The first adaptive chunk compiles, which one thread should do alone.
-        parts = [run(starts[0])] if adaptive else []
-        # Off the CPU, one thread prepares the next chunk while the other waits.
-        threads = max(1, count_cores() // len(self.devices)) if on_cpu() else 2
-        with ThreadPoolExecutor(threads) as pool:
-            parts += pool.map(run, starts[len(parts) :])
-        return jax.tree.map(lambda *xs: np.concatenate(xs), *parts)
+        if len(numbers) <= chunk:
+            run(0)
+        else:
+            with ThreadPoolExecutor(self._threads()) as pool:
+                list(pool.map(run, range(0, len(numbers), chunk)))
+        return Outcome(*whole)
 
     def _mended(self, numbers: Any, result: Outcome) -> Outcome:
         """A kinked run takes its value from the adaptive solver, and keeps its derivative."""

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, UInt32
 
 from .._arguments import check_type, has_tracer, unplaced
-from ..compiler._scalars import Scalars
+from ..compiler._scalars import Scalars, split
 from ..mechanics._params import named_parameters, parameter_name
 from ..mechanics._system import System
 from ..protocols._base import AbstractProtocol
@@ -64,6 +64,11 @@ class Members(NamedTuple):
             return self.rows.get(name, nominal)
 
         return system._with_params(jax.tree.map_with_path(true_value, system.params))
+
+    def initial_state(self, start: Array) -> tuple[Scalars, Scalars]:
+        error = self.value("position_error", start.shape)
+        q = jax.tree.map(jnp.add, split(start), error)
+        return q, self.value("velocity_error", start.shape)
 
     def given_offset(self, coordinates: int) -> Float[Array, "2 coordinates"]:
         """One member's initial errors, as far as they come from arrays."""

@@ -94,7 +94,7 @@ def padded(mesh: Mesh, size: int = 0) -> Mesh:
     capacity = _LEAST_CAPACITY
     while capacity < max(size, mesh.size):
         capacity *= 8
-    arrays = (np.pad(x, (0, capacity - mesh.size), "edge") for x in mesh[:4])
+    arrays = (np.append(x, np.full(capacity - mesh.size, x[-1])) for x in mesh[:4])
     return Mesh._make([*arrays, np.int32(mesh.size)])
 
 

@@ -75,9 +75,7 @@ class _Stepper:
     def begin(self, outputs: int) -> _Carry:
         transfer, zero = self.protocol.transfer, jnp.int32(0)
         n, m = transfer.num_coordinates, transfer.num_inputs
-        error = self.member.value("position_error", (n,))
-        q = jax.tree.map(jnp.add, split(transfer.start), error)
-        y = q, self.member.value("velocity_error", (n,))
+        y = self.member.initial_state(transfer.start)
         state = split(calls.as_state(self.protocol.initial_state()))
         # The last row takes the writes of steps that have no output.
         record = jnp.zeros((outputs + 2, 2 * n + m)) if outputs else None
@@ -85,7 +83,7 @@ class _Stepper:
         if isinstance(self.method, str):
             t = self.mesh.times[0]
             gaps = self.gaps(y, split(jnp.zeros(m)), state, t, t)
-        watch = Watch(gaps, [jnp.zeros(())] * len(gaps), jnp.array(False))
+        watch = Watch(gaps, [jnp.zeros(())] * len(gaps), jnp.zeros(()))
         return _Carry(y, state, zero, self.mesh.times[0], zero, zero, watch, record)
 
     def measured(self, carry: _Carry) -> PyTree:
@@ -154,7 +152,11 @@ class _Stepper:
         ):  # They jump between steps.
             before = self.gaps(carry.y, input_at(0.0), carry.state, t, middle)
         after = self.gaps(y, input_at(1.0), carry.state, t + length, middle)
-        return carry.watch.after_step(before, after)
+        return (
+            self.backend.store(carry.watch.after_step(before, after))
+            if after
+            else carry.watch
+        )
 
     def cross(self, carry: _Carry, length: Time) -> tuple[State, Callable, Watch]:
         """The state after a step, the input at any share of it, and the watch."""
@@ -175,7 +177,7 @@ class _Stepper:
         if self.kind.saturates:
             near = near_a_limit(commands, *self.limits)
             near &= ~self.call(calls.avoids_kinks, carry.state)
-            watch = watch._replace(kinked=watch.kinked | near)
+            watch = watch.raised(near)
         return y, input_at, watch
 
     def recorded(self, carry: _Carry, end: Time, y: State, input_at: Callable) -> Any:

@@ -95,8 +95,9 @@ def _histogram(bins: np.ndarray, counts: Any = None) -> tuple[np.ndarray, np.nda
 
 
 def _statistics(values: np.ndarray, ok: np.ndarray, first: int) -> Statistics:
-    members = np.flatnonzero(ok & np.isfinite(values))
-    values = values[members].astype(np.float64)
+    counted = ok & np.isfinite(values)
+    members = range(len(ok)) if counted.all() else np.flatnonzero(counted)
+    values = (values if counted.all() else values[counted]).astype(np.float64)
     fields = (0, np.nan, 0.0, np.nan, -1)
     if len(values):
         mean, worst = values.mean(), values.argmax()

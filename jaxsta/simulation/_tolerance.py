@@ -108,9 +108,9 @@ _has_reference = _succeeds(_nominal_states)
 
 
 @quick_jit
-def _scales(
-    protocol: AbstractProtocol, distributions: dict
-) -> tuple[MotionScales, Array]:
+def _tolerance(
+    given: Array, protocol: AbstractProtocol, distributions: dict
+) -> Tolerance:
     transfer, rest = protocol.transfer, jnp.zeros_like(protocol.transfer.start)
     if _has_reference(protocol):
         states, inputs = _nominal_states(protocol)
@@ -121,7 +121,8 @@ def _scales(
         rest + (distributions[name]._width() if name in distributions else 0)
     )
     widths = jnp.stack([width("position_error"), width("velocity_error")])
-    return motion_scales(transfer, states, inputs, protocol.duration), widths
+    nominal = motion_scales(transfer, states, inputs, protocol.duration)
+    return Tolerance(given, jnp.array(default_share(), float_type()), nominal, widths)
 
 
 def out_of_reach(tol: float, best: float) -> ValueError:
@@ -148,6 +149,4 @@ def _as_given(tol: Any, protocol: AbstractProtocol) -> Array:
 def as_tolerance(tol: Any, protocol: AbstractProtocol, members: Members) -> Tolerance:
     given: Any = np.zeros((), float_type()) if tol is None else _as_given(tol, protocol)
     names = {"position_error", "velocity_error"} & members.distributions.keys()
-    scales = _scales(protocol, {name: members.distributions[name] for name in names})
-    cap: Any = np.array(default_share(), float_type())
-    return Tolerance(given, cap, *scales)
+    return _tolerance(given, protocol, {x: members.distributions[x] for x in names})

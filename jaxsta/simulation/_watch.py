@@ -38,7 +38,7 @@ def dynamics_gaps(
 ) -> list[Array]:
     arguments = lax.stop_gradient((system, *state_and_input))
     code = dynamics_code(*arguments, fast_trig=backend.fast_trig and backend.cpu)
-    return backend.store(code.gaps(*IN_DYNAMICS)[0].run())
+    return code.gaps(*IN_DYNAMICS)[0].run()
 
 
 @compiled()
@@ -52,11 +52,23 @@ class Watch(NamedTuple):
 
     gaps: list[Array]
     changes: list[Array]
-    kinked: Bool[Array, ""]
+    # Positive once a kink may have been met. A real number, which a kernel can store.
+    alarm: Array
+
+    @property
+    def kinked(self) -> Bool[Array, ""]:
+        return self.alarm > 0
+
+    def raised(self, when: Bool[Array, ""]) -> "Watch":
+        return self._replace(alarm=jnp.where(when, 1.0, self.alarm))
 
     def after_step(self, before: list[Array], after: list[Array]) -> "Watch":
         """A gap within one step's change of 0 may have touched it, and come back unseen."""
-        changes, kinked = [jnp.abs(b - a) for a, b in zip(before, after)], self.kinked
-        for a, b, change, earlier in zip(before, after, changes, self.changes):
-            kinked |= jnp.minimum(jnp.abs(a), jnp.abs(b)) < jnp.maximum(change, earlier)
-        return Watch(after, changes, kinked)
+        watch = Watch(
+            after, [jnp.abs(b - a) for a, b in zip(before, after)], self.alarm
+        )
+        for a, b, change, earlier in zip(before, after, watch.changes, self.changes):
+            watch = watch.raised(
+                jnp.minimum(jnp.abs(a), jnp.abs(b)) < jnp.maximum(change, earlier)
+            )
+        return watch
