@@ -38,15 +38,19 @@ def seventh(move):
     return sta.shortcut(move, paper.DURATION, shape=sta.shapes.seventh)
 
 
+_COMPILED = []
+
+
+def _listen(event, duration, **details):
+    if event.endswith("jaxpr_to_mlir_module_duration"):
+        _COMPILED.append(details.get("fun_name"))
+
+
+jax.monitoring.register_event_duration_secs_listener(_listen)
+
+
 @pytest.fixture
 def compilations():
     """A list that grows each time JAX lowers a function to compile it."""
-    seen = []
-
-    def listen(event, duration, **details):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
-            seen.append(details.get("fun_name"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
+    _COMPILED.clear()
+    return _COMPILED

@@ -97,8 +97,8 @@ def test_masked_entries_are_refused(call):
 
 
 def test_placed_parameters_and_the_users_mesh():
-    worker = Path(__file__).with_name("mesh_worker.py")
-    subprocess.run([sys.executable, "-W", "error", worker], check=True)
+    command = [sys.executable, "-W", "error", "-m", "tests.mesh_worker"]
+    subprocess.run(command, check=True, cwd=Path(__file__).parents[1])
 
 
 @pytest.mark.parametrize("terminal", [True, False])
