@@ -47,9 +47,15 @@ def summary(gravity=9.8):
     return protocol, ensemble, {"summary_only": True, "tol": 1e-7}
 
 
+def designed(gravity=9.8):
+    """The shortest duration, whose last digits differ between versions."""
+    move = sta.Transfer(sta.systems.pendulum(g=gravity), 0, 1, sta.Limits(30, -5))
+    return sta.shortcut(move), sta.Ensemble(np.arange(SIZE) / 256), {}
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    for example in (members, summary):
+    for example in (members, summary, designed):
         protocol, ensemble, options = example()
         draft = Path(tempfile.mkdtemp())
         with mock.patch.object(_sweep, "_BLOCK", BLOCK):

@@ -49,6 +49,7 @@ def test_status_numbers_stand():
     assert [sta.Status[name] for name in names] == list(range(len(names)))
 
 
+@pytest.mark.filterwarnings("ignore:.*from an earlier jaxsta")
 @pytest.mark.parametrize(
     "kept",
     sorted(FILES.glob("checkpoints*/*")),
@@ -78,3 +79,25 @@ def test_kept_checkpoints_resume(kept, tmp_path):
             assert found.ok.all()
     with pytest.raises(ValueError, match="different problem"):
         sta.sweep(*example(gravity=9.81)[:2], checkpoint=folder, **options)
+
+
+def test_an_old_checkpoint_still_notices_other_data(tmp_path):
+    folder = shutil.copytree(FILES / "checkpoints1/members-half", tmp_path / "folder")
+    protocol, ensemble, _ = checkpoint_examples.members()
+    rows = np.array(ensemble.position_error)
+    rows[1] += 0.5  # Not one of the members that probe the code.
+    for other, tol in (
+        (sta.Ensemble(rows, params=ensemble.params), None),
+        (ensemble, 1e-8),
+    ):
+        with pytest.raises(ValueError, match="different problem"):
+            sta.sweep(protocol, other, tol=tol, checkpoint=folder)
+
+
+def test_an_old_checkpoint_of_a_design_says_how_it_was_recognised(tmp_path):
+    folder = shutil.copytree(FILES / "checkpoints1/designed-half", tmp_path / "folder")
+    problem = checkpoint_examples.designed()[:2]
+    with pytest.raises(ValueError, match="different problem"):
+        sta.sweep(*problem, checkpoint=folder, summary_only=True)
+    with pytest.warns(UserWarning, match="earlier jaxsta"):
+        sta.sweep(*problem, checkpoint=folder)

@@ -86,7 +86,7 @@ class _Program:
         own = {
             id(old): new.meaning for old, new in zip(self.meanings, _functions(tree))
         }
-        swap = lambda x: Function(own.get(id(x.meaning), x.meaning), x.closure)
+        swap = lambda x: Function(own.get(id(x.meaning)) or x.meaning, x.closure)
         return jax.tree.map(
             lambda x: swap(x) if is_function(x) else x, result, is_leaf=is_function
         )

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
@@ -41,7 +42,7 @@ def all_equations(x: Any, nested: bool = True) -> Iterator[Any]:
 
 
 def _is_key(x: Any) -> bool:
-    return jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
+    return jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
 
 
 def _own_copy(constant: Any) -> Any:
@@ -79,7 +80,7 @@ def _lines(closed: Any, opaque: list) -> Iterator[str]:
 
     def name(x: Any) -> str:
         if type(x) is Literal:
-            return f"{x.aval.dtype} {_constant(x.val)}"
+            return f"{x.aval} {_constant(x.val)}"
         return f"{numbers.setdefault(x, len(numbers))} {x.aval}"
 
     yield from map(_constant, getattr(closed, "consts", ()))

@@ -33,10 +33,11 @@ SMOOTH = "jaxsta_smooth"
 
 def bind(equation: Any, *operands: Any, params: dict | None = None) -> Any:
     primitive = equation.primitive
-    params = primitive.get_bind_params(params or equation.params)
-    functions, params = params if isinstance(params, tuple) else ((), params)  # JAX 0.8
+    found: Any = primitive.get_bind_params(params or equation.params)
+    # Older versions of JAX give some parameters as leading operands.
+    functions, keywords = found if isinstance(found, tuple) else ((), found)
     with equation.ctx.manager:
-        return primitive.bind(*functions, *operands, **params)
+        return primitive.bind(*functions, *operands, **keywords)
 
 
 def smooth(function: Callable, *args: Any) -> Any:
@@ -127,7 +128,9 @@ def _apply(equation: Any, operands: list) -> Any:
         if name.startswith("reduce"):
             return _largest(equation, *operands)
         constant = any(type(x) is Literal for x in equation.invars)
-        return _larger(lax.gt if name == "max" else lax.lt, *operands, constant)
+        return _larger(
+            lax.gt if name == "max" else lax.lt, operands[0], operands[1], constant
+        )
     if name in ("cond", "scan", "while"):
         params = {key: _steadied(value) for key, value in params.items()}
     return bind(equation, *operands, params=params)

@@ -73,11 +73,13 @@ class PolarTrap(AbstractValue):
 
     @property
     def k(self) -> Any:
-        return self._k.original if callable(self._k) else self._k
+        return self._k.original if isinstance(self._k, Function) else self._k
 
     @property
     def omega(self) -> Any:
-        return self._omega.original if callable(self._omega) else self._omega
+        return (
+            self._omega.original if isinstance(self._omega, Function) else self._omega
+        )
 
     def _stiffness(self, t: Time) -> Float[Array, " 2"]:
         transfer = self.protocol.transfer

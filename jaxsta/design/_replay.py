@@ -88,7 +88,7 @@ def _try_interval(table: Table, backend: Backend, walk: _Walk) -> _Walk:
     end = jnp.where(pieces > 1, walk.t + (edge - walk.t) / pieces, edge)
     length, floor = end - walk.t, eps * jnp.abs(walk.y) + jnp.finfo(eps).tiny
 
-    def cross(y: Array, shares: Array) -> tuple[Array, Array]:
+    def cross(y: Array, shares: Array) -> tuple:
         part = (shares[1] - shares[0]) * length
         input_at = lambda s: split(
             table.input(walk.row, walk.t + shares[0] * length + s * part)

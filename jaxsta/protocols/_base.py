@@ -23,6 +23,9 @@ from ..mechanics._transfer import Transfer
 Time: TypeAlias = Float[Array, ""]
 Motion: TypeAlias = tuple[Array, Array, Array]
 
+# Last bits by which a time moves into its segment, to be clear of the rounding of its edge.
+_NUDGE = 1e3
+
 _STATIC = re.compile(r"(int|bool|str|Callable)\b")
 
 
@@ -126,7 +129,7 @@ class AbstractProtocol(AbstractReport):
         `segment` is a time inside the current segment. Choose between pieces by it,
         never by `t`, so that a segment's last instant does not read the next piece.
         """
-        nudged = t + 1e3 * jnp.finfo(t.dtype).eps * (segment - t)
+        nudged = t + _NUDGE * jnp.finfo(t.dtype).eps * (segment - t)
         return self.input(nudged)
 
     def avoids_kinks(self, state: PyTree) -> bool | Bool[Array, ""]:

@@ -7,6 +7,8 @@ import numpy as np
 
 from .._arguments import known_value
 
+# A duration may pass a whole number of periods by this share, as a typed one does.
+SLIVER = 1e-6
 # Each takes a step and a row of the mesh.
 MAX_SEGMENTS = 1_000_000
 

@@ -29,7 +29,7 @@ from ._base import (
     check_open_loop,
 )
 from ._kept import kept
-from ._periods import count_periods
+from ._periods import SLIVER, count_periods
 
 
 class _Memory(NamedTuple):
@@ -96,7 +96,7 @@ class PID(AbstractFeedback):
             count = count_periods("dt", self.dt, self.duration) or 1
             return on_device(np.arange(count) * np.asarray(self.dt))
         # Too few samples must fail the run, not stretch its last hold.
-        enough = self.num_samples * self.dt >= self.duration * (1 - 1e-6)
+        enough = self.num_samples * self.dt >= self.duration * (1 - SLIVER)
         return jnp.where(enough, jnp.arange(self.num_samples) * self.dt, jnp.nan)
 
     def segment_edges(self) -> Float[Array, " edges"]:

@@ -4,6 +4,7 @@ Every member is solved on two meshes. The finer gives the result, and their diff
 the error estimate, so the estimate includes all that the dynamics amplify.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -86,9 +87,9 @@ def _outcome(
     verdict = in_kernels(*lax.stop_gradient(facts), function=_verdict, backend=backend)
     aim, excess, ok, positive = join(verdict)
     errors = final_errors(transfer, member, tolerance, run.final)
-    return Outcome(
-        run.final, *errors, aim, excess, ok > 0, positive > 0, run.kinked, run.record
-    )  # pyright: ignore
+    return Outcome._make(
+        [run.final, *errors, aim, excess, ok > 0, positive > 0, run.kinked, run.record]
+    )
 
 
 def _gain(coarse_times: Array, fine_times: Array, method: str) -> Array:
@@ -111,16 +112,16 @@ def solve_on_meshes(
     Stacked, they share one copy of the stepping code. As a list, only the finer is
     differentiated.
     """
-    run = lambda problem: rollout(*problem, method, backend, outputs)
+    run = functools.partial(rollout, method=method, backend=backend, outputs=outputs)
     if isinstance(meshes, Mesh):
         runs, times = (
-            lax.map(lambda mesh: run((protocol, member, mesh)), meshes),
+            lax.map(lambda mesh: run(protocol, member, mesh), meshes),
             meshes.times,
         )
         coarse, fine = (jax.tree.map(lambda x, i=i: x[i], runs) for i in (0, 1))
     else:
-        coarse = run(lax.stop_gradient((protocol, member, meshes[0])))
-        fine, times = run((protocol, member, meshes[1])), [x.times for x in meshes]
+        coarse = run(*lax.stop_gradient((protocol, member, meshes[0])))
+        fine, times = run(protocol, member, meshes[1]), [x.times for x in meshes]
     error = jnp.abs(coarse.final - fine.final) / _gain(times[0], times[1], method)
     fine = fine._replace(kinked=coarse.kinked | fine.kinked)
     return _outcome(protocol, member, tolerance, fine, error, backend)

@@ -12,6 +12,7 @@ from ._solver import order_of
 from ._tolerance import Tolerance, out_of_reach
 from ._traits import Traits
 
+# Beyond this the system is stiff or singular, and the adaptive solver does better.
 MAX_STEPS = 20_000
 # Where nothing can be tried first. They meet the default tolerance on most moves.
 TRACED_STEPS = {"rk4": 250, "tsit5": 96}
@@ -29,6 +30,13 @@ BEYOND_LUCK = 1e-3
 _FINER_EVERYWHERE = 1.4
 # Kinks would drive the count beyond this in vain; the adaptive solver takes those runs.
 _ENOUGH_WITH_KINKS = 24
+# A lower count costs a solve, so it must save a fifth.
+_WORTH_TRYING = 0.8
+# A count grows a little beyond what the order predicts, but a wild error predicts nothing.
+_OVERSHOOT, _MOST_GROWTH = 1.02, 4.0
+# An error below this power of the precision, that so many times the steps do not lower,
+# is rounding.
+_ROUNDING, _STALLED = 0.3, 16
 # Radians of the system's quickest motion in one step, beyond which no method is stable.
 _STABLE_STEP = 4.0
 
@@ -80,7 +88,7 @@ class Calibration:
         excess = self._excess(steps)
         # Errors grow faster than the order says as steps get long, so aim low.
         fewer = max(math.ceil(steps * (2 * excess) ** self.root), self.fewest)
-        if fewer <= 0.8 * steps and self.mesh.size < steps and excess > 0:
+        if fewer <= _WORTH_TRYING * steps and self.mesh.size < steps and excess > 0:
             if (checked := self._checked(fewer, self.solve(steps, 1))) <= 1:
                 return fewer, checked
         if excess <= BEYOND_LUCK or self.is_plain:
@@ -106,7 +114,10 @@ class Calibration:
     def _is_rounding(self, steps: int) -> bool:
         """Whether the error at this count is small enough that rounding may be its cause."""
         result, nominal = self.solve(steps, 1), self.tolerance.nominal
-        size = np.asarray(nominal.magnitude) * np.finfo(result.final.dtype).eps ** 0.3
+        size = (
+            np.asarray(nominal.magnitude)
+            * np.finfo(result.final.dtype).eps ** _ROUNDING
+        )
         return bool(np.any(float(result.excess) * result.aim < size))
 
     def steps(self) -> int:
@@ -118,10 +129,10 @@ class Calibration:
                 chosen, excess = self._confirmed(steps)
                 if excess <= 1:
                     return chosen
-            if excess > least and steps > 16 * best and self._is_rounding(best):
+            if excess > least and steps > _STALLED * best and self._is_rounding(best):
                 break
             least, best = min((least, best), (excess, steps))
-            growth = min(1.02 * excess**self.root, 4.0)
+            growth = min(_OVERSHOOT * excess**self.root, _MOST_GROWTH)
             steps = math.ceil(
                 max(steps, segments * (segments >= _MANY_SEGMENTS)) * growth
             )

@@ -5,6 +5,7 @@ import hashlib
 import io
 import json
 import os
+import warnings
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -19,6 +20,7 @@ from .._arguments import as_count, as_positive
 from .._files import atomic_write
 from ..compiler._function import Function
 from ..mechanics._system import System
+from ..mechanics._transfer import Transfer
 from ..protocols._base import AbstractProtocol
 from ._accuracy import Outcome
 from ._members import Holds, Members
@@ -57,10 +59,10 @@ class Request(NamedTuple):
             if tol is None
             else float(np.asarray(tol, self.protocol.transfer.start.dtype))
         )
-        return _digest(self._replace(tol=tol))
+        return _digest(self._replace(tol=tol), version)
 
 
-def _digest(problem: PyTree) -> str:
+def _digest(problem: PyTree, version: int) -> str:
     """A hash of all the data of a problem. What goes into it is part of the format."""
     digest = hashlib.sha256()
 
@@ -86,9 +88,23 @@ def _digest(problem: PyTree) -> str:
             digest.update(np.ascontiguousarray(x).data)
         elif isinstance(x, str | int | float | None):
             digest.update(repr(x).encode())
+        elif dataclasses.is_dataclass(x) and version > 1:
+            add([getattr(x, field.name) for field in dataclasses.fields(x)])
 
     add(problem)
     return digest.hexdigest()
+
+
+def _has_computed_data(protocol: AbstractProtocol) -> bool:
+    """Whether a protocol holds numbers that a designer worked out, and nobody typed."""
+    is_transfer = lambda x: isinstance(x, Transfer)
+    arrays = [
+        np.ravel(x)
+        for x in jax.tree.leaves(protocol, is_leaf=is_transfer)
+        if eqx.is_inexact_array(x)
+    ]
+    typed = lambda x: x == x.dtype.type(f"{x:.{np.finfo(x.dtype).precision - 2}g}")
+    return not all(typed(x) for array in arrays for x in array)
 
 
 def _read_block(path: Path) -> tuple[list[np.ndarray], str | None]:
@@ -148,13 +164,29 @@ class Checkpoint:
             raise self._refusal("has no readable sweep.json") from error
         if not known:
             raise self._refusal("was written by another program, or a newer jaxsta")
-        if digest != request.digest(self.version) or not self._ends_alike(
-            stored, probe
+        same_data = digest == request.digest(self.version)
+        if not (
+            self._ends_alike(stored, probe) and (same_data or self._was_redesigned())
         ):
             raise self._refusal(
                 "is from a different problem: the system, protocol, ensemble, `tol` or "
                 "`summary_only` has changed"
             )
+
+    def _was_redesigned(self) -> bool:
+        """Whether the data may differ only as the designers' last digits do from version 1's."""
+        if self.version > 1 or not _has_computed_data(self.request.protocol):
+            return False
+        size = min(self.block_size, self.request.size)
+        if self._path(0).exists() and self.load(0, size) is None:
+            return False
+        warnings.warn(
+            f"The `checkpoint` folder {self.folder} is from an earlier jaxsta, whose designs "
+            f"differ in their last digits. It is resumed as {_PROBE_MEMBERS} of its members "
+            "end where they did. If the ensemble or `tol` has changed, use a new folder.",
+            stacklevel=4,
+        )
+        return True
 
     def _ends_alike(self, stored: np.ndarray, probe: Outcome) -> bool:
         """Whether the probe members end where they did, though by other steps perhaps."""

@@ -210,7 +210,7 @@ class Engine:
     def _improve(self, numbers: np.ndarray, result: Outcome, report: Callable) -> None:
         """Solve again, in place, the members that missed the tolerance or met a kink."""
 
-        def redo(which: np.ndarray, factor: int | None) -> None:
+        def redo(which: Any, factor: int | None) -> None:
             rows = np.flatnonzero(which & result.positive_mass)
             if len(rows) == 0 or (factor or 0) * self.steps > 2 * MAX_STEPS:
                 return

@@ -12,15 +12,17 @@ from ..mechanics._transfer import Transfer
 from ._members import Members
 from ._tolerance import Tolerance
 
+# An energy within this many last bits of its terms counts as 0: sin(pi) is not quite that.
+_LAST_BITS = 8
+
 
 def _relative_energy(
     plant: System, start: Vector, target: Vector, final: Float[Array, "2 coordinates"]
 ) -> Float[Array, ""]:
     rest = jnp.zeros_like(target)
     wanted, slope = jax.value_and_grad(energy, 1)(plant, target, rest)
-    # sin(pi) is not quite 0: an energy within rounding of the terms counts as 0.
     size = jnp.abs(energy(plant, start, rest)) + jnp.abs(slope) @ jnp.abs(target)
-    defined = jnp.abs(wanted) > 8 * jnp.finfo(final.dtype).eps * size
+    defined = jnp.abs(wanted) > _LAST_BITS * jnp.finfo(final.dtype).eps * size
     relative = energy(plant, *final) / jnp.where(defined, wanted, 1.0) - 1
     return jnp.where(defined, relative, jnp.nan)
 

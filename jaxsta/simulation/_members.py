@@ -19,6 +19,7 @@ from ..protocols._periods import count_periods
 from ._ensemble import Ensemble, is_distribution, sources
 from ._random import AbstractDistribution, stream_key, threefry
 
+# Short beside the motion of most moves, so that the noise acts as if it were white.
 DEFAULT_HOLDS = 1000
 
 

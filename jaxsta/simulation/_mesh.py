@@ -13,12 +13,12 @@ from jaxtyping import Array, Float, Int
 
 from .._arguments import float_type, has_tracer, on_device
 from ..protocols._base import AbstractProtocol
+from ..protocols._periods import SLIVER
 from ._members import Holds
 
-# A duration may pass a whole number of holds or steps by this share, as a typed one does.
-_SLIVER = 1e-6
 # Edges within this many last bits of the duration of each other are one.
 _SAME_TIME = 4
+# Room for most meshes, at no cost: only the steps in use are taken.
 _LEAST_CAPACITY = 4096
 
 
@@ -48,7 +48,7 @@ def segments(protocol: AbstractProtocol, holds: Holds, outputs: Any = ()) -> Mes
     hold = end / holds.count if holds.length is None else xp.asarray(holds.length)
     noise = hold * xp.arange(1, holds.count, dtype=end.dtype)
     # Too few holds, or a sample time that is NaN, must fail the run.
-    covered = (hold * holds.count >= end * (1 - _SLIVER)) & xp.all(samples == samples)
+    covered = (hold * holds.count >= end * (1 - SLIVER)) & xp.all(samples == samples)
 
     # The protocol's own edges sort first among equals. The empty segment after one then
     # has the new input, and the gradient in that edge is right.
@@ -74,7 +74,7 @@ def subdivide(mesh: Mesh, steps: int, refinement: float = 1) -> Mesh:
     """
     xp: Any = jnp if has_tracer(mesh) else np
     lengths = xp.diff(mesh.times)
-    wanted = xp.nan_to_num(steps * lengths / mesh.times[-1] * (1 - _SLIVER))
+    wanted = xp.nan_to_num(steps * lengths / mesh.times[-1] * (1 - SLIVER))
     counts = xp.ceil(refinement * (xp.floor(wanted) + 1)).astype(np.int32)
     if xp is np:
         total = int(counts.sum())

@@ -23,6 +23,8 @@ from ._tolerance import as_tolerance
 
 # Steps for each radian of the system's quickest motion, which a nominal run may not show.
 _STEPS_PER_RADIAN = 8
+# Each count compiles anew, so a run that misses the tolerance gets many more at once.
+_FIRST_STEPS, _GROWTH = 128, 8
 
 
 class Sensitivity(AbstractReport):
@@ -135,12 +137,12 @@ def sensitivity(protocol: AbstractProtocol, *, steps: int | None = None) -> Sens
         ).nominal.rate
         needed = _STEPS_PER_RADIAN * float(rate) * float(protocol.duration)
         if needed > min(TRACED_STEPS.values()):
-            steps = 4 ** math.ceil(math.log(min(needed, 100 * MAX_STEPS), 4))
+            steps = 4 ** math.ceil(math.log(min(needed, MAX_STEPS), 4))
     result = _differentiate(protocol, steps=steps)
     while (
         not has_tracer(result)
         and not result.ok
-        and (steps := 8 * (steps or 128)) <= MAX_STEPS
+        and (steps := _GROWTH * (steps or _FIRST_STEPS)) <= MAX_STEPS
     ):
         result = _differentiate(protocol, steps=steps)
     return result

@@ -21,12 +21,15 @@ from .._arguments import (
 from .._report import AbstractReport, Rows, digits_apart, numbers, percent
 from ..mechanics._params import as_params
 from ..protocols._base import AbstractProtocol, check_protocol
+from ..protocols._periods import SLIVER
 from ._engine import Engine
 from ._ensemble import Ensemble
 from ._members import MEMBER_AXIS, fit
 from ._mesh import Mesh
 
 _DEFAULT_POINTS = 501
+# Generously, for each time: its rows of the mesh and of the record.
+_BYTES_PER_TIME = 1e3
 UNDEFINED_ENERGY_ERROR = "undefined, as the target's energy is 0; see the state error"
 
 
@@ -52,6 +55,7 @@ class Trajectory(AbstractReport):
         if not self.ok:
             return [("failed", "the run diverged, or missed the tolerance")]
         defined = np.isfinite(self.energy_error)
+        scaled = self.scaled_error
         return [
             ("duration", f"{float(self.protocol.duration):.7g} s"),
             ("final position", numbers(self.final_position)),
@@ -61,6 +65,7 @@ class Trajectory(AbstractReport):
                 percent(self.energy_error) if defined else UNDEFINED_ENERGY_ERROR,
             ),
             ("state error", numbers(self.state_error, 4)),
+            *([] if scaled is None else [("scaled error", numbers(scaled, 4))]),
         ]
 
 
@@ -79,7 +84,9 @@ def _one_member(protocol: AbstractProtocol, params: PyTree, **errors: Any) -> En
 def as_output_times(times: Any, duration: Array) -> Array:
     if times is None or is_whole(times):
         count = _DEFAULT_POINTS if times is None else as_count("times", times, 2)
-        check_memory(f"`times` = {count:.3g}", 1e3 * count, "Ask for fewer.")
+        check_memory(
+            f"`times` = {count:.3g}", _BYTES_PER_TIME * count, "Ask for fewer."
+        )
         shares = np.linspace(0, 1, count, dtype=float_type())
         if has_tracer(duration):
             return duration * shares
@@ -94,7 +101,7 @@ def as_output_times(times: Any, duration: Array) -> Array:
         if (
             np.any(np.diff(values) < 0)
             or values[0] < 0
-            or values[-1] > end * (1 + 1e-6)
+            or values[-1] > end * (1 + SLIVER)
         ):
             digits = digits_apart(values[-1], end)
             raise ValueError(

@@ -139,7 +139,7 @@ def fixed_step(
 
 
 def integrate(
-    field: Callable[[Array, Array], Array],
+    field: Callable[[Any, Array], Array],
     start: Array,
     tolerance: Array,
     longest_step: Float[Array, ""] | float = 1.0,

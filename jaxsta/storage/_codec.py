@@ -131,7 +131,7 @@ class Encoder:
                 "protocol's fields may be arrays, numbers, strings and containers of them."
             )
         if isinstance(x, AbstractProtocol):
-            self._duration = np.nan_to_num(x.duration, nan=1.0)
+            self._duration = np.asarray(np.nan_to_num(x.duration, nan=1.0))
         values = {name: getattr(x, name) for name in names}
         if (
             isinstance(x, Shortcut)
@@ -147,10 +147,13 @@ class Encoder:
         """What `load` checks a system by. A batch also keeps its parameters."""
         batch, probes = transfer.start.shape[:-1], []
         for index in _systems.probed_elements(batch):
-            one, duration = _systems.element(transfer, index), self._duration
-            states = _systems.probe_states(
-                one, float(duration[index if duration.ndim else ()])
+            one = _systems.element(transfer, index)
+            duration = (
+                self._duration[index]
+                if self._duration.shape == batch
+                else self._duration.flat[0]
             )
+            states = _systems.probe_states(one, float(duration))
             probes.append(
                 [*states, np.asarray(_systems.responses(one.system, *states))]
             )

@@ -9,6 +9,7 @@ import numpy as np
 from .._arguments import as_positive
 from .._files import atomic_write
 from ..protocols._base import AbstractFeedback, AbstractProtocol, check_protocol
+from ..protocols._kept import kept
 from ..protocols._periods import count_periods
 from ..simulation._simulate import Trajectory, as_output_times
 
@@ -31,6 +32,7 @@ def _sample(protocol: AbstractProtocol, times: Any, dt: Any) -> dict[str, np.nda
         t = np.union1d(np.linspace(0, end, 1001), protocol.breakpoints)
     else:
         t = np.asarray(as_output_times(times, protocol.duration))
+    protocol = kept(protocol)  # As the simulator runs it.
     columns = (t, protocol.input(t), *protocol.reference(t))
     return dict(zip("tuqva", map(np.asarray, columns)))
 

@@ -89,7 +89,7 @@ def fixed_masks(protocol: AbstractProtocol, fixed: Any) -> dict[str, np.ndarray]
     return masks
 
 
-def space_of(protocol: AbstractProtocol, masks: dict[str, Array]) -> Space:
+def space_of(protocol: AbstractProtocol, masks: dict[str, np.ndarray]) -> Space:
     free = protocol.free_parameters().items()
     as_array = lambda x: x if x is None or has_tracer(x) else np.asarray(x)
     as_arrays = lambda how: Free._make([*map(as_array, how[:3]), ()])
