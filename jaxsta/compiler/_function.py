@@ -5,6 +5,7 @@ attribute, or a jitted helper's globals. So it is traced once, and the trace sta
 """
 
 import contextlib
+import inspect
 import itertools
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -69,7 +70,14 @@ def _trace(function: Callable, signature: _Signature) -> tuple[_Trace, tuple]:
     flat = lambda *leaves: function(*jax.tree.unflatten(signature.structure, leaves))
     # With no mesh, as the trace is later used under any.
     no_mesh = jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
-    with no_mesh, occasion(next(_occasions)):
+    # JAX keeps some 50 kB for each occasion, so built-in functions go without one.
+    built_in = str(getattr(function, "__module__", "")).startswith("jaxsta.")
+    with (
+        no_mesh,
+        occasion(
+            None if built_in and inspect.isfunction(function) else next(_occasions)
+        ),
+    ):
         closed, shapes = jax.make_jaxpr(flat, return_shape=True)(*signature.arrays)
         identity = fingerprint(closed), jax.tree.structure(shapes)
         if any(map(has_own_derivative, all_equations(closed))):
