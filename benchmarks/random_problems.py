@@ -15,7 +15,7 @@ from . import random_systems as systems
 from .timing import print_machine
 
 # Problems whose seeds differ by this have the same terms, and so share compiled code.
-FORMS = 40
+FORMS = 30
 SHARES = np.linspace(0, 1, 801)
 TOLERANCE = 1e-6
 

@@ -61,7 +61,7 @@ def test_debug_calls_happen():
 
     push = sta.shortcut(sta.Transfer(sta.System(lagrangian), 0, 1), 1.0)
     seen.clear()
-    sta.simulate(push, position_error=5.0, times=2, steps=3)
+    sta.simulate(push, position_error=5.0, times=70, steps=3)
     jax.effects_barrier()
     assert any(5.2 < q < 5.8 for q in seen)
 

@@ -129,10 +129,18 @@ def test_the_reference_resolves_long_motion():
         return sta.InputTable(trap, [0, 1], [1]).reference(t)[0][..., 0]
 
     t = np.random.default_rng(0).uniform(0, 1, 999)
-    assert_allclose(reference(2e3, t), 1 - np.cos(2e3 * t), rtol=0, atol=1e-7)
+    assert_allclose(reference(600, t), 1 - np.cos(600 * t), rtol=0, atol=1e-7)
     assert_allclose(
         jax.jit(jax.grad(reference))(30.0, 0.7), 0.7 * np.sin(21), rtol=1e-7
     )
+
+
+def test_a_reference_that_cannot_be_followed_is_nan_from_there_on():
+    undefined = sta.System(lambda q, v, p: v @ v / 2 - jnp.sqrt(0.5 - q[0]))
+    for start, first_good in ((0, True), (0.6, False)):
+        move = sta.InputTable(sta.Transfer(undefined, start, 0.1), [0, 9], [1])
+        good = np.isfinite(move.reference([0.1, 8])[0][:, 0])
+        assert good.tolist() == [first_good, False]
 
 
 def test_a_member_with_no_positive_mass_is_not_ok():

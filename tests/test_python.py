@@ -38,6 +38,12 @@ def test_methods_go_to_jit_and_vmap(seventh):
     assert_allclose(jax.jit(shape)(t), shape(t))
 
 
+def test_a_system_with_no_params_may_be_static():
+    energy = jax.jit(lambda system: system.energy(0, 2), static_argnums=0)
+    found = [energy(sta.System(lambda q, v, p, m=m: m * v @ v / 2)) for m in (1, 3)]
+    assert found == [2, 6]
+
+
 def test_systems_protocols_and_results_pickle():
     for name in sta.systems.__all__:
         system = getattr(sta.systems, name)(*[2] * (name == "n_link"))

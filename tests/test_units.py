@@ -86,6 +86,16 @@ def table(units):
     )
 
 
+def bang_off_bang(units):
+    move, speed = units.move(), units.position / units.time
+    limits = sta.Limits(
+        max_velocity=2 * speed, max_acceleration=30 * speed / units.time
+    )
+    return units.design(
+        sta.bang_off_bang(sta.Transfer(move.system, move.start, move.target, limits))
+    )
+
+
 def cooling(units):
     """An input that enters nonlinearly."""
     move = sta.Transfer(sta.systems.tunable_oscillator(1 / units.time), 1, 2)
@@ -111,7 +121,10 @@ CASES = {
         sta.fastest_shortcut(x.move(), degree=7, starts=2)
     ),
     "smooth shot": lambda x: x.ends(sta.sweep(sta.SmoothShot(x.smooth()), x.errors())),
-    **{function.__name__: function for function in (sweep, tune, table, cooling, trap)},
+    **{
+        function.__name__: function
+        for function in (sweep, tune, table, bang_off_bang, cooling, trap)
+    },
 }
 EXPONENTS = [
     (-25, -25, 25),

@@ -25,12 +25,15 @@ from ._function import Function, is_function, occasion
 _MOST_PROGRAMS = 256
 # A fifth of Linux's limit, which leaves room for the user's own code.
 _MOST_MAPPINGS = 13_000
+# Where the user's own code fills that budget it is raised, but never near the limit.
+_HIGHEST_CEILING = 50_000
 # One verb's programs. They stay even if others' mappings exceed the budget.
 _FEWEST_PROGRAMS = 24
 
 # Traces for use inside other programs are kept apart, so as not to crowd out compiled code.
 _CACHES = {traced: collections.OrderedDict() for traced in (False, True)}
 _LOCK = threading.RLock()
+_ceiling = _MOST_MAPPINGS
 
 
 def count_mappings() -> int:
@@ -43,9 +46,14 @@ def count_mappings() -> int:
 
 
 def _make_room(cache: collections.OrderedDict) -> None:
+    global _ceiling
     if len(cache) >= _MOST_PROGRAMS:
         cache.popitem(last=False)
-    while len(cache) > _FEWEST_PROGRAMS and count_mappings() > _MOST_MAPPINGS:
+    while (mappings := count_mappings()) > _ceiling:
+        if len(_CACHES[False]) <= _FEWEST_PROGRAMS:
+            # The mappings are not ours, and evicting on every miss would not help.
+            _ceiling = min(mappings + _MOST_MAPPINGS // 2, _HIGHEST_CEILING)
+            return
         for each in _CACHES.values():  # A quarter at once, as collecting is slow.
             for _ in range(len(each) // 4):
                 each.popitem(last=False)
@@ -97,14 +105,15 @@ def _kinds(leaves: list) -> list[tuple]:
 
 
 def _cached(key: tuple, traced: bool, make: Callable[[], Any]) -> Any:
+    cache = _CACHES[traced]
     with _LOCK:
-        cache = _CACHES[traced]
-        key, program = cache.pop(key, (key, None))
-        if program is None:
-            _make_room(cache)
-            program = make()
-        cache[key] = key, program
-        return program
+        if (entry := cache.pop(key, None)) is not None:
+            cache[entry[0]] = entry
+            return entry[1]
+    made = make()  # It may trace, and so wait for another thread that needs the lock.
+    with _LOCK:
+        _make_room(cache)
+        return cache.setdefault(key, (key, made))[1]
 
 
 def compiled(*static_names: str, favour: str = "run") -> Callable[[Callable], Callable]:

@@ -28,7 +28,8 @@ from ..protocols._base import distinct_times
 from ..protocols._table import AbstractTable, Path
 from ._replay import Table, path_through, replay
 
-# The intervals that a path has room for at first. It then gets ever more, up to the last.
+# The intervals that a path has room for at first. It then gets ever more, unless it
+# would need more than the last, as when it chatters about a discontinuity.
 _CAPACITY, _GROWTH, _MOST_CAPACITY = 1024, 8, 2**22
 # Under a JAX transformation there is one try: room for about 100 swings.
 _TRACED_CAPACITY = 8192
@@ -56,21 +57,25 @@ def _rough_range(transfer: Transfer, times: Array, inputs: Array) -> Array:
 def _nominal_path(
     transfer: Transfer, times: Array, inputs: Array, *, capacity: int, backend: Backend
 ) -> tuple[Path, Array]:
-    """The path, and whether it had room to reach the end."""
+    """The path, and how many more intervals it would need at its last pace."""
     ends = (inputs, inputs) if len(inputs) < len(times) else (inputs[:-1], inputs[1:])
     table = Table(transfer.system, transfer.start, times, jnp.stack(ends, axis=1))
     rough = _rough_range(*lax.stop_gradient((transfer, times, inputs)))
     nodes = replay(table, rough / _OVERESTIMATE, capacity, backend)
-    return path_through(table, nodes, backend), nodes.reach(times[-1])
+    recent = capacity // 4
+    pace = recent / (nodes.time[-1] - nodes.time[-1 - recent])
+    lacking = jnp.where(nodes.reach(times[-1]), 0, pace * (times[-1] - nodes.time[-1]))
+    return path_through(table, nodes, backend), lacking
 
 
 def _whole_path(transfer: Transfer, times: Array, inputs: Array) -> Path:
     traced = is_traced(transfer, times, inputs)
     capacity = (_TRACED_CAPACITY if traced else _CAPACITY) + len(times)
     while True:
-        path, complete = _nominal_path(transfer, times, inputs, capacity=capacity)
-        if traced or complete or (capacity := _GROWTH * capacity) > _MOST_CAPACITY:
+        path, lacking = _nominal_path(transfer, times, inputs, capacity=capacity)
+        if traced or not 0 < lacking < _MOST_CAPACITY - capacity:
             return path
+        capacity *= _GROWTH
 
 
 @quick_jit

@@ -22,6 +22,8 @@ _TESTED_AT = 0.382
 _FEWEST_INTERVALS = 64
 # The last bits of a position that interpolating it costs; and of a time, in an interval.
 _ROUNDING, _SHORTEST = 16, 16
+# The usual control of step sizes: aim a little short, and change within these factors.
+_SAFETY, _CHANGE = 0.8, (0.1, 4.0)
 # RK4 steps in each interval for the derivatives, which makes them stable on stiff motion.
 _SUBSTEPS = 16
 
@@ -77,58 +79,64 @@ class _Walk(NamedTuple):
     accepted: Array
 
 
+def _cross(table: Table, walk: _Walk, end: Array, backend: Backend) -> Array:
+    """The states at the tested point of the next interval, and at its `end`."""
+    floats, length = jnp.finfo(end.dtype), end - walk.t
+    tolerance = _accuracies(end.dtype)[1] * walk.range
+    tolerance += floats.eps * jnp.abs(walk.y) + floats.tiny
+
+    def piece(y: Array, shares: Array) -> tuple:
+        begin, part = walk.t + shares[0] * length, (shares[1] - shares[0]) * length
+        input_at = lambda s: split(table.input(walk.row, begin + s * part))
+        y = adaptive_solve(table.system, y, part, input_at, tolerance, 1.0, backend)
+        return y, y
+
+    return lax.scan(piece, walk.y, jnp.array([[0, _TESTED_AT], [_TESTED_AT, 1]]))[1]
+
+
+def _misfit(
+    table: Table, walk: _Walk, moved: _Walk, inside: Array, backend: Backend
+) -> Array:
+    """The error of the quintic between two nodes, as a share of what is allowed."""
+    floats, length = jnp.finfo(walk.t.dtype), moved.t - walk.t
+    ends = jnp.stack([walk.y, moved.y])
+    a = table.accelerations(walk.row, jnp.stack([walk.t, moved.t]), ends, backend)
+    quintic = functools.partial(hermite, (*walk.y, a[0]), (*moved.y, a[1]), length)
+    found = jnp.stack(derivatives(quintic, jnp.asarray(_TESTED_AT, length.dtype), 1))
+    # Times its length, the velocity is a difference of positions, and as noisy as they are.
+    as_positions = jnp.array([[1.0], [length]])
+    noise = _ROUNDING * (floats.eps * jnp.abs(ends[:, :1]).max(axis=0) + floats.tiny)
+    allowed = _accuracies(length.dtype)[0] * moved.range * as_positions + noise
+    error = jnp.abs(found - inside * as_positions) / allowed
+    return jnp.max(jnp.where(jnp.isnan(error), jnp.inf, error))
+
+
 def _try_interval(table: Table, backend: Backend, walk: _Walk) -> _Walk:
-    """Go on by `walk.length` if a quintic fits that well, and choose the next length."""
-    eps, (accuracy, step_accuracy) = (
-        jnp.finfo(walk.t.dtype).eps,
-        _accuracies(walk.t.dtype),
-    )
+    """Go on by about `walk.length` if a quintic fits that well, and choose the next length."""
     edge, duration = table.times[walk.row + 1], table.times[-1]
     pieces = jnp.ceil((edge - walk.t) / walk.length)
     end = jnp.where(pieces > 1, walk.t + (edge - walk.t) / pieces, edge)
-    length, floor = end - walk.t, eps * jnp.abs(walk.y) + jnp.finfo(eps).tiny
+    inside, y = _cross(table, walk, end, backend)
+    reached = jnp.fmax(walk.range, jnp.abs(y.at[0].add(-table.start)))
+    moved = walk._replace(t=end, y=y, range=reached)
+    error = _misfit(table, walk, moved, inside, backend)
 
-    def cross(y: Array, shares: Array) -> tuple:
-        part = (shares[1] - shares[0]) * length
-        input_at = lambda s: split(
-            table.input(walk.row, walk.t + shares[0] * length + s * part)
-        )
-        tolerance = step_accuracy * walk.range + floor
-        return (
-            adaptive_solve(table.system, y, part, input_at, tolerance, 1.0, backend),
-        ) * 2
-
-    _, (inside, y) = lax.scan(
-        cross, walk.y, jnp.array([[0, _TESTED_AT], [_TESTED_AT, 1]])
+    length, eps = end - walk.t, jnp.finfo(end.dtype).eps
+    shortest, diverged = (
+        _SHORTEST * eps * (end + eps * duration),
+        ~jnp.isfinite(walk.y).all(),
     )
-    ends = jnp.stack([walk.y, y])
-    a = table.accelerations(walk.row, jnp.stack([walk.t, end]), ends, backend)
-    quintic = functools.partial(hermite, (*walk.y, a[0]), (*y, a[1]), length)
-    q, slope = derivatives(quintic, jnp.asarray(_TESTED_AT, length.dtype), 1)
-    origin = jnp.stack([table.start, jnp.zeros_like(table.start)])
-    reached = jnp.fmax(walk.range, jnp.abs(y - origin))
-    # Times its length, the velocity is a difference of positions, and as noisy as they are.
-    noise = _ROUNDING * (eps * jnp.abs(ends[:, 0]).max(axis=0) + jnp.finfo(eps).tiny)
-    allowed = accuracy * reached * jnp.array([[1.0], [length]]) + noise[None]
-    error = jnp.abs(jnp.stack([q - inside[0], slope - length * inside[1]])) / allowed
-    error = jnp.max(jnp.where(jnp.isnan(error), jnp.inf, error))
-    change = jnp.clip(0.8 * error**-0.2, 0.1, 4.0)
-    shortest, diverged = _SHORTEST * eps * end, ~jnp.all(jnp.isfinite(walk.y))
     accepted = (error <= 1) | ~(length > shortest) | diverged
+    # The velocity's error goes as the fifth power of the length.
+    change = jnp.clip(_SAFETY * error**-0.2, *_CHANGE)
     # An interval that a row's end cut short says nothing against longer ones.
-    following = jnp.where(
-        accepted,
-        jnp.maximum(change * length, jnp.minimum(change, 1) * walk.length),
-        change * length,
+    planned = jnp.where(accepted, jnp.minimum(change, 1) * walk.length, 0)
+    following = jnp.maximum(change * length, planned)
+    following = jnp.clip(following, shortest / 2, duration / _FEWEST_INTERVALS)
+    result = jax.tree.map(functools.partial(jnp.where, accepted), moved, walk)
+    return result._replace(
+        length=jnp.where(diverged, duration, following), accepted=accepted
     )
-    following = jnp.clip(
-        following, shortest / 2 + eps**2 * duration, duration / _FEWEST_INTERVALS
-    )
-    moved = _Walk(
-        walk.row, end, y, jnp.where(diverged, duration, following), reached, accepted
-    )
-    stayed = walk._replace(length=following)
-    return jax.tree.map(functools.partial(jnp.where, accepted), moved, stayed)
 
 
 def replay(

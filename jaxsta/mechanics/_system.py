@@ -151,6 +151,9 @@ class System(equations.AbstractDynamics):
         self.coordinate_labels = _as_labels("coordinate_labels", coordinate_labels)
         self.input_labels = _as_labels("input_labels", input_labels)
 
+    def __hash__(self) -> int:
+        return hash((self.params, self.num_inputs, *sorted(self._functions)))
+
     def __setstate__(self, state: dict) -> None:
         register_dataclasses(state["params"])  # A new process has not met them.
         vars(self).update(state)

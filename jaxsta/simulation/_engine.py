@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -96,15 +96,18 @@ class Engine:
             return CPU_CHUNK if on_cpu() else size
         return default_chunk(self.protocol, self.members, size, self.devices[0])
 
-    def _threads(self) -> int:
-        # One more than can compute, to prepare the next chunk meanwhile.
-        return 1 + (max(1, count_cores() // len(self.devices)) if on_cpu() else 1)
+    def _side_by_side(self, function: Callable, items: Sequence) -> None:
+        if len(items) == 1:
+            return function(items[0])
+        # One more thread than can compute, to prepare the next chunk meanwhile.
+        busy = max(1, count_cores() // len(self.devices)) if on_cpu() else 1
+        with ThreadPoolExecutor(busy + 1) as pool:
+            list(pool.map(in_this_context(function), items))
 
     def _calibrated(self) -> int:
         count = self.chunk_size * len(self.devices)
         nominal = self.members.unperturbed(self.protocol.transfer.system, count)
 
-        @in_this_context
         def solve(steps: int, factor: float) -> Outcome:
             result = self._run(nominal, None, self.method, self._meshes(steps, factor))
             return jax.tree.map(lambda x: x[0], result)
@@ -113,12 +116,9 @@ class Engine:
             solve, self.mesh, self.method, self.kind, self.tolerance
         )
         if on_cpu() and count_cores() > len(self.devices):
-            with ThreadPoolExecutor(self._threads()) as pool:
-                list(
-                    pool.map(
-                        lambda x: calibration.solve(*x), calibration.likely_solves()
-                    )
-                )
+            self._side_by_side(
+                lambda x: calibration.solve(*x), calibration.likely_solves()
+            )
         return calibration.steps()
 
     def _meshes(self, steps: int, factor: float = 1) -> Any:
@@ -129,12 +129,10 @@ class Engine:
 
     def _run(self, members: Members, aims: Any, method: str, meshes: Any) -> Outcome:
         arguments = members, aims, self.protocol, meshes, self.tolerance
+        if self.traced and method == "adaptive":
+            arguments = lax.stop_gradient(arguments)
         result = solve_chunk(
-            *(
-                lax.stop_gradient(arguments)
-                if self.traced and aims is not None
-                else arguments
-            ),
+            *arguments,
             method=method,
             outputs=self.outputs,
             devices=self.devices if len(self.devices) > 1 else (),
@@ -147,17 +145,14 @@ class Engine:
         size = len(numbers)
         if (chunks := math.ceil(size / self.chunk_size)) == 1:
             return self._run(self.members.take(numbers), aims, method, meshes)
-        rows = np.minimum(np.arange(size + -size % chunks), size - 1).reshape(
-            chunks, -1
-        )
-        own = (
-            *self.members.take(numbers[rows])[:2],
-            None if aims is None else aims[rows],
-        )
-        member = lambda own: self.members._replace(number=own[0], rows=own[1])
-        result = lax.map(
-            lambda own: self._run(member(own), own[2], method, meshes), own
-        )
+        rows = np.arange(size + -size % chunks).clip(max=size - 1).reshape(chunks, -1)
+
+        def run(own: tuple) -> Outcome:
+            members = self.members._replace(number=own[0], rows=own[1])
+            return self._run(members, own[2], method, meshes)
+
+        chosen = self.members.take(numbers[rows])
+        result = lax.map(run, (*chosen[:2], None if aims is None else aims[rows]))
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], result)
 
     def _in_threads(
@@ -169,7 +164,6 @@ class Engine:
 
         whole, lock = [], threading.Lock()
 
-        @in_this_context
         def run(start: int) -> None:
             count = min(chunk, len(numbers) - start)
             rows = start + np.minimum(np.arange(chunk), count - 1)
@@ -183,11 +177,7 @@ class Engine:
                     into[start : start + count] = part[:count]
             report(count)
 
-        if len(numbers) <= chunk:
-            run(0)
-        else:
-            with ThreadPoolExecutor(self._threads()) as pool:
-                list(pool.map(run, range(0, len(numbers), chunk)))
+        self._side_by_side(run, range(0, len(numbers), chunk))
         return Outcome(*whole)
 
     def _mended(self, numbers: Any, result: Outcome) -> Outcome:
@@ -220,9 +210,8 @@ class Engine:
             better = self._in_threads(numbers[rows], *how, report)
             # Branches that leave the order of convergence whole are no kinks.
             agrees = np.abs(better.final - result.final[rows]) <= better.aim
-            better.kinked[agrees.all(axis=(1, 2)) & (better.excess <= BEYOND_LUCK)] = (
-                False
-            )
+            smooth = agrees.all(axis=(1, 2)) & (better.excess <= BEYOND_LUCK)
+            better = better._replace(kinked=better.kinked & ~smooth)
             jax.tree.map(lambda x, y: x.__setitem__(rows, y), result, better)
 
         if not self.kind.saturates:  # A limit is a true kink.
