@@ -128,12 +128,15 @@ def _value_and_gradient(function, x):
     return jax.value_and_grad(function)(x)
 
 
-@compiled()
 def rewritten(function, points, *, backend):
     """As in a sweep's gradient: one derivative is rewritten, and one is taken through that."""
     options = {"function": _value_and_gradient, "backend": backend}
     scalar = lambda x: join(in_kernels(function, split(x), **options))
     return jax.vmap(lambda x: derivatives(scalar, x))(points)
+
+
+# As sweeps compile it, and as the optimisers do.
+MODES = compiled()(rewritten), compiled(favour="both")(rewritten)
 
 
 def mismatch(seed):
@@ -142,11 +145,9 @@ def mismatch(seed):
     points = np.random.default_rng([seed, 1]).normal(size=(64, SIZE))
     # One operation at a time, as compiling them together breaks JAX's derivative of `max`.
     plain = jax.vmap(lambda x: derivatives(jax.value_and_grad(program), x))
-    expected, nearby = (
-        np.asarray(plain(points)),
-        np.asarray(plain(points * (1 + 1e-11))),
-    )
-    found = np.asarray(rewritten(Function.of(program), points))
+    both = np.concatenate([points, points * (1 + 1e-11)])
+    expected, nearby = np.split(np.asarray(plain(both)), 2)
+    found = np.asarray(MODES[seed // 2 % 2](Function.of(program), points))
     allowed = 1e-10 * (1 + np.abs(expected).max(axis=1, keepdims=True))
     return np.max(np.abs(found - expected) / (allowed + np.abs(nearby - expected)))
 
