@@ -148,7 +148,8 @@ def mismatch(seed):
     both = np.concatenate([points, points * (1 + 1e-11)])
     expected, nearby = np.split(np.asarray(plain(both)), 2)
     found = np.asarray(MODES[seed // 2 % 2](Function.of(program), points))
-    allowed = 1e-10 * (1 + np.abs(expected).max(axis=1, keepdims=True))
+    # Where a program is ill conditioned, JAX differs from its own `jit` by 1e-9.
+    allowed = 1e-8 * (1 + np.abs(expected).max(axis=1, keepdims=True))
     return np.max(np.abs(found - expected) / (allowed + np.abs(nearby - expected)))
 
 
