@@ -3,6 +3,8 @@
 `python -m tests.random_programs FIRST LAST` checks a range of seeds.
 """
 
+import gc
+import os
 import sys
 
 import jax
@@ -155,6 +157,9 @@ def mismatch(seed):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    # As in the tests: most of the time goes into compiling and collecting.
+    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+    gc.set_threshold(100_000)
     seeds, failed = range(*map(int, sys.argv[1:3])), 0
     for seed in seeds:
         if not (found := mismatch(seed)) <= 1:
