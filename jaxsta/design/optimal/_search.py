@@ -33,6 +33,9 @@ from ._shooting import Layout, Shooting
 # The search ends early once this many starts have found the best optimum so far.
 _AGREEING = 6
 NUM_CANDIDATES = 4
+# A start's defects, in natural units. One between these is refined only if no other
+# survives, so it is ranked as if it took this many natural durations.
+_NEARLY_FEASIBLE, _HOPELESS, _LAST_RESORT = 0.03, 0.5, 1e6
 
 
 class Start(NamedTuple):
@@ -121,8 +124,11 @@ def search(
         plan = Plan.from_solution(problem, found)
         # A start that ran out of iterations may still be close to something good.
         doubt = jnp.where(found.converged, 0.0, 0.01 + 10 * found.infeasibility)
-        return plan, jnp.where(
-            found.infeasibility < 0.03, plan.times[-1] * (1 + doubt), jnp.inf
+        last_resort = _LAST_RESORT * scales.time * (1 + found.infeasibility)
+        return plan, jnp.select(
+            [found.infeasibility < x for x in (_NEARLY_FEASIBLE, _HOPELESS)],
+            [plan.times[-1] * (1 + doubt), last_resort],
+            jnp.inf,
         )
 
     batches = math.ceil(starts / BATCH)
@@ -132,7 +138,9 @@ def search(
 
     def undecided(carry: tuple) -> Array:
         batch, _, duration = carry
-        agreeing = jnp.sum(duration < 1.003 * duration.min())
+        agreeing = jnp.sum(
+            duration < jnp.minimum(1.003 * duration.min(), _LAST_RESORT * scales.time)
+        )
         return (batch < batches) & (agreeing < _AGREEING)
 
     def next_batch(carry: tuple) -> tuple:
