@@ -157,6 +157,7 @@ def test_a_member_with_no_positive_mass_is_not_ok():
     )
 
 
-@pytest.mark.parametrize("seed", [0, 1])
+# The second has a kink, in units where the default tolerance meets rounding.
+@pytest.mark.parametrize("seed", [0, 105])
 def test_random_problems(seed):
     assert random_problems.judge(seed) == ("right", "")

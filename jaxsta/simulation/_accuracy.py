@@ -22,7 +22,7 @@ from ._errors import final_errors
 from ._members import Members
 from ._mesh import Mesh
 from ._rollout import Adaptive, Run, rollout
-from ._tolerance import Tolerance
+from ._tolerance import Tolerance, beyond_rounding
 
 REFINEMENT = 1.5
 # The finer mesh's error is taken to fall at these orders, well below the methods' own.
@@ -63,9 +63,10 @@ def _verdict(
     first: tuple,
     final: Array,
     error: Array,
+    excusable: Array,
 ) -> tuple:
     """All as real numbers, which one kernel can store."""
-    aim, most = tolerance.allowed(offset, final - jnp.stack(first))
+    aim, most = tolerance.allowed(offset, final - jnp.stack(first), excusable)
     # Between the ends, a mass matrix can turn indefinite only through a singularity.
     positive = has_positive_mass(plant, *first)
     ok = (_worst(error, most) <= 1) & positive & has_positive_mass(plant, *final)
@@ -79,11 +80,20 @@ def _outcome(
     run: Run,
     error: Array,
     backend: Backend,
+    adaptive: bool = False,
 ) -> Outcome:
     transfer = protocol.transfer
     plant, first = member.plant(transfer.system), member.initial_state(transfer.start)
     offset = member.given_offset(transfer.num_coordinates)
-    facts = plant, tolerance, offset, backend.store(first), run.final, error
+    facts = (
+        plant,
+        tolerance,
+        offset,
+        backend.store(first),
+        run.final,
+        error,
+        beyond_rounding(adaptive),
+    )
     verdict = in_kernels(*lax.stop_gradient(facts), function=_verdict, backend=backend)
     aim, excess, ok, positive = join(verdict)
     errors = final_errors(transfer, member, tolerance, run.final)
@@ -161,4 +171,4 @@ def solve_adaptively(
     _, run, error = lax.while_loop(
         unsettled, tighten, (0, blank, jnp.full_like(first, jnp.inf))
     )
-    return _outcome(protocol, member, tolerance, run, error, backend.exact())
+    return _outcome(protocol, member, tolerance, run, error, backend.exact(), True)

@@ -30,9 +30,15 @@ def default_share() -> float:
     return 1e-6 if float_type() == np.float64 else 1e-3
 
 
-def _beyond_rounding() -> float:
-    """An error above this share of a component's magnitude is never put down to rounding."""
-    return 1e-10 if float_type() == np.float64 else 3e-4
+def beyond_rounding(adaptive: bool) -> float:
+    """An error above this share of a component's magnitude is never put down to rounding.
+
+    The adaptive solver gives up only with its steps' tolerance at the last bit, where a
+    kink leaves more than fixed steps do.
+    """
+    if float_type() != np.float64:
+        return 3e-4
+    return 1e-8 if adaptive else 1e-10
 
 
 class Tolerance(NamedTuple):
@@ -50,10 +56,13 @@ class Tolerance(NamedTuple):
         scale = jnp.where(spread > self.nominal.range, spread, self.nominal.range)
         return with_partners(scale, self.nominal.rate)
 
-    def allowed(self, offset: Array, moved: Array) -> tuple[Array, Array]:
+    def allowed(
+        self, offset: Array, moved: Array, excusable: Array
+    ) -> tuple[Array, Array]:
         """The error to aim for, and the most that is accepted when rounding is in the way.
 
         `moved` is the run's own change of state, the scale of one that has no other.
+        `excusable` is from `beyond_rounding`.
         """
         nominal, scale = self.nominal, self.own_scale(offset)
         weights, rate = nominal.weights, nominal.rate
@@ -69,7 +78,7 @@ class Tolerance(NamedTuple):
         aim = jnp.where(self.cap >= floor, jnp.minimum(relative, self.cap), relative)
         aim = jnp.maximum(aim, floor)
         most = jnp.maximum(relative, _AMPLIFIED * bit)
-        most = jnp.maximum(aim, jnp.minimum(most, _beyond_rounding() * magnitude))
+        most = jnp.maximum(aim, jnp.minimum(most, excusable * magnitude))
         return jnp.where(self.given > 0, self.given, aim), jnp.where(
             self.given > 0, self.given, most
         )
