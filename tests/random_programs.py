@@ -150,9 +150,11 @@ def mismatch(seed):
     both = np.concatenate([points, points * (1 + 1e-11)])
     expected, nearby = np.split(np.asarray(plain(both)), 2)
     found = np.asarray(MODES[seed // 2 % 2](Function.of(program), points))
-    # Where a program is ill conditioned, JAX differs from its own `jit` by 1e-9.
-    allowed = 1e-8 * (1 + np.abs(expected).max(axis=1, keepdims=True))
-    return np.max(np.abs(found - expected) / (allowed + np.abs(nearby - expected)))
+    largest = lambda x: np.abs(x).max(axis=1, keepdims=True)
+    # An ill-conditioned program amplifies rounding, in plain JAX too. One nearby point
+    # shows only the order of magnitude of that.
+    allowed = 1e-8 * (1 + largest(expected)) + 10 * largest(nearby - expected)
+    return np.max(np.abs(found - expected) / allowed)
 
 
 if __name__ == "__main__":
