@@ -38,6 +38,32 @@ def test_methods_go_to_jit_and_vmap(seventh):
     assert_allclose(jax.jit(shape)(t), shape(t))
 
 
+def test_the_ends_are_traced_where_the_mass_does_not_depend_on_them():
+    free = sta.System(lambda q, v, p: v @ v / 2)
+    limits = sta.Limits(max_acceleration=4, max_position=9)
+    duration = lambda a, b: sta.bang_off_bang(sta.Transfer(free, a, b, limits)).duration
+    ends = np.array([1.0, 4.0])
+    assert_allclose(jax.vmap(duration, (None, 0))(0, ends), np.sqrt(ends))
+    assert_allclose(jax.vmap(duration, (0, None))(ends, 0), np.sqrt(ends))
+    assert_allclose(jax.grad(duration, 1)(0, 4.0), 0.25)
+
+
+@pytest.mark.parametrize("argument", [0, 1])
+def test_a_table_over_its_limit_is_explained_under_grad(argument):
+    def push(force, limit):
+        move = sta.Transfer(sta.systems.pendulum(), 0, 1, sta.Limits(max_input=limit))
+        return sta.InputTable(move, [0, 1], [[force]]).input(0.5)[0]
+
+    with pytest.raises(ValueError, match=r"= 3, outside the limits \[-2, 2\]"):
+        jax.grad(push, argument)(3.0, 2.0)
+
+
+def test_a_traced_summary_is_refused_with_advice(seventh):
+    result = sta.sweep(seventh, sta.Ensemble(np.zeros((2, 2))))
+    with pytest.raises(ValueError, match="Use `mean_energy_error`"):
+        jax.jit(lambda result: result.summary())(result)
+
+
 def test_a_system_with_no_params_may_be_static():
     energy = jax.jit(lambda system: system.energy(0, 2), static_argnums=0)
     found = [energy(sta.System(lambda q, v, p, m=m: m * v @ v / 2)) for m in (1, 3)]

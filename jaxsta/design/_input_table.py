@@ -97,10 +97,8 @@ def _check_table(transfer: Transfer, times: Array, inputs: Array) -> None:
     ):
         return
     for row, channel in np.argwhere(outside)[:1]:
-        values = (
-            np.asarray(inputs)[row, channel],
-            *np.asarray(bounds(transfer, "input"))[:, channel],
-        )
+        given = inputs[row], *bounds(transfer, "input")
+        values = [np.asarray(lax.stop_gradient(x))[channel] for x in given]
         value, low, high = (numbers(x, digits_apart(*values)) for x in values)
         raise ValueError(
             f"`inputs` row {row} has {channel_label(transfer, 'input', channel)} = {value}, "

@@ -74,7 +74,7 @@ class Transfer(eqx.Module):
             raise ValueError(
                 f"`input_labels` must name {self.num_inputs} inputs, but got {labels}."
             )
-        if has_tracer((singular, self.limits)):
+        if has_tracer((singular, self.start, self.target, self.limits)):
             return
         low, high = self.limits._given("position")
         for name, is_singular in zip(("start", "target"), np.asarray(singular)):

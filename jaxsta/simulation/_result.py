@@ -40,6 +40,11 @@ class SweepResult(AbstractReport):
         return _strict_mean(self.energy_error, self.ok)
 
     def summary(self) -> SweepSummary:
+        if has_tracer((self.ok, self.energy_error, self.state_error)):
+            raise ValueError(
+                "`summary()` does not work under jit, vmap or grad. Use "
+                "`mean_energy_error`, or reduce the members' arrays with jax.numpy."
+            )
         return summarise(self)
 
     def _rows(self) -> Rows | None:
