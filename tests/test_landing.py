@@ -40,6 +40,30 @@ def test_a_huge_bound_does_not_loosen_the_other(high):
     assert_lands(quickest)
 
 
+@pytest.mark.parametrize(
+    "width, other",
+    [
+        (1e3, {"min_input": [-60, 0]}),
+        (5e-4, {"min_input": [-60, 0]}),
+        (5e-4, {"max_velocity": 1.69}),
+    ],
+)
+def test_a_channel_on_or_near_its_limit_hides_no_peak_of_another(width, other):
+    ridge = lambda q, v, p: v @ v / 2 - 5 * p[0] * jnp.tanh((q[0] - p[1]) / p[0])
+    for place in (0.42, 0.4205, 0.421):
+        system = sta.System(ridge, params=(width, place))
+        move = sta.Transfer(system, [0, 0], [1, 0], sta.Limits([6, 1], **other))
+        s = np.linspace(0, 1, 100_001)
+        for _ in range(2):
+            x, a = s**3 * (10 - 15 * s + 6 * s**2), 60 * s * (1 - s) * (1 - 2 * s)
+            squares = a / (1 + 5 * np.tanh((x - place) / width) ** 2)
+            s = s[squares.argmax()] + np.linspace(-1e-5, 1e-5, 10_001)
+        shortest = np.sqrt(squares.max())
+        assert_allclose(sta.shortcut(move).duration, shortest, rtol=1e-8)
+        with pytest.raises(sta.DesignError, match="max_input"):
+            sta.shortcut(move, shortest * (1 - 1e-7))
+
+
 def test_limits_close_about_a_large_holding_force():
     move = sta.shortcut(block(g=1e5, max_input=1e5 + 1, min_input=1e5 - 1))
     assert_allclose(move.duration, np.sqrt(10 / np.sqrt(3)), rtol=1e-7)

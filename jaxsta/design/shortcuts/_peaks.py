@@ -15,6 +15,9 @@ _STRETCHES, _POINTS = 64, 17
 _ZOOMS = 7
 # The share of the move on either side of a jump that gets a stretch of its own.
 _BESIDE_A_JUMP = 1e-6
+# A spike between two samples shows only its foot, and may be this many times as high.
+# So many of the likeliest get a stretch of their own, from the first zoom on.
+_SPIKE_RISE, _SPIKES = 1e3, 8
 
 
 class Peak(NamedTuple):
@@ -24,6 +27,25 @@ class Peak(NamedTuple):
     # The function's values there, and the height as it was halfway through the zooms.
     values: Float[Array, " values"]
     earlier: Float[Array, ""]
+
+
+def _next_centres(
+    s: Float[Array, "stretches points"],
+    heights: Float[Array, "stretches points columns"],
+) -> tuple[Float[Array, " stretches"], Float[Array, " spikes"]]:
+    """Where each stretch may rise highest between its points, and the likeliest spikes.
+
+    Going by height alone, a column on or near its limit would hide another's peak.
+    """
+    best, top = heights.argmax(axis=1), heights.max(axis=1)
+    inner = jnp.clip(best - 1, 0, _POINTS - 3)[:, None]
+    bend = jnp.take_along_axis(jnp.diff(heights, 2, axis=1), inner, axis=1)[:, 0]
+    bend = jnp.where(jnp.isfinite(bend), jnp.abs(bend), 0.0)
+    places = jnp.take_along_axis(s, best, axis=1)
+    # Even a corner rises no more than half its bend above its best sample.
+    chosen = (top + bend / 2).argmax(axis=1)
+    spikes = lax.top_k((top + _SPIKE_RISE * bend).ravel(), _SPIKES)[1]
+    return places[jnp.arange(len(s)), chosen], places.ravel()[spikes]
 
 
 def highest_peak(
@@ -38,8 +60,8 @@ def highest_peak(
     """
     function = jax.jit(function)  # Traced once, though its shape is asked for first.
     offsets = jnp.linspace(-1, 1, _POINTS)
-    centre = (jnp.arange(_STRETCHES) + 0.5) / _STRETCHES
-    radius = jnp.full(_STRETCHES, 0.5 / _STRETCHES)
+    centre = (jnp.arange(-_SPIKES, _STRETCHES) + 0.5) / _STRETCHES
+    radius = jnp.full(len(centre), 0.5 / _STRETCHES)
     if jumps is not None:
         centre = jnp.concatenate([centre, jumps])
         radius = jnp.concatenate([radius, jnp.full(len(jumps), _BESIDE_A_JUMP)])
@@ -51,8 +73,10 @@ def highest_peak(
         first = jnp.where(k == 0, values, first)
         found = jax.vmap(heights(first))(values).reshape(len(s), -1)
         found = jnp.where(jnp.isnan(found), jnp.inf, found)
-        best = found.max(axis=1).reshape(-1, _POINTS).argmax(axis=1)
-        centre = s.reshape(-1, _POINTS)[jnp.arange(len(best)), best]
+        centre, spikes = _next_centres(
+            s.reshape(-1, _POINTS), found.reshape(len(centre), _POINTS, -1)
+        )
+        centre = jnp.where(k == 0, centre.at[:_SPIKES].set(spikes), centre)
         row, column = jnp.unravel_index(jnp.argmax(found), found.shape)
         peak = found[row, column], s[row], column, values[row]
         return (centre, radius * 2 / (_POINTS - 1), first), peak
