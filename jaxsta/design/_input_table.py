@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._arguments import as_floats, has_tracer
+from .._arguments import as_floats, has_tracer, known_value
 from .._report import digits_apart, numbers
 from ..compiler._backend import Backend, is_traced
 from ..compiler._cache import compiled, quick_jit
@@ -98,7 +98,7 @@ def _check_table(transfer: Transfer, times: Array, inputs: Array) -> None:
         return
     for row, channel in np.argwhere(outside)[:1]:
         given = inputs[row], *bounds(transfer, "input")
-        values = [np.asarray(lax.stop_gradient(x))[channel] for x in given]
+        values = [known_value(x[channel]) for x in given]
         value, low, high = (numbers(x, digits_apart(*values)) for x in values)
         raise ValueError(
             f"`inputs` row {row} has {channel_label(transfer, 'input', channel)} = {value}, "
