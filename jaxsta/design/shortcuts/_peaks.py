@@ -60,6 +60,7 @@ def highest_peak(
     """
     function = jax.jit(function)  # Traced once, though its shape is asked for first.
     offsets = jnp.linspace(-1, 1, _POINTS)
+    # The spikes' stretches come first, and wait below 0 until the first samples place them.
     centre = (jnp.arange(-_SPIKES, _STRETCHES) + 0.5) / _STRETCHES
     radius = jnp.full(len(centre), 0.5 / _STRETCHES)
     if jumps is not None:
