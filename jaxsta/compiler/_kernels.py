@@ -34,11 +34,15 @@ def _on_some(
 
 
 def _bind(items: Sequence, active: bool) -> list:
-    """Pass integers and autodiff's symbolic zeros by."""
-    real = lambda x: (
-        type(x) is not ad.Zero and jnp.issubdtype(jnp.result_type(x), jnp.floating)
+    """Store real numbers and random bits. Pass counts, flags and symbolic zeros by."""
+    wanted = lambda x: (
+        type(x) is not ad.Zero
+        and any(
+            jnp.issubdtype(jnp.result_type(x), kind)
+            for kind in (jnp.floating, jnp.uint32)
+        )
     )
-    return _on_some(lambda *xs: _store.bind(*xs, active=active), items, real)
+    return _on_some(lambda *xs: _store.bind(*xs, active=active), items, wanted)
 
 
 def store(tree: PyTree, *, cotangents: bool = False) -> PyTree:
@@ -56,7 +60,7 @@ def _add_zeros(*arrays: Array) -> Sequence[Array]:
     if len(arrays) == 1:  # A reduction of one array would be merged into its readers.
         return _add_zeros(*arrays, *arrays)[:1]
     # Unlike +0, -0 changes no number, so LLVM drops the additions.
-    zeros = [np.array(-0.0, x.dtype) for x in arrays]
+    zeros = [np.array(-0.0).astype(x.dtype) for x in arrays]
     padding = [(0, 1, 0)] + [(0, 0, 0)] * arrays[0].ndim
     padded = [lax.pad(x[None], zero, padding) for x, zero in zip(arrays, zeros)]
     return lax.reduce(padded, zeros, lambda xs, ys: list(map(lax.add, xs, ys)), (0,))

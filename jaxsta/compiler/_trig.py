@@ -53,8 +53,8 @@ def series(coefficients: list[float], x: Array) -> Array:
 
 def _reduce(angle: Array) -> Array:
     turns = lax.round(angle * (1 / math.tau), lax.RoundingMethod.TO_NEAREST_EVEN)
-    rest = (angle - turns * _TURN_HIGH) - turns * _TURN_LOW
-    return jnp.where(jnp.abs(angle) <= MAX_ANGLE, rest, jnp.nan)
+    angle = jnp.where(jnp.abs(angle) <= MAX_ANGLE, angle, jnp.nan)
+    return (angle - turns * _TURN_HIGH) - turns * _TURN_LOW
 
 
 def _polynomial_sin(angle: Array) -> Array:
