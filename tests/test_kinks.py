@@ -10,6 +10,7 @@ from scipy.integrate import solve_ivp
 import jaxsta as sta
 from jaxsta.simulation._calibration import Calibration
 from jaxsta.simulation._engine import Engine
+from jaxsta.simulation._members import fit
 
 from .paper import final_states
 
@@ -98,13 +99,14 @@ def test_a_kink_in_a_command_at_each_members_own_time():
 @pytest.fixture
 def passes(monkeypatch):
     """The method of each pass over some members."""
-    seen, original = [], Engine._in_threads
+    seen, original = [], Engine.each_chunk
 
-    def counted(self, numbers, aims, method, *rest):
-        seen.append(method)
-        return original(self, numbers, aims, method, *rest)
+    def counted(self, job, read):
+        if job.members is self.members:  # Not the calibration's.
+            seen.extend(job.methods)
+        return original(self, job, read)
 
-    monkeypatch.setattr(Engine, "_in_threads", counted)
+    monkeypatch.setattr(Engine, "each_chunk", counted)
     return seen
 
 
@@ -130,9 +132,7 @@ def test_a_smooth_function_written_with_max_avoids_the_adaptive_solver(passes):
 
 @pytest.mark.parametrize("lucky", [3, 4, 5, 8])
 def test_calibration_does_not_trust_meshes_that_agree_by_luck(lucky, seventh):
-    engine = Engine(
-        seventh, *sta.simulation._members.fit(seventh, sta.Ensemble([[0, 0]])), 1
-    )
+    engine = Engine(seventh, *fit(seventh, sta.Ensemble([[0, 0]])))
     result = jax.tree.map(lambda x: x[0], engine.solve(np.arange(1)))
 
     def solve(steps, factor):
@@ -142,7 +142,6 @@ def test_calibration_does_not_trust_meshes_that_agree_by_luck(lucky, seventh):
             final=result.final + error * result.aim, excess=np.array(estimate)
         )
 
-    chosen = Calibration(
-        solve, engine.mesh, "dopri8", engine.kind, engine.tolerance
-    ).steps()
+    plan = engine.plan
+    chosen = Calibration(solve, plan.mesh, "dopri8", plan.kind, plan.tolerance).steps()
     assert chosen != lucky and solve(chosen, 1).excess <= 0.5

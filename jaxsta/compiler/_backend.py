@@ -1,5 +1,6 @@
 """The XLA settings and tricks that pay on a CPU, and the check that confines them."""
 
+import contextlib
 import functools
 import os
 from collections.abc import Callable
@@ -21,8 +22,9 @@ def count_cores() -> int:
 _QUICK_TO_RUN = {
     "xla_backend_optimization_level": 3,
     "xla_cpu_prefer_vector_width": 512,
-    # Kernels of a few microseconds lose more by changing threads than they gain.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # Kernels of a few microseconds lose more by changing threads than they gain, and each
+    # scalar that is moved out of a loop is one more kernel to compile.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,while-loop-invariant-code-motion",
 }
 
 # Optimisers are hundreds of small kernels, whose time goes into compiling.
@@ -77,6 +79,14 @@ def default_device() -> Any:
 def on_cpu() -> bool:
     device = default_device()
     return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
+
+
+def on_the_host() -> contextlib.AbstractContextManager:
+    """Make a CPU the default device, for work too small and sequential for a GPU."""
+    if not on_cpu():
+        with contextlib.suppress(RuntimeError):  # The user may have turned the CPU off.
+            return jax.default_device(jax.local_devices(backend="cpu")[0])
+    return contextlib.nullcontext()
 
 
 def in_this_context(function: Callable) -> Callable:

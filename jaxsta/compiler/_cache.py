@@ -9,16 +9,18 @@ import collections
 import contextlib
 import functools
 import gc
+import hashlib
 import inspect
 import threading
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import PyTree
 
 from .._arguments import outside_mesh, unplaced
-from ._backend import Backend, is_traced, on_cpu, options_for
+from ._backend import Backend, is_traced, on_cpu, on_the_host, options_for
 from ._function import Function, is_function, occasion
 
 # Several times what all the verbs together need for one system.
@@ -29,9 +31,12 @@ _MOST_MAPPINGS = 13_000
 _HIGHEST_CEILING = 50_000
 # One verb's programs. They stay even if others' mappings exceed the budget.
 _FEWEST_PROGRAMS = 24
+# Enough to compare a handful of protocols by turns.
+_MOST_RESULTS = 8
 
 # Traces for use inside other programs are kept apart, so as not to crowd out compiled code.
 _CACHES = {traced: collections.OrderedDict() for traced in (False, True)}
+_RESULTS: collections.OrderedDict = collections.OrderedDict()
 _LOCK = threading.RLock()
 _ceiling = _MOST_MAPPINGS
 
@@ -120,6 +125,7 @@ def compiled(*static_names: str, favour: str = "run") -> Callable[[Callable], Ca
     """Like `jax.jit`. It supplies a function's keyword `backend`, unless the caller does.
 
     `static_names` are keywords. `favour` is the time that matters: "run", "compile" or "both".
+    Untraced, only the first runs on a GPU; the others are small, sequential programs.
     """
 
     def decorate(function: Callable) -> Callable:
@@ -128,15 +134,18 @@ def compiled(*static_names: str, favour: str = "run") -> Callable[[Callable], Ca
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
             static = {name: kwargs.pop(name) for name in static_names if name in kwargs}
-            if wants_backend:
-                usual = Backend(on_cpu(), favour == "run", favour == "run")
-                static["backend"] = kwargs.pop("backend", usual)
+            backend = kwargs.pop("backend", None)
             leaves, structure = jax.tree.flatten(tree := (args, kwargs))
             with contextlib.ExitStack() as stack:
                 stack.enter_context(occasion(None))
                 if not (traced := is_traced(leaves)):
                     stack.enter_context(outside_mesh())
                     leaves = [unplaced(x) for x in leaves]
+                    if favour != "run":
+                        stack.enter_context(on_the_host())
+                if wants_backend:
+                    usual = Backend(on_cpu(), favour == "run", favour == "run")
+                    static["backend"] = backend or usual
                 # Options would raise under an outer transformation.
                 options = {} if traced else options_for(favour)
                 key = (
@@ -156,20 +165,41 @@ def compiled(*static_names: str, favour: str = "run") -> Callable[[Callable], Ca
 
 
 def inspected(function: Callable) -> Callable:
-    """For a function that traces its arguments to learn a fact, which is then remembered."""
+    """For a function that traces its arguments to learn a fact, which is then remembered.
+
+    Its keywords are static.
+    """
 
     @functools.wraps(function)
-    def call(*args: Any) -> Any:
+    def call(*args: Any, **static: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
 
         def learn() -> Any:
             found = []
-            jax.eval_shape(lambda args: found.append(function(*args)), args)
+            jax.eval_shape(lambda args: found.append(function(*args, **static)), args)
             return found[0]
 
-        return _cached((function, *_kinds(leaves), structure), True, learn)
+        key = function, *static.items(), *_kinds(leaves), structure
+        return _cached(key, True, learn)
 
     return call
+
+
+def remembered(key: PyTree, make: Callable[[], Any]) -> Any:
+    """`make()`, or what it gave lately for a `key` of the same structure and values."""
+    leaves, structure = jax.tree.flatten(key)
+    digest = hashlib.sha256()
+    for x in map(np.asarray, leaves):
+        digest.update(repr((x.dtype.str, x.shape)).encode() + x.tobytes())
+    key = digest.digest(), structure
+    with _LOCK:
+        made = _RESULTS.pop(key, None)
+    made = make() if made is None else made
+    with _LOCK:
+        _RESULTS[key] = made
+        if len(_RESULTS) > _MOST_RESULTS:
+            _RESULTS.popitem(last=False)
+    return made
 
 
 # For code that runs in a moment, and so should compile in one.

@@ -5,7 +5,7 @@ of them, because IEEE arithmetic forbids `0 * x = 0`; this graph drops them.
 """
 
 import operator
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Container, Hashable, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -45,6 +45,9 @@ class _Operation(NamedTuple):
 
     def sources(self) -> list[int]:
         return [x.position for x in self.operands if isinstance(x, Node)]
+
+
+_GIVEN = _Operation(lambda: None, (), "", 0)
 
 
 def _contents(x: np.ndarray) -> tuple:
@@ -138,17 +141,22 @@ class Graph:
             return self.apply(lax.div, *self._quotients[x])
         return x
 
-    def needed(self, outputs: Sequence[Entry]) -> dict[int, _Operation]:
-        """The operations that `outputs` depend on, in order, by position."""
+    def needed(
+        self, outputs: Sequence[Entry], given: Container[int] = ()
+    ) -> dict[int, _Operation]:
+        """The operations from the `given` positions to `outputs`, in order, by position."""
         live = {x.position for x in outputs if isinstance(x, Node)}
+        operation = lambda i: _GIVEN if i in given else self._operations[i]
         for position in reversed(range(len(self._operations))):
             if position in live:
-                live.update(self._operations[position].sources())
-        return {position: self._operations[position] for position in sorted(live)}
+                live.update(operation(position).sources())
+        return {position: operation(position) for position in sorted(live)}
 
-    def _worth_storing(self, outputs: Sequence[Entry]) -> set[int]:
+    def _worth_storing(
+        self, outputs: Sequence[Entry], given: Container[int]
+    ) -> set[int]:
         """The shared values that XLA would otherwise recompute in several kernels."""
-        operations = self.needed(outputs)
+        operations = self.needed(outputs, given)
         ends = {x.position for x in outputs if isinstance(x, Node)}
         users: dict[int, set[int]] = {position: set() for position in operations}
         for position, operation in operations.items():
@@ -173,10 +181,12 @@ class Graph:
             kernels[position] = {position} if position in stored else readers
         return stored
 
-    def evaluate(self, outputs: Sequence[Entry], kernels: Kernels) -> list[Any]:
+    def evaluate(
+        self, outputs: Sequence[Entry], kernels: Kernels, given: dict[int, Any]
+    ) -> list[Any]:
         """Run the needed operations with JAX, and mark where kernels should end."""
-        values: dict[Node, Any] = {}
-        fenced = self._worth_storing(outputs) if kernels == "many" else set()
+        values = {Node(position): x for position, x in given.items()}
+        fenced = self._worth_storing(outputs, given) if kernels == "many" else set()
 
         def read(entry: Entry) -> Any:
             if not isinstance(entry, Node):
@@ -186,7 +196,7 @@ class Graph:
             return values[entry]
 
         def run(wanted: Sequence[Entry]) -> None:
-            for position, operation in self.needed(wanted).items():
+            for position, operation in self.needed(wanted, given).items():
                 if Node(position) not in values:
                     value = operation.function(*map(read, operation.operands))
                     values[Node(position)] = (
@@ -194,7 +204,8 @@ class Graph:
                     )
 
         if kernels == "two":
-            costly = [Node(p) for p, x in self.needed(outputs).items() if x.cost > 1]
+            needed = self.needed(outputs, given)
+            costly = [Node(p) for p, x in needed.items() if x.cost > 1]
             run(costly)
             values.update(zip(costly, store([values[x] for x in costly])))
         run(outputs)

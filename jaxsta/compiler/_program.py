@@ -16,8 +16,8 @@ from jaxtyping import PyTree
 
 from .._arguments import float_type
 from ._backend import Backend
-from ._cache import compiled
-from ._expression import Kernels
+from ._cache import compiled, inspected
+from ._expression import Kernels, Node
 from ._interpreter import Interpreter
 from ._kernels import fence, store
 from ._kinks import GAPS
@@ -27,6 +27,8 @@ from ._scalars import join, split
 MAX_SIZE = 4096
 # In multiplications. Only optimised code shares work between the outputs of one kernel.
 _TOO_COSTLY_TO_REPEAT = 250
+# Less work than this costs more to store than to do again.
+_CHEAP_TO_REPEAT = 18
 
 
 class Program:
@@ -59,11 +61,25 @@ class Program:
         self._graph, self._shapes = interpreter.graph, shapes
         self._operations = self._graph.needed(self._outputs)
 
-    def run(self, kernels: Kernels = None) -> PyTree:
-        values = self._graph.evaluate(self._outputs, kernels)
+    def run(self, *args: PyTree, kernels: Kernels = None) -> PyTree:
+        """The result for `args`; by default, for those that the program was made from."""
+        given = dict(zip(*map(jax.tree.leaves, (self._arguments, args))))
+        values = self._graph.evaluate(self._outputs, kernels, given)
+        if self._shapes is None:
+            return values
         shapes, structure = jax.tree.flatten(self._shapes)
         typed = [jnp.asarray(x, like.dtype) for x, like in zip(values, shapes)]
         return jax.tree.unflatten(structure, typed)
+
+    def _variant(
+        self, outputs: list, shapes: PyTree, *arguments: list[int]
+    ) -> "Program":
+        """The same code with other outputs, and with these positions as further arguments."""
+        result = copy.copy(self)
+        result._outputs, result._shapes = outputs, shapes
+        result._arguments = (*self._arguments, *arguments)
+        result._operations = self._graph.needed(outputs, set().union(*arguments))
+        return result
 
     def cost(self) -> int:
         """Roughly how many multiplications one call is worth."""
@@ -96,28 +112,65 @@ class Program:
                 )
             elif operation is not None and operation.name:
                 unwatched = True
-        result = copy.copy(self)
-        result._outputs = list(dict.fromkeys(gaps))
-        result._shapes = [jax.ShapeDtypeStruct((), float_type())] * len(result._outputs)
-        result._operations = self._graph.needed(result._outputs)
-        return result, unwatched
+        gaps = list(dict.fromkeys(gaps))
+        shapes = [jax.ShapeDtypeStruct((), float_type())] * len(gaps)
+        return self._variant(gaps, shapes), unwatched
+
+    def cut(self, early: tuple[int, ...]) -> tuple["Program", "Program"]:
+        """The part that the `early` arguments and the first one decide, and the rest.
+
+        That part gives a list, which the rest takes as one more argument.
+        """
+        others = tuple(set(range(1, len(self._arguments))) - set(early))
+        late = self._downstream(others)
+        read = {x.position for x in self._outputs if isinstance(x, Node)}
+        for position in late & self._operations.keys():
+            read.update(self._operations[position].sources())
+        border = sorted(read & self._downstream(early) - late)
+        return (
+            self._variant(list(map(Node, border)), None),
+            self._variant(self._outputs, self._shapes, border),
+        )
 
     def __len__(self) -> int:
         return len(self._outputs)
 
 
-@compiled("function", "max_size")
-def in_kernels(
-    *args: Any, function: Callable, backend: Backend, max_size: int = MAX_SIZE
-) -> Any:
-    """`function(*args)` as scalar code. The cache lets a step's stages share its trace."""
-    fast_trig = backend.fast_trig and backend.cpu
-    build = lambda args: Program(
-        function, *args, max_size=max_size, fast_trig=fast_trig
-    )
+@inspected
+def _program(*args: Any, function: Callable, **options: Any) -> Program:
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), args)
+    return Program(function, *shapes, **options)
+
+
+def _run(program: Program, args: tuple, backend: Backend) -> Any:
     if not backend.cpu:
-        return build(args).run()
-    program = build(store(args, cotangents=True))
+        return program.run(*args)
     if backend.optimised or program.cost() <= _TOO_COSTLY_TO_REPEAT:
-        return store(program.run("two"))
-    return jax.tree.map(fence, build(jax.tree.map(fence, args)).run("many"))
+        return store(program.run(*store(args, cotangents=True), kernels="two"))
+    return jax.tree.map(fence, program.run(*jax.tree.map(fence, args), kernels="many"))
+
+
+@compiled("function", "max_size", "early")
+def in_kernels(
+    *args: Any,
+    function: Callable,
+    backend: Backend,
+    max_size: int = MAX_SIZE,
+    early: tuple[int, ...] = (),
+    prepared: list | None = None,
+) -> Any:
+    """`function(*args)` as scalar code. The cache lets a step's stages share its trace.
+
+    With `early`, it takes two calls. The first gives what those arguments decide, and reads
+    only the shapes of the later ones. Given that as `prepared`, the second does the rest.
+    """
+    fast_trig = backend.fast_trig and backend.cpu
+    program = _program(*args, function=function, max_size=max_size, fast_trig=fast_trig)
+    if not early:
+        return _run(program, args, backend)
+    first, rest = program.cut(early)
+    if prepared is None:
+        return _run(first, args, backend)
+    if rest.cost() <= _CHEAP_TO_REPEAT:
+        return rest.run(*args, prepared)
+    return _run(rest, (*args, prepared), backend)

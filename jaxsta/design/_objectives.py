@@ -18,11 +18,11 @@ from ..mechanics._transfer import Transfer
 from ..protocols._base import AbstractProtocol
 from ..protocols._kept import unwrapped
 from ..simulation._calibration import MAX_STEPS
-from ..simulation._chunks import over_members
-from ..simulation._engine import Engine
+from ..simulation._chunks import across
 from ..simulation._errors import final_errors
 from ..simulation._members import MEMBER_AXIS, Holds, Members
-from ..simulation._mesh import segments, subdivide
+from ..simulation._mesh import Mesh, segments, subdivide
+from ..simulation._plan import Plan
 from ..simulation._result import SweepResult
 from ..simulation._rollout import rollout
 from ..simulation._tolerance import Tolerance
@@ -114,10 +114,13 @@ def final_states(
 ) -> Float[Array, "members 2 coordinates"]:
     """A quick solve for an optimiser's inner loop: RK4, with no error estimate."""
     mesh = subdivide(segments(protocol, holds), steps)
-    run = lambda member, _, protocol, mesh: (
-        rollout(protocol, member, mesh, "rk4", backend).final
-    )
-    return over_members(run, devices)(members, None, protocol, mesh)
+
+    def run(own: tuple, common: Members, protocol: Any, mesh: Mesh) -> Array:
+        member = common._replace(number=own[0], rows=own[1])
+        return rollout(protocol, member, mesh, "rk4", backend).final
+
+    together = across(jax.vmap(run, (0, None, None, None)), devices)
+    return together(members[:2], members.common(), protocol, mesh)
 
 
 def scored(
@@ -133,9 +136,9 @@ def scored(
     )
 
 
-def quick_steps(engine: Engine) -> int:
+def quick_steps(plan: Plan) -> int:
     """RK4 steps for about 1e-4 in the final state, from the count that a sweep needs."""
-    steps = engine.steps * {"dopri8": 4, "tsit5": 1, "rk4": 0.5}[engine.method]
+    steps = plan.steps * {"dopri8": 4, "tsit5": 1}.get(plan.methods[0], 0.5)
     return _round_up(steps)
 
 

@@ -1,7 +1,7 @@
 """Solve one member, and judge whether its final state meets the tolerance.
 
-Every member is solved on two meshes. The finer gives the result, and their difference
-the error estimate, so the estimate includes all that the dynamics amplify.
+Every member is solved twice: on two meshes, or by two methods. The better solve gives the
+result, and their difference the error estimate, which so includes all that the dynamics amplify.
 """
 
 import functools
@@ -9,24 +9,34 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._arguments import has_tracer
 from ..compiler._backend import Backend
 from ..compiler._program import in_kernels
 from ..compiler._scalars import join
 from ..mechanics._equations import has_positive_mass
 from ..mechanics._system import System
+from ..mechanics._transfer import Transfer
 from ..protocols._base import AbstractProtocol
-from ._errors import final_errors
+from ._errors import errors_at
 from ._members import Members
-from ._mesh import Mesh
-from ._rollout import Adaptive, Run, rollout
+from ._mesh import Mesh, subdivide
+from ._rollout import Adaptive, Run, follow
+from ._timetable import Timetable, padded, timetable
 from ._tolerance import Tolerance, beyond_rounding
 
+ADAPTIVE, LOW_PAIR, HIGH_PAIR = ("adaptive",), ("rk3", "rk4"), ("rk4", "tsit5")
 REFINEMENT = 1.5
 # The finer mesh's error is taken to fall at these orders, well below the methods' own.
 _ASSUMED_ORDER = {"rk4": 3.0, "tsit5": 3.5, "dopri8": 4.5}
+# On one mesh, RK4 is not even taken to be better than RK3.
+_GAIN_OF_RK4 = 0.5
+# Tsit5 is better than RK4 by about 30 over the radians of the quickest motion in a step. A
+# twelfth of that is assumed, up to 40 times, where luck fools it as seldom as two meshes.
+_GAIN_OF_TSIT5, _FEWEST_RADIANS = 2.5, 1 / 16
 # Each adaptive solve is this much tighter than the last, so their difference is its error.
 _TIGHTENING, _ADAPTIVE_TRIES = 0.02, 4
 # Its steps are no longer than the move over 61, 103, ...: short and unlike each other, so
@@ -49,6 +59,30 @@ class Outcome(NamedTuple):
     kinked: Bool[Array, "*members"]
     record: Array | None
 
+    @property
+    def doubtful(self) -> Bool[Array, "*members"]:
+        """Whether the member must be solved again."""
+        return self.positive_mass & ((self.excess > 1) | self.kinked | ~self.ok)
+
+    @staticmethod
+    def blank(size: int, transfer: Transfer, outputs: int) -> "Outcome":
+        state, number = jnp.zeros((size, 2, transfer.num_coordinates)), jnp.zeros(size)
+        flags, record = [number > 0] * 3, _blank_record(transfer, outputs, size)
+        return Outcome._make([state, *[number] * 3, state, number, *flags, record])
+
+
+class Trial(NamedTuple):
+    """The steps of a member's solves: in one padded table, or in a table for each."""
+
+    tables: list[Timetable]
+    # By how much the difference of two solutions exceeds the better one's error.
+    gain: Float[Array, ""]
+
+
+def _blank_record(transfer: Transfer, outputs: int, *leading: int) -> Array | None:
+    columns = 2 * transfer.num_coordinates + transfer.num_inputs
+    return jnp.zeros((*leading, outputs + 1, columns)) if outputs else None
+
 
 def _worst(error: Array, allowed: Array) -> Array:
     ratio = error / allowed
@@ -57,118 +91,124 @@ def _worst(error: Array, allowed: Array) -> Array:
 
 
 def _verdict(
-    plant: System,
-    tolerance: Tolerance,
-    offset: Array,
-    first: tuple,
-    final: Array,
-    error: Array,
-    excusable: Array,
+    finals: list[Array], gain: Array, excusable: Array, first: tuple, problem: tuple
 ) -> tuple:
     """All as real numbers, which one kernel can store."""
+    (other, final), (plant, _, _, tolerance, offset) = finals, problem
+    error = jnp.abs(other - final) / gain
     aim, most = tolerance.allowed(offset, final - jnp.stack(first), excusable)
     # Between the ends, a mass matrix can turn indefinite only through a singularity.
     positive = has_positive_mass(plant, *first)
     ok = (_worst(error, most) <= 1) & positive & has_positive_mass(plant, *final)
-    return aim, _worst(error, aim), ok.astype(aim.dtype), positive.astype(aim.dtype)
+    judged = aim, _worst(error, aim), ok.astype(aim.dtype), positive.astype(aim.dtype)
+    return *errors_at(final, *problem), *lax.stop_gradient(judged)
 
 
 def _outcome(
-    protocol: AbstractProtocol,
+    transfer: Transfer,
     member: Members,
     tolerance: Tolerance,
-    run: Run,
-    error: Array,
+    runs: tuple[Run, Run],
+    gain: Array | None,
     backend: Backend,
-    adaptive: bool = False,
 ) -> Outcome:
-    transfer = protocol.transfer
+    """Judge the second run by the first. Adaptive runs have no `gain`."""
     plant, first = member.plant(transfer.system), member.initial_state(transfer.start)
     offset = member.given_offset(transfer.num_coordinates)
-    facts = (
-        plant,
-        tolerance,
-        offset,
-        backend.store(first),
-        run.final,
-        error,
-        beyond_rounding(adaptive),
+    *judged, ok, positive = join(
+        in_kernels(
+            [run.final for run in runs],
+            1.0 if gain is None else gain,
+            beyond_rounding(gain is None),
+            backend.store(first),
+            (plant, transfer.start, transfer.target, tolerance, offset),
+            function=_verdict,
+            backend=backend.exact(),
+        )
     )
-    verdict = in_kernels(*lax.stop_gradient(facts), function=_verdict, backend=backend)
-    aim, excess, ok, positive = join(verdict)
-    errors = final_errors(transfer, member, tolerance, run.final)
-    return Outcome._make(
-        [run.final, *errors, aim, excess, ok > 0, positive > 0, run.kinked, run.record]
-    )
+    (_, run), kinked = runs, runs[0].kinked | runs[1].kinked
+    return Outcome._make([run.final, *judged, ok > 0, positive > 0, kinked, run.record])
 
 
-def _gain(coarse_times: Array, fine_times: Array, method: str) -> Array:
-    """By how much the difference of two solutions exceeds the finer one's error."""
-    ratio = jnp.diff(coarse_times).max() / jnp.diff(fine_times).max()
-    return jnp.clip(jnp.nan_to_num(ratio), REFINEMENT, 2) ** _ASSUMED_ORDER[method] - 1
+def trial(
+    mesh: Mesh,
+    rate: Array,
+    steps: int,
+    factor: float,
+    methods: tuple[str, ...],
+    known_length: bool,
+) -> Trial:
+    """For `methods`, with `factor` times the steps that `steps` asks for on this mesh."""
+    xp: Any = jnp if has_tracer(mesh) else np
+    longest = lambda mesh: xp.diff(mesh.times).max()
+    meshes = [mesh if methods == ADAPTIVE else subdivide(mesh, steps, factor)]
+    if methods in (ADAPTIVE, LOW_PAIR):
+        gain = _GAIN_OF_RK4
+    elif methods == HIGH_PAIR:
+        gain = _GAIN_OF_TSIT5 / max(float(rate) * longest(meshes[0]), _FEWEST_RADIANS)
+    else:
+        meshes.append(subdivide(mesh, steps, factor * REFINEMENT))
+        ratio = xp.nan_to_num(longest(meshes[0]) / longest(meshes[1]))
+        gain = xp.clip(ratio, REFINEMENT, 2) ** _ASSUMED_ORDER[methods[0]] - 1
+    tables = list(map(timetable, meshes)) if known_length else [padded(*meshes)]
+    return Trial(tables, xp.asarray(gain, mesh.times.dtype))
 
 
-def solve_on_meshes(
-    protocol: AbstractProtocol,
+def solve_twice(
     member: Members,
-    meshes: Mesh | list[Mesh],
+    protocol: AbstractProtocol,
+    trial: Trial,
     tolerance: Tolerance,
-    method: str,
+    methods: tuple[str, ...],
     backend: Backend,
     outputs: int,
 ) -> Outcome:
-    """Solve on a coarse and a fine mesh.
-
-    Stacked, they share one copy of the stepping code. As a list, only the finer is
-    differentiated.
-    """
-    run = functools.partial(rollout, method=method, backend=backend, outputs=outputs)
-    if isinstance(meshes, Mesh):
-        runs, times = (
-            lax.map(lambda mesh: run(protocol, member, mesh), meshes),
-            meshes.times,
-        )
-        coarse, fine = (jax.tree.map(lambda x, i=i: x[i], runs) for i in (0, 1))
-    else:
-        coarse = run(*lax.stop_gradient((protocol, member, meshes[0])))
-        fine, times = run(protocol, member, meshes[1]), [x.times for x in meshes]
-    error = jnp.abs(coarse.final - fine.final) / _gain(times[0], times[1], method)
-    fine = fine._replace(kinked=coarse.kinked | fine.kinked)
-    return _outcome(protocol, member, tolerance, fine, error, backend)
+    """Solve by one method on two meshes, or by two methods on one."""
+    run = functools.partial(follow, methods=methods, backend=backend, outputs=outputs)
+    table = trial.tables[-1]
+    if len(methods) == 2:
+        rough, fine = run(protocol, member, table, table.only_span())
+    elif table.spans is None:  # Only the finer is differentiated.
+        (rough,) = run(*lax.stop_gradient((protocol, member, trial.tables[0])), None)
+        (fine,) = run(protocol, member, table, None)
+    else:  # They share one copy of the stepping code.
+        (both,) = lax.map(lambda span: run(protocol, member, table, span), table.spans)
+        rough, fine = (jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1))
+    runs = rough, fine
+    return _outcome(protocol.transfer, member, tolerance, runs, trial.gain, backend)
 
 
 def solve_adaptively(
-    protocol: AbstractProtocol,
     member: Members,
-    mesh: Mesh,
+    protocol: AbstractProtocol,
+    trial: Trial,
     tolerance: Tolerance,
     aim: Float[Array, "2 coordinates"],
     backend: Backend,
     outputs: int,
 ) -> Outcome:
     """Tighten an adaptive solve until two in a row agree to `aim`. An `aim` of NaN idles."""
-    transfer = protocol.transfer
+    transfer, (table,) = protocol.transfer, trial.tables
     first = jnp.stack(join(member.initial_state(transfer.start)))
     # A start that is NaN ends at once.
     rows: Any = {"velocity_error": jnp.where(jnp.isnan(aim[1]), jnp.nan, first[1])}
     started = member._replace(rows=member.rows | rows)
 
     def unsettled(carry: tuple) -> Array:
-        k, run, error = carry
+        k, last, run = carry
         going = (k < _ADAPTIVE_TRIES) & jnp.all(jnp.isfinite(run.final))
-        return going & (_worst(error, aim) > 0.5)
+        return going & ((k < 2) | (_worst(jnp.abs(last - run.final), aim) > 0.5))
 
     def tighten(carry: tuple) -> tuple:
-        k, last, _ = carry
+        k, _, last = carry
         longest = protocol.duration / (_FEWEST_STEPS + _MORE_STEPS * k)
         method = Adaptive(aim * _TIGHTENING ** (k + 1.0), longest)
-        run = rollout(protocol, started, mesh, method, backend, outputs)
-        return k + 1, run, jnp.where(k > 0, jnp.abs(last.final - run.final), jnp.inf)
+        span = table.only_span()
+        (run,) = follow(protocol, started, table, span, (method,), backend, outputs)
+        return k + 1, last.final, run
 
-    columns = 2 * transfer.num_coordinates + transfer.num_inputs
-    record = jnp.zeros((outputs + 1, columns)) if outputs else None
-    blank = Run(jnp.zeros_like(first), jnp.array(False), record)
-    _, run, error = lax.while_loop(
-        unsettled, tighten, (0, blank, jnp.full_like(first, jnp.inf))
-    )
-    return _outcome(protocol, member, tolerance, run, error, backend.exact(), True)
+    nowhere = jnp.zeros_like(first)
+    blank = Run(nowhere, jnp.array(False), _blank_record(transfer, outputs))
+    _, last, run = lax.while_loop(unsettled, tighten, (0, nowhere, blank))
+    runs = run._replace(final=last), run
+    return _outcome(transfer, member, tolerance, runs, None, backend)

@@ -6,20 +6,27 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ._accuracy import Outcome
+from ._accuracy import HIGH_PAIR, LOW_PAIR, Outcome
 from ._mesh import Mesh
 from ._solver import order_of
-from ._tolerance import Tolerance, out_of_reach
+from ._tolerance import Tolerance, default_share, out_of_reach
 from ._traits import Traits
 
 # Beyond this the system is stiff or singular, and the adaptive solver does better.
 MAX_STEPS = 20_000
 # Where nothing can be tried first. They meet the default tolerance on most moves.
 TRACED_STEPS = {"rk4": 250, "tsit5": 96}
+# From this many steps Tsit5 will do, and under a gradient it compiles in half the time.
+_ENOUGH_FOR_TSIT5 = 48
 # Steps cannot span segments, so with this many a high order is wasted.
 _MANY_SEGMENTS = 64
 # Beyond these costs of an acceleration, in multiplications, a method compiles too slowly.
 _MOST_COST = {"dopri8": 500, "tsit5": 1500}
+# RK3's error in the system's quickest motion may be this many times the tolerance, as most
+# moves hardly excite that motion.
+_HOPEFUL = 10.0
+# Two methods on one mesh round alike, so they serve only tolerances of this share or more.
+_CLEAR_OF_ROUNDING = 1e-10
 # The count to try first, and the least that can show an error at all.
 _FIRST, _FEWEST = 8, 3
 # The nominal run gets this share of the tolerance, which leaves room for the members.
@@ -41,11 +48,29 @@ _ROUNDING, _STALLED = 0.3, 16
 _STABLE_STEP = 4.0
 
 
-def choose_method(kind: Traits, mesh: Mesh, traced: bool) -> str:
+def _for_short_segments(mesh: Mesh, tolerance: Tolerance) -> tuple[str, ...]:
+    """Two methods on one mesh cost less than RK4 on two, if rounding is far away."""
+    scale = max(float(np.max(tolerance.nominal.range)), float(np.max(tolerance.widths)))
+    share = min(default_share(), float(tolerance.cap) / max(scale, 1.0))
+    share = float(tolerance.given) / (scale or math.inf) if tolerance.given else share
+    if share < _CLEAR_OF_ROUNDING or mesh.times.dtype != np.float64:
+        return ("rk4",)
+    radians = float(tolerance.nominal.rate) * np.diff(mesh.times)
+    return LOW_PAIR if np.sum(radians**4) / 24 <= _HOPEFUL * share else HIGH_PAIR
+
+
+def choose_methods(
+    kind: Traits, mesh: Mesh, tolerance: Tolerance, steps: int | None, traced: bool
+) -> tuple[str, ...]:
     """A high order for long segments, unless it would take too long to compile."""
-    if mesh.size >= _MANY_SEGMENTS or kind.cost > _MOST_COST["tsit5"]:
-        return "rk4"
-    return "tsit5" if traced or kind.cost > _MOST_COST["dopri8"] else "dopri8"
+    is_costly = kind.cost > _MOST_COST["dopri8"]
+    if mesh.size >= _MANY_SEGMENTS:
+        plain = not (traced or steps or mesh.outputs[-1] or kind.may_kink or is_costly)
+        return _for_short_segments(mesh, tolerance) if plain else ("rk4",)
+    if kind.cost > _MOST_COST["tsit5"]:
+        return ("rk4",)
+    has_many_steps = traced and (steps is None or steps >= _ENOUGH_FOR_TSIT5)
+    return ("tsit5" if has_many_steps or is_costly else "dopri8",)
 
 
 class Calibration:
@@ -101,14 +126,6 @@ class Calibration:
             (steps + 1 + steps // 8, 1)
             if self.mesh.size == 1
             else (steps, _FINER_EVERYWHERE)
-        )
-
-    def likely_solves(self) -> list[tuple[int, float]]:
-        """Arguments of `solve` that are worth running side by side, in advance."""
-        return (
-            [(self.first, 1), self._finer(self.first)]
-            if self.mesh.size < _MANY_SEGMENTS
-            else []
         )
 
     def _is_rounding(self, steps: int) -> bool:

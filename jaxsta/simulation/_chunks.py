@@ -1,101 +1,104 @@
-"""Solve a chunk of members in one program, on one device or on several."""
+"""Solve a chunk of members in one program, a tile at a time, on one device or on several."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.sharding import PartitionSpec
+from jax import lax
+from jaxtyping import Array, Int, PyTree
 
-from .._arguments import float_type
-from ..compiler._backend import Backend, default_device
+from ..compiler._backend import Backend
 from ..compiler._cache import compiled
 from ..protocols._base import AbstractProtocol
-from ._accuracy import Outcome, solve_adaptively, solve_on_meshes
-from ._members import MEMBER_AXIS, Members
+from ._accuracy import ADAPTIVE, Outcome, Trial, solve_adaptively, solve_twice
+from ._members import TILE_AXIS, Members
+from ._timetable import filled
 from ._tolerance import Tolerance
 
-# The stages of this many members fit in a core's cache. At a power of two their arrays
-# would all compete for the same cache lines, and a sweep would take half as long again.
-CPU_CHUNK = 2080
-ADAPTIVE_CPU_CHUNK = 128  # An adaptive batch waits for its slowest member.
 
-
-def over_members(function: Callable, devices: tuple) -> Callable:
-    """`function(member, own, *shared)` for a batch of members, shared out among devices."""
-
-    def batched(members: Members, own: Any, *shared: Any) -> Any:
-        return jax.vmap(lambda *x: function(*x, *shared), (MEMBER_AXIS, 0))(
-            members, own
-        )
-
+def across(function: Callable, devices: tuple) -> Callable:
+    """`function(own, *shared)`, with the rows of `own` and of the result shared out."""
     if len(devices) <= 1:
-        return batched
-    apart, whole = PartitionSpec("members"), PartitionSpec()
-    specs = jax.tree.map(
-        lambda axis: whole if axis is None else apart,
-        MEMBER_AXIS,
-        is_leaf=lambda x: x is None,
-    )
-    return lambda members, own, *shared: jax.shard_map(
-        batched,
+        return function
+    return lambda own, *shared: jax.shard_map(
+        function,
         mesh=jax.sharding.Mesh(np.array(devices), ("members",)),
-        in_specs=(specs, apart, *[whole] * len(shared)),
-        out_specs=apart,
+        in_specs=(jax.P("members"), *[jax.P()] * len(shared)),
+        out_specs=jax.P("members"),
         check_vma=False,  # diffrax's loops fail this check.
-    )(members, own, *shared)
+    )(own, *shared)
 
 
-@compiled("method", "outputs", "devices")
+def _every_tile(solve: Callable, own: PyTree, size: int, tile: int) -> Outcome:
+    """Equal tiles, padded, so that the stepping code is compiled once."""
+    tiles = math.ceil(size / tile)
+    length = math.ceil(size / tiles) | (tile & 1)
+
+    def cut(x: Array) -> Array:
+        padding = [(0, tiles * length - size)] + [(0, 0)] * (x.ndim - 1)
+        return jnp.pad(x, padding, "edge").reshape(tiles, length, *x.shape[1:])
+
+    result = lax.map(solve, jax.tree.map(cut, own))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], result)
+
+
+def _tiles_in_use(
+    solve: Callable, own: PyTree, count: Array, tile: int, blank: Outcome
+) -> Outcome:
+    """Only as many tiles as hold `count` members, so that one program serves any number."""
+
+    def next_tile(i: Array, whole: Outcome) -> Outcome:
+        part = solve(
+            jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, i * tile, tile), own)
+        )
+        write = lambda x, rows: lax.dynamic_update_slice_in_dim(x, rows, i * tile, 0)
+        return jax.tree.map(write, whole, part)
+
+    return lax.fori_loop(0, (count + tile - 1) // tile, next_tile, blank)
+
+
+@compiled("methods", "outputs", "tile", "devices")
 def solve_chunk(
     members: Members,
     aims: Any,
+    counts: Int[Array, " devices"] | None,
     protocol: AbstractProtocol,
-    meshes: Any,
+    trial: Trial,
     tolerance: Tolerance,
     *,
-    method: str,
+    methods: tuple[str, ...],
     outputs: int,
+    tile: int,
     devices: tuple,
     backend: Backend,
 ) -> Outcome:
-    """Solve on two meshes, or with the method "adaptive" on one, to each member's `aims`."""
+    """Solve each device's first `counts` members, or all. Adaptive solves meet `aims`."""
 
-    def solve(
-        member: Members, aim: Any, protocol: Any, meshes: Any, tolerance: Any
-    ) -> Outcome:
-        problem = protocol, member, meshes, tolerance
-        if method == "adaptive":
-            return solve_adaptively(*problem, aim, backend, outputs)
-        return solve_on_meshes(*problem, method, backend, outputs)
+    def on_a_device(
+        own: tuple, common: Members, protocol: Any, trial: Trial, tolerance: Any
+    ):
+        fixed = () if methods == ADAPTIVE else methods
+        tables = [filled(protocol, x, fixed, backend) for x in trial.tables]
+        problem = protocol, trial._replace(tables=tables), tolerance
 
-    return over_members(solve, devices)(members, aims, protocol, meshes, tolerance)
+        @functools.partial(jax.vmap, axis_name=TILE_AXIS)
+        def solve(own: tuple) -> Outcome:
+            member = common._replace(number=own[0], rows=own[1])
+            if fixed:
+                return solve_twice(member, *problem, fixed, backend, outputs)
+            return solve_adaptively(member, *problem, own[2], backend, outputs)
 
+        (*own, count), size = own, len(own[0])
+        if size == tile or (count is None and size < tile):
+            return solve(own)
+        if count is None:
+            return _every_tile(solve, own, size, tile)
+        blank = Outcome.blank(size, protocol.transfer, outputs)
+        return _tiles_in_use(solve, own, count[0], tile, blank)
 
-def local_devices() -> tuple:
-    """The devices to use: all of this host's, unless the user has picked a default."""
-    chosen = default_device()
-    if chosen is None or isinstance(chosen, str):
-        return tuple(jax.local_devices(backend=chosen))
-    return (chosen,)
-
-
-def bytes_per_member(protocol: AbstractProtocol, members: Members) -> int:
-    rows = sum(x.size // len(x) * x.dtype.itemsize for x in members.rows.values())
-    # Stages, stored intermediates and the mass matrix, generously.
-    n = protocol.transfer.num_coordinates
-    return rows + float_type().itemsize * (100 + 60 * n + 10 * n**2)
-
-
-def default_chunk(
-    protocol: AbstractProtocol, members: Members, size: int, device: Any
-) -> int:
-    """Members for each call on one device."""
-    if device.platform == "cpu":
-        return CPU_CHUNK
-    memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
-    fitting = memory // 4 // bytes_per_member(protocol, members)
-    # Powers of two, so that similar ensembles share compiled code.
-    return min(
-        1 << max(fitting.bit_length() - 1, 0), 1 << (size - 1).bit_length(), 2**20
-    )
+    own, common = (*members[:2], aims, counts), members.common()
+    return across(on_a_device, devices)(own, common, protocol, trial, tolerance)

@@ -1,40 +1,29 @@
 """The one way to solve members. Untraced, it also chooses steps and hands out chunks."""
 
+import contextlib
 import math
 import threading
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._arguments import check_memory, on_device
-from ..compiler._backend import Backend, count_cores, in_this_context, is_traced, on_cpu
+from ..compiler._backend import Backend, is_traced, on_cpu, on_the_host
+from ..compiler._cache import remembered
 from ..protocols._base import AbstractProtocol
 from ..protocols._kept import kept
-from ._accuracy import REFINEMENT, Outcome
-from ._calibration import (
-    BEYOND_LUCK,
-    MAX_STEPS,
-    TRACED_STEPS,
-    Calibration,
-    choose_method,
-)
-from ._chunks import (
-    ADAPTIVE_CPU_CHUNK,
-    CPU_CHUNK,
-    bytes_per_member,
-    default_chunk,
-    local_devices,
-    solve_chunk,
-)
+from . import _dispatch
+from ._accuracy import ADAPTIVE, Outcome
+from ._calibration import BEYOND_LUCK, MAX_STEPS
+from ._chunks import solve_chunk
+from ._dispatch import Layout, local_devices
 from ._members import Holds, Members
-from ._mesh import padded, segments, stack_padded, subdivide
-from ._tolerance import as_tolerance
-from ._traits import traits
+from ._mesh import segments
+from ._plan import Plan
+from ._tolerance import as_tolerance, requested
 
 # A member that misses the tolerance gets these many times the steps, one after another.
 _FINER = (2, 4, 8)
@@ -42,13 +31,28 @@ _FINER = (2, 4, 8)
 _ORDER_TEST = 4
 # With this many steps, that test looks for a brief kink as densely as the adaptive solver.
 _DENSE_STEPS = 32
+# About as many steps as an adaptive solve is worth.
+_ADAPTIVE_STEPS = 1000
+# A CPU solves this many members again sooner than a GPU compiles for their step count.
+_FEW_MEMBERS = 2**14
+
+
+class Pass(NamedTuple):
+    """One way to solve some members: with `factor` times the `steps`, or to their `aims`."""
+
+    members: Members
+    numbers: range | np.ndarray
+    methods: tuple[str, ...]
+    steps: int
+    factor: float = 1
+    aims: np.ndarray | None = None
+    is_extra: bool = False
 
 
 class Engine:
     """Solves any members of one ensemble under one protocol, each as if it were alone.
 
     Args:
-        size: about how many members will be solved at once.
         times: where to record each run.
         capped: whether the default tolerance has its upper bound in raw units.
         also: anything else that will be traced if the runs are.
@@ -59,11 +63,11 @@ class Engine:
         protocol: AbstractProtocol,
         members: Members,
         holds: Holds,
-        size: int,
         *,
         tol: Any = None,
         steps: int | None = None,
         chunk_size: int | None = None,
+        cpu_chunk: int = _dispatch.CPU_CHUNK,
         times: Any = (),
         capped: bool = True,
         backend: Backend | None = None,
@@ -71,120 +75,106 @@ class Engine:
     ):
         self.protocol, self.members = kept(protocol), members
         self.traced = is_traced(self.protocol, members, holds, tol, times, also)
-        self.mesh, self.outputs = segments(self.protocol, holds, times), len(times)
-        self.tolerance = as_tolerance(tol, self.protocol, members)
-        if not capped:
-            self.tolerance = self.tolerance._replace(cap=np.inf * self.tolerance.cap)
-        self.kind, self.backend = traits(self.protocol), backend or Backend(on_cpu())
-        self.method = choose_method(self.kind, self.mesh, self.traced)
-        self.devices = local_devices()[: 1 if self.traced or self.outputs else None]
-        self.chunk_size = (
-            min(chunk_size, size) if chunk_size else self._usual_chunk(size)
+        self.outputs, self._backend = len(times), backend
+        self.chunk_size, self._cpu_chunk = chunk_size, cpu_chunk
+
+        def make() -> Plan:
+            mesh = segments(self.protocol, holds, times)
+            tolerance = as_tolerance(tol, self.protocol, members)
+            if not capped:
+                tolerance = tolerance._replace(cap=np.inf * tolerance.cap)
+            nominal = None if self.traced else self._solve_nominal
+            return Plan(self.protocol, mesh, tolerance, steps, nominal)
+
+        problem = requested(tol, self.protocol, members), holds, times, steps, capped
+        self.plan: Plan = make() if self.traced else remembered(problem, make)
+
+    def _solve_nominal(self, plan: Plan, steps: int, factor: float) -> Outcome:
+        self.plan, nominal = (
+            plan,
+            self.members.unperturbed(self.protocol.transfer.system),
         )
-        check_memory(
-            f"`chunk_size` = {self.chunk_size:.3g}",
-            float(self.chunk_size) * bytes_per_member(protocol, members),
-            "Lower it, or leave it out.",
-        )
-        self._pairs: dict[tuple[int, float], Any] = {}
-        self.steps = steps or (
-            TRACED_STEPS[self.method] if self.traced else self._calibrated()
-        )
+        job = Pass(nominal, range(1), plan.methods, steps, factor, is_extra=True)
+        return jax.tree.map(lambda x: x[0], self._outcome(job, lambda count: None))
 
-    def _usual_chunk(self, size: int) -> int:
-        if self.traced:
-            return CPU_CHUNK if on_cpu() else size
-        return default_chunk(self.protocol, self.members, size, self.devices[0])
-
-    def _side_by_side(self, function: Callable, items: Sequence) -> None:
-        if len(items) == 1:
-            return function(items[0])
-        # One more thread than can compute, to prepare the next chunk meanwhile.
-        busy = max(1, count_cores() // len(self.devices)) if on_cpu() else 1
-        with ThreadPoolExecutor(busy + 1) as pool:
-            list(pool.map(in_this_context(function), items))
-
-    def _calibrated(self) -> int:
-        count = self.chunk_size * len(self.devices)
-        nominal = self.members.unperturbed(self.protocol.transfer.system, count)
-
-        def solve(steps: int, factor: float) -> Outcome:
-            result = self._run(nominal, None, self.method, self._meshes(steps, factor))
-            return jax.tree.map(lambda x: x[0], result)
-
-        calibration = Calibration(
-            solve, self.mesh, self.method, self.kind, self.tolerance
-        )
-        if on_cpu() and count_cores() > len(self.devices):
-            self._side_by_side(
-                lambda x: calibration.solve(*x), calibration.likely_solves()
+    def _layout(self, job: Pass) -> Layout:
+        devices, size = local_devices()[: 1 if self.outputs else None], len(job.numbers)
+        if not on_cpu():
+            n = self.protocol.transfer.num_coordinates
+            room = _dispatch.gpu_room(devices[0], job.members, n)
+            return _dispatch.gpu_layout(
+                devices, size, min(self.chunk_size or room, room)
             )
-        return calibration.steps()
+        tile, steps = _dispatch.CPU_TILE, job.factor * job.steps + self.plan.mesh.size
+        if job.methods == ADAPTIVE:
+            tile, steps = _dispatch.ADAPTIVE_CPU_TILE, steps + _ADAPTIVE_STEPS
+        most = min(self.chunk_size or self._cpu_chunk, self._cpu_chunk)
+        return _dispatch.cpu_layout(devices, job.members, size, most, tile, int(steps))
 
-    def _meshes(self, steps: int, factor: float = 1) -> Any:
-        if (steps, factor) not in self._pairs:
-            pair = [subdivide(self.mesh, steps, factor * x) for x in (1, REFINEMENT)]
-            self._pairs[steps, factor] = pair if self.traced else stack_padded(pair)
-        return self._pairs[steps, factor]
+    def _program(self, job: Pass, known_length: bool, **options: Any) -> Callable:
+        """The function from a chunk's members, aims and counts to its outcome."""
+        plan, backend = self.plan, self._backend or Backend(on_cpu())
+        trial = plan.trial(job.steps, job.factor, job.methods, known_length)
+        problem = self.protocol, trial, plan.tolerance
+        if job.methods == ADAPTIVE:
+            problem = lax.stop_gradient(problem) if self.traced else problem
+            backend = backend.exact()
+        options |= {"methods": job.methods, "outputs": self.outputs, "backend": backend}
+        return lambda *chunk: solve_chunk(*chunk, *problem, **options)
 
-    def _run(self, members: Members, aims: Any, method: str, meshes: Any) -> Outcome:
-        arguments = members, aims, self.protocol, meshes, self.tolerance
-        if self.traced and method == "adaptive":
-            arguments = lax.stop_gradient(arguments)
-        result = solve_chunk(
-            *arguments,
-            method=method,
-            outputs=self.outputs,
-            devices=self.devices if len(self.devices) > 1 else (),
-            backend=self.backend,
-        )
-        return result if self.traced else jax.tree.map(np.asarray, result)
+    def each_chunk(
+        self, job: Pass, read: Callable[[Layout, list, Outcome], Any]
+    ) -> Any:
+        """`read` of each chunk's layout, devices' parts and outcome, which is not waited for."""
+        is_small = self.outputs or (job.is_extra and len(job.numbers) <= _FEW_MEMBERS)
+        with on_the_host() if is_small else contextlib.nullcontext():
+            layout = self._layout(job)
+            devices = layout.devices if len(layout.devices) > 1 else ()
+            known_length = not (is_small or on_cpu())
+            solve = self._program(job, known_length, tile=layout.tile, devices=devices)
 
-    def _in_a_loop(self, numbers: Any, aims: Any, method: str, meshes: Any) -> Outcome:
-        """Equal chunks, padded, so that the stepping code is compiled once."""
-        size = len(numbers)
-        if (chunks := math.ceil(size / self.chunk_size)) == 1:
-            return self._run(self.members.take(numbers), aims, method, meshes)
-        rows = np.arange(size + -size % chunks).clip(max=size - 1).reshape(chunks, -1)
+            def own(part: range) -> tuple:
+                rows = slice(part.start, part.stop)
+                aims = None if job.aims is None else job.aims[rows]
+                return *job.members.take(job.numbers[rows])[:2], aims
 
-        def run(own: tuple) -> Outcome:
-            members = self.members._replace(number=own[0], rows=own[1])
-            return self._run(members, own[2], method, meshes)
+            def run(chunk: range) -> Any:
+                parts = layout.parts(chunk)
+                number, rows, aims = layout.packed(list(map(own, parts)))
+                members = job.members._replace(number=number, rows=rows)
+                counts = np.array(list(map(len, parts)), np.int32)
+                return read(layout, parts, solve(members, aims, counts))
 
-        chosen = self.members.take(numbers[rows])
-        result = lax.map(run, (*chosen[:2], None if aims is None else aims[rows]))
-        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], result)
+            return layout.run(run, len(job.numbers))
 
-    def _in_threads(
-        self, numbers: np.ndarray, aims: Any, method: str, meshes: Any, report: Callable
-    ) -> Outcome:
-        adaptive, chunk = method == "adaptive", self.chunk_size
-        chunk = min(chunk, ADAPTIVE_CPU_CHUNK) if adaptive and on_cpu() else chunk
-        chunk *= len(self.devices)
-
+    def _outcome(self, job: Pass, report: Callable) -> Outcome:
         whole, lock = [], threading.Lock()
 
-        def run(start: int) -> None:
-            count = min(chunk, len(numbers) - start)
-            rows = start + np.minimum(np.arange(chunk), count - 1)
-            own = self.members.take(numbers[rows]), None if aims is None else aims[rows]
-            result = self._run(*own, method, meshes)
+        def read(layout: Layout, parts: list[range], outcome: Outcome) -> None:
+            arrays, size = jax.tree.map(np.asarray, outcome), len(job.numbers)
             with lock:
-                empty = lambda x: np.empty((len(numbers), *x.shape[1:]), x.dtype)
-                whole[:] = whole or [x if x is None else empty(x) for x in result]
-            for into, part in zip(whole, result):
-                if part is not None:
-                    into[start : start + count] = part[:count]
-            report(count)
+                empty = lambda x: np.empty((size, *x.shape[1:]), x.dtype)
+                whole[:] = whole or [x if x is None else empty(x) for x in arrays]
+            for i, part in enumerate(parts):
+                for into, x in zip(jax.tree.leaves(whole), jax.tree.leaves(arrays)):
+                    into[part.start : part.stop] = x[i * layout.capacity :][: len(part)]
+                report(len(part))
 
-        self._side_by_side(run, range(0, len(numbers), chunk))
+        self.each_chunk(job, read)
         return Outcome(*whole)
 
-    def _mended(self, numbers: Any, result: Outcome) -> Outcome:
+    def _traced_outcome(self, job: Pass) -> Outcome:
+        members = job.members.take(job.numbers)
+        members = lax.stop_gradient(members) if job.methods == ADAPTIVE else members
+        usual = _dispatch.TRACED_CPU_TILE if on_cpu() else len(job.numbers) | 1
+        solve = self._program(job, True, tile=self.chunk_size or usual, devices=())
+        return solve(members, job.aims, None)
+
+    def _mended(self, job: Pass, result: Outcome) -> Outcome:
         """A kinked run takes its value from the adaptive solver, and keeps its derivative."""
         kinked = lambda x: jnp.expand_dims(result.kinked, range(1, x.ndim))
-        aims = jnp.where(kinked(result.aim), result.aim, jnp.nan)
-        exact = self._in_a_loop(numbers, aims, "adaptive", self.mesh)
+        aims = lax.stop_gradient(jnp.where(kinked(result.aim), result.aim, jnp.nan))
+        exact = self._traced_outcome(job._replace(methods=ADAPTIVE, aims=aims))
 
         def mend(x: Any, y: Any) -> Any:
             if x.dtype == bool:
@@ -197,36 +187,43 @@ class Engine:
             ok=mended.ok & jnp.isfinite(mended.final).all(axis=(1, 2))
         )
 
-    def _improve(self, numbers: np.ndarray, result: Outcome, report: Callable) -> None:
+    def first_pass(self, numbers: range | np.ndarray) -> Pass:
+        return Pass(self.members, numbers, self.plan.methods, self.plan.steps)
+
+    @np.errstate(invalid="ignore")  # Diverged members are infinite.
+    def improve(self, numbers: np.ndarray, result: Outcome, tick: Callable) -> None:
         """Solve again, in place, the members that missed the tolerance or met a kink."""
+        steps = self.plan.steps
 
         def redo(which: Any, factor: int | None) -> None:
             rows = np.flatnonzero(which & result.positive_mass)
-            if len(rows) == 0 or (factor or 0) * self.steps > 2 * MAX_STEPS:
+            if len(rows) == 0 or (factor or 0) * steps > 2 * MAX_STEPS:
                 return
-            how = (result.aim[rows], "adaptive", on_device(padded(self.mesh)))
-            if factor is not None:
-                how = (None, self.method, self._meshes(self.steps, factor))
-            better = self._in_threads(numbers[rows], *how, report)
+            job = self.first_pass(numbers[rows])._replace(
+                factor=factor or 1, is_extra=True
+            )
+            if factor is None:
+                job = job._replace(methods=ADAPTIVE, aims=result.aim[rows])
+            better = self._outcome(job, lambda count: tick())
             # Branches that leave the order of convergence whole are no kinks.
             agrees = np.abs(better.final - result.final[rows]) <= better.aim
             smooth = agrees.all(axis=(1, 2)) & (better.excess <= BEYOND_LUCK)
             better = better._replace(kinked=better.kinked & ~smooth)
             jax.tree.map(lambda x, y: x.__setitem__(rows, y), result, better)
 
-        if not self.kind.saturates:  # A limit is a true kink.
-            redo(result.kinked, max(_ORDER_TEST, math.ceil(_DENSE_STEPS / self.steps)))
+        if not self.plan.kind.saturates:  # A limit is a true kink.
+            redo(result.kinked, max(_ORDER_TEST, math.ceil(_DENSE_STEPS / steps)))
         for factor in _FINER:
             redo((result.excess > 1) & ~result.kinked, factor)
         redo(~result.ok | result.kinked, None)
 
     def solve(self, numbers: Any, report: Callable = lambda count: None) -> Outcome:
         """Solve these members, and again those whose first result cannot be trusted."""
-        first = numbers, None, self.method, self._meshes(self.steps)
+        job = self.first_pass(numbers)
         if self.traced:
-            result = self._in_a_loop(*first)
-            return self._mended(numbers, result) if self.kind.may_kink else result
-        result = self._in_threads(*first, report)
-        with np.errstate(invalid="ignore"):  # Diverged members are infinite.
-            self._improve(numbers, result, lambda _: report(0))
+            result = self._traced_outcome(job)
+            return self._mended(job, result) if self.plan.kind.may_kink else result
+        result = self._outcome(job, report)
+        if result.doubtful.any():
+            self.improve(np.asarray(numbers), result, lambda: report(0))
         return result

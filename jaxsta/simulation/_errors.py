@@ -45,11 +45,18 @@ def _norm(x: Array) -> Float[Array, ""]:
     return largest * jnp.sqrt(jnp.sum(shares**2))
 
 
-def _state_errors(
-    target: Vector, tolerance: Tolerance, offset: Array, final: Array
-) -> tuple[Array, Array]:
+def errors_at(
+    final: Float[Array, "2 coordinates"],
+    plant: System,
+    start: Vector,
+    target: Vector,
+    tolerance: Tolerance,
+    offset: Float[Array, "2 coordinates"],
+) -> tuple[Float[Array, ""], ...]:
+    """The relative energy error, the state error and the scaled error."""
     miss, scale = jnp.stack([final[0] - target, final[1]]), tolerance.own_scale(offset)
-    return _norm(miss), _norm(miss / jnp.where(scale > 0, scale, 1.0))
+    relative = jnp.abs(_relative_energy(plant, start, target, final))
+    return relative, _norm(miss), _norm(miss / jnp.where(scale > 0, scale, 1.0))
 
 
 def final_errors(
@@ -58,7 +65,10 @@ def final_errors(
     tolerance: Tolerance,
     final: Float[Array, "2 coordinates"],
 ) -> tuple[Float[Array, ""], ...]:
-    """The relative energy error, the state error and the scaled error."""
-    offset = member.given_offset(transfer.num_coordinates)
-    errors = Program(_state_errors, transfer.target, tolerance, offset, final).run()
-    return jnp.abs(signed_energy_error(transfer, member, final)), *errors
+    """`errors_at` for one member."""
+    offset, plant = (
+        member.given_offset(len(transfer.start)),
+        member.plant(transfer.system),
+    )
+    ends = transfer.start, transfer.target
+    return Program(errors_at, final, plant, *ends, tolerance, offset).run()

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, UInt32
 
 from .._arguments import check_type, has_tracer, unplaced
+from ..compiler._kernels import store
 from ..compiler._scalars import Scalars, split
 from ..mechanics._params import named_parameters, parameter_name
 from ..mechanics._system import System
@@ -35,24 +37,36 @@ class Members(NamedTuple):
     def has(self, name: str) -> bool:
         return name in self.rows or name in self.distributions
 
-    def value(self, name: str, shape: tuple[int, ...], draw: Any = 0) -> Scalars:
-        """One member's error of this name; `draw` counts holds or samples."""
+    def source(self, name: str, shape: tuple[int, ...]) -> Callable[[Any], Scalars]:
+        """One member's error of this name, as a function of the hold's or sample's number."""
         count = math.prod(shape)
         if name in self.rows:
             row = self.rows[name]
-            row = row[jnp.minimum(draw, len(row) - 1)] if row.ndim > len(shape) else row
-            return Scalars(tuple(jnp.unstack(row.ravel())), shape)
+            if row.ndim > len(shape):
+                pick = lambda draw: row[jnp.minimum(draw, len(row) - 1)]
+                return lambda draw: Scalars(
+                    tuple(jnp.unstack(pick(draw).ravel())), shape
+                )
+            constant = Scalars(tuple(jnp.unstack(row.ravel())), shape)
+            return lambda draw: constant
         if name not in self.distributions:
-            return Scalars((jnp.zeros(()),) * count, shape)
-        key = stream_key(self.key, name)
-        first = jnp.asarray(draw, jnp.uint32) * math.ceil(count / 2)
-        parts = []
-        for i in range(count):
-            width = lambda x, i=i: jnp.broadcast_to(x, shape).ravel()[i]
-            channel = jax.tree.map(width, self.distributions[name])
-            words = threefry(key, (self.number, first + i // 2))
-            parts.append(channel._from_bits(words, i % 2))
-        return Scalars(tuple(parts), shape)
+            return lambda draw: Scalars((jnp.zeros(()),) * count, shape)
+        key, pairs = stream_key(self.key, name), math.ceil(count / 2)
+        width = lambda i: lambda x: jnp.broadcast_to(x, shape).ravel()[i]
+        channels = [
+            jax.tree.map(width(i), self.distributions[name]) for i in range(count)
+        ]
+
+        def drawn(draw: Any) -> Scalars:
+            first = jnp.asarray(draw).astype(jnp.uint32) * pairs
+            # In a kernel of their own, twice as many words fit in a vector as doubles do.
+            words = [
+                store(threefry(key, (self.number, first + i))) for i in range(pairs)
+            ]
+            parts = (x._from_bits(words[i // 2], i % 2) for i, x in enumerate(channels))
+            return Scalars(tuple(parts), shape)
+
+        return drawn
 
     def plant(self, system: System) -> System:
         """The system with one member's true parameters."""
@@ -60,16 +74,16 @@ class Members(NamedTuple):
         def true_value(path: tuple, nominal: Array) -> Array:
             name = parameter_name(path)
             if name in self.distributions:
-                error = jnp.stack(self.value(name, nominal.shape).parts)
+                error = jnp.stack(self.source(name, nominal.shape)(0).parts)
                 return nominal + error.reshape(nominal.shape)
             return self.rows.get(name, nominal)
 
         return system._with_params(jax.tree.map_with_path(true_value, system.params))
 
     def initial_state(self, start: Array) -> tuple[Scalars, Scalars]:
-        error = self.value("position_error", start.shape)
+        error = self.source("position_error", start.shape)(0)
         q = jax.tree.map(jnp.add, split(start), error)
-        return q, self.value("velocity_error", start.shape)
+        return q, self.source("velocity_error", start.shape)(0)
 
     def given_offset(self, coordinates: int) -> Float[Array, "2 coordinates"]:
         """One member's initial errors, as far as they come from arrays."""
@@ -80,25 +94,35 @@ class Members(NamedTuple):
 
     def take(self, numbers: Any) -> "Members":
         """The members with these numbers, from the whole ensemble's."""
+        if isinstance(numbers, range):  # Their rows need no copy.
+            ends = numbers.start, numbers.stop
+            rows = {name: x[slice(*ends)] for name, x in self.rows.items()}
+            return self._replace(number=np.arange(*ends, dtype=np.uint32), rows=rows)
         xp: Any = jnp if has_tracer(numbers) else np
         whole = jax.tree.map(jnp.asarray, self.rows) if xp is jnp else self.rows
         rows = {name: x[numbers] for name, x in whole.items()}
         return self._replace(number=xp.asarray(numbers, np.uint32), rows=rows)
 
-    def unperturbed(self, system: System, count: int) -> "Members":
-        """Members of the same structure, with no errors at all."""
+    def common(self) -> "Members":
+        """Without what differs from member to member."""
+        return self._replace(number=None, rows={})
+
+    def unperturbed(self, system: System) -> "Members":
+        """An ensemble of the same structure, of one member with no errors at all."""
         nominal = named_parameters(system.params)
         rows = {
-            name: np.zeros((count, *x.shape[1:]), x.dtype)
+            name: np.zeros((1, *x.shape[1:]), x.dtype)
             + np.asarray(nominal.get(name, 0), x.dtype)
             for name, x in self.rows.items()
         }
         zero = lambda x: np.zeros(x.shape, x.dtype)
         distributions = jax.tree.map(zero, self.distributions)
-        return Members(np.zeros(count, np.uint32), rows, distributions, self.key)
+        return Members(self.number, rows, distributions, self.key)
 
 
 MEMBER_AXIS: Any = Members(0, 0, None, None)  # pyright: ignore[reportArgumentType]
+# The name of the `vmap` over the members that are solved together.
+TILE_AXIS = "tile"
 
 
 class Holds(eqx.Module):

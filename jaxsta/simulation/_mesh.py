@@ -11,15 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arguments import float_type, has_tracer, on_device
+from .._arguments import float_type, has_tracer
 from ..protocols._base import AbstractProtocol
 from ..protocols._periods import SLIVER
 from ._members import Holds
 
 # Edges within this many last bits of the duration of each other are one.
 _SAME_TIME = 4
-# Room for most meshes, at no cost: only the steps in use are taken.
-_LEAST_CAPACITY = 4096
 
 
 class Mesh(NamedTuple):
@@ -29,8 +27,6 @@ class Mesh(NamedTuple):
     samples: Int[Array, " steps"]
     holds: Int[Array, " steps"]
     outputs: Int[Array, " steps"]
-    # How many steps are in use; None for all, which reverse-mode gradients need.
-    used: Int[Array, ""] | None = None
 
     @property
     def size(self) -> int:
@@ -87,17 +83,3 @@ def subdivide(mesh: Mesh, steps: int, refinement: float = 1) -> Mesh:
     starts = mesh.times[segment] + share * lengths[segment]
     times = xp.append(xp.where(share < 1, starts, mesh.times[-1]), mesh.times[-1])
     return Mesh(times, *(x[segment] for x in (mesh.samples, mesh.holds, mesh.outputs)))
-
-
-def padded(mesh: Mesh, size: int = 0) -> Mesh:
-    """A known mesh, of a length that seldom changes and so seldom recompiles."""
-    capacity = _LEAST_CAPACITY
-    while capacity < max(size, mesh.size):
-        capacity *= 8
-    arrays = (np.append(x, np.full(capacity - mesh.size, x[-1])) for x in mesh[:4])
-    return Mesh._make([*arrays, np.int32(mesh.size)])
-
-
-def stack_padded(meshes: list[Mesh]) -> Mesh:
-    alike = [padded(mesh, max(x.size for x in meshes)) for mesh in meshes]
-    return on_device(Mesh._make(map(np.stack, zip(*alike))))

@@ -7,21 +7,33 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..compiler._backend import Backend
-from ..compiler._program import in_kernels
-from ..compiler._scalars import SMALL, Scalars, join, split
+from ..compiler._scalars import Scalars, join, split
 from ..mechanics._system import System
 from ..mechanics._transfer import bounds, limited
 from ..protocols._base import AbstractProtocol, Time, saturate
 from . import _traits as calls
-from ._members import Members
+from ._members import TILE_AXIS, Members
 from ._mesh import Mesh
-from ._solver import State, adaptive_solve, fixed_step, stage_times
+from ._solver import State, adaptive_solve, fixed_step
+from ._timetable import (
+    Step,
+    Timetable,
+    call,
+    command_shares,
+    filled,
+    first_state,
+    for_command,
+    timetable,
+)
 from ._traits import Traits, traits
 from ._watch import Watch, command_gaps, dynamics_gaps, near_a_limit
+
+_MANY_SAMPLES = 64
 
 
 class Adaptive(NamedTuple):
@@ -42,12 +54,21 @@ class Run(NamedTuple):
 class _Carry(NamedTuple):
     y: State
     state: PyTree
-    step: Array
-    t: Time
-    samples_taken: Array
-    outputs_taken: Array
     watch: Watch
     record: Array | None
+
+
+class _Place(NamedTuple):
+    """Where a run is in the timetable, if its own switches cut steps short."""
+
+    row: Int[Array, ""]
+    t: Time
+    row_is_new: Bool[Array, ""]
+
+
+def _anywhere(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """Whether the flag is set for any member of the tile. A branch on this is a real one."""
+    return lax.pmax(flag.astype(jnp.int32), TILE_AXIS) > 0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,81 +76,85 @@ class _Stepper:
     """What stays the same all through a run."""
 
     protocol: AbstractProtocol
-    member: Members
-    mesh: Mesh
     method: str | Adaptive
+    shares: list[float]
     backend: Backend
     kind: Traits
     plant: System
     limits: tuple[Scalars, Scalars]
+    input_noise: Callable[[Array], Scalars] | None
+    measurement_noise: Callable[[Array], Scalars]
+    # A branch makes a GPU wait for the host, and a gradient half as dear again.
+    may_branch: bool
 
-    def call(self, function: Callable, *args: Any) -> Any:
-        return in_kernels(
-            self.protocol,
-            *args,
-            function=function,
-            backend=self.backend,
-            max_size=SMALL,
-        )
+    def call(self, function: Callable, *args: Any, **options: Any) -> Any:
+        return call(function, self.protocol, *args, backend=self.backend, **options)
 
-    def begin(self, outputs: int) -> _Carry:
-        transfer, zero = self.protocol.transfer, jnp.int32(0)
+    def begin(self, y: State, t: Time, outputs: int) -> _Carry:
+        transfer, state = self.protocol.transfer, first_state(self.protocol)
         n, m = transfer.num_coordinates, transfer.num_inputs
-        y = self.member.initial_state(transfer.start)
-        state = split(calls.as_state(self.protocol.initial_state()))
         # The last row takes the writes of steps that have no output.
         record = jnp.zeros((outputs + 2, 2 * n + m)) if outputs else None
         gaps = []
         if isinstance(self.method, str):
-            t = self.mesh.times[0]
             gaps = self.gaps(y, split(jnp.zeros(m)), state, t, t)
         watch = Watch(gaps, [jnp.zeros(())] * len(gaps), jnp.zeros(()))
-        return _Carry(y, state, zero, self.mesh.times[0], zero, zero, watch, record)
+        return _Carry(y, state, watch, record)
 
-    def measured(self, carry: _Carry) -> PyTree:
-        """The protocol's state, updated if a sample is due."""
-        samples = self.mesh.samples[carry.step]
+    def measured(self, carry: _Carry, step: Step) -> _Carry:
+        """With the protocol's state updated, if a sample is due."""
+        due, prepared = step.sample >= 0, step.for_update
 
         def update() -> PyTree:
-            noise = self.member.value(
-                "measurement_noise", carry.y[0].shape, samples - 1
-            )
-            noise = self.backend.store(noise)
-            return self.call(calls.measure, carry.state, carry.t, *carry.y, noise)
+            noise = self.measurement_noise(jnp.maximum(step.sample, 0))
+            early = () if prepared is None else calls.TIMES_OF_MEASURE
+            arguments = carry.state, step.start, carry.y, noise, due
+            return self.call(calls.measure, *arguments, early=early, prepared=prepared)
 
-        due = samples > carry.samples_taken
-        if self.mesh.used is None:  # A branch would make a gradient half as dear again.
-            return jax.tree.map(
-                functools.partial(jnp.where, due), update(), carry.state
-            )
-        return lax.cond(due, update, lambda: carry.state)
+        # With as many samples as a PID takes, a branch's copies cost more than it saves.
+        if not self.may_branch or len(self.protocol.sample_times()) >= _MANY_SAMPLES:
+            return carry._replace(state=update())
+        any_due = _anywhere(due) if self.kind.switches else due
+        return carry._replace(state=lax.cond(any_due, update, lambda: carry.state))
 
-    def command(self, carry: _Carry, length: Time, share: Any) -> Scalars:
-        t = carry.t
-        return self.call(calls.command, carry.state, t + share * length, t + length / 2)
+    def command(self, state: PyTree, step: Step, share: Any, **options: Any) -> Scalars:
+        t, length = step.start, step.end - step.start
+        times = t + share * length, t + length / 2
+        return self.call(calls.command, state, *times, **options)
 
-    def stage_commands(
-        self, carry: _Carry, length: Time, shares: list
-    ) -> list[Scalars]:
-        command = functools.partial(self.command, carry, length)
-        if self.kind.held:
-            return [command(0.0)] * len(shares)
-        if not self.kind.open_loop or self.kind.switches:
-            return [command(share) for share in shares]
-        # Shared by all members, so one small kernel serves every stage.
-        table = jax.vmap(command)(jnp.array(shares))
-        return [jax.tree.map(lambda x, i=i: x[i], table) for i in range(len(shares))]
+    def for_own_commands(self, step: Step) -> list[list[Array]]:
+        """Away from their switches, all members take the same step and share this work."""
+        at = functools.partial(for_command, self.protocol, self.backend)
+        shares, own = np.array(self.shares, step.end.dtype), step[:2]
+        common = lax.pmax(own, TILE_AXIS)
+        return lax.cond(
+            _anywhere((own[0] != common[0]) | (own[1] != common[1])),
+            lambda: self.by_stage(lax.map(functools.partial(at, *own), shares)),
+            lambda: self.by_stage(jax.vmap(functools.partial(at, *common))(shares)),
+        )
 
-    def actuator(self, carry: _Carry) -> Callable[[Scalars], Scalars]:
+    def by_stage(self, columns: list[Array]) -> list[list[Array]]:
+        return [[x[i] for x in columns] for i in range(len(self.shares))]
+
+    def stage_commands(self, state: PyTree, step: Step) -> list[Scalars]:
+        command = functools.partial(self.command, state, step)
+        if step.for_commands is not None:
+            stages = self.by_stage(step.for_commands)
+        elif self.may_branch:
+            stages = self.for_own_commands(step)
+        else:
+            return list(map(command, self.shares))
+        early = calls.TIMES_OF_COMMAND
+        return [
+            command(s, early=early, prepared=x) for s, x in zip(self.shares, stages)
+        ]
+
+    def actuator(self, step: Step) -> Callable[[Scalars], Scalars]:
         """What the plant feels of a command during this step: it is clipped, then noisy."""
-        transfer, noise = self.protocol.transfer, None
-        if self.member.has("input_noise"):
-            hold = self.mesh.holds[carry.step]
-            noise = self.member.value("input_noise", (transfer.num_inputs,), hold)
-            noise = self.backend.store(noise)
+        noise = self.input_noise and self.backend.store(self.input_noise(step.hold))
 
         def felt(u: Scalars) -> Scalars:
-            if limited(transfer, ("input",)):
+            if limited(self.protocol.transfer, ("input",)):
                 u = jax.tree.map(saturate, u, *self.limits)
             return u if noise is None else jax.tree.map(jnp.add, u, noise)
 
@@ -143,97 +168,141 @@ class _Stepper:
             found += command_gaps(self.protocol, *state_t_and_segment)
         return found
 
-    def watched(
-        self, carry: _Carry, length: Time, y: State, input_at: Callable
-    ) -> Watch:
-        t, middle, before = carry.t, carry.t + length / 2, carry.watch.gaps
-        if (
-            self.kind.gaps_read_input or self.kind.command_gaps
-        ):  # They jump between steps.
-            before = self.gaps(carry.y, input_at(0.0), carry.state, t, middle)
-        after = self.gaps(y, input_at(1.0), carry.state, t + length, middle)
-        return (
-            self.backend.store(carry.watch.after_step(before, after))
-            if after
-            else carry.watch
-        )
+    def watched(self, carry: _Carry, step: Step, y: State, input_at: Callable) -> Watch:
+        middle, before = (step.start + step.end) / 2, carry.watch.gaps
+        if self.kind.gaps_read_input or self.kind.command_gaps:  # These jump.
+            before = self.gaps(carry.y, input_at(0.0), carry.state, step.start, middle)
+        after = self.gaps(y, input_at(1.0), carry.state, step.end, middle)
+        if not after:
+            return carry.watch
+        return self.backend.store(carry.watch.after_step(before, after))
 
-    def cross(self, carry: _Carry, length: Time) -> tuple[State, Callable, Watch]:
+    def cross(self, carry: _Carry, step: Step) -> tuple[State, Callable, Watch]:
         """The state after a step, the input at any share of it, and the watch."""
-        felt, method, backend = self.actuator(carry), self.method, self.backend
+        felt, method, backend = self.actuator(step), self.method, self.backend
+        length = step.end - step.start
         if isinstance(method, Adaptive):
-            input_at = lambda share: felt(self.command(carry, length, share))
+            input_at = lambda share: felt(self.command(carry.state, step, share))
             longest = jnp.minimum(method.longest_step / length, 1.0)
             start = jnp.stack(join(carry.y))
             q, v = adaptive_solve(
                 self.plant, start, length, input_at, method.tolerance, longest, backend
             )
             return split((q, v)), input_at, carry.watch
-        shares = stage_times(method)
-        commands = self.stage_commands(carry, length, shares)
-        input_at = dict(zip(shares, map(felt, commands))).__getitem__
+        commands = self.stage_commands(carry.state, step)
+        inputs = dict(zip(self.shares, map(felt, commands)))
+        input_at = lambda share: inputs[0.0 if self.kind.held else share]
         y = fixed_step(self.plant, carry.y, length, input_at, method, backend)
-        watch = self.watched(carry, length, y, input_at)
+        watch = self.watched(carry, step, y, input_at)
         if self.kind.saturates:
             near = near_a_limit(commands, *self.limits)
             near &= ~self.call(calls.avoids_kinks, carry.state)
             watch = watch.raised(near)
         return y, input_at, watch
 
-    def recorded(self, carry: _Carry, end: Time, y: State, input_at: Callable) -> Any:
-        if carry.record is None:
-            return None
-        row = lambda y, share: jnp.concatenate(join((*y, input_at(share))))
-        # Output times that coincide all take the first step that starts at them.
-        due = self.mesh.outputs[carry.step] > carry.outputs_taken
-        slot = jnp.where(due, carry.outputs_taken, -1)
-        record = carry.record.at[slot].set(row(carry.y, 0.0))
-        return record.at[-2].set(jnp.where(end > carry.t, row(y, 1.0), record[-2]))
+    def moved(self, carry: _Carry, step: Step) -> _Carry:
+        (y, input_at, watch), record = self.cross(carry, step), carry.record
+        if record is not None:
+            row = lambda y, share: jnp.concatenate(join((*y, input_at(share))))
+            record = record.at[step.output].set(row(carry.y, 0.0))
+            last = jnp.where(step.end > step.start, row(y, 1.0), record[-2])
+            record = record.at[-2].set(last)
+        return _Carry(self.backend.store(y), carry.state, watch, record)
 
-    def step(self, carry: _Carry) -> _Carry:
-        mesh, i = self.mesh, carry.step
-        if self.kind.measures:
-            carry = carry._replace(state=self.measured(carry))
-        end = edge = mesh.times[i + 1]
-        if self.kind.switches:
-            end = self.call(calls.next_switch, carry.state, carry.t, edge)
-        y, input_at, watch = self.cross(carry, end - carry.t)
-        record = self.recorded(carry, end, y, input_at)
-        # A run's own switch cuts a step short; the rest of that step comes next.
-        following = jnp.minimum(
-            i + (end >= edge if self.kind.switches else 1), mesh.size - 1
+    def step(self, carry: _Carry, step: Step) -> _Carry:
+        carry = self.measured(carry, step) if self.kind.measures else carry
+        return self.moved(carry, step)
+
+    def step_to_switch(
+        self, carry: _Carry, place: _Place, table: Timetable, last_row: Any
+    ) -> tuple[_Carry, _Place]:
+        """A run's own switch cuts a step short; the rest of that step comes next."""
+        step = table.row(place.row)
+        once = lambda event: jnp.where(place.row_is_new, event, -1)
+        step = step._replace(
+            start=place.t, sample=once(step.sample), output=once(step.output)
         )
-        taken = mesh.samples[i], mesh.outputs[i]
-        return _Carry(
-            self.backend.store(y), carry.state, following, end, *taken, watch, record
+        carry = self.measured(carry, step)
+        end = self.call(calls.next_switch, carry.state, place.t, step.end)
+        goes_on = (end >= step.end) & (place.row < last_row)
+        place = _Place(place.row + goes_on, end, goes_on)
+        return self.moved(carry, step._replace(end=end)), place
+
+
+def _repeat(step: Callable, carry: PyTree, table: Timetable, span: Any) -> PyTree:
+    """`step(carry, row)` for each row of the span, or of the whole table."""
+    if span is not None:
+        return lax.fori_loop(*span, lambda i, carry: step(carry, table.row(i)), carry)
+    # Recomputing a step in a gradient is faster than storing its stages, and smaller.
+    step = jax.checkpoint(step, prevent_cse=False)
+    return lax.scan(lambda carry, row: (step(carry, row), None), carry, table.steps)[0]
+
+
+def _with_switches(
+    stepper: _Stepper, carry: _Carry, table: Timetable, span: Any
+) -> _Carry:
+    first, stop = (0, len(table.steps.start)) if span is None else span
+    place = _Place(jnp.int32(first), table.steps.start[first], jnp.array(True))
+    # Each sample can set a run's own switches anew, and each of those takes a step.
+    more = stepper.kind.switches * max(len(stepper.protocol.sample_times()), 1)
+    step = lambda _, both: stepper.step_to_switch(*both, table, stop - 1)
+    step = jax.checkpoint(step, prevent_cse=False) if span is None else step
+    return lax.fori_loop(first, stop + more, step, (carry, place))[0]
+
+
+def follow(
+    protocol: AbstractProtocol,
+    member: Members,
+    table: Timetable,
+    span: Int[Array, " 2"] | None,
+    methods: tuple[str | Adaptive, ...],
+    backend: Backend,
+    outputs: int = 0,
+) -> list[Run]:
+    """Run one member by each method, through the rows of a `filled` table.
+
+    The methods share one loop, so that noise is drawn once. The state is carried as
+    scalars, so that members vectorise.
+    """
+    transfer, kind = protocol.transfer, traits(protocol)
+    fixed: Any = [x for x in methods if isinstance(x, str)]
+    fixed_data = member.plant(transfer.system), bounds(transfer, "input")
+    plant, limits, y = backend.store(
+        split((*fixed_data, member.initial_state(transfer.start)))
+    )
+    pushes = member.source("input_noise", (transfer.num_inputs,))
+    shared = (
+        *(command_shares(protocol, fixed), backend, kind, plant, limits),
+        pushes if member.has("input_noise") else None,
+        member.source("measurement_noise", transfer.start.shape),
+        span is not None and backend.cpu,
+    )
+    steppers = [_Stepper(protocol, method, *shared) for method in methods]
+    table = jax.tree.map(jnp.asarray, table)
+    ends = [x.begin(y, table.steps.start[0], outputs) for x in steppers]
+    if kind.switches:
+        ends = [_with_switches(*x, table, span) for x in zip(steppers, ends)]
+    else:
+        step = lambda ends, row: [x.step(end, row) for x, end in zip(steppers, ends)]
+        ends = _repeat(step, ends, table, span)
+    return [
+        Run(
+            jnp.stack(join(end.y)),
+            end.watch.kinked | bool(fixed and kind.has_unwatched_kinks),
+            None if end.record is None else end.record[:-1],
         )
+        for end in ends
+    ]
 
 
 def rollout(
     protocol: AbstractProtocol,
     member: Members,
     mesh: Mesh,
-    method: str | Adaptive,
+    method: str,
     backend: Backend,
     outputs: int = 0,
 ) -> Run:
-    """Run one member. The state is carried as scalars, so that members vectorise."""
-    transfer, kind, fixed = protocol.transfer, traits(protocol), isinstance(method, str)
-    mesh, backend = (
-        jax.tree.map(jnp.asarray, mesh),
-        backend if fixed else backend.exact(),
-    )
-    plant, limits = split((member.plant(transfer.system), bounds(transfer, "input")))
-    stepper = _Stepper(protocol, member, mesh, method, backend, kind, plant, limits)
-    count = mesh.size if mesh.used is None else mesh.used
-    # Each sample can set a run's own switches anew, and each of those takes a step.
-    count += kind.switches * max(len(protocol.sample_times()), 1)
-    step = lambda _, carry: stepper.step(carry)
-    if mesh.used is None and fixed:
-        # Recomputing a step in a gradient is faster than storing its stages, and smaller.
-        step = jax.checkpoint(step, prevent_cse=False)
-    end = lax.fori_loop(0, count, step, stepper.begin(outputs))
-    kinked = end.watch.kinked | (fixed and kind.has_unwatched_kinks)
-    return Run(
-        jnp.stack(join(end.y)), kinked, None if end.record is None else end.record[:-1]
-    )
+    """One run with fixed steps, and no estimate of its error."""
+    table = filled(protocol, timetable(mesh), (method,), backend)
+    return follow(protocol, member, table, None, (method,), backend, outputs)[0]

@@ -97,7 +97,7 @@ def _differentiate(
             position_error=error[:n], velocity_error=error[n:], **rows
         )
         alone = member._replace(rows=jax.tree.map(lambda x: x[None], member.rows))
-        engine = Engine(protocol, alone, NO_NOISE, 1, steps=steps, backend=backend)
+        engine = Engine(protocol, alone, NO_NOISE, steps=steps, backend=backend)
         outcome = jax.tree.map(lambda x: x[0], engine.solve(np.arange(1)))
         relative = signed_energy_error(transfer, member, outcome.final)
         # Where the energy error is undefined, its gradient must be too.

@@ -126,9 +126,9 @@ def simulate_members(
     chosen = np.random.default_rng(0).choice(
         ensemble.size, min(most, ensemble.size), False
     )
-    engine = Engine(protocol, members, holds, len(chosen), chunk_size=most, times=times)
+    engine = Engine(protocol, members, holds, chunk_size=most, times=times)
     result, transfer = engine.solve(chosen), protocol.transfer
-    rows = _record_rows(engine.mesh, len(times), np)
+    rows = _record_rows(engine.plan.mesh, len(times), np)
     positions = np.asarray(result.record)[:, rows, : transfer.num_coordinates]
     params = jax.vmap(lambda x: x.plant(transfer.system).params, (MEMBER_AXIS,))(
         members.take(chosen)
@@ -182,11 +182,11 @@ def simulate(
         "times": times,
         "also": member,
     }
-    engine = Engine(protocol, members, holds, 1, **options)
+    engine = Engine(protocol, members, holds, **options)
     xp: Any = jnp if engine.traced else np
     result = jax.tree.map(lambda x: x[0], engine.solve(xp.asarray([member])))
 
-    record = xp.asarray(result.record)[_record_rows(engine.mesh, len(times), xp)]
+    record = xp.asarray(result.record)[_record_rows(engine.plan.mesh, len(times), xp)]
     n = protocol.transfer.num_coordinates
     fields = (
         times,

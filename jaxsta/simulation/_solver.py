@@ -32,7 +32,14 @@ _CLASSIC = diffrax.ButcherTableau(
     b_error=np.zeros(4),
     a_lower=(np.array([0.5]), np.array([0, 0.5]), np.array([0, 0, 1.0])),
 )
+_RALSTON = diffrax.ButcherTableau(
+    c=np.array([0.5, 0.75]),
+    b_sol=np.array([2, 3, 4]) / 9,
+    b_error=np.zeros(3),
+    a_lower=(np.array([0.5]), np.array([0, 0.75])),
+)
 _TABLEAUS = {
+    "rk3": (_RALSTON, 3),
     "rk4": (_CLASSIC, 4),
     "tsit5": (diffrax.Tsit5.tableau, 5),
     "dopri8": (diffrax.Dopri8.tableau, 8),
@@ -55,15 +62,19 @@ def _coefficients(method: str) -> tuple[list[float], np.ndarray]:
     return [0.0, *tableau.c[: count - 1].tolist()], matrix
 
 
-def stage_times(method: str) -> list[float]:
-    """The distinct shares of a step at which the method reads the input."""
-    return sorted(set(_coefficients(method)[0]))
+def stage_times(*methods: str) -> list[float]:
+    """The distinct shares of a step at which these methods read the input."""
+    return sorted({share for x in methods for share in _coefficients(x)[0]})
 
 
 def _weighted_sum(weights: Any, trees: list) -> Any:
     def total(*leaves: Array) -> Array:
-        terms = [x if w == 1 else float(w) * x for w, x in zip(weights, leaves) if w]
-        return sum(terms[1:], terms[0]) if terms else jnp.zeros_like(leaves[0])
+        terms = [
+            x if w == 1 else lax.mul(x.dtype.type(w), x)  # Quicker to trace than `*`.
+            for w, x in zip(weights, leaves)
+            if w
+        ]
+        return functools.reduce(lax.add, terms)
 
     return jax.tree.map(total, *trees)
 
@@ -92,17 +103,27 @@ class UnrolledSolver(diffrax.AbstractSolver):
         return terms[0].vf(t0, y0[1], args), terms[1].vf(t0, y0[1], (y0[0], args))
 
     def step(self, terms, t0, t1, y0, args, solver_state, made_jump):
-        (drift, kick), (q, v), dt = terms, y0, t1 - t0
+        (drift, kick), (q, v), dt = terms, y0, terms[1].contr(t0, t1)
         times, matrix = _coefficients(self.method)
         advance = lambda x, rate: jax.tree.map(lambda x, r: x + dt * r, x, rate)
-        kicks, y = [], y0
+        rates, y = [], y0
         for time, weights, squared in zip(times, matrix[1:], (matrix @ matrix)[1:]):
-            rate = kick.vf(t0 + time * dt, y[1], (y[0], args))
-            kicks.append(jax.tree.map(lambda x: dt * x, rate))
-            mean_v = _weighted_sum([weights.sum(), *squared], [v, *kicks])
-            next_v = _weighted_sum([1, *weights], [v, *kicks])
+            rates.append(kick.vf(t0 + time * (t1 - t0), y[1], (y[0], args)))
+            mean_v = _weighted_sum([weights.sum()], [v])
+            if squared.any():
+                mean_v = advance(mean_v, _weighted_sum(squared, rates))
+            next_v = advance(v, _weighted_sum(weights, rates))
             y = advance(q, drift.vf(t0, mean_v, args)), next_v
         return y, None, {"y0": y0, "y1": y}, None, diffrax.RESULTS.successful
+
+
+class _InNormalisedTime(diffrax.ODETerm):
+    """A rate in real time, over a step that runs from 0 to 1."""
+
+    length: Float[Array, ""]
+
+    def contr(self, t0, t1, **kwargs):
+        return (t1 - t0) * self.length
 
 
 unrolled_acceleration = functools.partial(acceleration, unroll=True)
@@ -115,10 +136,6 @@ def accelerate(system: System, *state_and_input: Scalars, backend: Backend) -> S
     )
 
 
-def _times(factor: Array, tree: Any) -> Any:
-    return jax.tree.map(lambda x: factor * x, tree)
-
-
 def fixed_step(
     system: System,
     y: State,
@@ -128,13 +145,8 @@ def fixed_step(
     backend: Backend,
 ) -> State:
     """One step in normalised time, so that gradients in its `length` are right."""
-
-    def kick(s: Any, v: Scalars, args: tuple) -> Scalars:
-        return _times(
-            length, accelerate(system, args[0], v, input_at(s), backend=backend)
-        )
-
-    terms = diffrax.ODETerm(lambda s, v, _: _times(length, v)), diffrax.ODETerm(kick)
+    kick = lambda s, v, at: accelerate(system, at[0], v, input_at(s), backend=backend)
+    terms = tuple(_InNormalisedTime(f, length) for f in (lambda s, v, _: v, kick))
     return UnrolledSolver(method).step(terms, 0.0, 1.0, y, None, None, False)[0]
 
 
@@ -152,16 +164,18 @@ def integrate(
     finest = _FINEST * float(jnp.finfo(start.dtype).eps)
     # A power of two, so that working in units of the tolerance rounds nothing.
     unit = lax.stop_gradient(jnp.ldexp(1.0, jnp.frexp(tolerance)[1] - 1))
+    # A member that has failed stands still for one step, so that its batch need not wait.
+    # An empty span would do too, but diffrax checks a traced one in a host callback.
     alive = jnp.all(jnp.isfinite(start)) & wanted
+    longest_step = jnp.where(alive, longest_step, 1.0)
     # Without its own `jit`, whose cache would keep every system for good.
     solution = inspect.unwrap(diffrax.diffeqsolve)(
-        diffrax.ODETerm(lambda s, y, _: field(s, y * unit) / unit),
+        diffrax.ODETerm(lambda s, y, _: jnp.where(alive, field(s, y * unit) / unit, 0)),
         diffrax.Tsit5(),
         0.0,
-        # An empty span spares a batch the wait for members that have already failed.
-        jnp.where(alive, 1.0, 0.0),
         1.0,
-        start / unit,
+        1.0,
+        jnp.where(alive, start / unit, 0),
         stepsize_controller=diffrax.PIDController(
             rtol=finest, atol=1.0, dtmax=longest_step, dtmin=finest, force_dtmin=False
         ),
@@ -170,7 +184,7 @@ def integrate(
         throw=False,
     )
     solved = solution.result == diffrax.RESULTS.successful
-    return jnp.where(solved, solution.ys[0] * unit, jnp.nan)
+    return jnp.where(alive, jnp.where(solved, solution.ys[0] * unit, jnp.nan), start)
 
 
 def adaptive_solve(

@@ -2,7 +2,9 @@
 
 import dataclasses
 import math
-from typing import Any
+import operator
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,12 +17,13 @@ from ._simulate import UNDEFINED_ENERGY_ERROR
 # `_ANCHOR_BIN` starts at `_ANCHOR`, which makes every float's bin positive. A negative
 # value has minus the bin of its size, and 0 has bin 0.
 _BIN_RATIO, _ANCHOR, _ANCHOR_BIN = 1.01, 1e-20, 2**17
-_MOST_BINS = 2 * _ANCHOR_BIN
+MOST_BINS = 2 * _ANCHOR_BIN
 
 
-def _bin_of(values: np.ndarray) -> np.ndarray:
-    sizes = np.log(np.where(values == 0, _ANCHOR, np.abs(values))) - math.log(_ANCHOR)
-    return (np.sign(values) * (sizes / math.log(_BIN_RATIO) + _ANCHOR_BIN)).astype(int)
+def bin_of(values: Any) -> Any:
+    xp = values.__array_namespace__()
+    sizes = xp.log(xp.where(values == 0, _ANCHOR, xp.abs(values))) - math.log(_ANCHOR)
+    return (xp.sign(values) * (sizes / math.log(_BIN_RATIO) + _ANCHOR_BIN)).astype(int)
 
 
 def _middle_of(bins: np.ndarray) -> np.ndarray:
@@ -94,29 +97,44 @@ def _histogram(bins: np.ndarray, counts: Any = None) -> tuple[np.ndarray, np.nda
     return totals[used], used + first
 
 
-def _statistics(values: np.ndarray, ok: np.ndarray, first: int) -> Statistics:
+class Part(NamedTuple):
+    """The fields of the `Statistics` of some members."""
+
+    count: Any  # pyright: ignore[reportIncompatibleMethodOverride]
+    mean: Any
+    squared_deviations: Any
+    worst: Any
+    worst_member: Any
+    histogram: np.ndarray
+    bins: np.ndarray
+
+
+def _statistics(values: np.ndarray, ok: np.ndarray, members: Any) -> Statistics:
     counted = ok & np.isfinite(values)
-    members = range(len(ok)) if counted.all() else np.flatnonzero(counted)
     values = (values if counted.all() else values[counted]).astype(np.float64)
-    fields = (0, np.nan, 0.0, np.nan, -1)
-    if len(values):
-        mean, worst = values.mean(), values.argmax()
-        spread = np.sum((values - mean) ** 2)
-        fields = (len(values), mean, spread, values[worst], first + members[worst])
-    return Statistics(*map(np.asarray, fields), *_histogram(_bin_of(values)))  # pyright: ignore
+    if not len(values):
+        return merged([])
+    mean, worst = values.mean(), values.argmax()
+    member = members[worst if counted.all() else np.flatnonzero(counted)[worst]]
+    fields = len(values), mean, np.sum((values - mean) ** 2), values[worst], member
+    return Statistics(*map(np.asarray, fields), *_histogram(bin_of(values)))  # pyright: ignore
 
 
-def _merge(a: Statistics, b: Statistics) -> Statistics:
-    if not (a.count and b.count):
-        return a if a.count else b
-    count, gap = a.count + b.count, b.mean - a.mean
-    spread = a.squared_deviations + b.squared_deviations
-    spread = spread + gap**2 * a.count / count * b.count
-    worse = max(a, b, key=lambda x: (float(x.worst), -int(x.worst_member)))
-    mean = a.mean + gap * b.count / count
-    fields = count, mean, spread, worse.worst, worse.worst_member
-    bins, counts = np.append(a._bins(), b._bins()), np.append(a.histogram, b.histogram)
+def merged(parts: Iterable[Part]) -> Statistics:
+    fields, bins, counts = (0, np.nan, 0.0, np.nan, -1), np.zeros(0, int), None
+    if parts := [x for x in parts if x.count]:
+        count, means, spreads = np.array([x[:3] for x in parts], float).T
+        mean = means[0] + count @ (means - means[0]) / count.sum()
+        spread = spreads.sum() + count @ (means - mean) ** 2
+        worst = max(parts, key=lambda x: (float(x.worst), -int(x.worst_member)))
+        fields = int(count.sum()), mean, spread, worst.worst, worst.worst_member
+        counts, bins = map(np.concatenate, zip(*(x[-2:] for x in parts)))
     return Statistics(*map(np.asarray, fields), *_histogram(bins, counts))  # pyright: ignore
+
+
+def _merge(*both: Statistics) -> Statistics:
+    fields = operator.attrgetter(*Part._fields[:-1])
+    return merged(Part(*fields(x), x._bins()) for x in both)
 
 
 class SweepSummary(AbstractReport):
@@ -152,14 +170,15 @@ class SweepSummary(AbstractReport):
         return rows + ([("scaled error", scaled._describe(_short))] if scaled else [])
 
 
-def summarise(ends: Any, first: int = 0) -> SweepSummary:
-    """The summary of consecutive members' errors and `ok`, numbered from `first`."""
+def summarise(ends: Any, numbers: np.ndarray | None = None) -> SweepSummary:
+    """The summary of the errors and `ok` of the members with these numbers, or of all."""
     ok, errors = (
         np.asarray(ends.ok),
         (ends.energy_error, ends.state_error, ends.scaled_error),
     )
+    members = range(len(ok)) if numbers is None else numbers
     parts: Any = [
-        x if x is None else _statistics(np.asarray(x), ok, first) for x in errors
+        x if x is None else _statistics(np.asarray(x), ok, members) for x in errors
     ]
     return SweepSummary(np.asarray(len(ok)), np.asarray(np.sum(~ok)), *parts)
 
@@ -181,10 +200,10 @@ def with_every_bin(summary: SweepSummary) -> SweepSummary:
     """The summary in arrays of one shape, for passing between processes."""
 
     def fill(x: Statistics) -> Statistics:
-        counts = np.zeros(2 * _MOST_BINS, np.int64)
-        counts[x._bins() + _MOST_BINS] = x.histogram
+        counts = np.zeros(2 * MOST_BINS, np.int64)
+        counts[x._bins() + MOST_BINS] = x.histogram
         return dataclasses.replace(
-            x, histogram=counts, bins=np.arange(-_MOST_BINS, _MOST_BINS)
+            x, histogram=counts, bins=np.arange(-MOST_BINS, MOST_BINS)
         )
 
     is_statistics = lambda x: isinstance(x, Statistics)

@@ -13,25 +13,39 @@ from jax.experimental import multihost_utils
 
 from .._arguments import as_count, check_memory, float_type, outside_mesh
 from .._report import progress_bar
+from ..compiler._backend import count_cores, on_cpu
 from ..protocols._base import AbstractProtocol, check_protocol
 from ._checkpoint import Checkpoint, Request
+from ._dispatch import CPU_CHUNK, CPU_SUMMARY_CHUNK, GPU_CHUNK, local_devices
 from ._engine import Engine
 from ._ensemble import Ensemble
 from ._errors import final_errors
 from ._members import MEMBER_AXIS, fit
 from ._result import Ends, SweepResult
 from ._statistics import SweepSummary, merge, summarise, with_every_bin
+from ._tally import summary_of
 
-# Members between checkpoints, and the most that a summary-only sweep holds at once.
-_BLOCK = 2**16
-# A block has at least this many chunks for each device, so that none waits for long.
-_CHUNKS_IN_A_BLOCK = 16
+# Members between a CPU's checkpoints: this many, or this many for each core.
+_CHECKPOINT, _CHECKPOINT_EACH = 2**16, 2**15
+# A block has this many full chunks for each core or GPU, so that none waits for long.
+_CHUNKS_IN_A_BLOCK = 8
 
 
-def _with_scaled_error(engine: Engine, ends: Ends, numbers: np.ndarray) -> Ends:
+def _block_size(size: int, is_kept: bool) -> int:
+    """The members that are finished together, and the most that a summary holds at once."""
+    processes, cores = jax.process_count(), count_cores()
+    most = CPU_SUMMARY_CHUNK * cores if on_cpu() else GPU_CHUNK * len(local_devices())
+    most *= _CHUNKS_IN_A_BLOCK
+    if is_kept and on_cpu():
+        most = max(_CHECKPOINT, _CHECKPOINT_EACH * cores)
+        return min(most, math.ceil(size / processes))
+    return math.ceil(size / (processes * math.ceil(size / (processes * most))))
+
+
+def _with_scaled_error(engine: Engine, ends: Ends, numbers: range) -> Ends:
     """Checkpoints of version 1 did not keep it."""
     errors = lambda member, final: final_errors(
-        engine.protocol.transfer, member, engine.tolerance, final
+        engine.protocol.transfer, member, engine.plan.tolerance, final
     )
     finals, members = np.stack(ends[:2], axis=1), engine.members.take(numbers)
     return ends._replace(
@@ -55,11 +69,13 @@ def _own_blocks(
     total = sum(stop - start for start, stop in map(span, blocks))
     with progress_bar(total, "sweep", "run", progress) as bar:
         for block in blocks:
-            numbers = np.arange(*span(block))
+            numbers = range(*span(block))
             result = store.load(block, len(numbers)) if store else None
             if result is None:
-                result = Ends.of(engine.solve(numbers, bar.update))
-                result = summarise(result, int(numbers[0])) if summary_only else result
+                if summary_only:
+                    result = summary_of(engine, numbers, bar.update)
+                else:
+                    result = Ends.of(engine.solve(numbers, bar.update))
                 if store:
                     store.save(block, result)
             else:
@@ -89,6 +105,9 @@ def _gather_summary(parts: Iterator[SweepSummary]) -> SweepSummary:
 
 def _gather_members(parts: Iterator[Ends], size: int, block_size: int, n: int) -> Ends:
     processes = jax.process_count()
+    if processes == 1 and size <= block_size:
+        (only,) = parts
+        return only
     rounds = math.ceil(size / (block_size * processes))
     length = size if processes == 1 else rounds * block_size
     floats = lambda *shape: np.zeros((length, *shape), float_type())
@@ -140,7 +159,7 @@ def sweep(  # pyright: ignore[reportInconsistentOverload]
     Args:
         tol: the estimated absolute error of the final (q, v), in the maximum norm. By
             default 1e-6 of each component's scale (1e-3 in float32), and at most that number.
-        chunk_size: members for each call on a device. It changes only the rounding.
+        chunk_size: the most members for each call on a device. It changes only the rounding.
         steps: the least number of steps across the move. It is found from `tol`, except
             under a JAX transformation, where a default stands in; raise it there if
             members come back not `ok`.
@@ -162,19 +181,16 @@ def sweep(  # pyright: ignore[reportInconsistentOverload]
             f"The results of {size:.3g} members", needed, "Use summary_only=True."
         )
 
-    engine = Engine(
-        protocol, members, holds, size, tol=tol, steps=steps, chunk_size=chunk_size
-    )
+    # The blocks between checkpoints are too small for a summary's large chunks.
+    cpu_chunk = CPU_SUMMARY_CHUNK if summary_only and checkpoint is None else CPU_CHUNK
+    options = {"tol": tol, "steps": steps, "chunk_size": chunk_size}
+    engine = Engine(protocol, members, holds, cpu_chunk=cpu_chunk, **options)
     if engine.traced:
         if summary_only:
             raise ValueError("`summary_only` does not work under jit, vmap or grad.")
-        return Ends.of(engine.solve(np.arange(size))).result(protocol, ensemble)
+        return Ends.of(engine.solve(range(size))).result(protocol, ensemble)
 
-    block_size = max(
-        _BLOCK, _CHUNKS_IN_A_BLOCK * engine.chunk_size * len(engine.devices)
-    )
-    block_size = min(block_size, math.ceil(size / jax.process_count()))
-    store = None
+    block_size, store = _block_size(size, checkpoint is not None), None
     if checkpoint is not None:
         request = Request(
             protocol, members, holds, size, tol, steps, bool(summary_only)

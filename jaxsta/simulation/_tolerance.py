@@ -155,7 +155,14 @@ def _as_given(tol: Any, protocol: AbstractProtocol) -> Array:
     return given
 
 
-def as_tolerance(tol: Any, protocol: AbstractProtocol, members: Members) -> Tolerance:
+def requested(
+    tol: Any, protocol: AbstractProtocol, members: Members
+) -> tuple[Array, AbstractProtocol, dict]:
+    """All that decides the tolerance."""
     given: Any = np.zeros((), float_type()) if tol is None else _as_given(tol, protocol)
     names = {"position_error", "velocity_error"} & members.distributions.keys()
-    return _tolerance(given, protocol, {x: members.distributions[x] for x in names})
+    return given, protocol, {x: members.distributions[x] for x in names}
+
+
+def as_tolerance(tol: Any, protocol: AbstractProtocol, members: Members) -> Tolerance:
+    return _tolerance(*requested(tol, protocol, members))

@@ -1,5 +1,6 @@
 """The simulator's calls to a protocol, and what tracing them tells about it."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -46,9 +47,19 @@ def command(protocol: AbstractProtocol, state: PyTree, t: Time, segment: Time) -
 
 
 def measure(
-    protocol: AbstractProtocol, state: PyTree, t: Time, q: Array, v: Array, noise: Array
+    protocol: AbstractProtocol,
+    state: PyTree,
+    t: Time,
+    y: tuple[Array, Array],
+    noise: Array,
+    due: Array,
 ) -> PyTree:
-    return as_state(protocol.update(state, t, q + noise, v), state)
+    new = as_state(protocol.update(state, t, y[0] + noise, y[1]), state)
+    return jax.tree.map(functools.partial(jnp.where, due), new, state)
+
+
+# The numbers of the arguments above that are times.
+TIMES_OF_COMMAND, TIMES_OF_MEASURE = (2, 3), (2,)
 
 
 def next_switch(protocol: AbstractProtocol, state: PyTree, t: Time, end: Time) -> Time:
@@ -92,7 +103,6 @@ class Traits(NamedTuple):
     measures: bool
     switches: int
     held: bool
-    open_loop: bool
     # Whether a limit may be met inside a step.
     saturates: bool
     # How many numbers show the kinks of the dynamics, and of the command.
@@ -129,7 +139,6 @@ def traits(protocol: AbstractProtocol) -> Traits:
         measures=bool(jax.tree.leaves(state)),
         switches=jnp.size(protocol.switches(state)),
         held=held,
-        open_loop=not law.reads(1),
         saturates=bool(limited(transfer, ("input",))) and not (held or keeps_clear),
         dynamics_gaps=len(in_dynamics),
         command_gaps=len(in_law),

@@ -16,7 +16,7 @@ from ...compiler._backend import Backend, default_device, is_traced
 from ...compiler._cache import compiled, quick_jit
 from ...protocols._base import AbstractProtocol, check_protocol
 from ...protocols._kept import kept, unwrapped
-from ...simulation._chunks import local_devices
+from ...simulation._dispatch import local_devices
 from ...simulation._engine import Engine
 from ...simulation._ensemble import Ensemble
 from ...simulation._members import Holds, Members, fit
@@ -26,7 +26,6 @@ from ...simulation._tolerance import Tolerance, as_tolerance
 from ...solvers._descent import Descent, descend, learning_rates
 from .._objectives import (
     DEFAULT_STEPS,
-    MAX_UNSEEN,
     as_objective,
     final_states,
     loss_of,
@@ -135,7 +134,6 @@ def _run(
         protocol,
         members,
         holds,
-        MAX_UNSEEN,
         steps=4 * steps if steps and traced else None,
     )
     return Ends.of(engine.solve(numbers)).result(unwrapped(protocol), None)
@@ -233,7 +231,7 @@ def tune(
     space = space_of(protocol, masks)
     quick = steps or DEFAULT_STEPS
     if steps is None and not traced:
-        quick = quick_steps(Engine(protocol, members, holds, MAX_UNSEEN, capped=False))
+        quick = quick_steps(Engine(protocol, members, holds, capped=False).plan)
 
     def evaluate(points: Array) -> Any:
         arguments = points, protocol, space, training, holds, tolerance, objective

@@ -1,0 +1,126 @@
+"""Cut members into chunks that suit the devices, and keep every device busy with them."""
+
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from .._arguments import float_type
+from ..compiler._backend import count_cores, default_device, in_this_context
+from ._members import Members
+
+# The stages of this many members fit in a core's cache, and a small sweep pays for no more.
+# At a power of two their arrays would all compete for the same cache lines.
+CPU_TILE = 392
+TRACED_CPU_TILE = 2080
+ADAPTIVE_CPU_TILE = 72  # An adaptive tile waits for its slowest member.
+# A CPU's chunks have room for this many members, all of which even a small sweep clears. A
+# summary's have more, as Python's call is all that the host then spends on them.
+CPU_CHUNK, CPU_SUMMARY_CHUNK = 2**14, 2**17
+_CPU_CHUNK_BYTES = 2**22  # Of the members' own arrays.
+# In steps of one member: a chunk lasts a few seconds at most, and repays its call.
+_MOST_WORK, _LEAST_WORK = 2**26, 2**15
+# For each core, so that none waits long for the last.
+_CHUNKS_EACH = 2
+
+# Many times what fills a GPU. Below the least, the time goes into launching kernels.
+GPU_CHUNK, _LEAST_GPU_CHUNK = 2**20, 2**12
+# A GPU's chunk is rounded up to this many leading bits, which pads it by 3 % at most.
+_SIZE_BITS = 6
+
+
+def local_devices() -> tuple:
+    """The devices to use: all of this host's, unless the user has picked a default."""
+    chosen = default_device()
+    if chosen is None or isinstance(chosen, str):
+        return tuple(jax.local_devices(backend=chosen))
+    return (chosen,)
+
+
+def _row_bytes(members: Members) -> int:
+    return sum(x.size // len(x) * x.dtype.itemsize for x in members.rows.values())
+
+
+def _round_up(size: int, unit: int) -> int:
+    return math.ceil(size / unit) * unit
+
+
+class Layout(NamedTuple):
+    """The sizes of a chunk, for each of its devices."""
+
+    devices: tuple
+    # Members in use; the room that the program has for them; and those solved at once.
+    share: int
+    capacity: int
+    tile: int
+    # Chunks under way at once: one more than can compute, so that the next is queued.
+    threads: int
+
+    def chunks(self, size: int) -> list[range]:
+        length = self.share * len(self.devices)
+        return [range(i, min(i + length, size)) for i in range(0, size, length)]
+
+    def parts(self, chunk: range) -> list[range]:
+        """Each device's equal part of a chunk."""
+        length = math.ceil(len(chunk) / len(self.devices))
+        return [chunk[i * length : (i + 1) * length] for i in range(len(self.devices))]
+
+    def packed(self, parts: list[PyTree]) -> PyTree:
+        """The devices' rows in one array, each at the start of its own room."""
+
+        def pack(*rows: np.ndarray) -> np.ndarray:
+            if len(rows) == 1 and len(rows[0]) == self.capacity:
+                return rows[0]
+            shape = rows[0].shape[1:]
+            whole = np.zeros((len(rows), self.capacity, *shape), rows[0].dtype)
+            for room, own in zip(whole, rows):
+                room[: len(own)] = own
+                # Padding repeats a real member, so it is no harder to solve.
+                room[len(own) : _round_up(len(own), self.tile)] = rows[0][0]
+            return whole.reshape(-1, *shape)
+
+        return jax.tree.map(pack, *parts)
+
+    def run(self, function: Callable[[range], Any], size: int) -> Sequence:
+        """`function` of each chunk, side by side."""
+        if len(chunks := self.chunks(size)) == 1:
+            return [function(chunks[0])]
+        with ThreadPoolExecutor(self.threads) as pool:
+            return list(pool.map(in_this_context(function), chunks))
+
+
+def cpu_layout(
+    devices: tuple, members: Members, size: int, most: int, tile: int, steps: int
+) -> Layout:
+    """One program serves any `size`: it solves only the tiles in use."""
+    room, tile = (
+        min(most, _CPU_CHUNK_BYTES // (_row_bytes(members) + 1)),
+        min(tile, most),
+    )
+    capacity, cores = max(room // tile, 1) * tile, max(count_cores() // len(devices), 1)
+    wanted = max(size / (len(devices) * cores * _CHUNKS_EACH), _LEAST_WORK / steps)
+    share = _round_up(math.ceil(min(wanted, _MOST_WORK / steps)), tile)
+    return Layout(devices, min(share, capacity), capacity, tile, cores + 1)
+
+
+def gpu_room(device: Any, members: Members, coordinates: int) -> int:
+    """The most members of a chunk: no more than fit in a quarter of the device's memory."""
+    # Stages, stored intermediates and the mass matrix, generously.
+    numbers = 100 + 60 * coordinates + 10 * coordinates**2
+    each = _row_bytes(members) + float_type().itemsize * numbers
+    memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
+    return max(min(memory // 4 // each, GPU_CHUNK), 1)
+
+
+def gpu_layout(devices: tuple, size: int, most: int) -> Layout:
+    """Equal chunks, of one of few sizes, so that similar ensembles share compiled code."""
+    chunks = math.ceil(size / (most * len(devices)))
+    share = math.ceil(size / (chunks * len(devices)))
+    unit = 1 << max(share.bit_length() - _SIZE_BITS, 0)
+    # At an even size XLA gives each thread several members, and runs out of registers.
+    capacity = min(max(_round_up(share, unit), _LEAST_GPU_CHUNK), most) | 1
+    return Layout(devices, share, capacity, capacity, 2)
