@@ -18,7 +18,6 @@ from ..compiler._backend import Backend
 from ..compiler._program import in_kernels
 from ..compiler._scalars import join
 from ..mechanics._equations import has_positive_mass
-from ..mechanics._system import System
 from ..mechanics._transfer import Transfer
 from ..protocols._base import AbstractProtocol
 from ._errors import errors_at

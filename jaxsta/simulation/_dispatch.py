@@ -29,8 +29,9 @@ _CHUNKS_EACH = 2
 
 # Many times what fills a GPU. Below the least, the time goes into launching kernels.
 GPU_CHUNK, _LEAST_GPU_CHUNK = 2**20, 2**12
-# A GPU's chunk is rounded up to this many leading bits, which pads it by 3 % at most.
-_SIZE_BITS = 6
+# A GPU's chunk is rounded up to this many leading bits, which pads it by under 1 %. Members
+# that are solved again differ in number from sweep to sweep, so their chunks get fewer.
+_SIZE_BITS, _EXTRA_SIZE_BITS = 8, 4
 
 
 def local_devices() -> tuple:
@@ -107,20 +108,24 @@ def cpu_layout(
     return Layout(devices, min(share, capacity), capacity, tile, cores + 1)
 
 
+def device_memory(device: Any) -> int:
+    return (device.memory_stats() or {}).get("bytes_limit", 2**32)
+
+
 def gpu_room(device: Any, members: Members, coordinates: int) -> int:
     """The most members of a chunk: no more than fit in a quarter of the device's memory."""
     # Stages, stored intermediates and the mass matrix, generously.
     numbers = 100 + 60 * coordinates + 10 * coordinates**2
     each = _row_bytes(members) + float_type().itemsize * numbers
-    memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
-    return max(min(memory // 4 // each, GPU_CHUNK), 1)
+    return max(min(device_memory(device) // 4 // each, GPU_CHUNK), 1)
 
 
-def gpu_layout(devices: tuple, size: int, most: int) -> Layout:
+def gpu_layout(devices: tuple, size: int, most: int, is_extra: bool) -> Layout:
     """Equal chunks, of one of few sizes, so that similar ensembles share compiled code."""
     chunks = math.ceil(size / (most * len(devices)))
     share = math.ceil(size / (chunks * len(devices)))
-    unit = 1 << max(share.bit_length() - _SIZE_BITS, 0)
+    bits = _EXTRA_SIZE_BITS if is_extra else _SIZE_BITS
+    unit = 1 << max(share.bit_length() - bits, 0)
     # At an even size XLA gives each thread several members, and runs out of registers.
     capacity = min(max(_round_up(share, unit), _LEAST_GPU_CHUNK), most) | 1
     return Layout(devices, share, capacity, capacity, 2)

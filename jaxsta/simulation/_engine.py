@@ -33,8 +33,9 @@ _ORDER_TEST = 4
 _DENSE_STEPS = 32
 # About as many steps as an adaptive solve is worth.
 _ADAPTIVE_STEPS = 1000
-# A CPU solves this many members again sooner than a GPU compiles for their step count.
-_FEW_MEMBERS = 2**14
+# Steps of one member that a core takes in a tenth of a second or so. A GPU would have to
+# compile for each step count, so calibration and a few retries are left to the CPU.
+_LITTLE_WORK = 2**20
 
 
 class Pass(NamedTuple):
@@ -97,19 +98,23 @@ class Engine:
         job = Pass(nominal, range(1), plan.methods, steps, factor, is_extra=True)
         return jax.tree.map(lambda x: x[0], self._outcome(job, lambda count: None))
 
+    def _length(self, job: Pass) -> int:
+        """About how many steps one member takes."""
+        more = _ADAPTIVE_STEPS if job.methods == ADAPTIVE else 0
+        return math.ceil(job.factor * max(job.steps, self.plan.mesh.size)) + more
+
     def _layout(self, job: Pass) -> Layout:
         devices, size = local_devices()[: 1 if self.outputs else None], len(job.numbers)
         if not on_cpu():
             n = self.protocol.transfer.num_coordinates
             room = _dispatch.gpu_room(devices[0], job.members, n)
-            return _dispatch.gpu_layout(
-                devices, size, min(self.chunk_size or room, room)
-            )
-        tile, steps = _dispatch.CPU_TILE, job.factor * job.steps + self.plan.mesh.size
+            most = min(self.chunk_size or room, room)
+            return _dispatch.gpu_layout(devices, size, most, job.is_extra)
+        tile, steps = _dispatch.CPU_TILE, self._length(job)
         if job.methods == ADAPTIVE:
-            tile, steps = _dispatch.ADAPTIVE_CPU_TILE, steps + _ADAPTIVE_STEPS
+            tile = _dispatch.ADAPTIVE_CPU_TILE
         most = min(self.chunk_size or self._cpu_chunk, self._cpu_chunk)
-        return _dispatch.cpu_layout(devices, job.members, size, most, tile, int(steps))
+        return _dispatch.cpu_layout(devices, job.members, size, most, tile, steps)
 
     def _program(self, job: Pass, known_length: bool, **options: Any) -> Callable:
         """The function from a chunk's members, aims and counts to its outcome."""
@@ -126,7 +131,8 @@ class Engine:
         self, job: Pass, read: Callable[[Layout, list, Outcome], Any]
     ) -> Any:
         """`read` of each chunk's layout, devices' parts and outcome, which is not waited for."""
-        is_small = self.outputs or (job.is_extra and len(job.numbers) <= _FEW_MEMBERS)
+        work = len(job.numbers) * self._length(job)
+        is_small = self.outputs or (job.is_extra and work <= _LITTLE_WORK)
         with on_the_host() if is_small else contextlib.nullcontext():
             layout = self._layout(job)
             devices = layout.devices if len(layout.devices) > 1 else ()

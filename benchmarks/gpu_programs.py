@@ -1,0 +1,162 @@
+"""Catch the programs that jaxsta would give to a GPU, while CPU devices stand in for it."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+from unittest import mock
+
+import jax
+import numpy as np
+
+import jaxsta as sta
+from jaxsta.compiler._backend import Backend
+from jaxsta.design.feedback import _tune
+from jaxsta.simulation import _dispatch, _engine, _tally
+from jaxsta.simulation._accuracy import ADAPTIVE
+from jaxsta.simulation._members import fit
+
+_MEMORY = 60 * 10**9  # What JAX takes of 80 GB.
+
+
+class Program(NamedTuple):
+    name: str
+    # Of the devices: the function, and its arguments.
+    build: Callable[[tuple], Callable]
+    arguments: tuple
+    # How many arguments have their rows shared out among the devices.
+    shared_out: int = 0
+    # The fixed steps that its loops take; 0 if it has none.
+    steps: int = 0
+
+
+class Work(NamedTuple):
+    """In steps of one member."""
+
+    needed: int
+    done: int
+    least_share: float  # Of the members, on any one device.
+
+
+@contextlib.contextmanager
+def as_if_on_gpus(count: int) -> Iterator[None]:
+    devices = jax.devices("cpu")[:count]
+    with (
+        mock.patch.object(jax, "default_backend", lambda: "gpu"),
+        mock.patch.object(jax, "local_devices", lambda backend=None: devices),
+        mock.patch.object(jax, "devices", lambda backend=None: devices),
+        mock.patch.object(_dispatch, "device_memory", lambda device: _MEMORY),
+    ):
+        yield
+
+
+def _with_devices(function: Callable, static: dict) -> Callable:
+    several = lambda devices: devices if len(devices) > 1 else ()
+    return lambda devices: functools.partial(
+        function.__wrapped__, **static | {"devices": several(devices)}
+    )
+
+
+def _steps_of(trial: Any) -> int:
+    return sum(
+        len(x.steps.start) if x.spans is None else int(x.spans[-1, 1])
+        for x in trial.tables
+    )
+
+
+@contextlib.contextmanager
+def _caught_chunks(calls: list, run: bool = True) -> Iterator[None]:
+    """Note each call, and run the GPU's with a CPU's kernels, for what comes of them."""
+    real = _engine.solve_chunk
+
+    def spy(*args: Any, **static: Any) -> Any:
+        calls.append((args, static))
+        if static["backend"].cpu:
+            return real(*args, **static)
+        if not run:
+            raise _Caught
+        tile = min(_dispatch.CPU_TILE, static["tile"])
+        return real(*args, **static | {"backend": Backend(True), "tile": tile})
+
+    with mock.patch.object(_engine, "solve_chunk", spy), contextlib.suppress(_Caught):
+        yield
+
+
+class _Caught(Exception):
+    pass
+
+
+def _chunk_program(name: str, args: tuple, static: dict) -> Program:
+    steps = 0 if static["methods"] == ADAPTIVE else _steps_of(args[4])
+    return Program(name, _with_devices(_engine.solve_chunk, static), args, 3, steps)
+
+
+def _work(calls: list, size: int) -> Work:
+    def solved(args: tuple, static: dict) -> int:
+        if not static["backend"].cpu:
+            return len(args[0].number)
+        return int(np.sum(-(-args[2] // static["tile"]) * static["tile"]))
+
+    main = next(args for args, static in calls if not static["backend"].cpu)
+    steps = lambda args, static: (
+        _engine._ADAPTIVE_STEPS if static["methods"] == ADAPTIVE else _steps_of(args[4])
+    )
+    done = sum(solved(*call) * steps(*call) for call in calls)
+    return Work(size * _steps_of(main[4]), done, main[2].min() / main[2].sum())
+
+
+def eager_sweep(protocol: Any, ensemble: sta.Ensemble) -> tuple[list[Program], Work]:
+    """The programs of a summary, and all the work that it does."""
+    calls, tallies, real = [], [], _tally.tally
+    spy = lambda *args: tallies.append(args) or real(*args)
+    with _caught_chunks(calls), mock.patch.object(_tally, "tally", spy):
+        sta.sweep(protocol, ensemble, summary_only=True, progress=False)
+    on_gpu = [x for x in calls if not x[1]["backend"].cpu]
+    distinct = {(x[1]["tile"], _steps_of(x[0][4])): x for x in on_gpu}
+    programs = [
+        _chunk_program(f"{'retry' if i else 'sweep'} of {call[1]['tile']:,}", *call)
+        for i, call in enumerate(distinct.values())
+    ]
+    programs.append(Program("summary", _with_devices(real, {}), tallies[0][:2], 2))
+    return programs, _work(calls, ensemble.size)
+
+
+def adaptive_fallback(protocol: Any, ensemble: sta.Ensemble, count: int) -> Program:
+    calls, engine = [], _engine.Engine(protocol, *fit(protocol, ensemble))
+    aims = np.full(
+        (count, 2, len(protocol.transfer.start)), 1e-3, protocol.duration.dtype
+    )
+    job = engine.first_pass(range(count))._replace(methods=ADAPTIVE, aims=aims)
+    with _caught_chunks(calls, run=False):
+        engine.each_chunk(job, lambda *_: None)
+    return _chunk_program("adaptive fallback", *calls[0])
+
+
+def traced_sweep(protocol: Any, ensemble: sta.Ensemble) -> Program:
+    def run(protocol: Any, ensemble: sta.Ensemble) -> tuple:
+        result = sta.sweep(protocol, ensemble)
+        return result.final_position, result.final_velocity, result.mean_energy_error
+
+    calls = []
+    with _caught_chunks(calls, run=False):
+        jax.eval_shape(run, protocol, ensemble)
+    steps = _steps_of(calls[0][0][4])
+    return Program("sweep under jit", lambda _: run, (protocol, ensemble), 0, steps)
+
+
+def tuning_step(protocol: Any, ensemble: sta.Ensemble) -> Program:
+    """Its steps are those of the run, and as many again for the way back."""
+    calls = []
+
+    def spy(*args: Any, **static: Any) -> None:
+        calls.append((args, static | {"backend": Backend(False)}))
+        raise _Caught
+
+    with (
+        mock.patch.object(_tune, "loss_and_gradient", spy),
+        contextlib.suppress(_Caught),
+    ):
+        sta.tune(protocol, ensemble, progress=False)
+    args, static = calls[0]
+    build = _with_devices(_tune.loss_and_gradient, static)
+    return Program("step of tune", build, args, 0, -1)

@@ -1,0 +1,43 @@
+"""The sweeps that the benchmarks share, in JAX's present float type."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+import jaxsta as sta
+
+REACH, SPREAD = np.array([np.pi / 1800, 0.01]), np.array([10, 10 / 3])
+LINKS_START, LINKS_DURATION = np.array([-1.0, 0.5, 0.3]), 1.5
+TITLES = {
+    "a": "the paper's initial errors",
+    "b": "input noise with 1,000 holds",
+    "c": "PID with measurement noise, 254 samples",
+    "d": "a three-link arm with 2 % errors in its masses",
+}
+
+
+class Workload(NamedTuple):
+    protocol: sta.AbstractProtocol
+    ensemble: sta.Ensemble
+
+
+def seventh() -> sta.Shortcut:
+    limits = sta.Limits([600, 150])
+    move = sta.Transfer(sta.systems.r_theta(), [0, 1], [np.pi / 4, 4], limits)
+    return sta.shortcut(move, 2.535, shape=sta.shapes.seventh)
+
+
+def workload(name: str, size: int) -> Workload:
+    """Every error is drawn, so the ensemble takes no memory."""
+    if name == "d":
+        move = sta.Transfer(sta.systems.n_link(3), LINKS_START, [-0.2, -0.4, 0.8])
+        masses = sta.Ensemble(params={"m": sta.Uniform(0.02)}, size=size)
+        return Workload(sta.shortcut(move, LINKS_DURATION), masses)
+    smooth = seventh()
+    errors = {
+        "a": {"position_error": sta.Uniform(REACH)},
+        "b": {"input_noise": sta.Gaussian(SPREAD, 3 * SPREAD)},
+        "c": {"measurement_noise": sta.Uniform(REACH / 2)},
+    }
+    protocol = sta.PID(smooth, 2.1e4, 1.5e4, 70, dt=0.01) if name == "c" else smooth
+    return Workload(protocol, sta.Ensemble(**errors[name], size=size))
