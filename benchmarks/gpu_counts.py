@@ -42,8 +42,6 @@ class Counts(NamedTuple):
     # Loops of unknown length and branches, for each of which the host must read a value.
     waits: int
     launches_in_loops: int
-    other_launches: int
-    turns: int  # Of all its loops.
     products_without_precision: int
 
 
@@ -82,9 +80,9 @@ def products_without_precision(module: str) -> int:
     return sum("HIGHEST" not in line for line in products)
 
 
-def _tally(computations: dict[str, str], name: str) -> tuple[int, int, int]:
-    """One computation's own launches, and the launches and turns of its loops."""
-    own = inside = turns = 0
+def _tally(computations: dict[str, str], name: str) -> tuple[int, int]:
+    """One computation's own launches, and those of its loops."""
+    own = inside = 0
     for line in computations[name].splitlines():
         operation = re.search(r" = (?:\(.*?\)|\S+) ([\w-]+)\(", line)
         own += bool(operation) and operation[1] not in _FREE
@@ -92,9 +90,8 @@ def _tally(computations: dict[str, str], name: str) -> tuple[int, int, int]:
             known = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
             count = int(known[1]) if known else 1
             body = _tally(computations, re.search(r"body=%?([\w.-]+)", line)[1])
-            inside += count * (body[0] + body[1])
-            turns += count * (body[2] or 1)
-    return own, inside, turns
+            inside += count * sum(body)
+    return own, inside
 
 
 def counts(program: Program, devices: tuple) -> Counts:
@@ -110,11 +107,11 @@ def counts(program: Program, devices: tuple) -> Counts:
         "ENTRY" if entry else name: body
         for entry, name, body in re.findall(pattern, text, re.S | re.M)
     }
-    outside, inside, turns = _tally(computations, "ENTRY")
+    inside = _tally(computations, "ENTRY")[1]
     loops = re.findall(r" while\(.*", text)
     waits = sum("known_trip_count" not in x for x in loops) + text.count(
         " conditional("
     )
     callbacks = len(re.findall(r'custom_call_target="[^"]*callback', text))
     loose = products_without_precision(low.as_text())
-    return Counts(callbacks, spills, waits, inside, outside, turns, loose)
+    return Counts(callbacks, spills, waits, inside, loose)

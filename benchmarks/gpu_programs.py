@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 from unittest import mock
@@ -10,7 +11,8 @@ import jax
 import numpy as np
 
 import jaxsta as sta
-from jaxsta.compiler._backend import Backend
+from jaxsta.compiler import _cache
+from jaxsta.compiler._backend import Backend, is_traced, on_cpu
 from jaxsta.design.feedback import _tune
 from jaxsta.simulation import _dispatch, _engine, _tally
 from jaxsta.simulation._accuracy import ADAPTIVE
@@ -24,10 +26,9 @@ class Program(NamedTuple):
     # Of the devices: the function, and its arguments.
     build: Callable[[tuple], Callable]
     arguments: tuple
-    # How many arguments have their rows shared out among the devices.
-    shared_out: int = 0
     # The fixed steps that its loops take; 0 if it has none.
     steps: int = 0
+    is_adaptive: bool = False
 
 
 class Work(NamedTuple):
@@ -88,7 +89,9 @@ class _Caught(Exception):
 
 def _chunk_program(name: str, args: tuple, static: dict) -> Program:
     steps = 0 if static["methods"] == ADAPTIVE else _steps_of(args[4])
-    return Program(name, _with_devices(_engine.solve_chunk, static), args, 3, steps)
+    return Program(
+        name, _with_devices(_engine.solve_chunk, static), args, steps, not steps
+    )
 
 
 def _work(calls: list, size: int) -> Work:
@@ -117,7 +120,7 @@ def eager_sweep(protocol: Any, ensemble: sta.Ensemble) -> tuple[list[Program], W
         _chunk_program(f"{'retry' if i else 'sweep'} of {call[1]['tile']:,}", *call)
         for i, call in enumerate(distinct.values())
     ]
-    programs.append(Program("summary", _with_devices(real, {}), tallies[0][:2], 2))
+    programs.append(Program("summary", _with_devices(real, {}), tallies[0][:2]))
     return programs, _work(calls, ensemble.size)
 
 
@@ -141,11 +144,11 @@ def traced_sweep(protocol: Any, ensemble: sta.Ensemble) -> Program:
     with _caught_chunks(calls, run=False):
         jax.eval_shape(run, protocol, ensemble)
     steps = _steps_of(calls[0][0][4])
-    return Program("sweep under jit", lambda _: run, (protocol, ensemble), 0, steps)
+    return Program("sweep under jit", lambda _: run, (protocol, ensemble), steps)
 
 
 def tuning_step(protocol: Any, ensemble: sta.Ensemble) -> Program:
-    """Its steps are those of the run, and as many again for the way back."""
+    """It has no `steps` to count: the way back sums over members, in kernels of its own."""
     calls = []
 
     def spy(*args: Any, **static: Any) -> None:
@@ -159,4 +162,46 @@ def tuning_step(protocol: Any, ensemble: sta.Ensemble) -> Program:
         sta.tune(protocol, ensemble, progress=False)
     args, static = calls[0]
     build = _with_devices(_tune.loss_and_gradient, static)
-    return Program("step of tune", build, args, 0, -1)
+    return Program("step of tune", build, args)
+
+
+def host_time(protocol: Any, ensemble: sta.Ensemble) -> float:
+    """Seconds a member of a warm summary, if the devices answered each call at once."""
+
+    def replayed(function: Callable) -> Callable:
+        answers = {}
+
+        def call(first: Any, *args: Any, **static: Any) -> Any:
+            key = jax.tree.leaves(first)[0].shape, static.get("methods")
+            if key not in answers:
+                answers[key] = jax.block_until_ready(function(first, *args, **static))
+            return answers[key]
+
+        return call
+
+    def seconds() -> float:
+        began = time.perf_counter()
+        sta.sweep(protocol, ensemble, summary_only=True, progress=False)
+        return time.perf_counter() - began
+
+    _engine.Engine(protocol, *fit(protocol, ensemble))  # Calibrates, with true answers.
+    with (
+        _caught_chunks([]),
+        mock.patch.object(_engine, "solve_chunk", replayed(_engine.solve_chunk)),
+        mock.patch.object(_tally, "tally", replayed(_tally.tally)),
+    ):
+        return min(seconds() for _ in range(4)) / ensemble.size
+
+
+def optimisers_stay_on_the_cpu(transfer: sta.Transfer) -> bool:
+    """Whether each of the designers' programs is given a CPU as its default device."""
+    placed, real = [], _cache._Program.run
+
+    def spy(program: Any, leaves: list) -> Any:
+        placed.append(on_cpu() or is_traced(leaves))
+        return real(program, leaves)
+
+    with mock.patch.object(_cache._Program, "run", spy):
+        sta.time_optimal(transfer)
+        sta.shortcut(transfer)
+    return all(placed)

@@ -21,7 +21,7 @@ from jaxtyping import PyTree
 
 from .._arguments import outside_mesh, unplaced
 from ._backend import Backend, is_traced, on_cpu, on_the_host, options_for
-from ._function import Function, is_function, occasion
+from ._function import Function, in_full_precision, is_function, occasion
 
 # Several times what all the verbs together need for one system.
 _MOST_PROGRAMS = 256
@@ -77,7 +77,8 @@ class _Program:
 
         def flat(*leaves: Any) -> Any:
             args, kwargs = jax.tree.unflatten(structure, leaves)
-            return function(*args, **kwargs, **static)
+            with in_full_precision():
+                return function(*args, **kwargs, **static)
 
         flat.__name__ = flat.__qualname__ = function.__name__
         self._jitted = jax.jit(flat, compiler_options=options or None)
@@ -121,11 +122,13 @@ def _cached(key: tuple, traced: bool, make: Callable[[], Any]) -> Any:
         return cache.setdefault(key, (key, made))[1]
 
 
-def compiled(*static_names: str, favour: str = "run") -> Callable[[Callable], Callable]:
+def compiled(
+    *static_names: str, favour: str = "run", small: bool = False
+) -> Callable[[Callable], Callable]:
     """Like `jax.jit`. It supplies a function's keyword `backend`, unless the caller does.
 
     `static_names` are keywords. `favour` is the time that matters: "run", "compile" or "both".
-    Untraced, only the first runs on a GPU; the others are small, sequential programs.
+    Untraced, only the first runs on a GPU, and not if it is `small` and sequential.
     """
 
     def decorate(function: Callable) -> Callable:
@@ -141,7 +144,7 @@ def compiled(*static_names: str, favour: str = "run") -> Callable[[Callable], Ca
                 if not (traced := is_traced(leaves)):
                     stack.enter_context(outside_mesh())
                     leaves = [unplaced(x) for x in leaves]
-                    if favour != "run":
+                    if small or favour != "run":
                         stack.enter_context(on_the_host())
                 if wants_backend:
                     usual = Backend(on_cpu(), favour == "run", favour == "run")
@@ -176,7 +179,9 @@ def inspected(function: Callable) -> Callable:
 
         def learn() -> Any:
             found = []
-            jax.eval_shape(lambda args: found.append(function(*args, **static)), args)
+            note = lambda args: found.append(function(*args, **static))
+            with in_full_precision():
+                jax.eval_shape(note, args)
             return found[0]
 
         key = function, *static.items(), *_kinds(leaves), structure

@@ -24,6 +24,11 @@ occasion = jax.make_user_context(default_value=None)
 _occasions = itertools.count()
 
 
+def in_full_precision() -> contextlib.AbstractContextManager:
+    """For tracing. A GPU would otherwise multiply float32 matrices to three digits."""
+    return jax.default_matmul_precision("highest")
+
+
 class _Signature(NamedTuple):
     structure: Any
     arrays: tuple[jax.ShapeDtypeStruct, ...]
@@ -74,6 +79,7 @@ def _trace(function: Callable, signature: _Signature) -> tuple[_Trace, tuple]:
     built_in = str(getattr(function, "__module__", "")).startswith("jaxsta.")
     with (
         no_mesh,
+        in_full_precision(),
         occasion(
             None if built_in and inspect.isfunction(function) else next(_occasions)
         ),

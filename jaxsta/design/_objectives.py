@@ -51,7 +51,8 @@ class CVaR:
         worst_first = jnp.sort(getattr(result, self.error))[::-1]
         tail = (1 - self.level) * len(worst_first)
         # The member on the quantile counts in part.
-        return worst_first @ np.clip(tail - np.arange(len(worst_first)), 0, 1) / tail
+        weights = np.clip(tail - np.arange(len(worst_first)), 0, 1)
+        return jnp.sum(worst_first * weights) / tail
 
 
 def _squared_state_error(result: SweepResult) -> Array:

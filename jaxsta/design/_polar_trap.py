@@ -116,7 +116,7 @@ class PolarTrap(AbstractValue):
         ]
 
 
-@compiled("rotating")
+@compiled("rotating", small=True)
 def _flow(trap: PolarTrap, nodes: Array, *, rotating: bool) -> Float[Array, "nodes 2"]:
     protocol, rest = trap.protocol, jnp.zeros(2)
     system, turning = protocol.transfer.system, jnp.array([float(rotating), 0.0])

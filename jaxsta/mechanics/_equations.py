@@ -87,7 +87,7 @@ def mass_matrix(system: AbstractDynamics, q: Vector, v: Vector) -> Matrix:
 
 
 def energy(system: AbstractDynamics, q: Vector, v: Vector) -> Float[Array, ""]:
-    return v @ _momentum(system, q, v) - _scalar("lagrangian", system, q, v)
+    return jnp.sum(v * _momentum(system, q, v)) - _scalar("lagrangian", system, q, v)
 
 
 def drag(system: AbstractDynamics, q: Vector, v: Vector) -> Vector:

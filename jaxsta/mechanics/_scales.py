@@ -137,7 +137,7 @@ def quickest_rate(system: System, q: Vector, u: Input) -> Float[Array, ""]:
         norm = jnp.abs(power).max()
         power = power / jnp.where(norm > 0, norm, 1.0)
         return (
-            jnp.matmul(power, power, precision="highest"),
+            power @ power,
             log + weight * jnp.log(norm),
         ), None
 

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..compiler._backend import Backend
+from ..compiler._gpu_loop import gpu_loop
 from ..compiler._scalars import Scalars, join, split
 from ..mechanics._system import System
 from ..mechanics._transfer import bounds, limited
@@ -86,6 +87,7 @@ class _Stepper:
     measurement_noise: Callable[[Array], Scalars]
     # A branch makes a GPU wait for the host, and a gradient half as dear again.
     may_branch: bool
+    number: Int[Array, ""]
 
     def call(self, function: Callable, *args: Any, **options: Any) -> Any:
         return call(function, self.protocol, *args, backend=self.backend, **options)
@@ -229,25 +231,37 @@ class _Stepper:
         return self.moved(carry, step._replace(end=end)), place
 
 
-def _repeat(step: Callable, carry: PyTree, table: Timetable, span: Any) -> PyTree:
-    """`step(carry, row)` for each row of the span, or of the whole table."""
-    if span is not None:
-        return lax.fori_loop(*span, lambda i, carry: step(carry, table.row(i)), carry)
+def _repeat(
+    step: Callable, carry: PyTree, rows: PyTree, length: int, stepper: _Stepper
+) -> PyTree:
+    """`step(carry, row)` for each row, in a loop of known length."""
+    if not stepper.backend.cpu:
+        return gpu_loop(step, carry, rows, length, stepper.number)
     # Recomputing a step in a gradient is faster than storing its stages, and smaller.
     step = jax.checkpoint(step, prevent_cse=False)
-    return lax.scan(lambda carry, row: (step(carry, row), None), carry, table.steps)[0]
+    return lax.scan(lambda x, row: (step(x, row), None), carry, rows, length)[0]
+
+
+def _in_step(
+    steppers: list[_Stepper], ends: list[_Carry], table: Timetable, span: Any
+) -> list[_Carry]:
+    step = lambda ends, row: [x.step(end, row) for x, end in zip(steppers, ends)]
+    if span is None:
+        return _repeat(step, ends, table.steps, len(table.steps.start), steppers[0])
+    return lax.fori_loop(*span, lambda i, ends: step(ends, table.row(i)), ends)
 
 
 def _with_switches(
     stepper: _Stepper, carry: _Carry, table: Timetable, span: Any
 ) -> _Carry:
     first, stop = (0, len(table.steps.start)) if span is None else span
-    place = _Place(jnp.int32(first), table.steps.start[first], jnp.array(True))
+    start = carry, _Place(jnp.int32(first), table.steps.start[first], jnp.array(True))
     # Each sample can set a run's own switches anew, and each of those takes a step.
     more = stepper.kind.switches * max(len(stepper.protocol.sample_times()), 1)
-    step = lambda _, both: stepper.step_to_switch(*both, table, stop - 1)
-    step = jax.checkpoint(step, prevent_cse=False) if span is None else step
-    return lax.fori_loop(first, stop + more, step, (carry, place))[0]
+    step = lambda both, _: stepper.step_to_switch(*both, table, stop - 1)
+    if span is None:
+        return _repeat(step, start, None, stop + more, stepper)[0]
+    return lax.fori_loop(first, stop + more, lambda _, x: step(x, None), start)[0]
 
 
 def follow(
@@ -276,6 +290,7 @@ def follow(
         pushes if member.has("input_noise") else None,
         member.source("measurement_noise", transfer.start.shape),
         span is not None and backend.cpu,
+        jnp.asarray(member.number),
     )
     steppers = [_Stepper(protocol, method, *shared) for method in methods]
     table = jax.tree.map(jnp.asarray, table)
@@ -283,8 +298,7 @@ def follow(
     if kind.switches:
         ends = [_with_switches(*x, table, span) for x in zip(steppers, ends)]
     else:
-        step = lambda ends, row: [x.step(end, row) for x, end in zip(steppers, ends)]
-        ends = _repeat(step, ends, table, span)
+        ends = _in_step(steppers, ends, table, span)
     return [
         Run(
             jnp.stack(join(end.y)),

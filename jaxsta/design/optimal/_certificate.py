@@ -137,7 +137,7 @@ def _lands(transfer: Transfer, path: Path, least_range: Array) -> tuple[Array, A
     return gap.max(), jnp.all(gap <= allowed + rounding)
 
 
-@compiled("substeps")
+@compiled("substeps", small=True)
 def certify(
     transfer: Transfer, found: Refined, *, substeps: int, backend: Backend
 ) -> tuple[Certificate, Nodes, Bool[Array, ""]]:

@@ -41,7 +41,7 @@ def in_scalars_if_small(transfer: Transfer, function: Callable, *args: Any) -> A
     return join(Program(function, *args, max_size=SMALL).run())
 
 
-@compiled("quantities")
+@compiled("quantities", small=True)
 def values_at(
     protocol: AbstractInverseProtocol, s: Array, *, quantities: tuple[str, ...]
 ) -> Float[Array, " channels"]:
