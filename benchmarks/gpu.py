@@ -78,8 +78,12 @@ def on_the_host(count: int) -> Iterator[Finding]:
         f"{nanoseconds:.1f} ns a member in a summary",
         _faults(a_slow_host=nanoseconds > _MOST_HOST_NANOSECONDS),
     )
-    stays = gpu_programs.optimisers_stay_on_the_cpu(seventh().transfer)
-    yield f"optimisers on the CPU: {stays}", _faults(an_optimiser_on_a_GPU=not stays)
+    if jax.config.jax_enable_x64:  # The optimisers need it.
+        stays = gpu_programs.optimisers_stay_on_the_cpu(seventh().transfer)
+        yield (
+            f"optimisers on the CPU: {stays}",
+            _faults(an_optimiser_on_a_GPU=not stays),
+        )
 
 
 def compile_only(options: argparse.Namespace) -> list[str]:

@@ -50,7 +50,7 @@ def _unfold(closed: Any, operands: list, pending: list) -> list:
     return list(map(read, jaxpr.outvars))
 
 
-def _in_short_kernels(function: Callable, *like: PyTree) -> Callable:
+def in_short_kernels(function: Callable, *like: PyTree) -> Callable:
     """`function`, for arguments `like` these, without the work that they do not affect."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*like)
     arguments, pending = [_Slot() for _ in closed.in_avals], []
@@ -88,7 +88,7 @@ def gpu_loop(
     step: Callable, carry: PyTree, rows: PyTree, length: int, member: Int[Array, ""]
 ) -> PyTree:
     """`step(carry, row)` for each of the `rows`, for one `member` of a `vmap`."""
-    step = _in_short_kernels(step, carry, jax.tree.map(lambda x: x[0], rows))
+    step = in_short_kernels(step, carry, jax.tree.map(lambda x: x[0], rows))
     # In one byte, so that XLA would rather read it again than store what follows from it.
     own_zero = lax.optimization_barrier(0 * member.astype(jnp.uint8))
     table = lax.stop_gradient(rows)

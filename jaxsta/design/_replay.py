@@ -13,7 +13,8 @@ from ..compiler._scalars import join, split
 from ..mechanics._system import System
 from ..protocols._shapes import derivatives, hermite
 from ..protocols._table import Path
-from ..simulation._solver import accelerate, adaptive_solve, fixed_step
+from ..simulation._adaptive import adaptive_solve
+from ..simulation._solver import accelerate, fixed_step
 
 # An interval's quintic is tested at this share of it. At the middle, the velocity's error
 # would vanish.
@@ -88,7 +89,7 @@ def _cross(table: Table, walk: _Walk, end: Array, backend: Backend) -> Array:
     def piece(y: Array, shares: Array) -> tuple:
         begin, part = walk.t + shares[0] * length, (shares[1] - shares[0]) * length
         input_at = lambda s: split(table.input(walk.row, begin + s * part))
-        y = adaptive_solve(table.system, y, part, input_at, tolerance, 1.0, backend)
+        y = adaptive_solve(table.system, y, part, input_at, tolerance, backend)
         return y, y
 
     return lax.scan(piece, walk.y, jnp.array([[0, _TESTED_AT], [_TESTED_AT, 1]]))[1]

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._arguments import has_tracer
 from ..compiler._backend import Backend
@@ -37,7 +37,9 @@ _GAIN_OF_RK4 = 0.5
 # twelfth of that is assumed, up to 40 times, where luck fools it as seldom as two meshes.
 _GAIN_OF_TSIT5, _FEWEST_RADIANS = 2.5, 1 / 16
 # Each adaptive solve is this much tighter than the last, so their difference is its error.
-_TIGHTENING, _ADAPTIVE_TRIES = 0.02, 4
+_TIGHTENING, ADAPTIVE_TRIES = 0.02, 4
+# Two of them settle a member if they agree to this share of its aim.
+SETTLED = 0.5
 # Its steps are no longer than the move over 61, 103, ...: short and unlike each other, so
 # that no two solves leap the same brief kink.
 _FEWEST_STEPS, _MORE_STEPS = 61, 42
@@ -76,6 +78,8 @@ class Trial(NamedTuple):
     tables: list[Timetable]
     # By how much the difference of two solutions exceeds the better one's error.
     gain: Float[Array, ""]
+    # The number of the first adaptive solve, and of the one after the last.
+    tries: Int[Array, " 2"]
 
 
 def _blank_record(transfer: Transfer, outputs: int, *leading: int) -> Array | None:
@@ -135,6 +139,7 @@ def trial(
     steps: int,
     factor: float,
     methods: tuple[str, ...],
+    tries: tuple[int, int],
     known_length: bool,
 ) -> Trial:
     """For `methods`, with `factor` times the steps that `steps` asks for on this mesh."""
@@ -150,7 +155,7 @@ def trial(
         ratio = xp.nan_to_num(longest(meshes[0]) / longest(meshes[1]))
         gain = xp.clip(ratio, REFINEMENT, 2) ** _ASSUMED_ORDER[methods[0]] - 1
     tables = list(map(timetable, meshes)) if known_length else [padded(*meshes)]
-    return Trial(tables, xp.asarray(gain, mesh.times.dtype))
+    return Trial(tables, xp.asarray(gain, mesh.times.dtype), xp.array(tries, np.int32))
 
 
 def solve_twice(
@@ -195,8 +200,9 @@ def solve_adaptively(
 
     def unsettled(carry: tuple) -> Array:
         k, last, run = carry
-        going = (k < _ADAPTIVE_TRIES) & jnp.all(jnp.isfinite(run.final))
-        return going & ((k < 2) | (_worst(jnp.abs(last - run.final), aim) > 0.5))
+        going = (k < trial.tries[1]) & jnp.all(jnp.isfinite(run.final))
+        differ = _worst(jnp.abs(last - run.final), aim) > SETTLED
+        return going & ((k < trial.tries[0] + 2) | differ)
 
     def tighten(carry: tuple) -> tuple:
         k, _, last = carry
@@ -208,6 +214,6 @@ def solve_adaptively(
 
     nowhere = jnp.zeros_like(first)
     blank = Run(nowhere, jnp.array(False), _blank_record(transfer, outputs))
-    _, last, run = lax.while_loop(unsettled, tighten, (0, nowhere, blank))
+    _, last, run = lax.while_loop(unsettled, tighten, (trial.tries[0], nowhere, blank))
     runs = run._replace(final=last), run
     return _outcome(transfer, member, tolerance, runs, None, backend)

@@ -36,7 +36,7 @@ def across(function: Callable, devices: tuple) -> Callable:
 def _every_tile(solve: Callable, own: PyTree, size: int, tile: int) -> Outcome:
     """Equal tiles, padded, so that the stepping code is compiled once."""
     tiles = math.ceil(size / tile)
-    length = math.ceil(size / tiles) | (tile & 1)
+    length = math.ceil(size / tiles) | (tile & 1)  # A GPU's tiles must stay odd.
 
     def cut(x: Array) -> Array:
         padding = [(0, tiles * length - size)] + [(0, 0)] * (x.ndim - 1)
@@ -93,7 +93,7 @@ def solve_chunk(
             return solve_adaptively(member, *problem, own[2], backend, outputs)
 
         (*own, count), size = own, len(own[0])
-        if size == tile or (count is None and size < tile):
+        if size == tile or (count is None and size < tile and backend.cpu):
             return solve(own)
         if count is None:
             return _every_tile(solve, own, size, tile)

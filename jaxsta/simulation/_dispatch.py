@@ -17,7 +17,7 @@ from ._members import Members
 # At a power of two their arrays would all compete for the same cache lines.
 CPU_TILE = 392
 TRACED_CPU_TILE = 2080
-ADAPTIVE_CPU_TILE = 72  # An adaptive tile waits for its slowest member.
+ADAPTIVE_CPU_TILE = 104  # An adaptive tile waits for its slowest member.
 # A CPU's chunks have room for this many members, all of which even a small sweep clears. A
 # summary's have more, as Python's call is all that the host then spends on them.
 CPU_CHUNK, CPU_SUMMARY_CHUNK = 2**14, 2**17

@@ -1,6 +1,7 @@
 """The one way to solve members. Untraced, it also chooses steps and hands out chunks."""
 
 import contextlib
+import functools
 import math
 import threading
 from collections.abc import Callable
@@ -16,7 +17,7 @@ from ..compiler._cache import remembered
 from ..protocols._base import AbstractProtocol
 from ..protocols._kept import kept
 from . import _dispatch
-from ._accuracy import ADAPTIVE, Outcome
+from ._accuracy import ADAPTIVE, ADAPTIVE_TRIES, SETTLED, Outcome
 from ._calibration import BEYOND_LUCK, MAX_STEPS
 from ._chunks import solve_chunk
 from ._dispatch import Layout, local_devices
@@ -48,6 +49,8 @@ class Pass(NamedTuple):
     factor: float = 1
     aims: np.ndarray | None = None
     is_extra: bool = False
+    tries: tuple[int, int] = (0, ADAPTIVE_TRIES)
+    fast_trig: bool = True
 
 
 class Engine:
@@ -119,11 +122,11 @@ class Engine:
     def _program(self, job: Pass, known_length: bool, **options: Any) -> Callable:
         """The function from a chunk's members, aims and counts to its outcome."""
         plan, backend = self.plan, self._backend or Backend(on_cpu())
-        trial = plan.trial(job.steps, job.factor, job.methods, known_length)
+        trial = plan.trial(job.steps, job.factor, job.methods, job.tries, known_length)
         problem = self.protocol, trial, plan.tolerance
         if job.methods == ADAPTIVE:
             problem = lax.stop_gradient(problem) if self.traced else problem
-            backend = backend.exact()
+        backend = backend if job.fast_trig else backend.exact()
         options |= {"methods": job.methods, "outputs": self.outputs, "backend": backend}
         return lambda *chunk: solve_chunk(*chunk, *problem, **options)
 
@@ -201,15 +204,13 @@ class Engine:
         """Solve again, in place, the members that missed the tolerance or met a kink."""
         steps = self.plan.steps
 
-        def redo(which: Any, factor: int | None) -> None:
+        def redo(which: Any, **how: Any) -> None:
             rows = np.flatnonzero(which & result.positive_mass)
-            if len(rows) == 0 or (factor or 0) * steps > 2 * MAX_STEPS:
+            job = self.first_pass(numbers[rows])._replace(is_extra=True, **how)
+            if len(rows) == 0 or job.factor * job.steps > 2 * MAX_STEPS:
                 return
-            job = self.first_pass(numbers[rows])._replace(
-                factor=factor or 1, is_extra=True
-            )
-            if factor is None:
-                job = job._replace(methods=ADAPTIVE, aims=result.aim[rows])
+            if job.methods == ADAPTIVE:
+                job = job._replace(aims=aims[rows])
             better = self._outcome(job, lambda count: tick())
             # Branches that leave the order of convergence whole are no kinks.
             agrees = np.abs(better.final - result.final[rows]) <= better.aim
@@ -218,10 +219,18 @@ class Engine:
             jax.tree.map(lambda x, y: x.__setitem__(rows, y), result, better)
 
         if not self.plan.kind.saturates:  # A limit is a true kink.
-            redo(result.kinked, max(_ORDER_TEST, math.ceil(_DENSE_STEPS / steps)))
+            factor = max(_ORDER_TEST, math.ceil(_DENSE_STEPS / steps))
+            redo(result.kinked, factor=factor)
         for factor in _FINER:
-            redo((result.excess > 1) & ~result.kinked, factor)
-        redo(~result.ok | result.kinked, None)
+            redo((result.excess > 1) & ~result.kinked, factor=factor)
+        aims, adapt = result.aim.copy(), functools.partial(redo, methods=ADAPTIVE, steps=0)
+        # The polynomial sine gives NaN for huge angles, so a diverged member gets XLA's own.
+        diverged = lambda: ~np.isfinite(result.final).all(axis=(1, 2))
+        sound = (~result.ok | result.kinked) & ~diverged()
+        adapt(sound, tries=(0, 2))
+        # Apart, as a tile goes on for as long as any of its members is unsettled.
+        adapt(sound & ~diverged() & (result.excess > SETTLED), tries=(1, ADAPTIVE_TRIES))
+        adapt(diverged(), fast_trig=False)
 
     def solve(self, numbers: Any, report: Callable = lambda count: None) -> Outcome:
         """Solve these members, and again those whose first result cannot be trusted."""

@@ -18,9 +18,10 @@ from ..mechanics._system import System
 from ..mechanics._transfer import bounds, limited
 from ..protocols._base import AbstractProtocol, Time, saturate
 from . import _traits as calls
-from ._members import TILE_AXIS, Members
+from ._adaptive import adaptive_tile
+from ._members import TILE_AXIS, Members, anywhere
 from ._mesh import Mesh
-from ._solver import State, adaptive_solve, fixed_step
+from ._solver import State, fixed_step
 from ._timetable import (
     Step,
     Timetable,
@@ -67,11 +68,6 @@ class _Place(NamedTuple):
     row_is_new: Bool[Array, ""]
 
 
-def _anywhere(flag: Bool[Array, ""]) -> Bool[Array, ""]:
-    """Whether the flag is set for any member of the tile. A branch on this is a real one."""
-    return lax.pmax(flag.astype(jnp.int32), TILE_AXIS) > 0
-
-
 @dataclasses.dataclass(frozen=True)
 class _Stepper:
     """What stays the same all through a run."""
@@ -116,7 +112,7 @@ class _Stepper:
         # With as many samples as a PID takes, a branch's copies cost more than it saves.
         if not self.may_branch or len(self.protocol.sample_times()) >= _MANY_SAMPLES:
             return carry._replace(state=update())
-        any_due = _anywhere(due) if self.kind.switches else due
+        any_due = anywhere(due) if self.kind.switches else due
         return carry._replace(state=lax.cond(any_due, update, lambda: carry.state))
 
     def command(self, state: PyTree, step: Step, share: Any, **options: Any) -> Scalars:
@@ -130,7 +126,7 @@ class _Stepper:
         shares, own = np.array(self.shares, step.end.dtype), step[:2]
         common = lax.pmax(own, TILE_AXIS)
         return lax.cond(
-            _anywhere((own[0] != common[0]) | (own[1] != common[1])),
+            anywhere((own[0] != common[0]) | (own[1] != common[1])),
             lambda: self.by_stage(lax.map(functools.partial(at, *own), shares)),
             lambda: self.by_stage(jax.vmap(functools.partial(at, *common))(shares)),
         )
@@ -186,11 +182,16 @@ class _Stepper:
         if isinstance(method, Adaptive):
             input_at = lambda share: felt(self.command(carry.state, step, share))
             longest = jnp.minimum(method.longest_step / length, 1.0)
-            start = jnp.stack(join(carry.y))
-            q, v = adaptive_solve(
-                self.plant, start, length, input_at, method.tolerance, longest, backend
+            y = adaptive_tile(
+                self.plant,
+                carry.y,
+                length,
+                input_at,
+                method.tolerance,
+                longest,
+                backend,
             )
-            return split((q, v)), input_at, carry.watch
+            return y, input_at, carry.watch
         commands = self.stage_commands(carry.state, step)
         inputs = dict(zip(self.shares, map(felt, commands)))
         input_at = lambda share: inputs[0.0 if self.kind.held else share]

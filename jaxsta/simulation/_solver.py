@@ -1,30 +1,23 @@
 """The stepping code that every simulation and every design shares."""
 
 import functools
-import inspect
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import diffrax
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from ..compiler._backend import Backend
 from ..compiler._program import in_kernels
-from ..compiler._scalars import Scalars, join, split
+from ..compiler._scalars import Scalars
 from ..mechanics._equations import acceleration
 from ..mechanics._system import System
 
 State = tuple[Scalars, Scalars]
-
-# An adaptive solve that needs more steps than this for one segment has met a singularity.
-_MOST_ADAPTIVE_STEPS = 20_000
-# No step, and no error, is asked to be finer than this many last bits.
-_FINEST = 10
 
 _CLASSIC = diffrax.ButcherTableau(
     c=np.array([0.5, 0.5, 1.0]),
@@ -85,10 +78,11 @@ class UnrolledSolver(diffrax.AbstractSolver):
     The terms are dq/dt, which must be linear in v alone, and dv/dt, which gets
     (q, args) as its arguments. Positions then follow from the accelerations by the
     stage matrix squared, so a stage stores half as much. The result is the plain
-    method's, to rounding.
+    method's, to rounding. Only Tsit5 `estimates` its error.
     """
 
     method: str = eqx.field(static=True)
+    estimates: bool = eqx.field(static=True, default=False)
 
     term_structure: ClassVar = (diffrax.AbstractTerm, diffrax.AbstractTerm)
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
@@ -114,7 +108,14 @@ class UnrolledSolver(diffrax.AbstractSolver):
                 mean_v = advance(mean_v, _weighted_sum(squared, rates))
             next_v = advance(v, _weighted_sum(weights, rates))
             y = advance(q, drift.vf(t0, mean_v, args)), next_v
-        return y, None, {"y0": y0, "y1": y}, None, diffrax.RESULTS.successful
+        error = None
+        if self.estimates:  # From one more stage, at the solution.
+            rates.append(kick.vf(t1, y[1], (y[0], args)))
+            weights = _TABLEAUS[self.method][0].b_error
+            change = lambda w: jax.tree.map(lambda r: dt * r, _weighted_sum(w, rates))
+            moved = drift.vf(t0, change(weights @ matrix), args)
+            error = jax.tree.map(lambda r: dt * r, moved), change(weights)
+        return y, error, {"y0": y0, "y1": y}, None, diffrax.RESULTS.successful
 
 
 class _InNormalisedTime(diffrax.ODETerm):
@@ -136,6 +137,20 @@ def accelerate(system: System, *state_and_input: Scalars, backend: Backend) -> S
     )
 
 
+def _step(
+    system: System,
+    y: State,
+    length: Float[Array, ""],
+    input_at: Callable[[float], Scalars],
+    solver: UnrolledSolver,
+    backend: Backend,
+) -> tuple[State, Any]:
+    """One step and its error, in normalised time so that gradients in `length` are right."""
+    kick = lambda s, v, at: accelerate(system, at[0], v, input_at(s), backend=backend)
+    terms = tuple(_InNormalisedTime(f, length) for f in (lambda s, v, _: v, kick))
+    return solver.step(terms, 0.0, 1.0, y, None, None, False)[:2]
+
+
 def fixed_step(
     system: System,
     y: State,
@@ -144,66 +159,9 @@ def fixed_step(
     method: str,
     backend: Backend,
 ) -> State:
-    """One step in normalised time, so that gradients in its `length` are right."""
-    kick = lambda s, v, at: accelerate(system, at[0], v, input_at(s), backend=backend)
-    terms = tuple(_InNormalisedTime(f, length) for f in (lambda s, v, _: v, kick))
-    return UnrolledSolver(method).step(terms, 0.0, 1.0, y, None, None, False)[0]
+    return _step(system, y, length, input_at, UnrolledSolver(method), backend)[0]
 
 
-def integrate(
-    field: Callable[[Any, Array], Array],
-    start: Array,
-    tolerance: Array,
-    longest_step: Float[Array, ""] | float = 1.0,
-    wanted: Any = True,
-) -> Array:
-    """Solve y' = field(s, y) from s = 0 to 1 with diffrax's own adaptive Tsit5.
-
-    `tolerance` is absolute, for each entry of y. A solve that fails gives NaN.
-    """
-    finest = _FINEST * float(jnp.finfo(start.dtype).eps)
-    # A power of two, so that working in units of the tolerance rounds nothing.
-    unit = lax.stop_gradient(jnp.ldexp(1.0, jnp.frexp(tolerance)[1] - 1))
-    # A member that has failed stands still for one step, so that its batch need not wait.
-    # An empty span would do too, but diffrax checks a traced one in a host callback.
-    alive = jnp.all(jnp.isfinite(start)) & wanted
-    longest_step = jnp.where(alive, longest_step, 1.0)
-    # Without its own `jit`, whose cache would keep every system for good.
-    solution = inspect.unwrap(diffrax.diffeqsolve)(
-        diffrax.ODETerm(lambda s, y, _: jnp.where(alive, field(s, y * unit) / unit, 0)),
-        diffrax.Tsit5(),
-        0.0,
-        1.0,
-        1.0,
-        jnp.where(alive, start / unit, 0),
-        stepsize_controller=diffrax.PIDController(
-            rtol=finest, atol=1.0, dtmax=longest_step, dtmin=finest, force_dtmin=False
-        ),
-        adjoint=diffrax.ForwardMode(),
-        max_steps=_MOST_ADAPTIVE_STEPS,
-        throw=False,
-    )
-    solved = solution.result == diffrax.RESULTS.successful
-    return jnp.where(alive, jnp.where(solved, solution.ys[0] * unit, jnp.nan), start)
-
-
-def adaptive_solve(
-    system: System,
-    y: Float[Array, "2 coordinates"],
-    length: Float[Array, ""],
-    input_at: Callable[[Array], Scalars],
-    tolerance: Float[Array, "2 coordinates"],
-    longest_step: Float[Array, ""] | float,
-    backend: Backend,
-) -> Float[Array, "2 coordinates"]:
-    """Cross a segment adaptively, and with XLA's own sine: a second opinion.
-
-    `longest_step` is a share of the segment.
-    """
-
-    def field(s: Array, y: Array) -> Array:
-        q, v = split((y[0], y[1]))
-        a = accelerate(system, q, v, input_at(s), backend=backend.exact())
-        return length * jnp.stack([y[1], join(a)])
-
-    return integrate(field, y, tolerance, longest_step, length > 0)
+def estimated_step(*step: Any, backend: Backend) -> tuple[State, State]:
+    """As `fixed_step` by Tsit5, with the error that it estimates."""
+    return _step(*step, UnrolledSolver("tsit5", estimates=True), backend)  # pyright: ignore[reportCallIssue]
