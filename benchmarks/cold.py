@@ -6,17 +6,14 @@ import subprocess
 import sys
 
 import jax
-import numpy as np
 
 import jaxsta as sta
 
-from .problems import NAMED
 from .timing import print_machine, timed
+from .workloads import REACH, seventh
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_enable_compilation_cache", False)
-
-REACH = np.array([np.pi / 1800, 0.01])
 
 
 def _summary(smooth: sta.Shortcut, size: int) -> sta.SweepSummary:
@@ -51,7 +48,7 @@ CASES = {
 
 
 def measure(name: str) -> None:
-    smooth = sta.shortcut(NAMED["paper"].transfer(), 2.535, shape=sta.shapes.seventh)
+    smooth = seventh()
     errors = sta.Ensemble(sta.grid(-REACH, REACH, 100))
     if name.endswith("warm"):
         _summary(smooth, 10)

@@ -22,10 +22,12 @@ from .by_hand import (
 from .workloads import LINKS_DURATION, LINKS_START, REACH, SPREAD, workload
 
 
-def adaptive(field: Callable, y: jax.Array, duration: float, tol: float) -> jax.Array:
+def adaptive(
+    field: Callable, y: jax.Array, duration: float, tol: float, method: str = "dopri8"
+) -> jax.Array:
     return diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, y, _: jnp.stack(field(t, y))),
-        diffrax.Tsit5(),
+        {"tsit5": diffrax.Tsit5, "dopri8": diffrax.Dopri8}[method](),
         *(0, duration, None, y),
         stepsize_controller=diffrax.PIDController(rtol=tol, atol=tol),
         throw=False,

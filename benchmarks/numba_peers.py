@@ -10,65 +10,37 @@ from collections.abc import Callable
 import numba
 import numpy as np
 
-from .sweep_peers import DURATION, START, TRAVEL, input_table, reference, tableau
+from .by_hand import (
+    DURATION,
+    PID_EDGES,
+    START,
+    TRAVEL,
+    input_table,
+    links_rates,
+    pid_law,
+    rates,
+    reference,
+    tableau,
+)
 
 jit = functools.partial(numba.njit, fastmath=True, error_model="numpy")
 
 
+_arm_rates, _links_rates = (
+    jit(rates, inline="always"),
+    jit(links_rates, inline="always"),
+)
+_pid_law = jit(pid_law, inline="always")
+
+
 @jit(inline="always")
 def _arm(y, u, p):
-    theta, r, omega, speed = y
-    turning = (u[0] - (40 * r * speed + 100) * omega - 196 * r * math.cos(theta)) / (
-        20 * r * r
-    )
-    return (
-        omega,
-        speed,
-        turning,
-        (u[1] - 50 * speed) / 20 + r * omega**2 - 9.8 * math.sin(theta),
-    )
+    return _arm_rates(y, u, math)
 
 
 @jit
 def _three_link(y, u, m):
-    """In absolute angles, for unit lengths: sum_j mu_ij (cos a_ij a_j'' + sin a_ij a_j'^2)."""
-    a1, a2, a3 = y[0], y[0] + y[1], y[0] + y[1] + y[2]
-    w1, w2, w3 = y[3] ** 2, (y[3] + y[4]) ** 2, (y[3] + y[4] + y[5]) ** 2
-    s1, c1, s2, c2, s3, c3 = (
-        math.sin(a1),
-        math.cos(a1),
-        math.sin(a2),
-        math.cos(a2),
-        math.sin(a3),
-        math.cos(a3),
-    )
-    m1, m2, m3 = m[0] + m[1] + m[2], m[1] + m[2], m[2]
-    m12, m13, m23 = (
-        m2 * (c1 * c2 + s1 * s2),
-        m3 * (c1 * c3 + s1 * s3),
-        m3 * (c2 * c3 + s2 * s3),
-    )
-    n12, n13, n23 = (
-        m2 * (s1 * c2 - c1 * s2),
-        m3 * (s1 * c3 - c1 * s3),
-        m3 * (s2 * c3 - c2 * s3),
-    )
-    t1, t2, t3 = u[0] - 0.1 * y[3], u[1] - 0.1 * y[4], u[2] - 0.1 * y[5]
-    f1 = t1 - t2 - n12 * w2 - n13 * w3 - 9.8 * m1 * c1
-    f2 = t2 - t3 + n12 * w1 - n23 * w3 - 9.8 * m2 * c2
-    f3 = t3 + n13 * w1 + n23 * w2 - 9.8 * m3 * c3
-    r2, r3 = m12 / m1, m13 / m1
-    m2, m23, m3, f2, f3 = (
-        m2 - r2 * m12,
-        m23 - r2 * m13,
-        m3 - r3 * m13,
-        f2 - r2 * f1,
-        f3 - r3 * f1,
-    )
-    b3 = (f3 - m23 / m2 * f2) / (m3 - m23 / m2 * m23)
-    b2 = (f2 - m23 * b3) / m2
-    b1 = (f1 - m12 * b2 - m13 * b3) / m1
-    return y[3], y[4], y[5], b1, b2 - b1, b3 - b2
+    return _links_rates(y, u, m, math)
 
 
 def _stepper(field: Callable, method: str, states: int) -> Callable:
@@ -114,9 +86,9 @@ def initial_errors(method: str, steps: int) -> Callable:
     )
 
 
-def input_noise(method: str, steps: int) -> Callable:
-    """`steps` in each of 1,000 holds. Given `noise` replaces its own draws, for checking."""
-    step, table = _stepper(_arm, method, 4), input_table(method, 1000 * steps)
+def input_noise(method: str) -> Callable:
+    """One step in each of 1,000 holds. Given `noise` replaces its own draws, for checking."""
+    step, table = _stepper(_arm, method, 4), input_table(method, 1000)
 
     @jit(parallel=True)
     def run(size, noise, table):
@@ -132,8 +104,7 @@ def input_noise(method: str, steps: int) -> Callable:
                         min(max(np.random.randn(), -3), 3),
                     )
                     push = (10 * a, 10 / 3 * b)
-                for k in range(steps * hold, steps * (hold + 1)):
-                    y = step(y, DURATION / len(table), table[k], push, 0.0)
+                y = step(y, DURATION / len(table), table[hold], push, 0.0)
             finals[i] = y
         return finals
 
@@ -142,9 +113,9 @@ def input_noise(method: str, steps: int) -> Callable:
     )
 
 
-def pid(method: str, steps: int) -> Callable:
-    """The paper's PID with sensor noise, taking `steps` between samples."""
-    step, edges = _stepper(_arm, method, 4), np.append(np.arange(254) * 0.01, DURATION)
+def pid(method: str) -> Callable:
+    """The paper's PID with sensor noise, taking one step between samples."""
+    step, edges = _stepper(_arm, method, 4), PID_EDGES
     wanted, silence = (
         START + np.outer(reference(edges)[0], TRAVEL),
         np.zeros((len(tableau(method)), 2)),
@@ -164,22 +135,11 @@ def pid(method: str, steps: int) -> Callable:
                         0.005 * (2 * np.random.rand() - 1),
                     )
                 e0, e1 = wanted[k, 0] - y[0] - n0, wanted[k, 1] - y[1] - n1
-                sum0, sum1, kd = sum0 + 0.01 * e0, sum1 + 0.01 * e1, 7000.0 * (k > 0)
-                torque = min(
-                    max(2.1e4 * e0 + 1.5e4 * sum0 + kd * (e0 - last0), -600.0), 600.0
-                )
-                force = min(
-                    max(2.1e4 * e1 + 1.5e4 * sum1 + kd * (e1 - last1), -150.0), 150.0
-                )
+                torque, sum0 = _pid_law(e0, sum0, last0, k > 0)
+                force, sum1 = _pid_law(e1, sum1, last1, k > 0)
+                u = min(max(torque, -600.0), 600.0), min(max(force, -150.0), 150.0)
+                y = step(y, edges[k + 1] - edges[k], silence, u, 0.0)
                 last0, last1 = e0, e1
-                for _ in range(steps):
-                    y = step(
-                        y,
-                        (edges[k + 1] - edges[k]) / steps,
-                        silence,
-                        (torque, force),
-                        0.0,
-                    )
             finals[i] = y
         return finals
 

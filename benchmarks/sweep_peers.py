@@ -4,13 +4,8 @@ Each builder returns a function from initial states (members, 4) to final states
 fixed-step programs get their input as a table, and estimate no error.
 """
 
-import ctypes
 import os
-import shutil
-import subprocess
-import tempfile
 from collections.abc import Callable
-from pathlib import Path
 
 import casadi as ca
 import jax
@@ -29,8 +24,10 @@ def scipy_loop(tol: float) -> Callable:
     return lambda starts: np.array([one(y) for y in starts])
 
 
-def plain_diffrax(tol: float) -> Callable:
-    return jax.jit(jax.vmap(lambda y: adaptive(nominal_field, y, DURATION, tol)))
+def plain_diffrax(tol: float, method: str = "dopri8") -> Callable:
+    return jax.jit(
+        jax.vmap(lambda y: adaptive(nominal_field, y, DURATION, tol, method))
+    )
 
 
 def casadi_map(method: str, steps: int) -> Callable:
@@ -53,42 +50,5 @@ def casadi_map(method: str, steps: int) -> Callable:
         buffer.set_res(0, memoryview(finals))
         call()
         return finals
-
-    return run
-
-
-def c_kernel(method: str, steps: int) -> Callable | None:
-    """None, with a message, where it cannot be built."""
-    compiler, matrix = shutil.which("gcc") or shutil.which("cc"), tableau(method)
-    if compiler is None:
-        print("Skipping C: there is no compiler.")
-        return None
-    rows = ",".join("{" + ",".join(map(repr, row)) + "}" for row in matrix.tolist())
-    flags = (
-        "-O3 -march=native -mprefer-vector-width=512 -ffast-math -fopenmp -fPIC".split()
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        header = f"#define STAGES {len(matrix)}\nstatic const double A[][STAGES] = {{{rows}}};\n"
-        Path(folder, "tableau.h").write_text(header)
-        # Linked apart, as -ffast-math there would change this whole process's rounding.
-        for arguments in (
-            [*flags, "-I.", "-c", str(Path(__file__).with_name("arm.c").resolve())],
-            ["-shared", "-fopenmp", "arm.o", "-o", "arm.so", "-lm"],
-        ):
-            built = subprocess.run(
-                [compiler, *arguments], cwd=folder, capture_output=True, text=True
-            )
-            if built.returncode:
-                print(f"Skipping C: it does not build here.\n{built.stderr}")
-                return None
-        kernel = ctypes.CDLL(str(Path(folder, "arm.so"))).sweep
-    array = np.ctypeslib.ndpointer(np.float64, flags="C")
-    kernel.argtypes = [array, ctypes.c_long, array, ctypes.c_long, ctypes.c_double]
-    table = input_table(method, steps)
-
-    def run(starts: np.ndarray) -> np.ndarray:
-        state = np.ascontiguousarray(starts.T)
-        kernel(state, len(starts), table, steps, DURATION / steps)
-        return state.T
 
     return run

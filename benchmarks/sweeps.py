@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import itertools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,17 +19,29 @@ from jaxsta.simulation._engine import Engine
 from jaxsta.simulation._members import fit
 from jaxsta.simulation._mesh import subdivide
 
-from . import numba_peers, sweep_peers
-from .problems import NAMED
+from . import by_hand, c_peers, numba_peers, sweep_peers
+from .earlier_commit import compare_with
 from .timing import best_times, print_machine, print_table, timed
+from .workloads import (
+    LINKS_DURATION,
+    LINKS_START,
+    REACH,
+    SPREAD,
+    TITLES,
+    seventh,
+    workload,
+)
 
 jax.config.update("jax_enable_x64", True)
 
-TOL, REACH = 1e-6, np.array([np.pi / 1800, 0.01])
+TOL, SIZE, NOISY_SIZE = 1e-6, 65_536, 32_768
+# Each tool is timed with every one of these that is accurate enough, and its best is shown.
+METHODS = ("rk3", "rk4", "tsit5", "dopri8")
 
 
 class Entry(NamedTuple):
-    name: str
+    tool: str
+    setting: str
     run: Callable[[], Any]
     members: int
     error: float
@@ -44,38 +57,51 @@ def gap(found: Any, exact: Any) -> float:
     return float(np.abs(np.asarray(found) - exact).max())
 
 
-def report(title: str, entries: list[Entry]) -> None:
-    times = best_times([entry.run for entry in entries], 3)
-    speeds = [entry.members / time for entry, time in zip(entries, times)]
-    rows = [
-        (
-            x.name,
-            f"{speed:,.0f}",
-            f"{x.error:.1e}",
-            f"{max(x.first_call - time, 0):.1f}",
-            f"{speeds[0] / speed:.3g}",
-        )
-        for x, speed, time in zip(entries, speeds, times)
-    ]
+def report(name: str, entries: list[Entry]) -> None:
+    times, best = best_times([entry.run for entry in entries], 5), {}
+    for x, time in zip(entries, times):
+        found = x.members / time, x.setting, x.error, max(x.first_call - time, 0)
+        best[x.tool] = max(best.get(x.tool, found), found)
+    ours = best["jaxsta"][0]
     print_table(
-        title,
-        ("program", "members/s", "error", "compile [s]", "jaxsta's speed over it"),
-        rows,
+        f"({name}) {TITLES[name]}, {entries[0].members:,} members",
+        ("", "", "members/s", "error", "compile [s]", "jaxsta's speed over it"),
+        [
+            (
+                tool,
+                setting,
+                f"{speed:,.0f}",
+                f"{error:.1e}",
+                f"{wait:.1f}",
+                f"{ours / speed:.3g}",
+            )
+            for tool, (speed, setting, error, wait) in best.items()
+        ],
     )
 
 
-def choice(
-    protocol: sta.AbstractProtocol, ensemble: sta.Ensemble
-) -> tuple[str, int, str]:
-    engine = Engine(protocol, *fit(protocol, ensemble), ensemble.size)
-    coarse, fine = (
-        subdivide(engine.mesh, engine.steps, x).size for x in (1, REFINEMENT)
-    )
-    return (
-        engine.method,
-        fine,
-        f"jaxsta, {fine} {engine.method} steps and {coarse} to check",
-    )
+@functools.cache
+def compiled_peers() -> dict:
+    return {"Numba": numba_peers} | ({"C": c_peers} if c_peers.is_available() else {})
+
+
+def plan_of(protocol: sta.AbstractProtocol, ensemble: sta.Ensemble) -> Any:
+    return Engine(protocol, *fit(protocol, ensemble)).plan
+
+
+def choice(protocol: sta.AbstractProtocol, ensemble: sta.Ensemble) -> str:
+    plan = plan_of(protocol, ensemble)
+    coarse, fine = (subdivide(plan.mesh, plan.steps, x).size for x in (1, REFINEMENT))
+    if len(plan.methods) == 2:
+        return f"{coarse} {plan.methods[1]} steps, checked by {plan.methods[0]}"
+    return f"{fine} {plan.methods[0]} steps, checked by {coarse}"
+
+
+def fewest_steps(error_with: Callable[[int], float]) -> tuple[int, float]:
+    steps = 4
+    while not (error := error_with(steps)) <= TOL:
+        steps += 1 + steps // 32
+    return steps, error
 
 
 def ours(
@@ -84,7 +110,8 @@ def ours(
     run = lambda: sta.sweep(protocol, ensemble, progress=False)
     first_call, result = timed(run)
     return Entry(
-        choice(protocol, ensemble)[2],
+        "jaxsta",
+        choice(protocol, ensemble),
         run,
         ensemble.size,
         error_of(states(result)),
@@ -94,120 +121,101 @@ def ours(
 
 def grid_starts(points: int) -> tuple[sta.Ensemble, np.ndarray]:
     errors = np.asarray(sta.grid(-REACH, REACH, points))
-    return sta.Ensemble(errors), np.hstack([sweep_peers.START + errors, 0 * errors])
+    return sta.Ensemble(errors), np.hstack([by_hand.START + errors, 0 * errors])
+
+
+def under_jit(
+    smooth: sta.Shortcut, ensemble: sta.Ensemble, error_of: Callable
+) -> Entry:
+    steps = plan_of(smooth, ensemble).steps
+    run = functools.partial(
+        jax.jit(functools.partial(sta.sweep, steps=steps)), smooth, ensemble
+    )
+    first_call, result = timed(run)
+    error = error_of(states(result))
+    return Entry("jaxsta under jit", "the same steps", run, SIZE, error, first_call)
 
 
 def initial_errors(smooth: sta.Shortcut) -> None:
     ensemble, starts = grid_starts(256)
-    checked = np.r_[0, 255, 65280, 65535, 1000:65000:2000]
+    checked = np.r_[0, 255, 65280, 65535, 1000:57000:2000]
     exact = sweep_peers.scipy_loop(1e-13)(starts[checked])
-    entries = [ours(smooth, ensemble, lambda found: gap(found[checked], exact))]
-    method, steps, _ = choice(smooth, ensemble)
-    builders = {
-        "plain diffrax, adaptive Tsit5 at 1e-7": lambda: sweep_peers.plain_diffrax(
-            1e-7
-        ),
-        "SciPy, DOP853 at 1e-7": lambda: sweep_peers.scipy_loop(1e-7),
-    }
-    for name, build in [
-        ("CasADi map", sweep_peers.casadi_map),
-        ("Numba", numba_peers.initial_errors),
-        ("C", sweep_peers.c_kernel),
-    ]:
-        for setting in (("tsit5", 50), (method, steps)):
-            builders[f"{name}, {setting[1]} {setting[0]} steps"] = (
-                lambda b=build, s=setting: b(*s)
-            )
-    for name, build in builders.items():
+    error_of = lambda found: gap(np.asarray(found)[checked], exact)
+    entries = [f(smooth, ensemble, error_of) for f in (ours, under_jit)]
+
+    def add(
+        tool: str, setting: str, build: Callable, rows: np.ndarray = starts
+    ) -> None:
         building, solve = timed(build)
-        if solve is not None:
-            rows = checked if name.startswith("SciPy") else np.arange(len(starts))
-            run = lambda solve=solve, x=starts[rows]: solve(x)
-            first_call, found = timed(run)
-            found = found if len(rows) == len(checked) else np.asarray(found)[checked]
-            entries.append(
-                Entry(name, run, len(rows), gap(found, exact), building + first_call)
-            )
-    report("(a) the paper's initial errors, 65,536 members", entries)
-
-
-def noisy(
-    title: str,
-    protocol: sta.AbstractProtocol,
-    kind: str,
-    noise: Any,
-    sample: np.ndarray,
-    peer: Callable,
-) -> None:
-    """Timed with each program's own draws, and checked on draws that they share."""
-    exact, size = peer("dopri8", 1)(len(sample), sample), 32_768
-    found = states(sta.sweep(protocol, sta.Ensemble(**{kind: sample})))
-    entries = [
-        ours(
-            protocol,
-            sta.Ensemble(**{kind: noise}, size=size),
-            lambda _: gap(found, exact),
+        first_call, _ = timed(run := lambda: solve(rows))
+        error = gap(solve(starts[checked]), exact)
+        entries.append(
+            Entry(tool, setting, run, len(rows), error, building + first_call)
         )
-    ]
-    for method in ("rk3", "rk4", "tsit5"):  # The cheapest that is accurate enough.
-        solve = peer(method, 1)
-        first_call, _ = timed(lambda solve=solve: solve(size))
-        if (error := gap(solve(len(sample), sample), exact)) <= TOL:
-            break
-    report(
-        title,
-        [
-            *entries,
-            Entry(
-                f"Numba, one {method} step in each",
-                lambda: solve(size),
-                size,
-                error,
-                first_call,
-            ),
-        ],
+
+    fixed = {tool: x.initial_errors for tool, x in compiled_peers().items()}
+    for method in METHODS[2:]:
+        solve = lambda n, m=method: sweep_peers.casadi_map(m, n)(starts[checked])
+        steps, _ = fewest_steps(lambda n, solve=solve: gap(solve(n), exact))
+        for tool, build in (fixed | {"CasADi map": sweep_peers.casadi_map}).items():
+            add(
+                tool, f"{steps} {method} steps", functools.partial(build, method, steps)
+            )
+    for method in METHODS[2:]:
+        build = functools.partial(sweep_peers.plain_diffrax, 1e-7, method)
+        add("plain diffrax", f"adaptive {method} at 1e-7", build)
+    add(
+        "SciPy", "DOP853 at 1e-7", lambda: sweep_peers.scipy_loop(1e-7), starts[checked]
     )
+    report("a", entries)
+
+
+def noisy(name: str, kind: str, sample: np.ndarray, peer: str) -> None:
+    """Timed with each program's own draws, and checked on draws that they share."""
+    protocol, ensemble = workload(name, NOISY_SIZE)
+    exact = getattr(numba_peers, peer)("dopri8")(len(sample), sample)
+    error_of = lambda _: gap(
+        states(sta.sweep(protocol, sta.Ensemble(**{kind: sample}))), exact
+    )
+    entries = [ours(protocol, ensemble, error_of)]
+    for tool, module in compiled_peers().items():
+        for method in METHODS:  # The cheapest that is accurate enough.
+            building, solve = timed(functools.partial(getattr(module, peer), method))
+            first_call, _ = timed(run := functools.partial(solve, NOISY_SIZE))
+            if (error := gap(solve(len(sample), sample), exact)) <= TOL:
+                break
+        setting = f"{sample.shape[1]} {method} steps"
+        entries.append(
+            Entry(tool, setting, run, NOISY_SIZE, error, building + first_call)
+        )
+    report(name, entries)
 
 
 def three_link() -> None:
-    start, duration = np.array([-1.0, 0.5, 0.3]), 1.5
-    protocol = sta.shortcut(
-        sta.Transfer(sta.systems.n_link(3), start, [-0.2, -0.4, 0.8]), duration
-    )
-    masses = np.random.default_rng(0).uniform(0.98, 1.02, (65_536, 3))
+    protocol, checked = workload("d", 1).protocol, 4096
+    masses = np.random.default_rng(0).uniform(0.98, 1.02, (SIZE, 3))
 
-    def peer(method: str, steps: int, count: int) -> Callable:
-        times = sweep_peers.stage_times(method, np.linspace(0, duration, steps + 1))
-        table = np.asarray(protocol.input(np.minimum(times, duration)))
-        return lambda: numba_peers.three_link(method)(
-            start, masses[:count], table, duration
-        )
+    def peer(module: Any, method: str, count: int, steps: int) -> Callable:
+        times = by_hand.stage_times(method, np.linspace(0, LINKS_DURATION, steps + 1))
+        table = np.asarray(protocol.input(np.minimum(times, LINKS_DURATION)))
+        problem = LINKS_START, masses[:count], table, LINKS_DURATION
+        return lambda: module.three_link(method)(*problem)
 
-    exact = peer("dopri8", 400, 4096)()
-    entries = [
-        ours(
-            protocol,
-            sta.Ensemble(params={"m": masses}),
-            lambda found: gap(found[:4096], exact),
-        )
-    ]
-    for method in ("tsit5", "dopri8"):
-        compiling, steps = timed(peer(method, 4, 1))[0], 4
-        while (error := gap(peer(method, steps, 4096)(), exact)) > TOL:
-            steps += 1 + steps // 16
-        run = peer(method, steps, len(masses))
+    exact = peer(numba_peers, "tsit5", checked, 2000)()
+    error_of = lambda found: gap(found[:checked], exact)
+    entries = [ours(protocol, sta.Ensemble(params={"m": masses}), error_of)]
+    for (tool, module), method in itertools.product(
+        compiled_peers().items(), METHODS[2:]
+    ):
+        few = functools.partial(peer, module, method, checked)
+        compiling = timed(few(4))[0]
+        steps, error = fewest_steps(lambda n, few=few: error_of(few(n)()))
+        run = peer(module, method, SIZE, steps)
+        first_call = compiling + timed(run)[0]
         entries.append(
-            Entry(
-                f"Numba, {steps} {method} steps",
-                run,
-                len(masses),
-                error,
-                compiling + timed(run)[0],
-            )
+            Entry(tool, f"{steps} {method} steps", run, SIZE, error, first_call)
         )
-    report(
-        "(d) a three-link arm with 2 % errors in its masses, 65,536 members", entries
-    )
+    report("d", entries)
 
 
 def gradient(smooth: sta.Shortcut) -> None:
@@ -240,7 +248,7 @@ def gradient(smooth: sta.Shortcut) -> None:
 
 def draw(smooth: sta.Shortcut, path: Path) -> None:
     def our_sweep(tol: float) -> Callable:
-        ensemble = lambda starts: sta.Ensemble(starts[:, :2] - sweep_peers.START)
+        ensemble = lambda starts: sta.Ensemble(starts[:, :2] - by_hand.START)
         return lambda starts: states(
             sta.sweep(smooth, ensemble(starts), tol=tol, progress=False)
         )
@@ -249,12 +257,12 @@ def draw(smooth: sta.Shortcut, path: Path) -> None:
     programs = {
         "jaxsta": (our_sweep, (1e-4, 1e-6, 1e-8, 1e-10)),
         "plain diffrax": (sweep_peers.plain_diffrax, (1e-5, 1e-7, 1e-9, 1e-11)),
-        "Numba, Tsit5": (
-            lambda n: numba_peers.initial_errors("tsit5", n),
-            (20, 50, 120, 300),
-        ),
-        "C, Tsit5": (lambda n: sweep_peers.c_kernel("tsit5", n), (20, 50, 120, 300)),
-        "C, Dopri8": (lambda n: sweep_peers.c_kernel("dopri8", n), (6, 11, 20, 35)),
+    } | {
+        f"{tool}, Dopri8": (
+            functools.partial(x.initial_errors, "dopri8"),
+            (5, 9, 16, 28),
+        )
+        for tool, x in compiled_peers().items()
     }
     figure = Figure(figsize=(9, 3.6), dpi=110, layout="constrained")
     precision, scaling = figure.subplots(1, 2)
@@ -262,8 +270,6 @@ def draw(smooth: sta.Shortcut, path: Path) -> None:
     exact = sweep_peers.scipy_loop(1e-13)(starts[::1001])
     for name, (build, settings) in programs.items():
         solvers = [build(setting) for setting in settings]
-        if solvers[0] is None:
-            continue
         errors = [gap(np.asarray(solve(starts))[::1001], exact) for solve in solvers]
         times = best_times([lambda solve=solve: solve(starts) for solve in solvers], 3)
         precision.loglog(errors, 1e6 * np.array(times) / len(starts), "o-", label=name)
@@ -287,36 +293,28 @@ def main() -> None:
         help="workloads a to e, and f for the figure",
     )
     parser.add_argument("--out", type=Path, default=Path("results"))
+    parser.add_argument(
+        "--against", metavar="COMMIT", help="compare warm calls with it"
+    )
     options, generator = parser.parse_args(), np.random.default_rng(0)
     print_machine()
-    smooth = sta.shortcut(NAMED["paper"].transfer(), 2.535, shape=sta.shapes.seventh)
-    spread, pid = np.array([10, 10 / 3]), sta.PID(smooth, 2.1e4, 1.5e4, 70, dt=0.01)
-    pushes = spread * generator.normal(size=(64, 1000, 2)).clip(-3, 3)
+    smooth, pushes = (
+        seventh(),
+        SPREAD * generator.normal(size=(64, 1000, 2)).clip(-3, 3),
+    )
     misreadings = REACH / 2 * generator.uniform(-1, 1, (64, 254, 2))
     parts = {
         "a": lambda: initial_errors(smooth),
-        "b": lambda: noisy(
-            "(b) input noise with 1,000 holds, 32,768 members",
-            smooth,
-            "input_noise",
-            sta.Gaussian(spread, 3 * spread),
-            pushes,
-            numba_peers.input_noise,
-        ),
-        "c": lambda: noisy(
-            "(c) PID with measurement noise, 254 samples, 32,768 members",
-            pid,
-            "measurement_noise",
-            sta.Uniform(REACH / 2),
-            misreadings,
-            numba_peers.pid,
-        ),
+        "b": lambda: noisy("b", "input_noise", pushes, "input_noise"),
+        "c": lambda: noisy("c", "measurement_noise", misreadings, "pid"),
         "d": three_link,
         "e": lambda: gradient(smooth),
         "f": lambda: draw(smooth, options.out / "sweeps.png"),
     }
     for part in options.parts:
         parts[part]()
+    if options.against:
+        compare_with(options.against)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import diffrax
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -17,7 +16,7 @@ from ..compiler._gpu_loop import in_short_kernels
 from ..compiler._scalars import Scalars, join, split
 from ..mechanics._system import System
 from ._members import anywhere
-from ._solver import State, accelerate, estimated_step, order_of, stage_times
+from ._solver import State, accelerate, estimated_step, order_of
 
 # An adaptive solve that needs more steps than this for one segment has met a singularity.
 _MOST_ADAPTIVE_STEPS = 20_000

@@ -223,13 +223,18 @@ class Engine:
             redo(result.kinked, factor=factor)
         for factor in _FINER:
             redo((result.excess > 1) & ~result.kinked, factor=factor)
-        aims, adapt = result.aim.copy(), functools.partial(redo, methods=ADAPTIVE, steps=0)
+        aims, adapt = (
+            result.aim.copy(),
+            functools.partial(redo, methods=ADAPTIVE, steps=0),
+        )
         # The polynomial sine gives NaN for huge angles, so a diverged member gets XLA's own.
         diverged = lambda: ~np.isfinite(result.final).all(axis=(1, 2))
         sound = (~result.ok | result.kinked) & ~diverged()
         adapt(sound, tries=(0, 2))
         # Apart, as a tile goes on for as long as any of its members is unsettled.
-        adapt(sound & ~diverged() & (result.excess > SETTLED), tries=(1, ADAPTIVE_TRIES))
+        adapt(
+            sound & ~diverged() & (result.excess > SETTLED), tries=(1, ADAPTIVE_TRIES)
+        )
         adapt(diverged(), fast_trig=False)
 
     def solve(self, numbers: Any, report: Callable = lambda count: None) -> Outcome:

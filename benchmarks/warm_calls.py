@@ -1,0 +1,70 @@
+"""Calls whose warm time is compared with an earlier commit's. Run alone, it times them on demand.
+
+They use only the public interface, so that any release can make them.
+"""
+
+import sys
+import time
+from collections.abc import Callable
+
+import jax
+
+import jaxsta as sta
+
+from .timing import timed
+from .workloads import REACH, seventh, workload
+
+# Two lengths of tuning, whose difference in time is that of their further steps.
+_FEW_STEPS, _MANY_STEPS = 5, 45
+
+
+def _sweep(protocol: sta.AbstractProtocol, ensemble: sta.Ensemble) -> Callable:
+    return lambda: timed(lambda: sta.sweep(protocol, ensemble, progress=False))[0]
+
+
+def _grid(reach: float, points: int) -> sta.Ensemble:
+    return sta.Ensemble(sta.grid(-reach * REACH, reach * REACH, points))
+
+
+def _new_protocols() -> Callable:
+    """Each call has a protocol of its own, whose steps must be chosen anew."""
+    move, errors = seventh().transfer, _grid(1, 10)
+
+    def call() -> float:
+        duration = 2.6 + time.perf_counter() % 1e-3
+        return _sweep(sta.shortcut(move, duration, shape=sta.shapes.seventh), errors)()
+
+    return call
+
+
+def _tuning_step(protocol: sta.AbstractProtocol) -> Callable:
+    errors = _grid(1, 10)
+    tune = lambda n: timed(
+        lambda: sta.tune(protocol, errors, iterations=n, progress=False)
+    )
+    short = []
+
+    def call() -> float:
+        short.append(tune(_FEW_STEPS)[0])
+        return (tune(_MANY_STEPS)[0] - min(short)) / (_MANY_STEPS - _FEW_STEPS)
+
+    return call
+
+
+# Each builds a function that gives the seconds of one call.
+CALLS = {
+    "SmoothShot, 4,096 members, a fifth of them saturating": lambda: _sweep(
+        sta.SmoothShot(seventh()), _grid(20, 64)
+    ),
+    "(a) with 100 members": lambda: _sweep(seventh(), _grid(1, 10)),
+    "the same, with a new protocol each time": _new_protocols,
+    "one step of tune, SingleShot": lambda: _tuning_step(sta.SingleShot(seventh())),
+    "one step of tune, PID": lambda: _tuning_step(workload("c", 1).protocol),
+}
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    built = {}
+    for name in map(str.strip, sys.stdin):
+        built[name] = built.get(name) or CALLS[name]()
+        print(built[name](), flush=True)
