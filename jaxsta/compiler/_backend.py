@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._arguments import float_type, has_tracer
-from ._kernels import store
+from ._kernels import fence, store
 
 
 def count_cores() -> int:
@@ -106,6 +106,8 @@ class Backend(NamedTuple):
     cpu: bool
     optimised: bool = True
     fast_trig: bool = True
+    # Whether XLA's own threads share out each kernel, which must then have one output.
+    threaded: bool = False
 
     def exact(self) -> "Backend":
         """The same, with XLA's own sine and cosine."""
@@ -113,4 +115,6 @@ class Backend(NamedTuple):
 
     def store(self, tree: PyTree) -> PyTree:
         """`tree`, computed by one kernel and stored."""
+        if self.threaded:
+            return jax.tree.map(fence, tree)
         return store(tree) if self.cpu else tree

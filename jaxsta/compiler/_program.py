@@ -145,7 +145,8 @@ def _program(*args: Any, function: Callable, **options: Any) -> Program:
 def _run(program: Program, args: tuple, backend: Backend) -> Any:
     if not backend.cpu:
         return program.run(*args)
-    if backend.optimised or program.cost() <= _TOO_COSTLY_TO_REPEAT:
+    shares_work = backend.optimised or program.cost() <= _TOO_COSTLY_TO_REPEAT
+    if shares_work and not backend.threaded:
         return store(program.run(*store(args, cotangents=True), kernels="two"))
     return jax.tree.map(fence, program.run(*jax.tree.map(fence, args), kernels="many"))
 

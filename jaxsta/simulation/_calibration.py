@@ -48,6 +48,10 @@ _ROUNDING, _STALLED = 0.3, 16
 _STABLE_STEP = 4.0
 
 
+def is_costly(kind: Traits) -> bool:
+    return kind.cost > _MOST_COST["dopri8"]
+
+
 def _for_short_segments(mesh: Mesh, tolerance: Tolerance) -> tuple[str, ...]:
     """Two methods on one mesh cost less than RK4 on two, if rounding is far away."""
     scale = max(float(np.max(tolerance.nominal.range)), float(np.max(tolerance.widths)))
@@ -63,14 +67,15 @@ def choose_methods(
     kind: Traits, mesh: Mesh, tolerance: Tolerance, steps: int | None, traced: bool
 ) -> tuple[str, ...]:
     """A high order for long segments, unless it would take too long to compile."""
-    is_costly = kind.cost > _MOST_COST["dopri8"]
     if mesh.size >= _MANY_SEGMENTS:
-        plain = not (traced or steps or mesh.outputs[-1] or kind.may_kink or is_costly)
+        plain = not (
+            traced or steps or mesh.outputs[-1] or kind.may_kink or is_costly(kind)
+        )
         return _for_short_segments(mesh, tolerance) if plain else ("rk4",)
     if kind.cost > _MOST_COST["tsit5"]:
         return ("rk4",)
     has_many_steps = traced and (steps is None or steps >= _ENOUGH_FOR_TSIT5)
-    return ("tsit5" if has_many_steps or is_costly else "dopri8",)
+    return ("tsit5" if has_many_steps or is_costly(kind) else "dopri8",)
 
 
 class Calibration:

@@ -17,6 +17,9 @@ from ._members import Members
 # At a power of two their arrays would all compete for the same cache lines.
 CPU_TILE = 392
 TRACED_CPU_TILE = 2080
+# Under the user's `jit` only XLA's own threads can use the other cores. They repay their
+# waking from the first number of members, and a tile has the second for each core.
+_FEWEST_FOR_THREADS, _THREADED_TILE = 2**13, 16_392
 ADAPTIVE_CPU_TILE = 104  # An adaptive tile waits for its slowest member.
 # A CPU's chunks have room for this many members, all of which even a small sweep clears. A
 # summary's have more, as Python's call is all that the host then spends on them.
@@ -106,6 +109,12 @@ def cpu_layout(
     wanted = max(size / (len(devices) * cores * _CHUNKS_EACH), _LEAST_WORK / steps)
     share = _round_up(math.ceil(min(wanted, _MOST_WORK / steps)), tile)
     return Layout(devices, min(share, capacity), capacity, tile, cores + 1)
+
+
+def threaded_tile(size: int) -> int | None:
+    """For a traced sweep on a CPU, if it is large enough to share out each kernel."""
+    cores = count_cores()
+    return cores * _THREADED_TILE if cores > 1 and size >= _FEWEST_FOR_THREADS else None
 
 
 def device_memory(device: Any) -> int:

@@ -18,7 +18,7 @@ from ..protocols._base import AbstractProtocol
 from ..protocols._kept import kept
 from . import _dispatch
 from ._accuracy import ADAPTIVE, ADAPTIVE_TRIES, SETTLED, Outcome
-from ._calibration import BEYOND_LUCK, MAX_STEPS
+from ._calibration import BEYOND_LUCK, MAX_STEPS, is_costly
 from ._chunks import solve_chunk
 from ._dispatch import Layout, local_devices
 from ._members import Holds, Members
@@ -51,6 +51,7 @@ class Pass(NamedTuple):
     is_extra: bool = False
     tries: tuple[int, int] = (0, ADAPTIVE_TRIES)
     fast_trig: bool = True
+    threaded: bool = False
 
 
 class Engine:
@@ -126,6 +127,7 @@ class Engine:
         problem = self.protocol, trial, plan.tolerance
         if job.methods == ADAPTIVE:
             problem = lax.stop_gradient(problem) if self.traced else problem
+        backend = backend._replace(threaded=job.threaded)
         backend = backend if job.fast_trig else backend.exact()
         options |= {"methods": job.methods, "outputs": self.outputs, "backend": backend}
         return lambda *chunk: solve_chunk(*chunk, *problem, **options)
@@ -175,8 +177,14 @@ class Engine:
     def _traced_outcome(self, job: Pass) -> Outcome:
         members = job.members.take(job.numbers)
         members = lax.stop_gradient(members) if job.methods == ADAPTIVE else members
-        usual = _dispatch.TRACED_CPU_TILE if on_cpu() else len(job.numbers) | 1
-        solve = self._program(job, True, tile=self.chunk_size or usual, devices=())
+        size, tile = len(job.numbers), self.chunk_size
+        if not on_cpu():
+            tile = (tile or size) | 1
+        elif job.methods != ADAPTIVE and not is_costly(self.plan.kind):
+            wide = _dispatch.threaded_tile(min(size, tile or size))
+            job, tile = job._replace(threaded=bool(wide)), tile or wide
+        tile = tile or _dispatch.TRACED_CPU_TILE
+        solve = self._program(job, True, tile=tile, devices=())
         return solve(members, job.aims, None)
 
     def _mended(self, job: Pass, result: Outcome) -> Outcome:

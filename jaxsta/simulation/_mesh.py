@@ -4,6 +4,7 @@ Known times are merged with NumPy, which drops empty segments. Traced times go t
 the same code with `jax.numpy`, at a fixed length, and stay differentiable.
 """
 
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import jax
@@ -75,8 +76,8 @@ def subdivide(mesh: Mesh, steps: int, refinement: float = 1) -> Mesh:
     if xp is np:
         total = int(counts.sum())
     else:
-        total = int(refinement * (steps + mesh.size - 1))
-        total += mesh.size if refinement % 1 else 0
+        most_rounding = 1 - 1 / Fraction(refinement).denominator
+        total = int(refinement * (steps + mesh.size - 1) + most_rounding * mesh.size)
     ends, step = xp.cumsum(counts), xp.arange(total)
     segment = xp.minimum(xp.searchsorted(ends, step, side="right"), mesh.size - 1)
     share = ((step - (ends - counts)[segment]) / counts[segment]).astype(lengths.dtype)

@@ -1,6 +1,9 @@
 """Tune a protocol's free parameters by gradients through the simulator."""
 
-from collections.abc import Callable
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -12,7 +15,14 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._arguments import as_count, as_positive
 from ..._report import AbstractReport, Rows, numbers
 from ..._status import DesignError, Status, first_failure
-from ...compiler._backend import Backend, default_device, is_traced
+from ...compiler._backend import (
+    Backend,
+    count_cores,
+    default_device,
+    in_this_context,
+    is_traced,
+    on_cpu,
+)
 from ...compiler._cache import compiled, quick_jit
 from ...protocols._base import AbstractProtocol, check_protocol
 from ...protocols._kept import kept, unwrapped
@@ -150,6 +160,23 @@ def _choose_objective(
     return as_objective(objective, protocol, training)
 
 
+@contextlib.contextmanager
+def _on_cores(evaluate: Callable, starts: int, cores: int) -> Iterator[Callable]:
+    """`evaluate`, with its points in equal groups that each have a thread."""
+    size = math.ceil(starts / cores)
+    if (groups := math.ceil(starts / size)) == 1:
+        yield evaluate
+        return
+
+    def together(points: Array) -> tuple:
+        rows = np.asarray(points)[np.arange(groups * size) % starts]
+        found = pool.map(in_this_context(evaluate), np.split(rows, groups))
+        return tuple(np.concatenate(x)[:starts] for x in zip(*found))
+
+    with ThreadPoolExecutor(groups) as pool:
+        yield together
+
+
 def _winner(
     state: Descent, protocol_at: Callable, untuned: AbstractProtocol, judge: Callable
 ) -> tuple[Any, AbstractProtocol, Array]:
@@ -248,14 +275,11 @@ def tune(
         return _loss_of(objective, result)
 
     rates = learning_rates(rate, iterations)
-    state, history = descend(
-        evaluate,
-        _origin(space),
-        starts,
-        rates,
-        traced=traced,
-        progress=progress,
-    )
+    cores = count_cores() if on_cpu() and not (traced or devices) else 1
+    with _on_cores(evaluate, starts, cores) as shared_out:
+        state, history = descend(
+            shared_out, _origin(space), starts, rates, traced=traced, progress=progress
+        )
     best, tuned, loss = _winner(state, protocol_at, protocol, judge)
     status = first_failure((~jnp.isfinite(loss), Status.NO_CONVERGENCE))
     if throw and not traced and status != Status.OK:
