@@ -32,6 +32,7 @@ GPUS = {
     "H100": (9, 132, 128, 1.98, 3352 * 10**9, 50 << 20, 227 << 10, 228 << 10),
 }
 _NO_SPILLS = {"xla_gpu_fail_ptx_compilation_on_register_spilling": True}
+_FEWEST_MEMBERS = 4096
 # Instructions that launch nothing.
 _FREE = set("bitcast constant get-tuple-element parameter tuple while".split())
 
@@ -80,13 +81,19 @@ def products_without_precision(module: str) -> int:
     return sum("HIGHEST" not in line for line in products)
 
 
+def _carries_members(loop: str) -> bool:
+    """Unlike the loops that prepare a sweep, which are few and short."""
+    shapes = re.findall(r"\[(\d+)", loop.partition(" while(")[0])
+    return max(map(int, shapes), default=0) >= _FEWEST_MEMBERS
+
+
 def _tally(computations: dict[str, str], name: str) -> tuple[int, int]:
     """One computation's own launches, and those of its loops."""
     own = inside = 0
     for line in computations[name].splitlines():
         operation = re.search(r" = (?:\(.*?\)|\S+) ([\w-]+)\(", line)
         own += bool(operation) and operation[1] not in _FREE
-        if operation and operation[1] == "while":
+        if operation and operation[1] == "while" and _carries_members(line):
             known = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
             count = int(known[1]) if known else 1
             body = _tally(computations, re.search(r"body=%?([\w.-]+)", line)[1])

@@ -129,7 +129,7 @@ def adaptive_fallback(protocol: Any, ensemble: sta.Ensemble, count: int) -> Prog
     aims = np.full(
         (count, 2, len(protocol.transfer.start)), 1e-3, protocol.duration.dtype
     )
-    job = engine.first_pass(range(count))._replace(methods=ADAPTIVE, aims=aims)
+    job = engine.first_pass(range(count))._replace(methods=ADAPTIVE, aims=(aims, aims))
     with _caught_chunks(calls, run=False):
         engine.each_chunk(job, lambda *_: None)
     return _chunk_program("adaptive fallback", *calls[0])

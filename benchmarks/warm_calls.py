@@ -11,15 +11,18 @@ import jax
 
 import jaxsta as sta
 
-from .timing import timed
+from .timing import best_times, timed
 from .workloads import REACH, seventh, workload
 
 # Two lengths of tuning, whose difference in time is that of their further steps.
 _FEW_STEPS, _MANY_STEPS = 5, 45
 
 
-def _sweep(protocol: sta.AbstractProtocol, ensemble: sta.Ensemble) -> Callable:
-    return lambda: timed(lambda: sta.sweep(protocol, ensemble, progress=False))[0]
+def _sweep(
+    protocol: sta.AbstractProtocol, ensemble: sta.Ensemble, rounds: int = 5
+) -> Callable:
+    run = lambda: sta.sweep(protocol, ensemble, progress=False)
+    return lambda: best_times([run], rounds)[0]
 
 
 def _grid(reach: float, points: int) -> sta.Ensemble:
@@ -32,7 +35,9 @@ def _new_protocols() -> Callable:
 
     def call() -> float:
         duration = 2.6 + time.perf_counter() % 1e-3
-        return _sweep(sta.shortcut(move, duration, shape=sta.shapes.seventh), errors)()
+        return _sweep(
+            sta.shortcut(move, duration, shape=sta.shapes.seventh), errors, 1
+        )()
 
     return call
 

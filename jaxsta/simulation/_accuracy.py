@@ -36,8 +36,10 @@ _GAIN_OF_RK4 = 0.5
 # Tsit5 is better than RK4 by about 30 over the radians of the quickest motion in a step. A
 # twelfth of that is assumed, up to 40 times, where luck fools it as seldom as two meshes.
 _GAIN_OF_TSIT5, _FEWEST_RADIANS = 2.5, 1 / 16
-# Each adaptive solve is this much tighter than the last, so their difference is its error.
-_TIGHTENING, ADAPTIVE_TRIES = 0.02, 4
+# Each adaptive solve's tolerance, as a share of the aim. It is so much tighter than the
+# last that their difference exceeds its error.
+_TIGHTENING = np.array([2e-2, 2e-3, 2e-5, 2e-7])
+ADAPTIVE_TRIES = len(_TIGHTENING)
 # Two of them settle a member if they agree to this share of its aim.
 SETTLED = 0.5
 # Its steps are no longer than the move over 61, 103, ...: short and unlike each other, so
@@ -188,10 +190,14 @@ def solve_adaptively(
     trial: Trial,
     tolerance: Tolerance,
     aim: Float[Array, "2 coordinates"],
+    so_far: Float[Array, "2 coordinates"],
     backend: Backend,
     outputs: int,
 ) -> Outcome:
-    """Tighten an adaptive solve until two in a row agree to `aim`. An `aim` of NaN idles."""
+    """Tighten an adaptive solve until two in a row agree to `aim`. An `aim` of NaN idles.
+
+    `so_far` is the result of the solve before the trial's first, or any finite state.
+    """
     transfer, (table,) = protocol.transfer, trial.tables
     first = jnp.stack(join(member.initial_state(transfer.start)))
     # A start that is NaN ends at once.
@@ -202,18 +208,17 @@ def solve_adaptively(
         k, last, run = carry
         going = (k < trial.tries[1]) & jnp.all(jnp.isfinite(run.final))
         differ = _worst(jnp.abs(last - run.final), aim) > SETTLED
-        return going & ((k < trial.tries[0] + 2) | differ)
+        return going & ((k <= jnp.maximum(trial.tries[0], 1)) | differ)
 
     def tighten(carry: tuple) -> tuple:
         k, _, last = carry
         longest = protocol.duration / (_FEWEST_STEPS + _MORE_STEPS * k)
-        method = Adaptive(aim * _TIGHTENING ** (k + 1.0), longest)
+        method = Adaptive(aim * jnp.asarray(_TIGHTENING, aim.dtype)[k], longest)
         span = table.only_span()
         (run,) = follow(protocol, started, table, span, (method,), backend, outputs)
         return k + 1, last.final, run
 
-    nowhere = jnp.zeros_like(first)
-    blank = Run(nowhere, jnp.array(False), _blank_record(transfer, outputs))
-    _, last, run = lax.while_loop(unsettled, tighten, (trial.tries[0], nowhere, blank))
+    blank = Run(so_far, jnp.array(False), _blank_record(transfer, outputs))
+    _, last, run = lax.while_loop(unsettled, tighten, (trial.tries[0], so_far, blank))
     runs = run._replace(final=last), run
     return _outcome(transfer, member, tolerance, runs, None, backend)

@@ -22,6 +22,8 @@ from ._solver import State, accelerate, estimated_step, order_of
 _MOST_ADAPTIVE_STEPS = 20_000
 # No step, and no error, is asked to be finer than this many last bits.
 _FINEST = 10
+# A kink within this share of a step's ends is not why the step failed.
+_AT_THE_END = 1e-7
 
 
 def _finest(x: Array) -> float:
@@ -83,9 +85,17 @@ def adaptive_solve(
 
 class _Progress(NamedTuple):
     y: State
-    # As shares of the segment: what is done, and the next step. A run that fails is NaN.
+    # As shares of the segment: what is done, which is NaN after a failure; the step that
+    # the controller asks for; and the one to try, which may end earlier, at a kink.
     done: Float[Array, ""]
+    wanted: Float[Array, ""]
     step: Float[Array, ""]
+
+
+def _first_zero(before: list[Array], after: list[Array]) -> Float[Array, ""]:
+    """The share of a step at which the first of these numbers changes sign, or else 1."""
+    shares = [jnp.where(a * b < 0, a / (a - b), 1.0) for a, b in zip(before, after)]
+    return functools.reduce(jnp.minimum, shares, jnp.ones(()))
 
 
 def _error_norm(y: State, error: State, tolerance: State) -> Float[Array, ""]:
@@ -99,39 +109,46 @@ def adaptive_tile(
     system: System,
     y: State,
     length: Float[Array, ""],
-    input_at: Callable[[Array], Scalars],
+    input_at: Callable[[Array], tuple[Scalars, list[Array]]],
     tolerance: Float[Array, "2 coordinates"],
     longest_step: Float[Array, ""],
     backend: Backend,
 ) -> State:
     """As `adaptive_solve`, for a member of a tile. `longest_step` is a share of the segment.
 
-    It steps diffrax's controller by hand, as the state must stay in scalars to vectorise.
+    `input_at` also gives numbers that pass through 0 at the input's kinks. This steps
+    diffrax's controller by hand, as the state must stay in scalars to vectorise.
     """
     controller = diffrax.PIDController(rtol=0.0, atol=1.0, norm=jnp.abs)
     most, finest = split(tuple(tolerance)), _finest(length)
 
     def attempt(at: _Progress) -> _Progress:
         step = jnp.minimum(at.step, 1 - at.done)
-        stage_input = functools.cache(lambda share: input_at(at.done + share * step))
-        y, error = estimated_step(
-            system, at.y, step * length, stage_input, backend=backend
-        )
-        y, norm = backend.store((y, _error_norm(y, error, most)))
+        stage = functools.cache(lambda share: input_at(at.done + share * step))
+        problem = system, at.y, step * length, lambda share: stage(share)[0]
+        y, error = estimated_step(*problem, backend=backend)
+        kink = _first_zero(stage(0.0)[1], stage(1.0)[1])
+        y, norm, kink = backend.store((y, _error_norm(y, error, most), kink))
         good, begin, end, *_ = controller.adapt_step_size(
             0.0, step, 0.0, 0.0, None, norm, order_of("tsit5"), (1.0, 1.0, False)
         )
         keep = good & (at.done < 1)
         done = jnp.where(step < 1 - at.done, at.done + step, 1.0)
         done = jnp.where(keep, done, at.done)
-        step = jnp.minimum(end - begin, longest_step)
-        done = jnp.where((step < finest) & (done < 1), jnp.nan, done)
+        # The controller alone would take a dozen steps to close in on a kink.
+        cut = ~good & (kink > _AT_THE_END) & (kink < 1 - _AT_THE_END)
+        was_cut, wanted = at.step < at.wanted, jnp.minimum(end - begin, longest_step)
+        wanted = jnp.where(cut | (good & was_cut), at.wanted, wanted)
+        # Halved, so that cuts cannot creep up on a jump.
+        wanted = jnp.where(cut & was_cut, wanted / 2, wanted)
+        step = jnp.minimum(jnp.where(cut, kink * step, wanted), wanted)
+        done = jnp.where((wanted < finest) & (done < 1), jnp.nan, done)
         y = jax.tree.map(functools.partial(jnp.where, keep), y, at.y)
-        return backend.store(_Progress(y, done, step))
+        return backend.store(_Progress(y, done, wanted, step))
 
     # A member that has failed, or has no way to go, stands still, so that no other waits.
     idle = ~jnp.all(jnp.isfinite(jnp.stack(join(y)))) | (length == 0)
-    first = _Progress(y, idle.astype(length.dtype), longest_step)
+    first = _Progress(y, idle.astype(length.dtype), longest_step, longest_step)
     attempt = attempt if backend.cpu else in_short_kernels(attempt, first)
 
     def unfinished(both: tuple[Int[Array, ""], _Progress]) -> Array:

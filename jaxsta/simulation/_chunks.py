@@ -76,7 +76,7 @@ def solve_chunk(
     devices: tuple,
     backend: Backend,
 ) -> Outcome:
-    """Solve each device's first `counts` members, or all. Adaptive solves meet `aims`."""
+    """Solve each device's first `counts` members, or all. Adaptive solves need `aims`."""
 
     def on_a_device(
         own: tuple, common: Members, protocol: Any, trial: Trial, tolerance: Any
@@ -90,7 +90,7 @@ def solve_chunk(
             member = common._replace(number=own[0], rows=own[1])
             if fixed:
                 return solve_twice(member, *problem, fixed, backend, outputs)
-            return solve_adaptively(member, *problem, own[2], backend, outputs)
+            return solve_adaptively(member, *problem, *own[2], backend, outputs)
 
         (*own, count), size = own, len(own[0])
         if size == tile or (count is None and size < tile and backend.cpu):

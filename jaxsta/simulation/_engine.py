@@ -47,7 +47,8 @@ class Pass(NamedTuple):
     methods: tuple[str, ...]
     steps: int
     factor: float = 1
-    aims: np.ndarray | None = None
+    # Each member's aim, and its result so far.
+    aims: tuple | None = None
     is_extra: bool = False
     tries: tuple[int, int] = (0, ADAPTIVE_TRIES)
     fast_trig: bool = True
@@ -146,7 +147,7 @@ class Engine:
 
             def own(part: range) -> tuple:
                 rows = slice(part.start, part.stop)
-                aims = None if job.aims is None else job.aims[rows]
+                aims = jax.tree.map(lambda x: x[rows], job.aims)
                 return *job.members.take(job.numbers[rows])[:2], aims
 
             def run(chunk: range) -> Any:
@@ -191,7 +192,9 @@ class Engine:
         """A kinked run takes its value from the adaptive solver, and keeps its derivative."""
         kinked = lambda x: jnp.expand_dims(result.kinked, range(1, x.ndim))
         aims = lax.stop_gradient(jnp.where(kinked(result.aim), result.aim, jnp.nan))
-        exact = self._traced_outcome(job._replace(methods=ADAPTIVE, aims=aims))
+        exact = self._traced_outcome(
+            job._replace(methods=ADAPTIVE, aims=(aims, jnp.zeros_like(aims)))
+        )
 
         def mend(x: Any, y: Any) -> Any:
             if x.dtype == bool:
@@ -218,7 +221,7 @@ class Engine:
             if len(rows) == 0 or job.factor * job.steps > 2 * MAX_STEPS:
                 return
             if job.methods == ADAPTIVE:
-                job = job._replace(aims=aims[rows])
+                job = job._replace(aims=(aims[rows], np.nan_to_num(result.final[rows])))
             better = self._outcome(job, lambda count: tick())
             # Branches that leave the order of convergence whole are no kinks.
             agrees = np.abs(better.final - result.final[rows]) <= better.aim
@@ -241,7 +244,7 @@ class Engine:
         adapt(sound, tries=(0, 2))
         # Apart, as a tile goes on for as long as any of its members is unsettled.
         adapt(
-            sound & ~diverged() & (result.excess > SETTLED), tries=(1, ADAPTIVE_TRIES)
+            sound & ~diverged() & (result.excess > SETTLED), tries=(2, ADAPTIVE_TRIES)
         )
         adapt(diverged(), fast_trig=False)
 

@@ -33,7 +33,7 @@ from ._timetable import (
     timetable,
 )
 from ._traits import Traits, traits
-from ._watch import Watch, command_gaps, dynamics_gaps, near_a_limit
+from ._watch import Watch, command_gaps, dynamics_gaps, limit_gaps, near_a_limit
 
 _MANY_SAMPLES = 64
 
@@ -180,18 +180,17 @@ class _Stepper:
         felt, method, backend = self.actuator(step), self.method, self.backend
         length = step.end - step.start
         if isinstance(method, Adaptive):
-            input_at = lambda share: felt(self.command(carry.state, step, share))
+
+            def with_gaps(share: Any) -> tuple[Scalars, list[Array]]:
+                u = self.command(carry.state, step, share)
+                return felt(u), limit_gaps(
+                    u, *self.limits
+                ) if self.kind.saturates else []
+
             longest = jnp.minimum(method.longest_step / length, 1.0)
-            y = adaptive_tile(
-                self.plant,
-                carry.y,
-                length,
-                input_at,
-                method.tolerance,
-                longest,
-                backend,
-            )
-            return y, input_at, carry.watch
+            problem = self.plant, carry.y, length, with_gaps, method.tolerance
+            y = adaptive_tile(*problem, longest, backend)
+            return y, lambda share: with_gaps(share)[0], carry.watch
         commands = self.stage_commands(carry.state, step)
         inputs = dict(zip(self.shares, map(felt, commands)))
         input_at = lambda share: inputs[0.0 if self.kind.held else share]

@@ -32,6 +32,10 @@ def near_a_limit(
     return near
 
 
+def limit_gaps(command: Scalars, *limits: Scalars) -> list[Array]:
+    return [u - x for side in limits for u, x in zip(command.parts, side.parts)]
+
+
 @compiled()
 def dynamics_gaps(
     system: System, *state_and_input: Any, backend: Backend
