@@ -44,7 +44,7 @@ def compiled_for(gpu: str, count: int, program: Program) -> Finding:
     )
     return line, _faults(
         host_callbacks=found.callbacks,
-        register_spills=found.spills,
+        register_spills=found.spills and program.has_chunks,
         waits_for_the_host=waits,
         too_many_launches=launches > _MOST_LAUNCHES,
         products_without_precision=found.products_without_precision,

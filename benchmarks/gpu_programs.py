@@ -29,6 +29,8 @@ class Program(NamedTuple):
     # The fixed steps that its loops take; 0 if it has none.
     steps: int = 0
     is_adaptive: bool = False
+    # Whether jaxsta picks its number of members, as it does for a sweep.
+    has_chunks: bool = True
 
 
 class Work(NamedTuple):
@@ -124,8 +126,15 @@ def eager_sweep(protocol: Any, ensemble: sta.Ensemble) -> tuple[list[Program], W
     return programs, _work(calls, ensemble.size)
 
 
+def first_program(protocol: Any, ensemble: sta.Ensemble, **options: Any) -> Program:
+    """The first of those programs, without running it."""
+    with _caught_chunks(calls := [], run=False):
+        sta.sweep(protocol, ensemble, summary_only=True, progress=False, **options)
+    return _chunk_program("sweep", *calls[-1])
+
+
 def adaptive_fallback(protocol: Any, ensemble: sta.Ensemble, count: int) -> Program:
-    calls, engine = [], _engine.Engine(protocol, *fit(protocol, ensemble))
+    calls, engine = [], _engine.Engine(protocol, *fit(protocol, ensemble), steps=1)
     aims = np.full(
         (count, 2, len(protocol.transfer.start)), 1e-3, protocol.duration.dtype
     )
@@ -147,7 +156,7 @@ def traced_sweep(protocol: Any, ensemble: sta.Ensemble) -> Program:
     return Program("sweep under jit", lambda _: run, (protocol, ensemble), steps)
 
 
-def tuning_step(protocol: Any, ensemble: sta.Ensemble) -> Program:
+def tuning_step(protocol: Any, ensemble: sta.Ensemble, **options: Any) -> Program:
     """It has no `steps` to count: the way back sums over members, in kernels of its own."""
     calls = []
 
@@ -159,10 +168,10 @@ def tuning_step(protocol: Any, ensemble: sta.Ensemble) -> Program:
         mock.patch.object(_tune, "loss_and_gradient", spy),
         contextlib.suppress(_Caught),
     ):
-        sta.tune(protocol, ensemble, progress=False)
+        sta.tune(protocol, ensemble, progress=False, **options)
     args, static = calls[0]
     build = _with_devices(_tune.loss_and_gradient, static)
-    return Program("step of tune", build, args)
+    return Program("step of tune", build, args, has_chunks=False)
 
 
 def host_time(protocol: Any, ensemble: sta.Ensemble) -> float:

@@ -124,9 +124,24 @@ def test_unrolled_solver_equals_diffraxs(name, solver):
     assert_allclose(solve(UnrolledSolver(name), 4), solve(solver(), 4), rtol=1e-12)
 
 
-def test_rk4_has_fourth_order():
+@pytest.mark.parametrize("order", [3, 4])
+def test_the_low_methods_have_their_order(order):
     exact = solve(diffrax.Dopri8(), 128)
     coarse, fine = (
-        np.abs(solve(UnrolledSolver("rk4"), n) - exact).max() for n in (32, 64)
+        np.abs(solve(UnrolledSolver(f"rk{order}"), n) - exact).max() for n in (32, 64)
     )
-    assert np.log2(coarse / fine) == pytest.approx(4, abs=0.2)
+    assert np.log2(coarse / fine) == pytest.approx(order, abs=0.2)
+
+
+def test_the_unrolled_error_estimate_is_diffraxs():
+    force = lambda t, q, v: jnp.cos(t) - jnp.sin(q) - 0.3 * v * q
+    whole = diffrax.ODETerm(lambda t, y, _: (y[1], force(t, *y)))
+    parts = (
+        diffrax.ODETerm(lambda t, v, _: v),
+        diffrax.ODETerm(lambda t, v, args: force(t, args[0], v)),
+    )
+    step = 0.2, 0.9, (jnp.array(1.0), jnp.array(0.5)), None
+    theirs = diffrax.Tsit5()
+    expected = theirs.step(whole, *step, theirs.init(whole, *step), False)[1]
+    found = UnrolledSolver("tsit5", True).step(parts, *step, None, False)[1]
+    assert_allclose(found, expected, rtol=1e-8)

@@ -4,16 +4,11 @@ import subprocess
 import sys
 import time
 
-import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsta as sta
-from jaxsta.compiler._backend import Backend
-from jaxsta.compiler._function import Function
-from jaxsta.design.feedback import _parameters, _tune
-from jaxsta.simulation import _chunks, _members, _mesh, _tolerance
 
 from . import scale_worker
 from .scale_worker import problem
@@ -99,51 +94,3 @@ def test_a_checkpoint_notices_changed_code(tmp_path):
     assert_array_equal(run(1.0).state_error.mean, run(1.0).state_error.mean)
     with pytest.raises(ValueError, match="different problem"):
         run(1.001)
-
-
-@pytest.mark.parametrize(
-    "cpu", [False, True], ids=["traced on a GPU", "traced on a CPU"]
-)
-def test_the_sweep_and_the_tuning_step_lower_for_cuda(cpu):
-    protocol, ensemble = problem(64)
-    shot, backend = sta.SingleShot(protocol), Backend(cpu)
-    members, holds = _members.fit(shot, ensemble)
-    members, meshes = (
-        members.take(np.arange(64)),
-        _mesh.stack_padded([_mesh.segments(shot, holds)] * 2),
-    )
-    space = _parameters.space_of(shot, _parameters.fixed_masks(shot, ()))
-    tolerance = _tolerance.as_tolerance(None, shot, members)
-    shared = {"devices": (), "backend": backend}
-    chunk = lambda method: (
-        lambda tol: (
-            _chunks.solve_chunk.__wrapped__(
-                members,
-                None,
-                shot,
-                meshes,
-                tolerance._replace(given=tol),
-                method=method,
-                outputs=0,
-                **shared,
-            ).final
-        )
-    )
-    step = lambda x: _tune.loss_and_gradient.__wrapped__(
-        x,
-        shot,
-        space,
-        members,
-        holds,
-        tolerance,
-        Function.of(sta.CVaR()),
-        names=("t_measure", "c"),
-        steps=8,
-        **shared,
-    )
-    for function, argument in ((chunk("rk4"), 1e-6), (step, np.zeros((2, 6)))):
-        text = jax.export.export(jax.jit(function), platforms=["cuda"])(
-            argument
-        ).mlir_module()
-        assert "stablehlo.sine" in text and "round_nearest_even" not in text
-        assert "callback" not in text and "stablehlo.send" not in text

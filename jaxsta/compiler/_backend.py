@@ -108,6 +108,8 @@ class Backend(NamedTuple):
     fast_trig: bool = True
     # Whether XLA's own threads share out each kernel, which must then have one output.
     threaded: bool = False
+    # Whether a GPU's kernels must leave registers for derivatives.
+    for_gradients: bool = False
 
     def exact(self) -> "Backend":
         """The same, with XLA's own sine and cosine."""

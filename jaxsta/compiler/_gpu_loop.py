@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.core import Tracer
 from jax.extend.core import Literal
 from jaxtyping import Array, Int, PyTree
 
@@ -21,6 +22,9 @@ from ._steady import bind
 # XLA cuts a kernel of over 2,000 operations into functions that each repeat all that came
 # before them, and may then compile for hours. It adds a few operations of its own.
 _MOST_EQUATIONS = 1600
+# A step that is differentiated, or adaptive, holds more numbers at once than a kernel that
+# long has registers for.
+_FEWER_EQUATIONS = 200
 
 
 class _Slot:
@@ -50,17 +54,30 @@ def _unfold(closed: Any, operands: list, pending: list) -> list:
     return list(map(read, jaxpr.outvars))
 
 
-def in_short_kernels(function: Callable, *like: PyTree) -> Callable:
-    """`function`, for arguments `like` these, without the work that they do not affect."""
+def in_short_kernels(
+    function: Callable, *like: PyTree, crowded: bool, own: Callable = lambda x: x
+) -> Callable:
+    """`function`, for arguments `like` these, without the work that they do not affect.
+
+    It reads the results of that work through `own`.
+    """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*like)
     arguments, pending = [_Slot() for _ in closed.in_avals], []
     results = _unfold(closed, arguments, pending)
-    kernels = max(math.ceil(len(pending) / _MOST_EQUATIONS), 1)
+    most = _FEWER_EQUATIONS if crowded else _MOST_EQUATIONS
+    kernels = max(math.ceil(len(pending) / most), 1)
     length = math.ceil(len(pending) / kernels)
 
     def run(*args: PyTree) -> PyTree:
         values = dict(zip(arguments, jax.tree.leaves(args)))
-        read = lambda x: values[x] if type(x) is _Slot else x
+        shared = {
+            id(x): x
+            for _, inputs, _ in pending
+            for x in inputs
+            if isinstance(x, Tracer)
+        }
+        shared = {key: own(x) for key, x in shared.items()}
+        read = lambda x: values[x] if type(x) is _Slot else shared.get(id(x), x)
         for first in range(0, kernels * length, length or 1):
             for equation, inputs, outputs in pending[first : first + length]:
                 values.update(zip(outputs, _results(equation, list(map(read, inputs)))))
@@ -85,19 +102,32 @@ def _(primals: tuple, tangents: tuple) -> tuple:
 
 
 def gpu_loop(
-    step: Callable, carry: PyTree, rows: PyTree, length: int, member: Int[Array, ""]
+    step: Callable,
+    carry: PyTree,
+    rows: PyTree,
+    length: int,
+    member: Int[Array, ""],
+    crowded: bool,
 ) -> PyTree:
     """`step(carry, row)` for each of the `rows`, for one `member` of a `vmap`."""
-    step = in_short_kernels(step, carry, jax.tree.map(lambda x: x[0], rows))
     # In one byte, so that XLA would rather read it again than store what follows from it.
     own_zero = lax.optimization_barrier(0 * member.astype(jnp.uint8))
     table = lax.stop_gradient(rows)
 
+    def own(x: Array) -> Array:
+        """XLA would merge a step into the sum of its derivatives, and run out of registers."""
+        if not (crowded and x.ndim == 0 and jnp.issubdtype(x.dtype, jnp.floating)):
+            return x
+        return lax.optimization_barrier(x + own_zero.astype(x.dtype))
+
+    first_row = jax.tree.map(lambda x: x[0], rows)
+    step = in_short_kernels(step, carry, first_row, crowded=crowded, own=own)
+
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def turn(both: tuple, row: PyTree) -> tuple:
         carry, i = both
-        own = i + own_zero.astype(i.dtype)
-        row = jax.tree.map(lambda *xs: _own_copy(*xs, own), row, table)
+        own_i = i + own_zero.astype(i.dtype)
+        row = jax.tree.map(lambda *xs: _own_copy(*xs, own_i), row, table)
         return (step(carry, row), i + 1), None
 
     return lax.scan(turn, (carry, jnp.zeros((), int)), rows, length)[0][0]

@@ -9,7 +9,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ..compiler._backend import Backend
 from ..compiler._gpu_loop import in_short_kernels
@@ -149,9 +149,9 @@ def adaptive_tile(
     # A member that has failed, or has no way to go, stands still, so that no other waits.
     idle = ~jnp.all(jnp.isfinite(jnp.stack(join(y)))) | (length == 0)
     first = _Progress(y, idle.astype(length.dtype), longest_step, longest_step)
-    attempt = attempt if backend.cpu else in_short_kernels(attempt, first)
+    attempt = attempt if backend.cpu else in_short_kernels(attempt, first, crowded=True)
 
-    def unfinished(both: tuple[Int[Array, ""], _Progress]) -> Array:
+    def unfinished(both: tuple[Any, _Progress]) -> Array:
         return (both[0] < _MOST_ADAPTIVE_STEPS) & anywhere(both[1].done < 1)
 
     _, last = lax.while_loop(

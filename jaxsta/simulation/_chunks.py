@@ -90,9 +90,10 @@ def solve_chunk(
             member = common._replace(number=own[0], rows=own[1])
             if fixed:
                 return solve_twice(member, *problem, fixed, backend, outputs)
-            return solve_adaptively(member, *problem, *own[2], backend, outputs)
+            aim, so_far = own[2]
+            return solve_adaptively(member, *problem, aim, so_far, backend, outputs)
 
-        (*own, count), size = own, len(own[0])
+        own, count, size = own[:3], own[3], len(own[0])
         if size == tile or (count is None and size < tile and backend.cpu):
             return solve(own)
         if count is None:

@@ -236,7 +236,9 @@ def _repeat(
 ) -> PyTree:
     """`step(carry, row)` for each row, in a loop of known length."""
     if not stepper.backend.cpu:
-        return gpu_loop(step, carry, rows, length, stepper.number)
+        return gpu_loop(
+            step, carry, rows, length, stepper.number, stepper.backend.for_gradients
+        )
     # Recomputing a step in a gradient is faster than storing its stages, and smaller.
     step = jax.checkpoint(step, prevent_cse=False)
     return lax.scan(lambda x, row: (step(x, row), None), carry, rows, length)[0]
@@ -258,7 +260,7 @@ def _with_switches(
     start = carry, _Place(jnp.int32(first), table.steps.start[first], jnp.array(True))
     # Each sample can set a run's own switches anew, and each of those takes a step.
     more = stepper.kind.switches * max(len(stepper.protocol.sample_times()), 1)
-    step = lambda both, _: stepper.step_to_switch(*both, table, stop - 1)
+    step = lambda x, _: stepper.step_to_switch(x[0], x[1], table, stop - 1)
     if span is None:
         return _repeat(step, start, None, stop + more, stepper)[0]
     return lax.fori_loop(first, stop + more, lambda _, x: step(x, None), start)[0]
@@ -296,7 +298,7 @@ def follow(
     table = jax.tree.map(jnp.asarray, table)
     ends = [x.begin(y, table.steps.start[0], outputs) for x in steppers]
     if kind.switches:
-        ends = [_with_switches(*x, table, span) for x in zip(steppers, ends)]
+        ends = [_with_switches(x, end, table, span) for x, end in zip(steppers, ends)]
     else:
         ends = _in_step(steppers, ends, table, span)
     return [
@@ -318,5 +320,6 @@ def rollout(
     outputs: int = 0,
 ) -> Run:
     """One run with fixed steps, and no estimate of its error."""
+    backend = backend._replace(for_gradients=not backend.cpu)
     table = filled(protocol, timetable(mesh), (method,), backend)
     return follow(protocol, member, table, None, (method,), backend, outputs)[0]

@@ -134,7 +134,7 @@ def merged(parts: Iterable[Part]) -> Statistics:
 
 def _merge(*both: Statistics) -> Statistics:
     fields = operator.attrgetter(*Part._fields[:-1])
-    return merged(Part(*fields(x), x._bins()) for x in both)
+    return merged(Part._make([*fields(x), x._bins()]) for x in both)
 
 
 class SweepSummary(AbstractReport):
