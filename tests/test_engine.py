@@ -73,7 +73,7 @@ def test_a_summary_counts_members_that_are_solved_again_or_fail():
         2999,
     )
     assert_allclose(found.state_error.mean, exact.mean(), atol=1e-6)
-    assert_allclose(found.state_error.std, exact.std(), rtol=1e-3)
+    assert_allclose(found.state_error.squared_deviations, exact.var() * 2998, rtol=1e-6)
     assert_allclose(found.state_error.quantile(0.5), np.median(exact), rtol=5e-3)
 
 

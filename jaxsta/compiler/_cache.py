@@ -184,7 +184,8 @@ def inspected(function: Callable) -> Callable:
                 jax.eval_shape(note, args)
             return found[0]
 
-        key = function, *static.items(), *_kinds(leaves), structure
+        mesh = jax.sharding.get_abstract_mesh()  # A kept trace is tied to it.
+        key = function, *static.items(), mesh, *_kinds(leaves), structure
         return _cached(key, True, learn)
 
     return call

@@ -250,7 +250,7 @@ def _in_step(
     step = lambda ends, row: [x.step(end, row) for x, end in zip(steppers, ends)]
     if span is None:
         return _repeat(step, ends, table.steps, len(table.steps.start), steppers[0])
-    return lax.fori_loop(*span, lambda i, ends: step(ends, table.row(i)), ends)
+    return lax.fori_loop(span[0], span[1], lambda i, x: step(x, table.row(i)), ends)
 
 
 def _with_switches(
