@@ -66,7 +66,9 @@ def counted(name: str, count: int, gpus: list[str]) -> Iterator[Finding]:
     programs.append(gpu_programs.adaptive_fallback(protocol, ensemble, _KINKED_MEMBERS))
     if count == 1:  # A traced sweep runs on one device.
         programs.append(gpu_programs.traced_sweep(protocol, ensemble))
-    tunable = protocol if isinstance(protocol, sta.PID) else sta.SingleShot(protocol)
+    tunable = sta.SingleShot(protocol) if name == "a" else protocol
+    if name in "bd":
+        tunable = sta.PID(protocol, 200, 100, 20, dt=0.01)
     programs.append(gpu_programs.tuning_step(tunable, ensemble))
     for gpu, program in itertools.product(gpus, programs):
         yield compiled_for(gpu, count, program)

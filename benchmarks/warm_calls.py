@@ -58,8 +58,8 @@ def _tuning_step(protocol: sta.AbstractProtocol) -> Callable:
 
 # Each builds a function that gives the seconds of one call.
 CALLS = {
-    "SmoothShot, 4,096 members, a fifth of them saturating": lambda: _sweep(
-        sta.SmoothShot(seventh()), _grid(20, 64)
+    "SmoothShot, 16,384 members, a fifth of them saturating": lambda: _sweep(
+        sta.SmoothShot(seventh()), _grid(20, 128), 2
     ),
     "(a) with 100 members": lambda: _sweep(seventh(), _grid(1, 10)),
     "the same, with a new protocol each time": _new_protocols,
