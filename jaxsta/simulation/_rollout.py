@@ -83,6 +83,8 @@ class _Stepper:
     measurement_noise: Callable[[Array], Scalars]
     # A branch makes a GPU wait for the host, and a gradient half as dear again.
     may_branch: bool
+    # Whether there are enough members to hide the fixed cost of a kernel.
+    is_wide: bool
     number: Int[Array, ""]
 
     def call(self, function: Callable, *args: Any, **options: Any) -> Any:
@@ -103,12 +105,17 @@ class _Stepper:
         """With the protocol's state updated, if a sample is due."""
         due, prepared = step.sample >= 0, step.for_update
 
-        def update() -> PyTree:
+        def update(due: Any = due) -> PyTree:
             noise = self.measurement_noise(jnp.maximum(step.sample, 0))
             early = () if prepared is None else calls.TIMES_OF_MEASURE
             arguments = carry.state, step.start, carry.y, noise, due
             return self.call(calls.measure, *arguments, early=early, prepared=prepared)
 
+        if self.kind.switches and self.is_wide and not self.may_branch:
+            # A choice for each member is quicker outside the update's kernel.
+            choose = functools.partial(jnp.where, due)
+            state = jax.tree.map(choose, update(np.True_), carry.state)
+            return carry._replace(state=state)
         # With as many samples as a PID takes, a branch's copies cost more than it saves.
         if not self.may_branch or len(self.protocol.sample_times()) >= _MANY_SAMPLES:
             return carry._replace(state=update())
@@ -274,6 +281,7 @@ def follow(
     methods: tuple[str | Adaptive, ...],
     backend: Backend,
     outputs: int = 0,
+    is_wide: bool = True,
 ) -> list[Run]:
     """Run one member by each method, through the rows of a `filled` table.
 
@@ -292,6 +300,7 @@ def follow(
         pushes if member.has("input_noise") else None,
         member.source("measurement_noise", transfer.start.shape),
         span is not None and backend.cpu,
+        is_wide and backend.cpu,
         jnp.asarray(member.number),
     )
     steppers = [_Stepper(protocol, method, *shared) for method in methods]
@@ -322,4 +331,4 @@ def rollout(
     """One run with fixed steps, and no estimate of its error."""
     backend = backend._replace(for_gradients=not backend.cpu)
     table = filled(protocol, timetable(mesh), (method,), backend)
-    return follow(protocol, member, table, None, (method,), backend, outputs)[0]
+    return follow(protocol, member, table, None, (method,), backend, outputs, False)[0]
