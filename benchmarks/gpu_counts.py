@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 
+from jaxsta.compiler._backend import GPU_OPTIONS
+
 from .gpu_programs import Program
 
 _DESCRIPTION = """
@@ -103,12 +105,13 @@ def _tally(computations: dict[str, str], name: str) -> tuple[int, int]:
 
 def counts(program: Program, devices: tuple) -> Counts:
     low, spills = lowered(program, devices), False
+    options = {} if program.is_traced else GPU_OPTIONS
     try:
-        text = low.compile(_NO_SPILLS).as_text()
+        text = low.compile(options | _NO_SPILLS).as_text()
     except jax.errors.JaxRuntimeError as error:
         if "spill" not in str(error):
             raise
-        text, spills = low.compile().as_text(), True
+        text, spills = low.compile(options).as_text(), True
     pattern = r"^(ENTRY )?%?([\w.-]+) [^\n]*\{\n(.*?)^\}"
     computations = {
         "ENTRY" if entry else name: body

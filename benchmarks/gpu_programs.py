@@ -31,6 +31,8 @@ class Program(NamedTuple):
     is_adaptive: bool = False
     # Whether jaxsta picks its number of members, as it does for a sweep.
     has_chunks: bool = True
+    # Whether the user's `jit` compiles it, and so without jaxsta's options.
+    is_traced: bool = False
 
 
 class Work(NamedTuple):
@@ -153,7 +155,8 @@ def traced_sweep(protocol: Any, ensemble: sta.Ensemble) -> Program:
     with _caught_chunks(calls, run=False):
         jax.eval_shape(run, protocol, ensemble)
     steps = _steps_of(calls[0][0][4])
-    return Program("sweep under jit", lambda _: run, (protocol, ensemble), steps)
+    arguments = protocol, ensemble
+    return Program("sweep under jit", lambda _: run, arguments, steps, is_traced=True)
 
 
 def tuning_step(protocol: Any, ensemble: sta.Ensemble, **options: Any) -> Program:

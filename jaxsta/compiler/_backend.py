@@ -36,7 +36,11 @@ _QUICK_TO_COMPILE = {
     "xla_cpu_parallel_codegen_split_count": min(count_cores(), 32),
 } | ({"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {})
 
+# Left alone, NVIDIA's assembler spills a few registers to fit one more block on a core.
+GPU_OPTIONS = {"xla_gpu_ptx_compiler_extra_flags": "--minnctapersm=1"}
+
 _OPTIONS = {
+    "gpu": GPU_OPTIONS,
     "run": _QUICK_TO_RUN,
     "both": _QUICK_TO_COMPILE,
     "compile": _QUICK_TO_COMPILE | {"xla_backend_optimization_level": 0},
@@ -47,7 +51,7 @@ _constant = jax.jit(lambda: 0)
 
 def _compiles_with(options: dict) -> bool:
     try:
-        jax.jit(lambda: 0).lower().compile(compiler_options=options)
+        jax.jit(lambda x: x + 1).lower(0).compile(compiler_options=options)
     except Exception:  # Its type differs between versions.
         return False
     return True
@@ -63,7 +67,7 @@ def _known_options(favour: str) -> dict:
 
 def options_for(favour: str) -> dict:
     """The compiler options for an untraced call, without any that this XLA lacks."""
-    return _known_options(favour) if on_cpu() else {}
+    return _known_options(favour if on_cpu() else "gpu")
 
 
 def is_traced(*trees: PyTree) -> bool:

@@ -186,7 +186,9 @@ class Engine:
             job, tile = job._replace(threaded=bool(wide)), tile or wide
         tile = tile or _dispatch.TRACED_CPU_TILE
         solve = self._program(job, True, tile=tile, devices=())
-        return solve(members, job.aims, None)
+        outcome = solve(members, job.aims, None)
+        # A GPU would merge the scoring into the caller's sums, and run out of registers.
+        return outcome if on_cpu() else lax.optimization_barrier(outcome)
 
     def _mended(self, job: Pass, result: Outcome) -> Outcome:
         """A kinked run takes its value from the adaptive solver, and keeps its derivative."""

@@ -103,7 +103,7 @@ class _Stepper:
 
     def measured(self, carry: _Carry, step: Step) -> _Carry:
         """With the protocol's state updated, if a sample is due."""
-        due, prepared = step.sample >= 0, step.for_update
+        due, prepared = step.is_sampled, step.for_update
 
         def update(due: Any = due) -> PyTree:
             noise = self.measurement_noise(jnp.maximum(step.sample, 0))
@@ -123,7 +123,7 @@ class _Stepper:
         return carry._replace(state=lax.cond(any_due, update, lambda: carry.state))
 
     def command(self, state: PyTree, step: Step, share: Any, **options: Any) -> Scalars:
-        t, length = step.start, step.end - step.start
+        t, length = step.start, step.length
         times = t + share * length, t + length / 2
         return self.call(calls.command, state, *times, **options)
 
@@ -185,7 +185,7 @@ class _Stepper:
     def cross(self, carry: _Carry, step: Step) -> tuple[State, Callable, Watch]:
         """The state after a step, the input at any share of it, and the watch."""
         felt, method, backend = self.actuator(step), self.method, self.backend
-        length = step.end - step.start
+        length = step.length
         if isinstance(method, Adaptive):
 
             def with_gaps(share: Any) -> tuple[Scalars, list[Array]]:
@@ -227,15 +227,16 @@ class _Stepper:
     ) -> tuple[_Carry, _Place]:
         """A run's own switch cuts a step short; the rest of that step comes next."""
         step = table.row(place.row)
-        once = lambda event: jnp.where(place.row_is_new, event, -1)
         step = step._replace(
-            start=place.t, sample=once(step.sample), output=once(step.output)
+            start=place.t,
+            is_sampled=step.is_sampled & place.row_is_new,
+            output=jnp.where(place.row_is_new, step.output, -1),
         )
         carry = self.measured(carry, step)
         end = self.call(calls.next_switch, carry.state, place.t, step.end)
         goes_on = (end >= step.end) & (place.row < last_row)
         place = _Place(place.row + goes_on, end, goes_on)
-        return self.moved(carry, step._replace(end=end)), place
+        return self.moved(carry, step._replace(end=end, length=end - step.start)), place
 
 
 def _repeat(

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._arguments import has_tracer
 from ..compiler._backend import Backend
@@ -32,6 +32,9 @@ class Step(NamedTuple):
     hold: Int[Array, ""]
     sample: Int[Array, ""]
     output: Int[Array, ""]
+    # These follow from the rest, but a GPU may spend a launch on working them out.
+    length: Time
+    is_sampled: Bool[Array, ""]
     # What the time alone decides of the protocol's `update`, and of each stage's `command`.
     for_update: list[Array] | None = None
     for_commands: list[Float[Array, " stages"]] | None = None
@@ -57,7 +60,9 @@ def timetable(mesh: Mesh) -> Timetable:
     sample = xp.where(mesh.samples > before(mesh.samples), mesh.samples - 1, -1)
     # Output times that coincide all take the first step that starts at them.
     output = xp.where(mesh.outputs > before(mesh.outputs), before(mesh.outputs), -1)
-    return Timetable(Step(mesh.times[:-1], mesh.times[1:], mesh.holds, sample, output))
+    start, end = mesh.times[:-1], mesh.times[1:]
+    steps = Step(start, end, mesh.holds, sample, output, end - start, sample >= 0)
+    return Timetable(steps)
 
 
 def padded(*meshes: Mesh) -> Timetable:
