@@ -38,7 +38,9 @@ def compiled_for(gpu: str, count: int, program: Program) -> Finding:
     launches = found.launches_in_loops / program.steps if program.steps else 0
     line = (
         f"{gpu} {program.name}: {found.callbacks} callbacks, "
-        f"{'some' if found.spills else 'no'} spills, {found.waits} waits, "
+        f"{'some' if found.spills else 'no'} spills"
+        f"{' (some without the compiler option)' * found.needs_options}, "
+        f"{found.waits} waits, "
         + (f"{launches:.2f} launches a step, " if program.steps else "")
         + f"{found.products_without_precision} loose products, {seconds:.0f} s to compile"
     )

@@ -42,6 +42,8 @@ _FREE = set("bitcast constant get-tuple-element parameter tuple while".split())
 class Counts(NamedTuple):
     callbacks: int
     spills: bool
+    # Whether it spills under a user's `jit` that is not given `GPU_OPTIONS`.
+    needs_options: bool
     # Loops of unknown length and branches, for each of which the host must read a value.
     waits: int
     launches_in_loops: int
@@ -103,15 +105,21 @@ def _tally(computations: dict[str, str], name: str) -> tuple[int, int]:
     return own, inside
 
 
-def counts(program: Program, devices: tuple) -> Counts:
-    low, spills = lowered(program, devices), False
-    options = {} if program.is_traced else GPU_OPTIONS
+def _without_spills(low: Any, options: dict) -> str | None:
     try:
-        text = low.compile(options | _NO_SPILLS).as_text()
+        return low.compile(options | _NO_SPILLS).as_text()
     except jax.errors.JaxRuntimeError as error:
         if "spill" not in str(error):
             raise
-        text, spills = low.compile(options).as_text(), True
+        return None
+
+
+def counts(program: Program, devices: tuple) -> Counts:
+    low = lowered(program, devices)
+    plain = _without_spills(low, {}) if program.is_traced else None
+    clean = plain or _without_spills(low, GPU_OPTIONS)
+    needs_options = program.is_traced and not plain
+    text = clean or low.compile(GPU_OPTIONS).as_text()
     pattern = r"^(ENTRY )?%?([\w.-]+) [^\n]*\{\n(.*?)^\}"
     computations = {
         "ENTRY" if entry else name: body
@@ -124,4 +132,4 @@ def counts(program: Program, devices: tuple) -> Counts:
     )
     callbacks = len(re.findall(r'custom_call_target="[^"]*callback', text))
     loose = products_without_precision(low.as_text())
-    return Counts(callbacks, spills, waits, inside, loose)
+    return Counts(callbacks, not clean, needs_options, waits, inside, loose)

@@ -31,7 +31,7 @@ class Program(NamedTuple):
     is_adaptive: bool = False
     # Whether jaxsta picks its number of members, as it does for a sweep.
     has_chunks: bool = True
-    # Whether the user's `jit` compiles it, and so without jaxsta's options.
+    # Whether the user's `jit` compiles it, and so must be given jaxsta's options.
     is_traced: bool = False
 
 
