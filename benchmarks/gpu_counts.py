@@ -34,7 +34,6 @@ GPUS = {
     "H100": (9, 132, 128, 1.98, 3352 * 10**9, 50 << 20, 227 << 10, 228 << 10),
 }
 _NO_SPILLS = {"xla_gpu_fail_ptx_compilation_on_register_spilling": True}
-_FEWEST_MEMBERS = 4096
 # Instructions that launch nothing.
 _FREE = set("bitcast constant get-tuple-element parameter tuple while".split())
 
@@ -85,22 +84,23 @@ def products_without_precision(module: str) -> int:
     return sum("HIGHEST" not in line for line in products)
 
 
-def _carries_members(loop: str) -> bool:
-    """Unlike the loops that prepare a sweep, which are few and short."""
+def _longest_array(loop: str) -> int:
     shapes = re.findall(r"\[(\d+)", loop.partition(" while(")[0])
-    return max(map(int, shapes), default=0) >= _FEWEST_MEMBERS
+    return max(map(int, shapes), default=0)
 
 
-def _tally(computations: dict[str, str], name: str) -> tuple[int, int]:
+def _tally(computations: dict[str, str], name: str, members: int) -> tuple[int, int]:
     """One computation's own launches, and those of its loops."""
     own = inside = 0
     for line in computations[name].splitlines():
         operation = re.search(r" = (?:\(.*?\)|\S+) ([\w-]+)\(", line)
         own += bool(operation) and operation[1] not in _FREE
-        if operation and operation[1] == "while" and _carries_members(line):
+        if operation and operation[1] == "while" and _longest_array(line) >= members:
             known = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
             count = int(known[1]) if known else 1
-            body = _tally(computations, re.search(r"body=%?([\w.-]+)", line)[1])
+            body = _tally(
+                computations, re.search(r"body=%?([\w.-]+)", line)[1], members
+            )
             inside += count * sum(body)
     return own, inside
 
@@ -125,7 +125,7 @@ def counts(program: Program, devices: tuple) -> Counts:
         "ENTRY" if entry else name: body
         for entry, name, body in re.findall(pattern, text, re.S | re.M)
     }
-    inside = _tally(computations, "ENTRY")[1]
+    inside = _tally(computations, "ENTRY", program.fewest_members)[1]
     loops = re.findall(r" while\(.*", text)
     waits = sum("known_trip_count" not in x for x in loops) + text.count(
         " conditional("

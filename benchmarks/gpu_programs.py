@@ -33,6 +33,8 @@ class Program(NamedTuple):
     has_chunks: bool = True
     # Whether the user's `jit` compiles it, and so must be given jaxsta's options.
     is_traced: bool = False
+    # A loop that carries no array this long only prepares the sweep.
+    fewest_members: int = 4096
 
 
 class Work(NamedTuple):
@@ -93,9 +95,8 @@ class _Caught(Exception):
 
 def _chunk_program(name: str, args: tuple, static: dict) -> Program:
     steps = 0 if static["methods"] == ADAPTIVE else _steps_of(args[4])
-    return Program(
-        name, _with_devices(_engine.solve_chunk, static), args, steps, not steps
-    )
+    build = _with_devices(_engine.solve_chunk, static)
+    return Program(name, build, args, steps, not steps, fewest_members=static["tile"])
 
 
 def _work(calls: list, size: int) -> Work:

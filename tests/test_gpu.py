@@ -111,6 +111,11 @@ def test_gpu_chunks_are_odd_even_handed_and_hardly_padded():
             assert lengths.min() > 0.98 * layout.capacity
 
 
+def test_a_retry_is_padded_no_more_on_several_gpus_than_on_one():
+    room = lambda n: n * _dispatch.gpu_layout((None,) * n, 1000, 2**20, True).capacity
+    assert room(4) <= 1.01 * room(1)
+
+
 def test_only_wide_programs_run_on_a_gpu():
     def placed(**options):
         seen = []

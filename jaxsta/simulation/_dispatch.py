@@ -135,6 +135,7 @@ def gpu_layout(devices: tuple, size: int, most: int, is_extra: bool) -> Layout:
     share = math.ceil(size / (chunks * len(devices)))
     bits = _EXTRA_SIZE_BITS if is_extra else _SIZE_BITS
     unit = 1 << max(share.bit_length() - bits, 0)
+    least = _LEAST_GPU_CHUNK // len(devices)
     # At an even size XLA gives each thread several members, and runs out of registers.
-    capacity = min(max(_round_up(share, unit), _LEAST_GPU_CHUNK), most) | 1
+    capacity = min(max(_round_up(share, unit), least), most) | 1
     return Layout(devices, share, capacity, capacity, 2)
