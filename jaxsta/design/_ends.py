@@ -10,7 +10,14 @@ from .._report import digits_apart, numbers
 from .._status import DesignError, Status, first_failure
 from ..compiler._cache import quick_jit
 from ..mechanics._allowance import gauge, slack
-from ..mechanics._transfer import Transfer, bounds, holding_inputs, limited
+from ..mechanics._transfer import (
+    Transfer,
+    bounds,
+    end_states,
+    holding_inputs,
+    limited,
+    path_at_ends,
+)
 
 
 def _beyond(transfer: Transfer, quantity: str, values: Array) -> Bool[Array, " 2"]:
@@ -34,9 +41,10 @@ def _holding(transfer: Transfer) -> tuple[Array, Array, Array]:
 def ends_status(transfer: Transfer) -> Int[Array, ""]:
     """Whether a move's ends are valid and can be held; traced values were not checked."""
     transfer = lax.stop_gradient(transfer)
-    outside = _beyond(
-        transfer, "position", jnp.stack([transfer.start, transfer.target])
-    )
+    q, v = end_states(transfer).swapaxes(0, 1)
+    outside = _beyond(transfer, "position", q) | _beyond(transfer, "velocity", v)
+    if limited(transfer, ("path",)):
+        outside |= path_at_ends(transfer)[1].any()
     _, exist, beyond = _holding(transfer)
     has_nan = jnp.array([jnp.isnan(x).any() for x in jax.tree.leaves(transfer)])
     return first_failure(

@@ -21,6 +21,7 @@ from ..mechanics._transfer import (
     bounds,
     channel_label,
     check_transfer,
+    end_states,
     holding_inputs,
     limited,
 )
@@ -41,14 +42,11 @@ _TYPED = 1e-6
 
 def _rough_range(transfer: Transfer, times: Array, inputs: Array) -> Array:
     """How far the inputs push each coordinate before the system's own forces answer."""
-    system, start, rest = (
-        transfer.system,
-        transfer.start,
-        jnp.zeros_like(transfer.start),
-    )
-    pushes = jnp.abs(jax.vmap(lambda u: acceleration(system, start, rest, u))(inputs))
+    system, (start, speed) = transfer.system, end_states(transfer)[0]
+    pushes = jnp.abs(jax.vmap(lambda u: acceleration(system, start, speed, u))(inputs))
     time = jnp.minimum(1 / quickest_rate(system, start, inputs[0]), times[-1])
     guess = jnp.outer(jnp.array([time**2, time]), jnp.nan_to_num(pushes).max(axis=0))
+    guess += jnp.outer(jnp.array([time, 1.0]), jnp.abs(speed))
     alike = of_like_energy(guess, jnp.sqrt(inertia(system, start)))
     return jnp.where(guess > 0, guess, alike)
 
@@ -58,8 +56,7 @@ def _nominal_path(
     transfer: Transfer, times: Array, inputs: Array, *, capacity: int, backend: Backend
 ) -> tuple[Path, Array]:
     """The path, and how many more intervals it would need at its last pace."""
-    ends = (inputs, inputs) if len(inputs) < len(times) else (inputs[:-1], inputs[1:])
-    table = Table(transfer.system, transfer.start, times, jnp.stack(ends, axis=1))
+    table = Table.of(transfer, times, inputs)
     rough = _rough_range(*lax.stop_gradient((transfer, times, inputs)))
     nodes = replay(table, rough / _OVERESTIMATE, capacity, backend)
     recent = capacity // 4

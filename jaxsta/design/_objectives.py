@@ -14,7 +14,7 @@ from .._arguments import float_type, has_tracer
 from ..compiler._backend import Backend
 from ..compiler._function import Function, call_traced
 from ..mechanics._scales import time_scales
-from ..mechanics._transfer import Transfer
+from ..mechanics._transfer import Transfer, end_states
 from ..protocols._base import AbstractProtocol
 from ..protocols._kept import unwrapped
 from ..simulation._calibration import MAX_STEPS
@@ -56,8 +56,9 @@ class CVaR:
 
 
 def _squared_state_error(result: SweepResult) -> Array:
-    miss = result.final_position - result.protocol.transfer.target[None]
-    return jnp.sum(miss**2 + result.final_velocity**2, axis=1)
+    q, v = end_states(result.protocol.transfer)[1, :, None]
+    squares = (result.final_position - q) ** 2 + (result.final_velocity - v) ** 2
+    return squares.sum(axis=1)
 
 
 _NAMED: dict[str, Callable] = {

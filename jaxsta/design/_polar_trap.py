@@ -16,6 +16,7 @@ from .._module import AbstractValue
 from ..compiler._cache import compiled
 from ..compiler._function import Function, call_traced
 from ..mechanics._equations import drag, energy, inertia, mass_matrix, solve_mass
+from ..mechanics._transfer import end_states
 from ..protocols._base import (
     AbstractProtocol,
     Time,
@@ -153,7 +154,8 @@ def _flow(trap: PolarTrap, nodes: Array, *, rotating: bool) -> Float[Array, "nod
         q = x + turning * centre(span[1], segment)
         return (q, p), q
 
-    start = protocol.transfer.start
+    start, speed = end_states(protocol.transfer)[0]
+    first = start, inertia(system, start) * speed
     return jnp.concatenate(
-        [start[None], lax.scan(cross, (start, rest), (nodes[:-1], nodes[1:]))[1]]
+        [start[None], lax.scan(cross, first, (nodes[:-1], nodes[1:]))[1]]
     )

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..compiler._backend import Backend
 from ..compiler._scalars import join, split
 from ..mechanics._system import System
+from ..mechanics._transfer import Transfer, end_states
 from ..protocols._shapes import derivatives, hermite
 from ..protocols._table import Path
 from ..simulation._adaptive import adaptive_solve
@@ -35,12 +36,20 @@ def _accuracies(dtype: jnp.dtype) -> tuple[float, float]:
 
 
 class Table(NamedTuple):
-    """A run from rest, with inputs that are linear within each row."""
+    """A run with inputs that are linear within each row."""
 
     system: System
-    start: Float[Array, " coordinates"]
+    start: Float[Array, "2 coordinates"]
     times: Float[Array, " rows+1"]
     inputs: Float[Array, "rows 2 inputs"]
+
+    @staticmethod
+    def of(transfer: Transfer, times: Array, inputs: Array) -> "Table":
+        """From inputs that are held or, given one for each time, joined by lines."""
+        held = len(inputs) < len(times)
+        ends = (inputs, inputs) if held else (inputs[:-1], inputs[1:])
+        start = end_states(transfer)[0]
+        return Table(transfer.system, start, times, jnp.stack(ends, axis=1))
 
     def input(self, row: Array, t: Array) -> Array:
         length = self.times[row + 1] - self.times[row]
@@ -118,7 +127,7 @@ def _try_interval(table: Table, backend: Backend, walk: _Walk) -> _Walk:
     pieces = jnp.ceil((edge - walk.t) / walk.length)
     end = jnp.where(pieces > 1, walk.t + (edge - walk.t) / pieces, edge)
     inside, y = _cross(table, walk, end, backend)
-    reached = jnp.fmax(walk.range, jnp.abs(y.at[0].add(-table.start)))
+    reached = jnp.fmax(walk.range, jnp.abs(y - table.start))
     moved = walk._replace(t=end, y=y, range=reached)
     error = _misfit(table, walk, moved, inside, backend)
 
@@ -157,7 +166,7 @@ def replay(
         walk = lax.while_loop(lambda x: ~x.accepted, attempt, walk)
         return walk, Nodes(walk.row, walk.t, walk.y)
 
-    y = jnp.stack([table.start, jnp.zeros_like(table.start)])
+    y = table.start
     length, no = duration / _FEWEST_INTERVALS, jnp.array(False)
     first = _Walk(jnp.int32(0), jnp.zeros_like(duration), y, length, least_range, no)
     return lax.scan(interval, first, length=capacity)[1]
@@ -190,8 +199,8 @@ def _retraced(table: Table, nodes: Nodes, backend: Backend) -> tuple[Array, Arra
         )
         return (end, y), y
 
-    rest = table.times[0], jnp.stack([table.start, jnp.zeros_like(table.start)])
-    return times, lax.scan(cross, rest, (nodes.row, times, nodes.state))[1]
+    first = table.times[0], table.start
+    return times, lax.scan(cross, first, (nodes.row, times, nodes.state))[1]
 
 
 @_ends.defjvp
@@ -209,9 +218,8 @@ def path_through(table: Table, nodes: Nodes, backend: Backend) -> Path:
         table.times[0],
         times.at[-1].set(jnp.where(complete, times[-1], table.times[-1])),
     )
-    rest = jnp.stack([table.start, jnp.zeros_like(table.start)])
     states = jnp.concatenate(
-        [rest[None], states.at[-1].multiply(jnp.where(complete, 1, jnp.nan))]
+        [table.start[None], states.at[-1].multiply(jnp.where(complete, 1, jnp.nan))]
     )
     both = lambda x: jnp.stack([x[:-1], x[1:]], axis=1)
     rates = jax.vmap(functools.partial(table.accelerations, backend=backend))

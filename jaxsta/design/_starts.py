@@ -1,5 +1,7 @@
 """First guesses for an optimiser, spread over a move's natural scales."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,8 @@ from jaxtyping import Array
 
 from .. import shapes
 from ..mechanics._equations import mass_matrix
-from ..mechanics._transfer import Transfer
+from ..mechanics._transfer import Transfer, may_move
+from ..protocols._inverse import carried
 from ..protocols._shapes import bumps
 
 # How many starts an optimiser runs at once.
@@ -34,16 +37,17 @@ def start_patterns(count: int, coordinates: int) -> tuple[np.ndarray, np.ndarray
     return stretch, swings[:count]
 
 
-def swung_position(transfer: Transfer, swings: Array, s: Array) -> Array:
+def swung_position(transfer: Transfer, swings: Array, duration: Any, s: Array) -> Array:
     travel = transfer.target - transfer.start
-    return transfer.start + travel * shapes.quintic(s) + bumps(swings, s)
+    q = transfer.start + travel * shapes.quintic(s) + bumps(swings, s)
+    return q + duration * carried(transfer, s) if may_move(transfer) else q
 
 
 def clear_of_singularities(transfer: Transfer, swings: Array) -> Array:
     """The swings, shrunk if they pass where some coordinate has almost no inertia."""
 
     def inertia(size: Array, s: Array) -> Array:
-        q = swung_position(transfer, size * swings, s)
+        q = swung_position(transfer, size * swings, 0.0, s)
         return jnp.diag(mass_matrix(transfer.system, q, jnp.zeros_like(q)))
 
     sizes = jnp.array([1, 0.7, 0.5, 0.3, 0.1, 0])

@@ -141,13 +141,18 @@ def _best_root(system: AbstractDynamics, q: Vector, force: Vector, low, high) ->
     return roots[jnp.argmax(response >= 0.5 * response.max())]
 
 
+def _holds(system: AbstractDynamics, q: Vector, v: Vector, u: Input) -> Bool[Array, ""]:
+    needed = lambda q: inverse_dynamics(system, q, v, jnp.zeros_like(q))
+    slack = _TYPED * jnp.abs(jax.jacfwd(needed)(q)) @ jnp.abs(q)
+    nearly = jnp.all(jnp.abs(needed(q) - applied_force(system, q, u)) <= slack)
+    return nearly | gives_force(system, q, needed(q), u)
+
+
 def holding_input(
-    system: AbstractDynamics, q: Vector, low: Input, high: Input
+    system: AbstractDynamics, q: Vector, v: Vector, low: Input, high: Input
 ) -> tuple[Input, Bool[Array, ""]]:
-    """The input that keeps the system at rest at `q`, and whether there is one."""
-    rest = jnp.zeros_like(q)
-    at_rest = lambda q: inverse_dynamics(system, q, rest, rest)
-    force = at_rest(q)
+    """The input that leaves the system with no acceleration, and whether there is one."""
+    force = inverse_dynamics(system, q, v, jnp.zeros_like(q))
     if not system._has("actuation"):
         return force, jnp.all(jnp.isfinite(force))
     u = jnp.zeros_like(low)
@@ -155,6 +160,16 @@ def holding_input(
         u = _best_root(*lax.stop_gradient((system, q, force, low, high)))
     # The last step carries the derivatives.
     u = u + _least_squares_step(system, q, force, u)
-    slack = _TYPED * jnp.abs(jax.jacfwd(at_rest)(q)) @ jnp.abs(q)
-    nearly = jnp.all(jnp.abs(force - applied_force(system, q, u)) <= slack)
-    return u, nearly | gives_force(system, q, force, u)
+    return u, _holds(system, q, v, u)
+
+
+def typed_input_holds(
+    system: AbstractDynamics, q: Vector, v: Vector, u: Input
+) -> Bool[Array, ""]:
+    """Whether `u` is a holding input, to the digits that people type."""
+    force = inverse_dynamics(system, q, v, jnp.zeros_like(q))
+    nearest = u + _least_squares_step(system, q, force, u)
+    near = jnp.abs(input_jacobian(system, q, u)) @ jnp.abs(nearest - u)
+    terms = jnp.abs(input_jacobian(system, q, u)) @ jnp.abs(u) + jnp.abs(force)
+    typed = jnp.all(near <= _TYPED * terms) & _holds(system, q, v, nearest)
+    return typed | _holds(system, q, v, u)

@@ -16,10 +16,12 @@ from ..compiler._cache import quick_jit
 from ._actuation import input_per_force
 from ._equations import applied_force, inverse_dynamics
 from ._scales import mean_mass, natural_length
-from ._transfer import Transfer, bounds, holding_inputs
+from ._transfer import Transfer, bounds, holding_inputs, path_values
 
 # A limit's size is its value, kept within this factor of what a move uses to reach it.
 _NEAR = 10.0
+# The size of an entry of `path`, as a share of its range along the move.
+_OF_PATH = 0.1
 # A position limit further off than this many lengths of the move is sized by that distance.
 _FAR = 100.0
 # The last bits that working out a value may cost.
@@ -35,18 +37,21 @@ class Gauge(NamedTuple):
     """The limits on some channels, the lower and the upper in two rows."""
 
     limits: Float[Array, "2 channels"]
-    # Infinite for an input that rests on its limit at both ends, until `fitted`.
+    # Infinite, until `fitted`, for a limit that is 0 or on which an input rests.
     size: Float[Array, "2 channels"]
     # Of the terms whose rounding reaches the value at rest.
     magnitude: Float[Array, " channels"]
     # Whether the move cannot be made without changing the value.
     needed: Bool[Array, " channels"]
+    # The most that a size may be, over the value's range along the move.
+    per_span: Float[Array, " channels"]
 
     def _rounding(self, peak: Array) -> Array:
         return _ROUNDING * jnp.finfo(peak.dtype).eps * jnp.maximum(self.magnitude, peak)
 
     def sized(self, span: Float[Array, " channels"]) -> "Gauge":
         """With this size for the limits that have none."""
+        span = span * jnp.minimum(self.per_span, 1)
         size = jnp.where(jnp.isinf(self.size), span[None], self.size)
         return self._replace(size=jnp.where(size > 0, size, 1.0))
 
@@ -62,7 +67,7 @@ class Gauge(NamedTuple):
         rounding = self._rounding(peak)
         swamped = self.needed & (span * jnp.finfo(span.dtype).eps ** 0.5 < rounding)
         margin = jnp.outer(jnp.array([4.0, -4.0]), jnp.where(swamped, rounding, 0.0))
-        size = jnp.minimum(self.size, _NEAR * span[None])
+        size = jnp.minimum(self.size, (self.per_span * span)[None])
         return self._replace(limits=self.limits + margin, size=size).with_rounding(peak)
 
     def excess(self, value: Float[Array, " channels"]) -> Float[Array, "2 channels"]:
@@ -110,18 +115,30 @@ def _position_size(transfer: Transfer, limits: Array) -> Array:
     return jnp.maximum(jnp.where(travel > 0, travel, swing)[None], far)
 
 
+def in_order(
+    transfer: Transfer, quantities: tuple[str, ...], *values: Array
+) -> Float[Array, " channels"]:
+    """The channels of a `gauge` of these quantities, from (q, v, a, u, jerk, du/dt)."""
+    names = ("position", "velocity", "acceleration", "input", "jerk", "input_rate")
+    named = dict(zip(names, values), path=path_values(transfer, *values[:2]))
+    return jnp.concatenate([jnp.zeros(0), *(named[x] for x in quantities)])
+
+
 def gauge(transfer: Transfer, quantities: tuple[str, ...]) -> Gauge:
     """The limits on these quantities, their channels one after another."""
     parts, frozen = [], lax.stop_gradient(transfer)
     for quantity in quantities:
         limits = jnp.stack(bounds(transfer, quantity))
         fixed = lax.stop_gradient(limits)
-        size, magnitude = jnp.abs(fixed), jnp.zeros(limits.shape[1])
+        size = jnp.where(fixed == 0, jnp.inf, jnp.abs(fixed))
+        magnitude = jnp.zeros(limits.shape[1])
         needed = jnp.zeros(limits.shape[1], bool)
         if quantity == "input":
             size, magnitude, needed = _input_gauge(frozen, fixed)
         elif quantity == "position":
             size = _position_size(frozen, fixed)
-        parts.append(Gauge(limits, size, magnitude, needed))
-    none = Gauge(jnp.zeros((2, 0)), jnp.zeros((2, 0)), jnp.zeros(0), jnp.zeros(0, bool))
+        per_span = jnp.full(len(needed), _OF_PATH if quantity == "path" else _NEAR)
+        parts.append(Gauge(limits, size, magnitude, needed, per_span))
+    both, each = jnp.zeros((2, 0)), jnp.zeros(0)
+    none = Gauge(both, both, each, each > 0, each)
     return jax.tree.map(lambda *xs: jnp.concatenate(xs, axis=-1), none, *parts)

@@ -1,5 +1,6 @@
 """Limits on a move."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -7,16 +8,23 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arguments import as_floats, check_sign, has_tracer, on_device
+from .._module import added_field
+from ..compiler._function import Function
 
-QUANTITIES = ("input", "position", "velocity", "acceleration", "jerk", "input_rate")
+# The quantities whose limits are numbers, and all that can be limited.
+BOUNDED = ("input", "position", "velocity", "acceleration", "jerk", "input_rate")
+QUANTITIES = (*BOUNDED, "path")
 
 
 class Limits(eqx.Module):
     """Limits on the inputs and the motion.
 
     Each is optional, and a scalar or one number for each channel; an infinite entry
-    means no limit. `min_input` defaults to `-max_input`. The limits on velocity,
-    acceleration, jerk and `max_input_rate` (|du/dt|, the bandwidth) are symmetric.
+    means no limit. Except for the position's, a `min_` defaults to minus its `max_`.
+    `max_input_rate` bounds |du/dt|, the bandwidth.
+
+    `path(q, v, p)` gives a scalar or an array that must stay at or below 0 throughout:
+    an obstacle, a swing angle, a tool's speed. `p` is the system's `params`.
     """
 
     max_input: Array | None
@@ -27,6 +35,10 @@ class Limits(eqx.Module):
     max_acceleration: Array | None
     max_jerk: Array | None
     max_input_rate: Array | None
+    min_velocity: Array | None = added_field()
+    min_acceleration: Array | None = added_field()
+    min_jerk: Array | None = added_field()
+    _path: Function | None = added_field()
 
     def __init__(
         self,
@@ -38,24 +50,41 @@ class Limits(eqx.Module):
         max_acceleration: Any = None,
         max_jerk: Any = None,
         max_input_rate: Any = None,
+        *,
+        min_velocity: Any = None,
+        min_acceleration: Any = None,
+        min_jerk: Any = None,
+        path: Callable | None = None,
     ):
-        self.max_input = _as_limit("max_input", max_input)
-        self.max_position = _as_limit("max_position", max_position)
-        self.min_position = _as_limit("min_position", min_position)
-        self.max_velocity = _as_magnitude("max_velocity", max_velocity)
-        self.max_acceleration = _as_magnitude("max_acceleration", max_acceleration)
-        self.max_jerk = _as_magnitude("max_jerk", max_jerk)
-        self.max_input_rate = _as_magnitude("max_input_rate", max_input_rate)
-        if min_input is None and self.max_input is not None:
-            high = self.max_input
-            check_sign("max_input", high)
-            min_input = -high if has_tracer(high) else on_device(-np.asarray(high))
-        self.min_input = _as_limit("min_input", min_input)
-        _check_order("input", self.min_input, self.max_input)
-        _check_order("position", self.min_position, self.max_position)
+        self.min_input, self.max_input = _as_range("input", min_input, max_input)
+        if min_input is None and (high := self.max_input) is not None:
+            self.min_input = -high if has_tracer(high) else on_device(-np.asarray(high))
+        self.min_position, self.max_position = _as_range(
+            "position", min_position, max_position
+        )
+        self.min_velocity, self.max_velocity = _as_range(
+            "velocity", min_velocity, max_velocity
+        )
+        self.min_acceleration, self.max_acceleration = _as_range(
+            "acceleration", min_acceleration, max_acceleration
+        )
+        self.min_jerk, self.max_jerk = _as_range("jerk", min_jerk, max_jerk)
+        self.max_input_rate = _as_range("input_rate", None, max_input_rate)[1]
+        if path is not None and not callable(path):
+            raise TypeError(
+                "`path` must be a function of (q, v, p) that stays at or below 0, but "
+                f"got {type(path).__name__}."
+            )
+        self._path = None if path is None else Function.of(path)
 
-    def _given(self, quantity: str) -> tuple[Array | None, Array | None]:
-        """The lower and upper limit as given; symmetric ones have only an upper."""
+    @property
+    def path(self) -> Callable | None:
+        return None if self._path is None else self._path.original
+
+    def _given(self, quantity: str) -> tuple[Any, Any]:
+        """The lower and upper limit as given."""
+        if quantity == "path":
+            return None, None if self._path is None else 0.0
         return getattr(self, f"min_{quantity}", None), getattr(self, f"max_{quantity}")
 
 
@@ -71,11 +100,12 @@ def _as_limit(name: str, value: Any) -> Array | None:
     return array
 
 
-def _as_magnitude(name: str, value: Any) -> Array | None:
-    array = _as_limit(name, value)
-    if array is not None:
-        check_sign(name, array)
-    return array
+def _as_range(quantity: str, low: Any, high: Any) -> tuple[Array | None, Array | None]:
+    high, low = _as_limit(f"max_{quantity}", high), _as_limit(f"min_{quantity}", low)
+    if low is None and high is not None and quantity != "position":
+        check_sign(f"max_{quantity}", high)
+    _check_order(quantity, low, high)
+    return low, high
 
 
 def _check_order(quantity: str, low: Array | None, high: Array | None) -> None:

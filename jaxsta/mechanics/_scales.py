@@ -1,6 +1,6 @@
 """The sizes of a move and of a motion, which stand in for units."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +18,12 @@ from ._equations import (
     solve_mass,
 )
 from ._system import System, linearize
-from ._transfer import Transfer, bounds, holding_inputs
+from ._transfer import Transfer, bounds, end_states, holding_inputs, may_move
 
 # A coordinate that barely travels may still swing, with about a tenth of the energy.
 _SWING = 0.3
+# The share of its speed times the duration by which an end that moves carries the motion.
+_CARRIED = 0.25
 # An input's far bound counts for no more than this many times the room to its near one.
 _MOST_LOPSIDED = 10.0
 # The norm of a matrix to the power 2^30 gives its largest eigenvalue to 1e-6, in any units.
@@ -48,9 +50,7 @@ def mean_mass(transfer: Transfer) -> Float[Array, "coordinates coordinates"]:
     return jax.vmap(mass)(points).mean(axis=0)
 
 
-def natural_length(transfer: Transfer) -> Vector:
-    """A typical excursion of each coordinate; 1 for a move of no length."""
-    travel, mass = transfer.target - transfer.start, mean_mass(transfer)
+def _excursions(travel: Vector, mass: Array) -> Vector:
     root = jnp.sqrt(jnp.diag(mass))
     # In units of the largest term, or the squares could underflow in float32.
     unit = jnp.max(root * jnp.abs(travel))
@@ -59,41 +59,85 @@ def natural_length(transfer: Transfer) -> Vector:
     return jnp.where(alike > 0, jnp.maximum(jnp.abs(travel), _SWING * alike), 1.0)
 
 
-def natural_scales(transfer: Transfer) -> Scales:
-    """A typical excursion of each coordinate, and a rough duration."""
-    system, travel = transfer.system, transfer.target - transfer.start
-    rest = jnp.zeros_like(travel)
-    middle, mass = transfer.start + travel / 2, mean_mass(transfer)
-    length = natural_length(transfer)
+def natural_length(transfer: Transfer, duration: Any = 0.0) -> Vector:
+    """A typical excursion of each coordinate; 1 for a move of no length.
+
+    Given a `duration`, it takes in how far the ends' velocities carry.
+    """
+    travel = transfer.target - transfer.start
+    if may_move(transfer):
+        carried = _CARRIED * duration * jnp.abs(end_states(transfer)[:, 1]).max(axis=0)
+        travel = jnp.where(carried > jnp.abs(travel), carried, travel)
+    return _excursions(travel, mean_mass(transfer))
+
+
+def input_reach(transfer: Transfer) -> Input:
+    """How far each input can go from the holding inputs."""
     low, high = bounds(transfer, "input")
     holding = holding_inputs(transfer)[0]
     room = jnp.minimum(high - holding.min(axis=0), holding.max(axis=0) - low)
-    reach = jnp.minimum(
+    return jnp.minimum(
         (high - low) / 2, jnp.where(room > 0, _MOST_LOPSIDED * room, jnp.inf)
     )
-    response = input_jacobian(system, transfer.start, holding[0])
-    through = lambda u: jnp.sum(
-        jnp.where(response != 0, jnp.abs(response) * u[None], 0.0), axis=1
-    )
-    force = through(reach)
-    force_rate = through(bounds(transfer, "input_rate")[1])
+
+
+def _through_inputs(transfer: Transfer, change: Input) -> Vector:
+    """The force that this change of the inputs makes, to first order."""
+    u = holding_inputs(transfer)[0][0]
+    response = input_jacobian(transfer.system, transfer.start, u)
+    return jnp.where(response != 0, jnp.abs(response) * change[None], 0.0).sum(axis=1)
+
+
+def _per(x: Array) -> Array:
+    return jnp.where(x > 0, 1 / x, 0.0)
+
+
+def _with_velocities(
+    transfer: Transfer, time: Array, per_acceleration: Vector
+) -> Array:
+    """A rough duration between ends that move, from that between ends at rest."""
+    mass, travel = mean_mass(transfer), transfer.target - transfer.start
+    first, last = end_states(transfer)[:, 1]
+    along = (first + last) / 2 @ mass @ travel
+    cruise = travel @ mass @ travel / jnp.where(along > 0, along, 1.0)
+    change = jnp.where(along > 0, jnp.abs(last - first), jnp.abs(last) + jnp.abs(first))
+    time = jnp.where(along > 0, jnp.minimum(time, cruise), time)
+    return jnp.maximum(time, jnp.max(change * per_acceleration))
+
+
+def natural_scales(transfer: Transfer, force: Vector | None = None) -> Scales:
+    """A typical excursion of each coordinate, and a rough duration; 0 with no limits.
+
+    `force` is the most that the inputs can add, where it is not linear in them.
+    """
+    system, travel = transfer.system, transfer.target - transfer.start
+    rest, distance = jnp.zeros_like(travel), jnp.abs(travel)
+    middle, mass = transfer.start + travel / 2, mean_mass(transfer)
+    force = _through_inputs(transfer, input_reach(transfer)) if force is None else force
+    force_rate = _through_inputs(transfer, bounds(transfer, "input_rate")[1])
     coasting = lambda v: inverse_dynamics(system, middle, v, rest)
     drag = jnp.abs(coasting(travel) - coasting(-travel)) / 2
-    per = lambda x: jnp.where(x > 0, 1 / x, 0.0)
-    per_force, per_force_rate = per(force), per(force_rate)
-    pushed = 2 * jnp.sqrt(jnp.abs(mass @ travel) * per_force) + drag * per_force
+    pushed = 2 * jnp.sqrt(jnp.abs(mass @ travel) * _per(force)) + drag * _per(force)
     # Coordinates with no input of their own are moved by the others' work.
-    worked = 2 * jnp.sqrt(travel @ mass @ travel / (force @ length))
-    distance = jnp.abs(travel)
+    worked = 2 * jnp.sqrt(travel @ mass @ travel / (force @ natural_length(transfer)))
+    per_limit = lambda x: sum(_per(jnp.abs(side)) for side in bounds(transfer, x)) / 2
+    slowest, fastest = bounds(transfer, "velocity")
     times = [
         pushed.max(),
         worked,
-        jnp.max(distance / bounds(transfer, "velocity")[1]),
-        jnp.max(2 * jnp.sqrt(distance / bounds(transfer, "acceleration")[1])),
-        jnp.max(jnp.cbrt(32 * distance / bounds(transfer, "jerk")[1])),
-        jnp.max(jnp.cbrt(32 * jnp.abs(mass @ travel) * per_force_rate)),
+        jnp.max(distance * _per(jnp.where(travel > 0, fastest, -slowest))),
+        jnp.max(2 * jnp.sqrt(distance * per_limit("acceleration"))),
+        jnp.max(jnp.cbrt(32 * distance * per_limit("jerk"))),
+        jnp.max(jnp.cbrt(32 * jnp.abs(mass @ travel) * _per(force_rate))),
     ]
-    return Scales(length, jnp.stack(times).max())
+    time = jnp.stack(times).max()
+    if may_move(transfer):
+        inertia, speeds = jnp.diag(mass), end_states(transfer)[:, 1]
+        per_jerk = jnp.maximum(per_limit("jerk"), inertia * _per(force_rate))
+        per = [inertia * _per(force), per_limit("acceleration") + rest]
+        per.append(2 * jnp.sqrt(per_jerk * _per(jnp.abs(speeds).sum(axis=0))))
+        time = _with_velocities(transfer, time, jnp.stack(per).max(axis=0))
+    return Scales(natural_length(transfer, time), time)
 
 
 def _poles(transfer: Transfer) -> Array:
@@ -102,9 +146,11 @@ def _poles(transfer: Transfer) -> Array:
 
 
 @quick_jit
-def time_scales(transfer: Transfer) -> tuple[Scales, Array]:
+def time_scales(
+    transfer: Transfer, force: Vector | None = None
+) -> tuple[Scales, Array]:
     """The scales of the search, and the fastest rate of the system's own motion."""
-    scales, rates = natural_scales(transfer), jnp.abs(_poles(transfer))
+    scales, rates = natural_scales(transfer, force), jnp.abs(_poles(transfer))
     fastest = rates.max()
     if transfer.num_inputs < transfer.num_coordinates:
         # However strong the inputs, they must wait for the free coordinates to swing.

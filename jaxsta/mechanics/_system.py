@@ -74,13 +74,13 @@ def _checked_acceleration(system: "System", q: Vector, v: Vector, u: Array):
 def linearize(system: "System", q: Vector) -> Linearization:
     equations.check_coordinate_count(system, len(q), "q")
     unlimited = jnp.full(system.num_inputs or len(q), jnp.inf)
-    u, _ = holding_input(system, q, -unlimited, unlimited)
+    rest = jnp.zeros_like(q)
+    u, _ = holding_input(system, q, rest, -unlimited, unlimited)
 
     def imbalance(q: Vector, v: Vector, a: Vector) -> Vector:
         needed = equations.inverse_dynamics(system, q, v, a)
         return needed - equations.applied_force(system, q, u)
 
-    rest = jnp.zeros_like(q)
     return Linearization(*jax.jacfwd(imbalance, (2, 1, 0))(q, rest, rest))
 
 

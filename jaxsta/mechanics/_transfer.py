@@ -1,4 +1,4 @@
-"""A rest-to-rest move, and its limits in the form that designers need."""
+"""A move between two states, and its limits in the form that designers need."""
 
 from typing import Any
 
@@ -6,37 +6,78 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._arguments import as_vector, check_channels, check_type, has_tracer
+from .._arguments import (
+    as_vector,
+    check_channels,
+    check_type,
+    float_type,
+    has_tracer,
+    per_channel,
+)
+from .._module import added_field
 from .._report import digits_apart, numbers
 from ..compiler._cache import quick_jit
+from ..compiler._function import call_traced
 from . import _equations as equations
-from ._actuation import holding_input
-from ._equations import Vector
-from ._limits import QUANTITIES, Limits
+from ._actuation import holding_input, typed_input_holds
+from ._equations import Input, Vector
+from ._limits import BOUNDED, QUANTITIES, Limits
 from ._system import System, singular_message
 
+ENDS = ("start", "target")
 # An end that was meant to lie on a limit may be this far off, as 0.1 + 0.2 is from 0.3.
 _LAST_BITS = 4
 
 
 class Transfer(eqx.Module):
-    """A move of `system` from rest at `start` to rest at `target`, inside `limits`."""
+    """A move of `system` from `start` to `target`, inside `limits`.
+
+    Args:
+        start_velocity, target_velocity: for an end that moves; rest by default.
+        start_input, target_input: the inputs that hold each end, where several would
+            do. At an end that moves, to hold is to leave with no acceleration.
+    """
 
     system: System
     start: Vector
     target: Vector
     limits: Limits
+    start_velocity: Vector | None = added_field()
+    target_velocity: Vector | None = added_field()
+    start_input: Input | None = added_field()
+    target_input: Input | None = added_field()
 
     def __init__(
-        self, system: System, start: Any, target: Any, limits: Limits | None = None
+        self,
+        system: System,
+        start: Any,
+        target: Any,
+        limits: Limits | None = None,
+        *,
+        start_velocity: Any = None,
+        target_velocity: Any = None,
+        start_input: Any = None,
+        target_input: Any = None,
     ):
         check_type("system", system, System, "Wrap the Lagrangian in sta.System.")
         limits = Limits() if limits is None else limits
         check_type("limits", limits, Limits, "Use sta.Limits(max_input=...).")
         self.start, self.target = as_vector("start", start), as_vector("target", target)
-        self.system, self.limits = system._used_on(len(self.start)), limits
+        self.system = system._used_on(len(self.start))
+        self.limits = with_path_traced(limits, self.system, len(self.start))
+
+        def optional(name: str, value: Any, *channels: Any) -> Array | None:
+            return None if value is None else per_channel(name, value, *channels)
+
+        each = self.num_coordinates, "coordinate"
+        self.start_velocity = optional("start_velocity", start_velocity, *each)
+        self.target_velocity = optional("target_velocity", target_velocity, *each)
+        each = self.num_inputs, "input"
+        self.start_input = optional("start_input", start_input, *each)
+        self.target_input = optional("target_input", target_input, *each)
         self._check_shapes()
         self._check_ends()
 
@@ -60,7 +101,7 @@ class Transfer(eqx.Module):
                 f"`num_inputs` is {self.num_inputs} for {self.num_coordinates} "
                 "coordinates, so the system needs an `actuation(q, u, p)`."
             )
-        for quantity in QUANTITIES:
+        for quantity in BOUNDED:
             channel = "input" if quantity.startswith("input") else "coordinate"
             for side, limit in zip(("max", "min"), self.limits._given(quantity)[::-1]):
                 if limit is not None:
@@ -74,23 +115,59 @@ class Transfer(eqx.Module):
             raise ValueError(
                 f"`input_labels` must name {self.num_inputs} inputs, but got {labels}."
             )
-        if has_tracer((singular, self.start, self.target, self.limits)):
+        if not has_tracer(singular):
+            for name in np.compress(singular, ENDS):
+                raise ValueError(singular_message(name, getattr(self, name)))
+        for end in ENDS:
+            self._check_inside(end, "position")
+            self._check_inside(f"{end}_velocity", "velocity")
+            self._check_inside(f"{end}_input", "input")
+        if self.limits._path is not None or has_given_inputs(self):
+            self._check_functions_at_ends()
+
+    def _check_inside(self, name: str, quantity: str) -> None:
+        value, (low, high) = getattr(self, name), self.limits._given(quantity)
+        if has_tracer((value, low, high)) or (value is None and quantity == "input"):
             return
-        low, high = self.limits._given("position")
-        for name, is_singular in zip(("start", "target"), np.asarray(singular)):
-            q = np.asarray(getattr(self, name))
-            if is_singular:
-                raise ValueError(singular_message(name, q))
-            for side, sign, limit in (("min", -1, low), ("max", 1, high)):
-                rounding = _LAST_BITS * np.finfo(q.dtype).eps * np.abs(q)
-                if limit is not None and np.any(
-                    sign * (q - np.asarray(limit)) > rounding
-                ):
-                    digits = digits_apart(q, limit)
-                    raise ValueError(
-                        f"`{name}` = {numbers(q, digits)} lies beyond `{side}_position` = "
-                        f"{numbers(limit, digits)}. Move it, or widen the limit."
-                    )
+        value = np.zeros(self.num_coordinates) if value is None else np.asarray(value)
+        sides = [("min", -1, low), ("max", 1, high)]
+        if low is None and high is not None and quantity != "position":
+            sides[0] = "max", -1, -np.asarray(high)
+        rounding = _LAST_BITS * np.finfo(value.dtype).eps * np.abs(value)
+        for side, sign, limit in sides:
+            if limit is not None and np.any(
+                sign * (value - np.asarray(limit)) > rounding
+            ):
+                digits = digits_apart(value, limit)
+                raise ValueError(
+                    f"`{name}` = {numbers(value, digits)} lies beyond `{side}_{quantity}` "
+                    f"= {numbers(limit, digits)}. Move it, or widen the limit."
+                )
+
+    def _check_functions_at_ends(self) -> None:
+        if has_tracer(found := (*path_at_ends(self), given_inputs_hold(self))):
+            return
+        for end, values, broken, holds in zip(ENDS, *map(np.asarray, found)):
+            where = f"the `{end}`, {numbers(getattr(self, end))}"
+            for i in np.flatnonzero(broken):
+                raise ValueError(
+                    f"`path` must be finite and at most 0, but its entry {i} is "
+                    f"{values[i]:.6g} at {where}. Move that end, or change `path`."
+                )
+            if not holds:
+                raise ValueError(
+                    f"`{end}_input` = {numbers(getattr(self, f'{end}_input'))} does not "
+                    f"hold {where}: the system accelerates under it. Correct it, or "
+                    "leave it out to have one found."
+                )
+
+
+def with_path_traced(limits: Limits, system: System, coordinates: int) -> Limits:
+    if limits._path is None:
+        return limits
+    q = np.zeros(coordinates, float_type())
+    traced = limits._path.used_on(q, q, system.params)
+    return eqx.tree_at(lambda x: x._path, limits, traced)
 
 
 @quick_jit
@@ -110,12 +187,17 @@ def check_transfer(transfer: Any) -> None:
 
 
 def channel_count(transfer: Transfer, quantity: str) -> int:
+    if quantity == "path":
+        q = jax.ShapeDtypeStruct(transfer.start.shape, transfer.start.dtype)
+        return jax.eval_shape(lambda q: path_values(transfer, q, q), q).size
     inputs = quantity.startswith("input")
     return transfer.num_inputs if inputs else transfer.num_coordinates
 
 
 def channel_label(transfer: Transfer, quantity: str, index: int) -> str:
     """A channel's label, with its units if the system gives them."""
+    if quantity == "path":
+        return f"entry {index}"
     inputs, system = quantity.startswith("input"), transfer.system
     labels = system.input_labels if inputs else system.coordinate_labels
     return labels[index] if labels else f"{'u' if inputs else 'q'}[{index}]"
@@ -132,15 +214,103 @@ def bounds(transfer: Transfer, quantity: str) -> tuple[Array, Array]:
     low, high = transfer.limits._given(quantity)
     high = jnp.inf if high is None else high
     if low is None:
-        low = -jnp.inf if quantity in ("input", "position") else -high
+        low = -jnp.inf if quantity in ("input", "position", "path") else -high
     count, dtype = channel_count(transfer, quantity), transfer.start.dtype
     return jnp.full(count, low, dtype), jnp.full(count, high, dtype)
+
+
+def end_states(transfer: Transfer) -> Float[Array, "ends=2 2 coordinates"]:
+    """The position and velocity at the start, and at the target."""
+    state = lambda q, v: jnp.stack([q, jnp.zeros_like(q) if v is None else v])
+    return jnp.stack(
+        [
+            state(transfer.start, transfer.start_velocity),
+            state(transfer.target, transfer.target_velocity),
+        ]
+    )
+
+
+def may_move(transfer: Transfer) -> bool:
+    """Whether either end was given a velocity."""
+    return transfer.start_velocity is not None or transfer.target_velocity is not None
+
+
+def moving_ends(transfer: Transfer) -> Bool[Array, " 2"]:
+    return jnp.any(end_states(transfer)[:, 1] != 0, axis=1)
+
+
+def is_no_move(transfer: Transfer) -> Bool[Array, ""]:
+    return jnp.all(jnp.equal(*end_states(transfer)))
+
+
+def has_given_inputs(transfer: Transfer) -> bool:
+    return transfer.start_input is not None or transfer.target_input is not None
+
+
+def held_ends(transfer: Transfer) -> Bool[Array, " 2"]:
+    """The ends at which a continuous input must be the holding one."""
+    given = [transfer.start_input is not None, transfer.target_input is not None]
+    return ~moving_ends(transfer) | np.array(given)
+
+
+def path_values(transfer: Transfer, q: Vector, v: Vector) -> Float[Array, " entries"]:
+    if transfer.limits._path is None:
+        return jnp.zeros(0, q.dtype)
+    values = call_traced("path", transfer.limits._path, q, v, transfer.system.params)
+    if not jnp.issubdtype(values.dtype, jnp.floating) or not values.size:
+        raise TypeError(
+            "`path` must return real numbers that stay at or below 0, but returned "
+            f"{values.dtype} of shape {values.shape}. Write x < y as x - y."
+        )
+    return values.ravel().astype(q.dtype)
+
+
+@quick_jit
+def path_at_ends(
+    transfer: Transfer,
+) -> tuple[Float[Array, "2 entries"], Bool[Array, "2 entries"]]:
+    """The values of `path` at both ends, and which are above 0 by more than rounding."""
+
+    def at(state: Array) -> tuple[Array, Array]:
+        values = path_values(transfer, *state)
+        slopes = jax.jacfwd(lambda x: path_values(transfer, *x))(state)
+        terms = jnp.nan_to_num(jnp.abs(slopes * state[None]), posinf=0).sum(axis=(1, 2))
+        rounding = _LAST_BITS**2 * jnp.finfo(state.dtype).eps * terms
+        return values, ~(jnp.isfinite(values) & (values <= rounding))
+
+    transfer = lax.stop_gradient(transfer)
+    return jax.vmap(at)(end_states(transfer))
+
+
+@quick_jit
+def given_inputs_hold(transfer: Transfer) -> Bool[Array, " 2"]:
+    transfer = lax.stop_gradient(transfer)
+    given = transfer.start_input, transfer.target_input
+    return jnp.array(
+        [
+            u is None or typed_input_holds(transfer.system, *state, u)
+            for state, u in zip(end_states(transfer), given)
+        ]
+    )
 
 
 @quick_jit
 def holding_inputs(
     transfer: Transfer,
 ) -> tuple[Float[Array, "2 inputs"], Bool[Array, " 2"]]:
-    """The inputs that hold the start and the target, and whether they exist."""
-    hold = lambda q: holding_input(transfer.system, q, *bounds(transfer, "input"))
-    return jax.vmap(hold)(jnp.stack([transfer.start, transfer.target]))
+    """The inputs that hold the start and the target, and whether those needed exist.
+
+    An end that moves needs none, and gets the nearest that the limits allow.
+    """
+    low, high = bounds(transfer, "input")
+    hold = lambda state: holding_input(transfer.system, *state, low, high)
+    inputs, exist = jax.vmap(hold)(end_states(transfer))
+    if may_move(transfer):
+        moves = moving_ends(transfer)
+        nearest = jnp.clip(jnp.nan_to_num(inputs), low[None], high[None])
+        inputs, exist = jnp.where(moves[:, None], nearest, inputs), exist | moves
+    for end, given in enumerate((transfer.start_input, transfer.target_input)):
+        if given is not None:
+            inputs = inputs.at[end].set(given)
+            exist = exist.at[end].set(given_inputs_hold(transfer)[end])
+    return inputs, exist

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import check_type
+from ..mechanics._transfer import end_states
 from ..simulation._ensemble import is_distribution, sources
 from ..simulation._result import SweepResult
 from ._axes import axes_for, axis_label
@@ -102,7 +103,7 @@ def final_states(
     axis.scatter(
         *states[:, shown].T, **{"s": 5, "alpha": 0.5, "linewidths": 0, **style}
     )
-    axis.plot(*np.append(transfer.target, np.zeros(n))[shown], "k+", markersize=12)
+    axis.plot(*np.ravel(end_states(transfer)[1])[shown], "k+", markersize=12)
     x, y = (
         axis_label(transfer, "position" if i < n else "velocity", i % n, "final ")
         for i in shown

@@ -154,7 +154,9 @@ class AbstractProtocol(AbstractReport):
         if np.ndim(self.duration):
             return None
         transfer = self.transfer
-        move = f"{numbers(transfer.start)} to {numbers(transfer.target)}"
+        at = lambda q, v: numbers(q) + ("" if v is None else f" at v = {numbers(v)}")
+        move = at(transfer.start, transfer.start_velocity)
+        move += f" to {at(transfer.target, transfer.target_velocity)}"
         if not np.isfinite(self.duration):
             return [("move", move), ("failed", failure_name(self))]
         rows = [("move", move), ("duration", f"{float(self.duration):.7g} s")]

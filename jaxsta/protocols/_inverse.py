@@ -17,9 +17,9 @@ from ..compiler._cache import compiled
 from ..compiler._function import Function, call_traced
 from ..mechanics._actuation import newton_step
 from ..mechanics._equations import Input, inverse_dynamics
-from ..mechanics._transfer import Transfer
+from ..mechanics._transfer import Transfer, end_states, may_move
 from ._base import AbstractProtocol, Free, Motion, Time, as_times, at_each_time
-from ._shapes import bumps, derivatives
+from ._shapes import bumps, derivatives, launch_and_arrival
 
 
 class AbstractInverseProtocol(AbstractProtocol):
@@ -68,12 +68,18 @@ def _evaluate(protocol: AbstractInverseProtocol, t: Array, *, wants_input: bool)
         early, late = t < 0, t > protocol.duration
         t = jnp.where(early, 0.0, jnp.where(late, protocol.duration, t))
         q, v, a = protocol._motion(t, t)
-        transfer = protocol.transfer
-        q = jnp.where(early, transfer.start, jnp.where(late, transfer.target, q))
-        motion = q, jnp.where(early | late, 0.0, v), jnp.where(early | late, 0.0, a)
+        start, target = end_states(protocol.transfer)
+        q, v = jnp.where(early, start, jnp.where(late, target, jnp.stack([q, v])))
+        motion = q, v, jnp.where(early | late, 0.0, a)
         return protocol._input_for(motion, t) if wants_input else motion
 
     return at_each_time(one, t)
+
+
+def carried(transfer: Transfer, s: Array) -> Array:
+    """What the ends' velocities add to a smooth move's position, over its duration."""
+    (first, last), (launch, arrival) = end_states(transfer)[:, 1], launch_and_arrival(s)
+    return first * launch + last * arrival
 
 
 def as_function(shape: Callable) -> Function:
@@ -86,6 +92,7 @@ class Shortcut(AbstractInverseProtocol):
     Made by `shortcut`, `fastest_shortcut` and `robust_shortcut`. The last two may swing
     a coordinate that ends where it starts, which no share of its travel can describe;
     `detour` then holds that swing, as `shapes.Polynomial` terms in its own units.
+    Where an end moves, a quintic is added that has its velocity there.
     """
 
     transfer: Transfer
@@ -118,6 +125,8 @@ class Shortcut(AbstractInverseProtocol):
         def position(s: Array) -> Array:
             share = call_traced("shape", self._shape, s).squeeze()
             q = transfer.start + (transfer.target - transfer.start) * share
+            if may_move(transfer):
+                q += self.duration * carried(transfer, s)
             return q if self.detour is None else q + bumps(self.detour, s)
 
         q, slope, curvature = derivatives(position, t / self.duration, 2)

@@ -70,13 +70,20 @@ def derivatives(function: Callable, x: Array, order: int) -> list[Array]:
     return [*values, slopes[-1]]
 
 
+def launch_and_arrival(s: Any) -> tuple[Any, Any]:
+    """The quintics that are flat at both ends, but for a slope of 1 at 0, or at 1."""
+    r = 1 - s
+    return s * r**3 * (1 + 3 * s), -r * s**3 * (1 + 3 * r)
+
+
 def hermite(left: tuple, right: tuple, length: Array, s: Array) -> Array:
     """The quintic with this (value, slope, curvature) at each end of an interval."""
     (q0, v0, a0), (q1, v1, a1), r = left, right, 1 - s
+    launch, arrival = launch_and_arrival(s)
     return (
         q0
         + (q1 - q0) * s**3 * (10 + s * (6 * s - 15))
-        + length * (v0 * s * r**3 * (1 + 3 * s) - v1 * r * s**3 * (1 + 3 * r))
+        + length * (v0 * launch + v1 * arrival)
         + length**2 / 2 * (a0 * s**2 * r**3 + a1 * r**2 * s**3)
     )
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ..compiler._cache import compiled
 from ..mechanics._equations import Input
+from ..mechanics._transfer import end_states
 from ._base import AbstractProtocol, Free, Motion, Time, as_times, at_each_time
 from ._shapes import derivatives, hermite
 
@@ -107,5 +108,5 @@ def _input(table: AbstractTable, t: Array) -> Array:
 
 @compiled()
 def _reference(table: AbstractTable, t: Array) -> Motion:
-    before, after = (table.transfer.start, 0.0, 0.0), (table.transfer.target, 0.0, 0.0)
+    before, after = ((q, v, 0.0) for q, v in end_states(table.transfer))
     return at_each_time(lambda t: _by_phase(table, t, before, table.path, after), t)

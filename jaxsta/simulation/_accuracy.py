@@ -20,7 +20,7 @@ from ..compiler._scalars import join
 from ..mechanics._equations import has_positive_mass
 from ..mechanics._transfer import Transfer
 from ..protocols._base import AbstractProtocol
-from ._errors import errors_at
+from ._errors import ends_of, errors_at
 from ._members import Members
 from ._mesh import Mesh, subdivide
 from ._rollout import Adaptive, Run, follow
@@ -118,7 +118,7 @@ def _outcome(
     backend: Backend,
 ) -> Outcome:
     """Judge the second run by the first. Adaptive runs have no `gain`."""
-    plant, first = member.plant(transfer.system), member.initial_state(transfer.start)
+    plant, first = member.plant(transfer.system), member.initial_state(transfer)
     offset = member.given_offset(transfer.num_coordinates)
     *judged, ok, positive = join(
         in_kernels(
@@ -126,7 +126,7 @@ def _outcome(
             1.0 if gain is None else gain,
             beyond_rounding(gain is None),
             backend.store(first),
-            (plant, transfer.start, transfer.target, tolerance, offset),
+            (plant, *ends_of(transfer), tolerance, offset),
             function=_verdict,
             backend=backend.exact(),
         )
@@ -199,9 +199,9 @@ def solve_adaptively(
     `so_far` is the result of the solve before the trial's first, or any finite state.
     """
     transfer, (table,) = protocol.transfer, trial.tables
-    first = jnp.stack(join(member.initial_state(transfer.start)))
     # A start that is NaN ends at once.
-    rows: Any = {"velocity_error": jnp.where(jnp.isnan(aim[1]), jnp.nan, first[1])}
+    error = join(member.source("velocity_error", transfer.start.shape)(0))
+    rows: Any = {"velocity_error": jnp.where(jnp.isnan(aim[1]), jnp.nan, error)}
     started = member._replace(rows=member.rows | rows)
 
     def unsettled(carry: tuple) -> Array:

@@ -62,6 +62,19 @@ class Request(NamedTuple):
         return _digest(self._replace(tol=tol), version)
 
 
+def _contents(x: eqx.Module) -> list:
+    if isinstance(x, System):
+        return [getattr(x, name) for name in _SYSTEM_FIELDS]
+    contents = []
+    for field in dataclasses.fields(x):
+        value = getattr(x, field.name)
+        if not field.metadata.get("added"):
+            contents.append(value)
+        elif value is not None:
+            contents.append((field.name, value))
+    return contents
+
+
 def _digest(problem: PyTree, version: int) -> str:
     """A hash of all the data of a problem. What goes into it is part of the format."""
     digest = hashlib.sha256()
@@ -71,13 +84,7 @@ def _digest(problem: PyTree, version: int) -> str:
             digest.update(b"PlainFunction")
         elif isinstance(x, eqx.Module):
             digest.update(type(x).__name__.encode())
-            names = [field.name for field in dataclasses.fields(x)]
-            add(
-                [
-                    getattr(x, name)
-                    for name in (_SYSTEM_FIELDS if isinstance(x, System) else names)
-                ]
-            )
+            add(_contents(x))
         elif isinstance(x, dict):
             add(sorted(x.items()))
         elif isinstance(x, list | tuple):

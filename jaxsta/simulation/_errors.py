@@ -16,12 +16,24 @@ from ._tolerance import Tolerance
 _LAST_BITS = 8
 
 
+# A position, and a velocity that is None at rest, which then costs no code.
+End = tuple[Vector, Vector | None]
+
+
+def ends_of(transfer: Transfer) -> tuple[End, End]:
+    start = transfer.start, transfer.start_velocity
+    return start, (transfer.target, transfer.target_velocity)
+
+
+def _state(end: End) -> tuple[Vector, Vector]:
+    return end[0], jnp.zeros_like(end[0]) if end[1] is None else end[1]
+
+
 def _relative_energy(
-    plant: System, start: Vector, target: Vector, final: Float[Array, "2 coordinates"]
+    plant: System, start: End, target: End, final: Float[Array, "2 coordinates"]
 ) -> Float[Array, ""]:
-    rest = jnp.zeros_like(target)
-    wanted, slope = jax.value_and_grad(energy, 1)(plant, target, rest)
-    size = jnp.abs(energy(plant, start, rest)) + jnp.abs(slope) @ jnp.abs(target)
+    wanted, slope = jax.value_and_grad(energy, 1)(plant, *_state(target))
+    size = jnp.abs(energy(plant, *_state(start))) + jnp.abs(slope) @ jnp.abs(target[0])
     defined = jnp.abs(wanted) > _LAST_BITS * jnp.finfo(final.dtype).eps * size
     relative = energy(plant, *final) / jnp.where(defined, wanted, 1.0) - 1
     return jnp.where(defined, relative, jnp.nan)
@@ -32,9 +44,7 @@ def signed_energy_error(
 ) -> Float[Array, ""]:
     """E / E_target - 1 for the member's true parameters; NaN if E_target is 0."""
     plant = member.plant(transfer.system)
-    return Program(
-        _relative_energy, plant, transfer.start, transfer.target, final
-    ).run()
+    return Program(_relative_energy, plant, *ends_of(transfer), final).run()
 
 
 def _norm(x: Array) -> Float[Array, ""]:
@@ -48,13 +58,13 @@ def _norm(x: Array) -> Float[Array, ""]:
 def errors_at(
     final: Float[Array, "2 coordinates"],
     plant: System,
-    start: Vector,
-    target: Vector,
+    start: End,
+    target: End,
     tolerance: Tolerance,
     offset: Float[Array, "2 coordinates"],
 ) -> tuple[Float[Array, ""], ...]:
     """The relative energy error, the state error and the scaled error."""
-    miss, scale = jnp.stack([final[0] - target, final[1]]), tolerance.own_scale(offset)
+    miss, scale = final - jnp.stack(_state(target)), tolerance.own_scale(offset)
     relative = jnp.abs(_relative_energy(plant, start, target, final))
     return relative, _norm(miss), _norm(miss / jnp.where(scale > 0, scale, 1.0))
 
@@ -70,5 +80,4 @@ def final_errors(
         member.given_offset(len(transfer.start)),
         member.plant(transfer.system),
     )
-    ends = transfer.start, transfer.target
-    return Program(errors_at, final, plant, *ends, tolerance, offset).run()
+    return Program(errors_at, final, plant, *ends_of(transfer), tolerance, offset).run()

@@ -17,6 +17,7 @@ from ..compiler._kernels import store
 from ..compiler._scalars import Scalars, split
 from ..mechanics._params import named_parameters, parameter_name
 from ..mechanics._system import System
+from ..mechanics._transfer import Transfer
 from ..protocols._base import AbstractProtocol
 from ..protocols._periods import count_periods
 from ._ensemble import Ensemble, is_distribution, sources
@@ -81,10 +82,15 @@ class Members(NamedTuple):
 
         return system._with_params(jax.tree.map_with_path(true_value, system.params))
 
-    def initial_state(self, start: Array) -> tuple[Scalars, Scalars]:
-        error = self.source("position_error", start.shape)(0)
-        q = jax.tree.map(jnp.add, split(start), error)
-        return q, self.source("velocity_error", start.shape)(0)
+    def initial_state(self, transfer: Transfer) -> tuple[Scalars, Scalars]:
+        def perturbed(name: str, nominal: Array | None) -> Scalars:
+            error = self.source(name, transfer.start.shape)(0)
+            if nominal is None:
+                return error
+            return jax.tree.map(jnp.add, split(nominal), error)
+
+        q = perturbed("position_error", transfer.start)
+        return q, perturbed("velocity_error", transfer.start_velocity)
 
     def given_offset(self, coordinates: int) -> Float[Array, "2 coordinates"]:
         """One member's initial errors, as far as they come from arrays."""

@@ -293,7 +293,7 @@ def follow(
     fixed: Any = [x for x in methods if isinstance(x, str)]
     fixed_data = member.plant(transfer.system), bounds(transfer, "input")
     plant, limits, y = backend.store(
-        split((*fixed_data, member.initial_state(transfer.start)))
+        split((*fixed_data, member.initial_state(transfer)))
     )
     pushes = member.source("input_noise", (transfer.num_inputs,))
     shared = (

@@ -14,6 +14,7 @@ from ..mechanics._scales import (
     of_like_energy,
     with_partners,
 )
+from ..mechanics._transfer import end_states
 from ..protocols._base import AbstractProtocol
 from ._members import Members
 
@@ -124,7 +125,7 @@ def _tolerance(
     if _has_reference(protocol):
         states, inputs = _nominal_states(protocol)
     else:
-        states = jnp.array([[transfer.start, rest], [transfer.target, rest]])
+        states = end_states(transfer)
         inputs = jnp.zeros((2, transfer.num_inputs))
     width = lambda name: (
         rest + (distributions[name]._width() if name in distributions else 0)

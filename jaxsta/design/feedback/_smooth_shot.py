@@ -18,7 +18,7 @@ from ...compiler._cache import compiled, quick_jit
 from ...mechanics._actuation import input_per_force
 from ...mechanics._equations import Input, Vector, inertia
 from ...mechanics._scales import natural_length
-from ...mechanics._transfer import bounds
+from ...mechanics._transfer import bounds, end_states
 from ...protocols._base import (
     AbstractFeedback,
     AbstractProtocol,
@@ -113,7 +113,7 @@ def _reach(protocol: AbstractProtocol) -> Input:
     inputs = protocol.input(jnp.linspace(0, duration, 33))
     force = (
         inertia(transfer.system, transfer.start)
-        * natural_length(transfer)
+        * natural_length(transfer, duration)
         / duration**2
     )
     typical = (
@@ -128,7 +128,9 @@ def _reach(protocol: AbstractProtocol) -> Input:
 
 @quick_jit
 def _typical_gain(protocol: AbstractProtocol, gain: Array) -> Array:
-    unit = jnp.outer(_reach(protocol), 1 / natural_length(protocol.transfer))
+    unit = jnp.outer(
+        _reach(protocol), 1 / natural_length(protocol.transfer, protocol.duration)
+    )
     return jnp.where(gain != 0, jnp.abs(gain), unit[None])
 
 
@@ -145,7 +147,7 @@ def _design(
     """The candidate that does best on probe errors, with its score."""
     transfer, duration = protocol.transfer, protocol.duration
     n, m = transfer.num_coordinates, transfer.num_inputs
-    length = jax.lax.stop_gradient(natural_length(transfer))
+    length = jax.lax.stop_gradient(natural_length(transfer, duration))
     prior = _USUAL_ERROR * length if prior is None else prior
     units = jnp.stack([length, length / duration])
     reach = _reach(protocol)
@@ -178,7 +180,7 @@ def _design(
         weights = jnp.linalg.pinv(effect.reshape(2 * n, -1)) @ drift @ estimator
         gain = weights.reshape(*nothing.shape, n) * reach[None, :, None]
         final = final_states(trial(gain, nothing), probes, NO_NOISE, steps, backend)
-        miss = final.at[:, 0].add(-transfer.target[None]) / units[None]
+        miss = (final - end_states(transfer)[1:]) / units[None]
         # Plain bumps can saturate, which is slow to simulate, so they must be clearly better.
         return end, gain, jnp.mean(miss**2) * jnp.where(tapered, 1.0, 4.0)
 

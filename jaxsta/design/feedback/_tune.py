@@ -24,6 +24,7 @@ from ...compiler._backend import (
     on_cpu,
 )
 from ...compiler._cache import compiled, quick_jit
+from ...mechanics._transfer import end_states
 from ...protocols._base import AbstractProtocol, check_protocol
 from ...protocols._kept import kept, unwrapped
 from ...simulation._dispatch import local_devices
@@ -117,8 +118,7 @@ def loss_and_gradient(
 def _energy_error_is_defined(
     protocol: AbstractProtocol, members: Members, tolerance: Tolerance
 ) -> Array:
-    target = protocol.transfer.target
-    final = jnp.stack([target, jnp.zeros_like(target)])
+    final = end_states(protocol.transfer)[1]
     finals = jnp.broadcast_to(final, (len(members.number), *final.shape))
     return jnp.all(
         jnp.isfinite(scored(protocol, members, tolerance, finals).energy_error)

@@ -100,9 +100,7 @@ def table_of(transfer: Transfer, plan: Plan) -> Table:
     """The plan's inputs, clipped as the simulator will clip them."""
     low, high = (x[None] for x in bounds(transfer, "input"))
     inputs = saturate(low * (1 - plan.shares) + high * plan.shares, low, high)
-    return Table(
-        transfer.system, transfer.start, plan.times, jnp.stack([inputs, inputs], 1)
-    )
+    return Table.of(transfer, plan.times, inputs)
 
 
 def _nearest_to_a_limit(transfer: Transfer, plan: Plan, path: Path) -> Float[Array, ""]:

@@ -64,7 +64,7 @@ def _first_rows(problem: Shooting, swings: Array) -> Array:
     holding = holding_inputs(transfer)[0]
 
     swings = clear_of_singularities(transfer, swings * problem.scales.length[None])
-    position = functools.partial(swung_position, transfer, swings)
+    position = functools.partial(swung_position, transfer, swings, duration)
 
     def row(s: Array) -> Array:
         q, v, a = (x / duration**k for k, x in enumerate(derivatives(position, s, 2)))

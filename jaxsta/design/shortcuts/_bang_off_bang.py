@@ -7,7 +7,7 @@ from jaxtyping import Array
 from ..._arguments import has_tracer
 from ..._status import DesignError, Status, first_failure
 from ...compiler._cache import quick_jit
-from ...mechanics._transfer import Transfer, bounds, check_transfer
+from ...mechanics._transfer import Transfer, bounds, check_transfer, moving_ends
 from ...protocols._inverse import BangOffBang
 from ._branch import check_fully_actuated, with_branch
 from ._shortcut import Audit, audit, raise_for, stamped
@@ -33,8 +33,12 @@ def _timing(transfer: Transfer) -> tuple[Array, Array, Array]:
     """The duration, each coordinate's ramp time, and whether all are possible."""
     distance = jnp.abs(transfer.target - transfer.start)
     # Reciprocals are 0 where there is no limit, which keeps gradients finite.
-    per_speed = 1 / bounds(transfer, "velocity")[1]
-    per_rate = 1 / bounds(transfer, "acceleration")[1]
+    slowest, fastest = bounds(transfer, "velocity")
+    speed = jnp.where(transfer.target > transfer.start, fastest, -slowest)
+    braking, rate = bounds(transfer, "acceleration")
+    rate = jnp.where(-braking < rate, -braking, rate)
+    # A limit that forbids the move is left for the audit to name.
+    per_speed, per_rate = (1 / jnp.where(x > 0, x, jnp.inf) for x in (speed, rate))
     cruise, sprint = distance * per_speed, _root(distance * per_rate)
     coasts = cruise > sprint
     own_ramp = jnp.where(coasts, per_rate / jnp.where(coasts, per_speed, 1.0), sprint)
@@ -67,9 +71,10 @@ def _design(transfer: Transfer) -> tuple[BangOffBang, BangOffBang, Audit]:
     )
     found = audit(draft)
     moving = transfer.target != transfer.start
-    jumps = jnp.any(moving & jnp.isfinite(bounds(transfer, "jerk")[1]))
+    jumps = jnp.any(moving & jnp.isfinite(jnp.stack(bounds(transfer, "jerk"))).any(0))
     jumps |= jnp.any(jnp.isfinite(bounds(transfer, "input_rate")[1]))
     status = first_failure(
+        (moving_ends(transfer).any(), Status.INVALID_VALUE),
         (~possible, Status.NO_SHORTEST_DURATION),
         (found.status != Status.OK, found.status),
         (jumps, Status.BREAKS_LIMIT),
@@ -81,7 +86,9 @@ def bang_off_bang(transfer: Transfer, *, throw: bool = True) -> BangOffBang:
     """Accelerate, coast and brake, with all coordinates arriving together.
 
     The slowest coordinate sets the duration, by `max_velocity` and `max_acceleration`.
-    Any other limit is checked, not designed for. `throw` is as for `shortcut`.
+    It brakes as hard as it accelerates, so the tighter of `min_acceleration` and
+    `max_acceleration` counts. Any other limit is checked, not designed for. `throw` is
+    as for `shortcut`.
 
     Works under `jit`, `vmap`, and forward and reverse differentiation.
     """
@@ -90,6 +97,11 @@ def bang_off_bang(transfer: Transfer, *, throw: bool = True) -> BangOffBang:
     result, draft, found = _design(transfer)
     if not throw or has_tracer(result) or int(result.status) == Status.OK:
         return result
+    if moving_ends(transfer).any():
+        raise DesignError(
+            "`bang_off_bang` moves from rest to rest, so it cannot serve a `start_velocity` "
+            "or a `target_velocity`. Use sta.shortcut or sta.time_optimal."
+        )
     if result.status == Status.NO_SHORTEST_DURATION:
         raise DesignError(
             "`bang_off_bang` needs a move of some length, and a finite "
@@ -98,7 +110,7 @@ def bang_off_bang(transfer: Transfer, *, throw: bool = True) -> BangOffBang:
     if found.status == Status.OK:
         raise DesignError(
             "The acceleration and the input of `bang_off_bang` jump, so it cannot honour "
-            "`max_jerk` or `max_input_rate`. Use sta.shortcut."
+            "`max_jerk`, `min_jerk` or `max_input_rate`. Use sta.shortcut."
         )
     fix = "Lower `max_velocity` or `max_acceleration`, or use sta.time_optimal."
     raise_for(draft, found, "The bang-off-bang move breaks a limit", fix)

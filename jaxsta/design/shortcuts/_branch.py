@@ -19,6 +19,8 @@ Inverse = TypeVar("Inverse", bound=AbstractInverseProtocol)
 
 # Close enough that Newton's method, started between two of them, stays on the branch.
 _POINTS = 513
+# Two holding inputs nearer than this share of the input's size are one, typed roughly.
+_SAME_ROOT = 1e-4
 
 
 def check_fully_actuated(transfer: Transfer, designer: str) -> None:
@@ -65,9 +67,19 @@ class Gap(NamedTuple):
     """Whether, and first where, no input gives the force that a motion needs."""
 
     found: Bool[Array, ""]
+    # Whether the only fault is that the branch does not lead to `target_input`.
+    ends_elsewhere: Bool[Array, ""]
     share: Float[Array, ""]
     position: Float[Array, " coordinates"]
     force: Float[Array, " coordinates"]
+
+
+def _ends_elsewhere(protocol: AbstractInverseProtocol) -> Bool[Array, ""]:
+    wanted, branch = protocol.transfer.target_input, protocol.branch
+    if wanted is None or branch is None:
+        return jnp.array(False)
+    allowed = _SAME_ROOT * jnp.abs(branch).max(axis=0)
+    return jnp.any(jnp.abs(branch[-1] - wanted) > allowed)
 
 
 def find_gap(protocol: AbstractInverseProtocol, points: int = 4 * _POINTS - 3) -> Gap:
@@ -83,11 +95,16 @@ def find_gap(protocol: AbstractInverseProtocol, points: int = 4 * _POINTS - 3) -
     solved, side = jax.vmap(check)(shares)
     # Where the determinant changes sign, the input blows up or leaves its branch.
     bad = ~solved | (side != side[0])
-    share = shares[jnp.argmax(bad)]
-    return Gap(jnp.any(bad), share, *_demand(protocol, share))
+    share, elsewhere = shares[jnp.argmax(bad)], ~bad.any() & _ends_elsewhere(protocol)
+    return Gap(bad.any() | elsewhere, elsewhere, share, *_demand(protocol, share))
 
 
 def describe_gap(gap: Gap, duration: float) -> str:
+    if gap.ends_elsewhere:
+        return (
+            "A smooth move from the start's holding input ends at another holding input "
+            "than `target_input`. Leave that out, change `start_input`, or use sta.optimal."
+        )
     return (
         f"No input gives the force that the move needs from t = "
         f"{float(gap.share) * duration:.4g} s (s = {float(gap.share):.3g}), where q = "

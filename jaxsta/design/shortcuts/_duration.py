@@ -14,15 +14,11 @@ from ..._status import Status, first_failure
 from ...compiler._cache import quick_jit
 from ...mechanics._allowance import Gauge, gauge, slack
 from ...mechanics._equations import inertia
-from ...mechanics._limits import QUANTITIES
-from ...mechanics._transfer import bounds, limited
+from ...mechanics._transfer import Transfer, bounds, end_states, limited, may_move
 from ...protocols._inverse import Shortcut
 from ._branch import find_gap, with_branch
 from ._feasibility import values_at, worst_excess
 from ._peaks import Peak
-
-# The limits that a change of duration can mend.
-TIMED = tuple(quantity for quantity in QUANTITIES if quantity != "position")
 
 # Feasible durations need not form a half-line, so all are tried over this many decades,
 # 3.7 % apart. A first scan, of as many durations, finds where those decades should lie.
@@ -40,6 +36,11 @@ class Shortest(NamedTuple):
     status: Int[Array, ""]
     # The least infeasible duration, to explain a failure.
     closest: Float[Array, ""]
+
+
+def _timed(transfer: Transfer) -> tuple[str, ...]:
+    """The limits that a change of duration can mend."""
+    return tuple(x for x in limited(transfer) if x != "position" or may_move(transfer))
 
 
 def retimed(protocol: Shortcut, duration: Array) -> Shortcut:
@@ -63,7 +64,8 @@ def _widest_range(protocol: Shortcut) -> Float[Array, " 2"]:
     transfer, floats = protocol.transfer, jnp.finfo(protocol.duration.dtype)
     most = 0.3 * np.log10(float(floats.max))
     push = jnp.log10(inertia(transfer.system, transfer.start))
-    push += jnp.log10(jnp.abs(transfer.target - transfer.start))
+    speed = jnp.abs(end_states(transfer)[:, 1]).max(axis=0)
+    push += jnp.log10(jnp.maximum(jnp.abs(transfer.target - transfer.start), speed))
     longest = (push.max() - np.log10(float(floats.tiny / floats.eps))) / 2
     return jnp.array([-most, jnp.clip(longest, _DECADES - most, most)], floats.dtype)
 
@@ -175,7 +177,7 @@ def _search(protocol: Shortcut, quantities: tuple[str, ...]) -> tuple[Shortest, 
 @quick_jit
 def shortest_duration(protocol: Shortcut) -> Shortest:
     """The duration is differentiable, through the limit that sets it."""
-    quantities = limited(protocol.transfer, TIMED)
+    quantities = _timed(protocol.transfer)
     if not quantities:
         one = jnp.ones_like(protocol.duration)
         return Shortest(one, jnp.int32(Status.NO_SHORTEST_DURATION), one)

@@ -13,7 +13,7 @@ from ..._report import digits_apart, numbers
 from ...compiler._cache import compiled
 from ...compiler._program import Program
 from ...compiler._scalars import SMALL, join
-from ...mechanics._allowance import Gauge, gauge
+from ...mechanics._allowance import Gauge, gauge, in_order
 from ...mechanics._equations import definiteness, inverse_dynamics, mass_matrix
 from ...mechanics._transfer import Transfer, bounds, channel_count, channel_label
 from ...protocols._inverse import AbstractInverseProtocol
@@ -25,14 +25,6 @@ _MOST_IN_SCALARS = 3
 _SINGULAR = 1e-12
 # A force that grows by this factor in the last zooms of `highest_peak` has a pole.
 _UNBOUNDED = 16.0
-
-
-def in_order(quantities: tuple[str, ...], *values: Array) -> Float[Array, " channels"]:
-    """The channels of these quantities, from (q, v, a, u, jerk, du/dt)."""
-    names = ("position", "velocity", "acceleration", "input", "jerk", "input_rate")
-    return jnp.concatenate(
-        [jnp.zeros(0), *(values[names.index(x)] for x in quantities)]
-    )
 
 
 def in_scalars_if_small(transfer: Transfer, function: Callable, *args: Any) -> Any:
@@ -55,7 +47,7 @@ def values_at(
             return *motion, protocol._input_for(motion, t)
 
         values, rates = jax.jvp(evaluate, (segment,), (jnp.ones_like(s),))
-        return in_order(quantities, *values, *rates[2:])
+        return in_order(protocol.transfer, quantities, *values, *rates[2:])
 
     return in_scalars_if_small(protocol.transfer, compute, protocol, s)
 
@@ -83,6 +75,11 @@ def describe_excess(transfer: Transfer, quantities: tuple[str, ...], peak: Peak)
     side, column = divmod(int(peak.column), len(channels))
     (quantity, channel), value = channels[column], np.asarray(peak.values)[column]
     limits = np.asarray(bounds(transfer, quantity))[:, channel]
+    if quantity == "path":
+        return (
+            f"entry {channel} of `path` reaches {numbers(value)} at "
+            f"{100 * float(peak.share):.3g} % of the move, and must stay at or below 0"
+        )
     symmetric = quantity != "position" and limits[0] == -limits[1]
     name = f"`{'max' if side or symmetric else 'min'}_{quantity}`"
     digits = digits_apart(value, limits[side])

@@ -24,7 +24,7 @@ from ...compiler._backend import Backend, is_traced
 from ...compiler._cache import compiled, quick_jit
 from ...mechanics._limits import Limits
 from ...mechanics._scales import natural_length, natural_scales
-from ...mechanics._transfer import Transfer, bounds, check_transfer
+from ...mechanics._transfer import Transfer, bounds, check_transfer, is_no_move
 from ...protocols._inverse import Shortcut
 from ...simulation._ensemble import Ensemble
 from ...simulation._members import Holds, Members, fit
@@ -137,7 +137,7 @@ def _fastest(
     swings, durations, costs = jax.vmap(attempt)(
         *first_swings(transfer, length, terms, starts)
     )
-    no_move = jnp.all(transfer.start == transfer.target)
+    no_move = is_no_move(transfer)
     unbounded = no_move | jnp.any(durations < 1.01 * _SHORTEST * time)
     status = jnp.where(unbounded, Status.NO_SHORTEST_DURATION, Status.OK)
     return best_that_passes(transfer, swings, durations, costs, status)
@@ -198,7 +198,7 @@ def _most_robust(
     steps: int,
     backend: Backend,
 ) -> Shortcut:
-    length, gauge = natural_length(transfer), fixed_gauge(transfer, duration)
+    length, gauge = natural_length(transfer, duration), fixed_gauge(transfer, duration)
     unpack = lambda z: z.reshape(terms, len(length)) * length[None]
     quintic = as_shortcut(transfer, jnp.zeros((terms, len(length))), duration)
 

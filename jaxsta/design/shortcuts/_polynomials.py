@@ -12,15 +12,15 @@ from numpy.polynomial import Chebyshev
 
 from ..._status import Status, first_failure
 from ...mechanics._actuation import is_affine, newton_step
-from ...mechanics._allowance import Gauge, gauge
+from ...mechanics._allowance import Gauge, gauge, in_order
 from ...mechanics._equations import inverse_dynamics
-from ...mechanics._transfer import Transfer, limited
+from ...mechanics._transfer import Transfer, end_states, limited
 from ...protocols._inverse import Shortcut
-from ...protocols._shapes import Polynomial, gegenbauer
+from ...protocols._shapes import Polynomial, gegenbauer, launch_and_arrival
 from .._ends import ends_status
 from .._starts import clear_of_singularities, start_patterns
 from ._branch import follow_branch, with_branch
-from ._feasibility import in_order, in_scalars_if_small, values_at
+from ._feasibility import in_scalars_if_small, values_at
 from ._shortcut import audit, stamped
 
 # Lets a motion begin or end exactly on a limit.
@@ -31,11 +31,12 @@ _LEEWAY = 1e-7
 def _basis(terms: int) -> tuple[np.ndarray, np.ndarray]:
     """Points that crowd towards the ends, and (order, point, term) tables on them.
 
-    Term 0 is the quintic, and the orders are the derivatives up to the third.
+    The first three terms carry the travel and the ends' velocities. The orders are the
+    derivatives up to the third.
     """
     shares = (1 - np.cos(np.linspace(0, np.pi, 14 * (terms + 5) + 1))) / 2
     s = Chebyshev.identity(domain=[0, 1])
-    polynomials = [s**3 * (10 + s * (6 * s - 15))]
+    polynomials = [s**3 * (10 + s * (6 * s - 15)), *launch_and_arrival(s)]
     polynomials += [64 * (s * (1 - s)) ** 3 * x for x in gegenbauer(2 * s - 1, terms)]
     table = [[x.deriv(order)(shares) for x in polynomials] for order in range(4)]
     return shares, np.swapaxes(table, 1, 2)
@@ -57,7 +58,8 @@ def sample(
 ) -> Sampled:
     """The limits and inputs of the quintic plus `swings`, in the coordinates' units."""
     shares, table = _basis(len(swings))
-    terms = jnp.concatenate([(transfer.target - transfer.start)[None], swings])
+    travel, speeds = transfer.target - transfer.start, end_states(transfer)[:, 1]
+    terms = jnp.concatenate([travel[None], duration * speeds, swings])
     q, v, a, jerk = (table[order] @ terms / duration**order for order in range(4))
     q, seeds = q + transfer.start[None], jnp.zeros_like(q)
     affine = is_affine(transfer.system, transfer.num_coordinates)
@@ -78,7 +80,7 @@ def sample(
             return u
 
         u, rate = jax.jvp(input_for, (q, v, a), (v, a, jerk))
-        return in_order(limited(transfer), q, v, a, u, jerk, rate), u
+        return in_order(transfer, limited(transfer), q, v, a, u, jerk, rate), u
 
     values, inputs = jax.vmap(
         functools.partial(in_scalars_if_small, transfer, at_point, transfer)
@@ -97,7 +99,7 @@ def fixed_gauge(transfer: Transfer, duration: Array) -> Gauge:
     quintic = as_shortcut(transfer, jnp.zeros((0, transfer.num_coordinates)), duration)
     quantities = limited(transfer)
     values = jax.vmap(lambda s: values_at(quintic, s, quantities=quantities))(
-        jnp.linspace(0, 1, 9)
+        jnp.linspace(0, 1, 17)
     )
     return gauge(transfer, quantities).sized(jnp.nan_to_num(jnp.ptp(values, axis=0)))
 
