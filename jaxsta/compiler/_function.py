@@ -17,6 +17,7 @@ from jax.core import Tracer
 from jaxtyping import Array
 
 from ._fingerprint import all_equations, fingerprint, has_own_derivative
+from ._sides import Sides
 from ._steady import evaluate
 
 # Part of the key of all JAX's caches. A new value makes it trace jitted helpers afresh.
@@ -180,11 +181,11 @@ class Function(eqx.Module):
             return self
         return Function(Meaning(self.original, {signature: trace}), closure)
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: Any, sides: Sides | None = None) -> Any:
         trace, closure = self.meaning.trace(_Signature.of(args))
         traced = iter(closure or self.closure)
         constants = [next(traced) if x is None else x for x in trace.constants]
-        results = evaluate(trace.jaxpr, constants, jax.tree.leaves(args))
+        results = evaluate(trace.jaxpr, constants, jax.tree.leaves(args), sides)
         return jax.tree.unflatten(trace.results, results)
 
 

@@ -18,6 +18,7 @@ from jaxtyping import Array
 
 from ._fingerprint import all_equations, has_own_derivative, is_jaxpr
 from ._kernels import fence
+from ._sides import Sides, hides_a_side
 
 _JAX = os.path.dirname(jax.__file__) + os.sep
 # JAX's functions that branch only to keep their numbers in range.
@@ -108,7 +109,7 @@ def _steadied(parameter: Any) -> Any:
     return jax.make_jaxpr(run)(*parameter.in_avals)
 
 
-def _apply(equation: Any, operands: list) -> Any:
+def _apply(equation: Any, operands: list, sides: Sides | None) -> Any:
     name, params = equation.primitive.name, equation.params
     real = lambda x: jnp.issubdtype(x.aval.dtype, jnp.floating)
     if name == "jit":
@@ -116,12 +117,16 @@ def _apply(equation: Any, operands: list) -> Any:
         is_hypot = _is_trace_of(inner, {"hypot"})
         if is_hypot and all(map(real, equation.invars)):
             return [_hypot(*operands)]
-        return evaluate(inner.jaxpr, inner.consts, operands)
+        return evaluate(inner.jaxpr, inner.consts, operands, sides)
     if name in {*_EXTREMES, "abs", "sign"} or has_own_derivative(equation):
         body = params.get("call_jaxpr")
         is_smooth = body is not None and _is_trace_of(body, _SMOOTH_FUNCTIONS)
         if is_smooth or _written_in(equation, _SMOOTH_FUNCTIONS):
             return smooth(functools.partial(bind, equation), *operands)
+        if sides is not None and body is not None and hides_a_side(body):
+            return evaluate(body.jaxpr, body.consts, operands, sides)
+    if sides is not None and (found := sides.apply(equation, operands)) is not None:
+        return found
     if name in _EXTREMES and real(equation.outvars[0]):
         if name in _BY_EQUALITY:
             return bind(equation, *map(fence, operands))
@@ -136,11 +141,13 @@ def _apply(equation: Any, operands: list) -> Any:
     return bind(equation, *operands, params=params)
 
 
-def evaluate(jaxpr: Any, constants: Sequence, operands: Sequence) -> list:
+def evaluate(
+    jaxpr: Any, constants: Sequence, operands: Sequence, sides: Sides | None = None
+) -> list:
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *operands]))
     read = lambda x: x.val if type(x) is Literal else values[x]
     for equation in jaxpr.eqns:
-        results = _apply(equation, [read(x) for x in equation.invars])
+        results = _apply(equation, [read(x) for x in equation.invars], sides)
         several = equation.primitive.multiple_results
         values.update(zip(equation.outvars, results if several else [results]))
     return [read(x) for x in jaxpr.outvars]

@@ -22,6 +22,8 @@ from ._equations import (
 _SOLVED = 0.65
 # An equilibrium typed to this share of itself, such as pi, is still one.
 _TYPED = 1e-6
+# A trial counts as the best if it lacks only this share of the best one's gain on the first.
+_AS_NEAR = 0.15
 
 
 def input_jacobian(
@@ -99,6 +101,15 @@ def _miss(system: AbstractDynamics, q: Vector, force: Vector, inputs: Array) -> 
         gaps / jnp.where(largest > 0, largest, 1), axis=1
     )
     return jnp.where(jnp.isnan(norms), jnp.inf, norms)
+
+
+def nearest_input(
+    system: AbstractDynamics, q: Vector, force: Vector, trials: Array, distance: Array
+) -> Input:
+    """Of `trials`, the least distant that comes about as near to `force` as any does."""
+    miss = _miss(system, q, force, trials)
+    near = miss <= miss.min() + _AS_NEAR * (miss[0] - miss.min())
+    return trials[jnp.argmin(jnp.where(near, distance, jnp.inf))]
 
 
 def _search(

@@ -71,7 +71,7 @@ def natural_length(transfer: Transfer, duration: Any = 0.0) -> Vector:
     return _excursions(travel, mean_mass(transfer))
 
 
-def input_reach(transfer: Transfer) -> Input:
+def _input_reach(transfer: Transfer) -> Input:
     """How far each input can go from the holding inputs."""
     low, high = bounds(transfer, "input")
     holding = holding_inputs(transfer)[0]
@@ -86,6 +86,11 @@ def _through_inputs(transfer: Transfer, change: Input) -> Vector:
     u = holding_inputs(transfer)[0][0]
     response = input_jacobian(transfer.system, transfer.start, u)
     return jnp.where(response != 0, jnp.abs(response) * change[None], 0.0).sum(axis=1)
+
+
+def linear_force(transfer: Transfer) -> Vector:
+    """The most that the inputs can add to the force, if it is linear in them."""
+    return _through_inputs(transfer, _input_reach(transfer))
 
 
 def _per(x: Array) -> Array:
@@ -113,7 +118,7 @@ def natural_scales(transfer: Transfer, force: Vector | None = None) -> Scales:
     system, travel = transfer.system, transfer.target - transfer.start
     rest, distance = jnp.zeros_like(travel), jnp.abs(travel)
     middle, mass = transfer.start + travel / 2, mean_mass(transfer)
-    force = _through_inputs(transfer, input_reach(transfer)) if force is None else force
+    force = linear_force(transfer) if force is None else force
     force_rate = _through_inputs(transfer, bounds(transfer, "input_rate")[1])
     coasting = lambda v: inverse_dynamics(system, middle, v, rest)
     drag = jnp.abs(coasting(travel) - coasting(-travel)) / 2

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import check_type
-from ..design.optimal._time_optimal import TimeOptimal
+from ..design.optimal._protocols import AbstractOptimal, TimeOptimal
 from ..mechanics._transfer import bounds
 from ..protocols._base import AbstractProtocol, check_protocol
 from ..simulation._simulate import Trajectory
@@ -22,6 +22,8 @@ def _series(source: Drawable, quantity: str) -> tuple[AbstractProtocol, Any, Any
     end, jumps = float(source.duration), np.asarray(source.breakpoints)
     # A point just before each jump draws it upright.
     t = np.sort(np.concatenate([np.linspace(0, end, 601), jumps, jumps * (1 - 1e-6)]))
+    if isinstance(source, AbstractOptimal):  # Its ramps have corners.
+        t = np.union1d(t, source.times)
     values = (
         source.input(t)
         if quantity == "input"
@@ -63,9 +65,11 @@ def inputs(source: Drawable, ax: Any = None, **style: Any) -> np.ndarray:
     return _draw(source, "input", ax, style)
 
 
-def switching_functions(protocol: TimeOptimal, ax: Any = None) -> np.ndarray:
+def switching_functions(protocol: AbstractOptimal, ax: Any = None) -> np.ndarray:
     """The inputs, under their switching functions: positive calls for the lower limit."""
-    check_type("protocol", protocol, TimeOptimal, "Use sta.time_optimal(transfer).")
+    if not isinstance(protocol, AbstractOptimal):
+        fix = "Use sta.time_optimal or sta.optimal."
+        check_type("protocol", protocol, TimeOptimal, fix)
     axes, certificate = inputs(protocol, ax, color="C0"), protocol.certificate
     for axis, values in zip(axes, np.asarray(certificate.switching_functions).T):
         twin, reach = axis.twinx(), 1.1 * np.abs(values).max() or 1.0

@@ -23,7 +23,7 @@ def differentiable(
     """The solution's variables and multipliers, as functions of `data`.
 
     `problem.given(data)` is the problem with that data. It has `rough_values`, and its
-    model has the `stiffened` Hessian, `ends` and `free` that `newton_step` takes.
+    model has the `stiffened` Hessian, `ends` and `freedom` that `newton_step` takes.
     """
     return solution.z, solution.y
 
@@ -51,7 +51,7 @@ def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple:
     hessian = model.stiffened(solution.weights / solution.slacks, jnp.array(_TIE_BREAK))
 
     def solve(_: object, right: tuple) -> tuple:
-        return newton_step(hessian, -right[0], model.ends, -right[1], model.free)[:2]
+        return newton_step(hessian, -right[0], model.ends, -right[1], model.freedom)[:2]
 
     multiply = lambda step: jax.jvp(lambda x: conditions(data, x), (point,), (step,))[1]
     step = lax.custom_linear_solve(multiply, change, solve, symmetric=True)

@@ -5,15 +5,25 @@ length, so the length is carried like a state, and chosen like an input where an
 begins. A last coordinate, always 1, carries the gradient and the defects.
 """
 
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
 from ._interior_point import Step
 
 # The end is held by a spring this soft. It keeps the step defined when the inputs cannot
 # reach every direction, and biases nothing, as it acts on the multiplier's change only.
-_COMPLIANCE = 1e-10
+COMPLIANCE = 1e-10
+
+
+class Freedom(NamedTuple):
+    # The inputs that may move, and the stages at which arcs begin.
+    stages: Bool[Array, "stages inputs+1"]
+    # The entries of the first state that may move; None if none can.
+    opening: Bool[Array, " states"] | None
 
 
 def product(a: Array, b: Array) -> Array:
@@ -24,15 +34,28 @@ def product(a: Array, b: Array) -> Array:
     return sum(terms[1:], terms[0])
 
 
+def _first_state(value: Array, opening: Array | None) -> tuple[Array, Any]:
+    """What the first stage is handed, and whether that is a minimum of its `value`."""
+    identity = jnp.eye(len(value))
+    if opening is None:
+        return identity[:, -1:], True
+    free = jnp.pad(opening, 1)[:, None]
+    factor = jnp.linalg.cholesky(jnp.where(free & free.T, value, identity))
+    right = jnp.where(free, -value[:, -1:], identity[:, -1:])
+    return cho_solve((factor, True), right), jnp.isfinite(factor).all()
+
+
 def newton_step(
     hessian: Float[Array, "stages width width"],
     gradient: Float[Array, "stages width"],
     jacobian: Float[Array, "stages states width"],
     defects: Float[Array, "stages states"],
-    free: Bool[Array, "stages inputs+1"],
+    freedom: Freedom,
+    compliance: Any = COMPLIANCE,
 ) -> Step:
-    """`free` marks the inputs that may move, and the stages at which arcs begin."""
+    """`compliance` is a number, or one for each state."""
     stages, states, width = jacobian.shape
+    free, opening = freedom
     inputs, identity = width - states - 1, jnp.eye(width + 1)
     cost = jnp.block(
         [
@@ -57,8 +80,8 @@ def newton_step(
         earlier = total[inputs:, inputs:] * jnp.outer(keep, keep)
         return earlier, (value, jnp.stack(gains), jnp.stack(pivots))
 
-    spring = jnp.diag(jnp.pad(jnp.full(states, 1 / _COMPLIANCE), 1))
-    _, (values, gains, pivots) = lax.scan(
+    spring = jnp.diag(jnp.pad(jnp.full(states, 1 / compliance), 1))
+    value, (values, gains, pivots) = lax.scan(
         backward, spring, (cost, transition, free), reverse=True
     )
 
@@ -72,7 +95,7 @@ def newton_step(
         later = product(closed_loop, handed)
         return later, (handed, later)
 
-    first = jnp.eye(states + 2)[:, -1:]
+    first, convex = _first_state(value, opening)
     _, (handed, later) = lax.scan(forward, first, product(transition, policy))
     dz, dy = product(policy, handed)[:, :-1, 0], product(values, later)[:, 1:-1, 0]
-    return Step(dz, dy, jnp.all(pivots > 0))
+    return Step(dz, dy, convex & jnp.all(pivots > 0))

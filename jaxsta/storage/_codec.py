@@ -15,9 +15,9 @@ from ..compiler._function import Function
 from ..design._input_table import InputTable
 from ..design.feedback._smooth_shot import SmoothShot
 from ..design.feedback._tune import TuneResult
-from ..design.optimal._arcs import Plan
 from ..design.optimal._certificate import Certificate
-from ..design.optimal._time_optimal import TimeOptimal
+from ..design.optimal._plan import Plan
+from ..design.optimal._protocols import Optimal, TimeOptimal
 from ..mechanics._limits import Limits
 from ..mechanics._params import register_dataclasses
 from ..mechanics._system import Linearization, System
@@ -41,7 +41,16 @@ from ._shapes import tabulate
 # older files get, and any change raises the format's version.
 CLASSES = (
     *(Transfer, Limits, Linearization, Ensemble, Gaussian, Uniform),
-    *(Shortcut, BangOffBang, TimeOptimal, InputTable, PID, SingleShot, SmoothShot),
+    *(
+        Shortcut,
+        BangOffBang,
+        TimeOptimal,
+        Optimal,
+        InputTable,
+        PID,
+        SingleShot,
+        SmoothShot,
+    ),
     *(Polynomial, TabulatedShape, Path, Plan, Certificate),
     *(Trajectory, SweepResult, SweepSummary, Statistics, TuneResult, Sensitivity),
 )

@@ -1,56 +1,43 @@
-"""Evidence that a time-optimal protocol works, and is locally optimal."""
+"""Evidence that an optimal protocol works, and is locally optimal."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..._module import added_field
 from ..._report import AbstractReport, Rows
 from ...compiler._backend import Backend
-from ...compiler._cache import compiled
-from ...compiler._scalars import join, split
-from ...mechanics._allowance import gauge
-from ...mechanics._transfer import Transfer, bounds, limited
-from ...protocols._base import saturate
-from ...protocols._table import Path
-from ...simulation._solver import accelerate
-from .._replay import Nodes, Table, path_through, replay
-from ._arcs import Plan
+from ...mechanics._transfer import bounds
+from ._arcs import ON_LIMIT
+from ._inspection import Inspection
 from ._refine import Refined
-from ._shooting import STATE_LIMITS
+from ._task import Task, acceleration_of
 
-# The share of the motion's range by which a replay may miss, or of a limit's size overstep.
-TOLERANCE = 1e-6
-# A coordinate that hardly moves counts as having this share of its natural range.
-_STILL = 1e-2
-# The last bits of a state that a replay may lose, for a short move far from the origin.
-_ROUNDING = 1e3
-# Room in the replay for each of the optimiser's steps, and points checked in each interval.
-_NODES_IN_A_STEP, _POINTS = 12, 9
-# Pontryagin's conditions hold to this share of their terms, as the costates are meshed.
-_PONTRYAGIN = 1e-3
-# A limit this near, as a share of its size, binds.
-_BINDS = 1e-4
+# Pontryagin's conditions hold to this share of their terms, as the costates are meshed:
+# everywhere on bang-bang arcs, and in the root mean square for inputs that ramp.
+_ON_ARCS, _ON_RAMPS = 1e-3, 2e-2
 
 
 class Certificate(AbstractReport):
-    """What was checked about a time-optimal protocol. It shows local optimality only.
+    """What was checked about an optimal protocol. It shows local optimality only.
 
     Attributes:
         miss: the largest error of the final (q, v) in an independent adaptive replay.
         limit_violation: the most that any limit is overstepped in that replay, between
             the nodes too, as a share of the limit's size.
-        times: where the next four are given.
-        costates: p, for (q, v), in H = 1 + p . f.
+        times: where the next three are given.
+        costates: p, for (q, v), in H = time_weight + cost + p . f. Those for the
+            derivatives of (q, v) in any `insensitive_to` parameters follow.
         switching_functions: dH/du. An input belongs on its lower limit where this is
-            positive, and on its upper limit where it is negative.
-        hamiltonian: H, which is 0 all along an optimal move.
-        converged: False if the optimiser ran out of iterations. The move then works,
-            but a shorter one is near.
+            positive, on its upper limit where it is negative, and between them where 0.
+        hamiltonian: H, which is constant on an optimal move, and 0 if its duration is free.
+        converged: whether the solver met its conditions for an optimum. If not, the move
+            works, but a better one is near.
         bang_bang: whether every input is always on a limit, with exact switching times.
-        state_limit_active: whether a limit on position or velocity binds.
-        obeys_pontryagin: whether the test applies, the inputs follow the switching
-            functions' signs, and H is 0. `verdict` says this in words.
+        state_limit_active: whether any limit binds but `max_input` and `min_input`.
+        obeys_pontryagin: whether the test applies, and the inputs and H pass it.
+            `verdict` says this in words.
     """
 
     miss: Float[Array, ""]
@@ -63,22 +50,30 @@ class Certificate(AbstractReport):
     bang_bang: Bool[Array, ""]
     state_limit_active: Bool[Array, ""]
     obeys_pontryagin: Bool[Array, ""]
+    _has_cost: Bool[Array, ""] | None = added_field()
+    _has_kinks: Bool[Array, ""] | None = added_field()
+
+    def _why_no_test(self) -> str | None:
+        if self.state_limit_active:
+            return "a limit on the motion or on a rate binds, where the costates jump"
+        if self._has_kinks:
+            return "a force, or the cost's slope, jumps at a kink"
+        if not (self.bang_bang or self._has_cost):
+            return "an input leaves its limits, as on a singular arc"
+        return None
 
     @property
     def verdict(self) -> str:
-        if self.obeys_pontryagin:
-            return "the inputs obey Pontryagin's principle: a local optimum"
         if not self.converged:
             return "not shown: the optimiser was still gaining; resume it with `guess=`"
-        kind = "bang-bang, with exact switches" if self.bang_bang else "meshed"
-        if self.state_limit_active:
-            reason = "a limit on position or velocity binds, where the costates jump"
-        elif not self.bang_bang:
-            reason = "an input leaves its limits, as on a singular arc"
-        else:
+        if self.obeys_pontryagin:
+            return "the inputs obey Pontryagin's principle: a local optimum"
+        if (reason := self._why_no_test()) is None:
             return (
-                "the inputs do not obey Pontryagin's principle: a shorter move is near"
+                "the best on its mesh, but the inputs do not obey Pontryagin's "
+                "principle there; solve it with more `intervals`"
             )
+        kind = "bang-bang, with exact switches" if self.bang_bang else "meshed"
         return (
             f"{kind}; a local optimum, but Pontryagin's test does not apply: {reason}"
         )
@@ -96,84 +91,61 @@ class Certificate(AbstractReport):
         ]
 
 
-def table_of(transfer: Transfer, plan: Plan) -> Table:
-    """The plan's inputs, clipped as the simulator will clip them."""
-    low, high = (x[None] for x in bounds(transfer, "input"))
-    inputs = saturate(low * (1 - plan.shares) + high * plan.shares, low, high)
-    return Table.of(transfer, plan.times, inputs)
+def _terms(task: Task, backend: Backend, u: Array, motion: Array, p: Array) -> Array:
+    """The two terms of H."""
+    rates = lambda plant, y: jnp.stack([y[1], acceleration_of(plant, backend, *y, u)])
+    flow = task.with_derivatives(rates, task.plant(None), motion)
+    return jnp.stack([task.request.running_cost(*motion[0], u), jnp.sum(p * flow)])
 
 
-def _nearest_to_a_limit(transfer: Transfer, plan: Plan, path: Path) -> Float[Array, ""]:
-    """The largest excess over the limits on the state; -1 if there are none."""
-    quantities, shares = limited(transfer, STATE_LIMITS), jnp.linspace(0, 1, _POINTS)
-    if not quantities:
-        return jnp.array(-1.0)
-    limits = gauge(transfer, quantities).with_rounding(jnp.zeros(()))
-
-    def excess(i: Array, share: Array) -> Array:
-        motion = path.within(i, share)
-        values = [motion[STATE_LIMITS.index(x)] for x in quantities]
-        # A move may begin or end on a limit without being held back by it.
-        inside = (path.times[i] > plan.times[2]) & (path.times[i + 1] < plan.times[-3])
-        over = limits.excess(jnp.concatenate(values)).max()
-        counts = (inside | (over > TOLERANCE / 10)) & (
-            path.times[i + 1] > path.times[i]
-        )
-        return jnp.where(counts, over, -1.0)
-
-    along = jax.vmap(excess, (None, 0))
-    return jax.vmap(along, (0, None))(jnp.arange(len(path.times) - 1), shares).max()
+def _obeys(task: Task, found: Refined, terms: Array, slopes: Array) -> Bool[Array, ""]:
+    plan, energy, switching = found.plan, terms.sum(axis=1), slopes.sum(axis=1)
+    low, high = (task.share(x)[None] for x in bounds(task.transfer, "input"))
+    could_fall, could_rise = plan.shares > low + ON_LIMIT, plan.shares < high - ON_LIMIT
+    wrong_way = jnp.maximum(switching * could_fall, -switching * could_rise)
+    if not task.form.ramps:
+        most = _ON_ARCS * jnp.abs(switching).max(axis=0, keepdims=True)
+        return jnp.all(wrong_way <= most) & jnp.all(jnp.abs(energy) < _ON_ARCS)
+    lengths = jnp.diff(plan.times, append=plan.times[-1:])
+    weights = (lengths[:-1] + lengths[1:]) / 2 / plan.times[-1]
+    rms = lambda x: jnp.sqrt(weights @ x.reshape(len(x), -1) ** 2).max()
+    if task.request.duration is not None:
+        energy -= weights @ energy / weights.sum()
+    span = (task.span[1] - task.span[0])[None]
+    steady = rms(energy) <= _ON_RAMPS * rms(terms)
+    return steady & (rms(wrong_way * span) <= _ON_RAMPS * rms(slopes * span[None]))
 
 
-def _lands(transfer: Transfer, path: Path, least_range: Array) -> tuple[Array, Array]:
-    """The miss of the target, and whether it is small beside the motion's own range."""
-    states = jnp.stack([path.position, path.velocity], axis=1)
-    gap = jnp.abs(states[-1].at[0].add(-transfer.target))
-    size = jnp.maximum(jnp.ptp(states, axis=0), least_range)
-    allowed = jnp.clip(TOLERANCE, TOLERANCE / 10 * size, TOLERANCE * size)
-    rounding = _ROUNDING * jnp.finfo(gap.dtype).eps * jnp.abs(states).max(axis=0)
-    return gap.max(), jnp.all(gap <= allowed + rounding)
-
-
-@compiled("substeps", small=True)
 def certify(
-    transfer: Transfer, found: Refined, *, substeps: int, backend: Backend
-) -> tuple[Certificate, Nodes, Bool[Array, ""]]:
-    """The certificate, the plan's replay, and whether the plan survives it."""
-    system, n = transfer.system, transfer.num_coordinates
-    plan, bang_bang = found.plan, ~found.layout.free_inputs
-    table = table_of(transfer, plan)
-    inputs, least_range = table.inputs[:, 0], _STILL * found.scales.state.reshape(2, n)
-    planned = jnp.maximum(jnp.ptp(plan.states, axis=0).reshape(2, n), least_range)
-    nodes = replay(table, planned, _NODES_IN_A_STEP * substeps * len(inputs), backend)
-    path = path_through(table, nodes, backend)
-    miss, lands = _lands(transfer, path, least_range)
-    over = _nearest_to_a_limit(transfer, plan, path)
-    violation = jnp.maximum(over, 0.0)
-
-    def hamiltonian(u: Array, x: Array, p: Array) -> Array:
-        a = join(accelerate(*split((system, x[:n], x[n:], u)), backend=backend.exact()))
-        return 1 + p[:n] @ x[n:] + p[n:] @ a
-
+    task: Task, found: Refined, inspection: Inspection, backend: Backend
+) -> Certificate:
     # The multipliers of the shooting problem are the costates at each interval's end.
-    energy, switching = jax.vmap(jax.value_and_grad(hamiltonian))(
-        inputs, plan.states[1:], plan.costates
+    plan, bang_bang = found.plan, ~found.layout.free_inputs
+    costates = task.motion(plan.costates)
+
+    def at_node(u: Array, motion: Array, p: Array) -> tuple[Array, Array]:
+        twice = lambda u: (_terms(task, backend.exact(), u, motion, p),) * 2
+        return jax.jacfwd(twice, has_aux=True)(u)
+
+    inputs = plan.inputs(task)[-len(costates) :]
+    slopes, terms = jax.vmap(at_node)(inputs, task.motion(plan.states[1:]), costates)
+    has_cost, has_kinks = (
+        jnp.array(not task.only_time),
+        jnp.array(bool(task.form.kinks)),
     )
-    wrong_way = jnp.where(plan.shares > 0.5, switching, -switching)
-    obeyed = jnp.all(
-        wrong_way <= _PONTRYAGIN * jnp.abs(switching).max(axis=0, keepdims=True)
-    )
-    binds = over > -_BINDS
-    certificate = Certificate(
-        miss,
-        violation,
+    applies = (bang_bang | has_cost) & ~inspection.binds & ~has_kinks
+    converged = found.solution.converged
+    return Certificate(
+        inspection.miss,
+        inspection.violation,
         plan.times[1:],
-        plan.costates,
-        switching,
-        energy,
-        found.converged,
+        costates.reshape(len(costates), -1),
+        slopes.sum(axis=1),
+        terms.sum(axis=1),
+        converged,
         bang_bang,
-        binds,
-        bang_bang & ~binds & obeyed & jnp.all(jnp.abs(energy) < _PONTRYAGIN),
+        inspection.binds,
+        converged & applies & _obeys(task, found, terms, slopes),
+        has_cost,
+        has_kinks,
     )
-    return certificate, nodes, lands & (violation <= TOLERANCE)

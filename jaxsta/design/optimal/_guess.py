@@ -1,4 +1,4 @@
-"""Start `time_optimal` from an earlier protocol, in place of the search."""
+"""Start the solver from an earlier protocol, in place of the search."""
 
 from typing import Any
 
@@ -7,12 +7,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ...compiler._cache import quick_jit
-from ...mechanics._transfer import Transfer, bounds
+from ...mechanics._transfer import Transfer, end_states
 from ...protocols._base import AbstractProtocol, check_protocol
 from ...solvers._interior_point import choose
-from ._arcs import Plan, regrid
-from ._refine import ARCS, INPUTS, Refined
+from ._certificate import Certificate
+from ._plan import Plan, evenly
+from ._refine import ARCS, INPUTS, POLISH, Refined
 from ._search import NUM_CANDIDATES, Candidates
+from ._task import Task
 
 # A re-solve whose inputs moved by more than this share of their range, on average, has
 # left the neighbourhood in which its guess was the best.
@@ -31,46 +33,55 @@ def check_guess(guess: Any, transfer: Transfer) -> None:
 
 def _only(plan: Plan) -> Candidates:
     repeat = lambda x: jnp.broadcast_to(x, (NUM_CANDIDATES, *x.shape))
-    durations = (
-        jnp.full(NUM_CANDIDATES, jnp.inf, plan.times.dtype).at[0].set(plan.times[-1])
-    )
-    return Candidates(jax.tree.map(repeat, plan), durations)
+    values = jnp.full(NUM_CANDIDATES, jnp.inf, plan.times.dtype).at[0].set(0.0)
+    return Candidates(jax.tree.map(repeat, plan), values)
 
 
-def _shifted(plan: Plan, transfer: Transfer) -> Candidates:
+def _shifted(task: Task, plan: Plan) -> Candidates:
     """A plan for other ends, with its path bent to join these."""
-    n, s = transfer.num_coordinates, plan.times / plan.times[-1]
-    early = transfer.start - plan.states[0, :n]
-    late = transfer.target - plan.states[-1, :n]
-    q = early[None] + jnp.outer(s**2 * (3 - 2 * s), late - early)
-    v = jnp.outer(6 * s * (1 - s) / plan.times[-1], late - early)
-    return _only(plan._replace(states=plan.states + jnp.concatenate([q, v], axis=1)))
+    duration, wanted = plan.times[-1], task.request.duration
+    stretch = 1.0 if wanted is None else wanted / duration
+    slower = jnp.array([[1.0], [1 / stretch]])
+    motion = task.motion(plan.states) * slower[None, None]
+    (q0, v0), (q1, v1) = end_states(task.transfer) - motion[:: len(plan.shares), 0]
+
+    def bend(t: Array) -> Array:
+        s = t / duration
+        carried = stretch * duration * s * (1 - s) * (v0 * (1 - s) - v1 * s)
+        return q0 + (q1 - q0) * s**2 * (3 - 2 * s) + carried
+
+    def state(t: Array, old: Array, motion: Array) -> Array:
+        change = jnp.stack(jax.jvp(bend, (t,), (jnp.ones_like(t),))) * slower
+        return task.state(motion.at[0].add(change), task.shares(old), t * stretch)
+
+    states = jax.vmap(state)(plan.times, plan.states, motion)
+    return _only(plan._replace(times=plan.times * stretch, states=states))
 
 
 @quick_jit
 def from_plan(
-    transfer: Transfer, plan: Plan, bang_bang: Array
+    task: Task, plan: Plan, certificate: Certificate
 ) -> tuple[Candidates, Array]:
     """The candidate, and what its first round of refining varies."""
-    even = regrid(plan, jnp.linspace(0, plan.times[-1], len(plan.times)))
-    mode = jnp.where(bang_bang, ARCS, INPUTS).astype(jnp.int64)
-    return _shifted(choose(bang_bang, plan, even), transfer), mode
+    mode = jnp.where(certificate.bang_bang, ARCS, INPUTS)
+    if task.form.ramps and not task.form.kinks:
+        mode = jnp.where(certificate.converged, POLISH, INPUTS)
+    anew = (mode == INPUTS) & certificate.converged
+    plan = choose(anew, evenly(task, plan, len(plan.shares)), plan)
+    return _shifted(task, plan), mode.astype(jnp.int64)
 
 
-def from_protocol(
-    transfer: Transfer, guess: AbstractProtocol, intervals: int
-) -> Candidates:
+def from_protocol(task: Task, guess: AbstractProtocol, intervals: int) -> Candidates:
     times = jnp.linspace(0, guess.duration, intervals + 1)
-    low, high = (x[None] for x in bounds(transfer, "input"))
-    shares = (guess.input((times[1:] + times[:-1]) / 2) - low) / (high - low)
-    states = jnp.concatenate(guess.reference(times)[:2], axis=1)
-    costates, begins_arc = jnp.zeros_like(states[1:]), jnp.arange(intervals) == 0
-    return _shifted(Plan(times, shares, states, costates, begins_arc), transfer)
+    shares = lambda t: jax.vmap(task.share)(guess.input(t))
+    plan = Plan.through(task, times, *guess.reference(times)[:2], shares(times))
+    if not task.form.ramps:
+        plan = plan._replace(shares=shares((times[1:] + times[:-1]) / 2))
+    return _shifted(task, plan)
 
 
-def has_strayed(guess: Plan, found: Refined) -> Bool[Array, ""]:
+def has_strayed(task: Task, guess: Plan, found: Refined) -> Bool[Array, ""]:
     """Whether a re-solve is too unlike its guess to be trusted as the best."""
-    spread = lambda plan: regrid(plan, jnp.linspace(0, plan.times[-1], 257)).shares
+    spread = lambda plan: evenly(task, plan, 256).shares
     drift = jnp.abs(spread(guess) - spread(found.plan)).mean(axis=0).max()
-    sound = found.converged & (found.settled | found.layout.free_inputs)
-    return ~sound | (drift > _MAX_DRIFT)
+    return ~found.settled | (drift > _MAX_DRIFT)

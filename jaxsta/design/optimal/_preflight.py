@@ -1,76 +1,238 @@
-"""What `time_optimal` settles before it solves: whether it can, and on what scales."""
+"""What is settled before a request is solved: whether it can be, and on what scales."""
+
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float, Int
 
-from ..._status import DesignError, Status, first_failure
+from ..._status import Status, first_failure
 from ...compiler._cache import quick_jit
-from ...mechanics._actuation import input_per_force
-from ...mechanics._equations import inertia
-from ...mechanics._scales import Scales, time_scales
+from ...mechanics._actuation import input_per_force, is_affine
+from ...mechanics._allowance import gauge, in_order
+from ...mechanics._equations import acceleration, applied_force, inertia
+from ...mechanics._scales import Scales, linear_force, natural_length, time_scales
 from ...mechanics._transfer import (
     Transfer,
     bounds,
-    channel_label,
+    end_states,
+    held_ends,
     holding_inputs,
+    is_no_move,
     limited,
 )
-from .._ends import check_ends, ends_status
+from .._ends import ends_status
+from ._first_guess import between, linear_input, smooth_motion
+from ._task import MOTION_LIMITS, Request, Task
 
-_REFUSED = ("acceleration", "jerk", "input_rate")
 # A bound this many times the input that the move needs stands for none. The pulse that it
 # allows is too short for the optimiser to see, and saves about a millionth of the duration.
 _AS_GOOD_AS_NONE = 4e5
+# Inputs that ramp span this many times what would cover the move's length in its time.
+_AMPLE = 8.0
+# Where the straight move is sampled.
+_ALONG = (np.arange(12) + 0.5) / 12
+# The durations, in any units, among which the best for a running cost is looked for.
+_DURATIONS = np.geomspace(1e-18, 1e18, 361)
+# The shares of the way to each bound at which an actuation is tried.
+_TRIED = np.geomspace(1e-5, 1, 101)
+# A force that falls back by this share of its range has turned.
+_TURNED = 0.02
 
 
-def _tamed(transfer: Transfer, scales: Scales) -> Transfer:
-    """The transfer with bounds that stand for none brought within reach."""
-    frozen = lax.stop_gradient(transfer)
-    holding = holding_inputs(frozen)[0]
-    force = inertia(frozen.system, frozen.start) * scales.length / scales.time**2
-    needed = jnp.abs(input_per_force(frozen.system, frozen.start, holding[0])) @ force
-    room = _AS_GOOD_AS_NONE * lax.stop_gradient(needed)
-    low, high = bounds(transfer, "input")
-    least, most = holding.min(axis=0), holding.max(axis=0)
-    low = jnp.where((room > 0) & (low < least - room), least - room / 2, low)
-    high = jnp.where((room > 0) & (high > most + room), most + room / 2, high)
-    ends = lambda x: (x.limits.min_input, x.limits.max_input)
-    return eqx.tree_at(ends, transfer, (low, high), is_leaf=lambda x: x is None)
+class Preflight(NamedTuple):
+    status: Int[Array, ""]
+    task: Task
+    # Of the system's own fastest motion.
+    rate: Float[Array, ""]
+
+
+def _tried_forces(transfer: Transfer) -> Float[Array, "inputs points coordinates"]:
+    """What each input adds to the force at the start, from its lower bound to its upper."""
+    u, (low, high) = holding_inputs(transfer)[0][0], bounds(transfer, "input")
+    room = jnp.nan_to_num(jnp.stack([low - u, high - u]), posinf=0, neginf=0)
+    steps = jnp.hstack([jnp.outer(room[0], _TRIED[::-1]), jnp.outer(room[1], _TRIED)])
+    force = lambda u: applied_force(transfer.system, transfer.start, u)
+    change = lambda direction, step: force(u + step * direction) - force(u)
+    found = jax.vmap(jax.vmap(change, (None, 0)))(jnp.eye(len(u)), steps)
+    return jnp.nan_to_num(found, posinf=0, neginf=0)
 
 
 @quick_jit
-def preflight(given: Transfer) -> tuple[Array, Transfer, Scales, Array]:
-    """The status before solving, the transfer to solve, its scales and its fastest rate."""
-    transfer = lax.stop_gradient(given)
-    unbounded = ~jnp.all(jnp.isfinite(jnp.stack(bounds(transfer, "input"))))
-    refused = jnp.concatenate([jnp.isfinite(bounds(transfer, x)[1]) for x in _REFUSED])
-    no_move = jnp.all(transfer.start == transfer.target)
-    status = first_failure(
-        (refused.any(), Status.BREAKS_LIMIT),
-        (unbounded | no_move, Status.NO_SHORTEST_DURATION),
-        (True, ends_status(transfer)),
+def force_turns_back(transfer: Transfer) -> Bool[Array, ""]:
+    """Whether some force is strongest at an input that lies between its limits."""
+    forces = _tried_forces(transfer)
+    travelled = jnp.abs(jnp.diff(forces, axis=1)).sum(axis=1)
+    return jnp.any(travelled > (1 + _TURNED) * jnp.abs(forces[:, -1] - forces[:, 0]))
+
+
+def _strongest_force(transfer: Transfer) -> Array:
+    force = linear_force(transfer)
+    if is_affine(transfer.system, transfer.num_coordinates):
+        return force
+    tried = jnp.ptp(_tried_forces(transfer), axis=1).sum(axis=0) / 2
+    bounded = jnp.isfinite(jnp.stack(bounds(transfer, "input"))).all()
+    return jnp.where(
+        bounded & (tried > 0) & ((tried < force) | (force == 0)), tried, force
     )
-    scales, rate = time_scales(transfer)
-    return status, _tamed(given, scales), scales, rate
 
 
-def explain_refusal(transfer: Transfer) -> None:
-    """Raise for a request that `time_optimal` does not even try."""
-    for quantity in limited(transfer, _REFUSED):
-        if np.any(np.isfinite(bounds(transfer, quantity)[1])):
-            raise DesignError(
-                f"`time_optimal` cannot honour `max_{quantity}`, as its inputs jump. "
-                "Remove that limit, or use sta.fastest_shortcut."
-            )
-    unbounded = ~np.isfinite(bounds(transfer, "input")).all(axis=0)
-    if unbounded.any():
-        raise DesignError(
-            f"`time_optimal` needs finite limits on every input, or the move takes no "
-            f"time; {channel_label(transfer, 'input', int(unbounded.argmax()))} has "
-            "none. Give `max_input`, and `min_input` if it differs."
-        )
-    check_ends(transfer)
-    raise DesignError("`start` equals `target`, so there is no move to make.")
+def _straight(transfer: Transfer, duration: Array) -> tuple[Array, ...]:
+    """(q, v, a, u) along the straight move."""
+    holding, none = (
+        holding_inputs(transfer)[0],
+        jnp.zeros((0, transfer.num_coordinates)),
+    )
+
+    def at(s: Array) -> tuple[Array, ...]:
+        motion = smooth_motion(transfer, none, duration, s)
+        return *motion, linear_input(transfer, between(holding, s), motion)
+
+    return jax.vmap(at)(_ALONG)
+
+
+def _cost_rates(request: Request, duration: Array) -> Array:
+    q, v, _, u = _straight(request.transfer, duration)
+    return jax.vmap(request.running_cost)(q, v, u)
+
+
+def _scales(request: Request) -> tuple[Scales, Array]:
+    transfer, time = request.transfer, request.duration
+    scales, rate = time_scales(transfer, _strongest_force(transfer))
+    if request.cost is None:
+        return scales, rate
+    if time is None:
+        totals = jax.vmap(lambda x: x * _cost_rates(request, x).mean())(_DURATIONS)
+        totals = jnp.where(totals > 0, totals, jnp.inf)
+        best = jnp.asarray(_DURATIONS)[totals.argmin()]
+        best = jnp.where((best > _DURATIONS[0]) & (best < _DURATIONS[-1]), best, 0.0)
+        # The starts stretch it.
+        time = jnp.maximum(scales.time, best / 1.6)
+    return Scales(natural_length(transfer, time), time), rate
+
+
+def _needed_input(transfer: Transfer, scales: Scales) -> Array:
+    system, start = transfer.system, transfer.start
+    force = inertia(system, start) * scales.length / scales.time**2
+    return (
+        jnp.abs(input_per_force(system, start, holding_inputs(transfer)[0][0])) @ force
+    )
+
+
+def _within(transfer: Transfer, room: Array, kept: float) -> tuple[Array, Array]:
+    """The inputs' bounds. One over `room` from the holding inputs keeps a share of that."""
+    holding = lax.stop_gradient(holding_inputs(transfer)[0])
+    (low, high), least, most = bounds(transfer, "input"), holding.min(0), holding.max(0)
+    return (
+        jnp.where((room > 0) & (low < least - room), least - kept * room, low),
+        jnp.where((room > 0) & (high > most + room), most + kept * room, high),
+    )
+
+
+def _with_span(request: Request, scales: Scales, used: Array) -> tuple[Request, Array]:
+    """The request, with bounds that stand for none brought within reach, and its span."""
+    transfer = request.transfer
+    needed = _needed_input(lax.stop_gradient(transfer), scales)
+    if request.form.ramps:
+        room = jnp.maximum(_AMPLE * needed, jnp.ptp(jnp.nan_to_num(used), axis=0) / 2)
+        bounded = jnp.isfinite(jnp.stack(bounds(transfer, "input"))).all(axis=0)
+        room = jnp.where((room > 0) | bounded, room, 1.0)
+        return request, lax.stop_gradient(jnp.stack(_within(transfer, room, 1.0)))
+    span = _within(transfer, _AS_GOOD_AS_NONE * needed, 0.5)
+    ends = lambda x: (x.transfer.limits.min_input, x.transfer.limits.max_input)
+    return eqx.tree_at(ends, request, span, is_leaf=lambda x: x is None), jnp.stack(
+        span
+    )
+
+
+def _ranges(transfer: Transfer, scales: Scales, span: Array, *motion: Array) -> Array:
+    """What to expect of each limited quantity."""
+    quantities, (length, time) = limited(transfer, MOTION_LIMITS), scales
+    q, v, a, jerk = (length / time**k for k in range(4))
+    rate = (span[1] - span[0]) / time
+    others = tuple(x for x in quantities if x != "path")
+    sizes = in_order(transfer, others, q, v, a, rate, jerk, rate)
+    path = jax.vmap(lambda *x: in_order(transfer, quantities[len(others) :], *x))(
+        *motion
+    )
+    return jnp.append(
+        sizes, jnp.abs(jnp.nan_to_num(path, posinf=0, neginf=0)).max(axis=0)
+    )
+
+
+def _parameter_units(request: Request, scales: Scales, *motion: Array) -> Array:
+    count, directions = request.directions()
+    system = request.transfer.system
+    if not count:
+        return jnp.zeros(0)
+
+    def effect(change: Any, q: Array, v: Array, u: Array) -> Array:
+        varied = lambda params: acceleration(system._with_params(params), q, v, u)
+        slope = jax.jvp(varied, (system.params,), (change,))[1]
+        return jnp.abs(slope) * scales.time**2 / scales.length
+
+    along = jax.vmap(effect, (None, 0, 0, 0))
+    # Also off the straight path, on which a free coordinate may never swing.
+    q, v, u = motion
+    q += (
+        0.1
+        * np.sin(7 * np.outer(_ALONG, 1 + np.arange(q.shape[1])))
+        * scales.length[None]
+    )
+    found = jax.vmap(along, (0, None, None, None))(directions, q, v, u)
+    largest = jnp.nan_to_num(found, posinf=0).max(axis=(1, 2))
+    return jnp.where(largest > 0, _AMPLE / largest, 1.0)
+
+
+def unbounded_inputs(transfer: Transfer) -> Bool[Array, " inputs"]:
+    """The inputs that no limit keeps from making a move in no time."""
+    finite = lambda x: jnp.isfinite(jnp.stack(bounds(transfer, x))).all(axis=0)
+    by_motion = finite("acceleration").any() | finite("jerk").any()
+    return ~(finite("input") | finite("input_rate") | by_motion)
+
+
+@quick_jit
+def preflight(given: Request) -> Preflight:
+    request = lax.stop_gradient(given)
+    transfer = request.transfer
+    scales, rate = _scales(request)
+    q, v, _, u = _straight(transfer, scales.time)
+    given, span = _with_span(given, scales, u)
+    fixed_span = lax.stop_gradient(span)
+    rates = jnp.abs(_cost_rates(request, scales.time))
+    cost = scales.time * jnp.nan_to_num(rates, posinf=0).mean()
+    task = Task(
+        given,
+        scales,
+        jnp.where(cost > 0, cost, 1.0),
+        span,
+        holding_inputs(given.transfer)[0],
+        held_ends(transfer),
+        gauge(given.transfer, limited(transfer, MOTION_LIMITS)),
+        _ranges(transfer, scales, fixed_span, q, v),
+        _parameter_units(request, scales, q, v, jnp.clip(u, *fixed_span[:, None])),
+    )
+    no_time = ~(scales.time > 0)
+    if request.duration is None:
+        no_time |= is_no_move(transfer)
+    if request.cost is None:
+        no_time |= unbounded_inputs(transfer).any()
+    invalid = ~(
+        request.time_weight > 0 if request.duration is None else scales.time > 0
+    )
+    ends = ends_status(transfer)
+    status = first_failure(
+        (invalid | ~jnp.isfinite(costs_at_ends(request)).all(), Status.INVALID_VALUE),
+        (no_time & (ends != Status.INVALID_VALUE), Status.NO_SHORTEST_DURATION),
+        (True, ends),
+    )
+    return Preflight(status, task, rate)
+
+
+def costs_at_ends(request: Request) -> Float[Array, " 2"]:
+    transfer = request.transfer
+    at = lambda state, u: request.running_cost(*state, jnp.nan_to_num(u))
+    return jax.vmap(at)(end_states(transfer), holding_inputs(transfer)[0])

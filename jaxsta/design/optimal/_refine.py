@@ -1,54 +1,72 @@
-"""The local part of `time_optimal`: from a rough plan to exact switching times."""
+"""The solver's local part: from a rough plan to an optimum, with exact switching times."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ...compiler._backend import Backend
-from ...mechanics._scales import Scales
-from ...mechanics._transfer import Transfer, limited
 from ...solvers._interior_point import Solution, choose, minimise, unsolved
 from .._starts import FEW_COORDINATES
-from ._arcs import Plan, bang_bang
-from ._shooting import STATE_LIMITS, Layout, Shooting
+from ._arcs import bang_bang
+from ._first_guess import off_the_limits
+from ._plan import Plan
+from ._shooting import LONGEST, Layout, Shooting, Units
+from ._task import Task
 
-# What a round varies: the inputs on a given mesh; the lengths of bang-bang arcs; or the
-# inputs and every node, which sharpens a plan that has singular or riding arcs.
-INPUTS, ARCS, NODES, FINISHED = range(4)
+# What a round varies: the inputs on a given mesh, with kinks rounded off; the lengths of
+# bang-bang arcs; the inputs and every node, which sharpens corners and jumps; or the inputs
+# on a mesh that is final.
+INPUTS, ARCS, NODES, POLISH, FINISHED = range(5)
 _MAX_ROUNDS = 7
+# For each kind of round.
+_FIRST_BARRIER = (1e-3, 1e-4, 1e-4, 1e-5)
+_ITERATIONS = (120, 40, 120, 60)
+# Ramps have a corner where their second difference is over this share of their range.
+_CORNER = 0.1
+# A round is preferred by these shares of its value if it has exact switches, with or
+# without limits on the motion; if it converged; and if its kinks are not rounded off.
+_EXACT, _EXACT_BY_LIMITS, _CONVERGED, _SHARP = 1e-7, 1e-4, 2e-5, 0.5
+
+
+class Effort(NamedTuple):
+    """What a plan that fails its replay gets more of."""
+
+    fineness: Int[Array, ""]
+    margins: Float[Array, " stages"]
 
 
 class Refined(NamedTuple):
     plan: Plan
-    scales: Scales
+    units: Units
     layout: Layout
     solution: Solution
-    # The plan's duration, or inf if it misses the constraints.
-    duration: Float[Array, ""]
+    mode: Int[Array, ""]
+    # The plan's objective, or inf if it misses the constraints.
+    value: Float[Array, ""]
+    # Whether the solver converged and, for arcs, they are the right ones.
     settled: Bool[Array, ""]
-    # Whether any round so far has met the constraints without being forced back to them.
-    converged: Bool[Array, ""]
-
-    @property
-    def mode(self) -> Array:
-        meshed = jnp.where(self.layout.evenness > 0, NODES, INPUTS)
-        return jnp.where(self.layout.free_inputs, meshed, ARCS)
 
 
-def _layout(plan: Plan, mode: Array, fineness: Array) -> Layout:
+def _layout(task: Task, plan: Plan, mode: Array, effort: Effort) -> Layout:
+    lengths, tied = jnp.diff(plan.times), (mode == INPUTS) | (mode == POLISH)
+    middles = sum(plan.at_both_ends(task, task.request.gaps))
+    one_arc = jnp.arange(len(lengths)) == 0
     return Layout(
         mode != ARCS,
-        plan.begins_arc | (mode == NODES),
-        jnp.where(mode == NODES, 1e-4, 0.0),
-        fineness,
+        mode == NODES,
+        jnp.where(tied, one_arc, plan.begins_arc | (mode == NODES)),
+        jnp.where(tied, lengths / lengths.mean(), 1.0),
+        jnp.where(mode == INPUTS, 0.0, jnp.where(middles < 0, -1.0, 1.0)),
+        effort.margins,
+        effort.fineness,
     )
 
 
-def _wants_to_move(problem: Shooting, found: Solution) -> Array:
+def _wants_to_move(task: Task, found: Solution) -> Array:
     """Whether an input on a limit would shorten the move by leaving it, or an arc vanished."""
-    m = problem.transfer.num_inputs
+    m = task.transfer.num_inputs
     shares, lengths = found.z[:, :m], found.z[:, m]
     switching = found.gradient[:, :m] / lengths[:, None]
     wrong_way = jnp.where(shares > 0.5, switching, -switching)
@@ -56,81 +74,99 @@ def _wants_to_move(problem: Shooting, found: Solution) -> Array:
     return jnp.any(wrong_way > noise) | jnp.any(lengths < 1e-5)
 
 
-def blank(
-    transfer: Transfer, length: Array, plan: Plan, substeps: int, backend: Backend
-) -> Refined:
+def _gains_by_nodes(task: Task, plan: Plan) -> Bool[Array, ""]:
+    if task.only_time or task.form.kinks:
+        return jnp.array(True)
+    bends = jnp.abs(jnp.diff(plan.shares, 2, axis=0)).max(axis=0)
+    return jnp.any(bends > _CORNER * jnp.ptp(plan.shares, axis=0).max())
+
+
+def blank(task: Task, plan: Plan, substeps: int, backend: Backend) -> Refined:
     """A result that any other beats."""
-    scales = Scales(length, plan.times[-1])
-    layout = _layout(plan, jnp.array(INPUTS), jnp.array(1))
-    problem = Shooting(transfer, scales, layout, substeps, True, backend)
-    solution = unsolved(problem, *plan.rows(problem))
-    no = jnp.array(False)
-    return Refined(plan, scales, layout, solution, jnp.array(jnp.inf), no, no)
+    layout = Layout.even(task, len(plan.shares))._replace(fineness=jnp.array(1))
+    units = Units.of(task, plan)
+    problem = Shooting(task, units, layout, substeps, True, backend)
+    solution = unsolved(problem, *problem.rows(plan))
+    worst = jnp.array(INPUTS), jnp.array(jnp.inf), jnp.array(False)
+    return Refined(plan, units, layout, solution, *worst)
 
 
-def _next_mode(
-    mode: Array, best: Refined, feasible: Array, better: Array, fits: Array
-) -> Array:
+def _solve(task: Task, plan: Plan, mode: Array, effort: Effort, *code) -> Refined:
+    """One round."""
+    substeps, backend = code
+    units, layout = Units.of(task, plan), _layout(task, plan, mode, effort)
+    problem = Shooting(task, units, layout, substeps, True, backend)
+    arcs, barrier = mode == ARCS, jnp.array(_FIRST_BARRIER)[mode]
+    if not (task.quantities or task.form.kinks):
+        barrier = jnp.where(arcs, 1e-9, barrier)
+    room = jnp.where(mode == POLISH, 0.0, 3e-3)
+    start = choose(arcs, plan, off_the_limits(task, plan, room))
+    # Redundant end conditions agree only as well as the steps integrate.
+    tolerance = 1e-10 if task.form.insensitive else 1e-12
+    found = minimise(
+        problem,
+        *problem.rows(start),
+        barrier=barrier,
+        final_barrier=jnp.where(arcs, 1e-9, 1e-7),
+        tolerance=tolerance,
+        max_iterations=jnp.array(_ITERATIONS)[mode],
+        restoring_steps=30,
+        max_infeasibility=3.0,
+        caution=10.0 * (task.transfer.num_coordinates > FEW_COORDINATES),
+    )
+    solved = problem.plan(found.z, found.y)
+    value = solved.times[-1] if task.only_time else problem.value(found.values)
+    runs_away = solved.times[-1] > 0.99 * LONGEST * plan.times[-1]
+    feasible = (found.infeasibility < 100 * tolerance) & ~runs_away
+    settled = found.converged & ~(arcs & _wants_to_move(task, found))
+    value = jnp.where(feasible, value, jnp.inf)
+    return Refined(solved, units, layout, found, mode, value, settled)
+
+
+def _handicapped(task: Task, x: Refined) -> Array:
+    # Exact switches are worth the little that a state limit's new nodes may cost.
+    share = (_EXACT_BY_LIMITS if task.quantities else _EXACT) * x.layout.free_inputs
+    share += _CONVERGED * ~x.solution.converged
+    share += _SHARP * (x.mode == INPUTS) * bool(task.form.kinks)
+    return x.value + share * jnp.where(jnp.isfinite(x.value), jnp.abs(x.value), 0.0)
+
+
+def _next_mode(task: Task, new: Refined, best: Refined, better: Array, fits: Array):
     """What to vary after a round, which may have beaten the best and may fit arcs."""
     fallback = jnp.where(best.layout.free_inputs, NODES, FINISHED)
-    fallback = jnp.where(jnp.isfinite(best.duration), fallback, INPUTS)
-    after_inputs = jnp.where(feasible, jnp.where(fits, ARCS, NODES), FINISHED)
+    fallback = jnp.where(jnp.isfinite(best.value), fallback, INPUTS)
+    meshed = jnp.where(_gains_by_nodes(task, new.plan), NODES, POLISH)
+    after_inputs = jnp.where(fits, ARCS, meshed)
+    after_inputs = jnp.where(jnp.isfinite(new.value), after_inputs, FINISHED)
     after_arcs = jnp.where(better, jnp.where(best.settled, FINISHED, INPUTS), fallback)
-    after_nodes = jnp.where(better & fits, ARCS, FINISHED)
-    following = jnp.stack([after_inputs, after_arcs, after_nodes])[mode]
-    nodes_have_moved = best.mode == NODES
-    return jnp.where((following == NODES) & nodes_have_moved, FINISHED, following)
+    after_nodes = jnp.where(better & fits, ARCS, POLISH)
+    following = jnp.stack([after_inputs, after_arcs, after_nodes, FINISHED])[new.mode]
+    nodes_have_moved = (following == NODES) & (best.mode == NODES)
+    following = jnp.where(nodes_have_moved, POLISH, following)
+    needless = best.solution.converged | (best.mode == ARCS) | jnp.isinf(best.value)
+    return jnp.where((following == POLISH) & needless, FINISHED, following)
 
 
 def refine(
-    transfer: Transfer,
-    length: Array,
-    plan: Plan,
-    mode: Array,
-    fineness: Array,
-    substeps: int,
-    backend: Backend,
+    task: Task, plan: Plan, mode: Array, effort: Effort, substeps: int, backend: Backend
 ) -> Refined:
     """Alternate between mesh and arcs until the switching structure is consistent."""
-    has_state_limits = bool(limited(transfer, STATE_LIMITS))
-
-    def handicapped(x: Refined) -> Array:
-        # Exact switches are worth the little that a state limit's new nodes may cost.
-        handicap = 1e-4 if has_state_limits else 1e-7
-        return x.duration * (1 + handicap * x.layout.free_inputs)
 
     def one_round(carry: tuple) -> tuple:
         plan, mode, best, rounds = carry
-        scales, layout = Scales(length, plan.times[-1]), _layout(plan, mode, fineness)
-        problem = Shooting(transfer, scales, layout, substeps, True, backend)
-        arcs = mode == ARCS
-        shares = jnp.where(arcs, plan.shares, jnp.clip(plan.shares, 3e-3, 1 - 3e-3))
-        iterations = jnp.where(arcs, 40, 120)
-        found = minimise(
-            problem,
-            *plan._replace(shares=shares).rows(problem),
-            barrier=jnp.array([1e-3, 1e-4 if has_state_limits else 1e-9, 1e-4])[mode],
-            final_barrier=jnp.where(arcs, 1e-9, 1e-7),
-            tolerance=1e-12,
-            max_iterations=iterations,
-            restoring_steps=30,
-            max_infeasibility=3.0,
-            caution=10.0 * (transfer.num_coordinates > FEW_COORDINATES),
-        )
-        solved = Plan.from_solution(problem, found)
-        feasible = found.infeasibility < 1e-10
-        duration = jnp.where(feasible, solved.times[-1], jnp.inf)
-        settled = found.converged & ~(arcs & _wants_to_move(problem, found))
-        converged = best.converged | (found.iterations <= iterations)
-        new = Refined(solved, scales, layout, found, duration, settled, converged)
-        better = handicapped(new) < handicapped(best) * (1 + 1e-9)
+        new = _solve(task, plan, mode, effort, substeps, backend)
+        rival = _handicapped(task, best)
+        better = _handicapped(task, new) < rival + 1e-9 * jnp.abs(rival)
         best = choose(better, new, best)
+        if task.form.ramps:
+            following = _next_mode(task, new, best, better, jnp.array(False))
+            return best.plan, following, best, rounds + 1
+        sharp, fits = bang_bang(task, choose(jnp.isfinite(new.value), new.plan, plan))
+        following = _next_mode(task, new, best, better, fits)
+        plan = choose((mode == ARCS) | (following == ARCS), sharp, new.plan)
+        from_best = (following == NODES) | (following == POLISH)
+        return choose(from_best, best.plan, plan), following, best, rounds + 1
 
-        sharp, fits = bang_bang(choose(feasible, solved, plan))
-        following = _next_mode(mode, best, feasible, better, fits)
-        plan = choose(arcs | (following == ARCS), sharp, solved)
-        return choose(following == NODES, best.plan, plan), following, best, rounds + 1
-
-    start = (plan, mode, blank(transfer, length, plan, substeps, backend), 0)
+    start = (plan, mode, blank(task, plan, substeps, backend), 0)
     going = lambda carry: (carry[1] != FINISHED) & (carry[3] < _MAX_ROUNDS)
     return lax.while_loop(going, one_round, start)[2]

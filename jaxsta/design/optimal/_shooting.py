@@ -1,4 +1,4 @@
-"""Minimum time as a multiple-shooting problem over held inputs, in scaled variables."""
+"""A task as a multiple-shooting problem, in scaled variables."""
 
 import math
 from collections.abc import Callable
@@ -7,58 +7,106 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ...compiler._backend import Backend
 from ...compiler._cache import compiled
 from ...compiler._scalars import join, split
-from ...mechanics._allowance import gauge
 from ...mechanics._scales import Scales
-from ...mechanics._transfer import Transfer, bounds, limited
-from ...simulation._solver import accelerate, fixed_step
+from ...mechanics._transfer import bounds
+from ...simulation._solver import fixed_step
 from ...solvers._interior_point import Step, Values
-from ...solvers._riccati import newton_step, product
+from ...solvers._riccati import COMPLIANCE, Freedom, newton_step, product
+from ._inequalities import (
+    LEEWAY,
+    QUADRATURE,
+    SAMPLES,
+    Place,
+    Points,
+    hermite_samples,
+    hull,
+    motion_limits,
+)
+from ._kinks import by_role
+from ._plan import Plan
+from ._task import Task, acceleration_of
 
-STATE_LIMITS = ("position", "velocity")
-# Lets a motion lie exactly on a limit, as when a move starts there.
-_LEEWAY = 2e-8
+# The factor by which one solve may stretch a duration, and one node's move an interval.
+LONGEST, _LONGEST_HOLD, _LONGEST_RAMP = 100.0, 4.0, 2.5
+# The shortest ramp, over the mean. It stands for a jump, and its rate keeps its digits.
+_SHORTEST_RAMP = 1e-4
+# A weak pull of the lengths towards 1, for when each is free on its own.
+_EVENNESS = 1e-4
+# A weak pull towards the holding inputs, which decides among equally good moves.
+_CALM = 1e-5
+# A kink is rounded off over this share of its gap's range.
+_ROUNDED = 0.05
+# A cost that a plan brings near 0 is scaled as if it were this share of the typical one.
+_LEAST_COST = 1e-6
+# End conditions on derivatives may be redundant. They give way by this times the defects.
+_YIELDING = 1e-3
 
 
 class Layout(NamedTuple):
-    """Which variables may move, and how finely the values are integrated."""
+    """Which variables may move, and how each interval is treated."""
 
     free_inputs: Bool[Array, ""]
+    free_nodes: Bool[Array, ""]
     begins_arc: Bool[Array, " stages"]
-    # A weak pull of the lengths towards 1, for when each is free on its own.
-    evenness: Float[Array, ""]
-    fineness: Int[Array, ""] | int = 1
+    # Each interval's length where its variable is 1, over the mean.
+    mesh: Float[Array, " stages"]
+    # As for `Sides`.
+    sides: Float[Array, "stages kinks"]
+    margins: Float[Array, " stages"]
+    fineness: Int[Array, ""] | int
+
+    @staticmethod
+    def even(task: Task, stages: int) -> "Layout":
+        kinks = sum(count for _, count in task.form.kinks)
+        flags = jnp.array(True), jnp.array(False), jnp.arange(stages) == 0
+        zeros = jnp.zeros((stages, kinks)), jnp.zeros(stages)
+        return Layout(*flags, jnp.ones(stages), *zeros, 1)
 
 
-def _hull_weights(pieces: int) -> np.ndarray:
-    """Map a cubic's (x0, x0', x1, x1') to points whose convex hull contains it.
+class Units(NamedTuple):
+    scales: Scales
+    cost: Float[Array, ""]
+    gaps: Float[Array, " kinks"]
 
-    These are the Bézier points of its pieces; limits on them hold between the nodes.
-    """
-    basis = np.array([[1, 0, -3, 2], [0, 1, -2, 1], [0, 0, 3, -2], [0, 0, -1, 1]])
-    value = lambda s: basis @ [1, s, s**2, s**3]
-    slope = lambda s: basis @ [0, 1, 2 * s, 3 * s**2] / (3 * pieces)
-    rows = []
-    for a, b in zip(np.arange(pieces) / pieces, np.arange(1, pieces + 1) / pieces):
-        rows += [value(a) + slope(a), value(b) - slope(b)]
-    return np.array([*rows, value(1.0)])
+    @staticmethod
+    def of(task: Task, plan: Plan) -> "Units":
+        """Those in which the plan's duration and cost are about 1."""
+        duration = cost = plan.times[-1]
+        if not task.only_time:
+            rates = jnp.abs(
+                jnp.stack(plan.at_both_ends(task, task.request.running_cost))
+            )
+            cost = jnp.nan_to_num(rates, posinf=0).mean(axis=0) @ jnp.diff(plan.times)
+            cost = jnp.maximum(cost, _LEAST_COST * task.typical_cost)
+        gaps = jnp.abs(plan.at_both_ends(task, task.request.gaps)[1]).max(axis=0)
+        scales = Scales(task.scales.length, duration)
+        return Units(scales, cost, jnp.where(gaps > 0, gaps, 1.0))
+
+
+class _Stage(NamedTuple):
+    """The layout of one interval."""
+
+    number: Int[Array, ""]
+    mesh: Float[Array, ""]
+    sides: Float[Array, " kinks"]
+    margin: Float[Array, ""]
 
 
 class Shooting(eqx.Module):
-    """Each row of z is an interval: its inputs, its length, and the state at its start.
+    """Each row of z is an interval: its inputs' shares, its length, and its first state.
 
-    Inputs run from 0 at their lower limit to 1 at their upper. A length of 1 is the
-    time scale over the number of intervals. The objective is the sum of the lengths.
+    A length of 1 is the time scale over the number of intervals. The objective is the
+    task's, in units in which an interval costs about 1.
     """
 
-    transfer: Transfer
-    scales: Scales
+    task: Task
+    units: Units
     layout: Layout
     substeps: int = eqx.field(static=True)
     precise: bool = eqx.field(static=True)
@@ -68,72 +116,145 @@ class Shooting(eqx.Module):
     def stages(self) -> int:
         return len(self.layout.begins_arc)
 
-    def given(self, transfer: Transfer) -> "Shooting":
-        return eqx.tree_at(lambda x: x.transfer, self, transfer)
+    @property
+    def _step(self) -> Float[Array, ""]:
+        return self.units.scales.time / self.stages
 
-    def physical(self, row: Array) -> tuple[Array, Array, Array, Array]:
-        """The input, length, position and velocity that a row of z stands for."""
-        transfer = self.transfer
-        m, n = transfer.num_inputs, transfer.num_coordinates
-        low, high = bounds(transfer, "input")
-        u = low * (1 - row[:m]) + high * row[:m]
-        state = row[m + 1 :] * self.scales.state
-        length = row[m] * self.scales.time / self.stages
-        return u, length, transfer.start + state[:n], state[n:]
+    @property
+    def _state_unit(self) -> Float[Array, " states"]:
+        return self.task.state_unit(self.units.scales)
 
-    def scaled(self, q: Array, v: Array) -> Float[Array, " states"]:
-        return jnp.concatenate([q - self.transfer.start, v]) / self.scales.state
+    def given(self, task: Task) -> "Shooting":
+        return eqx.tree_at(lambda x: x.task, self, task)
+
+    def _scaled(self, state: Array) -> Array:
+        return (state - self.task.end_state(0)) / self._state_unit
+
+    def _physical(self, row: Array) -> Array:
+        own = row[self.task.transfer.num_inputs + 1 :]
+        return self.task.end_state(0) + own * self._state_unit
+
+    def rows(self, plan: Plan) -> tuple[Array, Array]:
+        """A plan's variables and multipliers."""
+        states = jax.vmap(self._scaled)(plan.states[:-1])
+        states = states.at[0].multiply(self.task.is_open(0))
+        lengths = jnp.diff(plan.times) / self._step / self.layout.mesh
+        unit = self._state_unit * self.stages / self.units.cost
+        return jnp.column_stack([plan.shares, lengths, states]), plan.costates * unit[
+            None
+        ]
+
+    def plan(self, z: Array, y: Array) -> Plan:
+        task, m = self.task, self.task.transfer.num_inputs
+        last = jnp.where(
+            task.is_open(1), task.state(0.0, z[-1, :m], 0.0), task.end_state(1)
+        )
+        times = jnp.append(0.0, jnp.cumsum(z[:, m] * self.layout.mesh)) * self._step
+        if task.request.duration is not None:  # To the last bit.
+            times = times.at[-1].set(task.request.duration)
+        return Plan(
+            times,
+            z[:, :m],
+            jnp.concatenate([jax.vmap(self._physical)(z), last[None]]),
+            y * (self.units.cost / self.stages / self._state_unit)[None],
+            self.layout.begins_arc,
+        )
+
+    def _input_limits(self, share: Array, applies: Array) -> Array:
+        task = self.task
+        limits = jnp.stack(bounds(task.transfer, "input"))
+        finite = jnp.isfinite(limits)
+        low, high = jax.vmap(task.share)(jnp.where(finite, limits, 0.0))
+        # A far limit is scaled by its distance.
+        over = jnp.stack([low - share, share - high])
+        over /= lax.stop_gradient(jnp.maximum(jnp.abs(jnp.stack([1 - low, high])), 1))
+        return jnp.where(finite & applies, over, -1.0).ravel()
+
+    def _own_limits(self, row: Array, first: Array, place: Place) -> list[Array]:
+        """On the interval's inputs and its length."""
+        task, layout, m = self.task, self.layout, len(first)
+        pinned = place.last & task.held[1] & task.form.continuous
+        found = [self._input_limits(row[:m], layout.free_inputs & ~pinned)]
+        if task.may_open_ends:
+            found.append(self._input_limits(first, place.first & task.is_open(0).any()))
+        longest = _LONGEST_RAMP if task.form.ramps else _LONGEST_HOLD
+        longest = jnp.where(layout.free_nodes, longest, LONGEST)
+        shortest = _SHORTEST_RAMP if task.form.ramps else 0.0
+        return [*found, jnp.stack([shortest - row[m], row[m] / longest - 1])]
+
+    def _cost(self, row: Array, place: Place, at: Points, sides: dict) -> Array:
+        task, layout, m = self.task, self.layout, at.u.shape[1]
+        rate = 1.0
+        if not task.only_time:
+            running = lambda *x: task.request.running_cost(*x, sides)
+            rate = jnp.sum(QUADRATURE * jax.vmap(running)(*at[:3]))
+            rate *= self.units.scales.time / self.units.cost
+        if self.precise:
+            calm = lax.stop_gradient(task.share(task.holding.mean(axis=0)))
+            rate += _CALM * layout.free_inputs * jnp.sum((row[:m] - calm) ** 2)
+        return rate * place.length + _EVENNESS * layout.free_nodes * (row[m] - 1) ** 2
 
     def _stage(
-        self, row: Array, place: Array, method: str, steps: Any
+        self, row: Array, stage: _Stage, method: str, steps: Any
     ) -> tuple[Array, ...]:
         """An interval's cost, end state and inequalities."""
-        transfer, m = self.transfer, self.transfer.num_inputs
-        u, length, q, v = self.physical(row)
-        system, held = split(transfer.system), split(u)
+        task, backend, m = self.task, self.backend, self.task.transfer.num_inputs
+        is_first, is_last = stage.number == 0, stage.number == self.stages - 1
+        place = Place(is_first, is_last, row[m] * stage.mesh, stage.margin)
+        state, length = self._physical(row), place.length * self._step
+        first = task.shares(state) if task.form.ramps else row[:m]
+        u0, u1 = task.input(first), task.input(row[:m])
+        input_at = lambda s: u0 + s * (u1 - u0) if task.form.ramps else u0
+        sides = by_role(task.form.kinks, stage.sides, _ROUNDED * self.units.gaps)
+        plant = task.plant(sides)
 
-        def step(_: int, y: tuple) -> tuple:
-            return fixed_step(
-                system, y, length / steps, lambda _: held, method, self.backend
-            )
+        def cross(plant: Any, y: Array) -> Array:
+            plant = split(plant)
 
-        y = split((q, v))
-        once = isinstance(steps, int) and steps == 1
-        end = step(0, y) if once else lax.fori_loop(0, steps, step, y)
-        rate = lambda y: join(accelerate(system, *y, held, backend=self.backend))
-        q1, v1 = join(end)
+            def step(k: Any, y: tuple) -> tuple:
+                within = lambda s: split(input_at((k + s) / steps))
+                return fixed_step(plant, y, length / steps, within, method, backend)
 
-        inputs = jnp.where(
-            self.layout.free_inputs, jnp.concatenate([-row[:m], row[:m] - 1]), -1.0
+            if isinstance(steps, int) and steps == 1:
+                return jnp.stack(join(step(0, split((*y,)))))
+            return jnp.stack(join(lax.fori_loop(0, steps, step, split((*y,)))))
+
+        motion = task.with_derivatives(cross, plant, task.motion(state))
+        (q0, v0), (q1, v1) = task.motion(state)[0], motion[0]
+        rate = lambda *x: acceleration_of(plant, backend, *x)
+        at = Points(
+            hermite_samples(length, q0, v0, q1, v1),
+            hermite_samples(length, v0, rate(q0, v0, u0), v1, rate(q1, v1, u1)),
+            jnp.stack([input_at(s) for s in SAMPLES]),
+            (u1 - u0) / length,
         )
-        longest = jnp.where(self.layout.evenness > 0, 4.0, 100.0)
-        limits = [inputs, jnp.stack([-row[m], row[m] / longest - 1])]
-        weights = _hull_weights(3 if self.precise else 1)
-        # These points are fixed by the ends of the move, which may lie on a limit.
-        order = np.arange(len(weights))
-        pinned = (place == 0) & (order == 0)
-        pinned |= (place == self.stages - 1) & (order >= len(order) - 2)
-        for quantity in limited(transfer, STATE_LIMITS):
-            if quantity == "position":
-                ends = (q, length * v, q1, length * v1)
-            else:
-                ends = (v, length * rate(y), v1, length * rate(end))
-            points = product(jnp.asarray(weights), jnp.stack(ends))
-            over = jax.vmap(gauge(transfer, (quantity,)).excess)(points)
-            over -= _LEEWAY
-            if quantity == "position":
-                over = jnp.where(pinned[:, None, None], -1.0, over)
-            limits.append(over.ravel())
-        cost = row[m] + self.layout.evenness * (row[m] - 1) ** 2
-        return cost, self.scaled(q1, v1), jnp.concatenate(limits)
+        pieces = 3 if self.precise else 1
+        limits = self._own_limits(row, first, place)
+        limits += motion_limits(task, plant, at, place, pieces, backend)
+        if task.form.kinks and self.precise:
+            gaps = hull(jax.vmap(task.request.gaps)(*at[:3]), 1)
+            over = -gaps * (stage.sides / self.units.gaps)[None] - LEEWAY
+            limits.append(jnp.where(stage.sides[None] == 0, -1.0, over).ravel())
+        end = self._scaled(task.state(motion, row[:m], state[-1] + length))
+        if task.may_open_ends:
+            end = jnp.where(is_last & task.is_open(1), self._target(), end)
+        return self._cost(row, place, at, sides), end, jnp.concatenate(limits)
 
-    def _rough_stage(self, row: Array, place: Array) -> tuple[Array, ...]:
-        return self._stage(row, place, "rk4", self.substeps)
+    def _target(self) -> Array:
+        return self._scaled(self.task.end_state(1))
 
-    def _assemble(self, stage: Callable, z: Array) -> Values:
-        cost, ends, limits = jax.vmap(stage)(z, jnp.arange(self.stages))
-        target = self.scaled(self.transfer.target, jnp.zeros_like(self.transfer.target))
-        nodes = jnp.concatenate([z[1:, -len(target) :], target[None]])
+    def _each_stage(self) -> _Stage:
+        layout = self.layout
+        return _Stage(
+            jnp.arange(self.stages), layout.mesh, layout.sides, layout.margins
+        )
+
+    def _rough_stage(self, row: Array, stage: _Stage) -> tuple[Array, ...]:
+        return self._stage(row, stage, "rk4", self.substeps)
+
+    def _assemble(self, function: Callable, z: Array) -> Values:
+        cost, ends, limits = jax.vmap(function)(z, self._each_stage())
+        nodes = jnp.concatenate([z[1:, -ends.shape[1] :], self._target()[None]])
         return Values(cost.sum(), ends - nodes, limits)
 
     @compiled()  # So that it is traced once, though its shapes are asked for first.
@@ -142,20 +263,23 @@ class Shooting(eqx.Module):
         # that, and an optimiser cannot exploit an error that it never sees.
         method, steps = ("tsit5", 3) if self.precise else ("rk4", 2)
         steps *= self.substeps * self.layout.fineness
-        stage = lambda row, place: self._stage(row, place, method, steps)
-        return self._assemble(stage, z)
+        return self._assemble(lambda *x: self._stage(*x, method, steps), z)
 
     def rough_values(self, z: Array) -> Values:
         return self._assemble(self._rough_stage, z)
 
+    def value(self, values: Values) -> Float[Array, ""]:
+        """The objective in the task's units."""
+        return values.objective * self.units.cost / self.stages
+
     def model(self, z: Array, y: Array, weights: Array) -> "_Model":
-        def first_order(row: Array, place: Array, y: Array, weights: Array) -> tuple:
-            values, pull_back = jax.vjp(lambda row: self._rough_stage(row, place), row)
+        def first_order(row: Array, stage: _Stage, y: Array, weights: Array) -> tuple:
+            values, pull_back = jax.vjp(lambda row: self._rough_stage(row, stage), row)
             return values, pull_back((jnp.ones(()), y, weights))[0]
 
         def along(direction: Array) -> tuple:
             everywhere = lambda z: jax.vmap(first_order)(
-                z, jnp.arange(self.stages), y, weights
+                z, self._each_stage(), y, weights
             )
             (_, gradient), rates = jax.jvp(
                 everywhere, (z,), (jnp.broadcast_to(direction, z.shape),)
@@ -166,11 +290,17 @@ class Shooting(eqx.Module):
         gradient, rates = jax.vmap(along, out_axes=(None, -1))(jnp.eye(z.shape[1]))
         (cost, ends, limits), hessian = rates
         gradient = gradient.at[1:, -y.shape[1] :].add(-y[:-1])
+        task, layout = self.task, self.layout
         free_inputs = jnp.broadcast_to(
-            self.layout.free_inputs, (self.stages, self.transfer.num_inputs)
+            layout.free_inputs, (self.stages, task.transfer.num_inputs)
         )
-        free = jnp.column_stack([free_inputs, self.layout.begins_arc])
-        return _Model(gradient, hessian, cost, ends, limits, free)
+        free = jnp.column_stack([free_inputs, layout.begins_arc])
+        freedom = Freedom(free, task.is_open(0) if task.may_open_ends else None)
+        yields = None
+        if task.form.insensitive:
+            derivatives = jnp.ones(task.motion_shape).at[0].set(0.0)
+            yields = task.state(_YIELDING * derivatives, 0.0, 0.0)
+        return _Model(gradient, hessian, cost, ends, limits, freedom, yields)
 
 
 class _Model(NamedTuple):
@@ -179,14 +309,18 @@ class _Model(NamedTuple):
     cost: Float[Array, "stages width"]
     ends: Float[Array, "stages states width"]
     limits: Float[Array, "stages limits width"]
-    free: Bool[Array, "stages inputs+1"]
+    freedom: Freedom
+    yields: Float[Array, " states"] | None
 
     def stationarity(self) -> Array:
-        m = self.free.shape[1] - 1
-        arcs = jnp.cumsum(self.free[:, m]) - 1
+        free, opening = self.freedom
+        m = free.shape[1] - 1
+        arcs = jnp.cumsum(free[:, m]) - 1
         by_arc = jax.ops.segment_sum(self.gradient[:, m], arcs, len(arcs))
-        by_input = jnp.where(self.free[:, :m], self.gradient[:, :m], 0.0)
-        parts = (by_arc / math.sqrt(len(arcs)), by_input, self.gradient[1:, m + 1 :])
+        by_input = jnp.where(free[:, :m], self.gradient[:, :m], 0.0)
+        parts = [by_arc / math.sqrt(len(arcs)), by_input, self.gradient[1:, m + 1 :]]
+        if opening is not None:
+            parts.append(jnp.where(opening, self.gradient[0, m + 1 :], 0.0))
         return jnp.max(jnp.stack([jnp.abs(x).max() for x in parts]))
 
     def stiffened(self, stiffness: Array, damping: Array) -> Array:
@@ -195,9 +329,10 @@ class _Model(NamedTuple):
 
     def solve(self, stiffness: Array, push: Array, c: Array, damping: Array) -> Step:
         gradient = self.gradient + product(push[:, None, :], self.limits)[:, 0]
-        return newton_step(
-            self.stiffened(stiffness, damping), gradient, self.ends, c, self.free
-        )
+        hessian, compliance = self.stiffened(stiffness, damping), COMPLIANCE
+        if self.yields is not None:
+            compliance += self.yields * jnp.abs(c).max()
+        return newton_step(hessian, gradient, self.ends, c, self.freedom, compliance)
 
     def slopes(self, dz: Array) -> tuple[Array, Array]:
         return jnp.sum(self.cost * dz), product(self.limits, dz[:, :, None])[:, :, 0]

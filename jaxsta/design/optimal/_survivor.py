@@ -1,4 +1,4 @@
-"""Refine the candidates of `time_optimal`, and keep the best that survives replay."""
+"""Refine the search's candidates, and keep the best that survives replay."""
 
 from typing import NamedTuple
 
@@ -9,56 +9,73 @@ from jaxtyping import Array, Int
 
 from ...compiler._backend import Backend
 from ...compiler._cache import compiled
-from ...mechanics._transfer import Transfer
 from ...solvers._interior_point import choose
-from .._replay import Nodes
 from ._certificate import Certificate, certify
-from ._refine import FINISHED, Refined, blank, refine
-from ._search import NUM_CANDIDATES, Candidates
+from ._inspection import Inspection, inspect_plan
+from ._refine import ARCS, FINISHED, POLISH, Effort, Refined, blank, refine
+from ._search import NUM_CANDIDATES, Candidates, raised
+from ._task import Task
+
+# The coarse mesh costs up to about this share of the value.
+_COARSE = 0.02
+# A plan that misses the target is solved again with this many times the steps.
+_FINER = 8
+# One that oversteps a limit is solved again with the limit tightened there, so many times.
+_MOST_RETRIES = 3
+
+
+class Survivor(NamedTuple):
+    found: Refined
+    inspection: Inspection
 
 
 class _Progress(NamedTuple):
     next: Int[Array, ""]
-    # Whether `last` missed the target in replay, and so gets another go with finer steps.
-    retry: Array
-    last: Refined
-    best: Refined
-    certificate: Certificate
-    replay: Nodes
+    # How often the last candidate has failed its replay; 0 to go on to the next.
+    retries: Int[Array, ""]
+    last: Survivor
+    best: Survivor
+
+
+def _more_effort(last: Survivor) -> Effort:
+    layout, over = last.found.layout, last.inspection.overstep
+    # The peak may move into the next interval.
+    near = jnp.max(jnp.stack([jnp.roll(over, k) for k in (-1, 0, 1)]), axis=0)
+    fineness = jnp.where(last.inspection.lands, layout.fineness, _FINER)
+    return Effort(fineness, layout.margins + 2 * near * last.inspection.lands)
 
 
 @compiled("substeps", favour="compile")
 def best_survivor(
-    transfer: Transfer,
-    length: Array,
-    candidates: Candidates,
-    mode: Array,
-    *,
-    substeps: int,
-    backend: Backend,
-) -> tuple[Refined, Certificate, Nodes]:
+    task: Task, candidates: Candidates, mode: Array, *, substeps: int, backend: Backend
+) -> tuple[Survivor, Certificate]:
     """Refine candidates in turn, while one might still beat the best that replays."""
     plan_at = lambda i: jax.tree.map(lambda x: x[i], candidates.plans)
-    check = lambda x: certify(transfer, x, substeps=substeps, backend=backend)
+    check = lambda x: inspect_plan(task, x, substeps=substeps, backend=backend)
+    usual = Effort(jnp.array(1), jnp.zeros(candidates.plans.shares.shape[1]))
 
     def promising(carry: _Progress) -> Array:
-        # The coarse mesh costs up to about this much.
-        may_win = candidates.duration[carry.next] < 1.02 * carry.best.duration
-        return carry.retry | (carry.next < NUM_CANDIDATES) & may_win
+        may_win = candidates.value[carry.next] < raised(carry.best.found.value, _COARSE)
+        return (carry.retries > 0) | (carry.next < NUM_CANDIDATES) & may_win
 
     def attempt(carry: _Progress) -> _Progress:
-        i, retry, last = carry[:3]
-        plan = choose(retry, last.plan, plan_at(i))
-        first = jnp.where(promising(carry), jnp.where(retry, last.mode, mode), FINISHED)
-        fineness = jnp.where(retry, 8, 1)
-        found = refine(transfer, length, plan, first, fineness, substeps, backend)
-        *checked, survives = check(found)
-        shorter = found.duration < carry.best.duration
-        kept = choose(shorter & survives, (found, *checked), carry[3:])
-        return _Progress(i + ~retry, shorter & ~survives & ~retry, found, *kept)
+        i, retries, last, best = carry
+        again = last.found.plan, jnp.where(last.found.mode == ARCS, ARCS, POLISH)
+        plan, first, effort = choose(
+            retries > 0, (*again, _more_effort(last)), (plan_at(i), mode, usual)
+        )
+        first = jnp.where(promising(carry), first, FINISHED)
+        found = refine(task, plan, first, effort, substeps, backend)
+        new, better = Survivor(found, check(found)), found.value < best.found.value
+        lands, passes = new.inspection.lands, new.inspection.passes
+        retry = better & ~passes & (lands | (effort.fineness == 1))
+        following = jnp.where(retry & (retries < _MOST_RETRIES), retries + 1, 0)
+        best = choose(better & passes, new, best)
+        return _Progress(i + (retries == 0), following, new, best)
 
-    nothing = blank(transfer, length, plan_at(0), substeps, backend)
-    unchecked = jax.tree.map(jnp.zeros_like, jax.eval_shape(check, nothing)[:2])
-    start = _Progress(jnp.array(0), jnp.array(False), nothing, nothing, *unchecked)
-    end = lax.while_loop(promising, attempt, start)
-    return end.best, end.certificate, end.replay
+    nothing = blank(task, plan_at(0), substeps, backend)
+    unchecked = jax.tree.map(jnp.zeros_like, jax.eval_shape(check, nothing))
+    none = Survivor(nothing, unchecked)
+    start = _Progress(jnp.array(0), jnp.array(0), none, none)
+    best = lax.while_loop(promising, attempt, start).best
+    return best, certify(task, *best, backend)

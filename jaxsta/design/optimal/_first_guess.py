@@ -1,0 +1,94 @@
+"""A smooth path between a move's ends, with the inputs that come nearest to following it."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ... import shapes
+from ...mechanics._actuation import input_per_force, is_affine, nearest_input
+from ...mechanics._equations import applied_force, inverse_dynamics
+from ...mechanics._transfer import Transfer, bounds
+from ...protocols._shapes import derivatives
+from .._starts import swung_position
+from ._plan import Plan
+from ._task import Task
+
+# How far a start keeps from the limits, as a share of the velocity's, or the inputs' span.
+_SLOWER, _INSIDE = 0.9, 0.05
+# Steps along each input at which an actuation that is not linear is tried, over its span.
+_STEPS = np.outer([-1, 1], np.geomspace(1e-4, 1, 40)).ravel()
+
+
+def smooth_motion(
+    transfer: Transfer, swings: Array, duration: Array, s: Array
+) -> tuple[Array, Array, Array]:
+    position = functools.partial(swung_position, transfer, swings, duration)
+    q, v, a = (x / duration**k for k, x in enumerate(derivatives(position, s, 2)))
+    low, high = bounds(transfer, "velocity")
+    v = jnp.clip(v, jnp.maximum(_SLOWER * low, low), jnp.minimum(_SLOWER * high, high))
+    return jnp.clip(q, *bounds(transfer, "position")), v, a
+
+
+def between(holding: Float[Array, "2 inputs"], s: Array) -> Array:
+    return holding[0] + (holding[1] - holding[0]) * shapes.quintic(s)
+
+
+def linear_input(transfer: Transfer, near: Array, motion: tuple) -> Array:
+    """The input that comes nearest to a motion, with the actuation linearised at `near`."""
+    system, q = transfer.system, motion[0]
+    force = inverse_dynamics(system, *motion)
+    if system.actuation is None:
+        return force
+    lacking = force - applied_force(system, q, near)
+    return near + input_per_force(system, q, near) @ lacking
+
+
+def _input_for(task: Task, s: Array, motion: tuple) -> Array:
+    transfer, near = task.transfer, between(task.holding, s)
+    system = transfer.system
+    if is_affine(system, transfer.num_coordinates):
+        return linear_input(transfer, near, motion)
+    # A force that turns back, or fades, would send Newton's method anywhere.
+    steps = jnp.kron(jnp.diag(task.span[1] - task.span[0]), _STEPS[:, None])
+    low, high = (x[None] for x in bounds(transfer, "input"))
+    force = inverse_dynamics(system, *motion)
+
+    def improve(_: int, u: Array) -> Array:
+        trials = jnp.concatenate([u[None], jnp.clip(u[None] + steps, low, high)])
+        distance = jnp.abs(jax.vmap(task.share)(trials) - task.share(u)[None]).sum(1)
+        return nearest_input(system, motion[0], force, trials, distance)
+
+    return lax.fori_loop(0, len(near) + 1, improve, near)
+
+
+def off_the_limits(task: Task, plan: Plan, room: Any) -> Plan:
+    """The plan with its inputs inside their limits by this share of their span."""
+    low, high = (task.share(x)[None] for x in bounds(task.transfer, "input"))
+    inside = lambda x: jnp.clip(x, low + room, high - room)
+    plan = plan._replace(shares=inside(plan.shares))
+    if not task.form.ramps:
+        return plan
+    state = lambda x, share: task.state(task.motion(x), share, x[-1])
+    shares = jnp.concatenate([inside(task.shares(plan.states[:1])), plan.shares])
+    return plan._replace(states=jax.vmap(state)(plan.states, shares))
+
+
+def first_plan(task: Task, swings: Array, duration: Array, stages: int) -> Plan:
+    """`swings` are off the straight path, in the coordinates' units."""
+
+    def node(s: Array) -> tuple[Array, Array, Array]:
+        motion = smooth_motion(task.transfer, swings, duration, s)
+        share = jnp.nan_to_num(task.share(_input_for(task, s, motion)), nan=0.5)
+        return *motion[:2], jnp.clip(share, -1, 2)
+
+    s = jnp.linspace(0, 1, stages + 1)
+    q, v, shares = jax.vmap(node)(s)
+    plan = Plan.through(task, s * duration, q, v, shares)
+    if not task.form.ramps:
+        plan = plan._replace(shares=shares[:-1])
+    return off_the_limits(task, plan, _INSIDE)

@@ -1,0 +1,149 @@
+"""Replay a plan independently: does it land, and keep to its limits between the nodes?"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ...compiler._backend import Backend
+from ...compiler._cache import compiled
+from ...mechanics._transfer import end_states
+from ...protocols._table import Path
+from .._replay import Nodes, Table, path_through, replay
+from ._inequalities import Points, gauges, values_of
+from ._plan import Plan
+from ._refine import Refined
+from ._task import Task
+
+# The share of the motion's range by which a replay may miss, or of a limit's size overstep.
+TOLERANCE = 1e-6
+# A coordinate that hardly moves counts as having this share of its natural range.
+_STILL = 1e-2
+# A limit with no size of its own gets at least this share of the expected range.
+_LEAST_RANGE = 0.05
+# The last bits of a state that a replay may lose, for a short move far from the origin.
+_ROUNDING = 1e3
+# Room in the replay for each of the optimiser's steps.
+_NODES_IN_A_STEP = 12
+# Where each interval of the replay is checked, and Boole's rule on those points.
+_SHARES = np.linspace(0, 1, 9)
+_QUADRATURE = np.array([7, 32, 12, 32, 14, 32, 12, 32, 7]) / 180
+# A limit this near, as a share of its size, binds.
+_BINDS = 1e-4
+
+
+class Inspection(NamedTuple):
+    replay: Nodes
+    miss: Float[Array, ""]
+    lands: Bool[Array, ""]
+    # The most that a limit is overstepped, and the same for each of the plan's intervals
+    # in the optimiser's units.
+    violation: Float[Array, ""]
+    overstep: Float[Array, " stages"]
+    binds: Bool[Array, ""]
+    cost: Float[Array, ""]
+
+    @property
+    def passes(self) -> Bool[Array, ""]:
+        return self.lands & (self.violation <= TOLERANCE) & jnp.isfinite(self.cost)
+
+
+def _points(table: Table, path: Path, row: Array, i: Array) -> Points:
+    def at(share: Array) -> tuple[Array, Array, Array]:
+        t = path.times[i] + share * (path.times[i + 1] - path.times[i])
+        return *path.within(i, share)[:2], table.input(row, t)
+
+    length = table.times[row + 1] - table.times[row]
+    rate = (table.inputs[row, 1] - table.inputs[row, 0]) / jnp.where(
+        length > 0, length, 1
+    )
+    return Points(*jax.vmap(at)(_SHARES), rate)
+
+
+def _peak(over: Float[Array, "intervals points limits"]) -> Float[Array, " intervals"]:
+    """The highest that parabolas through each three points rise."""
+    before, middle, after = over[:, :-2], over[:, 1:-1], over[:, 2:]
+    slope, bend = (after - before) / 2, 2 * middle - before - after
+    inside = jnp.abs(slope) < bend
+    rise = jnp.where(inside, slope**2 / jnp.where(inside, 2 * bend, 1.0), 0.0)
+    return jnp.maximum((middle + rise).max(axis=(1, 2)), over.max(axis=(1, 2)))
+
+
+def _limits(
+    task: Task, plan: Plan, path: Path, rows: Array, at: Points, backend: Backend
+) -> tuple[Array, Array, Array]:
+    """The `violation`, `overstep` and `binds` of an inspection."""
+    used = jnp.diff(path.times) > 0
+    # A move may begin or end on a limit without being held back by it.
+    inner = (path.times[:-1] > plan.times[2]) & (path.times[1:] < plan.times[-3])
+    worst, own, binds = jnp.zeros(()), jnp.zeros(len(rows)), jnp.array(False)
+    expected = gauges(task, task.gauge._replace(magnitude=task.ranges))
+    for quantity, limits in gauges(task, task.gauge).items():
+        find = lambda at, x=quantity: values_of(task, task.plant(None), x, at, backend)
+        values = jax.vmap(find)(at)
+        values = jnp.where(used[:, None, None], values, values[:1])
+        usual = expected[quantity].magnitude
+        span = jnp.maximum(jnp.ptp(values, axis=(0, 1)), _LEAST_RANGE * usual)
+
+        def peak(span: Array, limits=limits, values=values) -> Array:
+            sized = limits.sized(span).with_rounding(jnp.zeros(()))
+            over = jax.vmap(jax.vmap(sized.excess))(values)
+            return jnp.where(used, _peak(over.reshape(*over.shape[:2], -1)), -1.0)
+
+        over = peak(span)
+        counts = inner | (quantity not in ("position", "velocity", "path"))
+        binds |= jnp.any((over > -_BINDS) & counts) | (over.max() > TOLERANCE / 10)
+        worst, own = jnp.maximum(worst, over.max()), jnp.maximum(own, peak(usual))
+    return worst, jnp.zeros(len(plan.shares)).at[rows].max(own), binds
+
+
+def _lands(
+    final: Array, states: Array, least_range: Array
+) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+    """The miss of the `final` state, and whether it is small beside the motion's range."""
+    gap = jnp.abs(states[-1] - final)
+    size = jnp.maximum(jnp.ptp(states, axis=0), least_range)
+    allowed = jnp.clip(TOLERANCE, TOLERANCE / 10 * size, TOLERANCE * size)
+    rounding = _ROUNDING * jnp.finfo(gap.dtype).eps * jnp.abs(states).max(axis=0)
+    return gap.max(), jnp.all(gap <= allowed + rounding)
+
+
+def _is_insensitive(
+    task: Task, table: Table, nodes: Nodes, unit: Array, backend: Backend
+) -> Bool[Array, ""]:
+    def states(system: object, _: Array) -> Array:
+        path = path_through(table._replace(system=system), nodes, backend)
+        return jnp.stack([path.position, path.velocity], axis=1)
+
+    slopes = task.with_derivatives(states, table.system, jnp.zeros(task.motion_shape))[
+        1:
+    ]
+    size = jnp.maximum(jnp.abs(slopes).max(axis=1), unit[None])
+    return jnp.all(jnp.abs(slopes[:, -1]) <= TOLERANCE * size)
+
+
+@compiled("substeps", small=True)
+def inspect_plan(
+    task: Task, found: Refined, *, substeps: int, backend: Backend
+) -> Inspection:
+    plan, exact = found.plan, backend.exact()
+    table = Table.of(task.transfer, plan.times, plan.inputs(task))
+    least_range = _STILL * found.units.scales.state.reshape(2, -1)
+    planned = jnp.maximum(jnp.ptp(task.motion(plan.states)[:, 0], axis=0), least_range)
+    capacity = _NODES_IN_A_STEP * substeps * len(plan.shares)
+    nodes = replay(table, planned, capacity, backend)
+    path = path_through(table, nodes, backend)
+    states = jnp.stack([path.position, path.velocity], axis=1)
+    miss, lands = _lands(end_states(task.transfer)[1], states, least_range)
+    if task.form.insensitive:
+        lands &= _is_insensitive(task, table, nodes, least_range, backend)
+    at = jax.vmap(lambda *x: _points(table, path, *x))(nodes.row, jnp.arange(capacity))
+    cost = plan.times[-1]
+    if not task.only_time:
+        rates = jax.vmap(jax.vmap(task.request.running_cost))(*at[:3]) @ _QUADRATURE
+        lengths = jnp.diff(path.times)
+        cost = jnp.where(lengths > 0, rates, 0.0) @ lengths
+    limits = _limits(task, plan, path, nodes.row, at, exact)
+    return Inspection(nodes, miss, lands, *limits, cost)

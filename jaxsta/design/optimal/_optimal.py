@@ -1,0 +1,124 @@
+"""The move of least running cost."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, NoReturn
+
+from jax import lax
+
+from ..._arguments import (
+    as_count,
+    as_positive,
+    as_scalar,
+    check_sign,
+    has_tracer,
+    known_value,
+    require_float64,
+)
+from ..._status import DesignError, Status
+from ...mechanics._transfer import Transfer, check_transfer
+from ...protocols._base import AbstractProtocol
+from ._guess import check_guess
+from ._preflight import Preflight, preflight, unbounded_inputs
+from ._protocols import Optimal
+from ._request import as_cost, explain_refusal, form_of, no_move_found
+from ._solve import Settings, solve
+from ._task import Request
+from ._time_optimal import time_optimal, usual_starts
+
+# Ramps lose the fourth power of their length to a smooth optimum, and limits on the motion
+# put corners in it, which need more.
+_FOR_SMOOTH, _FOR_CORNERS, _MOST_INTERVALS = 48, 96, 1536
+# A ramp spans no more of the system's fastest motion, which loses about 1e-4 of the cost.
+_RADIANS_IN_A_RAMP = 0.55
+_COARSE = 32
+
+
+def _usual_intervals(checked: Preflight, guess: Any) -> int:
+    if isinstance(guess, Optimal):
+        return len(guess._plan.shares)
+    task = checked.task
+    intervals = _FOR_CORNERS if task.quantities else _FOR_SMOOTH
+    if has_tracer((checked.rate, task.scales.time)):
+        return _FOR_CORNERS
+    # A free duration comes out longer than its scale.
+    stretch = 2 if task.request.duration is None else 1
+    needed = stretch * float(checked.rate * task.scales.time) / _RADIANS_IN_A_RAMP
+    if not intervals < needed < math.inf:
+        return intervals
+    return min(
+        intervals * 2 ** math.ceil(math.log2(needed / intervals)), _MOST_INTERVALS
+    )
+
+
+def _explain_failure(request: Request, insensitive_to: Any) -> NoReturn:
+    transfer, duration = request.transfer, request.duration
+    if duration is not None and not unbounded_inputs(transfer).any():
+        fastest = time_optimal(transfer, insensitive_to=insensitive_to, throw=False)
+        if fastest.duration > duration:
+            raise DesignError(
+                f"`duration` = {float(duration):.7g} s is too short for the limits: the "
+                f"fastest move that sta.time_optimal finds takes "
+                f"{float(fastest.duration):.7g} s. Allow more time, or widen the limits."
+            )
+    raise no_move_found("optimal", request.form)
+
+
+def optimal(
+    transfer: Transfer,
+    duration: Any = None,
+    *,
+    cost: Callable | None = None,
+    time_weight: Any = 0.0,
+    insensitive_to: str | Iterable[str] = (),
+    guess: AbstractProtocol | None = None,
+    starts: int | None = None,
+    intervals: int | None = None,
+    substeps: int | None = None,
+    throw: bool = True,
+) -> Optimal:
+    """The move inside all of the limits that minimises ∫ cost dt + time_weight × duration.
+
+    Args:
+        duration: by default it is free, and `time_weight` must then be positive.
+        cost: a scalar function of (q, v, u, p), with `p` the system's `params`. By
+            default the sum of the squares of the inputs.
+        intervals: the inputs' mesh. By default 48, or 96 with limits on the motion, and
+            more if the system swings many times.
+
+    The other arguments are as for `time_optimal`. The result's `cost` is the minimised
+    value, time included.
+
+    Needs float64. Works under `jit` and `vmap`; the cost, duration and inputs have first
+    derivatives in the transfer, `duration`, `time_weight` and what `cost` closes over.
+    """
+    check_transfer(transfer)
+    require_float64("`optimal`")
+    weight = as_scalar("time_weight", time_weight)
+    check_sign("time_weight", weight, allow_zero=True)
+    if duration is not None:
+        duration = as_positive("duration", duration)
+    elif known_value(weight) == 0:
+        raise ValueError(
+            "With no `duration`, `time_weight` must be positive, or a slower move is "
+            "always cheaper. Give one of the two."
+        )
+    count = usual_starts(transfer, starts)
+    intervals = None if intervals is None else as_count("intervals", intervals, 12)
+    substeps = None if substeps is None else as_count("substeps", substeps)
+    if guess is not None:
+        check_guess(guess, transfer)
+    function = as_cost(cost, transfer)
+    form = form_of(transfer, function, insensitive_to, True)
+    request = Request(transfer, function, weight, duration, form)
+    checked = preflight(request)
+    if throw and not has_tracer(checked.status) and checked.status != Status.OK:
+        explain_refusal(lax.stop_gradient(request))
+    intervals = intervals or _usual_intervals(checked, guess)
+    coarse = min(intervals, max(_COARSE, intervals // 3))
+    result = solve(
+        transfer, checked, guess, Settings(count, intervals, coarse, substeps)
+    )
+    if throw and not has_tracer(result) and int(result.status) != Status.OK:
+        _explain_failure(request, form.insensitive)
+    return result

@@ -1,0 +1,69 @@
+"""The protocols that the solver returns."""
+
+import equinox as eqx
+from equinox import AbstractVar
+from jaxtyping import Array, Float, Int
+
+from ..._report import Rows
+from ...mechanics._transfer import Transfer
+from ...protocols._table import AbstractTable, Path
+from ._certificate import Certificate
+from ._plan import Plan
+
+
+class AbstractOptimal(AbstractTable):
+    """`inputs`, held between `times`, or, given one for each time, joined by lines."""
+
+    certificate: AbstractVar[Certificate]
+    status: AbstractVar[Int[Array, ""]]
+    # What `guess=` starts from.
+    _plan: AbstractVar[Plan]
+    _substeps: AbstractVar[int]
+
+    @property
+    def breakpoints(self) -> Float[Array, " breakpoints"]:
+        return super().breakpoints if self._is_held() else self.times[..., :0]
+
+    def _details(self) -> Rows:
+        return self.certificate._rows() or []
+
+
+class TimeOptimal(AbstractOptimal):
+    """The result of `time_optimal`.
+
+    Its `inputs` are held between `times`. Where they must be continuous, or follow the
+    motion, there is one for each time, and they are joined by lines.
+    """
+
+    transfer: Transfer
+    times: Float[Array, " points"]
+    inputs: Float[Array, "rows inputs"]
+    holding: Float[Array, "2 inputs"]
+    path: Path
+    certificate: Certificate
+    status: Int[Array, ""]
+    _plan: Plan
+    _substeps: int = eqx.field(static=True)
+
+    @property
+    def switch_times(self) -> Float[Array, " switches"]:
+        """When any input jumps; under tracing, padded with the duration."""
+        return self.breakpoints
+
+
+class Optimal(AbstractOptimal):
+    """The result of `optimal`: `inputs` at `times`, joined by lines, and their `cost`."""
+
+    transfer: Transfer
+    times: Float[Array, " points"]
+    inputs: Float[Array, "points inputs"]
+    holding: Float[Array, "2 inputs"]
+    path: Path
+    certificate: Certificate
+    status: Int[Array, ""]
+    _plan: Plan
+    _substeps: int = eqx.field(static=True)
+    cost: Float[Array, ""]
+
+    def _details(self) -> Rows:
+        return [("cost", f"{float(self.cost):.7g}"), *super()._details()]

@@ -1,0 +1,157 @@
+"""Check what a user asks of the solver, and say why it is refused."""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ..._arguments import float_type, known_value
+from ..._report import numbers
+from ..._status import DesignError
+from ...compiler._cache import inspected
+from ...compiler._function import Function, call_traced
+from ...mechanics._actuation import is_affine
+from ...mechanics._params import parameter_name
+from ...mechanics._transfer import ENDS, Transfer, channel_label, is_no_move
+from .._ends import check_ends
+from ._kinks import find_kinks
+from ._preflight import costs_at_ends, force_turns_back, unbounded_inputs
+from ._task import Form, Request
+
+_is_affine = inspected(lambda x: is_affine(x.system, x.num_coordinates))
+
+
+def _effort(q: Array, v: Array, u: Array, p: PyTree) -> Array:
+    return jnp.sum(u**2)
+
+
+@inspected
+def _result_of(cost: Function, *arguments: Any) -> jax.ShapeDtypeStruct:
+    return jax.eval_shape(functools.partial(call_traced, "cost", cost), *arguments)
+
+
+def as_cost(cost: Callable | None, transfer: Transfer) -> Function:
+    if cost is not None and not callable(cost):
+        raise TypeError(
+            f"`cost` must be a function of (q, v, u, p), but got {type(cost).__name__}."
+        )
+    q = np.zeros(transfer.num_coordinates, float_type())
+    arguments = q, q, np.zeros(transfer.num_inputs, q.dtype), transfer.system.params
+    function = Function.of(cost or _effort).used_on(*arguments)
+    try:
+        result = _result_of(function, *arguments)
+    except TypeError as error:
+        if "`cost`" in str(error):
+            raise
+        raise TypeError(f"`cost(q, v, u, p)` raised: {error}") from error
+    if result.size != 1 or not jnp.issubdtype(result.dtype, jnp.floating):
+        raise ValueError(
+            f"`cost` must return a real scalar, but returned {result.dtype} of shape "
+            f"{result.shape}. Sum its terms with jnp.sum."
+        )
+    return function
+
+
+def _short_names(path: tuple) -> list[str]:
+    """What a parameter, and each container that it is in, may be called."""
+    prefixes = [path[: i + 1] for i in range(len(path))]
+    dotted = [jax.tree_util.keystr(x, simple=True, separator=".") for x in prefixes]
+    return ["params", *map(parameter_name, prefixes), *dotted]
+
+
+def _as_parameters(names: Any, params: PyTree) -> tuple[str, ...]:
+    names = (names,) if isinstance(names, str) else names
+    names = tuple(names) if isinstance(names, Iterable) else (names,)
+    if not all(isinstance(x, str) for x in names):
+        raise TypeError(
+            f"`insensitive_to` must hold names of parameters, such as ('k',), but got "
+            f"{names!r:.80}."
+        )
+    paths = [path for path, _ in jax.tree.leaves_with_path(params)]
+    known = {parameter_name(path): _short_names(path) for path in paths}
+    for name in names:
+        if not any(name in x for x in known.values()):
+            listed = ", ".join(repr(x[-1]) for x in known.values()) or "none"
+            raise ValueError(
+                f"`insensitive_to` names {name!r}, which is not in the system's `params`. "
+                f"They are: {listed}. Correct the name, or put that number in `params`."
+            )
+    return tuple(name for name, x in known.items() if set(x) & set(names))
+
+
+def _limits_any(transfer: Transfer, *quantities: str) -> bool:
+    """Whether one of these has a finite limit, or a traced one that may be."""
+    given = [x for name in quantities for x in transfer.limits._given(name)]
+    values = [known_value(x) for x in given if x is not None]
+    return any(x is None or np.isfinite(x).any() for x in values)
+
+
+def _follows_motion(transfer: Transfer, otherwise: bool) -> bool:
+    """Whether the best inputs vary along with the motion, which holding them would blunt."""
+    if _limits_any(transfer, "acceleration"):
+        return True
+    if _is_affine(transfer):
+        return False
+    turns = known_value(force_turns_back(transfer))
+    return otherwise if turns is None else bool(turns)
+
+
+def form_of(
+    transfer: Transfer, cost: Function | None, insensitive_to: Any, guess_ramps: bool
+) -> Form:
+    insensitive = _as_parameters(insensitive_to, transfer.system.params)
+    continuous = _limits_any(transfer, "input_rate", "jerk")
+    ramps = continuous or cost is not None or _follows_motion(transfer, guess_ramps)
+    kinks = find_kinks(transfer, cost)
+    for role, _ in kinks if insensitive else ():
+        if role != "cost":
+            raise DesignError(
+                f"`insensitive_to` needs forces that do not jump, but `{role}` has a kink, "
+                "as dry friction does. Round it off, for example with jnp.hypot(v, small)."
+            )
+    return Form(ramps, continuous, insensitive, kinks)
+
+
+def explain_refusal(request: Request) -> NoReturn:
+    """Raise for a request that the solver does not even try."""
+    transfer = request.transfer
+    unbounded = np.asarray(unbounded_inputs(transfer))
+    if request.cost is None and unbounded.any():
+        raise DesignError(
+            f"`time_optimal` needs finite limits on every input, or the move takes no "
+            f"time; {channel_label(transfer, 'input', int(unbounded.argmax()))} has "
+            "none. Give `max_input`, and `min_input` if it differs, or limit the "
+            "input's rate, the acceleration or the jerk."
+        )
+    check_ends(transfer)
+    for end, value in zip(ENDS, np.asarray(costs_at_ends(request))):
+        if not np.isfinite(value):
+            raise ValueError(
+                f"`cost` must be finite, but is {value} at the `{end}`, "
+                f"{numbers(getattr(transfer, end))}, under its holding input. Check it "
+                "for a division by 0, or a root or logarithm out of range."
+            )
+    if is_no_move(transfer):
+        raise DesignError("`start` equals `target`, so there is no move to make.")
+    raise DesignError(
+        "There is no best duration: neither the limits nor the cost keep the move from "
+        "taking no time. Limit the inputs, or with sta.optimal give a `duration`."
+    )
+
+
+def no_move_found(designer: str, form: Form) -> DesignError:
+    cause = "The target may be unreachable inside the limits. If it is not"
+    if form.insensitive:
+        cause = (
+            f"It may be that no input makes the final state insensitive to "
+            f"{', '.join(form.insensitive)}: take that out of `insensitive_to` to see "
+            "whether the target itself is unreachable. If neither is the cause"
+        )
+    return DesignError(
+        f"`{designer}` found no move that reaches the target and survives replay. {cause}, "
+        "give a `guess`, or raise `starts` or `intervals`."
+    )

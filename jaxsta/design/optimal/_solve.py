@@ -1,0 +1,240 @@
+"""The one optimal-control solver: ever more costly attempts, until one survives replay."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from ..._arguments import has_tracer, on_device
+from ..._status import Status, first_failure
+from ...compiler._backend import Backend, in_this_context, is_traced
+from ...compiler._cache import compiled
+from ...mechanics._transfer import Transfer
+from ...protocols._base import AbstractProtocol
+from ...solvers._implicit import differentiable
+from .._replay import Table, path_through
+from ._certificate import Certificate
+from ._extremals import extremal_seeds, swings_often
+from ._guess import from_plan, from_protocol, has_strayed
+from ._plan import Plan
+from ._preflight import Preflight
+from ._protocols import AbstractOptimal, Optimal, TimeOptimal
+from ._refine import INPUTS
+from ._search import Candidates, Seeds, search
+from ._shooting import Shooting
+from ._survivor import Survivor, best_survivor
+from ._task import Task
+
+_ON_MESH = np.int64(INPUTS)
+# The search's RK4 steps cover this much of the system's fastest motion, if not too many.
+_RADIANS_IN_A_STEP, _MOST_SUBSTEPS = 0.6, 256
+# A finer solve is preferred even if it is worse by this share, which is the mesh's error.
+_AS_GOOD = 1e-4
+
+
+class Settings(NamedTuple):
+    starts: int
+    intervals: int
+    # The search's mesh.
+    coarse: int
+    substeps: int | None
+
+
+def _cost_with_slope(problem: Shooting, task: Task, best: Survivor) -> Array:
+    """The replay's cost. At an optimum it changes with the task as the Lagrangian does."""
+    z, y, weights = best.found.solution[:3]
+    values = problem.given(task).rough_values(z)
+    terms = jnp.sum(y * values.equalities) + jnp.sum(weights * values.inequalities)
+    slope = problem.value(values._replace(objective=values.objective + terms))
+    return best.inspection.cost + (slope - lax.stop_gradient(slope))
+
+
+@compiled("substeps", "traced", favour="compile")
+def _assemble(
+    given: Transfer,
+    task: Task,
+    best: Survivor,
+    certificate: Certificate,
+    status: Array,
+    guess: Plan | None,
+    *,
+    substeps: int,
+    traced: bool,
+    backend: Backend,
+) -> AbstractOptimal:
+    found, frozen = best.found, lax.stop_gradient(task)
+    problem = Shooting(frozen, found.units, found.layout, substeps, True, backend)
+    plan = problem.given(task).plan(*differentiable(problem, task, found.solution))
+    times, inputs = plan.times, plan.inputs(task)
+    run = Table.of(task.transfer, times, inputs)
+    path = path_through(run, best.inspection.replay, backend)
+    failure = Status.NO_CONVERGENCE if guess is None else Status.GUESS_DOES_NOT_FIT
+    status = first_failure(
+        (status != Status.OK, status),
+        (jnp.isinf(found.value), failure),
+        (guess is not None and has_strayed(frozen, guess, found), failure),
+    )
+    if not task.form.ramps:
+        # The intervals of a bang-bang arc become one row, and the spare rows pad the end.
+        keep = found.layout.free_inputs | plan.begins_arc
+        rows = jnp.nonzero(keep, size=len(keep), fill_value=len(keep))[0]
+        times = times[jnp.append(rows, len(keep))]
+        inputs = inputs[jnp.minimum(rows, len(keep) - 1)]
+    spoiled = jnp.where(status == Status.OK, 1.0, jnp.nan)
+    fields: Any = (
+        given,
+        times * spoiled,
+        inputs,
+        task.holding,
+        path,
+        certificate,
+        status,
+    )
+    if task.only_time:
+        return TimeOptimal(*fields, found.plan, substeps)  # pyright: ignore[reportCallIssue]
+    cost = _cost_with_slope(problem, task, best) if traced else best.inspection.cost
+    return Optimal(*fields, found.plan, substeps, cost * spoiled)  # pyright: ignore[reportCallIssue]
+
+
+def _trimmed(result: AbstractOptimal) -> AbstractOptimal:
+    """Without the padding, which a sweep would have to step through."""
+    if not result._is_held():
+        return result
+    times, inputs = np.asarray(result.times), np.asarray(result.inputs)
+    rows = np.flatnonzero(np.diff(times) > 0)
+    table = np.append(times[rows], times[-1]), inputs[rows]
+    return eqx.tree_at(lambda p: (p.times, p.inputs), result, on_device(table))
+
+
+def _value(result: AbstractOptimal) -> float:
+    value = float(result.cost if isinstance(result, Optimal) else result.duration)
+    return math.inf if math.isnan(value) else value
+
+
+def _is_as_good(new: AbstractOptimal, old: AbstractOptimal, share: float) -> bool:
+    return _value(new) < _value(old) + share * abs(_value(old))
+
+
+def _fails_pontryagin(certificate: Certificate) -> bool:
+    return certificate._why_no_test() is None and not certificate.obeys_pontryagin
+
+
+def _substeps_for(rate: Any, duration: Any, intervals: int) -> int:
+    """Enough RK4 steps in each interval for the fastest motion."""
+    if has_tracer((rate, duration)):
+        return 1
+    needed = float(rate) * float(duration) / intervals / _RADIANS_IN_A_STEP
+    if not 1 < needed < math.inf:
+        return 1
+    return min(4 ** math.ceil(math.log(needed, 4)), _MOST_SUBSTEPS)
+
+
+def can_resume(task: Task, guess: AbstractProtocol | None, intervals: int) -> bool:
+    """Whether a guess is this solver's answer to a task of the same form and mesh."""
+    if not isinstance(guess, TimeOptimal if task.only_time else Optimal):
+        return False
+    stages, states = guess._plan.costates.shape
+    alike = states == Plan.empty(task, 1, ()).states.shape[1]
+    return alike and guess._is_held() != task.form.ramps and stages >= intervals
+
+
+@dataclasses.dataclass(frozen=True)
+class _Attempts:
+    given: Transfer
+    checked: Preflight
+    # The task with no derivatives.
+    frozen: Task
+    settings: Settings
+    traced: bool
+
+    def _finish(
+        self, candidates: Candidates, mode: Any, substeps: int, old: Plan | None = None
+    ) -> AbstractOptimal:
+        found = best_survivor(self.frozen, candidates, mode, substeps=substeps)
+        status, task, _ = self.checked
+        code = {"substeps": substeps, "traced": self.traced}
+        return _assemble(self.given, task, *found, status, old, **code)
+
+    def searched(
+        self, effort: int, substeps: int, seeds: Seeds | None = None
+    ) -> AbstractOptimal:
+        starts, intervals, coarse = (effort * x for x in self.settings[:3])
+        explore = functools.partial(
+            search,
+            self.frozen,
+            seeds or Seeds.none(self.frozen, coarse),
+            starts=starts,
+            intervals=intervals,
+            substeps=substeps,
+        )
+        if self.traced:
+            return self._finish(explore(), _ON_MESH, substeps)
+        with ThreadPoolExecutor(1) as pool:
+            found = pool.submit(in_this_context(explore))
+            # A dry run, so that a first call compiles both halves at once.
+            self._finish(Candidates.none(self.frozen, intervals), _ON_MESH, substeps)
+        return self._finish(found.result(), _ON_MESH, substeps)
+
+    def with_more_swings(self, first: AbstractOptimal, effort: int) -> AbstractOptimal:
+        """A search from extremals, which switch as often as the dynamics ask."""
+        horizon, coarse = first.duration, effort * self.settings.coarse
+        if not swings_often(self.frozen, horizon):
+            return first
+        seeds, rate = extremal_seeds(self.frozen, horizon, coarse=coarse)
+        if not seeds.used:
+            return first
+        substeps = max(first._substeps, _substeps_for(rate, 1.0, coarse))
+        second = self.searched(effort, self.settings.substeps or substeps, seeds)
+        return second if _is_as_good(second, first, -1e-7) else first
+
+    def resumed(
+        self, old: AbstractOptimal, substeps: int, strict: bool = True
+    ) -> AbstractOptimal:
+        start, mode = from_plan(self.frozen, old._plan, old.certificate)
+        return self._finish(start, mode, substeps, old._plan if strict else None)
+
+    def in_turn(self, guess: Any) -> Iterator[AbstractOptimal]:
+        task, (_, intervals, coarse, substeps) = self.frozen, self.settings
+        steps = substeps or _substeps_for(self.checked.rate, task.scales.time, coarse)
+        if can_resume(task, guess, intervals):
+            # One that had not converged is meant to move on.
+            converged = guess.certificate.converged
+            strict = has_tracer(converged) or bool(converged)
+            yield self.resumed(guess, substeps or guess._substeps, strict)
+        elif guess is not None:
+            yield self._finish(from_protocol(task, guess, intervals), _ON_MESH, steps)
+        for effort in (1, 2):
+            found = self.searched(effort, effort * steps)
+            is_final = self.traced or found.status != Status.OK
+            yield found if is_final else self.with_more_swings(found, effort)
+
+
+def solve(
+    given: Transfer,
+    checked: Preflight,
+    guess: AbstractProtocol | None,
+    settings: Settings,
+) -> Any:
+    """The first attempt that succeeds, or else the last. Under tracing there is only one."""
+    traced, frozen = is_traced(checked, guess), checked.task
+    if traced:
+        frozen, guess = lax.stop_gradient((frozen, guess))
+    attempts, result = _Attempts(given, checked, frozen, settings, traced), None
+    for result in attempts.in_turn(guess):
+        if traced or int(checked.status) != Status.OK:
+            return result
+        if int(result.status) == Status.OK:
+            if result.certificate.bang_bang and _fails_pontryagin(result.certificate):
+                # Over many swings, the costates need finer steps than the states do.
+                finer = attempts.resumed(result, 4 * result._substeps)
+                result = finer if _is_as_good(finer, result, _AS_GOOD) else result
+            return _trimmed(result)
+    return result

@@ -1,0 +1,193 @@
+"""An optimal-control problem as the solver takes it: its state, its rates and its cost.
+
+A rate limit, an insensitivity or a fixed duration adds to the state, which is, in order:
+(q, v); their derivatives in each insensitive parameter; the inputs' shares, if those
+ramp; and a clock, if the duration is fixed.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from ...compiler._backend import Backend
+from ...compiler._function import Function
+from ...compiler._scalars import join, split
+from ...mechanics._allowance import Gauge
+from ...mechanics._equations import Input, Vector
+from ...mechanics._params import parameter_name
+from ...mechanics._scales import Scales
+from ...mechanics._transfer import Transfer, end_states, limited, may_move
+from ...simulation._solver import accelerate
+from ._kinks import Kinks, Sided, arguments_of, gaps_of, with_sides
+
+# The limits that are not on the inputs' own values.
+MOTION_LIMITS = ("position", "velocity", "acceleration", "jerk", "input_rate", "path")
+
+
+class Form(NamedTuple):
+    """What the solver's code depends on."""
+
+    # Whether the inputs are joined by lines between the nodes, and not held.
+    ramps: bool
+    # Whether they must also begin and end at the holding inputs.
+    continuous: bool
+    # Parameters, named as `parameter_name` does.
+    insensitive: tuple[str, ...]
+    kinks: Kinks
+
+
+class Request(eqx.Module):
+    """Minimise the integral of `cost`, plus `time_weight` times the duration."""
+
+    transfer: Transfer
+    cost: Function | None
+    time_weight: Float[Array, ""]
+    duration: Float[Array, ""] | None
+    form: Form = eqx.field(static=True)
+
+    def running_cost(
+        self, q: Vector, v: Vector, u: Input, sides: dict | None = None
+    ) -> Float[Array, ""]:
+        """With the weight of the time."""
+        if self.cost is None:
+            return self.time_weight
+        arguments = q, v, u, self.transfer.system.params
+        value = self.cost(*arguments, sides=with_sides(sides, "cost"))
+        return self.time_weight + jnp.reshape(value, ())
+
+    def gaps(self, q: Vector, v: Vector, u: Input) -> Float[Array, " kinks"]:
+        system = self.transfer.system
+        functions: dict = system._functions | {"cost": self.cost}
+        found = [
+            gaps_of(functions[role], *arguments_of(role, q, v, u), system.params)
+            for role, _ in self.form.kinks
+        ]
+        return jnp.concatenate([jnp.zeros(0), *found])
+
+    def directions(self) -> tuple[int, PyTree]:
+        """How many numbers the move is insensitive to, and a unit change of each."""
+        params = self.transfer.system.params
+        firsts, count = {}, 0
+        for path, x in jax.tree.leaves_with_path(params):
+            if parameter_name(path) in self.form.insensitive:
+                firsts[path], count = count, count + x.size
+
+        def unit(path: tuple, x: Array) -> Array:
+            rows = jnp.eye(count, x.size, -firsts.get(path, count))
+            return rows.reshape(count, *x.shape)
+
+        return count, jax.tree.map_with_path(unit, params)
+
+
+class Task(eqx.Module):
+    """A request, with what the solver needs to scale it."""
+
+    request: Request
+    # A typical excursion and a rough duration, and the cost of such a move.
+    scales: Scales
+    typical_cost: Float[Array, ""]
+    # The inputs at shares of 0 and 1: their limits, where those are within reach.
+    span: Float[Array, "2 inputs"]
+    holding: Float[Array, "2 inputs"]
+    held: Bool[Array, " 2"]
+    # Of the `quantities`, and the range to expect of each.
+    gauge: Gauge
+    ranges: Float[Array, " channels"]
+    # A change of each insensitive parameter that would upset the move by its own size.
+    parameter_units: Float[Array, " directions"]
+
+    @property
+    def transfer(self) -> Transfer:
+        return self.request.transfer
+
+    @property
+    def form(self) -> Form:
+        return self.request.form
+
+    @property
+    def quantities(self) -> tuple[str, ...]:
+        return limited(self.transfer, MOTION_LIMITS)
+
+    @property
+    def only_time(self) -> bool:
+        return self.request.cost is None
+
+    @property
+    def may_open_ends(self) -> bool:
+        """Whether the inputs are part of the state, and can be free at an end."""
+        form = self.form
+        return form.ramps and (not form.continuous or may_move(self.transfer))
+
+    @property
+    def motion_shape(self) -> tuple[int, int, int]:
+        return 1 + len(self.parameter_units), 2, self.transfer.num_coordinates
+
+    def input(self, share: Array) -> Input:
+        return self.span[0] * (1 - share) + self.span[1] * share
+
+    def share(self, u: Input) -> Array:
+        return (u - self.span[0]) / (self.span[1] - self.span[0])
+
+    def state(self, motion: Any, share: Any, clock: Any) -> Array:
+        parts = [jnp.broadcast_to(motion, self.motion_shape).ravel()]
+        if self.form.ramps:
+            parts.append(jnp.broadcast_to(share, (self.transfer.num_inputs,)))
+        if self.request.duration is not None:
+            parts.append(jnp.reshape(clock, 1))
+        return jnp.concatenate(parts)
+
+    def plain_state(self, q: Vector, v: Vector, share: Array, clock: Any) -> Array:
+        """A state whose derivatives in the parameters are 0."""
+        motion = jnp.zeros(self.motion_shape).at[0].set(jnp.stack([q, v]))
+        return self.state(motion, share, clock)
+
+    def motion(self, state: Array) -> Float[Array, "*rows 1+directions 2 coordinates"]:
+        size = self.motion_shape[0] * 2 * self.motion_shape[2]
+        return state[..., :size].reshape(*state.shape[:-1], *self.motion_shape)
+
+    def shares(self, state: Array) -> Float[Array, "*rows inputs"]:
+        first = self.motion_shape[0] * 2 * self.motion_shape[2]
+        return state[..., first : first + self.transfer.num_inputs]
+
+    def end_state(self, end: int) -> Array:
+        duration = self.request.duration
+        clock = 0.0 if duration is None else end * duration
+        q, v = end_states(self.transfer)[end]
+        return self.plain_state(q, v, self.share(self.holding[end]), clock)
+
+    def is_open(self, end: int) -> Bool[Array, " states"]:
+        """The entries of the state that are free at an end."""
+        pinned = self.held[end] & self.form.continuous
+        return self.state(False, ~pinned, False)
+
+    def state_unit(self, scales: Scales) -> Array:
+        return self.state(scales.state.reshape(2, -1), 1.0, scales.time)
+
+    def plant(self, sides: dict | None) -> Any:
+        """The system, with its kinks held or rounded off."""
+        system = self.transfer.system
+        own = {role: x for role, x in (sides or {}).items() if role != "cost"}
+        return Sided(system, own) if own else system
+
+    def with_derivatives(self, function: Callable, plant: Any, motion: Array) -> Array:
+        """`function(plant, (q, v))`, and its derivatives as the rest of `motion` has them."""
+        if len(motion) == 1:
+            return function(plant, motion[0])[None]
+
+        def along(change: PyTree, unit: Array, offset: Array) -> tuple:
+            varied = lambda params, y: function(plant._with_params(params), y)
+            change = jax.tree.map(lambda x: unit * x, change)
+            return jax.jvp(varied, (plant.params, motion[0]), (change, offset))
+
+        value, slopes = jax.vmap(along, out_axes=(None, 0))(
+            self.request.directions()[1], self.parameter_units, motion[1:]
+        )
+        return jnp.concatenate([value[None], slopes])
+
+
+def acceleration_of(plant: Any, backend: Backend, *state_and_input: Array) -> Vector:
+    return join(accelerate(*split((plant, *state_and_input)), backend=backend))
