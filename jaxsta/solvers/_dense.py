@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
-from ._interior_point import Step, Values
+from ._interior_point import Damping, Step, Values
 
 
 class Dense(NamedTuple):
@@ -53,9 +53,9 @@ class _Model(NamedTuple):
     def stationarity(self) -> Array:
         return jnp.abs(self.gradient).max()
 
-    def solve(self, stiffness: Array, push: Array, c: Array, damping: Array) -> Step:
+    def solve(self, stiffness: Array, push: Array, c: Array, damping: Damping) -> Step:
         matrix = self.hessian + self.limits.T @ (stiffness[:, None] * self.limits)
-        factor = jnp.linalg.cholesky(matrix + damping * jnp.eye(len(matrix)))
+        factor = jnp.linalg.cholesky(matrix + damping.amount * jnp.eye(len(matrix)))
         dz = cho_solve((factor, True), -self.gradient - push @ self.limits)
         return Step(dz, jnp.zeros(0), jnp.all(jnp.isfinite(dz)))
 

@@ -28,6 +28,14 @@ class Step(NamedTuple):
     y: Array
     # Whether the Hessian was positive where the equalities leave room to move.
     convex: Bool[Array, ""]
+    # The share of the step over which the model can be trusted.
+    trusted: Any = 1.0
+
+
+class Damping(NamedTuple):
+    amount: Float[Array, ""]
+    # For a model that damps some directions as a limit on them would.
+    barrier: Float[Array, ""]
 
 
 class Model(Protocol):
@@ -42,7 +50,7 @@ class Model(Protocol):
         """The largest entry of the Lagrangian's gradient."""
         ...
 
-    def solve(self, stiffness: Array, push: Array, c: Array, damping: Array) -> Step:
+    def solve(self, stiffness: Array, push: Array, c: Array, damping: Damping) -> Step:
         """The Newton step, with G the Jacobian of g, C that of c, and W the Hessian:
 
         (W + G' stiffness G + damping) dz + C' dy = -grad L - G' push,  C dz = -c
@@ -154,7 +162,7 @@ def _move(
         return length, tries, values, slacks, new[0], good | first
 
     share = jnp.maximum(0.99, 1 - barrier)
-    longest = _longest_step(point.slacks, ds, share)
+    longest = jnp.minimum(_longest_step(point.slacks, ds, share), step.trusted)
     start = (longest, 0, point.values, point.slacks, now[0], jnp.array(False))
     again = lambda carry: live & ~carry[-1] & (carry[1] < 8)
     length, tries, values, slacks, gap, good = lax.while_loop(again, attempt, start)
@@ -201,7 +209,8 @@ def _aim(
         _, damping, tries = carry
         raised = jnp.maximum(jnp.where(tries > 2, 64, 8) * damping, 1e-6)
         damping = jnp.where(tries == 0, damping, raised)
-        return model.solve(stiffness, push, c, damping), damping, tries + 1
+        step = model.solve(stiffness, push, c, Damping(damping, barrier))
+        return step, damping, tries + 1
 
     floor = jnp.where(
         state.stalls > 0, 1e-3 * 30.0**state.stalls, caution * _largest(c) ** 2

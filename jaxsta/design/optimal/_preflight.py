@@ -50,9 +50,11 @@ class Preflight(NamedTuple):
     rate: Float[Array, ""]
 
 
-def _tried_forces(transfer: Transfer) -> Float[Array, "inputs points coordinates"]:
-    """What each input adds to the force at the start, from its lower bound to its upper."""
-    u, (low, high) = holding_inputs(transfer)[0][0], bounds(transfer, "input")
+def _tried_forces(
+    transfer: Transfer, low: Array, high: Array
+) -> Float[Array, "inputs points coordinates"]:
+    """What each input adds to the force at the start, from `low` to `high`."""
+    u = holding_inputs(transfer)[0][0]
     room = jnp.nan_to_num(jnp.stack([low - u, high - u]), posinf=0, neginf=0)
     steps = jnp.hstack([jnp.outer(room[0], _TRIED[::-1]), jnp.outer(room[1], _TRIED)])
     force = lambda u: applied_force(transfer.system, transfer.start, u)
@@ -64,16 +66,22 @@ def _tried_forces(transfer: Transfer) -> Float[Array, "inputs points coordinates
 @quick_jit
 def force_turns_back(transfer: Transfer) -> Bool[Array, ""]:
     """Whether some force is strongest at an input that lies between its limits."""
-    forces = _tried_forces(transfer)
+    forces = _tried_forces(transfer, *bounds(transfer, "input"))
     travelled = jnp.abs(jnp.diff(forces, axis=1)).sum(axis=1)
     return jnp.any(travelled > (1 + _TURNED) * jnp.abs(forces[:, -1] - forces[:, 0]))
 
 
+def _half_range(transfer: Transfer, low: Array, high: Array) -> Array | None:
+    """Of each force; None if they are affine in the inputs."""
+    if is_affine(transfer.system, transfer.num_coordinates):
+        return None
+    return jnp.ptp(_tried_forces(transfer, low, high), axis=1).sum(axis=0) / 2
+
+
 def _strongest_force(transfer: Transfer) -> Array:
     force = linear_force(transfer)
-    if is_affine(transfer.system, transfer.num_coordinates):
+    if (tried := _half_range(transfer, *bounds(transfer, "input"))) is None:
         return force
-    tried = jnp.ptp(_tried_forces(transfer), axis=1).sum(axis=0) / 2
     bounded = jnp.isfinite(jnp.stack(bounds(transfer, "input"))).all()
     return jnp.where(
         bounded & (tried > 0) & ((tried < force) | (force == 0)), tried, force
@@ -204,6 +212,7 @@ def preflight(given: Request) -> Preflight:
     fixed_span = lax.stop_gradient(span)
     rates = jnp.abs(_cost_rates(request, scales.time))
     cost = scales.time * jnp.nan_to_num(rates, posinf=0).mean()
+    force = _half_range(transfer, *fixed_span)
     task = Task(
         given,
         scales,
@@ -214,6 +223,7 @@ def preflight(given: Request) -> Preflight:
         gauge(given.transfer, limited(transfer, MOTION_LIMITS)),
         _ranges(transfer, scales, fixed_span, q, v),
         _parameter_units(request, scales, q, v, jnp.clip(u, *fixed_span[:, None])),
+        None if force is None else jnp.where(force > 0, 1 / force, 0.0),
     )
     no_time = ~(scales.time > 0)
     if request.duration is None:

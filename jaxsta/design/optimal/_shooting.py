@@ -13,10 +13,12 @@ from jaxtyping import Array, Bool, Float, Int
 from ...compiler._backend import Backend
 from ...compiler._cache import compiled
 from ...compiler._scalars import join, split
+from ...mechanics._actuation import input_jacobian
+from ...mechanics._equations import applied_force
 from ...mechanics._scales import Scales
 from ...mechanics._transfer import bounds
 from ...simulation._solver import fixed_step
-from ...solvers._interior_point import Step, Values
+from ...solvers._interior_point import Damping, Step, Values
 from ...solvers._riccati import COMPLIANCE, Freedom, newton_step, product
 from ._inequalities import (
     LEEWAY,
@@ -46,6 +48,10 @@ _ROUNDED = 0.05
 _LEAST_COST = 1e-6
 # End conditions on derivatives may be redundant. They give way by this times the defects.
 _YIELDING = 1e-3
+# A force that is not linear is damped as by this many limits at the ends of its range.
+_WARY = 2.0
+# The least slope of a force that is kept on its branch, over that at the start.
+_FLATTEST = 0.1
 
 
 class Layout(NamedTuple):
@@ -60,6 +66,8 @@ class Layout(NamedTuple):
     sides: Float[Array, "stages kinks"]
     margins: Float[Array, " stages"]
     fineness: Int[Array, ""] | int
+    # Whether the search keeps each input where the force answers it as at the start.
+    on_branch: Any = False
 
     @staticmethod
     def even(task: Task, stages: int) -> "Layout":
@@ -235,10 +243,35 @@ class Shooting(eqx.Module):
             gaps = hull(jax.vmap(task.request.gaps)(*at[:3]), 1)
             over = -gaps * (stage.sides / self.units.gaps)[None] - LEEWAY
             limits.append(jnp.where(stage.sides[None] == 0, -1.0, over).ravel())
+        if task.per_force is not None and task.form.ramps and not self.precise:
+            limits.append(self._off_branch(q0, u0))
         end = self._scaled(task.state(motion, row[:m], state[-1] + length))
         if task.may_open_ends:
             end = jnp.where(is_last & task.is_open(1), self._target(), end)
         return self._cost(row, place, at, sides), end, jnp.concatenate(limits)
+
+    def _force(self, row: Array) -> Array:
+        task, state = self.task, self._physical(row)
+        share = task.shares(state) if task.form.ramps else row[: task.transfer.num_inputs]
+        q = task.motion(state)[0, 0]
+        return applied_force(task.transfer.system, q, task.input(share)) * task.per_force
+
+    def _force_slopes(self, z: Array) -> Array:
+        """At each row, and at the start too, as a force has none at its peak."""
+        task, slopes = self.task, jax.vmap(jax.jacfwd(self._force))
+        held = jnp.zeros_like(z).at[:, : len(task.span[0])].set(task.share(task.holding[0]))
+        return jnp.concatenate([slopes(z), slopes(held)], axis=1)
+
+    def _off_branch(self, q: Array, u: Array) -> Array:
+        """Positive for an input past the force's peak, from where no step leads back."""
+        task = self.task
+        slopes = lambda q, u: (
+            input_jacobian(task.transfer.system, q, u) * task.per_force[:, None]
+        )
+        usual = slopes(task.transfer.start, task.holding[0])
+        size = jnp.sum(usual**2, axis=0)
+        along = jnp.sum(slopes(q, u) * usual, axis=0) / jnp.where(size > 0, size, 1.0)
+        return jnp.where(self.layout.on_branch & (size > 0), _FLATTEST - along, -1.0)
 
     def _target(self) -> Array:
         return self._scaled(self.task.end_state(1))
@@ -300,7 +333,8 @@ class Shooting(eqx.Module):
         if task.form.insensitive:
             derivatives = jnp.ones(task.motion_shape).at[0].set(0.0)
             yields = task.state(_YIELDING * derivatives, 0.0, 0.0)
-        return _Model(gradient, hessian, cost, ends, limits, freedom, yields)
+        forces = None if task.per_force is None else self._force_slopes(z)
+        return _Model(gradient, hessian, cost, ends, limits, freedom, yields, forces)
 
 
 class _Model(NamedTuple):
@@ -311,6 +345,9 @@ class _Model(NamedTuple):
     limits: Float[Array, "stages limits width"]
     freedom: Freedom
     yields: Float[Array, " states"] | None
+    # The slopes of forces that are not linear, over their range. No step may cross that:
+    # a force that fades would be lost, and its slope could not lead back.
+    forces: Float[Array, "stages forces width"] | None
 
     def stationarity(self) -> Array:
         free, opening = self.freedom
@@ -327,12 +364,19 @@ class _Model(NamedTuple):
         bent = product(self.limits.swapaxes(1, 2) * stiffness[:, None, :], self.limits)
         return self.hessian + bent + damping * jnp.eye(self.hessian.shape[1])[None]
 
-    def solve(self, stiffness: Array, push: Array, c: Array, damping: Array) -> Step:
+    def solve(self, stiffness: Array, push: Array, c: Array, damping: Damping) -> Step:
         gradient = self.gradient + product(push[:, None, :], self.limits)[:, 0]
-        hessian, compliance = self.stiffened(stiffness, damping), COMPLIANCE
+        hessian, compliance = self.stiffened(stiffness, damping.amount), COMPLIANCE
         if self.yields is not None:
             compliance += self.yields * jnp.abs(c).max()
-        return newton_step(hessian, gradient, self.ends, c, self.freedom, compliance)
+        if self.forces is not None:
+            bent = product(self.forces.swapaxes(1, 2), self.forces)
+            hessian += (_WARY * damping.barrier + damping.amount) * bent
+        step = newton_step(hessian, gradient, self.ends, c, self.freedom, compliance)
+        if self.forces is None:
+            return step
+        change = jnp.abs(product(self.forces, step.z[:, :, None])).max()
+        return step._replace(trusted=1 / jnp.maximum(1.0, change))
 
     def slopes(self, dz: Array) -> tuple[Array, Array]:
         return jnp.sum(self.cost * dz), product(self.limits, dz[:, :, None])[:, :, 0]

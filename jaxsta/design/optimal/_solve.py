@@ -38,6 +38,10 @@ _ON_MESH = np.int64(INPUTS)
 _RADIANS_IN_A_STEP, _MOST_SUBSTEPS = 0.6, 256
 # A finer solve is preferred even if it is worse by this share, which is the mesh's error.
 _AS_GOOD = 1e-4
+# An extremal's fastest motion is brief, and needs only this share of the steps.
+_BRIEF = 0.25
+# A gain of this share suggests that still more switches would pay.
+_MUCH_BETTER = 0.1
 
 
 class Settings(NamedTuple):
@@ -134,7 +138,7 @@ def _substeps_for(rate: Any, duration: Any, intervals: int) -> int:
     needed = float(rate) * float(duration) / intervals / _RADIANS_IN_A_STEP
     if not 1 < needed < math.inf:
         return 1
-    return min(4 ** math.ceil(math.log(needed, 4)), _MOST_SUBSTEPS)
+    return min(max(4, 2 ** math.ceil(math.log2(needed))), _MOST_SUBSTEPS)
 
 
 def can_resume(task: Task, guess: AbstractProtocol | None, intervals: int) -> bool:
@@ -191,8 +195,10 @@ class _Attempts:
         seeds, rate = extremal_seeds(self.frozen, horizon, coarse=coarse)
         if not seeds.used:
             return first
-        substeps = max(first._substeps, _substeps_for(rate, 1.0, coarse))
+        substeps = max(first._substeps, _substeps_for(rate, _BRIEF, coarse))
         second = self.searched(effort, self.settings.substeps or substeps, seeds)
+        if _is_as_good(second, first, -_MUCH_BETTER):  # Shorter runs have finer steps.
+            return self.with_more_swings(second, effort)
         return second if _is_as_good(second, first, -1e-7) else first
 
     def resumed(

@@ -99,6 +99,8 @@ class Task(eqx.Module):
     ranges: Float[Array, " channels"]
     # A change of each insensitive parameter that would upset the move by its own size.
     parameter_units: Float[Array, " directions"]
+    # One over half the range of each force, unless they are affine in the inputs.
+    per_force: Vector | None
 
     @property
     def transfer(self) -> Transfer:
