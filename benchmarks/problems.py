@@ -1,7 +1,8 @@
 """The time-optimal problems, for jaxsta and for its peer."""
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +10,14 @@ import numpy as np
 import jaxsta as sta
 
 from . import casadi_peer as peer
+
+_OF_LIMITS = (
+    "max_input",
+    "min_input",
+    "min_position",
+    "max_velocity",
+    "max_input_rate",
+)
 
 
 class Problem(NamedTuple):
@@ -18,14 +27,32 @@ class Problem(NamedTuple):
     # Where the peer starts. jaxsta is not told.
     rough_duration: float
 
-    def transfer(self) -> sta.Transfer:
-        limits = {k: x for k, x in self.move.items() if k not in ("start", "target")}
-        ends = self.move["start"], self.move["target"]
-        return sta.Transfer(self.system(), *ends, sta.Limits(**limits))
+    def transfer(self, **changes: Any) -> sta.Transfer:
+        move = self.move | changes
+        limits = {name: move[name] for name in _OF_LIMITS if name in move}
+        if "path" in move:
+            limits["path"] = lambda q, v, p: move["path"](jnp, q, v)
+        return sta.Transfer(
+            self.system(),
+            move["start"],
+            move["target"],
+            sta.Limits(**limits),
+            target_velocity=move.get("target_velocity"),
+        )
 
-    def peer(self, solver: str = "ipopt") -> peer.Peer:
-        sizes = len(self.move["start"]), len(self.move["max_input"])
-        return peer.Peer(self.equations, *sizes, solver)
+    def designer(self) -> Callable:
+        """jaxsta's, as a function of the transfer."""
+        if "cost" not in (move := self.move):
+            return sta.time_optimal
+        return functools.partial(
+            sta.optimal,
+            duration=move.get("duration"),
+            cost=lambda q, v, u, p: move["cost"](jnp, q, v, u),
+            time_weight=move.get("time_weight", 0),
+        )
+
+    def peer(self, solver: str = "ipopt", **options: Any) -> peer.Peer:
+        return peer.Peer(self.equations, self.move, solver, **options)
 
 
 def _arm(q, v, p):

@@ -37,9 +37,7 @@ def named() -> None:
         transfer = problem.transfer()
         solve = lambda transfer=transfer: sta.time_optimal(transfer)
         cold, ours = timed(solve)
-        miss = problem.peer().replay_miss(
-            problem.move, np.asarray(ours.times), np.asarray(ours.inputs)
-        )
+        miss = problem.peer().replay(problem.move, ours.times, ours.inputs).miss
         found = [
             ("jaxsta", float(ours.duration), miss, cold, best_times([solve], 3)[0])
         ]
@@ -54,8 +52,8 @@ def named() -> None:
             found.append(
                 (
                     label,
-                    answer.duration,
-                    peer.miss(problem.move, answer),
+                    answer.value,
+                    peer.replay(problem.move, answer.times, answer.inputs).miss,
                     building + first,
                     best_times([solve], 3)[0],
                 )
@@ -82,7 +80,7 @@ def speed() -> None:
     problem = problems.NAMED["paper"]
     paper, changed = problem.transfer(), [0.8, 3.9]
     # From so good a first guess, a low barrier saves IPOPT a third of its iterations.
-    peer = problems.peer.Peer(problem.equations, 2, 2, tuning={"mu_init": 1e-3})
+    peer = problem.peer(tuning={"mu_init": 1e-3})
     to = lambda target: sta.Transfer(paper.system, paper.start, target, paper.limits)
     guess = sta.time_optimal(paper)
     start = _first_guess(problem, peer, problem.move | {"target": changed})
@@ -124,9 +122,9 @@ def random(count: int) -> None:
         seconds, ours = timed(
             lambda problem=problem: sta.time_optimal(problem.transfer(), throw=False)
         )
-        theirs = peer.best_of(problem.move, problem.rough_duration, 8)
-        table = np.asarray(ours.times), np.asarray(ours.inputs)
-        miss = peer.replay_miss(problem.move, *table) if ours.ok else np.nan
+        theirs = peer.best_of(problem.move, problem.rough_duration, 8).value
+        table = ours.times, ours.inputs
+        miss = peer.replay(problem.move, *table).miss if ours.ok else np.nan
         good += bool(miss <= 1e-6 and ours.duration <= 1.001 * theirs)
         rows.append(
             (

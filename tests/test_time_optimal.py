@@ -83,7 +83,7 @@ def test_against_casadi():
     ours = sta.time_optimal(
         sta.Transfer(sta.systems.r_theta(), move["start"], move["target"], limits)
     )
-    theirs = problem.peer().best_of(move, problem.rough_duration, 2)
+    theirs = problem.peer().best_of(move, problem.rough_duration, 2).value
     assert 0.997 * theirs < ours.duration < theirs
 
 

@@ -35,7 +35,7 @@ def rms(protocol, errors):
 def test_fastest_shortcut_comes_near_the_time_optimal_move(move):
     smooth = sta.fastest_shortcut(move, degree=15)
     ends = {"start": [-0.5, 0.6], "target": [0.9, 0.6], "max_input": [45, 16]}
-    optimal = casadi_peer.Peer(casadi_peer.two_link, 2, 2).best_of(ends, 1.2, 4)
+    optimal = casadi_peer.Peer(casadi_peer.two_link, ends).best_of(ends, 1.2, 4).value
     assert optimal < smooth.duration < 1.25 * optimal
     assert np.abs(smooth.detour[:, 1]).max() > 0.1
     paper.assert_valid(smooth)

@@ -5,13 +5,13 @@ inputs follow its costates, so it switches as often as the dynamics ask. Many ar
 from the start, and those that pass nearest to the target become starts.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from ...compiler._backend import Backend
 from ...compiler._cache import compiled
@@ -115,7 +115,9 @@ def _follow(task: Task, backend: Backend, duration: Array, direction: Array) -> 
     return lax.scan(record, first, length=_STEPS)[1]
 
 
-def _best_arrival(task: Task, duration: Array, run: _Record) -> tuple[Array, Array, Array]:
+def _best_arrival(
+    task: Task, duration: Array, run: _Record
+) -> tuple[Array, Array, Array]:
     """The step at which a run best ends, its rank there, and its switches until then."""
     change = jnp.abs(jnp.diff(run.y, axis=0, prepend=run.y[:1]))
     unit = jnp.maximum(task.scales.state.reshape(1, 2, -1), _PASSING * change)
@@ -146,8 +148,12 @@ def extremal_seeds(
 ) -> tuple[Seeds, Array]:
     """A start for each number of switches, and the most radians that one of them spans."""
     directions = _directions(len(task.scales.state))
-    runs = jax.vmap(lambda x: _follow(task, backend, duration, x), out_axes=1)(directions)
-    last, rank, switches = jax.vmap(_best_arrival, (None, None, 1))(task, duration, runs)
+    runs = jax.vmap(lambda x: _follow(task, backend, duration, x), out_axes=1)(
+        directions
+    )
+    last, rank, switches = jax.vmap(_best_arrival, (None, None, 1))(
+        task, duration, runs
+    )
     beaten = (switches[None] == switches[:, None]) & (rank[None] < rank[:, None])
     rank = jnp.where(beaten.any(axis=1), jnp.inf, rank)
     chosen = jnp.argsort(rank)[:BATCH]

@@ -59,7 +59,9 @@ def _input_for(task: Task, s: Array, motion: tuple) -> Array:
     force = inverse_dynamics(system, *motion)
 
     def improve(_: int, u: Array) -> Array:
-        trials = jnp.concatenate([u[None], jnp.clip(u[None] + steps, low, high)])
+        trials = jnp.concatenate(
+            [near[None], u[None], jnp.clip(u[None] + steps, low, high)]
+        )
         distance = jnp.abs(jax.vmap(task.share)(trials) - task.share(u)[None]).sum(1)
         return nearest_input(system, motion[0], force, trials, distance)
 

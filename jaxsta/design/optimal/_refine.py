@@ -24,7 +24,7 @@ _MAX_ROUNDS = 7
 _FIRST_BARRIER = (1e-3, 1e-4, 1e-4, 1e-5)
 _ITERATIONS = (120, 40, 120, 60)
 # Ramps have a corner where their second difference is over this share of their range.
-_CORNER = 0.1
+_CORNER = 0.3
 # A round is preferred by these shares of its value if it has exact switches, with or
 # without limits on the motion; if it converged; and if its kinks are not rounded off.
 _EXACT, _EXACT_BY_LIMITS, _CONVERGED, _SHARP = 1e-7, 1e-4, 2e-5, 0.5

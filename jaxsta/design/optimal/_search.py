@@ -33,21 +33,19 @@ class Start(NamedTuple):
     swings: Any
     caution: Any
     iterations: Any
-    on_branch: Any
 
 
 def _starts(count: int, coordinates: int) -> Start:
     stretch, swings = start_patterns(count, coordinates)
     batch = np.arange(count) // BATCH
-    on_branch = batch % 2 == 0
     if coordinates <= FEW_COORDINATES:
         # Bold steps suit arms; swing-ups need cautious ones, or the duration collapses.
         caution, iterations = 10.0 * (batch % 2), np.where(batch == 0, 50, 120)
-        return Start(stretch, swings, caution, iterations, on_branch)
+        return Start(stretch, swings, caution, iterations)
     # A long chain whips about under bold steps, or when all of its links swing wide.
     caution = np.resize([10.0, 10.0, 30.0, 30.0, 100.0], count)
     narrowed = swings * np.sqrt(FEW_COORDINATES / coordinates)
-    return Start(stretch, narrowed, caution, np.full(count, 120), on_branch)
+    return Start(stretch, narrowed, caution, np.full(count, 120))
 
 
 class Candidates(NamedTuple):
@@ -82,7 +80,7 @@ def raised(value: Array, share: Any) -> Array:
 
 def _attempt(task: Task, plan: Plan, start: Start, *code: Any) -> tuple[Plan, Array]:
     substeps, backend = code
-    layout = Layout.even(task, len(plan.shares))._replace(on_branch=start.on_branch)
+    layout = Layout.even(task, len(plan.shares))
     problem = Shooting(task, Units.of(task, plan), layout, substeps, False, backend)
     found = minimise(
         problem,
@@ -141,9 +139,8 @@ def search(
     in_batches = lambda x: jnp.asarray(x.reshape(batches, BATCH, *x.shape[1:]))
     all_starts = _starts(batches * BATCH, transfer.num_coordinates)
     all_starts = jax.tree.map(in_batches, all_starts)
-    # Most starts may agree on the wrong side of an obstacle, or on the wrong branch.
-    branches = task.form.ramps and task.per_force is not None
-    fewest = 2 if branches or "path" in task.quantities else 1
+    # Most starts may agree on the wrong side of an obstacle.
+    fewest = 2 if "path" in task.quantities else 1
 
     def undecided(carry: tuple) -> Array:
         batch, _, value = carry

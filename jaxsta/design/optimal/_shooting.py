@@ -13,7 +13,6 @@ from jaxtyping import Array, Bool, Float, Int
 from ...compiler._backend import Backend
 from ...compiler._cache import compiled
 from ...compiler._scalars import join, split
-from ...mechanics._actuation import input_jacobian
 from ...mechanics._equations import applied_force
 from ...mechanics._scales import Scales
 from ...mechanics._transfer import bounds
@@ -50,8 +49,6 @@ _LEAST_COST = 1e-6
 _YIELDING = 1e-3
 # A force that is not linear is damped as by this many limits at the ends of its range.
 _WARY = 2.0
-# The least slope of a force that is kept on its branch, over that at the start.
-_FLATTEST = 0.1
 
 
 class Layout(NamedTuple):
@@ -66,8 +63,6 @@ class Layout(NamedTuple):
     sides: Float[Array, "stages kinks"]
     margins: Float[Array, " stages"]
     fineness: Int[Array, ""] | int
-    # Whether the search keeps each input where the force answers it as at the start.
-    on_branch: Any = False
 
     @staticmethod
     def even(task: Task, stages: int) -> "Layout":
@@ -243,35 +238,33 @@ class Shooting(eqx.Module):
             gaps = hull(jax.vmap(task.request.gaps)(*at[:3]), 1)
             over = -gaps * (stage.sides / self.units.gaps)[None] - LEEWAY
             limits.append(jnp.where(stage.sides[None] == 0, -1.0, over).ravel())
-        if task.per_force is not None and task.form.ramps and not self.precise:
-            limits.append(self._off_branch(q0, u0))
         end = self._scaled(task.state(motion, row[:m], state[-1] + length))
         if task.may_open_ends:
             end = jnp.where(is_last & task.is_open(1), self._target(), end)
         return self._cost(row, place, at, sides), end, jnp.concatenate(limits)
 
-    def _force(self, row: Array) -> Array:
+    def _forces(self, row: Array, is_last: Array) -> Array:
+        """At an interval's start, and at the target if it ends there."""
         task, state = self.task, self._physical(row)
-        share = task.shares(state) if task.form.ramps else row[: task.transfer.num_inputs]
-        q = task.motion(state)[0, 0]
-        return applied_force(task.transfer.system, q, task.input(share)) * task.per_force
+        own = row[: task.transfer.num_inputs]
+        force = lambda q, share: (
+            applied_force(task.transfer.system, q, task.input(share)) * task.per_force
+        )
+        first = force(
+            task.motion(state)[0, 0], task.shares(state) if task.form.ramps else own
+        )
+        return jnp.append(first, is_last * force(task.transfer.target, own))
 
     def _force_slopes(self, z: Array) -> Array:
-        """At each row, and at the start too, as a force has none at its peak."""
-        task, slopes = self.task, jax.vmap(jax.jacfwd(self._force))
-        held = jnp.zeros_like(z).at[:, : len(task.span[0])].set(task.share(task.holding[0]))
-        return jnp.concatenate([slopes(z), slopes(held)], axis=1)
-
-    def _off_branch(self, q: Array, u: Array) -> Array:
-        """Positive for an input past the force's peak, from where no step leads back."""
-        task = self.task
-        slopes = lambda q, u: (
-            input_jacobian(task.transfer.system, q, u) * task.per_force[:, None]
+        """At each row, and under the holding inputs too, as a force has none at its peak."""
+        slopes = jax.vmap(jax.jacfwd(self._forces))
+        is_last, (first, last) = (
+            jnp.arange(self.stages) == self.stages - 1,
+            self.task.holding,
         )
-        usual = slopes(task.transfer.start, task.holding[0])
-        size = jnp.sum(usual**2, axis=0)
-        along = jnp.sum(slopes(q, u) * usual, axis=0) / jnp.where(size > 0, size, 1.0)
-        return jnp.where(self.layout.on_branch & (size > 0), _FLATTEST - along, -1.0)
+        own = self.task.share(last if self.task.form.ramps else first)
+        held = jnp.zeros_like(z).at[:, : len(own)].set(own)
+        return jnp.concatenate([slopes(z, is_last), slopes(held, is_last)], axis=1)
 
     def _target(self) -> Array:
         return self._scaled(self.task.end_state(1))
