@@ -27,12 +27,12 @@ _CHANGED = {
     "cart, least effort": (
         [1.05, np.pi],
         ([0.9, np.pi], [1.1, np.pi]),
-        {"intervals": 32, "steps": 16, "ramps": True},
+        {"intervals": 32, "steps": 20, "ramps": True},
     ),
     "arm, limited rates": (
         [0.8, 3.9],
         ([0.75, 3.9], [0.82, 4.1]),
-        {"intervals": 50, "steps": 2},
+        {"intervals": 70, "steps": 2},
     ),
 }
 

@@ -133,7 +133,7 @@ def _without_recent(entries: Array) -> Array:
 
 
 def _move(
-    problem: Problem, state: _State, live: Array, max_infeasibility: Any
+    problem: Problem, state: _State, live: Array, max_infeasibility: Any, relaxed: Any
 ) -> _State:
     """Go along the direction, as far as the filter allows.
 
@@ -152,7 +152,8 @@ def _move(
         room = -values.inequalities
         opening = jnp.where(room > 0, barrier * 1e-3, jnp.sqrt(barrier) / 10)
         slacks = jnp.maximum(
-            jnp.where(first, opening, point.slacks + length * ds), room
+            jnp.where(first, jnp.maximum(opening, relaxed), point.slacks + length * ds),
+            room,
         )
         new = _merits(values, slacks, barrier)
         lower = new[1] <= now[1] + 1e-4 * length * descent + rounding
@@ -247,6 +248,7 @@ def minimise(
     max_infeasibility: Any = 1e4,
     caution: Any = 0.0,
     restoring_steps: int = 0,
+    relaxed: Any = 0.0,
 ) -> Solution:
     """Follow the central path from `barrier` down to `final_barrier`.
 
@@ -254,6 +256,8 @@ def minimise(
     Lagrangian is down to 100 times the final barrier. `caution` shortens the steps while
     the equalities are far from met: slower, but it stays near where it started. If it
     runs out of iterations, up to `restoring_steps` more only seek to meet the constraints.
+    At first each inequality is `relaxed` to leave that much room, so that a start from
+    another problem's optimum is not hemmed in by the limits that it lies on.
     """
 
     def unfinished(state: _State) -> Array:
@@ -265,7 +269,7 @@ def minimise(
     def iterate(state: _State) -> _State:
         # Under `vmap`, a problem that has finished must not prolong the inner loops.
         live = unfinished(state)
-        state = _move(problem, state, live, max_infeasibility)
+        state = _move(problem, state, live, max_infeasibility, relaxed)
         point, barrier = state.point, state.barrier
         model = problem.model(point.z, point.y, point.weights)
         primal = _largest(
@@ -276,7 +280,8 @@ def minimise(
         centring = _largest(point.weights * point.slacks - barrier)
         centred = jnp.maximum(jnp.maximum(primal, dual / 10), centring) <= 10 * barrier
         done = centred & (barrier <= final_barrier) & (primal <= tolerance)
-        lowered = jnp.maximum(jnp.minimum(barrier / 5, barrier**1.5), final_barrier)
+        lowered = jnp.minimum(barrier / 5, barrier**1.5)
+        lowered = jnp.where(lowered < 3 * final_barrier, final_barrier, lowered)
         lowering = centred & (lowered < barrier)
         restoring = point.iterations >= max_iterations
         state = state._replace(

@@ -12,7 +12,7 @@ from ...protocols._base import AbstractProtocol, check_protocol
 from ...solvers._interior_point import choose
 from ._certificate import Certificate
 from ._plan import Plan, evenly
-from ._refine import ARCS, INPUTS, POLISH, Refined
+from ._refine import ARCS, INPUTS, RESUME, Refined
 from ._search import NUM_CANDIDATES, Candidates
 from ._task import Task
 
@@ -65,7 +65,7 @@ def from_plan(
     """The candidate, and what its first round of refining varies."""
     mode = jnp.where(certificate.bang_bang, ARCS, INPUTS)
     if task.form.ramps and not task.form.kinks:
-        mode = jnp.where(certificate.converged, POLISH, INPUTS)
+        mode = jnp.where(certificate.converged, RESUME, INPUTS)
     anew = (mode == INPUTS) & certificate.converged
     plan = choose(anew, evenly(task, plan, len(plan.shares)), plan)
     return _shifted(task, plan), mode.astype(jnp.int64)
@@ -83,5 +83,6 @@ def from_protocol(task: Task, guess: AbstractProtocol, intervals: int) -> Candid
 def has_strayed(task: Task, guess: Plan, found: Refined) -> Bool[Array, ""]:
     """Whether a re-solve is too unlike its guess to be trusted as the best."""
     spread = lambda plan: evenly(task, plan, 256).shares
-    drift = jnp.abs(spread(guess) - spread(found.plan)).mean(axis=0).max()
-    return ~found.settled | (drift > _MAX_DRIFT)
+    drift = jnp.abs(spread(guess) - spread(found.plan)).mean(axis=0)
+    extent = jnp.maximum(jnp.ptp(guess.shares, axis=0), 1.0)
+    return ~found.settled | jnp.any(drift > _MAX_DRIFT * extent)

@@ -17,12 +17,13 @@ from ._task import Task
 
 # What a round varies: the inputs on a given mesh, with kinks rounded off; the lengths of
 # bang-bang arcs; the inputs and every node, which sharpens corners and jumps; or the inputs
-# on a mesh that is final.
-INPUTS, ARCS, NODES, POLISH, FINISHED = range(5)
+# on a mesh that is final, from nearly their optimum or from another task's.
+INPUTS, ARCS, NODES, POLISH, RESUME, FINISHED = range(6)
 _MAX_ROUNDS = 7
 # For each kind of round.
-_FIRST_BARRIER = (1e-3, 1e-4, 1e-4, 1e-5)
-_ITERATIONS = (120, 40, 120, 60)
+_FIRST_BARRIER = (1e-3, 1e-4, 1e-4, 1e-5, 1e-2)
+_ITERATIONS = (120, 40, 120, 60, 60)
+_RELAXED = (0.0, 0.0, 0.0, 0.0, 0.03)
 # Ramps have a corner where their second difference is over this share of their range.
 _CORNER = 0.3
 # A round is preferred by these shares of its value if it has exact switches, with or
@@ -50,7 +51,7 @@ class Refined(NamedTuple):
 
 
 def _layout(task: Task, plan: Plan, mode: Array, effort: Effort) -> Layout:
-    lengths, tied = jnp.diff(plan.times), (mode == INPUTS) | (mode == POLISH)
+    lengths, tied = jnp.diff(plan.times), (mode != ARCS) & (mode != NODES)
     middles = sum(plan.at_both_ends(task, task.request.gaps))
     one_arc = jnp.arange(len(lengths)) == 0
     return Layout(
@@ -99,10 +100,11 @@ def _solve(task: Task, plan: Plan, mode: Array, effort: Effort, *code) -> Refine
     arcs, barrier = mode == ARCS, jnp.array(_FIRST_BARRIER)[mode]
     if not (task.quantities or task.form.kinks):
         barrier = jnp.where(arcs, 1e-9, barrier)
-    room = jnp.where(mode == POLISH, 0.0, 3e-3)
+    room = jnp.where(mode >= POLISH, 0.0, 3e-3)
     start = choose(arcs, plan, off_the_limits(task, plan, room))
-    # Redundant end conditions agree only as well as the steps integrate.
-    tolerance = 1e-10 if task.form.insensitive else 1e-12
+    # Switching times are found to rounding. Redundant end conditions agree only as well
+    # as the steps integrate.
+    tolerance = 1e-10 if task.form.insensitive or task.form.ramps else 1e-12
     found = minimise(
         problem,
         *problem.rows(start),
@@ -111,6 +113,7 @@ def _solve(task: Task, plan: Plan, mode: Array, effort: Effort, *code) -> Refine
         tolerance=tolerance,
         max_iterations=jnp.array(_ITERATIONS)[mode],
         restoring_steps=30,
+        relaxed=jnp.array(_RELAXED)[mode],
         max_infeasibility=3.0,
         caution=10.0 * (task.transfer.num_coordinates > FEW_COORDINATES),
     )
@@ -140,7 +143,8 @@ def _next_mode(task: Task, new: Refined, best: Refined, better: Array, fits: Arr
     after_inputs = jnp.where(jnp.isfinite(new.value), after_inputs, FINISHED)
     after_arcs = jnp.where(better, jnp.where(best.settled, FINISHED, INPUTS), fallback)
     after_nodes = jnp.where(better & fits, ARCS, POLISH)
-    following = jnp.stack([after_inputs, after_arcs, after_nodes, FINISHED])[new.mode]
+    choices = after_inputs, after_arcs, after_nodes, FINISHED, FINISHED
+    following = jnp.stack(choices)[new.mode]
     nodes_have_moved = (following == NODES) & (best.mode == NODES)
     following = jnp.where(nodes_have_moved, POLISH, following)
     needless = best.solution.converged | (best.mode == ARCS) | jnp.isinf(best.value)
