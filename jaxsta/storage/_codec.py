@@ -21,7 +21,7 @@ from ..design.optimal._protocols import Optimal, TimeOptimal
 from ..mechanics._limits import Limits
 from ..mechanics._params import register_dataclasses
 from ..mechanics._system import Linearization, System
-from ..mechanics._transfer import Transfer
+from ..mechanics._transfer import Transfer, with_path_traced
 from ..protocols._base import AbstractProtocol
 from ..protocols._inverse import BangOffBang, Shortcut, as_function
 from ..protocols._pid import PID
@@ -34,7 +34,7 @@ from ..simulation._result import SweepResult
 from ..simulation._sensitivity import Sensitivity
 from ..simulation._simulate import Trajectory
 from ..simulation._statistics import Statistics, SweepSummary
-from . import _systems
+from . import _limits, _systems
 from ._shapes import tabulate
 
 # These classes' names and fields are the file format: a new field needs a default, which
@@ -150,10 +150,12 @@ class Encoder:
             values["_shape"] = tabulate(x._shape, x.duration.shape)
         node: dict = {"type": "object", "class": _class_name(type(x))}
         node["fields"] = {name: self.encode(value) for name, value in values.items()}
+        if isinstance(x, Limits) and x._path is not None:
+            node["fields"]["_path"] = {"type": "path"}
         return node | self._dynamics(x) if isinstance(x, Transfer) else node
 
     def _dynamics(self, transfer: Transfer) -> dict:
-        """What `load` checks a system by. A batch also keeps its parameters."""
+        """What `load` checks a system and a `path` by. A batch also keeps its parameters."""
         batch, probes = transfer.start.shape[:-1], []
         for index in _systems.probed_elements(batch):
             one = _systems.element(transfer, index)
@@ -163,24 +165,34 @@ class Encoder:
                 else self._duration.flat[0]
             )
             states = _systems.probe_states(one, float(duration))
-            probes.append(
-                [*states, np.asarray(_systems.responses(one.system, *states))]
-            )
+            responses = [_systems.responses(one.system, *states)]
+            if one.limits._path is not None:
+                responses.append(_limits.path_responses(one, *states[:2]))
+            probes.append([*states, *map(np.asarray, responses)])
         if not batch:
             return {"probe": self.encode(probes[0])}
-        closure = map(np.asarray, jax.tree.leaves(transfer.system._functions))
+        closure = map(
+            np.asarray,
+            jax.tree.leaves((transfer.system._functions, transfer.limits._path)),
+        )
         if any(np.any(x != x[(0,) * len(batch)]) for x in closure):
             raise ValueError(
-                "`obj` is a batch over a value that its system's functions close over, and "
-                "a file cannot hold those. Put that value in the system's `params`."
+                "`obj` is a batch over a value that its system's functions or its `path` "
+                "close over, and a file cannot hold those. Put that value in the system's `params`."
             )
         params = jax.tree.leaves(transfer.system.params)
         return {"probes": self.encode(probes), "params": self.encode(params)}
 
 
 class Decoder:
-    def __init__(self, arrays: Any, system: System | None, classes: Iterable[type]):
-        self.arrays, self.system = arrays, system
+    def __init__(
+        self,
+        arrays: Any,
+        system: System | None,
+        limits: Limits | None,
+        classes: Iterable[type],
+    ):
+        self.arrays, self.system, self.limits = arrays, system, limits
         own = [] if system is None else _classes_in(system.params)
         self.classes = {_class_name(cls): cls for cls in (*own, *classes, *CLASSES)}
 
@@ -205,6 +217,8 @@ class Decoder:
                 return container(map(self.decode, node["items"]))
             case "shape":
                 return as_function(_SHAPES[node["name"]])
+            case "path":
+                return _limits.path_of(self.limits)
             case "system":
                 return self._system(node)
             case "object":
@@ -259,18 +273,28 @@ class Decoder:
         for key, value in fields.items():
             object.__setattr__(result, key, value)
         if isinstance(result, Transfer):
-            self._check_system(result, node)
+            self._check_functions(result, node)
         return result
 
-    def _check_system(self, transfer: Transfer, node: dict) -> None:
+    def _check_functions(self, transfer: Transfer, node: dict) -> None:
         batch, system = transfer.start.shape[:-1], transfer.system
         if batch:
             system = _systems.for_batch(system, self.decode(node["params"]), batch)
             object.__setattr__(transfer, "system", system)
+        if self.limits is not None:
+            _limits.check_bounds(self.limits, transfer.limits, batch)
         probes = self.decode(node["probes"]) if batch else [self.decode(node["probe"])]
-        for index, (*states, stored) in zip(_systems.probed_elements(batch), probes):
-            one, states = (
+        for index, probe in zip(_systems.probed_elements(batch), probes):
+            states, one = (
+                [*map(self._on_device, probe[:4])],
                 _systems.element(system, index),
-                [*map(self._on_device, states)],
             )
-            _systems.check_dynamics(one, states, stored, np.finfo(stored.dtype).eps)
+            _systems.check_dynamics(one, states, probe[4])
+            if transfer.limits._path is not None:
+                limits = with_path_traced(
+                    transfer.limits, one, transfer.num_coordinates
+                )
+                object.__setattr__(transfer, "limits", limits)
+                _limits.check_path(
+                    _systems.element(transfer, index), *states[:2], probe[5]
+                )

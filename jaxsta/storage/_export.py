@@ -8,10 +8,22 @@ import numpy as np
 
 from .._arguments import as_positive
 from .._files import atomic_write
+from ..design.optimal._protocols import AbstractOptimal
 from ..protocols._base import AbstractFeedback, AbstractProtocol, check_protocol
 from ..protocols._kept import kept
 from ..protocols._periods import count_periods
 from ..simulation._simulate import Trajectory, as_output_times
+
+
+def _usual_times(protocol: AbstractProtocol, end: float) -> np.ndarray:
+    even = np.linspace(0, end, 1001)
+    if not isinstance(protocol, AbstractOptimal) or protocol._is_held():
+        return np.union1d(even, protocol.breakpoints)
+    # With the corners of its ramps, lines between the rows are the input itself. A row
+    # that only rounding parts from a corner would give a false rate.
+    corners = np.asarray(protocol.times)
+    apart = np.abs(even[:, None] - corners[None]).min(axis=1) > 1e-6 * end
+    return np.union1d(even[apart], corners)
 
 
 def _sample(protocol: AbstractProtocol, times: Any, dt: Any) -> dict[str, np.ndarray]:
@@ -29,7 +41,7 @@ def _sample(protocol: AbstractProtocol, times: Any, dt: Any) -> dict[str, np.nda
             end,
         )
     elif times is None:
-        t = np.union1d(np.linspace(0, end, 1001), protocol.breakpoints)
+        t = _usual_times(protocol, end)
     else:
         t = np.asarray(as_output_times(times, protocol.duration))
     protocol = kept(protocol)  # As the simulator runs it.
@@ -50,7 +62,8 @@ def export(
     protocol) acceleration a.
 
     Args:
-        times: a count, or sorted times. By default 1,001 even times and the breakpoints.
+        times: a count, or sorted times. By default 1,001 even times, the breakpoints,
+            and the corners of an optimal move's ramps.
         dt: a sampling period in place of `times`; the end of the move is added.
     """
     suffix = Path(path).suffix.lower()

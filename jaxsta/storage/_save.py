@@ -13,6 +13,7 @@ import numpy as np
 
 from .._arguments import check_type, has_tracer
 from .._files import atomic_write
+from ..mechanics._limits import Limits
 from ..mechanics._system import System
 from ..protocols._base import AbstractProtocol
 from ._codec import CLASSES, DamagedError, Decoder, Encoder
@@ -81,6 +82,7 @@ def load(
     path: str | os.PathLike,
     *,
     system: System | None = None,
+    limits: Limits | None = None,
     classes: Iterable[type] = (),
 ) -> Any:
     """Read what `save` wrote.
@@ -88,15 +90,19 @@ def load(
     Args:
         system: your own system, if the file was saved with one. It is checked against
             forces and energies in the file. A built-in system restores itself.
+        limits: the move's limits, if they have a `path`. That is checked against its
+            values in the file.
         classes: your own protocol classes, if the file holds any.
     """
     if system is not None:
         check_type(
             "system", system, System, "Pass the system that the file was saved with."
         )
+    if limits is not None:
+        check_type("limits", limits, Limits, "Pass those that the file was saved with.")
     path = Path(path).expanduser()
     tree, arrays = _read(path)
     try:
-        return Decoder(arrays, system, classes).decode(tree)
+        return Decoder(arrays, system, limits, classes).decode(tree)
     except (DamagedError, KeyError, IndexError, AttributeError) as error:
         raise ValueError(f"{path} is damaged: its header has {error!r}.") from error

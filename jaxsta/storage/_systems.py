@@ -15,7 +15,7 @@ from .._arguments import on_device
 from ..compiler._cache import quick_jit
 from ..mechanics import _equations as equations
 from ..mechanics._system import System
-from ..mechanics._transfer import Transfer, holding_inputs
+from ..mechanics._transfer import Transfer, end_states, holding_inputs
 
 ROLES = ("lagrangian", "rayleigh", "actuation", "drawing")
 _MOST_PROBED = 8
@@ -61,7 +61,8 @@ def probe_states(transfer: Transfer, duration: float) -> list[np.ndarray]:
     holding = np.nan_to_num(holding_inputs(transfer)[0])
     effort = np.where(holding.any(axis=0), np.abs(holding).max(axis=0), 1.0)
     u = holding.mean(axis=0) + scatter(effort / 2)
-    states = q, scatter(2 * size / duration), scatter(6 * size / duration**2), u
+    speed = 2 * size / duration + np.abs(end_states(transfer)[:, 1]).max(axis=0)
+    states = q, scatter(speed), scatter(6 * size / duration**2), u
     return [x.astype(start.dtype) for x in states]
 
 
@@ -78,15 +79,18 @@ def responses(system: System, *states: Array) -> Array:
     return jax.vmap(respond)(*states)
 
 
-def check_dynamics(
-    system: System, states: list, stored: np.ndarray, eps: float
-) -> None:
+def disagreements(found: np.ndarray, stored: np.ndarray) -> np.ndarray:
+    """The rows and columns at which responses differ by more than rounding."""
+    sizes = np.abs(np.nan_to_num(stored, posinf=0, neginf=0)).max(axis=0)
+    allowed = np.finfo(stored.dtype).eps ** 0.6 * sizes
+    return np.argwhere(~np.isclose(found, stored, 0, allowed, equal_nan=True))
+
+
+def check_dynamics(system: System, states: list, stored: np.ndarray) -> None:
     if (system.num_inputs or states[0].shape[1]) != states[3].shape[1]:
         raise ValueError(f"{_PROBLEM}: that had {states[3].shape[1]} inputs. {_FIX}")
     found = np.asarray(responses(system._used_on(states[0].shape[1]), *states))
-    sizes = np.abs(np.nan_to_num(stored, posinf=0, neginf=0)).max(axis=0)
-    agree = np.isclose(found, stored, 0, eps**0.6 * sizes, equal_nan=True)
-    for row, column in np.argwhere(~agree)[:1]:
+    for row, column in disagreements(found, stored)[:1]:
         what = "energy" if column == stored.shape[1] - 1 else "dynamics"
         raise ValueError(
             f"{_PROBLEM}: a check of its {what} at q = {np.asarray(states[0][row])} gives "
