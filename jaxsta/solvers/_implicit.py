@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from ._interior_point import Solution
@@ -50,9 +51,18 @@ def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple:
     model = lax.stop_gradient(problem).model(solution.z, solution.y, solution.weights)
     hessian = model.stiffened(solution.weights / solution.slacks, jnp.array(_TIE_BREAK))
 
-    def solve(_: object, right: tuple) -> tuple:
-        return newton_step(hessian, -right[0], model.ends, -right[1], model.freedom)[:2]
+    # As one vector: JAX cannot transpose a solve with a part that the data leave at 0.
+    right, unravel = ravel_pytree(change)
 
-    multiply = lambda step: jax.jvp(lambda x: conditions(data, x), (point,), (step,))[1]
-    step = lax.custom_linear_solve(multiply, change, solve, symmetric=True)
-    return point, jax.tree.map(jnp.negative, step)
+    def solve(_: object, right: Array) -> Array:
+        gradient, defects = unravel(-right)
+        step = newton_step(hessian, gradient, model.ends, defects, model.freedom)
+        return ravel_pytree((step.z, step.y))[0]
+
+    def multiply(step: Array) -> Array:
+        at = functools.partial(conditions, data)
+        return ravel_pytree(jax.jvp(at, (point,), (unravel(step),))[1])[0]
+
+    return point, unravel(
+        -lax.custom_linear_solve(multiply, right, solve, symmetric=True)
+    )

@@ -17,6 +17,8 @@ from ._task import Task, acceleration_of
 # Pontryagin's conditions hold to this share of their terms, as the costates are meshed:
 # everywhere on bang-bang arcs, and in the root mean square for inputs that ramp.
 _ON_ARCS, _ON_RAMPS = 1e-3, 2e-2
+# Where a move costs nothing, the terms are noise of this share of the solver's unit.
+_NO_COST = 1e-4
 
 
 class Certificate(AbstractReport):
@@ -112,8 +114,9 @@ def _obeys(task: Task, found: Refined, terms: Array, slopes: Array) -> Bool[Arra
     if task.request.duration is not None:
         energy -= weights @ energy / weights.sum()
     span = (task.span[1] - task.span[0])[None]
-    steady = rms(energy) <= _ON_RAMPS * rms(terms)
-    return steady & (rms(wrong_way * span) <= _ON_RAMPS * rms(slopes * span[None]))
+    noise = _NO_COST * found.units.cost / plan.times[-1]
+    small = lambda x, terms: rms(x) <= _ON_RAMPS * rms(terms) + noise
+    return small(energy, terms) & small(wrong_way * span, slopes * span[None])
 
 
 def certify(

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any, NoReturn
 
+import numpy as np
 from jax import lax
 
 from ..._arguments import (
@@ -15,15 +16,16 @@ from ..._arguments import (
     known_value,
     require_float64,
 )
+from ..._report import numbers
 from ..._status import DesignError, Status
 from ...mechanics._transfer import Transfer, check_transfer
 from ...protocols._base import AbstractProtocol
 from ._guess import check_guess
-from ._preflight import Preflight, preflight, unbounded_inputs
+from ._preflight import Preflight, costs_on_the_way, preflight, unbounded_inputs
 from ._protocols import Optimal
 from ._request import as_cost, explain_refusal, form_of, no_move_found
 from ._solve import Settings, solve
-from ._task import Request
+from ._task import Request, Task
 from ._time_optimal import time_optimal, usual_starts
 
 # Ramps lose the fourth power of their length to a smooth optimum, and limits on the motion
@@ -51,17 +53,25 @@ def _usual_intervals(checked: Preflight, guess: Any) -> int:
     )
 
 
-def _explain_failure(request: Request, insensitive_to: Any) -> NoReturn:
+def _explain_failure(task: Task, request: Request) -> NoReturn:
     transfer, duration = request.transfer, request.duration
+    positions, rates = map(np.asarray, costs_on_the_way(request, task.scales.time))
+    for i in np.flatnonzero(~np.isfinite(rates)):
+        raise ValueError(
+            f"`cost` must be finite, but is {rates[i]} on the way, at q = "
+            f"{numbers(positions[i])}. Correct it, or keep out of that region by the "
+            "`path` of sta.Limits."
+        )
     if duration is not None and not unbounded_inputs(transfer).any():
-        fastest = time_optimal(transfer, insensitive_to=insensitive_to, throw=False)
+        names = request.form.insensitive
+        fastest = time_optimal(transfer, insensitive_to=names, throw=False)
         if fastest.duration > duration:
             raise DesignError(
                 f"`duration` = {float(duration):.7g} s is too short for the limits: the "
                 f"fastest move that sta.time_optimal finds takes "
                 f"{float(fastest.duration):.7g} s. Allow more time, or widen the limits."
             )
-    raise no_move_found("optimal", request.form)
+    raise no_move_found("optimal", request)
 
 
 def optimal(
@@ -120,5 +130,5 @@ def optimal(
         transfer, checked, guess, Settings(count, intervals, coarse, substeps)
     )
     if throw and not has_tracer(result) and int(result.status) != Status.OK:
-        _explain_failure(request, form.insensitive)
+        _explain_failure(checked.task, request)
     return result

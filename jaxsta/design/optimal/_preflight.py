@@ -102,9 +102,10 @@ def _straight(transfer: Transfer, duration: Array) -> tuple[Array, ...]:
     return jax.vmap(at)(_ALONG)
 
 
-def _cost_rates(request: Request, duration: Array) -> Array:
+def costs_on_the_way(request: Request, duration: Array) -> tuple[Array, Array]:
+    """Positions along the straight move, and the running cost at each."""
     q, v, _, u = _straight(request.transfer, duration)
-    return jax.vmap(request.running_cost)(q, v, u)
+    return q, jax.vmap(request.running_cost)(q, v, u)
 
 
 def _scales(request: Request) -> tuple[Scales, Array]:
@@ -113,7 +114,8 @@ def _scales(request: Request) -> tuple[Scales, Array]:
     if request.cost is None:
         return scales, rate
     if time is None:
-        totals = jax.vmap(lambda x: x * _cost_rates(request, x).mean())(_DURATIONS)
+        total = lambda x: x * costs_on_the_way(request, x)[1].mean()
+        totals = jax.vmap(total)(_DURATIONS)
         totals = jnp.where(totals > 0, totals, jnp.inf)
         best = jnp.asarray(_DURATIONS)[totals.argmin()]
         best = jnp.where((best > _DURATIONS[0]) & (best < _DURATIONS[-1]), best, 0.0)
@@ -210,7 +212,7 @@ def preflight(given: Request) -> Preflight:
     q, v, _, u = _straight(transfer, scales.time)
     given, span = _with_span(given, scales, u)
     fixed_span = lax.stop_gradient(span)
-    rates = jnp.abs(_cost_rates(request, scales.time))
+    rates = jnp.abs(costs_on_the_way(request, scales.time)[1])
     cost = scales.time * jnp.nan_to_num(rates, posinf=0).mean()
     force = _half_range(transfer, *fixed_span)
     task = Task(

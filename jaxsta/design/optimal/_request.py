@@ -48,7 +48,7 @@ def as_cost(cost: Callable | None, transfer: Transfer) -> Function:
         if "`cost`" in str(error):
             raise
         raise TypeError(f"`cost(q, v, u, p)` raised: {error}") from error
-    if result.size != 1 or not jnp.issubdtype(result.dtype, jnp.floating):
+    if result.size != 1 or result.dtype.kind not in "fiu":
         raise ValueError(
             f"`cost` must return a real scalar, but returned {result.dtype} of shape "
             f"{result.shape}. Sum its terms with jnp.sum."
@@ -143,8 +143,12 @@ def explain_refusal(request: Request) -> NoReturn:
     )
 
 
-def no_move_found(designer: str, form: Form) -> DesignError:
-    cause = "The target may be unreachable inside the limits. If it is not"
+def no_move_found(designer: str, request: Request) -> DesignError:
+    form, within = (
+        request.form,
+        "" if request.duration is None else " in this `duration`",
+    )
+    cause = f"The target may be unreachable inside the limits{within}. If it is not"
     if form.insensitive:
         cause = (
             f"It may be that no input makes the final state insensitive to "

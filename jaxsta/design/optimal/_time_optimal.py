@@ -71,5 +71,5 @@ def time_optimal(
         explain_refusal(lax.stop_gradient(request))
     result = solve(transfer, checked, guess, settings)
     if throw and not has_tracer(result) and int(result.status) != Status.OK:
-        raise no_move_found("time_optimal", form)
+        raise no_move_found("time_optimal", request)
     return result
