@@ -25,7 +25,6 @@ from ..mechanics._transfer import (
     holding_inputs,
     limited,
 )
-from ..protocols._base import distinct_times
 from ..protocols._table import AbstractTable, Path
 from ._replay import Table, path_through, replay
 
@@ -148,12 +147,3 @@ class InputTable(AbstractTable):
         _check_table(transfer, self.times, self.inputs)
         self.holding = holding_inputs(transfer)[0]
         self.path = _whole_path(transfer, self.times, self.inputs)
-
-    @property
-    def breakpoints(self) -> Float[Array, " breakpoints"]:
-        if self.interpolation == "linear":
-            return self.times[..., :0]
-        changes = jnp.any(jnp.diff(self.inputs, axis=-2) != 0, axis=-1)
-        return distinct_times(
-            jnp.where(changes, self.segment_edges(), 0.0), self.duration
-        )

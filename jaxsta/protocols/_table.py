@@ -11,7 +11,15 @@ from jaxtyping import Array, Float, PyTree
 from ..compiler._cache import compiled
 from ..mechanics._equations import Input
 from ..mechanics._transfer import end_states
-from ._base import AbstractProtocol, Free, Motion, Time, as_times, at_each_time
+from ._base import (
+    AbstractProtocol,
+    Free,
+    Motion,
+    Time,
+    as_times,
+    at_each_time,
+    distinct_times,
+)
 from ._shapes import derivatives, hermite
 
 # Up to this many, comparing with them all is quicker than bisecting.
@@ -69,6 +77,15 @@ class AbstractTable(AbstractProtocol):
 
     def _is_held(self) -> bool:
         return self.inputs.shape[-2] < self.times.shape[-1]
+
+    @property
+    def breakpoints(self) -> Float[Array, " breakpoints"]:
+        if not self._is_held():
+            return self.times[..., :0]
+        changes = jnp.any(jnp.diff(self.inputs, axis=-2) != 0, axis=-1)
+        return distinct_times(
+            jnp.where(changes, self.segment_edges(), 0.0), self.duration
+        )
 
     def command(self, state: PyTree, t: Time, segment: Time) -> Input:
         i = find_interval(self.times, segment)

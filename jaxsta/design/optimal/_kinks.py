@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
@@ -30,6 +31,11 @@ _NEWTON_STEPS = 8
 
 def arguments_of(role: str, q: Any, v: Any, u: Any) -> tuple:
     return {"actuation": (q, u), "cost": (q, v, u)}.get(role, (q, v))
+
+
+def of_the_motion(kinks: Kinks) -> np.ndarray:
+    """Which of the kinks cannot depend on the input."""
+    return np.concatenate([np.full(n, role in _ROLES[:2]) for role, n in kinks])
 
 
 def gaps_of(function: Function, *arguments: Any) -> Float[Array, " kinks"]:

@@ -20,10 +20,6 @@ class AbstractOptimal(AbstractTable):
     _plan: AbstractVar[Plan]
     _substeps: AbstractVar[int]
 
-    @property
-    def breakpoints(self) -> Float[Array, " breakpoints"]:
-        return super().breakpoints if self._is_held() else self.times[..., :0]
-
     def _details(self) -> Rows:
         return self.certificate._rows() or []
 

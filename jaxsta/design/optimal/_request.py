@@ -153,7 +153,9 @@ def no_move_found(designer: str, request: Request) -> DesignError:
         cause = (
             f"It may be that no input makes the final state insensitive to "
             f"{', '.join(form.insensitive)}: take that out of `insensitive_to` to see "
-            "whether the target itself is unreachable. If neither is the cause"
+            "whether the target itself is unreachable. Weak damping can also leave a small "
+            "derivative that no reasonable move removes: design with it set to 0. If none "
+            "of these is the cause"
         )
     return DesignError(
         f"`{designer}` found no move that reaches the target and survives replay. {cause}, "

@@ -29,7 +29,7 @@ from ._inequalities import (
     hull,
     motion_limits,
 )
-from ._kinks import by_role
+from ._kinks import by_role, of_the_motion
 from ._plan import Plan
 from ._task import Task, acceleration_of
 
@@ -185,6 +185,15 @@ class Shooting(eqx.Module):
         shortest = _SHORTEST_RAMP if task.form.ramps else 0.0
         return [*found, jnp.stack([shortest - row[m], row[m] / longest - 1])]
 
+    def _sides_kept(self, at: Points, stage: _Stage, place: Place) -> Array:
+        """That the interval stays on its side of each kink."""
+        gaps = hull(jax.vmap(self.task.request.gaps)(*at[:3]), 1)
+        over = -gaps * (stage.sides / self.units.gaps)[None] - LEEWAY
+        # An end may lie on a kink of the motion, and a limit there would fight it.
+        at_an_end = jnp.array([place.first, False, False, place.last])
+        pinned = at_an_end[:, None] & of_the_motion(self.task.form.kinks)[None]
+        return jnp.where(pinned | (stage.sides[None] == 0), -1.0, over).ravel()
+
     def _cost(self, row: Array, place: Place, at: Points, sides: dict) -> Array:
         task, layout, m = self.task, self.layout, at.u.shape[1]
         rate = 1.0
@@ -235,9 +244,7 @@ class Shooting(eqx.Module):
         limits = self._own_limits(row, first, place)
         limits += motion_limits(task, plant, at, place, pieces, backend)
         if task.form.kinks and self.precise:
-            gaps = hull(jax.vmap(task.request.gaps)(*at[:3]), 1)
-            over = -gaps * (stage.sides / self.units.gaps)[None] - LEEWAY
-            limits.append(jnp.where(stage.sides[None] == 0, -1.0, over).ravel())
+            limits.append(self._sides_kept(at, stage, place))
         end = self._scaled(task.state(motion, row[:m], state[-1] + length))
         if task.may_open_ends:
             end = jnp.where(is_last & task.is_open(1), self._target(), end)
