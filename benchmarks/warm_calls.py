@@ -56,6 +56,14 @@ def _tuning_step(protocol: sta.AbstractProtocol) -> Callable:
     return call
 
 
+def _time_optimal(from_a_guess: bool) -> Callable:
+    usual = seventh().transfer
+    move = sta.Transfer(usual.system, usual.start, [0.8, 3.9], usual.limits)
+    guess = sta.time_optimal(usual) if from_a_guess else None
+    run = lambda: sta.time_optimal(move if from_a_guess else usual, guess=guess)
+    return lambda: best_times([run], 5)[0]
+
+
 # Each builds a function that gives the seconds of one call.
 CALLS = {
     "SmoothShot, 16,384 members, a fifth of them saturating": lambda: _sweep(
@@ -65,6 +73,8 @@ CALLS = {
     "the same, with a new protocol each time": _new_protocols,
     "one step of tune, SingleShot": lambda: _tuning_step(sta.SingleShot(seventh())),
     "one step of tune, PID": lambda: _tuning_step(workload("c", 1).protocol),
+    "time_optimal, the paper's problem": lambda: _time_optimal(False),
+    "the same, for a changed target from `guess=`": lambda: _time_optimal(True),
 }
 
 if __name__ == "__main__":

@@ -20,11 +20,16 @@ def hides_a_side(jaxpr: Any) -> bool:
     return any(x.primitive.name in _KINKS for x in all_equations(jaxpr))
 
 
+def _root(x: Array) -> Array:
+    """With a slope of 0 at 0, so that a norm has derivatives where a move rests."""
+    return jnp.where(x == 0, 0.0, jnp.sqrt(jnp.where(x == 0, 1.0, x)))
+
+
 class Sides:
     """For one evaluation, which leaves its `gaps` here.
 
     An entry of `side` is 1 or -1 to hold that kink, or 0 to round it off over `width`.
-    With neither, the function is left as it is.
+    With neither, the function keeps its values.
     """
 
     def __init__(
@@ -58,6 +63,8 @@ class Sides:
         if name == "select_n" and id(operands[0]) in self._shares:
             share = self._shares[id(operands[0])][1]
             return (1 - share) * operands[1] + share * operands[2]
+        if name == "sqrt":
+            return _root(*operands)
         if name not in _KINKS:
             return None
         gap = operands[0] - operands[1] if len(operands) == 2 else operands[0]

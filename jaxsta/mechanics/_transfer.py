@@ -1,5 +1,6 @@
 """A move between two states, and its limits in the form that designers need."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -21,6 +22,7 @@ from .._module import added_field
 from .._report import digits_apart, numbers
 from ..compiler._cache import quick_jit
 from ..compiler._function import call_traced
+from ..compiler._sides import Sides
 from . import _equations as equations
 from ._actuation import holding_input, typed_input_holds
 from ._equations import Input, Vector
@@ -256,7 +258,8 @@ def held_ends(transfer: Transfer) -> Bool[Array, " 2"]:
 def path_values(transfer: Transfer, q: Vector, v: Vector) -> Float[Array, " entries"]:
     if transfer.limits._path is None:
         return jnp.zeros(0, q.dtype)
-    values = call_traced("path", transfer.limits._path, q, v, transfer.system.params)
+    path = functools.partial(transfer.limits._path, sides=Sides())
+    values = call_traced("path", path, q, v, transfer.system.params)
     if not jnp.issubdtype(values.dtype, jnp.floating) or not values.size:
         raise TypeError(
             "`path` must return real numbers that stay at or below 0, but returned "

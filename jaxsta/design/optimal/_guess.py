@@ -12,6 +12,7 @@ from ...protocols._base import AbstractProtocol, check_protocol
 from ...solvers._interior_point import choose
 from ._certificate import Certificate
 from ._plan import Plan, evenly
+from ._protocols import Optimal
 from ._refine import ARCS, INPUTS, RESUME, Refined
 from ._search import NUM_CANDIDATES, Candidates
 from ._task import Task
@@ -73,6 +74,9 @@ def from_plan(
 
 def from_protocol(task: Task, guess: AbstractProtocol, intervals: int) -> Candidates:
     times = jnp.linspace(0, guess.duration, intervals + 1)
+    if isinstance(guess, Optimal) and not task.only_time:  # Keep its nodes.
+        places = jnp.linspace(0, len(guess.times) - 1, intervals + 1)
+        times = jnp.interp(places, jnp.arange(len(guess.times)), guess.times)
     shares = lambda t: jax.vmap(task.share)(guess.input(t))
     plan = Plan.through(task, times, *guess.reference(times)[:2], shares(times))
     if not task.form.ramps:

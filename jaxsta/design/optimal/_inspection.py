@@ -15,6 +15,7 @@ from .._replay import Nodes, Table, path_through, replay
 from ._inequalities import Points, gauges, values_of
 from ._plan import Plan
 from ._refine import Refined
+from ._shooting import own_limit_count
 from ._task import Task
 
 # The share of the motion's range by which a replay may miss, or of a limit's size overstep.
@@ -32,6 +33,8 @@ _SHARES = np.linspace(0, 1, 9)
 _QUADRATURE = np.array([7, 32, 12, 32, 14, 32, 12, 32, 7]) / 180
 # A limit this near, as a share of its size, binds.
 _BINDS = 1e-4
+# So does one whose multiplier is this many times its slack.
+_PUSHES = 100.0
 
 
 class Inspection(NamedTuple):
@@ -99,6 +102,16 @@ def _limits(
     return worst, jnp.zeros(len(plan.shares)).at[rows].max(own), binds
 
 
+def _pushes(task: Task, found: Refined) -> Bool[Array, ""]:
+    """Whether a limit holds the optimiser back, which keeps a little clear of a corner."""
+    if not task.quantities:
+        return jnp.array(False)
+    inner = slice(2, -2), slice(own_limit_count(task), None)
+    return jnp.any(
+        found.solution.weights[inner] > _PUSHES * found.solution.slacks[inner]
+    )
+
+
 def _lands(
     final: Array, states: Array, least_range: Array
 ) -> tuple[Float[Array, ""], Bool[Array, ""]]:
@@ -145,5 +158,5 @@ def inspect_plan(
         rates = jax.vmap(jax.vmap(task.request.running_cost))(*at[:3]) @ _QUADRATURE
         lengths = jnp.diff(path.times)
         cost = jnp.where(lengths > 0, rates, 0.0) @ lengths
-    limits = _limits(task, plan, path, nodes.row, at, exact)
-    return Inspection(nodes, miss, lands, *limits, cost)
+    *limits, binds = _limits(task, plan, path, nodes.row, at, exact)
+    return Inspection(nodes, miss, lands, *limits, binds | _pushes(task, found), cost)

@@ -24,7 +24,7 @@ from ._guess import check_guess
 from ._preflight import Preflight, costs_on_the_way, preflight, unbounded_inputs
 from ._protocols import Optimal
 from ._request import as_cost, explain_refusal, form_of, no_move_found
-from ._solve import Settings, solve
+from ._solve import Settings, fails_pontryagin, is_as_good, solve
 from ._task import Request, Task
 from ._time_optimal import time_optimal, usual_starts
 
@@ -34,6 +34,8 @@ _FOR_SMOOTH, _FOR_CORNERS, _MOST_INTERVALS = 48, 96, 1536
 # A ramp spans no more of the system's fastest motion, which loses about 1e-4 of the cost.
 _RADIANS_IN_A_RAMP = 0.55
 _COARSE = 32
+# A mesh that gains less than this share of the cost leaves far less to the next.
+_WORTH_A_MESH = 1e-3
 
 
 def _usual_intervals(checked: Preflight, guess: Any) -> int:
@@ -51,6 +53,22 @@ def _usual_intervals(checked: Preflight, guess: Any) -> int:
     return min(
         intervals * 2 ** math.ceil(math.log2(needed / intervals)), _MOST_INTERVALS
     )
+
+
+def _on_finer_meshes(result: Optimal, on_mesh: Callable) -> Optimal:
+    """Four times the intervals, for as long as the mesh is what Pontryagin's test finds."""
+    while (
+        result.ok
+        and result.certificate.converged
+        and fails_pontryagin(result.certificate)
+    ):
+        if (intervals := 4 * len(result._plan.shares)) > _MOST_INTERVALS:
+            break
+        finer = on_mesh(intervals, result)
+        if not is_as_good(finer, result, -_WORTH_A_MESH):
+            return finer if is_as_good(finer, result, 0.0) else result
+        result = finer
+    return result
 
 
 def _explain_failure(task: Task, request: Request) -> NoReturn:
@@ -94,7 +112,7 @@ def optimal(
         cost: a scalar function of (q, v, u, p), with `p` the system's `params`. By
             default the sum of the squares of the inputs.
         intervals: the inputs' mesh. By default 48, or 96 with limits on the motion, and
-            more if the system swings many times.
+            more if the system swings many times or the answer shows that it needs them.
 
     The other arguments are as for `time_optimal`. The result's `cost` is the minimised
     value, time included.
@@ -124,11 +142,16 @@ def optimal(
     checked = preflight(request)
     if throw and not has_tracer(checked.status) and checked.status != Status.OK:
         explain_refusal(lax.stop_gradient(request))
-    intervals = intervals or _usual_intervals(checked, guess)
-    coarse = min(intervals, max(_COARSE, intervals // 3))
-    result = solve(
-        transfer, checked, guess, Settings(count, intervals, coarse, substeps)
-    )
+
+    def on_mesh(intervals: int, guess: AbstractProtocol | None) -> Optimal:
+        coarse = min(intervals, max(_COARSE, intervals // 3))
+        return solve(
+            transfer, checked, guess, Settings(count, intervals, coarse, substeps)
+        )
+
+    result = on_mesh(intervals or _usual_intervals(checked, guess), guess)
+    if intervals is None and guess is None and not has_tracer(result):
+        result = _on_finer_meshes(result, on_mesh)
     if throw and not has_tracer(result) and int(result.status) != Status.OK:
         _explain_failure(checked.task, request)
     return result

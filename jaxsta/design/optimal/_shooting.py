@@ -15,7 +15,7 @@ from ...compiler._cache import compiled
 from ...compiler._scalars import join, split
 from ...mechanics._equations import applied_force
 from ...mechanics._scales import Scales
-from ...mechanics._transfer import bounds
+from ...mechanics._transfer import bounds, end_states
 from ...simulation._solver import fixed_step
 from ...solvers._interior_point import Damping, Step, Values
 from ...solvers._riccati import COMPLIANCE, Freedom, newton_step, product
@@ -76,6 +76,8 @@ class Units(NamedTuple):
     scales: Scales
     cost: Float[Array, ""]
     gaps: Float[Array, " kinks"]
+    # An input with no limits may leave its span far behind.
+    shares: Float[Array, " inputs"]
 
     @staticmethod
     def of(task: Task, plan: Plan) -> "Units":
@@ -89,7 +91,13 @@ class Units(NamedTuple):
             cost = jnp.maximum(cost, _LEAST_COST * task.typical_cost)
         gaps = jnp.abs(plan.at_both_ends(task, task.request.gaps)[1]).max(axis=0)
         scales = Scales(task.scales.length, duration)
-        return Units(scales, cost, jnp.where(gaps > 0, gaps, 1.0))
+        shares = jnp.maximum(jnp.ptp(plan.shares, axis=0), 1.0)
+        return Units(scales, cost, jnp.where(gaps > 0, gaps, 1.0), shares)
+
+
+def own_limit_count(task: Task) -> int:
+    """How many of an interval's inequalities come before those on the motion."""
+    return 2 * task.transfer.num_inputs * (1 + task.may_open_ends) + 2
 
 
 class _Stage(NamedTuple):
@@ -203,7 +211,8 @@ class Shooting(eqx.Module):
             rate *= self.units.scales.time / self.units.cost
         if self.precise:
             calm = lax.stop_gradient(task.share(task.holding.mean(axis=0)))
-            rate += _CALM * layout.free_inputs * jnp.sum((row[:m] - calm) ** 2)
+            stir = (row[:m] - calm) / self.units.shares
+            rate += _CALM * layout.free_inputs * jnp.sum(stir**2)
         return rate * place.length + _EVENNESS * layout.free_nodes * (row[m] - 1) ** 2
 
     def _stage(
@@ -240,6 +249,10 @@ class Shooting(eqx.Module):
             jnp.stack([input_at(s) for s in SAMPLES]),
             (u1 - u0) / length,
         )
+        if not task.only_time or "path" in task.quantities:
+            # A norm of the speed has no derivatives within rounding of rest.
+            final = jnp.where(is_last, end_states(task.transfer)[1, 1], at.v[-1])
+            at = at._replace(v=jnp.concatenate([at.v[:-1], final[None]]))
         pieces = 3 if self.precise else 1
         limits = self._own_limits(row, first, place)
         limits += motion_limits(task, plant, at, place, pieces, backend)

@@ -123,11 +123,11 @@ def _value(result: AbstractOptimal) -> float:
     return math.inf if math.isnan(value) else value
 
 
-def _is_as_good(new: AbstractOptimal, old: AbstractOptimal, share: float) -> bool:
+def is_as_good(new: AbstractOptimal, old: AbstractOptimal, share: float) -> bool:
     return _value(new) < _value(old) + share * abs(_value(old))
 
 
-def _fails_pontryagin(certificate: Certificate) -> bool:
+def fails_pontryagin(certificate: Certificate) -> bool:
     return certificate._why_no_test() is None and not certificate.obeys_pontryagin
 
 
@@ -197,9 +197,9 @@ class _Attempts:
             return first
         substeps = max(first._substeps, _substeps_for(rate, _BRIEF, coarse))
         second = self.searched(effort, self.settings.substeps or substeps, seeds)
-        if _is_as_good(second, first, -_MUCH_BETTER):  # Shorter runs have finer steps.
+        if is_as_good(second, first, -_MUCH_BETTER):  # Shorter runs have finer steps.
             return self.with_more_swings(second, effort)
-        return second if _is_as_good(second, first, -1e-7) else first
+        return second if is_as_good(second, first, -1e-7) else first
 
     def resumed(
         self, old: AbstractOptimal, substeps: int, strict: bool = True
@@ -238,9 +238,9 @@ def solve(
         if traced or int(checked.status) != Status.OK:
             return result
         if int(result.status) == Status.OK:
-            if result.certificate.bang_bang and _fails_pontryagin(result.certificate):
+            if result.certificate.bang_bang and fails_pontryagin(result.certificate):
                 # Over many swings, the costates need finer steps than the states do.
                 finer = attempts.resumed(result, 4 * result._substeps)
-                result = finer if _is_as_good(finer, result, _AS_GOOD) else result
+                result = finer if is_as_good(finer, result, _AS_GOOD) else result
             return _trimmed(result)
     return result

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from ...compiler._backend import Backend
 from ...compiler._function import Function
 from ...compiler._scalars import join, split
+from ...compiler._sides import Sides
 from ...mechanics._allowance import Gauge
 from ...mechanics._equations import Input, Vector
 from ...mechanics._params import parameter_name
@@ -56,7 +57,7 @@ class Request(eqx.Module):
         if self.cost is None:
             return self.time_weight
         arguments = q, v, u, self.transfer.system.params
-        value = self.cost(*arguments, sides=with_sides(sides, "cost"))
+        value = self.cost(*arguments, sides=with_sides(sides, "cost") or Sides())
         return self.time_weight + jnp.reshape(value, ())
 
     def gaps(self, q: Vector, v: Vector, u: Input) -> Float[Array, " kinks"]:
