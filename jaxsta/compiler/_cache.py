@@ -86,6 +86,13 @@ class _Program:
         self.meanings = [x.meaning for x in _functions(tree)]
         self.returns_functions = bool(self.meanings)
 
+    def lower(self, leaves: list) -> bool:
+        """Whether there was anything to do."""
+        is_new = not isinstance(self._first_call, contextlib.nullcontext)
+        if is_new:
+            self._jitted.lower(*leaves)
+        return is_new
+
     def run(self, leaves: list) -> PyTree:
         with self._first_call:  # One thread compiles, and the others wait for it.
             result = self._jitted(*leaves)
@@ -129,6 +136,8 @@ def compiled(
 
     `static_names` are keywords. `favour` is the time that matters: "run", "compile" or "both".
     Untraced, only the first runs on a GPU, and not if it is `small` and sequential.
+    A call with `only_lower=True` does the part of a first call that holds Python's lock,
+    and says whether the compiling is still to come.
     """
 
     def decorate(function: Callable) -> Callable:
@@ -137,7 +146,10 @@ def compiled(
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
             static = {name: kwargs.pop(name) for name in static_names if name in kwargs}
-            backend = kwargs.pop("backend", None)
+            backend, lower = (
+                kwargs.pop("backend", None),
+                kwargs.pop("only_lower", False),
+            )
             leaves, structure = jax.tree.flatten(tree := (args, kwargs))
             with contextlib.ExitStack() as stack:
                 stack.enter_context(occasion(None))
@@ -160,6 +172,8 @@ def compiled(
                 )
                 make = lambda: _Program(function, static, tree, options)
                 program = _cached(key, traced, make)
+                if lower:
+                    return program.lower(leaves)
                 return program.with_callers_functions(program.run(leaves), tree)
 
         return call

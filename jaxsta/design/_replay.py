@@ -28,6 +28,8 @@ _ROUNDING, _SHORTEST = 16, 16
 _SAFETY, _CHANGE = 0.8, (0.1, 4.0)
 # RK4 steps in each interval for the derivatives, which makes them stable on stiff motion.
 _SUBSTEPS = 16
+# A replay stops after the block of this many intervals in which it ends.
+_BLOCK = 32
 
 
 def _accuracies(dtype: jnp.dtype) -> tuple[float, float]:
@@ -169,7 +171,22 @@ def replay(
     y = table.start
     length, no = duration / _FEWEST_INTERVALS, jnp.array(False)
     first = _Walk(jnp.int32(0), jnp.zeros_like(duration), y, length, least_range, no)
-    return lax.scan(interval, first, length=capacity)[1]
+    blocks = -(-capacity // _BLOCK)
+
+    def block(carry: tuple) -> tuple:
+        walk, count, nodes = carry
+        walk, new = lax.scan(interval, walk, length=_BLOCK)
+        return (
+            walk,
+            count + 1,
+            jax.tree.map(lambda x, y: x.at[count].set(y), nodes, new),
+        )
+
+    blank = Nodes(*(jnp.broadcast_to(x, (blocks, _BLOCK, *x.shape)) for x in first[:3]))
+    going = lambda carry: (carry[0].t < duration) & (carry[1] < blocks)
+    _, count, nodes = lax.while_loop(going, block, (first, 0, blank))
+    filled = jnp.minimum(jnp.arange(capacity), jnp.maximum(count * _BLOCK - 1, 0))
+    return jax.tree.map(lambda x: x[jnp.divmod(filled, _BLOCK)], nodes)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))

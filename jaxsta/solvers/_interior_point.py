@@ -112,6 +112,13 @@ def choose(condition: Array, first: Any, second: Any) -> Any:
     return lax.cond(condition, lambda: first, lambda: second)
 
 
+def _batched_as(flag: Array, tree: Any) -> Any:
+    """For a loop's start: `vmap` retraces a loop until it knows which entries are batched."""
+    return jax.tree.map(
+        lambda x: lax.select(flag, x, x), jax.tree.map(jnp.asarray, tree)
+    )
+
+
 def _largest(*arrays: Array) -> Array:
     sizes = jnp.concatenate([jnp.abs(x).ravel() for x in arrays])
     return jnp.max(jnp.where(jnp.isnan(sizes), jnp.inf, sizes), initial=0.0)
@@ -166,7 +173,9 @@ def _move(
     longest = jnp.minimum(_longest_step(point.slacks, ds, share), step.trusted)
     start = (longest, 0, point.values, point.slacks, now[0], jnp.array(False))
     again = lambda carry: live & ~carry[-1] & (carry[1] < 8)
-    length, tries, values, slacks, gap, good = lax.while_loop(again, attempt, start)
+    length, tries, values, slacks, gap, good = lax.while_loop(
+        again, attempt, _batched_as(live, start)
+    )
 
     weights = point.weights + _longest_step(point.weights, dw, share) * dw
     spread = jnp.where(first, 1.0, 1e8)
@@ -220,7 +229,7 @@ def _aim(
     least = jnp.maximum(jnp.where(state.damping < 1e-7, 0.0, state.damping / 4), floor)
     start = (state.direction.step._replace(convex=jnp.array(False)), least, 0)
     again = lambda carry: live & ~carry[0].convex & (carry[2] < 12)
-    step, damping, _ = lax.while_loop(again, attempt, start)
+    step, damping, _ = lax.while_loop(again, attempt, _batched_as(live, start))
     slope, dg = model.slopes(step.z)
     ds = -(g + point.slacks) - dg
     dw = (barrier - point.weights * (point.slacks + ds)) / point.slacks
@@ -307,4 +316,6 @@ def minimise(
         jnp.full((_FILTER_LENGTH, 2), jnp.inf),
         jnp.array(0),
     )
-    return lax.while_loop(unfinished, iterate, start).point
+    return lax.while_loop(
+        unfinished, iterate, _batched_as(z.ravel()[-1] > 0, start)
+    ).point

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -115,7 +114,8 @@ def _trimmed(result: AbstractOptimal) -> AbstractOptimal:
     times, inputs = np.asarray(result.times), np.asarray(result.inputs)
     rows = np.flatnonzero(np.diff(times) > 0)
     table = np.append(times[rows], times[-1]), inputs[rows]
-    return eqx.tree_at(lambda p: (p.times, p.inputs), result, on_device(table))
+    times, inputs = on_device(table)
+    return dataclasses.replace(result, times=times, inputs=inputs)
 
 
 def _value(result: AbstractOptimal) -> float:
@@ -179,13 +179,17 @@ class _Attempts:
             intervals=intervals,
             substeps=substeps,
         )
-        if self.traced:
+        nothing = Candidates.none(self.frozen, intervals), _ON_MESH
+        refine = functools.partial(
+            best_survivor, self.frozen, *nothing, substeps=substeps
+        )
+        if self.traced or not refine(only_lower=True):
             return self._finish(explore(), _ON_MESH, substeps)
         with ThreadPoolExecutor(1) as pool:
-            found = pool.submit(in_this_context(explore))
-            # A dry run, so that a first call compiles both halves at once.
-            self._finish(Candidates.none(self.frozen, intervals), _ON_MESH, substeps)
-        return self._finish(found.result(), _ON_MESH, substeps)
+            # A dry run, so that the larger half compiles while the search is traced.
+            pool.submit(in_this_context(self._finish), *nothing, substeps)
+            found = explore()
+        return self._finish(found, _ON_MESH, substeps)
 
     def with_more_swings(self, first: AbstractOptimal, effort: int) -> AbstractOptimal:
         """A search from extremals, which switch as often as the dynamics ask."""
