@@ -11,13 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ...compiler._backend import Backend
 from ...compiler._cache import compiled
 from ...compiler._scalars import join, split
 from ...mechanics._transfer import end_states
 from ...simulation._solver import fixed_step
+from ...solvers._interior_point import choose
 from .._starts import BATCH
 from ._first_guess import off_the_limits
 from ._plan import Plan, evenly
@@ -32,13 +33,17 @@ _FEWEST_RADIANS = 5.0
 _RUNS, _STEPS, _PLAIN = 512, 1024, 0.7
 # A step spans no more of the quickest swing.
 _RADIANS_IN_A_STEP = 0.15
-# A run that misses the target by more than this, in natural units, leads nowhere. Else it
-# is ranked as if it took longer, by its miss times this share of the duration.
-_TOO_FAR, _DETOUR = 0.35, 0.5
-# The target's velocity counts as met by a run that would pass it within this many steps.
-_PASSING = 8
+# It is tried again, shorter, if the step back is this far off, in natural units.
+_ROUND_TRIP = 1e-4
+# The least and the most of the velocities' costates, over the positions'.
+_VELOCITY_PARTS = 1e-3, 30.0
+# A run is ranked as if it took longer, by its miss in natural units times a share of the
+# duration, and by far more where that miss is too large to lead anywhere.
+_DETOUR, _TOO_FAR, _LOST = 0.5, 0.3, 8.0
+# A second pass scatters about the best costates, by this share of each entry.
+_SPREAD = 0.12
 # A start this many times as slow as the best is not worth its steps.
-_BEHIND = 1.25
+_BEHIND = 1.12
 # How far the starts keep from the inputs' limits.
 _INSIDE = 0.03
 
@@ -74,7 +79,10 @@ def _best_share(task: Task, backend: Backend, run: _Run) -> Float[Array, " input
     return 1.0 * (run.costate[1] @ jax.jacfwd(push)(middle) < 0)
 
 
-def _advance(task: Task, backend: Backend, step: Array, u: Array, run: _Run) -> _Run:
+def _advance(
+    task: Task, backend: Backend, step: Array, u: Array, run: _Run
+) -> tuple[_Run, Bool[Array, ""]]:
+    """The run a step later, and whether the step back returns to where it was."""
     plant, held = split((task.plant(None), u))
 
     def cross(y: Array, length: Array) -> Array:
@@ -83,15 +91,19 @@ def _advance(task: Task, backend: Backend, step: Array, u: Array, run: _Run) -> 
 
     y = cross(run.y, step)
     # A costate goes forwards as a gradient goes through the step back.
-    costate = jax.vjp(lambda y: cross(y, -step), y)[1](run.costate)[0]
-    return _Run(y, costate)
+    back, pull = jax.vjp(lambda y: cross(y, -step), y)
+    error = jnp.abs(back - run.y).ravel() / task.scales.state
+    return _Run(y, pull(run.costate)[0]), jnp.all(error < _ROUND_TRIP)
 
 
-def _directions(states: int) -> np.ndarray:
-    if states == 2:
-        angles = 2 * np.pi * (np.arange(_RUNS) + 0.5) / _RUNS
-        return np.column_stack([np.cos(angles), np.sin(angles)])
-    return np.random.default_rng(0).normal(size=(_RUNS, states))
+def _directions(coordinates: int) -> np.ndarray:
+    """First costates. The longer a move, the less of them lies with the velocities."""
+    ratios = np.geomspace(*_VELOCITY_PARTS, _RUNS // 4).repeat(4)[:, None]
+    if coordinates == 1:
+        rows = np.resize([[1, 1], [1, -1], [-1, 1], [-1, -1]], (_RUNS, 2))
+    else:
+        rows = np.random.default_rng(0).normal(size=(_RUNS, 2 * coordinates))
+    return np.hstack([rows[:, :coordinates], ratios * rows[:, coordinates:]])
 
 
 class _Record(NamedTuple):
@@ -102,29 +114,42 @@ class _Record(NamedTuple):
 
 
 def _follow(task: Task, backend: Backend, duration: Array, direction: Array) -> _Record:
-    def record(carry: tuple[Array, _Run], _: None) -> tuple[tuple, _Record]:
-        (t, run), share = carry, _best_share(task, backend, carry[1])
+    def record(carry: tuple[Array, Array, _Run], _: None) -> tuple[tuple, _Record]:
+        (t, most, run), share = carry, _best_share(task, backend, carry[2])
         u = task.input(share)
         rate = _rate(task, backend, run.y, u)
         step = jnp.minimum(duration / _STEPS / _PLAIN, _RADIANS_IN_A_STEP / rate)
-        following = t + step, _advance(task, backend, step, u, run)
+        step = jnp.minimum(step, most)
+        moved, sound = _advance(task, backend, step, u, run)
+        following = choose(sound, (t + step, 2 * step, moved), (t, step / 3, run))
         return following, _Record(t, run.y, share, rate)
 
     costate = (direction / task.scales.state).reshape(2, -1)
-    first = jnp.zeros(()), _Run(end_states(task.transfer)[0], costate)
+    first = jnp.zeros(()), duration, _Run(end_states(task.transfer)[0], costate)
     return lax.scan(record, first, length=_STEPS)[1]
 
 
+def _units_of_a_miss(task: Task, backend: Backend, duration: Array) -> Array:
+    """A wrong speed at the target costs only the time that it takes to brake."""
+    target, (length, speed) = (
+        end_states(task.transfer)[1],
+        task.scales.state.reshape(2, -1),
+    )
+    push = jax.vmap(lambda u: acceleration_of(task.plant(None), backend, *target, u))
+    braking = jnp.ptp(push(task.span), axis=0)
+    return jnp.stack([length, jnp.maximum(speed, _DETOUR * duration * braking)])
+
+
 def _best_arrival(
-    task: Task, duration: Array, run: _Record
+    unit: Float[Array, "2 coordinates"], task: Task, duration: Array, run: _Record
 ) -> tuple[Array, Array, Array]:
     """The step at which a run best ends, its rank there, and its switches until then."""
-    change = jnp.abs(jnp.diff(run.y, axis=0, prepend=run.y[:1]))
-    unit = jnp.maximum(task.scales.state.reshape(1, 2, -1), _PASSING * change)
-    miss = jnp.abs((run.y - end_states(task.transfer)[1:]) / unit).max(axis=(1, 2))
+    miss = jnp.abs((run.y - end_states(task.transfer)[1:]) / unit[None]).max(
+        axis=(1, 2)
+    )
     number = jnp.arange(_STEPS)
-    usable = (miss < _TOO_FAR) & (number > 0)
-    rank = jnp.where(usable, run.t / duration + _DETOUR * miss, jnp.inf)
+    rank = run.t / duration + _DETOUR * miss + _LOST * jnp.maximum(miss - _TOO_FAR, 0)
+    rank = jnp.where((number > 0) & ~jnp.isnan(rank), rank, jnp.inf)
     last = rank.argmin()
     switches = jnp.abs(jnp.diff(run.share, axis=0)).sum(axis=1) @ (number[1:] < last)
     return last, rank[last], switches
@@ -147,18 +172,29 @@ def extremal_seeds(
     task: Task, duration: Array, *, coarse: int, backend: Backend
 ) -> tuple[Seeds, Array]:
     """A start for each number of switches, and the most radians that one of them spans."""
-    directions = _directions(len(task.scales.state))
-    runs = jax.vmap(lambda x: _follow(task, backend, duration, x), out_axes=1)(
-        directions
-    )
-    last, rank, switches = jax.vmap(_best_arrival, (None, None, 1))(
-        task, duration, runs
-    )
-    beaten = (switches[None] == switches[:, None]) & (rank[None] < rank[:, None])
-    rank = jnp.where(beaten.any(axis=1), jnp.inf, rank)
-    chosen = jnp.argsort(rank)[:BATCH]
-    worthwhile = rank[chosen] < jnp.minimum(1, _BEHIND * rank.min())
-    chosen = jnp.where(worthwhile, chosen, chosen[0])
+    size = 2 * task.transfer.num_coordinates
+    scatter = np.random.default_rng(1).uniform(-1, 1, (1, _RUNS // BATCH, size))
+    scatter[:, 0] = 0
+
+    unit = _units_of_a_miss(task, backend, duration)
+
+    def sample(directions: Array, _: None) -> tuple:
+        follow = jax.vmap(lambda x: _follow(task, backend, duration, x), out_axes=1)
+        runs = follow(directions)
+        arrivals = jax.vmap(_best_arrival, (None, None, None, 1))
+        last, rank, switches = arrivals(unit, task, duration, runs)
+        beaten = (switches[None] == switches[:, None]) & (rank[None] < rank[:, None])
+        rank = jnp.where(beaten.any(axis=1), jnp.inf, rank)
+        chosen = jnp.argsort(rank)[:BATCH]
+        nearby = directions[chosen, None] * np.exp(_SPREAD * scatter)
+        best = jax.tree.map(lambda x: x[:, chosen], runs), last[chosen], rank[chosen]
+        return nearby.reshape(_RUNS, size), best
+
+    first = _directions(task.transfer.num_coordinates)
+    passes = lax.scan(sample, first, length=2)[1]
+    runs, last, rank = jax.tree.map(lambda x: x[-1], passes)
+    worthwhile = rank < jnp.minimum(1, _BEHIND * rank.min())
+    chosen = jnp.where(worthwhile, jnp.arange(BATCH), 0)
 
     def seed(i: Array) -> tuple[Plan, Array]:
         run = jax.tree.map(lambda x: x[:, i], runs)

@@ -26,8 +26,8 @@ _STILL = 1e-2
 _LEAST_RANGE = 0.05
 # The last bits of a state that a replay may lose, for a short move far from the origin.
 _ROUNDING = 1e3
-# Room in the replay for each of the optimiser's steps.
-_NODES_IN_A_STEP = 12
+# Room in the replay for each of the optimiser's steps, counted on no fewer intervals.
+_NODES_IN_A_STEP, _FEWEST_STAGES = 6, 96
 # Where each interval of the replay is checked, and Boole's rule on those points.
 _SHARES = np.linspace(0, 1, 9)
 _QUADRATURE = np.array([7, 32, 12, 32, 14, 32, 12, 32, 7]) / 180
@@ -145,7 +145,7 @@ def inspect_plan(
     table = Table.of(task.transfer, plan.times, plan.inputs(task))
     least_range = _STILL * found.units.scales.state.reshape(2, -1)
     planned = jnp.maximum(jnp.ptp(task.motion(plan.states)[:, 0], axis=0), least_range)
-    capacity = _NODES_IN_A_STEP * substeps * len(plan.shares)
+    capacity = _NODES_IN_A_STEP * substeps * max(len(plan.shares), _FEWEST_STAGES)
     nodes = replay(table, planned, capacity, backend)
     path = path_through(table, nodes, backend)
     states = jnp.stack([path.position, path.velocity], axis=1)

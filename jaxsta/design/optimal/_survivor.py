@@ -45,7 +45,7 @@ def _more_effort(last: Survivor) -> Effort:
     return Effort(fineness, layout.margins + 2 * near * last.inspection.lands)
 
 
-@compiled("substeps", favour="compile")
+@compiled("substeps", favour="both")
 def best_survivor(
     task: Task, candidates: Candidates, mode: Array, *, substeps: int, backend: Backend
 ) -> tuple[Survivor, Certificate]:

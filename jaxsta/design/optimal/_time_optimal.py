@@ -11,16 +11,31 @@ from ..._status import Status
 from ...mechanics._transfer import Transfer, check_transfer
 from ...protocols._base import AbstractProtocol
 from ._guess import check_guess
-from ._preflight import preflight
+from ._preflight import Preflight, preflight
 from ._protocols import TimeOptimal
 from ._request import explain_refusal, form_of, no_move_found
 from ._solve import Settings, solve
 from ._task import Request
 
+# Under a rate limit alone the best input is a few straight lines, and needs fewer nodes.
+_INTERVALS, _FOR_RAMPS = 96, 48
+
 
 def usual_starts(transfer: Transfer, starts: Any) -> int:
     usual = 48 if transfer.num_coordinates <= 3 else 16
     return usual if starts is None else as_count("starts", starts)
+
+
+def _usual_intervals(checked: Preflight, guess: Any) -> int:
+    task, radians = checked.task, (checked.rate, checked.task.scales.time)
+    if task.quantities != ("input_rate",) or not task.form.continuous:
+        return _INTERVALS
+    if isinstance(guess, TimeOptimal) and not guess._is_held():
+        return len(guess._plan.shares)
+    plain = task.per_force is None and not task.form.kinks and not task.form.insensitive
+    if has_tracer(radians) or not plain or task.transfer.num_coordinates > 2:
+        return _INTERVALS
+    return _FOR_RAMPS if np.prod(radians) < 4 * np.pi else _INTERVALS
 
 
 def time_optimal(
@@ -29,7 +44,7 @@ def time_optimal(
     insensitive_to: str | Iterable[str] = (),
     guess: AbstractProtocol | None = None,
     starts: int | None = None,
-    intervals: int = 96,
+    intervals: int | None = None,
     substeps: int | None = None,
     throw: bool = True,
 ) -> TimeOptimal:
@@ -46,7 +61,8 @@ def time_optimal(
             JAX transformation the status is `GUESS_DOES_NOT_FIT` instead.
         starts: the most starts that the search tries, eight at a time. It stops once
             six agree on the best duration. By default 48, or 16 beyond three coordinates.
-        intervals: the final mesh, which allows a third as many switches.
+        intervals: the final mesh, which allows a third as many switches. By default 96,
+            or 48 for a short move whose only other limit is on the input's rate.
         substeps: Runge-Kutta steps in each interval. It is found from the system's
             poles, except under a JAX transformation, where it is the guess's, or 1.
         throw: as for `shortcut`.
@@ -56,11 +72,9 @@ def time_optimal(
     """
     check_transfer(transfer)
     require_float64("`time_optimal`")
-    intervals = as_count("intervals", intervals, 24)
+    count = usual_starts(transfer, starts)
+    intervals = None if intervals is None else as_count("intervals", intervals, 24)
     substeps = None if substeps is None else as_count("substeps", substeps)
-    settings = Settings(
-        usual_starts(transfer, starts), intervals, intervals // 3, substeps
-    )
     if guess is not None:
         check_guess(guess, transfer)
     guess_ramps = isinstance(guess, TimeOptimal) and not guess._is_held()
@@ -69,7 +83,11 @@ def time_optimal(
     checked = preflight(request)
     if throw and not has_tracer(checked.status) and checked.status != Status.OK:
         explain_refusal(lax.stop_gradient(request))
-    result = solve(transfer, checked, guess, settings)
+    coarse = (intervals or _INTERVALS) // 3
+    intervals = intervals or _usual_intervals(checked, guess)
+    result = solve(
+        transfer, checked, guess, Settings(count, intervals, coarse, substeps)
+    )
     if throw and not has_tracer(result) and int(result.status) != Status.OK:
         raise no_move_found("time_optimal", request)
     return result
