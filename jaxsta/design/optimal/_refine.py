@@ -20,9 +20,9 @@ from ._task import Task
 # on a mesh that is final, from nearly their optimum or from another task's.
 INPUTS, ARCS, NODES, POLISH, RESUME, FINISHED = range(6)
 _MAX_ROUNDS = 7
-# For each kind of round.
+# For each kind of round. Under `vmap` a finished problem runs along, and must not iterate.
 _FIRST_BARRIER = (1e-3, 1e-4, 1e-4, 1e-5, 1e-2)
-_ITERATIONS = (120, 40, 120, 60, 60)
+_ITERATIONS = (120, 40, 120, 60, 60, 0)
 _RELAXED = (0.0, 0.0, 0.0, 0.0, 0.03)
 # Ramps have a corner where their second difference is over this share of their range.
 _CORNER = 0.3

@@ -49,6 +49,8 @@ _LEAST_COST = 1e-6
 _YIELDING = 1e-3
 # A force that is not linear is damped as by this many limits at the ends of its range.
 _WARY = 2.0
+# Of Tsit5 in a whole move, so that a small mesh lands as well as a large one.
+_FEWEST_STEPS = 288
 
 
 class Layout(NamedTuple):
@@ -307,7 +309,8 @@ class Shooting(eqx.Module):
     def values(self, z: Array) -> Values:
         # Values come from finer steps than derivatives do. Newton's method tolerates
         # that, and an optimiser cannot exploit an error that it never sees.
-        method, steps = ("tsit5", 3) if self.precise else ("rk4", 2)
+        fine = max(3, _FEWEST_STEPS // self.stages)
+        method, steps = ("tsit5", fine) if self.precise else ("rk4", 2)
         steps *= self.substeps * self.layout.fineness
         return self._assemble(lambda *x: self._stage(*x, method, steps), z)
 

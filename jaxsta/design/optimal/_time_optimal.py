@@ -19,6 +19,8 @@ from ._task import Request
 
 # Under a rate limit alone the best input is a few straight lines, and needs fewer nodes.
 _INTERVALS, _FOR_RAMPS = 96, 48
+# In radians of the quickest swing. Each one may need its own corners.
+_FEW_SWINGS = 6 * np.pi
 
 
 def usual_starts(transfer: Transfer, starts: Any) -> int:
@@ -35,7 +37,7 @@ def _usual_intervals(checked: Preflight, guess: Any) -> int:
     plain = task.per_force is None and not task.form.kinks and not task.form.insensitive
     if has_tracer(radians) or not plain or task.transfer.num_coordinates > 2:
         return _INTERVALS
-    return _FOR_RAMPS if np.prod(radians) < 4 * np.pi else _INTERVALS
+    return _FOR_RAMPS if np.prod(radians) < _FEW_SWINGS else _INTERVALS
 
 
 def time_optimal(
