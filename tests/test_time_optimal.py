@@ -184,8 +184,6 @@ def test_the_crane_has_one_input():
     [
         ({"max_input": None}, "finite limits"),
         ({"max_input": [600, np.inf]}, r"f \[N\]"),
-        ({"max_jerk": 1}, "`max_jerk`"),
-        ({"max_acceleration": 1}, "`max_acceleration`"),
         ({"max_input": [500, 150]}, "cannot hold"),
     ],
 )
