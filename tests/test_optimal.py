@@ -140,13 +140,11 @@ def test_it_is_saved_exported_swept_and_tracked(tmp_path):
 
 def test_a_mesh_that_is_too_coarse_is_refined():
     # Over a long time the least ∫ (u² + q²) dt is that of the regulator, √2.
-    move, cost = (
-        sta.Transfer(mass(), 1, 0),
-        lambda q, v, u, p: jnp.linalg.norm(u) ** 2 + q @ q,
-    )
-    coarse = sta.optimal(move, 50, cost=cost, intervals=48)
-    assert "more `intervals`" in coarse.certificate.verdict and coarse.cost > 1.4143
-    fine = sta.optimal(move, 50, cost=cost)
+    move = sta.Transfer(mass(), 1, 0)
+    cost = lambda q, v, u, p: jnp.linalg.norm(u) ** 2 + q @ q
+    coarse = sta.optimal(move, 400, cost=cost, intervals=48)
+    assert "more `intervals`" in coarse.certificate.verdict and coarse.cost > 1.415
+    fine = sta.optimal(move, 400, cost=cost)
     assert fine.certificate.obeys_pontryagin
     assert_allclose(fine.cost, np.sqrt(2), rtol=3e-5)
 

@@ -291,7 +291,7 @@ def given_inputs_hold(transfer: Transfer) -> Bool[Array, " 2"]:
     given = transfer.start_input, transfer.target_input
     return jnp.array(
         [
-            u is None or typed_input_holds(transfer.system, *state, u)
+            u is None or typed_input_holds(transfer.system, state[0], state[1], u)
             for state, u in zip(end_states(transfer), given)
         ]
     )
@@ -306,7 +306,7 @@ def holding_inputs(
     An end that moves needs none, and gets the nearest that the limits allow.
     """
     low, high = bounds(transfer, "input")
-    hold = lambda state: holding_input(transfer.system, *state, low, high)
+    hold = lambda y: holding_input(transfer.system, y[0], y[1], low, high)
     inputs, exist = jax.vmap(hold)(end_states(transfer))
     if may_move(transfer):
         moves = moving_ends(transfer)

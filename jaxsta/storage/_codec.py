@@ -295,6 +295,5 @@ class Decoder:
                     transfer.limits, one, transfer.num_coordinates
                 )
                 object.__setattr__(transfer, "limits", limits)
-                _limits.check_path(
-                    _systems.element(transfer, index), *states[:2], probe[5]
-                )
+                move = _systems.element(transfer, index)
+                _limits.check_path(move, states[0], states[1], probe[5])

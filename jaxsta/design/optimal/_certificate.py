@@ -97,7 +97,9 @@ def _terms(task: Task, backend: Backend, u: Array, motion: Array, p: Array) -> A
     """The two terms of H."""
     rates = lambda plant, y: jnp.stack([y[1], acceleration_of(plant, backend, *y, u)])
     flow = task.with_derivatives(rates, task.plant(None), motion)
-    return jnp.stack([task.request.running_cost(*motion[0], u), jnp.sum(p * flow)])
+    return jnp.stack(
+        [task.request.running_cost(motion[0, 0], motion[0, 1], u), jnp.sum(p * flow)]
+    )
 
 
 def _obeys(task: Task, found: Refined, terms: Array, slopes: Array) -> Bool[Array, ""]:

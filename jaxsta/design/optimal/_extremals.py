@@ -190,7 +190,7 @@ def extremal_seeds(
         best = jax.tree.map(lambda x: x[:, chosen], runs), last[chosen], rank[chosen]
         return nearby.reshape(_RUNS, size), best
 
-    first = _directions(task.transfer.num_coordinates)
+    first = jnp.asarray(_directions(task.transfer.num_coordinates))
     passes = lax.scan(sample, first, length=2)[1]
     runs, last, rank = jax.tree.map(lambda x: x[-1], passes)
     worthwhile = rank < jnp.minimum(1, _BEHIND * rank.min())

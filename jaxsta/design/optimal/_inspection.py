@@ -62,7 +62,7 @@ def _points(table: Table, path: Path, row: Array, i: Array) -> Points:
     rate = (table.inputs[row, 1] - table.inputs[row, 0]) / jnp.where(
         length > 0, length, 1
     )
-    return Points(*jax.vmap(at)(_SHARES), rate)
+    return Points(*jax.vmap(at)(jnp.asarray(_SHARES)), rate)
 
 
 def _peak(over: Float[Array, "intervals points limits"]) -> Float[Array, " intervals"]:
@@ -158,5 +158,6 @@ def inspect_plan(
         rates = jax.vmap(jax.vmap(task.request.running_cost))(*at[:3]) @ _QUADRATURE
         lengths = jnp.diff(path.times)
         cost = jnp.where(lengths > 0, rates, 0.0) @ lengths
-    *limits, binds = _limits(task, plan, path, nodes.row, at, exact)
-    return Inspection(nodes, miss, lands, *limits, binds | _pushes(task, found), cost)
+    violation, overstep, binds = _limits(task, plan, path, nodes.row, at, exact)
+    binds |= _pushes(task, found)
+    return Inspection(nodes, miss, lands, violation, overstep, binds, cost)

@@ -114,7 +114,7 @@ def _jumps(function: Function, transfer: Transfer, *, role: str) -> Bool[Array, 
     return jax.vmap(step_at)(jnp.eye(len(gaps(anywhere)))).any()
 
 
-def _known_or_ones(tree: PyTree) -> PyTree:
+def known_or_ones(tree: PyTree) -> PyTree:
     def stand_in(x: Array) -> Array:
         value = known_value(x)
         return on_device(jnp.ones(x.shape) if value is None else value)
@@ -133,6 +133,6 @@ def find_kinks(transfer: Transfer, cost: Function | None) -> Kinks:
             continue
         count = _count(function, *arguments_of(role, q, q, u), transfer.system.params)
         with jax.ensure_compile_time_eval():
-            if count and _jumps(*_known_or_ones((function, transfer)), role=role):
+            if count and _jumps(*known_or_ones((function, transfer)), role=role):
                 found.append((role, count))
     return tuple(found)

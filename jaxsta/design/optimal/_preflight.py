@@ -56,7 +56,9 @@ def _tried_forces(
     """What each input adds to the force at the start, from `low` to `high`."""
     u = holding_inputs(transfer)[0][0]
     room = jnp.nan_to_num(jnp.stack([low - u, high - u]), posinf=0, neginf=0)
-    steps = jnp.hstack([jnp.outer(room[0], _TRIED[::-1]), jnp.outer(room[1], _TRIED)])
+    steps = jnp.hstack(
+        [room[0, :, None] * _TRIED[None, ::-1], room[1, :, None] * _TRIED[None]]
+    )
     force = lambda u: applied_force(transfer.system, transfer.start, u)
     change = lambda direction, step: force(u + step * direction) - force(u)
     found = jax.vmap(jax.vmap(change, (None, 0)))(jnp.eye(len(u)), steps)
@@ -99,7 +101,7 @@ def _straight(transfer: Transfer, duration: Array) -> tuple[Array, ...]:
         motion = smooth_motion(transfer, none, duration, s)
         return *motion, linear_input(transfer, between(holding, s), motion)
 
-    return jax.vmap(at)(_ALONG)
+    return jax.vmap(at)(jnp.asarray(_ALONG))
 
 
 def costs_on_the_way(request: Request, duration: Array) -> tuple[Array, Array]:
@@ -246,5 +248,5 @@ def preflight(given: Request) -> Preflight:
 
 def costs_at_ends(request: Request) -> Float[Array, " 2"]:
     transfer = request.transfer
-    at = lambda state, u: request.running_cost(*state, jnp.nan_to_num(u))
+    at = lambda state, u: request.running_cost(state[0], state[1], jnp.nan_to_num(u))
     return jax.vmap(at)(end_states(transfer), holding_inputs(transfer)[0])

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..._arguments import float_type, known_value
+from ..._arguments import float_type, has_tracer, known_value
 from ..._report import numbers
 from ..._status import DesignError
 from ...compiler._cache import inspected
@@ -18,7 +18,7 @@ from ...mechanics._actuation import is_affine
 from ...mechanics._params import parameter_name
 from ...mechanics._transfer import ENDS, Transfer, channel_label, is_no_move
 from .._ends import check_ends
-from ._kinks import find_kinks
+from ._kinks import find_kinks, known_or_ones
 from ._preflight import costs_at_ends, force_turns_back, unbounded_inputs
 from ._task import Form, Request
 
@@ -96,8 +96,12 @@ def _follows_motion(transfer: Transfer, otherwise: bool) -> bool:
         return True
     if _is_affine(transfer):
         return False
-    turns = known_value(force_turns_back(transfer))
-    return otherwise if turns is None else bool(turns)
+    # The answer does not depend on where the move goes, which is what is often traced.
+    fixed = transfer.system, transfer.start, transfer.limits, transfer.start_input
+    if has_tracer(fixed):
+        return otherwise
+    with jax.ensure_compile_time_eval():
+        return bool(force_turns_back(known_or_ones(transfer)))
 
 
 def form_of(

@@ -1,5 +1,6 @@
 """A task as a multiple-shooting problem, in scaled variables."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -208,7 +209,7 @@ class Shooting(eqx.Module):
         task, layout, m = self.task, self.layout, at.u.shape[1]
         rate = 1.0
         if not task.only_time:
-            running = lambda *x: task.request.running_cost(*x, sides)
+            running = lambda q, v, u: task.request.running_cost(q, v, u, sides)
             rate = jnp.sum(QUADRATURE * jax.vmap(running)(*at[:3]))
             rate *= self.units.scales.time / self.units.cost
         if self.precise:
@@ -265,21 +266,21 @@ class Shooting(eqx.Module):
             end = jnp.where(is_last & task.is_open(1), self._target(), end)
         return self._cost(row, place, at, sides), end, jnp.concatenate(limits)
 
-    def _forces(self, row: Array, is_last: Array) -> Array:
+    def _forces(self, unit: Array, row: Array, is_last: Array) -> Array:
         """At an interval's start, and at the target if it ends there."""
         task, state = self.task, self._physical(row)
         own = row[: task.transfer.num_inputs]
         force = lambda q, share: (
-            applied_force(task.transfer.system, q, task.input(share)) * task.per_force
+            applied_force(task.transfer.system, q, task.input(share)) * unit
         )
         first = force(
             task.motion(state)[0, 0], task.shares(state) if task.form.ramps else own
         )
         return jnp.append(first, is_last * force(task.transfer.target, own))
 
-    def _force_slopes(self, z: Array) -> Array:
+    def _force_slopes(self, unit: Array, z: Array) -> Array:
         """At each row, and under the holding inputs too, as a force has none at its peak."""
-        slopes = jax.vmap(jax.jacfwd(self._forces))
+        slopes = jax.vmap(jax.jacfwd(functools.partial(self._forces, unit)))
         is_last, (first, last) = (
             jnp.arange(self.stages) == self.stages - 1,
             self.task.holding,
@@ -312,7 +313,7 @@ class Shooting(eqx.Module):
         fine = max(3, _FEWEST_STEPS // self.stages)
         method, steps = ("tsit5", fine) if self.precise else ("rk4", 2)
         steps *= self.substeps * self.layout.fineness
-        return self._assemble(lambda *x: self._stage(*x, method, steps), z)
+        return self._assemble(lambda row, at: self._stage(row, at, method, steps), z)
 
     def rough_values(self, z: Array) -> Values:
         return self._assemble(self._rough_stage, z)
@@ -349,7 +350,9 @@ class Shooting(eqx.Module):
         if task.form.insensitive:
             derivatives = jnp.ones(task.motion_shape).at[0].set(0.0)
             yields = task.state(_YIELDING * derivatives, 0.0, 0.0)
-        forces = None if task.per_force is None else self._force_slopes(z)
+        forces = (
+            None if task.per_force is None else self._force_slopes(task.per_force, z)
+        )
         return _Model(gradient, hessian, cost, ends, limits, freedom, yields, forces)
 
 

@@ -174,7 +174,7 @@ class Task(eqx.Module):
         """The system, with its kinks held or rounded off."""
         system = self.transfer.system
         own = {role: x for role, x in (sides or {}).items() if role != "cost"}
-        return Sided(system, own) if own else system
+        return Sided(system, own) if own else system  # pyright: ignore[reportCallIssue]
 
     def with_derivatives(self, function: Callable, plant: Any, motion: Array) -> Array:
         """`function(plant, (q, v))`, and its derivatives as the rest of `motion` has them."""

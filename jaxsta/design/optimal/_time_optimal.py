@@ -17,8 +17,6 @@ from ._request import explain_refusal, form_of, no_move_found
 from ._solve import Settings, solve
 from ._task import Request
 
-# Under a rate limit alone the best input is a few straight lines, and needs fewer nodes.
-_INTERVALS, _FOR_RAMPS = 96, 48
 # In radians of the quickest swing. Each one may need its own corners.
 _FEW_SWINGS = 6 * np.pi
 
@@ -28,16 +26,16 @@ def usual_starts(transfer: Transfer, starts: Any) -> int:
     return usual if starts is None else as_count("starts", starts)
 
 
-def _usual_intervals(checked: Preflight, guess: Any) -> int:
+def _needs_few_nodes(checked: Preflight, guess: Any, intervals: int) -> bool:
+    """Under a rate limit alone, the best input of a short move is a few straight lines."""
     task, radians = checked.task, (checked.rate, checked.task.scales.time)
     if task.quantities != ("input_rate",) or not task.form.continuous:
-        return _INTERVALS
+        return False
     if isinstance(guess, TimeOptimal) and not guess._is_held():
-        return len(guess._plan.shares)
+        return len(guess._plan.shares) < intervals
     plain = task.per_force is None and not task.form.kinks and not task.form.insensitive
-    if has_tracer(radians) or not plain or task.transfer.num_coordinates > 2:
-        return _INTERVALS
-    return _FOR_RAMPS if np.prod(radians) < _FEW_SWINGS else _INTERVALS
+    small = plain and task.transfer.num_coordinates <= 2 and not has_tracer(radians)
+    return small and bool(np.prod(radians) < _FEW_SWINGS)
 
 
 def time_optimal(
@@ -46,7 +44,7 @@ def time_optimal(
     insensitive_to: str | Iterable[str] = (),
     guess: AbstractProtocol | None = None,
     starts: int | None = None,
-    intervals: int | None = None,
+    intervals: int = 96,
     substeps: int | None = None,
     throw: bool = True,
 ) -> TimeOptimal:
@@ -63,8 +61,8 @@ def time_optimal(
             JAX transformation the status is `GUESS_DOES_NOT_FIT` instead.
         starts: the most starts that the search tries, eight at a time. It stops once
             six agree on the best duration. By default 48, or 16 beyond three coordinates.
-        intervals: the final mesh, which allows a third as many switches. By default 96,
-            or 48 for a short move whose only other limit is on the input's rate.
+        intervals: the final mesh, which allows a third as many switches. A short move
+            whose only other limit is on the input's rate uses half of it.
         substeps: Runge-Kutta steps in each interval. It is found from the system's
             poles, except under a JAX transformation, where it is the guess's, or 1.
         throw: as for `shortcut`.
@@ -75,7 +73,7 @@ def time_optimal(
     check_transfer(transfer)
     require_float64("`time_optimal`")
     count = usual_starts(transfer, starts)
-    intervals = None if intervals is None else as_count("intervals", intervals, 24)
+    intervals = as_count("intervals", intervals, 24)
     substeps = None if substeps is None else as_count("substeps", substeps)
     if guess is not None:
         check_guess(guess, transfer)
@@ -85,8 +83,9 @@ def time_optimal(
     checked = preflight(request)
     if throw and not has_tracer(checked.status) and checked.status != Status.OK:
         explain_refusal(lax.stop_gradient(request))
-    coarse = (intervals or _INTERVALS) // 3
-    intervals = intervals or _usual_intervals(checked, guess)
+    coarse = intervals // 3
+    if _needs_few_nodes(checked, guess, intervals):
+        intervals //= 2
     result = solve(
         transfer, checked, guess, Settings(count, intervals, coarse, substeps)
     )
