@@ -24,10 +24,6 @@ _MAX_ROUNDS = 7
 _FIRST_BARRIER = (1e-3, 1e-4, 1e-4, 1e-5, 1e-2)
 _ITERATIONS = (120, 40, 120, 60, 60, 0)
 _RELAXED = (0.0, 0.0, 0.0, 0.0, 0.03)
-# Nodes that follow their corners need only this share of the first barrier and the room.
-_FOLLOWING = 0.1
-# A mesh whose lengths differ by more than this share has been moved.
-_UNEVEN = 1e-6
 # Ramps have a corner where their second difference is over this share of their range.
 _CORNER = 0.3
 # A round is preferred by these shares of its value if it has exact switches, with or
@@ -54,25 +50,14 @@ class Refined(NamedTuple):
     settled: Bool[Array, ""]
 
 
-def _begins_at_a_corner(task: Task, plan: Plan) -> Bool[Array, " stages"]:
-    first, last = plan.share_ends(task)
-    slopes = (last - first) / jnp.diff(plan.times)[:, None]
-    before = jnp.roll(slopes, 1, axis=0)
-    size = jnp.maximum(jnp.abs(slopes), jnp.abs(before)) + 1 / plan.times[-1]
-    return jnp.any(jnp.abs(slopes - before) > _CORNER * size, axis=1)
-
-
 def _layout(task: Task, plan: Plan, mode: Array, effort: Effort) -> Layout:
     lengths, tied = jnp.diff(plan.times), (mode != ARCS) & (mode != NODES)
     middles = sum(plan.at_both_ends(task, task.request.gaps))
     one_arc = jnp.arange(len(lengths)) == 0
-    # Nodes that were moved onto corners must follow them.
-    moved = (mode == RESUME) & (jnp.ptp(lengths) > _UNEVEN * lengths.mean())
-    pieces = one_arc | moved & _begins_at_a_corner(task, plan)
     return Layout(
         mode != ARCS,
-        (mode == NODES) | moved,
-        jnp.where(tied, pieces, plan.begins_arc | (mode == NODES)),
+        mode == NODES,
+        jnp.where(tied, one_arc, plan.begins_arc | (mode == NODES)),
         jnp.where(tied, lengths / lengths.mean(), 1.0),
         jnp.where(mode == INPUTS, 0.0, jnp.where(middles < 0, -1.0, 1.0)),
         effort.margins,
@@ -120,16 +105,15 @@ def _solve(task: Task, plan: Plan, mode: Array, effort: Effort, *code) -> Refine
     # Switching times are found to rounding. Redundant end conditions agree only as well
     # as the steps integrate.
     tolerance = 1e-10 if task.form.insensitive or task.form.ramps else 1e-12
-    push = jnp.where((mode == RESUME) & layout.free_nodes, _FOLLOWING, 1.0)
     found = minimise(
         problem,
         *problem.rows(start),
-        barrier=push * barrier,
+        barrier=barrier,
         final_barrier=jnp.where(arcs, 1e-9, 1e-7),
         tolerance=tolerance,
         max_iterations=jnp.array(_ITERATIONS)[mode],
         restoring_steps=30,
-        relaxed=push * jnp.array(_RELAXED)[mode],
+        relaxed=jnp.array(_RELAXED)[mode],
         max_infeasibility=3.0,
         caution=10.0 * (task.transfer.num_coordinates > FEW_COORDINATES),
     )

@@ -11,31 +11,16 @@ from ..._status import Status
 from ...mechanics._transfer import Transfer, check_transfer
 from ...protocols._base import AbstractProtocol
 from ._guess import check_guess
-from ._preflight import Preflight, preflight
+from ._preflight import preflight
 from ._protocols import TimeOptimal
 from ._request import explain_refusal, form_of, no_move_found
 from ._solve import Settings, solve
 from ._task import Request
 
-# In radians of the quickest swing. Each one may need its own corners.
-_FEW_SWINGS = 6 * np.pi
-
 
 def usual_starts(transfer: Transfer, starts: Any) -> int:
     usual = 48 if transfer.num_coordinates <= 3 else 16
     return usual if starts is None else as_count("starts", starts)
-
-
-def _needs_few_nodes(checked: Preflight, guess: Any, intervals: int) -> bool:
-    """Under a rate limit alone, the best input of a short move is a few straight lines."""
-    task, radians = checked.task, (checked.rate, checked.task.scales.time)
-    if task.quantities != ("input_rate",) or not task.form.continuous:
-        return False
-    if isinstance(guess, TimeOptimal) and not guess._is_held():
-        return len(guess._plan.shares) < intervals
-    plain = task.per_force is None and not task.form.kinks and not task.form.insensitive
-    small = plain and task.transfer.num_coordinates <= 2 and not has_tracer(radians)
-    return small and bool(np.prod(radians) < _FEW_SWINGS)
 
 
 def time_optimal(
@@ -61,8 +46,7 @@ def time_optimal(
             JAX transformation the status is `GUESS_DOES_NOT_FIT` instead.
         starts: the most starts that the search tries, eight at a time. It stops once
             six agree on the best duration. By default 48, or 16 beyond three coordinates.
-        intervals: the final mesh, which allows a third as many switches. A short move
-            whose only other limit is on the input's rate uses half of it.
+        intervals: the final mesh, which allows a third as many switches.
         substeps: Runge-Kutta steps in each interval. It is found from the system's
             poles, except under a JAX transformation, where it is the guess's, or 1.
         throw: as for `shortcut`.
@@ -83,11 +67,8 @@ def time_optimal(
     checked = preflight(request)
     if throw and not has_tracer(checked.status) and checked.status != Status.OK:
         explain_refusal(lax.stop_gradient(request))
-    coarse = intervals // 3
-    if _needs_few_nodes(checked, guess, intervals):
-        intervals //= 2
     result = solve(
-        transfer, checked, guess, Settings(count, intervals, coarse, substeps)
+        transfer, checked, guess, Settings(count, intervals, intervals // 3, substeps)
     )
     if throw and not has_tracer(result) and int(result.status) != Status.OK:
         raise no_move_found("time_optimal", request)
