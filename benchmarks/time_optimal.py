@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxsta as sta
 
-from . import problems, sweep_peers
+from . import by_hand, problems
 from .timing import best_times, print_machine, print_table, timed
 
 jax.config.update("jax_enable_x64", True)
@@ -19,14 +19,14 @@ def _first_guess(
     """The paper's own seventh-order protocol, or else a smooth path."""
     if problem.equations is not problems.peer.r_theta:
         return peer.smooth_start(move, problem.rough_duration)
-    t = np.linspace(0, sweep_peers.DURATION, peer.intervals + 1)
-    done, rate, _ = (np.outer(x, sweep_peers.TRAVEL) for x in sweep_peers.reference(t))
+    t = np.linspace(0, by_hand.DURATION, peer.intervals + 1)
+    done, rate, _ = (np.outer(x, by_hand.TRAVEL) for x in by_hand.reference(t))
     return peer.arguments(
         move,
         t[-1],
-        sweep_peers.START + done,
+        by_hand.START + done,
         rate,
-        np.transpose(sweep_peers.nominal(t)),
+        np.transpose(by_hand.nominal(t)),
     )
 
 
