@@ -52,6 +52,7 @@ def test_rewriting_keeps_range_and_the_last_bit_of_a_quotient():
     assert join(Program(count, 49.0, 49.0).run()) == 1  # 49 * (1 / 49) is below 1.
 
 
+@pytest.mark.slow
 def test_debug_calls_happen():
     seen = []
 

@@ -181,5 +181,7 @@ def test_a_member_with_no_positive_mass_is_not_ok():
     )
 
 
-def test_a_random_problem():
-    assert random_problems.judge(0) == ("right", "")
+# The second has a kink, in units where the default tolerance meets rounding.
+@pytest.mark.parametrize("seed", [0, pytest.param(105, marks=pytest.mark.slow)])
+def test_random_problems(seed):
+    assert random_problems.judge(seed) == ("right", "")

@@ -138,6 +138,7 @@ def test_it_is_saved_exported_swept_and_tracked(tmp_path):
     assert len(sta.plot.switching_functions(move)) == 1
 
 
+@pytest.mark.slow
 def test_a_mesh_that_is_too_coarse_is_refined():
     # Over a long time the least ∫ (u² + q²) dt is that of the regulator, √2.
     move = sta.Transfer(mass(), 1, 0)
@@ -165,6 +166,7 @@ def test_bad_requests(options, error, text):
         sta.optimal(throw(), **{"duration": 2.0} | options)
 
 
+@pytest.mark.slow
 def test_a_duration_that_is_too_short():
     with pytest.raises(sta.DesignError, match="too short.*takes 2 s"):
         sta.optimal(throw(force=1.0), 1.9)

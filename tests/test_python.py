@@ -128,6 +128,7 @@ def test_masked_entries_are_refused(call):
     call(np.ma.array([1.0, 2.0]))
 
 
+@pytest.mark.slow
 def test_placed_parameters_and_the_users_mesh():
     command = [sys.executable, "-W", "error", "-m", "tests.mesh_worker"]
     subprocess.run(command, check=True, cwd=Path(__file__).parents[1])

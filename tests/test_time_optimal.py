@@ -173,6 +173,7 @@ def test_a_swing_up_of_five_periods():
     assert_allclose(state, [np.pi, 0], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_crane_has_one_input():
     result = sta.time_optimal(problems.NAMED["crane"].transfer())
     assert 2.9045 < result.duration < 2.90489 and len(result.switch_times) == 3

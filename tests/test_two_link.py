@@ -32,6 +32,7 @@ def rms(protocol, errors):
     return summary.state_error.rms
 
 
+@pytest.mark.slow
 def test_fastest_shortcut_comes_near_the_time_optimal_move(move):
     smooth = sta.fastest_shortcut(move, degree=15)
     ends = {"start": [-0.5, 0.6], "target": [0.9, 0.6], "max_input": [45, 16]}
@@ -41,6 +42,7 @@ def test_fastest_shortcut_comes_near_the_time_optimal_move(move):
     paper.assert_valid(smooth)
 
 
+@pytest.mark.slow
 def test_robust_shortcut(move, plain, errors):
     robust = sta.robust_shortcut(move, errors, duration=1.6, degree=7, starts=2)
     assert rms(robust, errors) < 0.8 * rms(plain, errors)
