@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..._arguments import float_type, has_tracer, known_value
+from ..._arguments import float_type, known_value
 from ..._report import numbers
 from ..._status import DesignError
 from ...compiler._cache import inspected
@@ -98,7 +98,7 @@ def _follows_motion(transfer: Transfer, otherwise: bool) -> bool:
         return False
     # The answer does not depend on where the move goes, which is what is often traced.
     fixed = transfer.system, transfer.start, transfer.limits, transfer.start_input
-    if has_tracer(fixed):
+    if any(known_value(x) is None for x in jax.tree.leaves(fixed)):
         return otherwise
     with jax.ensure_compile_time_eval():
         return bool(force_turns_back(known_or_ones(transfer)))
