@@ -30,6 +30,7 @@ from .simulation._statistics import Statistics, SweepSummary
 from .simulation._sweep import sweep
 from .storage._export import export
 from .storage._save import load, save
+from .systems._robot import Robot, load_urdf
 
 __all__ = [
     "AbstractFeedback",
@@ -47,6 +48,7 @@ __all__ = [
     "Optimal",
     "PID",
     "PolarTrap",
+    "Robot",
     "Sensitivity",
     "Shortcut",
     "SingleShot",
@@ -66,6 +68,7 @@ __all__ = [
     "fastest_shortcut",
     "grid",
     "load",
+    "load_urdf",
     "optimal",
     "plot",
     "robust_shortcut",

@@ -1,4 +1,4 @@
-"""The Euler-Lagrange equations of a system at one state, by autodiff."""
+"""A system's equations at one state: from its Lagrangian by autodiff, or from its tree."""
 
 from typing import TypeAlias
 
@@ -9,8 +9,11 @@ from equinox import AbstractVar
 from jaxtyping import Array, Float, PyTree
 
 from .._module import AbstractValue
-from ..compiler._cache import quick_jit
+from ..compiler._cache import compiled
 from ..compiler._function import Function, call_traced
+from ._composite_bodies import composite_bodies
+from ._newton_euler import newton_euler
+from ._tree import Tree
 
 Vector: TypeAlias = Float[Array, " coordinates"]
 Matrix: TypeAlias = Float[Array, "coordinates coordinates"]
@@ -33,6 +36,11 @@ class AbstractDynamics(AbstractValue):
         return call_traced(role, self._functions[role], *args, self.params)
 
 
+def _tree_of(system: AbstractDynamics) -> Tree | None:
+    lagrangian = system._functions["lagrangian"].original
+    return lagrangian if isinstance(lagrangian, Tree) else None
+
+
 def _scalar(
     name: str, system: AbstractDynamics, q: Vector, v: Vector
 ) -> Float[Array, ""]:
@@ -48,10 +56,10 @@ def _scalar(
 def check_coordinate_count(system: AbstractDynamics, count: int, name: str) -> None:
     """Raise unless the system's functions take `count` coordinates."""
     problem = f"`{name}` has {count} coordinates, which does not fit the system"
-    labels = system.coordinate_labels
-    if labels is not None and len(labels) != count:
-        raise ValueError(f"{problem}: it has {len(labels)}.")
-    for role in ("lagrangian", "rayleigh"):
+    for counted in (system.coordinate_labels, tree := _tree_of(system)):
+        if counted is not None and len(counted) != count:
+            raise ValueError(f"{problem}: it has {len(counted)}.")
+    for role in ("rayleigh",) if tree else ("lagrangian", "rayleigh"):
         if not system._has(role):
             continue
         function = system._functions[role].original
@@ -81,12 +89,19 @@ def _momentum(system: AbstractDynamics, q: Vector, v: Vector) -> Vector:
 
 
 # These two are cached, as differentiating the Lagrangian is most of the time of tracing.
-@quick_jit
-def mass_matrix(system: AbstractDynamics, q: Vector, v: Vector) -> Matrix:
+# `unroll` asks for code that the compiler can turn into scalars.
+@compiled("unroll", favour="both")
+def mass_matrix(
+    system: AbstractDynamics, q: Vector, v: Vector, *, unroll: bool = False
+) -> Matrix:
+    if tree := _tree_of(system):
+        return composite_bodies(tree, q, system.params, unroll)
     return jax.jacfwd(_momentum, 2)(system, q, v)
 
 
 def energy(system: AbstractDynamics, q: Vector, v: Vector) -> Float[Array, ""]:
+    if tree := _tree_of(system):
+        return jnp.add(*tree.energies(q, v, system.params))
     return jnp.sum(v * _momentum(system, q, v)) - _scalar("lagrangian", system, q, v)
 
 
@@ -97,12 +112,15 @@ def drag(system: AbstractDynamics, q: Vector, v: Vector) -> Vector:
     return jax.grad(_scalar, 3)("rayleigh", system, q, v)
 
 
-@quick_jit
+@compiled("unroll", favour="both")
 def inverse_dynamics(
-    system: AbstractDynamics, q: Vector, v: Vector, a: Vector
+    system: AbstractDynamics, q: Vector, v: Vector, a: Vector, *, unroll: bool = False
 ) -> Vector:
-    force = jax.jvp(lambda q, v: _momentum(system, q, v), (q, v), (v, a))[1]
-    force -= jax.grad(_scalar, 2)("lagrangian", system, q, v)
+    if tree := _tree_of(system):
+        force = newton_euler(tree, q, v, a, system.params, unroll)
+    else:
+        force = jax.jvp(lambda q, v: _momentum(system, q, v), (q, v), (v, a))[1]
+        force -= jax.grad(_scalar, 2)("lagrangian", system, q, v)
     return force + drag(system, q, v) if system._has("rayleigh") else force
 
 
@@ -163,9 +181,10 @@ def solve_mass(matrix: Matrix, right: Array) -> Array:
 def acceleration(
     system: AbstractDynamics, q: Vector, v: Vector, u: Input, *, unroll: bool = False
 ) -> Vector:
-    bias = inverse_dynamics(system, q, v, jnp.zeros_like(q))
+    how = {"unroll": True} if unroll and _tree_of(system) else {}
+    bias = inverse_dynamics(system, q, v, jnp.zeros_like(q), **how)
     solve = _solve_unrolled if unroll else solve_mass
-    return solve(mass_matrix(system, q, v), applied_force(system, q, u) - bias)
+    return solve(mass_matrix(system, q, v, **how), applied_force(system, q, u) - bias)
 
 
 def definiteness(matrix: Matrix) -> Float[Array, ""]:

@@ -10,8 +10,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ._arguments import as_count, as_scalar, per_channel
-from .mechanics._system import System
+from .._arguments import as_count, as_scalar, per_channel
+from ..mechanics._system import System
 
 __all__ = [
     "cart_pole",

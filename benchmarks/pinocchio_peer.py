@@ -1,0 +1,74 @@
+"""The robots of the package example-robot-data, in Pinocchio."""
+
+import importlib.metadata
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pinocchio as pin
+from scipy.integrate import solve_ivp
+
+import jaxsta as sta
+
+
+def example_files() -> list[Path]:
+    files = importlib.metadata.files("example-robot-data") or []
+    return sorted(Path(x.locate()) for x in files if x.suffix == ".urdf")
+
+
+def example(name: str) -> Path:
+    return next(x for x in example_files() if x.name == name)
+
+
+class Peer:
+    """Pinocchio's model of a file, in the coordinates `names`. Other joints stay at 0."""
+
+    def __init__(self, path: Path, names: Sequence[str]):
+        whole = pin.buildModelFromUrdf(str(path))
+        others = [i for i, x in enumerate(whole.names) if i and x not in names]
+        self.model = pin.buildReducedModel(whole, others, pin.neutral(whole))
+        self.data = self.model.createData()
+        if list(self.model.names)[1:] != list(names):
+            raise ValueError(f"Pinocchio has its joints in another order in {path}.")
+        self.damping = np.array(self.model.damping)
+
+    def _configuration(self, q: np.ndarray) -> np.ndarray:
+        """A continuous joint has a cosine and a sine there."""
+        return pin.integrate(self.model, pin.neutral(self.model), q)
+
+    def inverse_dynamics(self, q, v, a) -> np.ndarray:
+        force = pin.rnea(self.model, self.data, self._configuration(q), v, a)
+        return force + self.damping * v
+
+    def acceleration(self, q, v, u) -> np.ndarray:
+        net = u - self.damping * v
+        return pin.aba(self.model, self.data, self._configuration(q), v, net).copy()
+
+    def mass_matrix(self, q) -> np.ndarray:
+        upper = np.triu(pin.crba(self.model, self.data, self._configuration(q)))
+        return upper + np.triu(upper, 1).T
+
+    def positions(self, q) -> dict[str, np.ndarray]:
+        pin.framesForwardKinematics(self.model, self.data, self._configuration(q))
+        return {
+            frame.name: pose.translation.copy()
+            for frame, pose in zip(self.model.frames, self.data.oMf)
+            if frame.type == pin.FrameType.BODY
+        }
+
+    def miss(self, protocol: sta.AbstractProtocol) -> float:
+        """The largest error of the final (q, v) under the protocol's clipped input."""
+        move, n = protocol.transfer, self.model.nv
+        most = (
+            np.inf if move.limits.max_input is None else np.array(move.limits.max_input)
+        )
+
+        def rates(t: float, y: np.ndarray) -> np.ndarray:
+            u = np.clip(np.asarray(protocol.input(t)), -most, most)
+            return np.append(y[n:], self.acceleration(y[:n], y[n:], u))
+
+        edges = np.unique([0, *np.asarray(protocol.segment_edges()), protocol.duration])
+        y = np.append(move.start, np.zeros(n))
+        for span in zip(edges, edges[1:]):
+            y = solve_ivp(rates, span, y, "DOP853", rtol=1e-11, atol=1e-12).y[:, -1]
+        return float(np.abs(y - np.append(move.target, np.zeros(n))).max())

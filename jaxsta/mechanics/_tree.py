@@ -1,0 +1,213 @@
+"""A tree of rigid bodies on a fixed base, and the two ways to recurse over it.
+
+Body i hangs on joint i, and comes after its parent. Its vectors are in its own frame.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, PyTree
+
+from ..compiler._cache import compiled
+
+Point: TypeAlias = Float[Array, " 3"]
+BASE = -1
+
+_LEVI_CIVITA = np.cross(np.eye(3)[:, None], np.eye(3)[None])
+
+
+# As sums of products, which XLA fuses; its `dot` is slow on matrices this small.
+def times(matrix: Array, vector: Array) -> Array:
+    return (matrix * vector[None]).sum(axis=1)
+
+
+def compose(first: Array, second: Array) -> Array:
+    return (first[:, :, None] * second[None]).sum(axis=1)
+
+
+def cross(a: Array, b: Array) -> Array:
+    return (_LEVI_CIVITA * a[None, :, None] * b[None, None]).sum(axis=(1, 2))
+
+
+class Joint(NamedTuple):
+    """A body's frame in its parent's, and the axis that it turns about or slides along."""
+
+    rotation: Float[Array, "*bodies 3 3"]
+    offset: Float[Array, "*bodies 3"]
+    spin: Float[Array, "*bodies 3"]
+    slide: Float[Array, "*bodies 3"]
+
+
+class Inertia(NamedTuple):
+    """About the origin of the body's frame."""
+
+    mass: Float[Array, "*bodies"]
+    moment: Float[Array, "*bodies 3"]
+    tensor: Float[Array, "*bodies 3 3"]
+
+    @staticmethod
+    def of_point(point: np.ndarray) -> "Inertia":
+        """Of a unit mass."""
+        tensor = point @ point * np.eye(3) - np.outer(point, point)
+        return Inertia._make([np.ones(()), point, tensor])
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Tree:
+    """As a function of (q, v, p) it is the Lagrangian, with `p["mass"]` and `p["payload"]`.
+
+    A system that is given one takes its dynamics from the recursive algorithms.
+    """
+
+    parents: Int[np.ndarray, " bodies"]
+    # Where every coordinate is 0.
+    at_zero: Joint
+    # For each unit of the body's mass; for each of the payload; and that of a body of no mass.
+    per_mass: Inertia
+    per_payload: Inertia
+    massless: Float[np.ndarray, "bodies 3 3"]
+    gravity: Float[np.ndarray, " 3"]
+
+    def __len__(self) -> int:
+        return len(self.parents)
+
+    def __repr__(self) -> str:
+        return f"<tree of {len(self)} rigid bodies>"
+
+    def joints(self, q: Float[Array, " bodies"]) -> Joint:
+        rotation, offset, spin, slide = self.at_zero
+        turn = np.einsum("ijk,nj->nik", _LEVI_CIVITA, spin)
+        # Rodrigues's formula, in a form whose zeros are exact for an axis of the frame.
+        with_sin, with_cos = rotation @ turn, -rotation @ turn @ turn
+        angle = q[:, None, None]
+        turned = with_sin * jnp.sin(angle) + with_cos * jnp.cos(angle)
+        moved = np.einsum("nij,nj->ni", rotation, slide) * q[:, None]
+        return Joint(rotation - with_cos + turned, offset + moved, spin, slide)
+
+    def inertias(self, p: PyTree) -> Inertia:
+        def total(own: Array, load: Array) -> Array:
+            mass = jnp.reshape(p["mass"], (-1, *[1] * (own.ndim - 1)))
+            return mass * own + p["payload"] * load
+
+        found = jax.tree.map(total, self.per_mass, self.per_payload)
+        return found._replace(tensor=found.tensor + self.massless)
+
+    def _rows(self, rows: PyTree) -> list[PyTree]:
+        return [jax.tree.map(lambda x, i=i: x[i], rows) for i in range(len(self))]
+
+    def outward(
+        self, step: Callable, base: PyTree, rows: PyTree, unroll: bool
+    ) -> PyTree:
+        """Each body's result. `step(its parent's state, its row)` gives its state and that.
+
+        Unrolled it suits scalar code; as a loop it compiles as quickly for any tree.
+        """
+        if unroll:
+            states, results = {BASE: base}, []
+            for i, row in enumerate(self._rows(rows)):
+                states[i], result = step(states[self.parents[i]], row)
+                results.append(result)
+            return _stacked(results)
+        if self._is_chain():
+            return lax.scan(step, base, rows)[1]
+
+        def visit(states: PyTree, body: tuple) -> tuple:
+            own, parent, row = body
+            state, result = step(jax.tree.map(lambda x: x[parent], states), row)
+            return jax.tree.map(lambda x, y: x.at[own].set(y), states, state), result
+
+        return lax.scan(visit, self._table(base), (*self._places(), rows))[1]
+
+    def inward(
+        self, step: Callable, zero: PyTree, rows: PyTree, unroll: bool
+    ) -> PyTree:
+        """As `outward`. `step` is given the sum of what the body's children pass on."""
+        if unroll:
+            sums, results = dict.fromkeys(range(BASE, len(self)), zero), []
+            for i, row in reversed(list(enumerate(self._rows(rows)))):
+                passed, result = step(sums[i], row)
+                parent = self.parents[i]
+                sums[parent] = jax.tree.map(jnp.add, sums[parent], passed)
+                results.append(result)
+            return _stacked(results[::-1])
+        if self._is_chain():
+            return lax.scan(step, zero, rows, reverse=True)[1]
+
+        def visit(sums: PyTree, body: tuple) -> tuple:
+            own, parent, row = body
+            passed, result = step(jax.tree.map(lambda x: x[own], sums), row)
+            add = lambda x, y: x.at[parent].set(x[parent] + y)
+            return jax.tree.map(add, sums, passed), result
+
+        return lax.scan(
+            visit, self._table(zero), (*self._places(), rows), reverse=True
+        )[1]
+
+    def _is_chain(self) -> bool:
+        return bool(np.all(self.parents == np.arange(len(self)) - 1))
+
+    def _places(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of each body and of its parent, in a `_table`."""
+        return np.arange(1, len(self) + 1, dtype=np.uint32), (self.parents + 1).astype(
+            np.uint32
+        )
+
+    def _table(self, state: PyTree) -> PyTree:
+        return jax.tree.map(
+            lambda x: jnp.broadcast_to(x, (len(self) + 1, *x.shape)), state
+        )
+
+    def position(self, body: int, point: np.ndarray, q: Array) -> Point:
+        """In the base's frame, of a point that is fixed in a body's."""
+        (rotations, offsets, *_), found = self.joints(q), jnp.asarray(point, q.dtype)
+        while body != BASE:
+            found, body = (
+                offsets[body] + times(rotations[body], found),
+                self.parents[body],
+            )
+        return found
+
+    def positions(self, body: int, point: np.ndarray, q: Array) -> Array:
+        """The same for any leading axes of `q`, in one compiled call."""
+        return _positions(q, tree=self, body=body, point=tuple(point.tolist()))
+
+    def energies(self, q: Array, v: Array, p: PyTree) -> tuple[Array, Array]:
+        """The kinetic and the potential energy."""
+
+        def step(parent: tuple, row: tuple) -> tuple:
+            (turning, speed, down, depth), (joint, body, rate) = parent, row
+            back = joint.rotation.T
+            depth += jnp.sum(down * joint.offset)
+            speed = (
+                times(back, speed + cross(turning, joint.offset)) + joint.slide * rate
+            )
+            turning, down = times(back, turning) + joint.spin * rate, times(back, down)
+            kinetic = speed * (body.mass * speed / 2 + cross(turning, body.moment))
+            kinetic += turning * times(body.tensor, turning) / 2
+            potential = -body.mass * depth - jnp.sum(down * body.moment)
+            return (turning, speed, down, depth), (kinetic.sum(), potential)
+
+        still = jnp.zeros(3, q.dtype)
+        base = still, still, jnp.asarray(self.gravity, q.dtype), still[0]
+        rows = self.joints(q), self.inertias(p), v
+        kinetic, potential = self.outward(step, base, rows, False)
+        return kinetic.sum(), potential.sum()
+
+    def __call__(self, q: Array, v: Array, p: PyTree) -> Float[Array, ""]:
+        kinetic, potential = self.energies(q, v, p)
+        return kinetic - potential
+
+
+@compiled("tree", "body", "point", favour="both")
+def _positions(q: Array, *, tree: Tree, body: int, point: tuple) -> Array:
+    at = lambda q: tree.position(body, np.array(point), q)
+    return jnp.vectorize(at, signature="(n)->(k)")(q)
+
+
+def _stacked(results: list[PyTree]) -> PyTree:
+    return jax.tree.map(lambda *xs: jnp.stack(xs), *results)

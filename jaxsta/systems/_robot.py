@@ -1,0 +1,223 @@
+"""A robot from a URDF file."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._arguments import as_floats
+from .._report import AbstractReport, Rows, numbers
+from ..mechanics._limits import Limits
+from ..mechanics._system import System
+from ..mechanics._tree import BASE, Tree
+from ._bodies import Frame, frames_of, tree_of
+from ._sketch import Sketch
+from ._urdf_file import read_urdf
+
+# A mass matrix with no more than this, beside its largest entry, has only rounding there.
+_NOTHING = 1e-14
+
+
+class _Links(dict[str, Frame]):
+    """Static, and so compared by identity."""
+
+    __eq__, __hash__ = object.__eq__, object.__hash__  # pyright: ignore[reportAssignmentType]
+
+    def frame(self, argument: str, link: Any) -> Frame:
+        if not (isinstance(link, str) and link in self):
+            raise ValueError(
+                f"`{argument}` must name a link, but is {link!r:.60}. They are: "
+                f"{', '.join(map(repr, self))}."
+            )
+        return self[link]
+
+
+class Robot(AbstractReport):
+    """The result of `load_urdf`. Its coordinates and inputs are those of `joint_names`."""
+
+    system: System
+    limits: Limits
+    joint_names: tuple[str, ...] = eqx.field(static=True)
+    _links: _Links = eqx.field(static=True)
+    _tool: str = eqx.field(static=True)
+    _not_given: str = eqx.field(static=True)
+
+    def position(self, link: str, q: Any) -> Float[Array, "*batch 3"]:
+        """Of the link's origin, in the root's frame. It can be used in a `path` or a `cost`."""
+        body, pose, _ = self._links.frame("link", link)
+        tree: Any = self.system.lagrangian
+        q, count = as_floats("q", q), len(self.joint_names)
+        q = jnp.full(count, q) if q.ndim == 0 else q
+        if q.shape[-1] != count:
+            raise ValueError(
+                f"`q` must have {count} entries on its last axis, one for each of "
+                f"`joint_names`, but has shape {q.shape}."
+            )
+        return tree.positions(body, pose[:3, 3], q)
+
+    def _rows(self) -> Rows | None:
+        if (mass := self.system.params["mass"]).ndim > 1:
+            return None
+        rows = [("joints", ", ".join(self.joint_names)), ("tool", self._tool)]
+        rows.append(("masses", f"{numbers(mass, 4)} kg"))
+        for name in ("max_input", "max_velocity", "min_position", "max_position"):
+            if (limit := getattr(self.limits, name)) is not None:
+                rows.append((name, numbers(limit, 4)))
+        return rows + [("not given", self._not_given)] * bool(self._not_given)
+
+
+def _viscous(q: Array, v: Array, p: dict) -> Array:
+    return 0.5 * jnp.sum(p["damping"] * v**2)
+
+
+def _viscous_and_dry(q: Array, v: Array, p: dict) -> Array:
+    return _viscous(q, v, p) + jnp.sum(p["friction"] * jnp.abs(v))
+
+
+def _given(joints: list, tag: str, attribute: str, signed: bool = False) -> np.ndarray:
+    """An attribute of each joint; 0 where it is missing."""
+    values = [getattr(getattr(x, tag), attribute, None) for x in joints]
+    values = np.array([float(x or 0) for x in values])
+    for i in np.flatnonzero((values < 0) & (not signed)):
+        raise ValueError(
+            f"`{attribute}` in the <{tag}> of joint {joints[i].name!r} must not be "
+            f"negative, but is {values[i]:g}. Correct it, or write 0 for none."
+        )
+    return values
+
+
+def _limits_of(joints: list) -> tuple[Limits, str]:
+    """The limits, and words for those that the file gives as 0 or leaves out."""
+    effort, speed = (_given(joints, "limit", x) for x in ("effort", "velocity"))
+    low, high = (_given(joints, "limit", x, True) for x in ("lower", "upper"))
+    endless = np.array([x.type == "continuous" for x in joints])
+    unset = (low == 0) & (high == 0) & ~endless
+    free = unset | endless
+    for i in np.flatnonzero((low >= high) & ~free):
+        name = joints[i].name
+        raise ValueError(
+            f"Joint {name!r} has no room to move: its `lower` limit, {low[i]:g}, must be "
+            f"below its `upper`, {high[i]:g}. Correct them, or use locked={{{name!r}: "
+            f"{low[i]:g}}}."
+        )
+
+    def limit(values: np.ndarray, absent: np.ndarray, sign: int = 1) -> Any:
+        return None if absent.all() else np.where(absent, sign * np.inf, values)
+
+    limits = Limits(
+        max_input=limit(effort, effort == 0),
+        max_velocity=limit(speed, speed == 0),
+        min_position=limit(low, free, -1),
+        max_position=limit(high, free),
+    )
+    stated = np.array([x.limit is not None for x in joints]) | ~endless
+    missing = {"effort": effort == 0, "velocity": speed == 0, "position": unset}
+    names = lambda which: ", ".join(x.name for x, y in zip(joints, which & stated) if y)
+    return limits, "; ".join(
+        f"{k} of {names(x)}" for k, x in missing.items() if names(x)
+    )
+
+
+def _check_mass_matrix(tree: Tree, mass: np.ndarray, joints: list) -> None:
+    """In a posture with nothing special about it, and in float64 whatever the user's type."""
+    q = np.random.default_rng(0).uniform(0.3, 1.2, len(tree))
+    with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+        system = System(tree, params={"mass": mass, "payload": 0.0})
+        matrix = np.asarray(system.mass_matrix(q))
+    diagonal = np.diag(matrix)
+    for i in np.flatnonzero(diagonal <= _NOTHING * diagonal.max()):
+        name = joints[i].name
+        raise ValueError(
+            f"Joint {name!r} moves no mass. Give link {joints[i].child!r} an <inertial> "
+            f"with a mass and an inertia, or use locked={{{name!r}: 0.0}}."
+        )
+    values, vectors = np.linalg.eigh(matrix / np.sqrt(np.outer(diagonal, diagonal)))
+    if values[0] <= 100 * _NOTHING:
+        first, second = (
+            joints[i] for i in np.sort(np.abs(vectors[:, 0]).argsort()[-2:])
+        )
+        raise ValueError(
+            f"The mass matrix is impossible: joints {first.name!r} and {second.name!r} can "
+            f"move together and move no mass. Give link {first.child!r} an <inertial> with "
+            "a mass and an inertia, or lock one of them with `locked`."
+        )
+
+
+def _as_gravity(gravity: Any) -> np.ndarray:
+    vector = np.asarray(gravity)
+    if (
+        vector.shape != (3,)
+        or vector.dtype.kind not in "iuf"
+        or not np.isfinite(vector).all()
+    ):
+        raise ValueError(
+            "`gravity` must be 3 finite numbers in the root's frame, such as (0, 0, -9.81), "
+            f"but got {gravity!r:.60}."
+        )
+    return vector.astype(float)
+
+
+def _labels(joints: list, turning: str, sliding: str) -> list[str]:
+    return [
+        f"{x.name} [{sliding if x.type == 'prismatic' else turning}]" for x in joints
+    ]
+
+
+def load_urdf(
+    path: str | os.PathLike,
+    *,
+    locked: Mapping[str, float] | None = None,
+    gravity: Any = (0, 0, -9.81),
+    tool: str | None = None,
+    dry_friction: bool = False,
+) -> Robot:
+    """Read a robot whose root is fixed. It needs the `urdf` extra, and no meshes.
+
+    Args:
+        locked: the joints that do not move, by name, with their positions.
+        gravity: in the root's frame.
+        tool: the link at whose origin the payload is; by default the last that moves.
+        dry_friction: whether to use the file's `friction`, as well as its `damping`.
+
+    The system's `params` are `mass`, of what each joint moves up to the next; `damping`;
+    `payload`, which is 0; and `friction`, if it is used. An inertia scales with its mass.
+    A limit that the file gives as 0 is taken as none, with a warning.
+    """
+    gravity = _as_gravity(gravity)
+    links, all_joints = read_urdf(path)
+    frames, moving = frames_of(links, all_joints, locked)
+    frames, joints = _Links(frames), [all_joints[name] for name in moving]
+    tool = [x for x in frames if frames[x].body != BASE][-1] if tool is None else tool
+    if frames.frame("tool", tool).body == BASE:
+        raise ValueError(f"`tool` must be a link that moves, but {tool!r} is fixed.")
+    tree, mass = tree_of(links, all_joints, frames, moving, frames[tool], gravity)
+    _check_mass_matrix(tree, mass, joints)
+    limits, not_given = _limits_of(joints)
+    if not_given:
+        warnings.warn(
+            f"These limits are 0 or not given in {path}, and are taken as no limit: "
+            f"{not_given}. Give your own with sta.Limits.",
+            stacklevel=2,
+        )
+    params = {
+        "mass": mass,
+        "damping": _given(joints, "dynamics", "damping"),
+        "payload": 0.0,
+    }
+    if dry_friction:
+        params["friction"] = _given(joints, "dynamics", "friction")
+    system = System(
+        tree,
+        _viscous_and_dry if dry_friction else _viscous,
+        params=params,
+        coordinate_labels=_labels(joints, "rad", "m"),
+        input_labels=_labels(joints, "N m", "N"),
+        drawing=Sketch.of(tree, frames, tool),
+    )
+    return Robot(system, limits, tuple(moving), frames, tool, not_given)
