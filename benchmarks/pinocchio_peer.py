@@ -24,29 +24,32 @@ class Peer:
     """Pinocchio's model of a file, in the coordinates `names`. Other joints stay at 0."""
 
     def __init__(self, path: Path, names: Sequence[str]):
-        whole = pin.buildModelFromUrdf(str(path))
-        others = [i for i, x in enumerate(whole.names) if i and x not in names]
-        self.model = pin.buildReducedModel(whole, others, pin.neutral(whole))
+        self.model = pin.buildModelFromUrdf(str(path))
         self.data = self.model.createData()
-        if list(self.model.names)[1:] != list(names):
-            raise ValueError(f"Pinocchio has its joints in another order in {path}.")
-        self.damping = np.array(self.model.damping)
+        self.joints = [self.model.getJointId(name) for name in names]
+        self.free = [self.model.joints[i].idx_v for i in self.joints]
+        self.damping = np.array(self.model.damping)[self.free]
+
+    def _whole(self, x: np.ndarray) -> np.ndarray:
+        whole = np.zeros(self.model.nv)
+        whole[self.free] = x
+        return whole
 
     def _configuration(self, q: np.ndarray) -> np.ndarray:
         """A continuous joint has a cosine and a sine there."""
-        return pin.integrate(self.model, pin.neutral(self.model), q)
+        return pin.integrate(self.model, pin.neutral(self.model), self._whole(q))
 
     def inverse_dynamics(self, q, v, a) -> np.ndarray:
-        force = pin.rnea(self.model, self.data, self._configuration(q), v, a)
-        return force + self.damping * v
-
-    def acceleration(self, q, v, u) -> np.ndarray:
-        net = u - self.damping * v
-        return pin.aba(self.model, self.data, self._configuration(q), v, net).copy()
+        state = self._configuration(q), self._whole(v), self._whole(a)
+        return pin.rnea(self.model, self.data, *state)[self.free] + self.damping * v
 
     def mass_matrix(self, q) -> np.ndarray:
         upper = np.triu(pin.crba(self.model, self.data, self._configuration(q)))
-        return upper + np.triu(upper, 1).T
+        return (upper + np.triu(upper, 1).T)[np.ix_(self.free, self.free)]
+
+    def acceleration(self, q, v, u) -> np.ndarray:
+        bias = self.inverse_dynamics(q, v, 0 * v)
+        return np.linalg.solve(self.mass_matrix(q), u - bias)
 
     def positions(self, q) -> dict[str, np.ndarray]:
         pin.framesForwardKinematics(self.model, self.data, self._configuration(q))
@@ -58,7 +61,7 @@ class Peer:
 
     def miss(self, protocol: sta.AbstractProtocol) -> float:
         """The largest error of the final (q, v) under the protocol's clipped input."""
-        move, n = protocol.transfer, self.model.nv
+        move, n = protocol.transfer, len(self.free)
         most = (
             np.inf if move.limits.max_input is None else np.array(move.limits.max_input)
         )

@@ -19,17 +19,20 @@ def count_cores() -> int:
     return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
+# Kernels of a few microseconds lose more by changing threads than they gain. Each scalar that
+# is moved out of a loop is one more kernel to compile. The verifier checks XLA, not the program.
+_NEVER = "cpu-parallel-task-assigner,while-loop-invariant-code-motion,hlo-verifier"
+
 _QUICK_TO_RUN = {
     "xla_backend_optimization_level": 3,
     "xla_cpu_prefer_vector_width": 512,
-    # Kernels of a few microseconds lose more by changing threads than they gain, and each
-    # scalar that is moved out of a loop is one more kernel to compile.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,while-loop-invariant-code-motion",
+    "xla_disable_hlo_passes": _NEVER,
 }
 
 # Optimisers are hundreds of small kernels, whose time goes into compiling.
 _QUICK_TO_COMPILE = {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # These two copy a loop for each change, which is most of the time for nested loops.
+    "xla_disable_hlo_passes": f"{_NEVER},simplify-while-loops,while-loop-constant-sinking",
     "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
     "xla_backend_optimization_level": 1,
     # Parts beyond one for each core only add their own overhead.

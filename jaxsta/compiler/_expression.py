@@ -4,6 +4,7 @@ Derivatives of a Lagrangian are full of zeros, ones and repeated terms. XLA keep
 of them, because IEEE arithmetic forbids `0 * x = 0`; this graph drops them.
 """
 
+import math
 import operator
 from collections.abc import Callable, Container, Hashable, Sequence
 from typing import Any, Literal, NamedTuple
@@ -25,9 +26,9 @@ class Node(NamedTuple):
 Entry = Any
 
 
-# "two" gives the sines and the like a kernel of their own; "many" gives one to each
-# shared value that takes some work; None leaves it to XLA.
-Kernels = Literal["two", "many"] | None
+# "few" gives a kernel to the sines and the like, and one to each stretch of the rest; "many"
+# gives one to each shared value that takes some work; None leaves it to XLA.
+Kernels = Literal["few", "many"] | None
 
 # Work, in multiplications, beyond which storing a shared value beats repeating it.
 _WORTH_STORING = 10
@@ -56,6 +57,24 @@ def _contents(x: np.ndarray) -> tuple:
 
 def _reciprocal(x: Any) -> Any:
     return 1.0 / x
+
+
+def _stretches(
+    operations: dict[int, _Operation],
+    outputs: Sequence[Entry],
+    done: Container[Node],
+    longest: float,
+) -> list[tuple[list[Node], list[Node]]]:
+    """Long code in parts, all but the last, each with those of its results that are read later."""
+    order = [p for p, x in operations.items() if x.cost and Node(p) not in done]
+    count = math.ceil(len(order) / longest)
+    last_read = {s: p for p, x in operations.items() for s in x.sources()}
+    last_read |= {x.position: math.inf for x in outputs if isinstance(x, Node)}
+    parts = [x.tolist() for x in np.array_split(order, max(count, 1))[:-1]]
+    return [
+        (list(map(Node, part)), [Node(p) for p in part if last_read[p] > part[-1]])
+        for part in parts
+    ]
 
 
 class Graph:
@@ -182,7 +201,11 @@ class Graph:
         return stored
 
     def evaluate(
-        self, outputs: Sequence[Entry], kernels: Kernels, given: dict[int, Any]
+        self,
+        outputs: Sequence[Entry],
+        kernels: Kernels,
+        given: dict[int, Any],
+        longest: float,
     ) -> list[Any]:
         """Run the needed operations with JAX, and mark where kernels should end."""
         values = {Node(position): x for position, x in given.items()}
@@ -203,10 +226,14 @@ class Graph:
                         fence(value) if position in fenced else value
                     )
 
-        if kernels == "two":
+        if kernels == "few":
             needed = self.needed(outputs, given)
             costly = [Node(p) for p, x in needed.items() if x.cost > 1]
             run(costly)
             values.update(zip(costly, store([values[x] for x in costly])))
+            for stretch, live in _stretches(needed, outputs, values, longest):
+                run(stretch)
+                both_ways = store(store([values[x] for x in live], cotangents=True))
+                values.update(zip(live, both_ways))
         run(outputs)
         return [read(entry) for entry in outputs]

@@ -17,9 +17,12 @@ from jaxtyping import Array
 from . import _primitives as rules
 from . import _trig
 from ._expression import Entry, Graph, Node
-from ._fingerprint import has_own_derivative
+from ._fingerprint import all_equations, has_own_derivative
 from ._kinks import OPAQUE_KINK, hides_kinks, may_break
 from ._steady import SMOOTH, bind
+
+# In equations: enough for the dynamics of a humanoid robot.
+_MOST_UNROLLED = 10_000
 
 
 class _Value:
@@ -61,6 +64,17 @@ class _Value:
 
 def _is_real(x: Any) -> bool:
     return jnp.issubdtype(x.dtype, jnp.floating)
+
+
+def _is_short_scan(equation: Any) -> bool:
+    """Whether it is a smooth loop over the rows of arrays, such as the links of a chain."""
+    if equation.primitive.name != "scan" or hides_kinks([equation]):
+        return False
+    body, length = equation.params["jaxpr"], equation.params["length"]
+    has_rows = any(x.aval.ndim > y.ndim for x, y in zip(equation.invars, body.in_avals))
+    inside = [x.primitive.name for x in all_equations(body)]
+    is_plain = not (body.effects or {"scan", "while"}.intersection(inside))
+    return has_rows and is_plain and 0 < length * len(inside) <= _MOST_UNROLLED
 
 
 class Interpreter:
@@ -131,6 +145,8 @@ class Interpreter:
             return self._inline(params["call_jaxpr"], operands, False)
         avals = [x.aval for x in equation.outvars]
         if all(map(self._expandable, [*operands, *avals])):
+            if _is_short_scan(equation):
+                return self._unroll(equation, operands)
             # A rule fails so on a parameter that a newer JAX has added.
             with contextlib.suppress(TypeError):
                 if (expanded := self._expand(equation, operands)) is not None:
@@ -143,6 +159,24 @@ class Interpreter:
         call = lambda *xs: bind(equation, *xs) if several else [bind(equation, *xs)]
         name = OPAQUE_KINK if hides_kinks([equation]) else ""
         return self._whole(call, operands, avals, name)
+
+    def _unroll(self, equation: Any, operands: list[_Value]) -> list[_Value]:
+        body, turns = equation.params["jaxpr"], range(equation.params["length"])
+        # Rows come last, in and out. JAX's versions count the rest in different ways.
+        first_row = sum(len(x.shape) == y.ndim for x, y in zip(operands, body.in_avals))
+        avals = [x.aval for x in equation.outvars]
+        carried = sum(x.ndim == y.ndim for x, y in zip(avals, body.out_avals))
+        fixed = operands[: first_row - carried]
+        carry, found = operands[first_row - carried : first_row], {}
+        for i in turns[::-1] if equation.params["reverse"] else turns:
+            rows = [
+                _Value(self.graph, aval, entries=x.entries()[i, ...])
+                for x, aval in zip(operands[first_row:], body.in_avals[first_row:])
+            ]
+            results = self.run(body, [*fixed, *carry, *rows])
+            carry, found[i] = results[:carried], [x.entries() for x in results[carried:]]
+        columns = zip(avals[carried:], zip(*(found[i] for i in turns)))
+        return carry + [_Value(self.graph, x, entries=np.stack(y)) for x, y in columns]
 
     def _expand(self, equation: Any, operands: list[_Value]) -> Any:
         """The equation's result as entries, or None where there is no rule."""

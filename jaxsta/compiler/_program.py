@@ -6,6 +6,7 @@ here runs unchanged on whole arrays, so any JAX function gives the right answer.
 """
 
 import copy
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -25,8 +26,9 @@ from ._scalars import join, split
 
 # The most entries that an array may have and still be expanded.
 MAX_SIZE = 4096
-# In multiplications. Only optimised code shares work between the outputs of one kernel.
-_TOO_COSTLY_TO_REPEAT = 250
+# The most operations in a kernel. XLA's time to compile a longer one, or its derivatives,
+# explodes; and unoptimised code may repeat the work for each of a kernel's outputs.
+_LONGEST_OPTIMISED, _LONGEST_UNOPTIMISED = 300, 130
 # Less work than this costs more to store than to do again.
 _CHEAP_TO_REPEAT = 18
 
@@ -61,10 +63,12 @@ class Program:
         self._graph, self._shapes = interpreter.graph, shapes
         self._operations = self._graph.needed(self._outputs)
 
-    def run(self, *args: PyTree, kernels: Kernels = None) -> PyTree:
+    def run(
+        self, *args: PyTree, kernels: Kernels = None, longest: float = math.inf
+    ) -> PyTree:
         """The result for `args`; by default, for those that the program was made from."""
         given = dict(zip(*map(jax.tree.leaves, (self._arguments, args))))
-        values = self._graph.evaluate(self._outputs, kernels, given)
+        values = self._graph.evaluate(self._outputs, kernels, given, longest)
         if self._shapes is None:
             return values
         shapes, structure = jax.tree.flatten(self._shapes)
@@ -142,13 +146,15 @@ def _program(*args: Any, function: Callable, **options: Any) -> Program:
     return Program(function, *shapes, **options)
 
 
-def _run(program: Program, args: tuple, backend: Backend) -> Any:
+def run_in_kernels(program: Program, args: tuple, backend: Backend) -> Any:
     if not backend.cpu:
         return program.run(*args)
-    shares_work = backend.optimised or program.cost() <= _TOO_COSTLY_TO_REPEAT
-    if shares_work and not backend.threaded:
-        return store(program.run(*store(args, cotangents=True), kernels="two"))
-    return jax.tree.map(fence, program.run(*jax.tree.map(fence, args), kernels="many"))
+    if backend.threaded:
+        results = program.run(*jax.tree.map(fence, args), kernels="many")
+        return jax.tree.map(fence, results)
+    longest = _LONGEST_OPTIMISED if backend.optimised else _LONGEST_UNOPTIMISED
+    args = store(args, cotangents=True)
+    return store(program.run(*args, kernels="few", longest=longest))
 
 
 @compiled("function", "max_size", "early")
@@ -168,10 +174,10 @@ def in_kernels(
     fast_trig = backend.fast_trig and backend.cpu
     program = _program(*args, function=function, max_size=max_size, fast_trig=fast_trig)
     if not early:
-        return _run(program, args, backend)
+        return run_in_kernels(program, args, backend)
     first, rest = program.cut(early)
     if prepared is None:
-        return _run(first, args, backend)
+        return run_in_kernels(first, args, backend)
     if rest.cost() <= _CHEAP_TO_REPEAT:
         return rest.run(*args, prepared)
-    return _run(rest, (*args, prepared), backend)
+    return run_in_kernels(rest, (*args, prepared), backend)

@@ -39,10 +39,10 @@ def _step(children: tuple, row: tuple) -> tuple:
 
 
 def composite_bodies(
-    tree: Tree, q: Array, p: PyTree, unroll: bool
+    tree: Tree, q: Array, p: PyTree
 ) -> Float[Array, "bodies bodies"]:
     """The mass matrix."""
     bodies, none = tree.inertias(p), jnp.zeros((3, len(tree)), q.dtype)
     zero = jax.tree.map(lambda x: jnp.zeros_like(x[0]), bodies), none, none
     rows = tree.joints(q), bodies, np.eye(len(tree), dtype=q.dtype)
-    return _symmetric(tree.inward(_step, zero, rows, unroll))
+    return _symmetric(tree.inward(_step, zero, rows))

@@ -9,7 +9,7 @@ from equinox import AbstractVar
 from jaxtyping import Array, Float, PyTree
 
 from .._module import AbstractValue
-from ..compiler._cache import compiled
+from ..compiler._cache import quick_jit
 from ..compiler._function import Function, call_traced
 from ._composite_bodies import composite_bodies
 from ._newton_euler import newton_euler
@@ -36,7 +36,7 @@ class AbstractDynamics(AbstractValue):
         return call_traced(role, self._functions[role], *args, self.params)
 
 
-def _tree_of(system: AbstractDynamics) -> Tree | None:
+def tree_of(system: AbstractDynamics) -> Tree | None:
     lagrangian = system._functions["lagrangian"].original
     return lagrangian if isinstance(lagrangian, Tree) else None
 
@@ -56,7 +56,7 @@ def _scalar(
 def check_coordinate_count(system: AbstractDynamics, count: int, name: str) -> None:
     """Raise unless the system's functions take `count` coordinates."""
     problem = f"`{name}` has {count} coordinates, which does not fit the system"
-    for counted in (system.coordinate_labels, tree := _tree_of(system)):
+    for counted in (system.coordinate_labels, tree := tree_of(system)):
         if counted is not None and len(counted) != count:
             raise ValueError(f"{problem}: it has {len(counted)}.")
     for role in ("rayleigh",) if tree else ("lagrangian", "rayleigh"):
@@ -89,18 +89,15 @@ def _momentum(system: AbstractDynamics, q: Vector, v: Vector) -> Vector:
 
 
 # These two are cached, as differentiating the Lagrangian is most of the time of tracing.
-# `unroll` asks for code that the compiler can turn into scalars.
-@compiled("unroll", favour="both")
-def mass_matrix(
-    system: AbstractDynamics, q: Vector, v: Vector, *, unroll: bool = False
-) -> Matrix:
-    if tree := _tree_of(system):
-        return composite_bodies(tree, q, system.params, unroll)
+@quick_jit
+def mass_matrix(system: AbstractDynamics, q: Vector, v: Vector) -> Matrix:
+    if tree := tree_of(system):
+        return composite_bodies(tree, q, system.params)
     return jax.jacfwd(_momentum, 2)(system, q, v)
 
 
 def energy(system: AbstractDynamics, q: Vector, v: Vector) -> Float[Array, ""]:
-    if tree := _tree_of(system):
+    if tree := tree_of(system):
         return jnp.add(*tree.energies(q, v, system.params))
     return jnp.sum(v * _momentum(system, q, v)) - _scalar("lagrangian", system, q, v)
 
@@ -112,12 +109,12 @@ def drag(system: AbstractDynamics, q: Vector, v: Vector) -> Vector:
     return jax.grad(_scalar, 3)("rayleigh", system, q, v)
 
 
-@compiled("unroll", favour="both")
+@quick_jit
 def inverse_dynamics(
-    system: AbstractDynamics, q: Vector, v: Vector, a: Vector, *, unroll: bool = False
+    system: AbstractDynamics, q: Vector, v: Vector, a: Vector
 ) -> Vector:
-    if tree := _tree_of(system):
-        force = newton_euler(tree, q, v, a, system.params, unroll)
+    if tree := tree_of(system):
+        force = newton_euler(tree, q, v, a, system.params)
     else:
         force = jax.jvp(lambda q, v: _momentum(system, q, v), (q, v), (v, a))[1]
         force -= jax.grad(_scalar, 2)("lagrangian", system, q, v)
@@ -181,10 +178,9 @@ def solve_mass(matrix: Matrix, right: Array) -> Array:
 def acceleration(
     system: AbstractDynamics, q: Vector, v: Vector, u: Input, *, unroll: bool = False
 ) -> Vector:
-    how = {"unroll": True} if unroll and _tree_of(system) else {}
-    bias = inverse_dynamics(system, q, v, jnp.zeros_like(q), **how)
+    bias = inverse_dynamics(system, q, v, jnp.zeros_like(q))
     solve = _solve_unrolled if unroll else solve_mass
-    return solve(mass_matrix(system, q, v, **how), applied_force(system, q, u) - bias)
+    return solve(mass_matrix(system, q, v), applied_force(system, q, u) - bias)
 
 
 def definiteness(matrix: Matrix) -> Float[Array, ""]:

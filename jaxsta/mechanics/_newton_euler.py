@@ -31,10 +31,10 @@ def _carry(children: tuple, row: tuple) -> tuple:
 
 
 def newton_euler(
-    tree: Tree, q: Array, v: Array, a: Array, p: PyTree, unroll: bool
+    tree: Tree, q: Array, v: Array, a: Array, p: PyTree
 ) -> Float[Array, " bodies"]:
     joints, zero = tree.joints(q), jnp.zeros(3, q.dtype)
     # Gravity acts as an upward acceleration of the base.
     base = zero, zero, jnp.asarray(-tree.gravity, q.dtype)
-    wrenches = tree.outward(_move, base, (joints, tree.inertias(p), v, a), unroll)
-    return tree.inward(_carry, (zero, zero), (joints, wrenches), unroll)
+    wrenches = tree.outward(_move, base, (joints, tree.inertias(p), v, a))
+    return tree.inward(_carry, (zero, zero), (joints, wrenches))

@@ -1,6 +1,6 @@
 """A tree of rigid bodies on a fixed base, and the two ways to recurse over it.
 
-Body i hangs on joint i, and comes after its parent. Its vectors are in its own frame.
+Body i hangs on joint i, and the bodies are numbered depth first. Its vectors are in its own frame.
 """
 
 import dataclasses
@@ -97,70 +97,53 @@ class Tree:
         found = jax.tree.map(total, self.per_mass, self.per_payload)
         return found._replace(tensor=found.tensor + self.massless)
 
-    def _rows(self, rows: PyTree) -> list[PyTree]:
-        return [jax.tree.map(lambda x, i=i: x[i], rows) for i in range(len(self))]
+    def _forks(self) -> tuple[np.ndarray, np.ndarray]:
+        """The slot in which each body waits for later children, and that of its parent.
 
-    def outward(
-        self, step: Callable, base: PyTree, rows: PyTree, unroll: bool
-    ) -> PyTree:
+        Only a fork needs one, and only a child that does not follow it at once reads that.
+        """
+        bodies = np.arange(len(self))
+        jumps = self.parents != bodies - 1
+        is_fork = np.isin(np.append(bodies, BASE), self.parents[jumps])
+        depth = np.zeros(len(self) + 1, int)
+        for i, parent in enumerate(self.parents):
+            depth[i] = depth[parent] + is_fork[parent]
+        slots = is_fork[:, None] & (depth[:, None] == np.unique(depth[is_fork]))
+        return slots[:-1], slots[self.parents] & jumps[:, None]
+
+    def outward(self, step: Callable, base: PyTree, rows: PyTree) -> PyTree:
         """Each body's result. `step(its parent's state, its row)` gives its state and that.
 
-        Unrolled it suits scalar code; as a loop it compiles as quickly for any tree.
+        As a loop it compiles as quickly for any tree, and scalar code unrolls it.
         """
-        if unroll:
-            states, results = {BASE: base}, []
-            for i, row in enumerate(self._rows(rows)):
-                states[i], result = step(states[self.parents[i]], row)
-                results.append(result)
-            return _stacked(results)
-        if self._is_chain():
-            return lax.scan(step, base, rows)[1]
 
-        def visit(states: PyTree, body: tuple) -> tuple:
-            own, parent, row = body
-            state, result = step(jax.tree.map(lambda x: x[parent], states), row)
-            return jax.tree.map(lambda x, y: x.at[own].set(y), states, state), result
+        def visit(carry: tuple, body: tuple) -> tuple:
+            (state, slots), (own, parents, row) = carry, body
+            for k, slot in enumerate(slots):
+                state = _either(parents[k], slot, state)
+            state, result = step(state, row)
+            return (state, [_either(own[k], state, x) for k, x in enumerate(slots)]), result
 
-        return lax.scan(visit, self._table(base), (*self._places(), rows))[1]
+        forks = self._forks()
+        return lax.scan(visit, (base, [base] * forks[0].shape[1]), (*forks, rows))[1]
 
-    def inward(
-        self, step: Callable, zero: PyTree, rows: PyTree, unroll: bool
-    ) -> PyTree:
+    def inward(self, step: Callable, zero: PyTree, rows: PyTree) -> PyTree:
         """As `outward`. `step` is given the sum of what the body's children pass on."""
-        if unroll:
-            sums, results = dict.fromkeys(range(BASE, len(self)), zero), []
-            for i, row in reversed(list(enumerate(self._rows(rows)))):
-                passed, result = step(sums[i], row)
-                parent = self.parents[i]
-                sums[parent] = jax.tree.map(jnp.add, sums[parent], passed)
-                results.append(result)
-            return _stacked(results[::-1])
-        if self._is_chain():
-            return lax.scan(step, zero, rows, reverse=True)[1]
 
-        def visit(sums: PyTree, body: tuple) -> tuple:
-            own, parent, row = body
-            passed, result = step(jax.tree.map(lambda x: x[own], sums), row)
-            add = lambda x, y: x.at[parent].set(x[parent] + y)
-            return jax.tree.map(add, sums, passed), result
+        def visit(carry: tuple, body: tuple) -> tuple:
+            (total, slots), (own, parents, row) = carry, body
+            for k, slot in enumerate(slots):
+                total = _sum(total, _either(own[k], slot, zero))
+                slots[k] = _either(own[k], zero, slot)
+            passed, result = step(total, row)
+            for k, slot in enumerate(slots):
+                slots[k] = _sum(slot, _either(parents[k], passed, zero))
+                passed = _either(parents[k], zero, passed)
+            return (passed, slots), result
 
-        return lax.scan(
-            visit, self._table(zero), (*self._places(), rows), reverse=True
-        )[1]
-
-    def _is_chain(self) -> bool:
-        return bool(np.all(self.parents == np.arange(len(self)) - 1))
-
-    def _places(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of each body and of its parent, in a `_table`."""
-        return np.arange(1, len(self) + 1, dtype=np.uint32), (self.parents + 1).astype(
-            np.uint32
-        )
-
-    def _table(self, state: PyTree) -> PyTree:
-        return jax.tree.map(
-            lambda x: jnp.broadcast_to(x, (len(self) + 1, *x.shape)), state
-        )
+        forks = self._forks()
+        first = zero, [zero] * forks[0].shape[1]
+        return lax.scan(visit, first, (*forks, rows), reverse=True)[1]
 
     def position(self, body: int, point: np.ndarray, q: Array) -> Point:
         """In the base's frame, of a point that is fixed in a body's."""
@@ -195,7 +178,7 @@ class Tree:
         still = jnp.zeros(3, q.dtype)
         base = still, still, jnp.asarray(self.gravity, q.dtype), still[0]
         rows = self.joints(q), self.inertias(p), v
-        kinetic, potential = self.outward(step, base, rows, False)
+        kinetic, potential = self.outward(step, base, rows)
         return kinetic.sum(), potential.sum()
 
     def __call__(self, q: Array, v: Array, p: PyTree) -> Float[Array, ""]:
@@ -209,5 +192,9 @@ def _positions(q: Array, *, tree: Tree, body: int, point: tuple) -> Array:
     return jnp.vectorize(at, signature="(n)->(k)")(q)
 
 
-def _stacked(results: list[PyTree]) -> PyTree:
-    return jax.tree.map(lambda *xs: jnp.stack(xs), *results)
+def _either(condition: Array, first: PyTree, second: PyTree) -> PyTree:
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), first, second)
+
+
+def _sum(first: PyTree, second: PyTree) -> PyTree:
+    return jax.tree.map(jnp.add, first, second)

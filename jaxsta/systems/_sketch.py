@@ -76,7 +76,7 @@ class Sketch:
             return pose, pose
 
         base = jnp.asarray(_view(self.tree), q.dtype), jnp.zeros(2, q.dtype)
-        poses = self.tree.outward(step, base, self.tree.joints(q), False)
+        poses = self.tree.outward(step, base, self.tree.joints(q))
         views, origins = (
             jnp.concatenate([x[None], y])[self.bodies + 1] for x, y in zip(base, poses)
         )

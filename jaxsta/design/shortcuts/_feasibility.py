@@ -10,8 +10,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._report import digits_apart, numbers
+from ...compiler._backend import Backend
 from ...compiler._cache import compiled
-from ...compiler._program import Program
+from ...compiler._program import Program, run_in_kernels
 from ...compiler._scalars import SMALL, join
 from ...mechanics._allowance import Gauge, gauge, in_order
 from ...mechanics._equations import definiteness, inverse_dynamics, mass_matrix
@@ -19,18 +20,19 @@ from ...mechanics._transfer import Transfer, bounds, channel_count, channel_labe
 from ...protocols._inverse import AbstractInverseProtocol
 from ._peaks import Peak, highest_peak
 
-# With more coordinates than this, scalar code would compile for too long.
-_MOST_IN_SCALARS = 3
+# With more coordinates than this, XLA would repeat too much work for each of the results.
+_MOST_IN_ONE_KERNEL = 3
 # A mass matrix that falls to this share of what it is at the ends is singular.
 _SINGULAR = 1e-12
 # A force that grows by this factor in the last zooms of `highest_peak` has a pole.
 _UNBOUNDED = 16.0
 
 
-def in_scalars_if_small(transfer: Transfer, function: Callable, *args: Any) -> Any:
-    if transfer.num_coordinates > _MOST_IN_SCALARS:
-        return function(*args)
-    return join(Program(function, *args, max_size=SMALL).run())
+def in_scalars(transfer: Transfer, function: Callable, *args: Any) -> Any:
+    program = Program(function, *args, max_size=SMALL)
+    if transfer.num_coordinates <= _MOST_IN_ONE_KERNEL:
+        return join(program.run())
+    return join(run_in_kernels(program, args, Backend(True, optimised=False)))
 
 
 @compiled("quantities", small=True)
@@ -49,7 +51,7 @@ def values_at(
         values, rates = jax.jvp(evaluate, (segment,), (jnp.ones_like(s),))
         return in_order(protocol.transfer, quantities, *values, *rates[2:])
 
-    return in_scalars_if_small(protocol.transfer, compute, protocol, s)
+    return in_scalars(protocol.transfer, compute, protocol, s)
 
 
 def worst_excess(
@@ -127,7 +129,7 @@ def unbounded_point(protocol: AbstractInverseProtocol) -> tuple[Bool[Array, ""],
         return lambda force: jnp.abs(force) / jnp.where(peak > 0, peak, jnp.inf)
 
     peak = highest_peak(
-        lambda s: in_scalars_if_small(protocol.transfer, needed, protocol, s), heights
+        lambda s: in_scalars(protocol.transfer, needed, protocol, s), heights
     )
     return jnp.isinf(peak.height) | (
         peak.height > _UNBOUNDED * peak.earlier

@@ -20,7 +20,7 @@ from ...protocols._shapes import Polynomial, gegenbauer, launch_and_arrival
 from .._ends import ends_status
 from .._starts import clear_of_singularities, start_patterns
 from ._branch import follow_branch, with_branch
-from ._feasibility import in_scalars_if_small, values_at
+from ._feasibility import in_scalars, values_at
 from ._shortcut import audit, stamped
 
 # Lets a motion begin or end exactly on a limit.
@@ -83,7 +83,7 @@ def sample(
         return in_order(transfer, limited(transfer), q, v, a, u, jerk, rate), u
 
     values, inputs = jax.vmap(
-        functools.partial(in_scalars_if_small, transfer, at_point, transfer)
+        functools.partial(in_scalars, transfer, at_point, transfer)
     )(q, v, a, jerk, seeds)
     over = jax.vmap(limits.excess)(values).reshape(len(values), -1)
     # These are nearly the control points of the cubic spline through the samples, whose
