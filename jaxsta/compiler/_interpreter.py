@@ -174,7 +174,10 @@ class Interpreter:
                 for x, aval in zip(operands[first_row:], body.in_avals[first_row:])
             ]
             results = self.run(body, [*fixed, *carry, *rows])
-            carry, found[i] = results[:carried], [x.entries() for x in results[carried:]]
+            carry, found[i] = (
+                results[:carried],
+                [x.entries() for x in results[carried:]],
+            )
         columns = zip(avals[carried:], zip(*(found[i] for i in turns)))
         return carry + [_Value(self.graph, x, entries=np.stack(y)) for x, y in columns]
 

@@ -16,6 +16,7 @@ from ._equations import (
     applied_force,
     inertia,
     inverse_dynamics,
+    tree_of,
 )
 
 # A residual below this power of the precision is rounding: 7e-11, or 3e-5 in float32.
@@ -24,6 +25,8 @@ _SOLVED = 0.65
 _TYPED = 1e-6
 # A trial counts as the best if it lacks only this share of the best one's gain on the first.
 _AS_NEAR = 0.15
+# Fewer coordinates, or fewer multiplications in a Lagrangian's equations, solve quickly anyway.
+_FEWEST_FOR_INVERSE, _COSTLY = 3, 1500
 
 
 def input_jacobian(
@@ -38,6 +41,15 @@ def is_affine(system: AbstractDynamics, coordinates: int) -> bool:
         return True
     q, u = jnp.zeros(coordinates), jnp.zeros(system.num_inputs or coordinates)
     return not Program(input_jacobian, system, q, u).reads(2)
+
+
+def favours_inverse(system: AbstractDynamics, coordinates: int) -> bool:
+    """Whether to work out the inputs from a motion, as the reverse would take far longer."""
+    if system._has("actuation") or coordinates < _FEWEST_FOR_INVERSE:
+        return False
+    q = jnp.zeros(coordinates)
+    cost = lambda: Program(inverse_dynamics, system, q, q, q).cost()
+    return tree_of(system) is not None or cost() > _COSTLY
 
 
 def _force_weights(system: AbstractDynamics, q: Vector) -> Vector:

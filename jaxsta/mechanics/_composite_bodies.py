@@ -38,9 +38,7 @@ def _step(children: tuple, row: tuple) -> tuple:
     return (_in_parent(joint, body), forces, torques), entries
 
 
-def composite_bodies(
-    tree: Tree, q: Array, p: PyTree
-) -> Float[Array, "bodies bodies"]:
+def composite_bodies(tree: Tree, q: Array, p: PyTree) -> Float[Array, "bodies bodies"]:
     """The mass matrix."""
     bodies, none = tree.inertias(p), jnp.zeros((3, len(tree)), q.dtype)
     zero = jax.tree.map(lambda x: jnp.zeros_like(x[0]), bodies), none, none

@@ -16,6 +16,7 @@ from ._equations import (
     inverse_dynamics,
     mass_matrix,
     solve_mass,
+    tree_of,
 )
 from ._system import System, linearize
 from ._transfer import Transfer, bounds, end_states, holding_inputs, may_move
@@ -68,7 +69,12 @@ def natural_length(transfer: Transfer, duration: Any = 0.0) -> Vector:
     if may_move(transfer):
         carried = _CARRIED * duration * jnp.abs(end_states(transfer)[:, 1]).max(axis=0)
         travel = jnp.where(carried > jnp.abs(travel), carried, travel)
-    return _excursions(travel, mean_mass(transfer))
+    length = _excursions(travel, mean_mass(transfer))
+    if (tree := tree_of(transfer.system)) is None:
+        return length
+    # A light wrist would take many turns to hold as much energy as the arm.
+    most = jnp.where(tree.at_zero.spin.any(axis=1), 1.0, jnp.inf)
+    return jnp.minimum(length, jnp.maximum(jnp.abs(travel), most))
 
 
 def _input_reach(transfer: Transfer) -> Input:

@@ -122,7 +122,10 @@ class Tree:
             for k, slot in enumerate(slots):
                 state = _either(parents[k], slot, state)
             state, result = step(state, row)
-            return (state, [_either(own[k], state, x) for k, x in enumerate(slots)]), result
+            return (
+                state,
+                [_either(own[k], state, x) for k, x in enumerate(slots)],
+            ), result
 
         forks = self._forks()
         return lax.scan(visit, (base, [base] * forks[0].shape[1]), (*forks, rows))[1]

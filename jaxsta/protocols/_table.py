@@ -9,7 +9,7 @@ from equinox import AbstractVar
 from jaxtyping import Array, Float, PyTree
 
 from ..compiler._cache import compiled
-from ..mechanics._equations import Input
+from ..mechanics._equations import Input, inverse_dynamics
 from ..mechanics._transfer import end_states
 from ._base import (
     AbstractProtocol,
@@ -24,6 +24,8 @@ from ._shapes import derivatives, hermite
 
 # Up to this many, comparing with them all is quicker than bisecting.
 _FEW_TIMES = 256
+# The length of a spline's interval, over the mean, below which its ends are breakpoints.
+_AS_GOOD_AS_A_JUMP = 0.01
 
 
 def find_interval(times: Float[Array, " points"], t: Time) -> Array:
@@ -60,13 +62,43 @@ class Path(eqx.Module):
         return self.within(i, (t - self.times[i]) / (self.times[i + 1] - self.times[i]))
 
 
+class Spline(eqx.Module):
+    """A prescribed motion, whose accelerations are joined by lines."""
+
+    times: Float[Array, " nodes"]
+    position: Float[Array, "nodes coordinates"]
+    velocity: Float[Array, "nodes coordinates"]
+    acceleration: Float[Array, "nodes coordinates"]
+
+    @staticmethod
+    def of(start: Float[Array, "2 coordinates"], times: Array, a: Array) -> "Spline":
+        total = lambda first, steps: jnp.cumsum(
+            jnp.vstack([first[None], steps]), axis=0
+        )
+        h = jnp.diff(times)[:, None]
+        v = total(start[1], h * (a[:-1] + a[1:]) / 2)
+        q = total(start[0], h * (v[:-1] + h * (a[:-1] / 3 + a[1:] / 6)))
+        return Spline(times, q, v, a)
+
+    def within(self, i: Array, share: Array) -> Motion:
+        t = share * (self.times[i + 1] - self.times[i])
+        q, v, a = self.position[i], self.velocity[i], self.acceleration[i]
+        rise = share * (self.acceleration[i + 1] - a)
+        return q + t * (v + t * (a / 2 + rise / 6)), v + t * (a + rise / 2), a + rise
+
+    __call__ = Path.__call__
+
+
 class AbstractTable(AbstractProtocol):
-    """Inputs held between `times`, or, given one for each time, joined by lines."""
+    """Inputs held between `times`, or, given one for each time, joined by lines.
+
+    With a `Spline` for a path, they are joined by the inputs that follow it exactly.
+    """
 
     times: AbstractVar[Float[Array, " points"]]
     inputs: AbstractVar[Float[Array, "rows inputs"]]
     holding: AbstractVar[Float[Array, "2 inputs"]]
-    path: AbstractVar[Path]
+    path: AbstractVar[Path | Spline]
 
     @property
     def duration(self) -> Time:
@@ -80,9 +112,14 @@ class AbstractTable(AbstractProtocol):
 
     @property
     def breakpoints(self) -> Float[Array, " breakpoints"]:
-        if not self._is_held():
+        if isinstance(self.path, Spline):
+            lengths = jnp.diff(self.times)
+            steep = lengths < _AS_GOOD_AS_A_JUMP * lengths.mean(axis=-1, keepdims=True)
+            changes = steep[..., :-1] | steep[..., 1:]
+        elif self._is_held():
+            changes = jnp.any(jnp.diff(self.inputs, axis=-2) != 0, axis=-1)
+        else:
             return self.times[..., :0]
-        changes = jnp.any(jnp.diff(self.inputs, axis=-2) != 0, axis=-1)
         return distinct_times(
             jnp.where(changes, self.segment_edges(), 0.0), self.duration
         )
@@ -92,6 +129,8 @@ class AbstractTable(AbstractProtocol):
         if self._is_held():
             return self.inputs[i]
         share = (t - self.times[i]) / (self.times[i + 1] - self.times[i])
+        if isinstance(self.path, Spline):
+            return inverse_dynamics(self.transfer.system, *self.path.within(i, share))
         return self.inputs[i] + share * (self.inputs[i + 1] - self.inputs[i])
 
     def input(self, t: Any) -> Float[Array, "*times inputs"]:

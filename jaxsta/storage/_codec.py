@@ -27,7 +27,7 @@ from ..protocols._inverse import BangOffBang, Shortcut, as_function
 from ..protocols._pid import PID
 from ..protocols._shapes import Polynomial, TabulatedShape
 from ..protocols._single_shot import SingleShot
-from ..protocols._table import Path
+from ..protocols._table import Path, Spline
 from ..simulation._ensemble import Ensemble
 from ..simulation._random import Gaussian, Uniform
 from ..simulation._result import SweepResult
@@ -51,7 +51,7 @@ CLASSES = (
         SingleShot,
         SmoothShot,
     ),
-    *(Polynomial, TabulatedShape, Path, Plan, Certificate),
+    *(Polynomial, TabulatedShape, Path, Spline, Plan, Certificate),
     *(Trajectory, SweepResult, SweepSummary, Statistics, TuneResult, Sensitivity),
 )
 _SHAPES = {"quintic": shapes.quintic, "seventh": shapes.seventh}

@@ -1,5 +1,7 @@
 """Evidence that an optimal protocol works, and is locally optimal."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,7 +27,8 @@ class Certificate(AbstractReport):
     """What was checked about an optimal protocol. It shows local optimality only.
 
     Attributes:
-        miss: the largest error of the final (q, v) in an independent adaptive replay.
+        miss: the largest error of the final (q, v) in an independent adaptive replay; or,
+            where the input is worked out from the motion, in that motion's exact integral.
         limit_violation: the most that any limit is overstepped in that replay, between
             the nodes too, as a share of the limit's size.
         times: where the next three are given.
@@ -102,10 +105,16 @@ def _terms(task: Task, backend: Backend, u: Array, motion: Array, p: Array) -> A
     )
 
 
-def _obeys(task: Task, found: Refined, terms: Array, slopes: Array) -> Bool[Array, ""]:
+def _obeys(
+    task: Task, found: Refined, inputs: Array, terms: Array, slopes: Array
+) -> Bool[Array, ""]:
     plan, energy, switching = found.plan, terms.sum(axis=1), slopes.sum(axis=1)
-    low, high = (task.share(x)[None] for x in bounds(task.transfer, "input"))
-    could_fall, could_rise = plan.shares > low + ON_LIMIT, plan.shares < high - ON_LIMIT
+    low, high = (x[None] for x in bounds(task.transfer, "input"))
+    span = jnp.ptp(inputs if task.form.prescribed else task.span, axis=0, keepdims=True)
+    could_fall, could_rise = (
+        inputs > low + ON_LIMIT * span,
+        inputs < high - ON_LIMIT * span,
+    )
     wrong_way = jnp.maximum(switching * could_fall, -switching * could_rise)
     if not task.form.ramps:
         most = _ON_ARCS * jnp.abs(switching).max(axis=0, keepdims=True)
@@ -115,7 +124,6 @@ def _obeys(task: Task, found: Refined, terms: Array, slopes: Array) -> Bool[Arra
     rms = lambda x: jnp.sqrt(weights @ x.reshape(len(x), -1) ** 2).max()
     if task.request.duration is not None:
         energy -= weights @ energy / weights.sum()
-    span = (task.span[1] - task.span[0])[None]
     noise = _NO_COST * found.units.cost / plan.times[-1]
     small = lambda x, terms: rms(x) <= _ON_RAMPS * rms(terms) + noise
     return small(energy, terms) & small(wrong_way * span, slopes * span[None])
@@ -132,8 +140,10 @@ def certify(
         twice = lambda u: (_terms(task, backend.exact(), u, motion, p),) * 2
         return jax.jacfwd(twice, has_aux=True)(u)
 
-    inputs = plan.inputs(task)[-len(costates) :]
-    slopes, terms = jax.vmap(at_node)(inputs, task.motion(plan.states[1:]), costates)
+    motion, own = task.motion(plan.states[1:]), plan.inputs(task)[-len(costates) :]
+    applied = functools.partial(task.applied, task.plant(None), backend.exact())
+    inputs = jax.vmap(applied)(motion[:, 0, 0], motion[:, 0, 1], own)
+    slopes, terms = jax.vmap(at_node)(inputs, motion, costates)
     has_cost, has_kinks = (
         jnp.array(not task.only_time),
         jnp.array(bool(task.form.kinks)),
@@ -150,7 +160,7 @@ def certify(
         converged,
         bang_bang,
         inspection.binds,
-        converged & applies & _obeys(task, found, terms, slopes),
+        converged & applies & _obeys(task, found, inputs, terms, slopes),
         has_cost,
         has_kinks,
     )

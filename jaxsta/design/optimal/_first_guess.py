@@ -51,6 +51,8 @@ def linear_input(transfer: Transfer, near: Array, motion: tuple) -> Array:
 def _input_for(task: Task, s: Array, motion: tuple) -> Array:
     transfer, near = task.transfer, between(task.holding, s)
     system = transfer.system
+    if task.form.prescribed:
+        return motion[2]
     if is_affine(system, transfer.num_coordinates):
         return linear_input(transfer, near, motion)
     # A force that turns back, or fades, would send Newton's method anywhere.
@@ -70,7 +72,7 @@ def _input_for(task: Task, s: Array, motion: tuple) -> Array:
 
 def off_the_limits(task: Task, plan: Plan, room: Any) -> Plan:
     """The plan with its inputs inside their limits by this share of their span."""
-    low, high = (task.share(x)[None] for x in bounds(task.transfer, "input"))
+    low, high = (task.share(x)[None] for x in task.bounds)
     inside = lambda x: jnp.clip(x, low + room, high - room)
     plan = plan._replace(shares=inside(plan.shares))
     if not task.form.ramps:

@@ -77,7 +77,8 @@ def from_protocol(task: Task, guess: AbstractProtocol, intervals: int) -> Candid
     if isinstance(guess, Optimal) and not task.only_time:  # Keep its nodes.
         places = jnp.linspace(0, len(guess.times) - 1, intervals + 1)
         times = jnp.interp(places, jnp.arange(len(guess.times)), guess.times)
-    shares = lambda t: jax.vmap(task.share)(guess.input(t))
+    own = lambda t: guess.reference(t)[2] if task.form.prescribed else guess.input(t)
+    shares = lambda t: jax.vmap(task.share)(own(t))
     plan = Plan.through(task, times, *guess.reference(times)[:2], shares(times))
     if not task.form.ramps:
         plan = plan._replace(shares=shares((times[1:] + times[:-1]) / 2))

@@ -4,6 +4,8 @@ Each quantity is sampled at four points. The cubic through them lies in the conv
 its Bézier points, and the limits are put on those.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,7 +17,7 @@ from ...compiler._backend import Backend
 from ...mechanics._allowance import Gauge
 from ...mechanics._transfer import channel_count, path_values
 from ...solvers._riccati import product
-from ._task import Task, acceleration_of
+from ._task import Task
 
 SAMPLES = np.linspace(0, 1, 4)
 # Simpson's rule on them.
@@ -54,31 +56,42 @@ def hermite_samples(length: Array, *ends: Array) -> Float[Array, "4 channels"]:
 
 
 class Points(NamedTuple):
-    """A motion at some points, and its inputs' rate."""
+    """A motion at some points, with the solver's inputs and their rate, and the system's."""
 
     q: Float[Array, "points coordinates"]
     v: Float[Array, "points coordinates"]
     u: Float[Array, "points inputs"]
+    own: Float[Array, "points inputs"]
     rate: Float[Array, " inputs"]
+
+    @staticmethod
+    def of(task: Task, plant: object, backend: Backend, *rest: Array) -> "Points":
+        """From all but `u`."""
+        q, v, own, rate = rest
+        u = jax.vmap(functools.partial(task.applied, plant, backend))(q, v, own)
+        return Points(q, v, u, own, rate)
 
 
 def values_of(
     task: Task, plant: object, quantity: str, at: Points, backend: Backend
 ) -> Float[Array, "points channels"]:
-    accelerate = lambda *x: acceleration_of(plant, backend, *x)
+    if quantity == "input":
+        return at.u
+    accelerate = functools.partial(task.accelerated, plant, backend)
 
-    def jerk(q: Array, v: Array, u: Array) -> Array:
-        return jax.jvp(accelerate, (q, v, u), (v, accelerate(q, v, u), at.rate))[1]
+    def rate_of(function: Callable, q: Array, v: Array, u: Array) -> Array:
+        return jax.jvp(function, (q, v, u), (v, accelerate(q, v, u), at.rate))[1]
 
+    applied = functools.partial(task.applied, plant, backend)
     functions = {
         "position": lambda q, v, u: q,
         "velocity": lambda q, v, u: v,
         "acceleration": accelerate,
-        "jerk": jerk,
-        "input_rate": lambda q, v, u: at.rate,
+        "jerk": functools.partial(rate_of, accelerate),
+        "input_rate": functools.partial(rate_of, applied),
         "path": lambda q, v, u: path_values(task.transfer, q, v),
     }
-    return jax.vmap(functions[quantity])(*at[:3])
+    return jax.vmap(functions[quantity])(at.q, at.v, at.own)
 
 
 def gauges(task: Task, whole: Gauge) -> dict[str, Gauge]:
@@ -93,7 +106,7 @@ def gauges(task: Task, whole: Gauge) -> dict[str, Gauge]:
 
 def _limited_sides(task: Task, quantity: str) -> slice:
     low, high = task.transfer.limits._given(quantity)
-    has_low = low is not None or quantity not in ("position", "path")
+    has_low = low is not None or quantity not in ("input", "position", "path")
     return slice(0 if has_low else 1, 1 if high is None else 2)
 
 
@@ -115,9 +128,10 @@ def motion_limits(
     found = []
     for quantity, limits in gauges(task, task.gauge.sized(task.ranges)).items():
         values = values_of(task, plant, quantity, at, backend)
-        points = values[:1] if quantity == "input_rate" else hull(values, pieces)
+        steady = quantity == "input_rate" and not task.form.prescribed
+        points = values[:1] if steady else hull(values, pieces)
         over = jax.vmap(limits.excess)(points)[:, _limited_sides(task, quantity)]
-        if quantity != "input_rate":
+        if not steady:
             over += place.margin - LEEWAY
         if quantity in ("jerk", "input_rate"):
             over *= place.length  # Which makes them nearly linear.

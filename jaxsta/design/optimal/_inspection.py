@@ -1,5 +1,6 @@
 """Replay a plan independently: does it land, and keep to its limits between the nodes?"""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from ...compiler._backend import Backend
 from ...compiler._cache import compiled
 from ...mechanics._transfer import end_states
-from ...protocols._table import Path
+from ...protocols._table import Path, Spline
 from .._replay import Nodes, Table, path_through, replay
 from ._inequalities import Points, gauges, values_of
 from ._plan import Plan
@@ -53,8 +54,17 @@ class Inspection(NamedTuple):
         return self.lands & (self.violation <= TOLERANCE) & jnp.isfinite(self.cost)
 
 
-def _points(table: Table, path: Path, row: Array, i: Array) -> Points:
+def _points(
+    task: Task,
+    table: Table,
+    path: Path | Spline,
+    backend: Backend,
+    row: Array,
+    i: Array,
+) -> Points:
     def at(share: Array) -> tuple[Array, Array, Array]:
+        if isinstance(path, Spline):
+            return path.within(i, share)
         t = path.times[i] + share * (path.times[i + 1] - path.times[i])
         return *path.within(i, share)[:2], table.input(row, t)
 
@@ -62,7 +72,8 @@ def _points(table: Table, path: Path, row: Array, i: Array) -> Points:
     rate = (table.inputs[row, 1] - table.inputs[row, 0]) / jnp.where(
         length > 0, length, 1
     )
-    return Points(*jax.vmap(at)(jnp.asarray(_SHARES)), rate)
+    found = jax.vmap(at)(jnp.asarray(_SHARES))
+    return Points.of(task, task.plant(None), backend, *found, rate)
 
 
 def _peak(over: Float[Array, "intervals points limits"]) -> Float[Array, " intervals"]:
@@ -75,7 +86,12 @@ def _peak(over: Float[Array, "intervals points limits"]) -> Float[Array, " inter
 
 
 def _limits(
-    task: Task, plan: Plan, path: Path, rows: Array, at: Points, backend: Backend
+    task: Task,
+    plan: Plan,
+    path: Path | Spline,
+    rows: Array,
+    at: Points,
+    backend: Backend,
 ) -> tuple[Array, Array, Array]:
     """The `violation`, `overstep` and `binds` of an inspection."""
     used = jnp.diff(path.times) > 0
@@ -97,15 +113,14 @@ def _limits(
 
         over = peak(span)
         counts = inner | (quantity not in ("position", "velocity", "path"))
-        binds |= jnp.any((over > -_BINDS) & counts) | (over.max() > TOLERANCE / 10)
+        if quantity != "input":
+            binds |= jnp.any((over > -_BINDS) & counts) | (over.max() > TOLERANCE / 10)
         worst, own = jnp.maximum(worst, over.max()), jnp.maximum(own, peak(usual))
     return worst, jnp.zeros(len(plan.shares)).at[rows].max(own), binds
 
 
 def _pushes(task: Task, found: Refined) -> Bool[Array, ""]:
     """Whether a limit holds the optimiser back, which keeps a little clear of a corner."""
-    if not task.quantities:
-        return jnp.array(False)
     inner = slice(2, -2), slice(own_limit_count(task), None)
     return jnp.any(
         found.solution.weights[inner] > _PUSHES * found.solution.slacks[inner]
@@ -146,13 +161,21 @@ def inspect_plan(
     least_range = _STILL * found.units.scales.state.reshape(2, -1)
     planned = jnp.maximum(jnp.ptp(task.motion(plan.states)[:, 0], axis=0), least_range)
     capacity = _NODES_IN_A_STEP * substeps * max(len(plan.shares), _FEWEST_STAGES)
-    nodes = replay(table, planned, capacity, backend)
-    path = path_through(table, nodes, backend)
-    states = jnp.stack([path.position, path.velocity], axis=1)
+    if (
+        task.form.prescribed
+    ):  # Its inputs are those of its motion, so it needs no replay.
+        path = Spline.of(table.start, plan.times, plan.inputs(task))
+        states = jnp.stack([path.position, path.velocity], axis=1)
+        nodes = Nodes(jnp.arange(len(plan.shares)), plan.times[1:], states[1:])
+    else:
+        nodes = replay(table, planned, capacity, backend)
+        path = path_through(table, nodes, backend)
+        states = jnp.stack([path.position, path.velocity], axis=1)
     miss, lands = _lands(end_states(task.transfer)[1], states, least_range)
     if task.form.insensitive:
         lands &= _is_insensitive(task, table, nodes, least_range, backend)
-    at = jax.vmap(lambda *x: _points(table, path, *x))(nodes.row, jnp.arange(capacity))
+    points = functools.partial(_points, task, table, path, backend)
+    at = jax.vmap(points)(nodes.row, jnp.arange(len(nodes.row)))
     cost = plan.times[-1]
     if not task.only_time:
         rates = jax.vmap(jax.vmap(task.request.running_cost))(*at[:3]) @ _QUADRATURE

@@ -42,6 +42,8 @@ def _usual_intervals(checked: Preflight, guess: Any) -> int:
     if isinstance(guess, Optimal):
         return len(guess._plan.shares)
     task = checked.task
+    if task.form.prescribed:  # Its motion need not follow the system's own.
+        return _FOR_SMOOTH
     intervals = _FOR_CORNERS if task.quantities else _FOR_SMOOTH
     if has_tracer((checked.rate, task.scales.time)):
         return _FOR_CORNERS

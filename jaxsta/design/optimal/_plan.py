@@ -1,5 +1,6 @@
 """Inputs on a mesh, with the states and costates at its nodes."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -7,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ...mechanics._transfer import bounds
+from ...compiler._backend import Backend
 from ...protocols._base import saturate
 from ._task import Task
+
+_QUICK = Backend(cpu=True, optimised=False, fast_trig=False)
 
 
 class Plan(NamedTuple):
@@ -54,12 +57,13 @@ class Plan(NamedTuple):
         if task.form.continuous:  # To the last bit.
             ends = jnp.where(task.held[:, None], task.holding, inputs[:: len(last)])
             inputs = inputs.at[:: len(last)].set(ends)
-        return saturate(inputs, *(x[None] for x in bounds(task.transfer, "input")))
+        return saturate(inputs, *(x[None] for x in task.bounds))
 
     def at_both_ends(self, task: Task, function: Any) -> tuple[Array, Array]:
         """`function(q, v, u)` at the start and at the end of each interval."""
         motion = task.motion(self.states)[:, 0]
-        at = lambda y, share: function(*y, task.input(share))
+        applied = functools.partial(task.applied, task.plant(None), _QUICK)
+        at = lambda y, share: function(*y, applied(*y, task.input(share)))
         states = jnp.stack([motion[:-1], motion[1:]])
         first, last = jax.vmap(jax.vmap(at))(states, jnp.stack(self.share_ends(task)))
         return first, last

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._status import Status, first_failure
 from ...compiler._cache import quick_jit
 from ...mechanics._actuation import input_per_force, is_affine
-from ...mechanics._allowance import gauge, in_order
+from ...mechanics._allowance import Gauge, gauge, in_order
 from ...mechanics._equations import acceleration, applied_force, inertia
 from ...mechanics._scales import Scales, linear_force, natural_length, time_scales
 from ...mechanics._transfer import (
@@ -22,11 +22,10 @@ from ...mechanics._transfer import (
     held_ends,
     holding_inputs,
     is_no_move,
-    limited,
 )
 from .._ends import ends_status
 from ._first_guess import between, linear_input, smooth_motion
-from ._task import MOTION_LIMITS, Request, Task
+from ._task import Request, Task
 
 # A bound this many times the input that the move needs stands for none. The pulse that it
 # allows is too short for the optimiser to see, and saves about a millionth of the duration.
@@ -41,6 +40,9 @@ _DURATIONS = np.geomspace(1e-18, 1e18, 361)
 _TRIED = np.geomspace(1e-5, 1, 101)
 # A force that falls back by this share of its range has turned.
 _TURNED = 0.02
+# A prescribed motion's inputs keep this share of their size inside their limits, as the
+# least clipping would throw a light link off its path.
+_UNCLIPPED = 4e-6
 
 
 class Preflight(NamedTuple):
@@ -147,6 +149,9 @@ def _within(transfer: Transfer, room: Array, kept: float) -> tuple[Array, Array]
 def _with_span(request: Request, scales: Scales, used: Array) -> tuple[Request, Array]:
     """The request, with bounds that stand for none brought within reach, and its span."""
     transfer = request.transfer
+    if request.form.prescribed:
+        most = _AMPLE * scales.length / scales.time**2
+        return request, jnp.stack([-most, most])
     needed = _needed_input(lax.stop_gradient(transfer), scales)
     if request.form.ramps:
         room = jnp.maximum(_AMPLE * needed, jnp.ptp(jnp.nan_to_num(used), axis=0) / 2)
@@ -160,13 +165,26 @@ def _with_span(request: Request, scales: Scales, used: Array) -> tuple[Request, 
     )
 
 
-def _ranges(transfer: Transfer, scales: Scales, span: Array, *motion: Array) -> Array:
+def _gauge(request: Request) -> Gauge:
+    found = gauge(request.transfer, request.quantities)
+    if "input" not in request.quantities:
+        return found
+    is_input = np.arange(len(found.needed)) < request.transfer.num_inputs
+    room = jnp.where(
+        is_input[None] & jnp.isfinite(found.size), _UNCLIPPED * found.size, 0
+    )
+    return found._replace(limits=found.limits + room * np.array([[1], [-1]]))
+
+
+def _ranges(request: Request, scales: Scales, span: Array, *motion: Array) -> Array:
     """What to expect of each limited quantity."""
-    quantities, (length, time) = limited(transfer, MOTION_LIMITS), scales
+    transfer, quantities, (length, time) = request.transfer, request.quantities, scales
     q, v, a, jerk = (length / time**k for k in range(4))
-    rate = (span[1] - span[0]) / time
+    u = span[1] - span[0]
+    if request.form.prescribed:
+        u *= inertia(transfer.system, transfer.start)
     others = tuple(x for x in quantities if x != "path")
-    sizes = in_order(transfer, others, q, v, a, rate, jerk, rate)
+    sizes = in_order(transfer, others, q, v, a, u, jerk, u / time)
     path = jax.vmap(lambda *x: in_order(transfer, quantities[len(others) :], *x))(
         *motion
     )
@@ -222,10 +240,12 @@ def preflight(given: Request) -> Preflight:
         scales,
         jnp.where(cost > 0, cost, 1.0),
         span,
-        holding_inputs(given.transfer)[0],
+        0 * fixed_span
+        if request.form.prescribed
+        else holding_inputs(given.transfer)[0],
         held_ends(transfer),
-        gauge(given.transfer, limited(transfer, MOTION_LIMITS)),
-        _ranges(transfer, scales, fixed_span, q, v),
+        _gauge(given),
+        _ranges(request, scales, fixed_span, q, v),
         _parameter_units(request, scales, q, v, jnp.clip(u, *fixed_span[:, None])),
         None if force is None else jnp.where(force > 0, 1 / force, 0.0),
     )

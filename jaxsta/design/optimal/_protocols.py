@@ -6,7 +6,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._report import Rows
 from ...mechanics._transfer import Transfer
-from ...protocols._table import AbstractTable, Path
+from ...protocols._table import AbstractTable, Path, Spline
 from ._certificate import Certificate
 from ._plan import Plan
 
@@ -28,14 +28,15 @@ class TimeOptimal(AbstractOptimal):
     """The result of `time_optimal`.
 
     Its `inputs` are held between `times`. Where they must be continuous, or follow the
-    motion, there is one for each time, and they are joined by lines.
+    motion, there is one for each time, and they are joined by lines. For a robot they are
+    joined by the inverse dynamics, which only `input(t)` gives.
     """
 
     transfer: Transfer
     times: Float[Array, " points"]
     inputs: Float[Array, "rows inputs"]
     holding: Float[Array, "2 inputs"]
-    path: Path
+    path: Path | Spline
     certificate: Certificate
     status: Int[Array, ""]
     _plan: Plan
@@ -54,7 +55,7 @@ class Optimal(AbstractOptimal):
     times: Float[Array, " points"]
     inputs: Float[Array, "points inputs"]
     holding: Float[Array, "2 inputs"]
-    path: Path
+    path: Path | Spline
     certificate: Certificate
     status: Int[Array, ""]
     _plan: Plan

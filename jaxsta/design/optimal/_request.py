@@ -14,7 +14,7 @@ from ..._report import numbers
 from ..._status import DesignError
 from ...compiler._cache import inspected
 from ...compiler._function import Function, call_traced
-from ...mechanics._actuation import is_affine
+from ...mechanics._actuation import favours_inverse, is_affine
 from ...mechanics._params import parameter_name
 from ...mechanics._transfer import ENDS, Transfer, channel_label, is_no_move
 from .._ends import check_ends
@@ -23,6 +23,7 @@ from ._preflight import costs_at_ends, force_turns_back, unbounded_inputs
 from ._task import Form, Request
 
 _is_affine = inspected(lambda x: is_affine(x.system, x.num_coordinates))
+_is_best_prescribed = inspected(lambda x: favours_inverse(x.system, x.num_coordinates))
 
 
 def _effort(q: Array, v: Array, u: Array, p: PyTree) -> Array:
@@ -117,7 +118,8 @@ def form_of(
                 f"`insensitive_to` needs forces that do not jump, but `{role}` has a kink, "
                 "as dry friction does. Round it off, for example with jnp.hypot(v, small)."
             )
-    return Form(ramps, continuous, insensitive, kinks)
+    prescribed = not insensitive and _is_best_prescribed(transfer)
+    return Form(ramps or prescribed, continuous, insensitive, kinks, prescribed)
 
 
 def explain_refusal(request: Request) -> NoReturn:

@@ -16,7 +16,7 @@ from ...compiler._cache import compiled
 from ...compiler._scalars import join, split
 from ...mechanics._equations import applied_force
 from ...mechanics._scales import Scales
-from ...mechanics._transfer import bounds, end_states
+from ...mechanics._transfer import end_states
 from ...simulation._solver import fixed_step
 from ...solvers._interior_point import Damping, Step, Values
 from ...solvers._riccati import COMPLIANCE, Freedom, newton_step, product
@@ -32,7 +32,7 @@ from ._inequalities import (
 )
 from ._kinks import by_role, of_the_motion
 from ._plan import Plan
-from ._task import Task, acceleration_of
+from ._task import Task
 
 # The factor by which one solve may stretch a duration, and one node's move an interval.
 LONGEST, _LONGEST_HOLD, _LONGEST_RAMP = 100.0, 4.0, 2.5
@@ -100,7 +100,11 @@ class Units(NamedTuple):
 
 def own_limit_count(task: Task) -> int:
     """How many of an interval's inequalities come before those on the motion."""
-    return 2 * task.transfer.num_inputs * (1 + task.may_open_ends) + 2
+    inputs = task.transfer.num_inputs
+    if not task.form.prescribed:
+        return 2 * inputs * (1 + task.may_open_ends) + 2
+    sides = sum(x is not None for x in task.transfer.limits._given("input"))
+    return 2 + len(SAMPLES) * sides * inputs
 
 
 class _Stage(NamedTuple):
@@ -176,7 +180,7 @@ class Shooting(eqx.Module):
 
     def _input_limits(self, share: Array, applies: Array) -> Array:
         task = self.task
-        limits = jnp.stack(bounds(task.transfer, "input"))
+        limits = jnp.stack(task.bounds)
         finite = jnp.isfinite(limits)
         low, high = jax.vmap(task.share)(jnp.where(finite, limits, 0.0))
         # A far limit is scaled by its distance.
@@ -188,8 +192,10 @@ class Shooting(eqx.Module):
         """On the interval's inputs and its length."""
         task, layout, m = self.task, self.layout, len(first)
         pinned = place.last & task.held[1] & task.form.continuous
-        found = [self._input_limits(row[:m], layout.free_inputs & ~pinned)]
-        if task.may_open_ends:
+        found = []
+        if not task.form.prescribed:
+            found.append(self._input_limits(row[:m], layout.free_inputs & ~pinned))
+        if task.may_open_ends and not task.form.prescribed:
             found.append(self._input_limits(first, place.first & task.is_open(0).any()))
         longest = _LONGEST_RAMP if task.form.ramps else _LONGEST_HOLD
         longest = jnp.where(layout.free_nodes, longest, LONGEST)
@@ -233,6 +239,9 @@ class Shooting(eqx.Module):
         plant = task.plant(sides)
 
         def cross(plant: Any, y: Array) -> Array:
+            if task.form.prescribed:
+                mean_v = y[1] + length * (u0 / 3 + u1 / 6)
+                return y + length * jnp.stack([mean_v, (u0 + u1) / 2])
             plant = split(plant)
 
             def step(k: Any, y: tuple) -> tuple:
@@ -245,8 +254,9 @@ class Shooting(eqx.Module):
 
         motion = task.with_derivatives(cross, plant, task.motion(state))
         (q0, v0), (q1, v1) = task.motion(state)[0], motion[0]
-        rate = lambda *x: acceleration_of(plant, backend, *x)
-        at = Points(
+        rate = functools.partial(task.accelerated, plant, backend)
+        at = Points.of(
+            *(task, plant, backend),
             hermite_samples(length, q0, v0, q1, v1),
             hermite_samples(length, v0, rate(q0, v0, u0), v1, rate(q1, v1, u1)),
             jnp.stack([input_at(s) for s in SAMPLES]),
@@ -256,7 +266,7 @@ class Shooting(eqx.Module):
             # A norm of the speed has no derivatives within rounding of rest.
             final = jnp.where(is_last, end_states(task.transfer)[1, 1], at.v[-1])
             at = at._replace(v=jnp.concatenate([at.v[:-1], final[None]]))
-        pieces = 3 if self.precise else 1
+        pieces = 3 if self.precise and not task.form.prescribed else 1
         limits = self._own_limits(row, first, place)
         limits += motion_limits(task, plant, at, place, pieces, backend)
         if task.form.kinks and self.precise:

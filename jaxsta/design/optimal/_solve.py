@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -16,8 +17,9 @@ from ..._arguments import has_tracer, on_device
 from ..._status import Status, first_failure
 from ...compiler._backend import Backend, in_this_context, is_traced
 from ...compiler._cache import compiled
-from ...mechanics._transfer import Transfer
+from ...mechanics._transfer import Transfer, holding_inputs
 from ...protocols._base import AbstractProtocol
+from ...protocols._table import Spline
 from ...solvers._implicit import differentiable
 from .._replay import Table, path_through
 from ._certificate import Certificate
@@ -77,8 +79,13 @@ def _assemble(
     problem = Shooting(frozen, found.units, found.layout, substeps, True, backend)
     plan = problem.given(task).plan(*differentiable(problem, task, found.solution))
     times, inputs = plan.times, plan.inputs(task)
-    run = Table.of(task.transfer, times, inputs)
-    path = path_through(run, best.inspection.replay, backend)
+    run, holding = Table.of(task.transfer, times, inputs), task.holding
+    if task.form.prescribed:
+        path, holding = Spline.of(run.start, times, inputs), holding_inputs(given)[0]
+        applied = functools.partial(task.applied, task.plant(None), backend)
+        inputs = jax.vmap(applied)(path.position, path.velocity, inputs)
+    else:
+        path = path_through(run, best.inspection.replay, backend)
     failure = Status.NO_CONVERGENCE if guess is None else Status.GUESS_DOES_NOT_FIT
     status = first_failure(
         (status != Status.OK, status),
@@ -96,7 +103,7 @@ def _assemble(
         given,
         times * spoiled,
         inputs,
-        task.holding,
+        holding,
         path,
         certificate,
         status,
@@ -147,6 +154,7 @@ def can_resume(task: Task, guess: AbstractProtocol | None, intervals: int) -> bo
         return False
     stages, states = guess._plan.costates.shape
     alike = states == Plan.empty(task, 1, ()).states.shape[1]
+    alike &= isinstance(guess.path, Spline) == task.form.prescribed
     return alike and guess._is_held() != task.form.ramps and stages >= intervals
 
 
@@ -214,6 +222,7 @@ class _Attempts:
     def in_turn(self, guess: Any) -> Iterator[AbstractOptimal]:
         task, (_, intervals, coarse, substeps) = self.frozen, self.settings
         steps = substeps or _substeps_for(self.checked.rate, task.scales.time, coarse)
+        steps = 1 if task.form.prescribed else steps
         if can_resume(task, guess, intervals):
             # One that had not converged is meant to move on.
             converged = guess.certificate.converged

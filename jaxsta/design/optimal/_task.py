@@ -3,6 +3,9 @@
 A rate limit, an insensitivity or a fixed duration adds to the state, which is, in order:
 (q, v); their derivatives in each insensitive parameter; the inputs' shares, if those
 ramp; and a clock, if the duration is fixed.
+
+Where the motion is prescribed, the solver's inputs are the accelerations. The system's own
+then follow from the inverse dynamics, and are limited as the motion is.
 """
 
 from collections.abc import Callable
@@ -15,18 +18,19 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from ...compiler._backend import Backend
 from ...compiler._function import Function
+from ...compiler._program import in_kernels
 from ...compiler._scalars import join, split
 from ...compiler._sides import Sides
 from ...mechanics._allowance import Gauge
-from ...mechanics._equations import Input, Vector
+from ...mechanics._equations import Input, Vector, inverse_dynamics
 from ...mechanics._params import parameter_name
 from ...mechanics._scales import Scales
-from ...mechanics._transfer import Transfer, end_states, limited, may_move
+from ...mechanics._transfer import Transfer, bounds, end_states, limited, may_move
 from ...simulation._solver import accelerate
 from ._kinks import Kinks, Sided, arguments_of, gaps_of, with_sides
 
 # The limits that are not on the inputs' own values.
-MOTION_LIMITS = ("position", "velocity", "acceleration", "jerk", "input_rate", "path")
+_MOTION_LIMITS = ("position", "velocity", "acceleration", "jerk", "input_rate", "path")
 
 
 class Form(NamedTuple):
@@ -39,6 +43,8 @@ class Form(NamedTuple):
     # Parameters, named as `parameter_name` does.
     insensitive: tuple[str, ...]
     kinks: Kinks
+    # Whether the accelerations stand for the inputs. They then ramp.
+    prescribed: bool
 
 
 class Request(eqx.Module):
@@ -49,6 +55,13 @@ class Request(eqx.Module):
     time_weight: Float[Array, ""]
     duration: Float[Array, ""] | None
     form: Form = eqx.field(static=True)
+
+    @property
+    def quantities(self) -> tuple[str, ...]:
+        """Those that are limited all along each interval."""
+        return limited(
+            self.transfer, ("input",) * self.form.prescribed + _MOTION_LIMITS
+        )
 
     def running_cost(
         self, q: Vector, v: Vector, u: Input, sides: dict | None = None
@@ -113,7 +126,14 @@ class Task(eqx.Module):
 
     @property
     def quantities(self) -> tuple[str, ...]:
-        return limited(self.transfer, MOTION_LIMITS)
+        return self.request.quantities
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        """Of the solver's inputs."""
+        low, high = bounds(self.transfer, "input")
+        none = jnp.full_like(low, jnp.inf)
+        return (-none, none) if self.form.prescribed else (low, high)
 
     @property
     def only_time(self) -> bool:
@@ -175,6 +195,20 @@ class Task(eqx.Module):
         system = self.transfer.system
         own = {role: x for role, x in (sides or {}).items() if role != "cost"}
         return Sided(system, own) if own else system  # pyright: ignore[reportCallIssue]
+
+    def applied(self, plant: Any, backend: Backend, *state_and_own: Array) -> Input:
+        """The system's input, from the state and the solver's own."""
+        if not self.form.prescribed:
+            return state_and_own[-1]
+        arguments = split((plant, *state_and_own))
+        return join(in_kernels(*arguments, function=inverse_dynamics, backend=backend))
+
+    def accelerated(
+        self, plant: Any, backend: Backend, *state_and_own: Array
+    ) -> Vector:
+        if self.form.prescribed:
+            return state_and_own[-1]
+        return acceleration_of(plant, backend, *state_and_own)
 
     def with_derivatives(self, function: Callable, plant: Any, motion: Array) -> Array:
         """`function(plant, (q, v))`, and its derivatives as the rest of `motion` has them."""

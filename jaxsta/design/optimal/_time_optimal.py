@@ -46,7 +46,8 @@ def time_optimal(
             JAX transformation the status is `GUESS_DOES_NOT_FIT` instead.
         starts: the most starts that the search tries, eight at a time. It stops once
             six agree on the best duration. By default 48, or 16 beyond three coordinates.
-        intervals: the final mesh, which allows a third as many switches.
+        intervals: the final mesh, which allows a third as many switches. A robot's has
+            half as many, as its accelerations ramp.
         substeps: Runge-Kutta steps in each interval. It is found from the system's
             poles, except under a JAX transformation, where it is the guess's, or 1.
         throw: as for `shortcut`.
@@ -63,6 +64,7 @@ def time_optimal(
         check_guess(guess, transfer)
     guess_ramps = isinstance(guess, TimeOptimal) and not guess._is_held()
     form = form_of(transfer, None, insensitive_to, guess_ramps)
+    intervals = max(intervals // 2, 24) if form.prescribed else intervals
     request = Request(transfer, None, on_device(np.ones(())), None, form)
     checked = preflight(request)
     if throw and not has_tracer(checked.status) and checked.status != Status.OK:
