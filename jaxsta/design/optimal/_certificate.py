@@ -1,6 +1,7 @@
 """Evidence that an optimal protocol works, and is locally optimal."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from ..._module import added_field
 from ..._report import AbstractReport, Rows
 from ...compiler._backend import Backend
+from ...mechanics._equations import acceleration
 from ...mechanics._transfer import bounds
 from ._arcs import ON_LIMIT
 from ._inspection import Inspection
@@ -98,7 +100,12 @@ class Certificate(AbstractReport):
 
 def _terms(task: Task, backend: Backend, u: Array, motion: Array, p: Array) -> Array:
     """The two terms of H."""
-    rates = lambda plant, y: jnp.stack([y[1], acceleration_of(plant, backend, *y, u)])
+
+    def rates(plant: Any, y: Array) -> Array:
+        if task.form.prescribed:  # Scalar code would not repay its compiling.
+            return jnp.stack([y[1], acceleration(plant, y[0], y[1], u)])
+        return jnp.stack([y[1], acceleration_of(plant, backend, *y, u)])
+
     flow = task.with_derivatives(rates, task.plant(None), motion)
     return jnp.stack(
         [task.request.running_cost(motion[0, 0], motion[0, 1], u), jnp.sum(p * flow)]

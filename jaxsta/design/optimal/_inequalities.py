@@ -14,6 +14,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ...compiler._backend import Backend
+from ...compiler._program import in_kernels
+from ...compiler._scalars import join, split
 from ...mechanics._allowance import Gauge
 from ...mechanics._transfer import channel_count, path_values
 from ...solvers._riccati import product
@@ -65,11 +67,8 @@ class Points(NamedTuple):
     rate: Float[Array, " inputs"]
 
     @staticmethod
-    def of(task: Task, plant: object, backend: Backend, *rest: Array) -> "Points":
-        """From all but `u`."""
-        q, v, own, rate = rest
-        u = jax.vmap(functools.partial(task.applied, plant, backend))(q, v, own)
-        return Points(q, v, u, own, rate)
+    def of(applied: Callable, q: Array, v: Array, own: Array, rate: Array) -> "Points":
+        return Points(q, v, jax.vmap(applied)(q, v, own), own, rate)
 
 
 def values_of(
@@ -82,6 +81,12 @@ def values_of(
     def rate_of(function: Callable, q: Array, v: Array, u: Array) -> Array:
         return jax.jvp(function, (q, v, u), (v, accelerate(q, v, u), at.rate))[1]
 
+    def path(q: Array, v: Array, u: Array) -> Array:
+        if not task.form.prescribed:
+            return path_values(task.transfer, q, v)
+        arguments = task.transfer, *split((q, v))
+        return join(in_kernels(*arguments, function=path_values, backend=backend))
+
     applied = functools.partial(task.applied, plant, backend)
     functions = {
         "position": lambda q, v, u: q,
@@ -89,7 +94,7 @@ def values_of(
         "acceleration": accelerate,
         "jerk": functools.partial(rate_of, accelerate),
         "input_rate": functools.partial(rate_of, applied),
-        "path": lambda q, v, u: path_values(task.transfer, q, v),
+        "path": path,
     }
     return jax.vmap(functions[quantity])(at.q, at.v, at.own)
 

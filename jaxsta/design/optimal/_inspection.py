@@ -73,7 +73,8 @@ def _points(
         length > 0, length, 1
     )
     found = jax.vmap(at)(jnp.asarray(_SHARES))
-    return Points.of(task, task.plant(None), backend, *found, rate)
+    applied = functools.partial(task.applied, task.plant(None), backend)
+    return Points.of(applied, *found, rate)
 
 
 def _peak(over: Float[Array, "intervals points limits"]) -> Float[Array, " intervals"]:

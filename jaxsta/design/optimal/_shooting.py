@@ -20,6 +20,7 @@ from ...mechanics._transfer import end_states
 from ...simulation._solver import fixed_step
 from ...solvers._interior_point import Damping, Step, Values
 from ...solvers._riccati import COMPLIANCE, Freedom, newton_step, product
+from ._expansion import expanded_force
 from ._inequalities import (
     LEEWAY,
     QUADRATURE,
@@ -225,7 +226,12 @@ class Shooting(eqx.Module):
         return rate * place.length + _EVENNESS * layout.free_nodes * (row[m] - 1) ** 2
 
     def _stage(
-        self, row: Array, stage: _Stage, method: str, steps: Any
+        self,
+        row: Array,
+        stage: _Stage,
+        method: str,
+        steps: Any,
+        for_model: bool = False,
     ) -> tuple[Array, ...]:
         """An interval's cost, end state and inequalities."""
         task, backend, m = self.task, self.backend, self.task.transfer.num_inputs
@@ -255,8 +261,12 @@ class Shooting(eqx.Module):
         motion = task.with_derivatives(cross, plant, task.motion(state))
         (q0, v0), (q1, v1) = task.motion(state)[0], motion[0]
         rate = functools.partial(task.accelerated, plant, backend)
+        applied = functools.partial(task.applied, plant, backend)
+        if for_model and task.form.prescribed:
+            sizes = self.units.scales.state
+            applied = functools.partial(expanded_force, plant, backend, sizes)
         at = Points.of(
-            *(task, plant, backend),
+            applied,
             hermite_samples(length, q0, v0, q1, v1),
             hermite_samples(length, v0, rate(q0, v0, u0), v1, rate(q1, v1, u1)),
             jnp.stack([input_at(s) for s in SAMPLES]),
@@ -308,8 +318,8 @@ class Shooting(eqx.Module):
             jnp.arange(self.stages), layout.mesh, layout.sides, layout.margins
         )
 
-    def _rough_stage(self, row: Array, stage: _Stage) -> tuple[Array, ...]:
-        return self._stage(row, stage, "rk4", self.substeps)
+    def _rough_stage(self, row: Array, stage: _Stage, for_model: bool = False) -> tuple:
+        return self._stage(row, stage, "rk4", self.substeps, for_model)
 
     def _assemble(self, function: Callable, z: Array) -> Values:
         cost, ends, limits = jax.vmap(function)(z, self._each_stage())
@@ -334,7 +344,9 @@ class Shooting(eqx.Module):
 
     def model(self, z: Array, y: Array, weights: Array) -> "_Model":
         def first_order(row: Array, stage: _Stage, y: Array, weights: Array) -> tuple:
-            values, pull_back = jax.vjp(lambda row: self._rough_stage(row, stage), row)
+            values, pull_back = jax.vjp(
+                lambda x: self._rough_stage(x, stage, True), row
+            )
             return values, pull_back((jnp.ones(()), y, weights))[0]
 
         def along(direction: Array) -> tuple:
