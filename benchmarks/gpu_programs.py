@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 import jaxsta as sta
-from jaxsta.compiler import _cache
-from jaxsta.compiler._backend import Backend, is_traced, on_cpu
+from jaxsta.compiler import _executable
+from jaxsta.compiler._backend import Backend, on_cpu
 from jaxsta.design.feedback import _tune
 from jaxsta.simulation import _dispatch, _engine, _tally
 from jaxsta.simulation._accuracy import ADAPTIVE
@@ -208,13 +208,13 @@ def host_time(protocol: Any, ensemble: sta.Ensemble) -> float:
 
 def optimisers_stay_on_the_cpu(transfer: sta.Transfer) -> bool:
     """Whether each of the designers' programs is given a CPU as its default device."""
-    placed, real = [], _cache._Program.run
+    placed, real = [], _executable.Executable.__call__
 
-    def spy(program: Any, leaves: list) -> Any:
-        placed.append(on_cpu() or is_traced(leaves))
-        return real(program, leaves)
+    def spy(program: Any, *leaves: Any) -> Any:
+        placed.append(on_cpu())
+        return real(program, *leaves)
 
-    with mock.patch.object(_cache._Program, "run", spy):
+    with mock.patch.object(_executable.Executable, "__call__", spy):
         sta.time_optimal(transfer)
         sta.shortcut(transfer)
     return all(placed)

@@ -1,12 +1,10 @@
-"""Readable summaries, as text and as HTML, and the progress bar."""
+"""Readable summaries, as text and as HTML."""
 
 import abc
 import html
-import sys
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 
 from ._arguments import has_tracer
@@ -70,26 +68,3 @@ class AbstractReport(AbstractValue):
         )
         title = html.escape(type(self).__name__)
         return f"<table><caption {left}><b>{title}</b></caption>{body}</table>"
-
-
-def _is_watched() -> bool:
-    """Whether the error stream goes to a terminal or a notebook, and not to a log."""
-    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
-    return hasattr(shell, "kernel") or getattr(sys.stderr, "isatty", lambda: False)()
-
-
-def progress_bar(total: int, label: str, unit: str, show: bool) -> Any:
-    """A bar that appears only once the work has proved long, and in one process."""
-    # tqdm's notebook bar needs ipywidgets; its text bar works everywhere.
-    from tqdm import tqdm
-
-    return tqdm(
-        total=total,
-        desc=label,
-        unit=unit,
-        unit_scale=total > 9999,
-        delay=2.0,
-        leave=False,
-        disable=not (show and _is_watched()) or jax.process_index() > 0,
-        file=sys.stderr,
-    )

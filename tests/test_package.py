@@ -10,7 +10,7 @@ import jaxsta as sta
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "jaxsta"
 # What each part may import, besides itself and the package's own small helpers.
-BELOW = {"compiler": set(), "solvers": set(), "mechanics": {"compiler"}}
+BELOW = {"compiler": set(), "solvers": {"compiler"}, "mechanics": {"compiler"}}
 BELOW["systems"] = {"mechanics"}
 BELOW["protocols"] = {"compiler", "mechanics"}
 BELOW["shapes"] = {"protocols"}

@@ -22,11 +22,14 @@ def count_cores() -> int:
 # Kernels of a few microseconds lose more by changing threads than they gain. Each scalar that
 # is moved out of a loop is one more kernel to compile. The verifier checks XLA, not the program.
 _NEVER = "cpu-parallel-task-assigner,while-loop-invariant-code-motion,hlo-verifier"
+# Parts beyond one for each core only add their own overhead.
+_PARTS = {"xla_cpu_parallel_codegen_split_count": min(count_cores(), 32)}
 
 _QUICK_TO_RUN = {
     "xla_backend_optimization_level": 3,
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": _NEVER,
+    **_PARTS,
 }
 
 # Optimisers are hundreds of small kernels, whose time goes into compiling.
@@ -35,8 +38,7 @@ _QUICK_TO_COMPILE = {
     "xla_disable_hlo_passes": f"{_NEVER},simplify-while-loops,while-loop-constant-sinking",
     "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
     "xla_backend_optimization_level": 1,
-    # Parts beyond one for each core only add their own overhead.
-    "xla_cpu_parallel_codegen_split_count": min(count_cores(), 32),
+    **_PARTS,
 } | ({"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {})
 
 # Left alone, NVIDIA's assembler spills a few registers to fit one more block on a core.

@@ -19,8 +19,16 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._arguments import outside_mesh, unplaced
-from ._backend import Backend, is_traced, on_cpu, on_the_host, options_for
+from .._arguments import float_type, outside_mesh, unplaced
+from ._backend import (
+    Backend,
+    default_device,
+    is_traced,
+    on_cpu,
+    on_the_host,
+    options_for,
+)
+from ._executable import Executable
 from ._function import Function, in_full_precision, is_function, occasion
 
 # Several times what all the verbs together need for one system.
@@ -69,10 +77,16 @@ def _functions(tree: PyTree) -> list[Function]:
     return [x for x in jax.tree.leaves(tree, is_leaf=is_function) if is_function(x)]
 
 
+def _by_name(key: tuple) -> tuple:
+    """A key for another process, with its function told by where it is written."""
+    code = key[0].__code__
+    return key[0].__module__, code.co_qualname, code.co_firstlineno, *key[1:]
+
+
 class _Program:
     """One function, for one structure and shape of arguments."""
 
-    def __init__(self, function: Callable, static: dict, tree: PyTree, options: dict):
+    def __init__(self, function: Callable, static: dict, tree: PyTree, key: tuple):
         structure = jax.tree.structure(tree)
 
         def flat(*leaves: Any) -> Any:
@@ -81,23 +95,18 @@ class _Program:
                 return function(*args, **kwargs, **static)
 
         flat.__name__ = flat.__qualname__ = function.__name__
-        self._jitted = jax.jit(flat, compiler_options=options or None)
-        self._first_call: Any = threading.RLock()
+        self.jitted, self._key, self._executables = jax.jit(flat), _by_name(key), {}
         self.meanings = [x.meaning for x in _functions(tree)]
         self.returns_functions = bool(self.meanings)
 
-    def lower(self, leaves: list) -> bool:
-        """Whether there was anything to do."""
-        is_new = not isinstance(self._first_call, contextlib.nullcontext)
-        if is_new:
-            self._jitted.lower(*leaves)
-        return is_new
-
-    def run(self, leaves: list) -> PyTree:
-        with self._first_call:  # One thread compiles, and the others wait for it.
-            result = self._jitted(*leaves)
-            self._first_call = contextlib.nullcontext()
-        return result
+    def executable(self, favour: str) -> Executable:
+        """Those of different favours share one trace."""
+        options = options_for(favour)
+        if (found := self._executables.get(name := repr(options))) is None:
+            found = self._executables.setdefault(
+                name, Executable(self.jitted, self._key, options)
+            )
+        return found
 
     def with_callers_functions(self, result: PyTree, tree: PyTree) -> PyTree:
         """The code was traced with equal functions, which need not be the caller's own."""
@@ -136,8 +145,7 @@ def compiled(
 
     `static_names` are keywords. `favour` is the time that matters: "run", "compile" or "both".
     Untraced, only the first runs on a GPU, and not if it is `small` and sequential.
-    A call with `only_lower=True` does the part of a first call that holds Python's lock,
-    and says whether the compiling is still to come.
+    A call may give its own `favour`. With `prepare=True` it only starts the compiling.
     """
 
     def decorate(function: Callable) -> Callable:
@@ -146,35 +154,31 @@ def compiled(
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
             static = {name: kwargs.pop(name) for name in static_names if name in kwargs}
-            backend, lower = (
-                kwargs.pop("backend", None),
-                kwargs.pop("only_lower", False),
-            )
+            backend, wanted = kwargs.pop("backend", None), kwargs.pop("favour", favour)
+            prepare = kwargs.pop("prepare", False)
             leaves, structure = jax.tree.flatten(tree := (args, kwargs))
             with contextlib.ExitStack() as stack:
                 stack.enter_context(occasion(None))
                 if not (traced := is_traced(leaves)):
                     stack.enter_context(outside_mesh())
                     leaves = [unplaced(x) for x in leaves]
-                    if small or favour != "run":
+                    if small or wanted != "run":
                         stack.enter_context(on_the_host())
                 if wants_backend:
-                    usual = Backend(on_cpu(), favour == "run", favour == "run")
+                    usual = Backend(on_cpu(), wanted == "run", wanted == "run")
                     static["backend"] = backend or usual
-                # Options would raise under an outer transformation.
-                options = {} if traced else options_for(favour)
-                key = (
-                    function,
-                    *static.items(),
-                    bool(options),
-                    *_kinds(leaves),
-                    structure,
-                )
-                make = lambda: _Program(function, static, tree, options)
+                place = None if traced else str(default_device())
+                how = *static.items(), place, float_type()
+                key = function, *how, *_kinds(leaves), structure
+                make = lambda: _Program(function, static, tree, key)
                 program = _cached(key, traced, make)
-                if lower:
-                    return program.lower(leaves)
-                return program.with_callers_functions(program.run(leaves), tree)
+                if prepare:
+                    return (
+                        None if traced else program.executable(wanted).prepare(leaves)
+                    )
+                # Options would raise under an outer transformation.
+                run = program.jitted if traced else program.executable(wanted)
+                return program.with_callers_functions(run(*leaves), tree)
 
         return call
 
@@ -223,4 +227,4 @@ def remembered(key: PyTree, make: Callable[[], Any]) -> Any:
 
 
 # For code that runs in a moment, and so should compile in one.
-quick_jit = compiled(favour="both")
+quick_jit = compiled(favour="compile")

@@ -146,6 +146,14 @@ def _program(*args: Any, function: Callable, **options: Any) -> Program:
     return Program(function, *shapes, **options)
 
 
+def cost_of(*args: Any, function: Callable, backend: Backend) -> int:
+    """Of `in_kernels` with these arguments."""
+    fast_trig = backend.fast_trig and backend.cpu
+    return _program(
+        *args, function=function, max_size=MAX_SIZE, fast_trig=fast_trig
+    ).cost()
+
+
 def run_in_kernels(program: Program, args: tuple, backend: Backend) -> Any:
     if not backend.cpu:
         return program.run(*args)

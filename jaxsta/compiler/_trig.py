@@ -7,11 +7,13 @@ member again with XLA's own functions.
 """
 
 import math
+from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 from numpy.polynomial import Chebyshev, Polynomial
 
@@ -66,15 +68,29 @@ def _polynomial_cos(angle: Array) -> Array:
     return series(_COSINE, _reduce(angle) ** 2)
 
 
-@jax.custom_jvp
+def _primitive(name: str, polynomial: Callable, exact: Callable) -> Primitive:
+    """As one operation, which JAX transforms far more quickly than the polynomial's forty."""
+    primitive = Primitive(f"jaxsta_{name}")
+    primitive.def_impl(polynomial)
+    primitive.def_abstract_eval(lambda angle: angle)
+    batching.defvectorized(primitive)
+    mlir.register_lowering(primitive, mlir.lower_fun(exact, multiple_results=False))
+    on_cpu = mlir.lower_fun(polynomial, multiple_results=False)
+    mlir.register_lowering(primitive, on_cpu, platform="cpu")
+    return primitive
+
+
+_sin = _primitive("sin", _polynomial_sin, jnp.sin)
+_cos = _primitive("cos", _polynomial_cos, jnp.cos)
+
+
 def sin(angle: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    return lax.platform_dependent(angle, cpu=_polynomial_sin, default=jnp.sin)
+    return _sin.bind(angle)
 
 
-@jax.custom_jvp
 def cos(angle: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    return lax.platform_dependent(angle, cpu=_polynomial_cos, default=jnp.cos)
+    return _cos.bind(angle)
 
 
-sin.defjvps(lambda tangent, _, angle: cos(angle) * tangent)
-cos.defjvps(lambda tangent, _, angle: -sin(angle) * tangent)
+ad.defjvp(_sin, lambda tangent, angle: cos(angle) * tangent)
+ad.defjvp(_cos, lambda tangent, angle: -sin(angle) * tangent)

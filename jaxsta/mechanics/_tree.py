@@ -189,7 +189,7 @@ class Tree:
         return kinetic - potential
 
 
-@compiled("tree", "body", "point", favour="both")
+@compiled("tree", "body", "point", favour="compile")
 def _positions(q: Array, *, tree: Tree, body: int, point: tuple) -> Array:
     at = lambda q: tree.position(body, np.array(point), q)
     return jnp.vectorize(at, signature="(n)->(k)")(q)

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._arguments import as_count, as_positive
 from .._files import atomic_write
+from .._progress import shows_progress
 from ..protocols._base import AbstractProtocol, check_protocol
 from ..simulation._ensemble import Ensemble
 from ..simulation._simulate import simulate, simulate_members
@@ -60,6 +61,7 @@ def _render(times: np.ndarray, chain: np.ndarray, cloud: np.ndarray) -> list:
     return images
 
 
+@shows_progress
 def animate(
     protocol: AbstractProtocol,
     ensemble: Ensemble | None = None,

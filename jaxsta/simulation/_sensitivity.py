@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._arguments import as_count, as_floats, has_tracer
+from .._progress import shows_progress
 from .._report import AbstractReport, Rows, numbers
 from ..compiler._backend import Backend, is_traced
 from ..compiler._cache import compiled
@@ -123,6 +124,7 @@ def _differentiate(
     )
 
 
+@shows_progress
 def sensitivity(protocol: AbstractProtocol, *, steps: int | None = None) -> Sensitivity:
     """The Jacobians of a protocol's final state, feedback included.
 

@@ -18,6 +18,7 @@ from .._arguments import (
     on_device,
     per_channel,
 )
+from .._progress import shows_progress
 from .._report import AbstractReport, Rows, digits_apart, numbers, percent
 from ..mechanics._params import as_params
 from ..protocols._base import AbstractProtocol, check_protocol
@@ -136,6 +137,7 @@ def simulate_members(
     return np.where(result.ok[:, None, None], positions, np.nan), params
 
 
+@shows_progress
 def simulate(
     protocol: AbstractProtocol,
     *,

@@ -7,17 +7,22 @@ from typing import Any, ClassVar
 import diffrax
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from ..compiler._backend import Backend
-from ..compiler._program import in_kernels
+from ..compiler._kernels import store
+from ..compiler._program import cost_of, in_kernels
 from ..compiler._scalars import Scalars
 from ..mechanics._equations import acceleration
 from ..mechanics._system import System
 
 State = tuple[Scalars, Scalars]
+
+# In multiplications. Beside an acceleration that costs more, a loop's own work is small.
+_MOST_UNROLLED = 500
 
 _CLASSIC = diffrax.ButcherTableau(
     c=np.array([0.5, 0.5, 1.0]),
@@ -118,6 +123,36 @@ class UnrolledSolver(diffrax.AbstractSolver):
         return y, error, {"y0": y0, "y1": y}, None, diffrax.RESULTS.successful
 
 
+class RolledSolver(UnrolledSolver):
+    """The same with its stages in a loop, so that costly dynamics are compiled only once.
+
+    `args` has a row for each stage, which dv/dt gets in its place.
+    """
+
+    def step(self, terms, t0, t1, y0, args, solver_state, made_jump):
+        (drift, kick), (q, v), dt = terms, y0, terms[1].contr(t0, t1)
+        times, matrix = _coefficients(self.method)
+        # Each stage's weights on the rates so far, the newest first.
+        recent = lambda x: np.array(
+            [np.roll(x[i + 1, -2::-1], i + 1) for i in range(len(times))]
+        )
+        rows = np.array(times), recent(matrix), recent(matrix @ matrix), args
+
+        def stage(carry: tuple, row: tuple) -> tuple:
+            (y, earlier), (time, weights, squared, own) = carry, row
+            rates = [kick.vf(t0 + time * (t1 - t0), y[1], (y[0], own)), *earlier]
+            advance = lambda x, w: jax.tree.map(
+                lambda x, *rs: x + dt * sum(map(lax.mul, w, rs)), x, *rates
+            )
+            mean_v = advance(jax.tree.map(lambda x: weights.sum() * x, v), squared)
+            moved = jax.tree.map(lambda x, r: x + dt * r, q, drift.vf(t0, mean_v, own))
+            return store(((moved, advance(v, weights)), rates[:-1])), None
+
+        first = y0, [jax.tree.map(jnp.zeros_like, v)] * (len(times) - 1)
+        y = lax.scan(stage, first, rows)[0][0]
+        return y, None, {"y0": y0, "y1": y}, None, diffrax.RESULTS.successful
+
+
 class _InNormalisedTime(diffrax.ODETerm):
     """A rate in real time, over a step that runs from 0 to 1."""
 
@@ -146,9 +181,17 @@ def _step(
     backend: Backend,
 ) -> tuple[State, Any]:
     """One step and its error, in normalised time so that gradients in `length` are right."""
-    kick = lambda s, v, at: accelerate(system, at[0], v, input_at(s), backend=backend)
+    inputs = None
+    if isinstance(solver, RolledSolver):
+        each = map(input_at, _coefficients(solver.method)[0])
+        inputs = jax.tree.map(lambda *xs: jnp.stack(xs), *each)
+
+    def kick(s: Any, v: Scalars, at: tuple) -> Scalars:
+        u = input_at(s) if inputs is None else at[1]
+        return accelerate(system, at[0], v, u, backend=backend)
+
     terms = tuple(_InNormalisedTime(f, length) for f in (lambda s, v, _: v, kick))
-    return solver.step(terms, 0.0, 1.0, y, None, None, False)[:2]
+    return solver.step(terms, 0.0, 1.0, y, inputs, None, False)[:2]
 
 
 def fixed_step(
@@ -159,7 +202,11 @@ def fixed_step(
     method: str,
     backend: Backend,
 ) -> State:
-    return _step(system, y, length, input_at, UnrolledSolver(method), backend)[0]
+    arguments = system, *y, input_at(0.0)
+    cost = cost_of(*arguments, function=unrolled_acceleration, backend=backend)
+    is_rolled = backend.cpu and not backend.threaded and cost > _MOST_UNROLLED
+    solver = RolledSolver(method) if is_rolled else UnrolledSolver(method)
+    return _step(system, y, length, input_at, solver, backend)[0]
 
 
 def estimated_step(*step: Any, backend: Backend) -> tuple[State, State]:

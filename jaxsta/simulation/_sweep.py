@@ -12,7 +12,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from .._arguments import as_count, check_memory, float_type, outside_mesh
-from .._report import progress_bar
+from .._progress import counting, shows_progress
 from ..compiler._backend import count_cores, on_cpu
 from ..protocols._base import AbstractProtocol, check_protocol
 from ._checkpoint import Checkpoint, Request
@@ -59,7 +59,6 @@ def _own_blocks(
     block_size: int,
     summary_only: bool,
     store: Checkpoint | None,
-    progress: bool,
 ) -> Iterator[Any]:
     """The results of this process's blocks; the processes take them in turn."""
     blocks = range(
@@ -67,7 +66,7 @@ def _own_blocks(
     )
     span = lambda block: (block * block_size, min((block + 1) * block_size, size))
     total = sum(stop - start for start, stop in map(span, blocks))
-    with progress_bar(total, "sweep", "run", progress) as bar:
+    with counting(total, "run") as bar:
         for block in blocks:
             numbers = range(*span(block))
             result = store.load(block, len(numbers)) if store else None
@@ -143,6 +142,7 @@ def sweep(
     summary_only: Literal[True],
     **options: Any,
 ) -> SweepSummary: ...
+@shows_progress
 def sweep(  # pyright: ignore[reportInconsistentOverload]
     protocol: AbstractProtocol,
     ensemble: Ensemble,
@@ -165,7 +165,7 @@ def sweep(  # pyright: ignore[reportInconsistentOverload]
             members come back not `ok`.
         summary_only: return a `SweepSummary`, in memory that does not grow with size.
         checkpoint: a folder that keeps finished work; the same call resumes from it.
-        progress: show a bar once the work proves long, in a terminal or a notebook.
+        progress: show what it is doing once the work proves long, in a terminal or a notebook.
 
     Works under `jit`, `vmap`, and forward and reverse differentiation, where it skips
     `checkpoint` and `progress` and runs on one device.
@@ -197,7 +197,7 @@ def sweep(  # pyright: ignore[reportInconsistentOverload]
         )
         store = Checkpoint(checkpoint, request, engine.solve, block_size)
         block_size = store.block_size
-    parts = _own_blocks(engine, size, block_size, summary_only, store, progress)
+    parts = _own_blocks(engine, size, block_size, summary_only, store)
     if summary_only:
         return _gather_summary(parts)
     return _gather_members(parts, size, block_size, n).result(protocol, ensemble)

@@ -1,6 +1,5 @@
 """Adam from several starts, for losses that span orders of magnitude."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,7 +11,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._arguments import float_type
-from .._report import progress_bar
+from .._progress import counting
+from ..compiler._cache import compiled, quick_jit
 from ._interior_point import choose
 
 # Each start is the best of this many random draws.
@@ -37,7 +37,7 @@ def learning_rates(first: float, iterations: int) -> np.ndarray:
     return (first * decay).astype(float_type())
 
 
-@jax.jit
+@quick_jit
 def _draw(present: Array, noise: Array) -> Array:
     """Half of the points about the present values, and half about the typical ones."""
     about_present = (jnp.arange(len(noise)) % 2 == 0)[:, None]
@@ -45,15 +45,15 @@ def _draw(present: Array, noise: Array) -> Array:
     return (centres + noise.at[0].set(0.0)).astype(noise.dtype)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _begin(points: Array, losses: Array, starts: int) -> Descent:
+@compiled("starts", favour="compile")
+def _begin(points: Array, losses: Array, *, starts: int) -> Descent:
     ranking = jnp.nan_to_num(losses, nan=jnp.inf).at[0].set(-jnp.inf)
     points = points[jnp.argsort(ranking)[:starts]]
     unseen = jnp.full(starts, jnp.inf, points.dtype)
     return Descent(points, jax.vmap(_ADAM.init)(points), points, unseen)
 
 
-@jax.jit
+@quick_jit
 def _step(state: Descent, losses: Array, gradients: Array, rate: Array) -> Descent:
     def one(state: Descent, loss: Array, gradient: Array) -> Descent:
         best = choose(loss < state.best_losses, (state.points, loss), state[2:])
@@ -75,7 +75,6 @@ def descend(
     rates: np.ndarray,
     *,
     traced: bool,
-    progress: bool,
 ) -> tuple[Descent, Any]:
     """The last state, and the losses as (iterations, starts).
 
@@ -91,11 +90,11 @@ def descend(
 
     if traced:
         losses = lax.map(evaluate, draws.reshape(_DRAWS, starts, -1))[0].ravel()
-        return lax.scan(iterate, _begin(draws, losses, starts), rates)
+        return lax.scan(iterate, _begin(draws, losses, starts=starts), rates)
     batches = np.split(np.asarray(draws), _DRAWS)
     losses = np.concatenate([evaluate(batch)[0] for batch in batches])
-    state, history = _begin(draws, losses, starts), []
-    with progress_bar(len(rates), "tune", "step", progress) as bar:
+    state, history = _begin(draws, losses, starts=starts), []
+    with counting(len(rates), "step") as bar:
         for rate in rates:
             state, losses = iterate(state, rate)
             history.append(losses)

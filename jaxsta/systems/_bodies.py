@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Float
-from scipy.spatial.transform import Rotation
 
 from ..mechanics._tree import BASE, Inertia, Joint, Tree
 
@@ -120,7 +119,8 @@ def _displaced(joint: Any, position: float) -> np.ndarray:
     pose = np.eye(4)
     if position:
         spin, slide = _axes(joint)
-        pose[:3, :3] = Rotation.from_rotvec(position * spin).as_matrix()
+        turn = np.cross(np.eye(3), spin)
+        pose[:3, :3] += np.sin(position) * turn + (1 - np.cos(position)) * turn @ turn
         pose[:3, 3] = position * slide
     return pose
 

@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._arguments import as_count, as_positive
+from ..._progress import shows_progress
 from ..._report import AbstractReport, Rows, numbers
 from ..._status import DesignError, Status, first_failure
 from ...compiler._backend import (
@@ -199,6 +200,7 @@ def _winner(
     return *entrants[winner], losses[winner]
 
 
+@shows_progress
 def tune(
     protocol: AbstractProtocol,
     ensemble: Ensemble,
@@ -278,7 +280,7 @@ def tune(
     cores = count_cores() if on_cpu() and not (traced or devices) else 1
     with _on_cores(evaluate, starts, cores) as shared_out:
         state, history = descend(
-            shared_out, _origin(space), starts, rates, traced=traced, progress=progress
+            shared_out, _origin(space), starts, rates, traced=traced
         )
     best, tuned, loss = _winner(state, protocol_at, protocol, judge)
     status = first_failure((~jnp.isfinite(loss), Status.NO_CONVERGENCE))

@@ -16,6 +16,7 @@ from ..._arguments import (
     known_value,
     require_float64,
 )
+from ..._progress import shows_progress
 from ..._report import numbers
 from ..._status import DesignError, Status
 from ...mechanics._transfer import Transfer, check_transfer
@@ -94,6 +95,7 @@ def _explain_failure(task: Task, request: Request) -> NoReturn:
     raise no_move_found("optimal", request)
 
 
+@shows_progress
 def optimal(
     transfer: Transfer,
     duration: Any = None,

@@ -151,7 +151,7 @@ def search(
     def next_batch(carry: tuple) -> tuple:
         batch = carry[0]
         own = jax.tree.map(lambda x: x[batch], all_starts)
-        found = jax.vmap(attempt)(own, seeds.plans)
+        found = lax.map(lambda x: attempt(*x), (own, seeds.plans))
         return batch + 1, *jax.tree.map(
             lambda x, new: x.at[batch].set(new), carry[1:], found
         )

@@ -1,10 +1,8 @@
 """The one optimal-control solver: ever more costly attempts, until one survives replay."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -14,14 +12,16 @@ from jax import lax
 from jaxtyping import Array
 
 from ..._arguments import has_tracer, on_device
+from ..._progress import doing
 from ..._status import Status, first_failure
-from ...compiler._backend import Backend, in_this_context, is_traced
+from ...compiler._backend import Backend, is_traced
 from ...compiler._cache import compiled
 from ...mechanics._transfer import Transfer, holding_inputs
 from ...protocols._base import AbstractProtocol
 from ...protocols._table import Spline
 from ...solvers._implicit import differentiable
 from .._replay import Table, path_through
+from .._starts import FEW_COORDINATES
 from ._certificate import Certificate
 from ._extremals import extremal_seeds, swings_often
 from ._guess import from_plan, from_protocol, has_strayed
@@ -167,10 +167,25 @@ class _Attempts:
     settings: Settings
     traced: bool
 
+    def _ready(self, result: Any) -> Any:
+        return result if self.traced else jax.block_until_ready(result)
+
+    def _favour(self, substeps: int) -> str:
+        """A small search is over in less time than optimising its code would take."""
+        few = self.given.num_coordinates <= FEW_COORDINATES
+        return "compile" if few and substeps == 1 else "both"
+
     def _finish(
-        self, candidates: Candidates, mode: Any, substeps: int, old: Plan | None = None
+        self,
+        candidates: Candidates,
+        mode: Any,
+        substeps: int,
+        old: Plan | None = None,
+        favour: str = "both",
     ) -> AbstractOptimal:
-        found = best_survivor(self.frozen, candidates, mode, substeps=substeps)
+        with doing("refining"):
+            how = {"substeps": substeps, "favour": favour}
+            found = self._ready(best_survivor(self.frozen, candidates, mode, **how))
         status, task, _ = self.checked
         code = {"substeps": substeps, "traced": self.traced}
         return _assemble(self.given, task, *found, status, old, **code)
@@ -179,25 +194,17 @@ class _Attempts:
         self, effort: int, substeps: int, seeds: Seeds | None = None
     ) -> AbstractOptimal:
         starts, intervals, coarse = (effort * x for x in self.settings[:3])
-        explore = functools.partial(
-            search,
-            self.frozen,
-            seeds or Seeds.none(self.frozen, coarse),
-            starts=starts,
-            intervals=intervals,
-            substeps=substeps,
-        )
-        nothing = Candidates.none(self.frozen, intervals), _ON_MESH
-        refine = functools.partial(
-            best_survivor, self.frozen, *nothing, substeps=substeps
-        )
-        if self.traced or not refine(only_lower=True):
-            return self._finish(explore(), _ON_MESH, substeps)
-        with ThreadPoolExecutor(1) as pool:
-            # A dry run, so that the larger half compiles while the search is traced.
-            pool.submit(in_this_context(self._finish), *nothing, substeps)
-            found = explore()
-        return self._finish(found, _ON_MESH, substeps)
+        how = {"substeps": substeps, "favour": self._favour(substeps)}
+        if not self.traced:  # The larger half compiles while the search is traced.
+            nothing = Candidates.none(self.frozen, intervals), _ON_MESH
+            best_survivor(self.frozen, *nothing, prepare=True, **how)
+        seeds = seeds or Seeds.none(self.frozen, coarse)
+        with doing("searching"):
+            found = search(
+                self.frozen, seeds, starts=starts, intervals=intervals, **how
+            )
+            found = self._ready(found)
+        return self._finish(found, _ON_MESH, **how)
 
     def with_more_swings(self, first: AbstractOptimal, effort: int) -> AbstractOptimal:
         """A search from extremals, which switch as often as the dynamics ask."""

@@ -7,6 +7,7 @@ import numpy as np
 from jax import lax
 
 from ..._arguments import as_count, has_tracer, on_device, require_float64
+from ..._progress import shows_progress
 from ..._status import Status
 from ...mechanics._transfer import Transfer, check_transfer
 from ...protocols._base import AbstractProtocol
@@ -23,6 +24,7 @@ def usual_starts(transfer: Transfer, starts: Any) -> int:
     return usual if starts is None else as_count("starts", starts)
 
 
+@shows_progress
 def time_optimal(
     transfer: Transfer,
     *,

@@ -5,6 +5,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..._arguments import has_tracer
+from ..._progress import shows_progress
 from ..._status import DesignError, Status, first_failure
 from ...compiler._cache import quick_jit
 from ...mechanics._transfer import Transfer, bounds, check_transfer, moving_ends
@@ -82,6 +83,7 @@ def _design(transfer: Transfer) -> tuple[BangOffBang, BangOffBang, Audit]:
     return stamped(draft, status), draft, found
 
 
+@shows_progress
 def bang_off_bang(transfer: Transfer, *, throw: bool = True) -> BangOffBang:
     """Accelerate, coast and brake, with all coordinates arriving together.
 

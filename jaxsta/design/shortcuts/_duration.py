@@ -29,6 +29,10 @@ _SAMPLES = 129
 _GOLDEN_SECTION = 0.382
 # Golden sections of a dip, which narrow it to 1e-9 of the duration.
 _MOST_SECTIONS = 40
+# Steps of false position, which end a smooth search; bisection takes over from them.
+_MOST_SECANTS = 10
+# An excess this near to the slack is on it, to rounding.
+_ON_THE_SLACK = 1e-15
 
 
 class Shortest(NamedTuple):
@@ -107,6 +111,8 @@ class _Bracket(NamedTuple):
     best_excess: Array
     # The limit that sets the duration is the one broken just below it.
     active: Peak
+    # How far `low` is over the slack and `best` under it, as false position weighs them.
+    weights: Float[Array, " 2"]
 
 
 def _next_candidate(scan: _Scan, i: Array, active: Peak) -> _Bracket:
@@ -116,20 +122,33 @@ def _next_candidate(scan: _Scan, i: Array, active: Peak) -> _Bracket:
     low, best, high = (
         scan.durations[jnp.clip(i + k, 0, _COUNT - 1)] for k in (-1, 0, 1)
     )
-    return _Bracket(i, jnp.array(0), low, best, high, jnp.array(jnp.inf), active)
+    unknown = jnp.array([jnp.inf, 0.0])
+    return _Bracket(i, jnp.array(0), low, best, high, unknown[0], active, unknown)
 
 
 def _unfinished(c: _Bracket) -> Array:
     tight = c.best - c.low <= 4 * jnp.finfo(c.best.dtype).eps * c.best
+    tight |= (c.best_excess >= slack() - _ON_THE_SLACK) & jnp.isfinite(c.weights[0])
     return (c.i < _COUNT) & ~((c.best_excess <= slack()) & tight)
 
 
+def _reweighted(weights: Array, better: Array, new: Array) -> Float[Array, " 2"]:
+    """Anderson and Björck's rule, which keeps one end of a bracket from standing still."""
+    replaced = jnp.array([~better, better])
+    factor = 1 - new / jnp.where(better, weights[1], weights[0])
+    return jnp.where(replaced, new, weights * jnp.where(factor > 0, factor, 0.5))
+
+
 def _probe(scan: _Scan, measure: Callable, c: _Bracket) -> _Bracket:
-    """Try a candidate, descend into a dip, or bisect: `measure` is compiled once for all."""
+    """Try a candidate, descend into a dip, or close in: `measure` is compiled once for all."""
     feasible = c.best_excess <= slack()
     left = feasible | (c.best - c.low > c.high - c.best)
     towards = jnp.where(left, c.low, c.high) - c.best
-    trial = c.best + jnp.where(feasible, 0.5, _GOLDEN_SECTION) * towards
+    share = c.weights[1] / c.weights.sum()
+    share = jnp.where(
+        (share > 0) & (share < 1) & (c.tries <= _MOST_SECANTS), share, 0.5
+    )
+    trial = c.best + jnp.where(feasible, share, _GOLDEN_SECTION) * towards
     trial = jnp.where(c.tries == 0, c.best, trial)
     peak = measure(trial)
     better = peak.height <= jnp.where(feasible, slack(), c.best_excess)
@@ -141,7 +160,9 @@ def _probe(scan: _Scan, measure: Callable, c: _Bracket) -> _Bracket:
         jnp.where(better, trial, c.best),
         jnp.where(better, peak.height, c.best_excess),
     )
-    going = _Bracket(c.i, c.tries + 1, low, best, high, excess, active)
+    weights = _reweighted(c.weights, better, jnp.abs(peak.height - slack()))
+    weights = jnp.where(feasible, weights, jnp.array([jnp.inf, slack() - excess]))
+    going = _Bracket(c.i, c.tries + 1, low, best, high, excess, active, weights)
     give_up = (excess > slack()) & (
         c.tries >= jnp.where(scan.dips()[c.i], _MOST_SECTIONS, 0)
     )

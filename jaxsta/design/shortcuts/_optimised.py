@@ -19,6 +19,7 @@ from ..._arguments import (
     on_device,
     require_float64,
 )
+from ..._progress import shows_progress
 from ..._status import DesignError, Status
 from ...compiler._backend import Backend, is_traced
 from ...compiler._cache import compiled, quick_jit
@@ -143,6 +144,7 @@ def _fastest(
     return best_that_passes(transfer, swings, durations, costs, status)
 
 
+@shows_progress
 def fastest_shortcut(
     transfer: Transfer,
     *,
@@ -239,6 +241,7 @@ def _most_robust(
     return best_that_passes(transfer, swings, jnp.full(starts, duration), costs)
 
 
+@shows_progress
 def robust_shortcut(
     transfer: Transfer,
     ensemble: Ensemble,

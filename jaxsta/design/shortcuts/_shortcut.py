@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from ... import shapes
 from ..._arguments import as_positive, as_scalar, float_type, has_tracer, on_device
+from ..._progress import shows_progress
 from ..._report import numbers
 from ..._status import DesignError, Status, first_failure
 from ...compiler._cache import quick_jit
@@ -181,6 +182,7 @@ def _explain(draft: Shortcut, duration: Any) -> NoReturn:
     raise_for(retimed(draft, duration), check(duration)[1], what, fix)
 
 
+@shows_progress
 def shortcut(
     transfer: Transfer,
     duration: Any = None,
@@ -213,6 +215,8 @@ def shortcut(
     if not has_tracer(_shape_ends(draft)):
         _check_shape(draft)
     if duration is None:
+        shortest_duration(draft, prepare=True)
+        audited(draft, draft.duration, np.int32(Status.OK), prepare=True)
         result, _ = audited(draft, *shortest_duration(draft)[:2])
     else:
         result, _ = audited(draft, duration, np.int32(Status.OK))

@@ -1,0 +1,145 @@
+"""Keep compiled programs in the folder of JAX's persistent cache, by what they are made from.
+
+JAX's own key is the lowered code, so a new process must trace it all again. This key is the
+package's source, the arguments' structure and the traces of the user's functions. Whatever
+it cannot describe, such as a user's class, is not kept here.
+"""
+
+import contextlib
+import functools
+import hashlib
+import importlib.metadata
+import io
+import os
+import pickle
+import platform
+import sys
+import types
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from .._files import atomic_write
+from ._backend import count_cores, on_cpu
+from ._fingerprint import Fingerprint
+from ._function import Meaning
+
+_LIBRARIES = ("diffrax", "equinox", "jax", "jaxlib", "numpy", "optax", "scipy")
+_KNOWN_CODE = {"builtins", "copyreg", "functools", "jaxsta", *_LIBRARIES}
+
+
+def _processor() -> str:
+    """Machine code may use any instruction that this one has."""
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as file:
+        return next((x for x in file if x.startswith(("flags", "Features"))), "")
+    return platform.processor() + platform.node()
+
+
+@functools.cache
+def _installation() -> bytes:
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    versions = sys.version, *map(importlib.metadata.version, _LIBRARIES)
+    facts = repr((versions, platform.machine(), _processor())).encode()
+    return hashlib.sha256(b"".join([facts, *map(Path.read_bytes, sources)])).digest()
+
+
+def _settings() -> str:
+    config = {
+        k: x
+        for k, x in jax.config.values.items()
+        if "cache" not in k and "log" not in k
+    }
+    devices = jax.default_backend(), jax.device_count(), count_cores()
+    return repr((sorted(config.items()), os.environ.get("XLA_FLAGS"), devices))
+
+
+class _Pickler(pickle.Pickler):
+    def __init__(self, name_of: Callable[[Meaning], Any]):
+        super().__init__(file := io.BytesIO())
+        # With no memo, equal values give equal bytes.
+        self.file, self.name_of, self.fast = file, name_of, True
+
+    def persistent_id(self, x: Any) -> Any:
+        return self.name_of(x) if isinstance(x, Meaning) else None
+
+    def reducer_override(self, x: Any) -> Any:
+        is_code = isinstance(x, type | types.FunctionType | types.BuiltinFunctionType)
+        if is_code and str(x.__module__).partition(".")[0] not in _KNOWN_CODE:
+            raise pickle.PicklingError(f"{x} may change while its name does not.")
+        return NotImplemented
+
+    def bytes_of(self, x: Any) -> bytes:
+        self.dump(x)
+        return self.file.getvalue()
+
+
+def _traces_of(meaning: Meaning) -> list[bytes]:
+    if meaning.fleeting or not meaning.traces:
+        raise pickle.PicklingError("The function has no trace to stand for it.")
+    found = []
+    for signature, trace in meaning.traces.items():
+        code, results, *derivatives = trace.identity
+        if not all(
+            isinstance(x, Fingerprint) and not x.opaque for x in (code, *derivatives)
+        ):
+            raise pickle.PicklingError("No digest describes the function.")
+        facts = signature.structure, repr(signature.arrays), results, code, derivatives
+        found.append(_Pickler(_traces_of).bytes_of(facts))
+    return sorted(found)
+
+
+class Entry:
+    """The place on disk for what is made from `key`. Any failure only means making it anew."""
+
+    def __init__(self, key: Any):
+        self._key, self._meanings = key, []
+        self.path = self._find_path()
+
+    def _find_path(self) -> Path | None:
+        config = jax.config.values
+        folder = str(config["jax_compilation_cache_dir"] or "")
+        is_on = (
+            config["jax_enable_compilation_cache"] and folder and "://" not in folder
+        )
+        # JAX would not count these files towards a cache's size.
+        is_on = is_on and config["jax_compilation_cache_max_size"] < 0
+        if not (is_on and on_cpu()) or jax.process_count() > 1:
+            return None
+        self._meanings = []
+
+        def name_of(meaning: Meaning) -> list[bytes]:
+            self._meanings.append(meaning)
+            return _traces_of(meaning)
+
+        with contextlib.suppress(Exception):
+            key = _Pickler(name_of).bytes_of((_installation(), _settings(), self._key))
+            return Path(folder, "jaxsta", hashlib.sha256(key).hexdigest())
+
+    def load(self) -> Any:
+        """What was saved, or None."""
+        with contextlib.suppress(Exception):
+            data = self.path.read_bytes() if self.path else b""
+            if hashlib.sha256(data[32:]).digest() == data[:32]:
+                reader: Any = pickle.Unpickler(io.BytesIO(data[32:]))
+                reader.persistent_load = self._meanings.__getitem__
+                return reader.load()
+
+    def confirm(self) -> None:
+        """Call after tracing, which may have used a function in a way that the key lacks."""
+        self.path = self.path if self.path and self.path == self._find_path() else None
+
+    def save(self, make: Callable[[], Any]) -> None:
+        if self.path is None:
+            return
+        # By equality, as a cached trace may return an equal function of an earlier system.
+        with contextlib.suppress(Exception):
+            own = [id(x) for x in self._meanings]
+            place = lambda x: (
+                own.index(id(x)) if id(x) in own else self._meanings.index(x)
+            )
+            data = _Pickler(place).bytes_of(make())
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            with atomic_write(self.path) as file:
+                file.write(hashlib.sha256(data).digest() + data)
