@@ -19,8 +19,7 @@ _WARM = {
 
 def _newton_euler(peer: Peer) -> ca.Function:
     """For a chain of revolute joints, from Pinocchio's numbers."""
-    locked = [i for i in range(1, peer.model.njoints) if i not in peer.joints]
-    model = pin.buildReducedModel(peer.model, locked, pin.neutral(peer.model))
+    model = peer.reduced()
     data, n = model.createData(), model.nv
     pin.forwardKinematics(model, data, pin.neutral(model))
     q, v, a = (ca.SX.sym(name, n) for name in "qva")

@@ -30,6 +30,10 @@ class Peer:
         self.free = [self.model.joints[i].idx_v for i in self.joints]
         self.damping = np.array(self.model.damping)[self.free]
 
+    def reduced(self) -> pin.Model:
+        locked = [i for i in range(1, self.model.njoints) if i not in self.joints]
+        return pin.buildReducedModel(self.model, locked, pin.neutral(self.model))
+
     def _whole(self, x: np.ndarray) -> np.ndarray:
         whole = np.zeros(self.model.nv)
         whole[self.free] = x
@@ -59,8 +63,8 @@ class Peer:
             if frame.type == pin.FrameType.BODY
         }
 
-    def miss(self, protocol: sta.AbstractProtocol) -> float:
-        """The largest error of the final (q, v) under the protocol's clipped input."""
+    def final_state(self, protocol: sta.AbstractProtocol) -> np.ndarray:
+        """(q, v) after the protocol's input, clipped to its limits."""
         move, n = protocol.transfer, len(self.free)
         most = (
             np.inf if move.limits.max_input is None else np.array(move.limits.max_input)
@@ -74,4 +78,4 @@ class Peer:
         y = np.append(move.start, np.zeros(n))
         for span in zip(edges, edges[1:]):
             y = solve_ivp(rates, span, y, "DOP853", rtol=1e-11, atol=1e-12).y[:, -1]
-        return float(np.abs(y - np.append(move.target, np.zeros(n))).max())
+        return y

@@ -26,8 +26,8 @@ class Node(NamedTuple):
 Entry = Any
 
 
-# "few" gives a kernel to the sines and the like, and one to each stretch of the rest; "many"
-# gives one to each shared value that takes some work; None leaves it to XLA.
+# "few" gives a kernel to the sines and the like, and one to the rest; "many" gives one to
+# each shared value that takes some work; None leaves it to XLA.
 Kernels = Literal["few", "many"] | None
 
 # Work, in multiplications, beyond which storing a shared value beats repeating it.
@@ -57,6 +57,10 @@ def _contents(x: np.ndarray) -> tuple:
 
 def _reciprocal(x: Any) -> Any:
     return 1.0 / x
+
+
+def _store_both_ways(values: list) -> list:
+    return store(store(values, cotangents=True))
 
 
 def _stretches(
@@ -207,7 +211,7 @@ class Graph:
         given: dict[int, Any],
         longest: float,
     ) -> list[Any]:
-        """Run the needed operations with JAX, and mark where kernels should end."""
+        """Run the needed operations with JAX, in kernels of at most the `longest`."""
         values = {Node(position): x for position, x in given.items()}
         fenced = self._worth_storing(outputs, given) if kernels == "many" else set()
 
@@ -226,14 +230,15 @@ class Graph:
                         fence(value) if position in fenced else value
                     )
 
+        needed = self.needed(outputs, given)
         if kernels == "few":
-            needed = self.needed(outputs, given)
             costly = [Node(p) for p, x in needed.items() if x.cost > 1]
             run(costly)
             values.update(zip(costly, store([values[x] for x in costly])))
+        if longest < math.inf:
+            keep = _store_both_ways if kernels == "few" else lax.optimization_barrier
             for stretch, live in _stretches(needed, outputs, values, longest):
                 run(stretch)
-                both_ways = store(store([values[x] for x in live], cotangents=True))
-                values.update(zip(live, both_ways))
+                values.update(zip(live, keep([values[x] for x in live])))
         run(outputs)
         return [read(entry) for entry in outputs]

@@ -8,7 +8,7 @@ import numpy as np
 
 from ._accuracy import HIGH_PAIR, LOW_PAIR, Outcome
 from ._mesh import Mesh
-from ._solver import order_of
+from ._solver import MOST_UNROLLED, order_of
 from ._tolerance import Tolerance, default_share, out_of_reach
 from ._traits import Traits
 
@@ -20,8 +20,9 @@ TRACED_STEPS = {"rk4": 250, "tsit5": 96}
 _ENOUGH_FOR_TSIT5 = 48
 # Steps cannot span segments, so with this many a high order is wasted.
 _MANY_SEGMENTS = 64
-# Beyond these costs of an acceleration, in multiplications, a method compiles too slowly.
-_MOST_COST = {"dopri8": 500, "tsit5": 1500}
+# Costly dynamics take Tsit5 from this many segments. From so many radians of their quickest
+# motion they are stiff, and take RK4, which is stable for the fewest stages.
+_SOME_SEGMENTS, _STIFF = 16, 1000.0
 # RK3's error in the system's quickest motion may be this many times the tolerance, as most
 # moves hardly excite that motion.
 _HOPEFUL = 10.0
@@ -49,7 +50,7 @@ _STABLE_STEP = 4.0
 
 
 def is_costly(kind: Traits) -> bool:
-    return kind.cost > _MOST_COST["dopri8"]
+    return kind.cost > MOST_UNROLLED
 
 
 def _for_short_segments(mesh: Mesh, tolerance: Tolerance) -> tuple[str, ...]:
@@ -66,16 +67,19 @@ def _for_short_segments(mesh: Mesh, tolerance: Tolerance) -> tuple[str, ...]:
 def choose_methods(
     kind: Traits, mesh: Mesh, tolerance: Tolerance, steps: int | None, traced: bool
 ) -> tuple[str, ...]:
-    """A high order for long segments, unless it would take too long to compile."""
+    """A high order for long segments."""
     if mesh.size >= _MANY_SEGMENTS:
         plain = not (
             traced or steps or mesh.outputs[-1] or kind.may_kink or is_costly(kind)
         )
         return _for_short_segments(mesh, tolerance) if plain else ("rk4",)
-    if kind.cost > _MOST_COST["tsit5"]:
+    if traced and (steps is None or steps >= _ENOUGH_FOR_TSIT5):
+        return ("tsit5",)
+    if not is_costly(kind):
+        return ("dopri8",)
+    if not traced and float(tolerance.nominal.rate) * float(mesh.times[-1]) > _STIFF:
         return ("rk4",)
-    has_many_steps = traced and (steps is None or steps >= _ENOUGH_FOR_TSIT5)
-    return ("tsit5" if has_many_steps or is_costly(kind) else "dopri8",)
+    return ("tsit5" if traced or mesh.size >= _SOME_SEGMENTS else "dopri8",)
 
 
 class Calibration:
@@ -94,7 +98,7 @@ class Calibration:
         # So many steps with nothing going on inside them are far from any lucky case.
         self.is_plain = kind.held and mesh.size >= _MANY_SEGMENTS
         # A nominal run at rest shows nothing of the motion that the members have.
-        at_rest = not np.any(tolerance.nominal.range)
+        at_rest = not np.asarray(tolerance.nominal.range).any()
         radians = float(tolerance.nominal.rate) * float(mesh.times[-1])
         needed = np.nan_to_num(radians if at_rest else radians / _STABLE_STEP)
         self.fewest = min(max(math.ceil(needed), _FEWEST), MAX_STEPS)

@@ -22,7 +22,7 @@ from ..mechanics._system import System
 State = tuple[Scalars, Scalars]
 
 # In multiplications. Beside an acceleration that costs more, a loop's own work is small.
-_MOST_UNROLLED = 500
+MOST_UNROLLED = 500
 
 _CLASSIC = diffrax.ButcherTableau(
     c=np.array([0.5, 0.5, 1.0]),
@@ -204,7 +204,7 @@ def fixed_step(
 ) -> State:
     arguments = system, *y, input_at(0.0)
     cost = cost_of(*arguments, function=unrolled_acceleration, backend=backend)
-    is_rolled = backend.cpu and not backend.threaded and cost > _MOST_UNROLLED
+    is_rolled = not backend.threaded and cost > MOST_UNROLLED
     solver = RolledSolver(method) if is_rolled else UnrolledSolver(method)
     return _step(system, y, length, input_at, solver, backend)[0]
 

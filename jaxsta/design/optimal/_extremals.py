@@ -64,7 +64,7 @@ def swings_often(task: Task, duration: Array) -> bool:
     """Whether a faster move with more switches may hide from the usual starts."""
     few = task.transfer.num_coordinates <= _MOST_COORDINATES
     suits = few and task.only_time and not task.form.insensitive
-    return suits and bool(_radians(task, duration) > _FEWEST_RADIANS)
+    return suits and float(_radians(task, duration)) > _FEWEST_RADIANS
 
 
 class _Run(NamedTuple):

@@ -105,6 +105,9 @@ def _solve(task: Task, plan: Plan, mode: Array, effort: Effort, *code) -> Refine
     # Switching times are found to rounding. Redundant end conditions agree only as well
     # as the steps integrate.
     tolerance = 1e-10 if task.form.insensitive or task.form.ramps else 1e-12
+    # A long chain whips about under bold steps, but a prescribed motion cannot.
+    is_long = task.transfer.num_coordinates > FEW_COORDINATES
+    caution = 10.0 * (is_long and not task.form.prescribed)
     found = minimise(
         problem,
         *problem.rows(start),
@@ -115,7 +118,7 @@ def _solve(task: Task, plan: Plan, mode: Array, effort: Effort, *code) -> Refine
         restoring_steps=30,
         relaxed=jnp.array(_RELAXED)[mode],
         max_infeasibility=3.0,
-        caution=10.0 * (task.transfer.num_coordinates > FEW_COORDINATES),
+        caution=caution,
     )
     solved = problem.plan(found.z, found.y)
     value = solved.times[-1] if task.only_time else problem.value(found.values)

@@ -90,7 +90,7 @@ def _attempt(task: Task, plan: Plan, start: Start, *code: Any) -> tuple[Plan, Ar
         tolerance=1e-4,
         max_iterations=start.iterations,
         max_infeasibility=10.0,
-        caution=start.caution,
+        caution=0.0 if task.form.prescribed else start.caution,
     )
     # A start that ran out of iterations may still be close to something good.
     doubt = jnp.where(found.converged, 0.0, 0.01 + 10 * found.infeasibility)

@@ -1,6 +1,7 @@
 """The one optimal-control solver: ever more costly attempts, until one survives replay."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple

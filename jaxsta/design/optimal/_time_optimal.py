@@ -69,7 +69,7 @@ def time_optimal(
     intervals = max(intervals // 2, 24) if form.prescribed else intervals
     request = Request(transfer, None, on_device(np.ones(())), None, form)
     checked = preflight(request)
-    if throw and not has_tracer(checked.status) and checked.status != Status.OK:
+    if throw and not has_tracer(checked.status) and int(checked.status) != Status.OK:
         explain_refusal(lax.stop_gradient(request))
     result = solve(
         transfer, checked, guess, Settings(count, intervals, intervals // 3, substeps)
