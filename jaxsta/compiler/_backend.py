@@ -119,6 +119,8 @@ class Backend(NamedTuple):
     threaded: bool = False
     # Whether a GPU's kernels must leave registers for derivatives.
     for_gradients: bool = False
+    # Whether the code is sure not to be differentiated, which lets its kernels be longer.
+    final: bool = False
 
     def exact(self) -> "Backend":
         """The same, with XLA's own sine and cosine."""

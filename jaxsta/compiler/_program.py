@@ -28,7 +28,7 @@ from ._scalars import join, split
 MAX_SIZE = 4096
 # The most operations in a kernel. XLA's time to compile a longer one, or its derivatives,
 # explodes; and unoptimised code may repeat the work for each of a kernel's outputs.
-_LONGEST_OPTIMISED, _LONGEST_UNOPTIMISED, _LONGEST_ON_A_GPU = 300, 130, 600
+_LONGEST, _LONGEST_DIFFERENTIABLE, _LONGEST_UNOPTIMISED = 800, 300, 130
 # Less work than this costs more to store than to do again.
 _CHEAP_TO_REPEAT = 18
 
@@ -156,11 +156,12 @@ def cost_of(*args: Any, function: Callable, backend: Backend) -> int:
 
 def run_in_kernels(program: Program, args: tuple, backend: Backend) -> Any:
     if not backend.cpu:
-        return program.run(*args, longest=_LONGEST_ON_A_GPU)
+        return program.run(*args, longest=_LONGEST)
     if backend.threaded:
         results = program.run(*jax.tree.map(fence, args), kernels="many")
         return jax.tree.map(fence, results)
-    longest = _LONGEST_OPTIMISED if backend.optimised else _LONGEST_UNOPTIMISED
+    longest = _LONGEST if backend.final else _LONGEST_DIFFERENTIABLE
+    longest = longest if backend.optimised else _LONGEST_UNOPTIMISED
     args = store(args, cotangents=True)
     return store(program.run(*args, kernels="few", longest=longest))
 

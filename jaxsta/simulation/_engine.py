@@ -128,7 +128,7 @@ class Engine:
         problem = self.protocol, trial, plan.tolerance
         if job.methods == ADAPTIVE:
             problem = lax.stop_gradient(problem) if self.traced else problem
-        backend = backend._replace(threaded=job.threaded)
+        backend = backend._replace(threaded=job.threaded, final=not self.traced)
         backend = backend if job.fast_trig else backend.exact()
         options |= {"methods": job.methods, "outputs": self.outputs, "backend": backend}
         return lambda *chunk: solve_chunk(*chunk, *problem, **options)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from ..compiler._backend import Backend
 from ..compiler._kernels import store
 from ..compiler._program import cost_of, in_kernels
-from ..compiler._scalars import Scalars
+from ..compiler._scalars import Scalars, join, split
 from ..mechanics._equations import acceleration
 from ..mechanics._system import System
 
@@ -130,25 +130,23 @@ class RolledSolver(UnrolledSolver):
     """
 
     def step(self, terms, t0, t1, y0, args, solver_state, made_jump):
-        (drift, kick), (q, v), dt = terms, y0, terms[1].contr(t0, t1)
+        (drift, kick), (_, v), dt = terms, y0, terms[1].contr(t0, t1)
         times, matrix = _coefficients(self.method)
-        # Each stage's weights on the rates so far, the newest first.
-        recent = lambda x: np.array(
-            [np.roll(x[i + 1, -2::-1], i + 1) for i in range(len(times))]
-        )
-        rows = np.array(times), recent(matrix), recent(matrix @ matrix), args
+        weights = np.stack([matrix, matrix @ matrix], axis=-1)[1:, :-1]
+        rows = np.eye(len(times), dtype=bool), np.array(times), weights, args
 
         def stage(carry: tuple, row: tuple) -> tuple:
-            (y, earlier), (time, weights, squared, own) = carry, row
-            rates = [kick.vf(t0 + time * (t1 - t0), y[1], (y[0], own)), *earlier]
-            advance = lambda x, w: jax.tree.map(
-                lambda x, *rs: x + dt * sum(map(lax.mul, w, rs)), x, *rates
+            (y, rates), (is_own, time, weights, own) = carry, row
+            rate = join(kick.vf(t0 + time * (t1 - t0), y[1], (y[0], own)))
+            rates = jnp.where(is_own[None], rate[:, None], rates)
+            gained, mean = split(tuple((rates @ weights).T))
+            mean = jax.tree.map(lambda x, r: weights[:, 0].sum() * x + dt * r, v, mean)
+            y = jax.tree.map(
+                lambda x, r: x + dt * r, y0, (drift.vf(t0, mean, own), gained)
             )
-            mean_v = advance(jax.tree.map(lambda x: weights.sum() * x, v), squared)
-            moved = jax.tree.map(lambda x, r: x + dt * r, q, drift.vf(t0, mean_v, own))
-            return store(((moved, advance(v, weights)), rates[:-1])), None
+            return (store(y), rates), None
 
-        first = y0, [jax.tree.map(jnp.zeros_like, v)] * (len(times) - 1)
+        first = y0, jnp.zeros((*v.shape, len(times)), dt.dtype)
         y = lax.scan(stage, first, rows)[0][0]
         return y, None, {"y0": y0, "y1": y}, None, diffrax.RESULTS.successful
 

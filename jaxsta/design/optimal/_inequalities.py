@@ -26,6 +26,8 @@ SAMPLES = np.linspace(0, 1, 4)
 QUADRATURE = np.array([1, 3, 3, 1]) / 8
 # Lets a motion lie exactly on a limit, as when a move starts there.
 LEEWAY = 2e-8
+# About the most that an input strays from its cubic, as a share of its limit.
+_OFF_THE_CUBIC = 1e-4
 # The quantities that the ends of a move fix, and how many Bézier points at its target.
 _FIXED_AT_THE_ENDS = {"position": 2, "path": 2, "velocity": 1}
 
@@ -99,6 +101,19 @@ def values_of(
     return jax.vmap(functions[quantity])(at.q, at.v, at.own)
 
 
+def clear_of_clipping(task: Task, share: float) -> Gauge:
+    """The task's gauge, with a prescribed motion's inputs this share inside their limits.
+
+    The least clipping would throw a light link off its path.
+    """
+    whole = task.gauge
+    if "input" not in task.quantities:
+        return whole
+    is_input = np.arange(len(whole.needed)) < task.transfer.num_inputs
+    room = jnp.where(is_input[None] & jnp.isfinite(whole.size), share * whole.size, 0.0)
+    return whole._replace(limits=whole.limits + room * np.array([[1], [-1]]))
+
+
 def gauges(task: Task, whole: Gauge) -> dict[str, Gauge]:
     """The part of a gauge for each of the task's quantities."""
     found, first = {}, 0
@@ -131,7 +146,8 @@ def motion_limits(
 ) -> list[Array]:
     """Numbers that are at most 0 if the interval keeps to the limits on its motion."""
     found = []
-    for quantity, limits in gauges(task, task.gauge.sized(task.ranges)).items():
+    whole = clear_of_clipping(task, _OFF_THE_CUBIC).sized(task.ranges)
+    for quantity, limits in gauges(task, whole).items():
         values = values_of(task, plant, quantity, at, backend)
         steady = quantity == "input_rate" and not task.form.prescribed
         points = values[:1] if steady else hull(values, pieces)

@@ -13,7 +13,7 @@ from ...compiler._cache import compiled
 from ...mechanics._transfer import end_states
 from ...protocols._table import Path, Spline
 from .._replay import Nodes, Table, path_through, replay
-from ._inequalities import Points, gauges, values_of
+from ._inequalities import Points, clear_of_clipping, gauges, values_of
 from ._plan import Plan
 from ._refine import Refined
 from ._shooting import own_limit_count
@@ -100,7 +100,9 @@ def _limits(
     inner = (path.times[:-1] > plan.times[2]) & (path.times[1:] < plan.times[-3])
     worst, own, binds = jnp.zeros(()), jnp.zeros(len(rows)), jnp.array(False)
     expected = gauges(task, task.gauge._replace(magnitude=task.ranges))
-    for quantity, limits in gauges(task, task.gauge).items():
+    for quantity, limits in gauges(
+        task, clear_of_clipping(task, 2 * TOLERANCE)
+    ).items():
         find = lambda at, x=quantity: values_of(task, task.plant(None), x, at, backend)
         values = jax.vmap(find)(at)
         values = jnp.where(used[:, None, None], values, values[:1])

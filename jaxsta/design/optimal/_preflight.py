@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._status import Status, first_failure
 from ...compiler._cache import quick_jit
 from ...mechanics._actuation import input_per_force, is_affine
-from ...mechanics._allowance import Gauge, gauge, in_order
+from ...mechanics._allowance import gauge, in_order
 from ...mechanics._equations import acceleration, applied_force, inertia
 from ...mechanics._scales import Scales, linear_force, natural_length, time_scales
 from ...mechanics._transfer import (
@@ -40,9 +40,6 @@ _DURATIONS = np.geomspace(1e-18, 1e18, 361)
 _TRIED = np.geomspace(1e-5, 1, 101)
 # A force that falls back by this share of its range has turned.
 _TURNED = 0.02
-# A prescribed motion's inputs keep this share of their size inside their limits, as the
-# least clipping would throw a light link off its path.
-_UNCLIPPED = 4e-6
 
 
 class Preflight(NamedTuple):
@@ -165,17 +162,6 @@ def _with_span(request: Request, scales: Scales, used: Array) -> tuple[Request, 
     )
 
 
-def _gauge(request: Request) -> Gauge:
-    found = gauge(request.transfer, request.quantities)
-    if "input" not in request.quantities:
-        return found
-    is_input = np.arange(len(found.needed)) < request.transfer.num_inputs
-    room = jnp.where(
-        is_input[None] & jnp.isfinite(found.size), _UNCLIPPED * found.size, 0
-    )
-    return found._replace(limits=found.limits + room * np.array([[1], [-1]]))
-
-
 def _ranges(request: Request, scales: Scales, span: Array, *motion: Array) -> Array:
     """What to expect of each limited quantity."""
     transfer, quantities, (length, time) = request.transfer, request.quantities, scales
@@ -244,7 +230,7 @@ def preflight(given: Request) -> Preflight:
         if request.form.prescribed
         else holding_inputs(given.transfer)[0],
         held_ends(transfer),
-        _gauge(given),
+        gauge(given.transfer, request.quantities),
         _ranges(request, scales, fixed_span, q, v),
         _parameter_units(request, scales, q, v, jnp.clip(u, *fixed_span[:, None])),
         None if force is None else jnp.where(force > 0, 1 / force, 0.0),
