@@ -2,7 +2,9 @@
 
 import argparse
 import csv
+import os
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -59,7 +61,9 @@ def main(name: str, *studies: Callable[[Path], list[Row]]) -> None:
     )
     folder = parser.parse_args().out
     folder.mkdir(parents=True, exist_ok=True)
-    rows = [row for study in studies for row in study(folder)]
+    # Side by side, so that one compiles while another is traced.
+    with ThreadPoolExecutor((os.cpu_count() or 1) + 1) as pool:
+        rows = [row for part in pool.map(lambda x: x(folder), studies) for row in part]
     if rows:
         write_table(folder / f"{name}.csv", Row._fields, rows)
     print(f"Written to {folder}")
