@@ -15,7 +15,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsta as sta
-from jaxsta._report import progress_bar
+from jaxsta import _progress
 
 from . import paper
 from .test_storage import FOLDER, kept, plain
@@ -134,10 +134,20 @@ def test_placed_parameters_and_the_users_mesh():
     subprocess.run(command, check=True, cwd=Path(__file__).parents[1])
 
 
-@pytest.mark.parametrize("terminal", [True, False])
-def test_progress_shows_only_where_it_is_watched(terminal, monkeypatch):
+@pytest.mark.parametrize("terminal, wanted", [(1, 1), (0, 1), (1, 0)])
+def test_progress_shows_only_where_it_is_watched(terminal, wanted, monkeypatch):
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    with progress_bar(1, "work", "run", True) as bar:
-        assert bar.disable is not terminal
+    monkeypatch.setattr(_progress, "_DELAY", 0.0)
+    monkeypatch.setattr(_progress, "_TICK", 0.001)
+    mass = np.random.default_rng().uniform(1, 2)  # So that no cache has its code.
+    slider = sta.System(lambda q, v, p: mass * v @ v)
+    move = sta.Shortcut(sta.Transfer(slider, 0, 1), jnp.array(1.0), sta.shapes.quintic)
+    stream.truncate(0)
+    sta.sweep(move, sta.Ensemble(size=1), progress=wanted)
+    if terminal and wanted:
+        assert "sweep: tracing" in stream.getvalue()
+        assert "sweep: compiling" in stream.getvalue()
+    else:
+        assert stream.getvalue() == ""

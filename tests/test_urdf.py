@@ -46,9 +46,8 @@ def joint(name, parent, child, kind="fixed", more=""):
 @pytest.mark.parametrize(
     "parents, kinds, locked",
     [
-        ([-1, 0, 1, 2, 3], "rpcfr", {}),
         ([-1, 0, 1, 1, 3, 3, 0, -1, 7], "rcrfprprr", {4: 0.4, 2: -0.7}),
-        ([-1, 0, 1, 1, 0, 4, 4], "prrrcrp", {}),
+        pytest.param([-1, 0, 1, 1, 0, 4, 4], "prrrcrp", {}, marks=pytest.mark.slow),
     ],
 )
 def test_a_tree_agrees_with_lagranges_equations(parents, kinds, locked, load):

@@ -48,9 +48,7 @@ def _saved(code: Any) -> tuple:
     return data, *(x.unflatten([0] * x.num_leaves) for x in structures)
 
 
-def _loaded(entry: Entry) -> Any:
-    if (saved := entry.load()) is None:
-        return None
+def _loaded(saved: tuple) -> Any:
     _link_lapack()
     device = default_device()
     device = (
@@ -81,8 +79,11 @@ class Executable:
     def _compiler(self, leaves: list) -> Callable[[], Callable]:
         """Does the part that holds Python's lock, and returns the rest."""
         entry = Entry((self._key, self._options))
-        if (code := _loaded(entry)) is not None:
-            return lambda: code
+        if (saved := entry.load()) is not None:
+            return lambda: _loaded(saved) or self._traced(entry, leaves)()
+        return self._traced(entry, leaves)
+
+    def _traced(self, entry: Entry, leaves: list) -> Callable[[], Callable]:
         with doing(f"tracing '{self._name}'"), _no_collections():
             lowered = self._jitted.lower(*leaves)
         entry.confirm()

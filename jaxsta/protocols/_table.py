@@ -5,9 +5,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from equinox import AbstractVar
 from jaxtyping import Array, Float, PyTree
 
+from .._arguments import has_tracer, on_device
 from ..compiler._cache import compiled
 from ..mechanics._equations import Input, inverse_dynamics
 from ..mechanics._transfer import end_states
@@ -33,6 +35,13 @@ def find_interval(times: Float[Array, " points"], t: Time) -> Array:
     method = "compare_all" if len(times) <= _FEW_TIMES else "scan"
     starts = jnp.where(times[:-1] < times[-1], times[:-1], jnp.inf)
     return jnp.maximum(jnp.searchsorted(starts, t, "right", method=method) - 1, 0)
+
+
+def _part(times: Array, index: int | slice) -> Array:
+    """By NumPy if it can, as each of JAX's eager operations compiles."""
+    if has_tracer(times):
+        return times[..., index]
+    return on_device(np.asarray(times)[..., index])
 
 
 class Path(eqx.Module):
@@ -102,10 +111,10 @@ class AbstractTable(AbstractProtocol):
 
     @property
     def duration(self) -> Time:
-        return self.times[..., -1]
+        return _part(self.times, -1)
 
     def segment_edges(self) -> Float[Array, " edges"]:
-        return self.times[..., 1:-1]
+        return _part(self.times, slice(1, -1))
 
     def _is_held(self) -> bool:
         return self.inputs.shape[-2] < self.times.shape[-1]
