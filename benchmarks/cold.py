@@ -1,19 +1,26 @@
-"""Times from cold and peak memory, each measured in a new process."""
+"""Times from cold, beside an earlier commit's, and peak memory, each in a new process."""
 
 import argparse
+import collections
+import os
 import resource
 import subprocess
 import sys
+import tempfile
+from pathlib import Path
 
 import jax
 
 import jaxsta as sta
 
-from .timing import print_machine, timed
+from .earlier_commit import checked_out
+from .timing import print_machine, print_table, timed
 from .workloads import REACH, seventh
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_enable_compilation_cache", False)
+
+RELEASE = "c2fb745"
 
 
 def _summary(smooth: sta.Shortcut, size: int) -> sta.SweepSummary:
@@ -47,16 +54,71 @@ CASES = {
 }
 
 
+_PHASES = ("jaxpr_trace", "jaxpr_to_mlir_module", "backend_compile")
+
+
+def _covered(spans: list[tuple[float, float]]) -> float:
+    """The time in any of these spans, which nest and overlap."""
+    total, reached = 0.0, 0.0
+    for start, end in sorted(spans):
+        total += max(end - max(start, reached), 0)
+        reached = max(reached, end)
+    return total
+
+
 def measure(name: str) -> None:
     smooth = seventh()
     errors = sta.Ensemble(sta.grid(-REACH, REACH, 100))
     if name.endswith("warm"):
         _summary(smooth, 10)
+    spans = collections.defaultdict(list)
+    jax.monitoring.register_event_time_span_listener(
+        lambda event, *span, **_: spans[event].append(span)
+    )
     seconds, _ = timed(lambda: CASES[name](smooth, errors))
+    parts = (_covered(spans[f"/jax/core/compile/{x}_duration"]) for x in _PHASES)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024
     )
-    print(f"  {name:32}{seconds:6.1f} s{peak / 1e9:7.2f} GB", flush=True)
+    times = "".join(f"{x:10.1f}" for x in (seconds, *parts))
+    print(f"  {name:32}{times}{peak / 1e9:10.2f}", flush=True)
+
+
+def _process_time(
+    package: str, arguments: list[str], cache: str | None = None
+) -> float:
+    """Of a whole Python process, its imports included."""
+    settings = {k: x for k, x in os.environ.items() if "COMPILATION_CACHE" not in k}
+    settings |= {"PYTHONPATH": package} | (
+        {"JAX_COMPILATION_CACHE_DIR": cache} if cache else {}
+    )
+    run = lambda: subprocess.check_output(
+        [sys.executable, *arguments], cwd=package, env=settings
+    )
+    return timed(run)[0]
+
+
+def compare_with(commit: str) -> None:
+    here, paths = str(Path(__file__).parents[1]), ("jaxsta", "experiments", "README.md")
+    with (
+        checked_out(commit, *paths) as earlier,
+        tempfile.TemporaryDirectory() as scratch,
+    ):
+        readme = Path(earlier, "README.md").read_text("utf-8")
+        example = ["-c", readme.split("```python")[1].split("```")[0]]
+        studies = ["-m", "experiments", "--out", f"{scratch}/results"]
+        then, now = (_process_time(x, example) for x in (earlier, here))
+        _, cached = (_process_time(here, example, f"{scratch}/cache") for _ in range(2))
+        rows = [
+            ("its README's example", now, then),
+            ("the same with the cache filled, against cold", cached, then),
+            (
+                "python -m experiments",
+                *(_process_time(x, studies) for x in (here, earlier)),
+            ),
+        ]
+    rows = [(name, f"{a:.1f}", f"{b:.1f}", f"{a / b:.2f}") for name, a, b in rows]
+    print_table("New processes", ("", "now [s]", f"{commit} [s]", "ratio"), rows)
 
 
 if __name__ == "__main__":
@@ -64,9 +126,14 @@ if __name__ == "__main__":
     parser.add_argument(
         "case", nargs="?", choices=CASES, help="one case, in this process"
     )
-    if case := parser.parse_args().case:
-        measure(case)
+    parser.add_argument("--against", default=RELEASE, help="the commit to compare with")
+    arguments = parser.parse_args()
+    if arguments.case:
+        measure(arguments.case)
     else:
         print_machine()
+        compare_with(arguments.against)
+        columns = "time [s]", "tracing", "lowering", "compiling", "peak [GB]"
+        print("\n" + " " * 34 + "".join(x.rjust(10) for x in columns), flush=True)
         for case in CASES:
             subprocess.run([sys.executable, "-m", "benchmarks.cold", case], check=True)

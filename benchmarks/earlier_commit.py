@@ -16,15 +16,20 @@ _ROUNDS = 8
 
 
 @contextlib.contextmanager
+def checked_out(commit: str, *paths: str) -> Iterator[str]:
+    """A temporary folder with these files of a commit."""
+    archive = ["git", "archive", commit, *paths]
+    data = subprocess.check_output(archive, cwd=Path(__file__).parents[1])
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["tar", "-x"], input=data, cwd=folder, check=True)
+        yield folder
+
+
+@contextlib.contextmanager
 def _worker(commit: str) -> Iterator[Callable[[str], float]]:
     """A function that times a call in another process, which has that commit's package."""
     here = Path(__file__).parent
-    archive = ["git", "archive", commit, "jaxsta"]
-    package = subprocess.run(
-        archive, cwd=here.parent, stdout=subprocess.PIPE, check=True
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(["tar", "-x"], input=package.stdout, cwd=folder, check=True)
+    with checked_out(commit, "jaxsta") as folder:
         shutil.copytree(here, Path(folder, here.name))
         with subprocess.Popen(
             [sys.executable, "-m", "benchmarks.warm_calls"],

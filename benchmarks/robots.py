@@ -43,6 +43,13 @@ MOVES = {
         [1, 0.4, -0.6, -1.4, 0.7, 2.2, -0.3],
         {"panda_finger_joint1": 0.0},
     ),
+    # Its wrist is stiff.
+    "xArm 7": Move(
+        "xarm7.urdf",
+        "link7",
+        [0, -0.5, 0, 0.8, 0, 1.2, 0],
+        [1.2, 0.3, -0.5, 1.5, 0.6, 0.6, 1],
+    ),
     "Kinova": Move(
         "kinova.urdf",
         "j2s6s200_end_effector",
@@ -115,7 +122,7 @@ def _smooth(case: Case) -> dict:
     true = np.array([case.loaded_run(smooth, x) for x in _PAYLOADS[some]])
     found = np.hstack([result.final_position, result.final_velocity])[some]
     theirs = lambda *how: payload_sweep(case.peer(), case.move.tool, smooth, *how)
-    for steps in np.geomspace(16, 4096, 49).astype(int):
+    for steps in np.geomspace(16, 16384, 61).astype(int):
         if (error := np.abs(theirs(_PAYLOADS[some], steps)() - true).max()) <= _TOL:
             break
     return {

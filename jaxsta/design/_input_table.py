@@ -15,7 +15,7 @@ from ..compiler._backend import Backend, is_traced
 from ..compiler._cache import compiled, quick_jit
 from ..mechanics._allowance import gauge
 from ..mechanics._equations import acceleration, inertia
-from ..mechanics._scales import of_like_energy, quickest_rate
+from ..mechanics._scales import of_like_energy, quickest_rates
 from ..mechanics._transfer import (
     Transfer,
     bounds,
@@ -43,7 +43,7 @@ def _rough_range(transfer: Transfer, times: Array, inputs: Array) -> Array:
     """How far the inputs push each coordinate before the system's own forces answer."""
     system, (start, speed) = transfer.system, end_states(transfer)[0]
     pushes = jnp.abs(jax.vmap(lambda u: acceleration(system, start, speed, u))(inputs))
-    time = jnp.minimum(1 / quickest_rate(system, start, inputs[0]), times[-1])
+    time = jnp.minimum(1 / quickest_rates(system, start, inputs[0])[0], times[-1])
     guess = jnp.outer(jnp.array([time**2, time]), jnp.nan_to_num(pushes).max(axis=0))
     guess += jnp.outer(jnp.array([time, 1.0]), jnp.abs(speed))
     alike = of_like_energy(guess, jnp.sqrt(inertia(system, start)))

@@ -25,6 +25,7 @@ from ..simulation._mesh import Mesh, segments, subdivide
 from ..simulation._plan import Plan
 from ..simulation._result import SweepResult
 from ..simulation._rollout import rollout
+from ..simulation._solver import RADAU
 from ..simulation._tolerance import Tolerance
 
 _ERRORS = ("energy_error", "state_error", "scaled_error")
@@ -141,6 +142,9 @@ def scored(
 def quick_steps(plan: Plan) -> int:
     """RK4 steps for about 1e-4 in the final state, from the count that a sweep needs."""
     steps = plan.steps * {"dopri8": 4, "tsit5": 1}.get(plan.methods[0], 0.5)
+    if plan.methods == (RADAU,):  # RK4 is stable up to 2.78 radians in a step.
+        radians = float(plan.tolerance.nominal.rate) * float(plan.mesh.times[-1])
+        steps = max(steps, radians / 2)
     return _round_up(steps)
 
 

@@ -109,6 +109,10 @@ def drag(system: AbstractDynamics, q: Vector, v: Vector) -> Vector:
     return jax.grad(_scalar, 3)("rayleigh", system, q, v)
 
 
+def damping_matrix(system: AbstractDynamics, q: Vector, v: Vector) -> Matrix:
+    return jax.jacfwd(drag, 2)(system, q, v)
+
+
 @quick_jit
 def inverse_dynamics(
     system: AbstractDynamics, q: Vector, v: Vector, a: Vector
@@ -146,7 +150,7 @@ def _eliminate(matrix: Matrix, vector: Vector) -> tuple[list, list]:
     return rows, rest
 
 
-def _solve_unrolled(matrix: Matrix, vector: Vector) -> Vector:
+def solve_unrolled(matrix: Matrix, vector: Vector) -> Vector:
     rows, rest = _eliminate(matrix, vector)
     for k in reversed(range(len(rest))):
         for j in range(k + 1, len(rest)):
@@ -179,7 +183,7 @@ def acceleration(
     system: AbstractDynamics, q: Vector, v: Vector, u: Input, *, unroll: bool = False
 ) -> Vector:
     bias = inverse_dynamics(system, q, v, jnp.zeros_like(q))
-    solve = _solve_unrolled if unroll else solve_mass
+    solve = solve_unrolled if unroll else solve_mass
     return solve(mass_matrix(system, q, v), applied_force(system, q, u) - bias)
 
 

@@ -13,6 +13,7 @@ from ._equations import (
     Input,
     Vector,
     applied_force,
+    damping_matrix,
     inverse_dynamics,
     mass_matrix,
     solve_mass,
@@ -172,8 +173,11 @@ def time_scales(
     return scales, fastest
 
 
-def quickest_rate(system: System, q: Vector, u: Input) -> Float[Array, ""]:
-    """The size of the largest pole about rest at `q`, in code that runs on any device."""
+def quickest_rates(system: System, q: Vector, u: Input) -> Float[Array, " 2"]:
+    """The size of the largest pole about rest at `q`, and roughly that with no damping.
+
+    The code runs on any device.
+    """
     rest, n = jnp.zeros_like(q), len(q)
     imbalance = lambda x: (
         inverse_dynamics(system, x[0], x[1], rest) - applied_force(system, x[0], u)
@@ -181,13 +185,13 @@ def quickest_rate(system: System, q: Vector, u: Input) -> Float[Array, ""]:
     slopes = jax.jacfwd(imbalance)(jnp.stack([q, rest])).reshape(n, 2 * n)
     mass = mass_matrix(system, q, rest)
     root = jnp.sqrt(jnp.diag(mass))
-    slopes = -solve_mass(mass, slopes) * root[:, None] / jnp.tile(root, 2)[None]
+    slopes = jnp.hstack([slopes, slopes[:, n:] - damping_matrix(system, q, rest)])
+    slopes = -solve_mass(mass, slopes) * root[:, None] / jnp.tile(root, 3)[None]
     slopes = jnp.where(jnp.isfinite(slopes), slopes, 0.0)
-    rough = jnp.maximum(
-        jnp.sqrt(jnp.abs(slopes[:, :n]).max()), jnp.abs(slopes[:, n:]).max()
-    )
+    by_q, by_v, undamped = jnp.abs(slopes).reshape(n, 3, n).max(axis=(0, 2))
+    rough = jnp.maximum(jnp.sqrt(by_q), by_v)
     unit = jnp.where(rough > 0, rough, 1.0)
-    scaled = jnp.hstack([slopes[:, :n] / unit / unit, slopes[:, n:] / unit])
+    scaled = jnp.hstack([slopes[:, :n] / unit / unit, slopes[:, n : 2 * n] / unit])
 
     def square(carry: tuple, weight: Array) -> tuple:
         power, log = carry
@@ -199,7 +203,8 @@ def quickest_rate(system: System, q: Vector, u: Input) -> Float[Array, ""]:
         ), None
 
     first = jnp.vstack([jnp.eye(n, 2 * n, n), scaled]), jnp.zeros(())
-    return rough * jnp.exp(lax.scan(square, first, 0.5 ** jnp.arange(_SQUARINGS))[0][1])
+    log = lax.scan(square, first, 0.5 ** jnp.arange(_SQUARINGS))[0][1]
+    return jnp.stack([rough * jnp.exp(log), jnp.maximum(jnp.sqrt(by_q), undamped)])
 
 
 class MotionScales(NamedTuple):
@@ -213,6 +218,8 @@ class MotionScales(NamedTuple):
     weights: Vector
     # The system's quickest, or else one over the duration.
     rate: Float[Array, ""]
+    # Roughly its quickest if it had no damping.
+    undamped_rate: Float[Array, ""]
 
 
 def _extreme(x: Array, pick: Array) -> Array:
@@ -238,7 +245,8 @@ def motion_scales(
         jnp.zeros_like(transfer.start),
     )
     ends = jnp.stack([start, transfer.target])
-    rate = jax.vmap(lambda q, u: quickest_rate(system, q, u))(ends, inputs).max()
+    rates = jax.vmap(lambda q, u: quickest_rates(system, q, u))(ends, inputs)
+    rate, undamped = rates.max(axis=0)
     rate = jnp.where(rate * duration > _NO_POLE, rate, 1 / duration)
     time = jnp.minimum(1 / rate, duration)
     inertia = jnp.diag(mass_matrix(system, start, rest))
@@ -248,7 +256,9 @@ def motion_scales(
     magnitude = jnp.stack([position, largest[1] + position / time])
     moves = spread > _STILL * jnp.finfo(spread.dtype).eps * magnitude
     weights = jnp.sqrt(inertia) / jnp.sqrt(inertia.max())
-    return MotionScales(jnp.where(moves, spread, 0.0), magnitude, weights, rate)
+    return MotionScales(
+        jnp.where(moves, spread, 0.0), magnitude, weights, rate, undamped
+    )
 
 
 def with_partners(scale: Float[Array, "2 coordinates"], rate: Array) -> Array:

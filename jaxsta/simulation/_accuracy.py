@@ -30,7 +30,7 @@ from ._tolerance import Tolerance, beyond_rounding
 ADAPTIVE, LOW_PAIR, HIGH_PAIR = ("adaptive",), ("rk3", "rk4"), ("rk4", "tsit5")
 REFINEMENT = 1.5
 # The finer mesh's error is taken to fall at these orders, well below the methods' own.
-_ASSUMED_ORDER = {"rk4": 3.0, "tsit5": 3.5, "dopri8": 4.5}
+_ASSUMED_ORDER = {"rk4": 3.0, "tsit5": 3.5, "dopri8": 4.5, "radau": 2.5}
 # On one mesh, RK4 is not even taken to be better than RK3.
 _GAIN_OF_RK4 = 0.5
 # Tsit5 is better than RK4 by about 30 over the radians of the quickest motion in a step. A

@@ -6,23 +6,28 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._arguments import known_value
 from ._accuracy import HIGH_PAIR, LOW_PAIR, Outcome
 from ._mesh import Mesh
-from ._solver import MOST_UNROLLED, order_of
+from ._solver import MOST_UNROLLED, RADAU, order_of
 from ._tolerance import Tolerance, default_share, out_of_reach
 from ._traits import Traits
 
 # Beyond this the system is stiff or singular, and the adaptive solver does better.
 MAX_STEPS = 20_000
 # Where nothing can be tried first. They meet the default tolerance on most moves.
-TRACED_STEPS = {"rk4": 250, "tsit5": 96}
+TRACED_STEPS = {"rk4": 250, "tsit5": 96, RADAU: 96}
 # From this many steps Tsit5 will do, and under a gradient it compiles in half the time.
 _ENOUGH_FOR_TSIT5 = 48
 # Steps cannot span segments, so with this many a high order is wasted.
 _MANY_SEGMENTS = 64
-# Costly dynamics take Tsit5 from this many segments. From so many radians of their quickest
-# motion they are stiff, and take RK4, which is stable for the fewest stages.
-_SOME_SEGMENTS, _STIFF = 16, 1000.0
+# Costly dynamics take Tsit5 from this many segments.
+_SOME_SEGMENTS = 16
+# A system is stiff if its quickest motion spans this many radians of the move, and of a
+# segment, and is this many times as quick as it would be without damping.
+_STIFF_MOVE, _STIFF_SEGMENT, _STIFF_RATIO = 400.0, 20.0, 30.0
+# A stiff system that rests gets this many steps, for the motion that its members have.
+_STIFF_AT_REST = 32
 # RK3's error in the system's quickest motion may be this many times the tolerance, as most
 # moves hardly excite that motion.
 _HOPEFUL = 10.0
@@ -64,22 +69,29 @@ def _for_short_segments(mesh: Mesh, tolerance: Tolerance) -> tuple[str, ...]:
     return LOW_PAIR if np.sum(radians**4) / 24 <= _HOPEFUL * share else HIGH_PAIR
 
 
+def _is_stiff(mesh: Mesh, tolerance: Tolerance) -> bool:
+    sizes = tolerance.nominal.rate, tolerance.nominal.undamped_rate, mesh.times
+    rate, undamped, times = map(known_value, sizes)
+    if rate is None or undamped is None or times is None:
+        return False
+    least = max(_STIFF_MOVE, _STIFF_SEGMENT * mesh.size) / times[-1]
+    return bool(rate > max(least, _STIFF_RATIO * undamped))
+
+
 def choose_methods(
     kind: Traits, mesh: Mesh, tolerance: Tolerance, steps: int | None, traced: bool
 ) -> tuple[str, ...]:
-    """A high order for long segments."""
+    """A high order for long segments, and an implicit method for stiff damping."""
+    if _is_stiff(mesh, tolerance):
+        return (RADAU,)
     if mesh.size >= _MANY_SEGMENTS:
         plain = not (
             traced or steps or mesh.outputs[-1] or kind.may_kink or is_costly(kind)
         )
         return _for_short_segments(mesh, tolerance) if plain else ("rk4",)
-    if traced and (steps is None or steps >= _ENOUGH_FOR_TSIT5):
-        return ("tsit5",)
-    if not is_costly(kind):
-        return ("dopri8",)
-    if not traced and float(tolerance.nominal.rate) * float(mesh.times[-1]) > _STIFF:
-        return ("rk4",)
-    return ("tsit5" if traced or mesh.size >= _SOME_SEGMENTS else "dopri8",)
+    has_many_steps = traced and (steps is None or steps >= _ENOUGH_FOR_TSIT5)
+    is_dear = is_costly(kind) and (traced or mesh.size >= _SOME_SEGMENTS)
+    return ("tsit5" if has_many_steps or is_dear else "dopri8",)
 
 
 class Calibration:
@@ -101,6 +113,9 @@ class Calibration:
         at_rest = not np.asarray(tolerance.nominal.range).any()
         radians = float(tolerance.nominal.rate) * float(mesh.times[-1])
         needed = np.nan_to_num(radians if at_rest else radians / _STABLE_STEP)
+        if method == RADAU:
+            swing = float(tolerance.nominal.undamped_rate) * float(mesh.times[-1])
+            needed = max(swing, _STIFF_AT_REST * at_rest)
         self.fewest = min(max(math.ceil(needed), _FEWEST), MAX_STEPS)
         self.first = max(_FIRST, self.fewest)
 

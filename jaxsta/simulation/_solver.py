@@ -18,7 +18,9 @@ from ..compiler._program import cost_of, in_kernels
 from ..compiler._scalars import Scalars, join, split
 from ..mechanics._equations import acceleration
 from ..mechanics._system import System
+from ._radau import TIMES, RadauSolver
 
+RADAU = "radau"
 State = tuple[Scalars, Scalars]
 
 # In multiplications. Beside an acceleration that costs more, a loop's own work is small.
@@ -45,7 +47,7 @@ _TABLEAUS = {
 
 
 def order_of(method: str) -> int:
-    return _TABLEAUS[method][1]
+    return 5 if method == RADAU else _TABLEAUS[method][1]
 
 
 @functools.cache
@@ -62,7 +64,8 @@ def _coefficients(method: str) -> tuple[list[float], np.ndarray]:
 
 def stage_times(*methods: str) -> list[float]:
     """The distinct shares of a step at which these methods read the input."""
-    return sorted({share for x in methods for share in _coefficients(x)[0]})
+    times = lambda x: [0.0, *TIMES.tolist()] if x == RADAU else _coefficients(x)[0]
+    return sorted({share for x in methods for share in times(x)})
 
 
 def _weighted_sum(weights: Any, trees: list) -> Any:
@@ -201,6 +204,15 @@ def fixed_step(
     backend: Backend,
 ) -> State:
     arguments = system, *y, input_at(0.0)
+    if method == RADAU:
+        rate = lambda s, y, _: (
+            y[1],
+            accelerate(system, *y, input_at(s), backend=backend),
+        )
+        args = system, list(map(input_at, TIMES.tolist())), backend
+        return RadauSolver().step(
+            _InNormalisedTime(rate, length), 0.0, 1.0, y, args, None, False
+        )[0]
     cost = cost_of(*arguments, function=unrolled_acceleration, backend=backend)
     is_rolled = not backend.threaded and cost > MOST_UNROLLED
     solver = RolledSolver(method) if is_rolled else UnrolledSolver(method)
