@@ -62,7 +62,7 @@ def test_imports_point_one_way():
 
 def test_imports_form_no_circle():
     graph = imports()
-    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
+    assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(graph)
 
 
 def test_each_library_is_used_in_its_place():
