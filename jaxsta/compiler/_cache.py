@@ -177,7 +177,8 @@ def compiled(
                         None if traced else program.executable(wanted).prepare(leaves)
                     )
                 # Options would raise under an outer transformation.
-                run = program.jitted if traced else program.executable(wanted)
+                is_plain = traced or getattr(jax.config, "jax_disable_jit", False)
+                run = program.jitted if is_plain else program.executable(wanted)
                 return program.with_callers_functions(run(*leaves), tree)
 
         return call

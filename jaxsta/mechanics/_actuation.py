@@ -25,8 +25,8 @@ _SOLVED = 0.65
 _TYPED = 1e-6
 # A trial counts as the best if it lacks only this share of the best one's gain on the first.
 _AS_NEAR = 0.15
-# Fewer coordinates, or fewer multiplications in a Lagrangian's equations, solve quickly anyway.
-_FEWEST_FOR_INVERSE, _COSTLY = 3, 1500
+# Smaller robots, and Lagrangians of fewer coordinates or multiplications, solve well forwards.
+_MANY_JOINTS, _MANY_COORDINATES, _COSTLY = 3, 5, 1500
 
 
 def input_jacobian(
@@ -45,11 +45,13 @@ def is_affine(system: AbstractDynamics, coordinates: int) -> bool:
 
 def favours_inverse(system: AbstractDynamics, coordinates: int) -> bool:
     """Whether to work out the inputs from a motion, as the reverse would take far longer."""
-    if system._has("actuation") or coordinates < _FEWEST_FOR_INVERSE:
+    if system._has("actuation"):
         return False
+    if tree_of(system) is not None:
+        return coordinates >= _MANY_JOINTS
     q = jnp.zeros(coordinates)
     cost = lambda: Program(inverse_dynamics, system, q, q, q).cost()
-    return tree_of(system) is not None or cost() > _COSTLY
+    return coordinates >= _MANY_COORDINATES and cost() > _COSTLY
 
 
 def _force_weights(system: AbstractDynamics, q: Vector) -> Vector:

@@ -1,7 +1,6 @@
 """A task as a multiple-shooting problem, in scaled variables."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,8 +17,8 @@ from ...mechanics._equations import applied_force
 from ...mechanics._scales import Scales
 from ...mechanics._transfer import end_states
 from ...simulation._solver import fixed_step
-from ...solvers._interior_point import Damping, Step, Values
-from ...solvers._riccati import COMPLIANCE, Freedom, newton_step, product
+from ...solvers._interior_point import Values
+from ...solvers._riccati import Freedom
 from ._expansion import expanded_force
 from ._inequalities import (
     LEEWAY,
@@ -32,6 +31,7 @@ from ._inequalities import (
     motion_limits,
 )
 from ._kinks import by_role, of_the_motion
+from ._model import Model
 from ._plan import Plan
 from ._task import Task
 
@@ -49,8 +49,6 @@ _ROUNDED = 0.05
 _LEAST_COST = 1e-6
 # End conditions on derivatives may be redundant. They give way by this times the defects.
 _YIELDING = 1e-3
-# A force that is not linear is damped as by this many limits at the ends of its range.
-_WARY = 2.0
 # Of Tsit5 in a whole move, so that a small mesh lands as well as a large one.
 _FEWEST_STEPS = 288
 
@@ -342,7 +340,7 @@ class Shooting(eqx.Module):
         """The objective in the task's units."""
         return values.objective * self.units.cost / self.stages
 
-    def model(self, z: Array, y: Array, weights: Array) -> "_Model":
+    def model(self, z: Array, y: Array, weights: Array) -> Model:
         def first_order(row: Array, stage: _Stage, y: Array, weights: Array) -> tuple:
             values, pull_back = jax.vjp(
                 lambda x: self._rough_stage(x, stage, True), row
@@ -375,49 +373,4 @@ class Shooting(eqx.Module):
         forces = (
             None if task.per_force is None else self._force_slopes(task.per_force, z)
         )
-        return _Model(gradient, hessian, cost, ends, limits, freedom, yields, forces)
-
-
-class _Model(NamedTuple):
-    gradient: Float[Array, "stages width"]
-    hessian: Float[Array, "stages width width"]
-    cost: Float[Array, "stages width"]
-    ends: Float[Array, "stages states width"]
-    limits: Float[Array, "stages limits width"]
-    freedom: Freedom
-    yields: Float[Array, " states"] | None
-    # The slopes of forces that are not linear, over their range. No step may cross that:
-    # a force that fades would be lost, and its slope could not lead back.
-    forces: Float[Array, "stages forces width"] | None
-
-    def stationarity(self) -> Array:
-        free, opening = self.freedom
-        m = free.shape[1] - 1
-        arcs = jnp.cumsum(free[:, m]) - 1
-        by_arc = jax.ops.segment_sum(self.gradient[:, m], arcs, len(arcs))
-        by_input = jnp.where(free[:, :m], self.gradient[:, :m], 0.0)
-        parts = [by_arc / math.sqrt(len(arcs)), by_input, self.gradient[1:, m + 1 :]]
-        if opening is not None:
-            parts.append(jnp.where(opening, self.gradient[0, m + 1 :], 0.0))
-        return jnp.max(jnp.stack([jnp.abs(x).max() for x in parts]))
-
-    def stiffened(self, stiffness: Array, damping: Array) -> Array:
-        bent = product(self.limits.swapaxes(1, 2) * stiffness[:, None, :], self.limits)
-        return self.hessian + bent + damping * jnp.eye(self.hessian.shape[1])[None]
-
-    def solve(self, stiffness: Array, push: Array, c: Array, damping: Damping) -> Step:
-        gradient = self.gradient + product(push[:, None, :], self.limits)[:, 0]
-        hessian, compliance = self.stiffened(stiffness, damping.amount), COMPLIANCE
-        if self.yields is not None:
-            compliance += self.yields * jnp.abs(c).max()
-        if self.forces is not None:
-            bent = product(self.forces.swapaxes(1, 2), self.forces)
-            hessian += (_WARY * damping.barrier + damping.amount) * bent
-        step = newton_step(hessian, gradient, self.ends, c, self.freedom, compliance)
-        if self.forces is None:
-            return step
-        change = jnp.abs(product(self.forces, step.z[:, :, None])).max()
-        return step._replace(trusted=1 / jnp.maximum(1.0, change))
-
-    def slopes(self, dz: Array) -> tuple[Array, Array]:
-        return jnp.sum(self.cost * dz), product(self.limits, dz[:, :, None])[:, :, 0]
+        return Model(gradient, hessian, cost, ends, limits, freedom, yields, forces)
