@@ -79,8 +79,9 @@ def _functions(tree: PyTree) -> list[Function]:
 
 def _by_name(key: tuple) -> tuple:
     """A key for another process, with its function told by where it is written."""
-    code = key[0].__code__
-    return key[0].__module__, code.co_qualname, code.co_firstlineno, *key[1:]
+    function, *rest = key
+    name = function.__module__, function.__qualname__, function.__code__.co_firstlineno
+    return *name, function.__closure__, *rest
 
 
 class _Program:
@@ -173,9 +174,7 @@ def compiled(
                 make = lambda: _Program(function, static, tree, key)
                 program = _cached(key, traced, make)
                 if prepare:
-                    return (
-                        None if traced else program.executable(wanted).prepare(leaves)
-                    )
+                    return traced or program.executable(wanted).prepare(leaves)
                 # Options would raise under an outer transformation.
                 is_plain = traced or getattr(jax.config, "jax_disable_jit", False)
                 run = program.jitted if is_plain else program.executable(wanted)

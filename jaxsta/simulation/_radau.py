@@ -32,9 +32,10 @@ _MATRIX = _POWERS[:, 1:] / np.arange(1, 4) @ np.linalg.inv(_POWERS[:, :3])
 def _real_form() -> tuple[np.ndarray, float, complex]:
     """The basis in which the matrix is its real eigenvalue, and a block for the other two."""
     values, vectors = np.linalg.eig(_MATRIX)
-    _, real, upper = np.argsort(values.imag)
-    columns = vectors[:, real].real, vectors[:, upper].real, -vectors[:, upper].imag
-    return np.stack(columns, axis=1), float(values[real].real), complex(values[upper])
+    _, real, upper = np.argsort(np.imag(values))
+    first, second = vectors[:, real], vectors[:, upper]
+    columns = np.real(first), np.real(second), -np.imag(second)
+    return np.stack(columns, axis=1), complex(values[real]).real, complex(values[upper])
 
 
 _BASIS, _REAL, _COMPLEX = _real_form()

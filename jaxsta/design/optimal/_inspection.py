@@ -100,9 +100,8 @@ def _limits(
     inner = (path.times[:-1] > plan.times[2]) & (path.times[1:] < plan.times[-3])
     worst, own, binds = jnp.zeros(()), jnp.zeros(len(rows)), jnp.array(False)
     expected = gauges(task, task.gauge._replace(magnitude=task.ranges))
-    for quantity, limits in gauges(
-        task, clear_of_clipping(task, 2 * TOLERANCE)
-    ).items():
+    whole = clear_of_clipping(task, 2 * TOLERANCE)
+    for quantity, limits in gauges(task, whole).items():
         find = lambda at, x=quantity: values_of(task, task.plant(None), x, at, backend)
         values = jax.vmap(find)(at)
         values = jnp.where(used[:, None, None], values, values[:1])
@@ -164,9 +163,7 @@ def inspect_plan(
     least_range = _STILL * found.units.scales.state.reshape(2, -1)
     planned = jnp.maximum(jnp.ptp(task.motion(plan.states)[:, 0], axis=0), least_range)
     capacity = _NODES_IN_A_STEP * substeps * max(len(plan.shares), _FEWEST_STAGES)
-    if (
-        task.form.prescribed
-    ):  # Its inputs are those of its motion, so it needs no replay.
+    if task.form.prescribed:  # Its inputs follow from its motion: no replay is needed.
         path = Spline.of(table.start, plan.times, plan.inputs(task))
         states = jnp.stack([path.position, path.velocity], axis=1)
         nodes = Nodes(jnp.arange(len(plan.shares)), plan.times[1:], states[1:])
