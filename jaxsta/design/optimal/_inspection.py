@@ -123,6 +123,8 @@ def _limits(
 
 def _pushes(task: Task, found: Refined) -> Bool[Array, ""]:
     """Whether a limit holds the optimiser back, which keeps a little clear of a corner."""
+    if not task.quantities:
+        return jnp.array(False)
     inner = slice(2, -2), slice(own_limit_count(task), None)
     return jnp.any(
         found.solution.weights[inner] > _PUSHES * found.solution.slacks[inner]
