@@ -1,6 +1,7 @@
 """Real arms beside CasADi with IPOPT, and beside MuJoCo. Cold times are in new processes."""
 
 import argparse
+import bisect
 import json
 import subprocess
 import sys
@@ -122,15 +123,18 @@ def _smooth(case: Case) -> dict:
     true = np.array([case.loaded_run(smooth, x) for x in _PAYLOADS[some]])
     found = np.hstack([result.final_position, result.final_velocity])[some]
     theirs = lambda *how: payload_sweep(case.peer(), case.move.tool, smooth, *how)
-    for steps in np.geomspace(16, 16384, 61).astype(int):
-        if (error := np.abs(theirs(_PAYLOADS[some], steps)() - true).max()) <= _TOL:
-            break
+    error = lambda steps: np.abs(theirs(_PAYLOADS[some], steps)() - true).max()
+    counts = np.geomspace(16, 16384, 61).astype(int)
+    steps = counts[bisect.bisect(counts[:-1], False, key=lambda x: error(x) <= _TOL)]
+    # A stiff wrist takes MuJoCo thousands of steps, and fewer members then show its rate.
+    few = _PAYLOADS[:: 1 + steps // 500]
+    seconds = best_times([ours, theirs(few, steps)], 3)
     return {
         "cold": cold,
         "first": first,
         "steps": int(steps),
-        "errors": [np.abs(found - true).max(), error],
-        "warm": best_times([ours, theirs(_PAYLOADS, steps)], 3),
+        "errors": [np.abs(found - true).max(), error(steps)],
+        "rates": [len(_PAYLOADS) / seconds[0], len(few) / seconds[1]],
     }
 
 
@@ -162,7 +166,7 @@ def compare(name: str) -> None:
         row("first sweep [s]", smooth["first"], peer["cold"]),
         row(
             "payloads a second, and MuJoCo's",
-            *(len(_PAYLOADS) / x for x in smooth["warm"]),
+            *smooth["rates"],
         ),
         row(
             f"their error, with {smooth['steps']} steps in MuJoCo", *smooth["errors"], 1
