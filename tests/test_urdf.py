@@ -123,6 +123,11 @@ VARIANTS = {
     "says utf-16": edited("utf-8", "utf-16"),
     "blank lines first": "\n\n" + ARM,
     "spacing": edited('"0 0 0.3"', '" 0\t+0.\n 3E-1 "', '"20"', '" 20 "'),
+    "rounding on a point": edited(
+        '<link name="tip"/>',
+        '<link name="tip"><inertial><mass value="1e-30"/>'
+        '<inertia ixx="0" iyy="0" izz="0" ixz="1e-50"/></inertial></link>',
+    ),
     "long axis": edited('"0 1 0"', '"0 5 0"'),
     "namespace": edited('<robot name="arm"', '<robot xmlns="urn:urdf"'),
     "doctype": edited("<robot ", '<!DOCTYPE robot SYSTEM "absent.dtd"><robot '),

@@ -14,6 +14,8 @@ MOST_COORDINATES = 100
 _MOVING, _WIDE = ("revolute", "continuous", "prismatic"), ("floating", "planar")
 # A principal moment this far below 0, over the largest, is the rounding of the file's digits.
 _TYPED = 1e-3
+# So is one this small for each kilogram, in m², which exporters leave on a point mass.
+_POINT = 1e-12
 
 
 class Frame(NamedTuple):
@@ -168,7 +170,7 @@ def _inertia_of(link: Any, pose: np.ndarray) -> Inertia:
     if inertial.mass is None and tensor.any():
         raise ValueError(f"The <inertial> of link {link.name!r} has no <mass>. Add it.")
     moments = np.linalg.eigvalsh(tensor)
-    if mass < 0 or moments[0] < -_TYPED * moments[-1]:
+    if mass < 0 or moments[0] < -_TYPED * moments[-1] - _POINT * mass:
         raise ValueError(
             f"Link {link.name!r} has an impossible mass matrix: its mass, {mass:g}, and its "
             f"principal moments, {', '.join(f'{x:.3g}' for x in moments)}, must not be "
