@@ -55,7 +55,33 @@ def polar_trap(q, v, a, u):
     return paper.forces(q, v, a) - [5000, 2000] * (u - q)
 
 
+def hoisting_crane(q, v, a, u):
+    """Newton's law for the trolley and for the load, with the rope's tension between them."""
+    (_, angle, rope), (_, spin, pay), turn = q, v, np.exp(1j * q[1])
+    # Down is the real axis, and forwards the imaginary one.
+    load = 1j * a[0] + turn * (
+        a[2] - rope * spin**2 + 1j * (rope * a[1] + 2 * pay * spin)
+    )
+    lacking = 5 * (load - 9.81) + u[1] * turn
+    return [10 * a[0] + 2 * v[0] - u[0] - u[1] * sin(angle), lacking.real, lacking.imag]
+
+
+def ion_pair(q, v, a, u):
+    push = 8.9875517862e9 * 1e-5**2 / (q[1] - q[0]) / abs(q[1] - q[0])
+    return [2, 3] * a - 2 * 5**2 * (u - q) + [push, -push]
+
+
 BY_HAND = {
+    "hoisting_crane": (S.hoisting_crane, hoisting_crane),
+    "ion_pair": (lambda: S.ion_pair([2, 3], 5, 1e-5), ion_pair),
+    "two_masses": (
+        lambda: S.two_masses([2, 3], 5, 0.5),
+        lambda q, v, a, u: [2, 3] * a + 0.5 * v + 5 * (q - q[::-1]) - [u[0], 0],
+    ),
+    "driven_pendula": (
+        lambda: S.coupled_pendula(3, m=2, length=0.5, driven=[2, 0]),
+        lambda q, v, a, u: pendula(q, v, a, [u[1], 0, u[0]]),
+    ),
     "r_theta": (S.r_theta, lambda q, v, a, u: paper.forces(q, v, a) - u),
     "two_link": (lambda: S.two_link(m=[2, 3], length=[0.7, 0.4]), two_link),
     "n_link": (lambda: S.n_link(4, [2, 1.5, 1, 0.5], [1, 0.8, 0.6, 0.5]), n_link),
@@ -78,7 +104,7 @@ BY_HAND = {
 }
 
 
-@pytest.mark.parametrize("name", S.__all__)
+@pytest.mark.parametrize("name", [*S.__all__, "driven_pendula"])
 def test_built_in_systems_obey_their_equations(name):
     make, residual = BY_HAND[name]
     system, generator = make(), np.random.default_rng(0)

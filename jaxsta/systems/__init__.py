@@ -4,10 +4,12 @@ A function's keywords are the keys of its `params`. The Lagrangians are module-l
 functions, by which files and pickle know them.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .._arguments import as_count, as_scalar, per_channel
@@ -17,6 +19,8 @@ __all__ = [
     "cart_pole",
     "coupled_pendula",
     "crane",
+    "hoisting_crane",
+    "ion_pair",
     "moving_trap",
     "n_link",
     "pendulum",
@@ -24,9 +28,13 @@ __all__ = [
     "r_theta",
     "tunable_oscillator",
     "two_link",
+    "two_masses",
 ]
 
 Params = dict[str, Array]
+
+# In SI units: the atomic mass unit, the elementary charge, and 1 / (4π ε₀).
+_DALTON, _CHARGE, _COULOMB = 1.66053906892e-27, 1.602176634e-19, 8.9875517862e9
 
 
 def _scalars(**values: Any) -> Params:
@@ -143,6 +151,21 @@ def pendulum(m: Any = 1.0, length: Any = 1.0, g: Any = 9.8, B: Any = 0.1) -> Sys
     )
 
 
+def _some_torques(q: Array, u: Array, p: Params) -> Array:
+    return p["driven"] @ u
+
+
+def _as_driven(driven: Any, n: int) -> list[int]:
+    found = [
+        as_count("driven", x, 0) for x in (driven if np.ndim(driven) else [driven])
+    ]
+    if not found or max(found) >= n or len(set(found)) < len(found):
+        raise ValueError(
+            f"`driven` must list some of the pendula 0 to {n - 1}, each once, but got {driven}."
+        )
+    return found
+
+
 def coupled_pendula(
     n: int = 2,
     m: Any = 1.0,
@@ -150,18 +173,26 @@ def coupled_pendula(
     k: Any = 2.0,
     g: Any = 9.8,
     B: Any = 0.1,
+    driven: Sequence[int] | None = None,
 ) -> System:
-    """A row of `n` pendula, each with its own torque, joined by torsion springs.
+    """A row of `n` pendula, joined by torsion springs.
 
     mᵢ lᵢ² θᵢ'' + Bᵢ θᵢ' + mᵢ g lᵢ sin θᵢ + k Σⱼ (θᵢ - θⱼ) = τᵢ, over the neighbours j
+
+    `driven` lists those that have a torque, from 0, in the order of the inputs; all by
+    default. Otherwise `params` has it as the matrix from the inputs to the torques.
     """
     n = as_count("n", n)
+    driven = list(range(n)) if driven is None else _as_driven(driven, n)
+    some = {} if driven == list(range(n)) else {"driven": np.eye(n)[:, driven]}
     return System(
         _pendula,
         _viscous,
-        params=_scalars(k=k, g=g) | _each(n, m=m, length=length, B=B),
+        params=_scalars(k=k, g=g) | _each(n, m=m, length=length, B=B) | some,
+        actuation=_some_torques if some else None,
+        num_inputs=len(driven) if some else None,
         coordinate_labels=_numbered("θ{} [rad]", n),
-        input_labels=_numbered("τ{} [N m]", n),
+        input_labels=[f"τ{i + 1} [N m]" for i in driven],
         drawing=_draw_pendula,
     )
 
@@ -177,7 +208,7 @@ def _draw_trolley(q: Array, p: Params, up: int) -> Array:
     return jnp.array([[q[0], 0], [q[0] + x, y]])
 
 
-def _push_trolley(q: Array, u: Array, p: Params) -> Array:
+def _push_first(q: Array, u: Array, p: Params) -> Array:
     return jnp.array([u[0], 0.0])
 
 
@@ -202,7 +233,7 @@ def _trolley_system(lagrangian: Callable, drawing: Callable, params: Params) -> 
         lagrangian,
         _viscous,
         params=params,
-        actuation=_push_trolley,
+        actuation=_push_first,
         num_inputs=1,
         coordinate_labels=("x [m]", "θ [rad]"),
         input_labels=("F [N]",),
@@ -235,6 +266,99 @@ def cart_pole(
         _cart_pole,
         _draw_cart_pole,
         _scalars(M=M, m=m, length=length, g=g) | _each(2, B=B),
+    )
+
+
+def _hoisting_crane(q: Array, v: Array, p: Params) -> Array:
+    length, sin, cos = q[2], jnp.sin(q[1]), jnp.cos(q[1])
+    along, across = v[2] + v[0] * sin, length * v[1] + v[0] * cos
+    load = 0.5 * (along**2 + across**2) + p["g"] * length * cos
+    return 0.5 * p["M"] * v[0] ** 2 + p["m"] * load
+
+
+def _push_and_hoist(q: Array, u: Array, p: Params) -> Array:
+    return jnp.array([u[0], 0.0, -u[1]])
+
+
+def _draw_hoisting_crane(q: Array, p: Params) -> Array:
+    return _draw_crane(q, {"length": q[2]})
+
+
+def hoisting_crane(
+    M: Any = 10.0, m: Any = 5.0, g: Any = 9.81, B: Any = (2.0, 0.0, 0.0)
+) -> System:
+    """A `crane` with a winch; q = (x, θ, l), and u = (F, T), with T the rope's tension.
+
+    (M + m) x'' + m (l sin θ)'' + B₁ x' = F
+    m l (l θ'' + 2 l' θ' + x'' cos θ + g sin θ) + B₂ θ' = 0
+    m (l'' - l θ'² + x'' sin θ - g cos θ) + B₃ l' = -T
+
+    A rope cannot push, so give T a lower limit of 0 or more.
+    """
+    return System(
+        _hoisting_crane,
+        _viscous,
+        params=_scalars(M=M, m=m, g=g) | _each(3, B=B),
+        actuation=_push_and_hoist,
+        num_inputs=2,
+        coordinate_labels=("x [m]", "θ [rad]", "l [m]"),
+        input_labels=("F [N]", "T [N]"),
+        drawing=_draw_hoisting_crane,
+    )
+
+
+def _two_masses(q: Array, v: Array, p: Params) -> Array:
+    return 0.5 * (jnp.sum(p["m"] * v**2) - p["k"] * (q[0] - q[1]) ** 2)
+
+
+def two_masses(m: Any = 1.0, k: Any = 1.0, B: Any = 0.0) -> System:
+    """A flexible load: two masses on a spring, with a force on the first. One input.
+
+    m₁ x₁'' + B₁ x₁' + k (x₁ - x₂) = F
+    m₂ x₂'' + B₂ x₂' + k (x₂ - x₁) = 0
+    """
+    return System(
+        _two_masses,
+        _viscous,
+        params=_scalars(k=k) | _each(2, m=m, B=B),
+        actuation=_push_first,
+        num_inputs=1,
+        coordinate_labels=("x₁ [m]", "x₂ [m]"),
+        input_labels=("F [N]",),
+    )
+
+
+def _ion_pair(q: Array, v: Array, p: Params) -> Array:
+    repulsion = _COULOMB * p["charge"] * (p["charge"] / jnp.abs(q[1] - q[0]))
+    return 0.5 * jnp.sum(p["m"] * v**2) - repulsion
+
+
+def _shared_trap(q: Array, u: Array, p: Params) -> Array:
+    return p["m"][0] * p["omega"] ** 2 * (u[0] - q)
+
+
+def ion_pair(
+    m: Any = (9.012 * _DALTON, 23.985 * _DALTON),
+    omega: Any = 2 * math.pi * 2e6,
+    charge: Any = _CHARGE,
+) -> System:
+    """Two ions in one harmonic trap, whose centre x₀ is the input; by default ⁹Be⁺ and ²⁴Mg⁺.
+
+    `omega` is the first ion's frequency on its own, and both feel the spring k = m₁ ω².
+    With C = charge² / (4π ε₀) and x₁ < x₂:
+
+    m₁ x₁'' = k (x₀ - x₁) - C / (x₂ - x₁)²
+    m₂ x₂'' = k (x₀ - x₂) + C / (x₂ - x₁)²
+
+    They rest at x₀ ∓ (C / 4k)^⅓. The trap acts as the input, so it is not in the energy.
+    """
+    return System(
+        _ion_pair,
+        params=_scalars(omega=omega, charge=charge) | _each(2, m=m),
+        actuation=_shared_trap,
+        num_inputs=1,
+        coordinate_labels=("x₁ [m]", "x₂ [m]"),
+        input_labels=("x₀ [m]",),
     )
 
 
