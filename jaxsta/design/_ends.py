@@ -9,8 +9,11 @@ from jaxtyping import Array, Bool, Int
 from .._report import digits_apart, numbers
 from .._status import DesignError, Status, first_failure
 from ..compiler._cache import quick_jit
+from ..mechanics._actuation import gives_force
 from ..mechanics._allowance import gauge, slack
+from ..mechanics._equations import applied_force, inertia, inverse_dynamics
 from ..mechanics._transfer import (
+    ENDS,
     Transfer,
     bounds,
     end_states,
@@ -18,6 +21,9 @@ from ..mechanics._transfer import (
     limited,
     path_at_ends,
 )
+
+# For finding an equilibrium. A singular value below this share of the largest is rounding.
+_NEWTON_STEPS, _NO_RANK = 60, 1e-6
 
 
 def _beyond(transfer: Transfer, quantity: str, values: Array) -> Bool[Array, " 2"]:
@@ -53,17 +59,39 @@ def ends_status(transfer: Transfer) -> Int[Array, ""]:
     )
 
 
-def check_ends(transfer: Transfer) -> None:
-    """Raise if the inputs cannot keep the system at rest at either end."""
+@quick_jit
+def _nearby_equilibrium(transfer: Transfer, q: Array, u: Array) -> tuple[Array, Array]:
+    """By Newton's method, each step the shortest in the mass's measure."""
+    system, rest = transfer.system, jnp.zeros_like(q)
+    root = jnp.sqrt(inertia(system, q))
+    needed = lambda q: inverse_dynamics(system, q, rest, rest)
+    lacking = lambda q, u: (needed(q) - applied_force(system, q, u)) / root
+
+    def improve(_: int, point: tuple) -> tuple:
+        (by_q, by_u), force = jax.jacfwd(lacking, (0, 1))(*point), lacking(*point)
+        undriven = jnp.eye(len(q)) - by_u @ jnp.linalg.pinv(by_u)
+        change = jnp.linalg.pinv(undriven @ by_q / root[None], _NO_RANK) @ force / root
+        return point[0] - change, point[1] - jnp.linalg.pinv(by_u) @ (
+            force - by_q @ change
+        )
+
+    q, u = lax.fori_loop(0, _NEWTON_STEPS, improve, (q, jnp.nan_to_num(u)))
+    return q, gives_force(system, q, needed(q), u)
+
+
+def check_ends(transfer: Transfer, ends: tuple[str, ...] = ("target", "start")) -> None:
+    """Raise if the inputs cannot keep the system at rest at these ends."""
     inputs, exist, beyond = map(np.asarray, _holding(transfer))
-    for i, name in ((1, "target"), (0, "start")):
+    for i, name in zip(map(ENDS.index, ends), ends):
         where = (
             f"The inputs cannot hold the `{name}`, {numbers(getattr(transfer, name))}"
         )
         if not exist[i]:
+            q, holds = _nearby_equilibrium(transfer, getattr(transfer, name), inputs[i])
             raise DesignError(
                 f"{where}: no input balances gravity and the other forces at rest "
-                "there, so it is unreachable as a rest state. Choose an equilibrium."
+                "there, so it is unreachable as a rest state. Choose an equilibrium"
+                + (f", such as {numbers(q, 10)}." if holds else ".")
             )
         if beyond[i]:
             values = inputs[i], *bounds(transfer, "input")

@@ -132,13 +132,17 @@ def _search(
     """Damped Gauss-Newton from `u`. Spare inputs are used to stay inside the limits."""
     lengths = 0.25 ** jnp.arange(8.0)
 
-    def iterate(_: int, u: Input) -> Input:
-        trials = u + jnp.outer(lengths, _least_squares_step(system, q, force, u))
+    def iterate(carry: tuple) -> tuple:
+        u, _, count = carry
+        trials = u[None] + jnp.outer(lengths, _least_squares_step(system, q, force, u))
         if len(u) > len(q):
             trials = jax.vmap(lambda u: jnp.clip(u, low, high))(trials)
-        return trials[jnp.argmin(_miss(system, q, force, trials))]
+        best = trials[jnp.argmin(_miss(system, q, force, trials))]
+        moved = jnp.any(jnp.abs(best - u) > jnp.finfo(u.dtype).eps * jnp.abs(u))
+        return best, moved, count + 1
 
-    return lax.fori_loop(0, 60 if len(u) <= len(q) else 500, iterate, u)
+    going = lambda carry: carry[1] & (carry[2] < (60 if len(u) <= len(q) else 500))
+    return lax.while_loop(going, iterate, (u, jnp.array(True), 0))[0]
 
 
 def _best_root(system: AbstractDynamics, q: Vector, force: Vector, low, high) -> Input:

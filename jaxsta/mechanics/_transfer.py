@@ -307,6 +307,10 @@ def holding_inputs(
     """
     low, high = bounds(transfer, "input")
     hold = lambda y: holding_input(transfer.system, y[0], y[1], low, high)
+    if transfer.start_input is not None and transfer.target_input is not None:
+        return jnp.stack(
+            [transfer.start_input, transfer.target_input]
+        ), given_inputs_hold(transfer)
     inputs, exist = jax.vmap(hold)(end_states(transfer))
     if may_move(transfer):
         moves = moving_ends(transfer)
