@@ -11,9 +11,11 @@ from jaxtyping import Array, Bool, Float, Int
 from ..compiler._backend import Backend
 from ..compiler._scalars import join, split
 from ..mechanics._system import System
-from ..mechanics._transfer import Transfer, end_states
+from ..mechanics._transfer import Transfer, bounds, end_states
+from ..protocols._base import saturate
 from ..protocols._shapes import derivatives, hermite
 from ..protocols._table import Path
+from ..protocols._underactuated import PolynomialInput
 from ..simulation._adaptive import adaptive_solve
 from ..simulation._solver import accelerate, fixed_step
 
@@ -38,22 +40,35 @@ def _accuracies(dtype: jnp.dtype) -> tuple[float, float]:
 
 
 class Table(NamedTuple):
-    """A run with inputs that are linear within each row."""
+    """A run with inputs that are linear within each row, or else a `polynomial`."""
 
     system: System
     start: Float[Array, "2 coordinates"]
     times: Float[Array, " rows+1"]
     inputs: Float[Array, "rows 2 inputs"]
+    # With the limits that clip it.
+    polynomial: tuple[PolynomialInput, Array, Array] | None
 
     @staticmethod
-    def of(transfer: Transfer, times: Array, inputs: Array) -> "Table":
+    def of(
+        transfer: Transfer,
+        times: Array,
+        inputs: Array,
+        polynomial: PolynomialInput | None = None,
+    ) -> "Table":
         """From inputs that are held or, given one for each time, joined by lines."""
         held = len(inputs) < len(times)
         ends = (inputs, inputs) if held else (inputs[:-1], inputs[1:])
         start = end_states(transfer)[0]
-        return Table(transfer.system, start, times, jnp.stack(ends, axis=1))
+        clipped = (
+            None if polynomial is None else (polynomial, *bounds(transfer, "input"))
+        )
+        return Table(transfer.system, start, times, jnp.stack(ends, axis=1), clipped)
 
-    def input(self, row: Array, t: Array) -> Array:
+    def input(self, row: Array, t: Array, clipped: bool = True) -> Array:
+        if self.polynomial is not None:
+            u = self.polynomial[0](t / self.times[-1])
+            return saturate(u, *self.polynomial[1:]) if clipped else u
         length = self.times[row + 1] - self.times[row]
         share = (t - self.times[row]) / jnp.where(length > 0, length, 1.0)
         return self.inputs[row, 0] + share * (self.inputs[row, 1] - self.inputs[row, 0])

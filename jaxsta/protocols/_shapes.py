@@ -1,5 +1,6 @@
 """Shapes held as data, so that changing one compiles nothing."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -31,6 +32,19 @@ def bumps(coefficients: Float[Array, "terms *n"], s: Float[Array, ""]) -> Array:
     for k, polynomial in enumerate(gegenbauer(2 * s - 1, len(coefficients))):
         total = total + coefficients[k] * polynomial
     return 64 * (s * (1 - s)) ** 3 * total
+
+
+def swells(s: Any, count: int) -> Iterator[Any]:
+    """Orthonormal polynomials on [0, 1] that vanish at both ends, from degree 2 up."""
+    for k, polynomial in enumerate(gegenbauer(2 * s - 1, count)):
+        norm = math.sqrt((k + 2.5) * math.perm(k + 4, 4) / 2)
+        yield norm * s * (1 - s) * polynomial
+
+
+def swelling(terms: Float[Array, "terms n"], s: Float[Array, ""]) -> Float[Array, " n"]:
+    """The sum of the `swells`, with these weights."""
+    parts = (terms[k] * x for k, x in enumerate(swells(s, len(terms))))
+    return sum(parts, jnp.zeros(terms.shape[1], s.dtype))
 
 
 class Polynomial(eqx.Module):

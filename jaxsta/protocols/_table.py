@@ -98,7 +98,26 @@ class Spline(eqx.Module):
     __call__ = Path.__call__
 
 
-class AbstractTable(AbstractProtocol):
+class AbstractWithPath(AbstractProtocol):
+    """An open-loop protocol that keeps its motion, and the inputs that hold its ends."""
+
+    holding: AbstractVar[Float[Array, "2 inputs"]]
+    path: AbstractVar[Path | Spline]
+
+    def input(self, t: Any) -> Float[Array, "*times inputs"]:
+        return _input(self, as_times(t))
+
+    def reference(self, t: Any) -> Motion:
+        return _reference(self, as_times(t))
+
+    def avoids_kinks(self, state: PyTree) -> bool:
+        return True
+
+    def free_parameters(self) -> dict[str, Free]:
+        return {}
+
+
+class AbstractTable(AbstractWithPath):
     """Inputs held between `times`, or, given one for each time, joined by lines.
 
     With a `Spline` for a path, they are joined by the inputs that follow it exactly.
@@ -106,8 +125,6 @@ class AbstractTable(AbstractProtocol):
 
     times: AbstractVar[Float[Array, " points"]]
     inputs: AbstractVar[Float[Array, "rows inputs"]]
-    holding: AbstractVar[Float[Array, "2 inputs"]]
-    path: AbstractVar[Path | Spline]
 
     @property
     def duration(self) -> Time:
@@ -134,6 +151,10 @@ class AbstractTable(AbstractProtocol):
         )
 
     def command(self, state: PyTree, t: Time, segment: Time) -> Input:
+        late = segment > self.duration
+        return jnp.where(late, self.holding[1], self._during(t, segment))
+
+    def _during(self, t: Time, segment: Time) -> Input:
         i = find_interval(self.times, segment)
         if self._is_held():
             return self.inputs[i]
@@ -142,21 +163,9 @@ class AbstractTable(AbstractProtocol):
             return inverse_dynamics(self.transfer.system, *self.path.within(i, share))
         return self.inputs[i] + share * (self.inputs[i + 1] - self.inputs[i])
 
-    def input(self, t: Any) -> Float[Array, "*times inputs"]:
-        return _input(self, as_times(t))
-
-    def reference(self, t: Any) -> Motion:
-        return _reference(self, as_times(t))
-
-    def avoids_kinks(self, state: PyTree) -> bool:
-        return True
-
-    def free_parameters(self) -> dict[str, Free]:
-        return {}
-
 
 def _by_phase(
-    table: AbstractTable, t: Time, before: Any, during: Any, after: Any
+    table: AbstractWithPath, t: Time, before: Any, during: Any, after: Any
 ) -> Any:
     early, late = t < 0, t > table.duration
     inside = during(jnp.where(early, 0.0, jnp.where(late, table.duration, t)))
@@ -165,13 +174,13 @@ def _by_phase(
 
 
 @compiled()
-def _input(table: AbstractTable, t: Array) -> Array:
+def _input(table: AbstractWithPath, t: Array) -> Array:
     during = lambda t: table.command(None, t, t)
     before, after = table.holding
     return at_each_time(lambda t: _by_phase(table, t, before, during, after), t)
 
 
 @compiled()
-def _reference(table: AbstractTable, t: Array) -> Motion:
+def _reference(table: AbstractWithPath, t: Array) -> Motion:
     before, after = ((q, v, 0.0) for q, v in end_states(table.transfer))
     return at_each_time(lambda t: _by_phase(table, t, before, table.path, after), t)

@@ -1,7 +1,7 @@
-"""A small problem with inequalities only, for the interior-point method."""
+"""A small problem with no structure, for the interior-point method."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,24 +9,61 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
 from ._interior_point import Damping, Step, Values
+from ._riccati import COMPLIANCE, YIELDING
+
+
+def constrained_step(
+    hessian: Float[Array, "variables variables"],
+    gradient: Float[Array, " variables"],
+    jacobian: Float[Array, "equalities variables"],
+    defects: Float[Array, " equalities"],
+    compliance: Any,
+) -> Step:
+    """The Newton step, with each equality held by a spring, so that they may be redundant.
+
+    Along the Jacobian's singular vectors the springs are diagonal, and cost no digits.
+    """
+    size, root = len(gradient), jnp.broadcast_to(compliance, defects.shape) ** -0.5
+    basis, springs, pull = jnp.eye(size), jnp.zeros(size), jnp.zeros(size)
+    if len(defects):
+        stiff = jnp.nan_to_num(jacobian * root[:, None], posinf=0, neginf=0)
+        left, gains, basis = jnp.linalg.svd(stiff)
+        count = len(gains)
+        springs = springs.at[:count].set(gains**2)
+        pull = pull.at[:count].set(gains * ((root * defects) @ left)[:count])
+        hessian, gradient = basis @ hessian @ basis.T, basis @ gradient
+    factor = jnp.linalg.cholesky(hessian + jnp.diag(springs))
+    dz = cho_solve((factor, True), -gradient - pull) @ basis
+    return Step(dz, (jacobian @ dz + defects) * root**2, jnp.all(jnp.isfinite(dz)))
+
+
+def gauss_newton(outputs: Callable, loss: Callable, z: Array) -> tuple[Array, Array]:
+    """The gradient of `loss(outputs(z))`, and its Hessian less the outputs' curvature."""
+    along = lambda direction: jax.jvp(outputs, (z,), (direction,))
+    values, rates = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(z)))
+    bend = lambda rate: jax.jvp(jax.grad(loss), (values,), (rate,))
+    pull, bends = jax.vmap(bend, out_axes=(None, 0))(rates)
+    rates, bends = rates.reshape(len(z), -1), bends.reshape(len(z), -1)
+    return rates @ pull.ravel(), rates @ bends.T
 
 
 class Dense(NamedTuple):
-    """Minimise `cost(z) + loss(outputs(z))` where `cost_and_limits` has limits <= 0.
+    """Minimise `cost(z) + loss(outputs(z))`, with limits <= 0 and `equalities` of 0.
 
-    `outputs` is the costly part, a simulation. Its curvature is left out of the Hessian,
-    as in the Gauss-Newton method, so it is differentiated only once.
+    `outputs` and `equalities` are the costly parts, simulations. Their curvature is left
+    out of the Hessian, as in the Gauss-Newton method, so they are differentiated only once.
     """
 
     cost_and_limits: Callable[[Array], tuple[Array, Array]]
     outputs: Callable[[Array], Array] | None = None
     loss: Callable[[Array], Array] = jnp.sum
+    equalities: Callable[[Array], Array] = lambda z: jnp.zeros(0)
 
     def values(self, z: Array) -> Values:
         cost, limits = self.cost_and_limits(z)
         if self.outputs is not None:
             cost += self.loss(self.outputs(z))
-        return Values(cost, jnp.zeros(0), limits)
+        return Values(cost, self.equalities(z), limits)
 
     def model(self, z: Array, y: Array, weights: Array) -> "_Model":
         def first_order(z: Array) -> tuple:
@@ -34,14 +71,12 @@ class Dense(NamedTuple):
             return *values, pull_back((jnp.ones(()), weights))[0]
 
         slope, limits, hessian = jax.jacfwd(first_order)(z)
-        if (simulate := self.outputs) is not None:
-            along = lambda direction: jax.jvp(simulate, (z,), (direction,))
-            outputs, rates = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(z)))
-            bend = lambda rate: jax.jvp(jax.grad(self.loss), (outputs,), (rate,))
-            pull, bends = jax.vmap(bend, out_axes=(None, 0))(rates)
-            rates, bends = rates.reshape(len(z), -1), bends.reshape(len(z), -1)
-            slope, hessian = slope + rates @ pull.ravel(), hessian + rates @ bends.T
-        return _Model(slope + weights @ limits, hessian, slope, limits)
+        if self.outputs is not None:
+            pull, bend = gauss_newton(self.outputs, self.loss, z)
+            slope, hessian = slope + pull, hessian + bend
+        equalities = jax.jacfwd(self.equalities)(z)
+        gradient = slope + weights @ limits + y @ equalities
+        return _Model(gradient, hessian, slope, limits, equalities)
 
 
 class _Model(NamedTuple):
@@ -49,15 +84,17 @@ class _Model(NamedTuple):
     hessian: Float[Array, "variables variables"]
     slope: Float[Array, " variables"]
     limits: Float[Array, "limits variables"]
+    equalities: Float[Array, "equalities variables"]
 
     def stationarity(self) -> Array:
         return jnp.abs(self.gradient).max()
 
     def solve(self, stiffness: Array, push: Array, c: Array, damping: Damping) -> Step:
         matrix = self.hessian + self.limits.T @ (stiffness[:, None] * self.limits)
-        factor = jnp.linalg.cholesky(matrix + damping.amount * jnp.eye(len(matrix)))
-        dz = cho_solve((factor, True), -self.gradient - push @ self.limits)
-        return Step(dz, jnp.zeros(0), jnp.all(jnp.isfinite(dz)))
+        matrix += damping.amount * jnp.eye(len(matrix))
+        compliance = COMPLIANCE + YIELDING * jnp.abs(c).max(initial=0.0)
+        gradient = self.gradient + push @ self.limits
+        return constrained_step(matrix, gradient, self.equalities, c, compliance)
 
     def slopes(self, dz: Array) -> tuple[Array, Array]:
         return self.slope @ dz, self.limits @ dz

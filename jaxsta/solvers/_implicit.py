@@ -10,7 +10,6 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from ._interior_point import Solution
-from ._riccati import newton_step
 
 # Decides among equally good answers where the optimum is not unique, and is far below
 # the curvature of a scaled problem where it is.
@@ -24,7 +23,7 @@ def differentiable(
     """The solution's variables and multipliers, as functions of `data`.
 
     `problem.given(data)` is the problem with that data. It has `rough_values`, and its
-    model has the `stiffened` Hessian, `ends` and `freedom` that `newton_step` takes.
+    model has a `stiffened` Hessian, and the Newton `step` for one.
     """
     return solution.z, solution.y
 
@@ -56,7 +55,7 @@ def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple:
 
     def solve(_: object, right: Array) -> Array:
         gradient, defects = unravel(-right)
-        step = newton_step(hessian, gradient, model.ends, defects, model.freedom)
+        step = model.step(hessian, gradient, defects)
         return ravel_pytree((step.z, step.y))[0]
 
     def multiply(step: Array) -> Array:

@@ -140,7 +140,12 @@ def _without_recent(entries: Array) -> Array:
 
 
 def _move(
-    problem: Problem, state: _State, live: Array, max_infeasibility: Any, relaxed: Any
+    problem: Problem,
+    state: _State,
+    live: Array,
+    max_infeasibility: Any,
+    relaxed: Any,
+    leap: float,
 ) -> _State:
     """Go along the direction, as far as the filter allows.
 
@@ -166,7 +171,10 @@ def _move(
         lower = new[1] <= now[1] + 1e-4 * length * descent + rounding
         closer = new[0] <= (1 - 1e-4 * length) * now[0]
         dominated = jnp.any(jnp.all(new[None] > state.filter + rounding, axis=1))
-        good = (lower | closer) & ~dominated & jnp.all(jnp.isfinite(new)) & step.convex
+        good = (lower | closer) & ~dominated
+        if leap:
+            good |= (descent == 0) & (new[0] < leap)
+        good &= jnp.all(jnp.isfinite(new)) & step.convex
         return length, tries, values, slacks, new[0], good | first
 
     share = jnp.maximum(0.99, 1 - barrier)
@@ -258,6 +266,7 @@ def minimise(
     caution: Any = 0.0,
     restoring_steps: int = 0,
     relaxed: Any = 0.0,
+    leap: float = 0.0,
 ) -> Solution:
     """Follow the central path from `barrier` down to `final_barrier`.
 
@@ -267,6 +276,8 @@ def minimise(
     runs out of iterations, up to `restoring_steps` more only seek to meet the constraints.
     At first each inequality is `relaxed` to leave that much room, so that a start from
     another problem's optimum is not hemmed in by the limits that it lies on.
+    A step that only serves the equalities may raise their sum up to `leap`: one that the
+    variables hardly affect takes a long way to meet, on which the others must bend.
     """
 
     def unfinished(state: _State) -> Array:
@@ -278,7 +289,7 @@ def minimise(
     def iterate(state: _State) -> _State:
         # Under `vmap`, a problem that has finished must not prolong the inner loops.
         live = unfinished(state)
-        state = _move(problem, state, live, max_infeasibility, relaxed)
+        state = _move(problem, state, live, max_infeasibility, relaxed, leap)
         point, barrier = state.point, state.barrier
         model = problem.model(point.z, point.y, point.weights)
         primal = _largest(

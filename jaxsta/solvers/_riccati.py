@@ -17,6 +17,8 @@ from ._interior_point import Step
 # The end is held by a spring this soft. It keeps the step defined when the inputs cannot
 # reach every direction, and biases nothing, as it acts on the multiplier's change only.
 COMPLIANCE = 1e-10
+# End conditions that may be redundant also give way by this times the largest defect.
+YIELDING = 1e-3
 
 
 class Freedom(NamedTuple):

@@ -63,7 +63,7 @@ def _radians(task: Task, duration: Array, *, backend: Backend) -> Float[Array, "
 def swings_often(task: Task, duration: Array) -> bool:
     """Whether a faster move with more switches may hide from the usual starts."""
     few = task.transfer.num_coordinates <= _MOST_COORDINATES
-    suits = few and task.only_time and not task.form.insensitive
+    suits = few and task.only_time and not (task.form.insensitive or task.form.degree)
     return suits and float(_radians(task, duration)) > _FEWEST_RADIANS
 
 

@@ -70,10 +70,16 @@ def _input_for(task: Task, s: Array, motion: tuple) -> Array:
     return lax.fori_loop(0, len(near) + 1, improve, near)
 
 
+def _inside(task: Task, room: Any, shares: Array) -> Array:
+    low, high = (task.share(x)[None] for x in task.bounds)
+    return jnp.clip(shares, low + room, high - room)
+
+
 def off_the_limits(task: Task, plan: Plan, room: Any) -> Plan:
     """The plan with its inputs inside their limits by this share of their span."""
-    low, high = (task.share(x)[None] for x in task.bounds)
-    inside = lambda x: jnp.clip(x, low + room, high - room)
+    if task.form.degree:
+        return plan
+    inside = functools.partial(_inside, task, room)
     plan = plan._replace(shares=inside(plan.shares))
     if not task.form.ramps:
         return plan
@@ -90,9 +96,8 @@ def first_plan(task: Task, swings: Array, duration: Array, stages: int) -> Plan:
         share = jnp.nan_to_num(task.share(_input_for(task, s, motion)), nan=0.5)
         return *motion[:2], jnp.clip(share, -1, 2)
 
-    s = jnp.linspace(0, 1, stages + 1)
+    s = jnp.asarray(task.node_shares(stages))
     q, v, shares = jax.vmap(node)(s)
+    shares = _inside(task, _INSIDE, shares)
     plan = Plan.through(task, s * duration, q, v, shares)
-    if not task.form.ramps:
-        plan = plan._replace(shares=shares[:-1])
-    return off_the_limits(task, plan, _INSIDE)
+    return plan if task.form.ramps else plan._replace(shares=shares[:-1])

@@ -73,7 +73,7 @@ def from_plan(
 
 
 def from_protocol(task: Task, guess: AbstractProtocol, intervals: int) -> Candidates:
-    times = jnp.linspace(0, guess.duration, intervals + 1)
+    times = guess.duration * task.node_shares(intervals)
     if isinstance(guess, Optimal) and not task.only_time:  # Keep its nodes.
         places = jnp.linspace(0, len(guess.times) - 1, intervals + 1)
         times = jnp.interp(places, jnp.arange(len(guess.times)), guess.times)

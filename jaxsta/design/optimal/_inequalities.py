@@ -66,7 +66,7 @@ class Points(NamedTuple):
     v: Float[Array, "points coordinates"]
     u: Float[Array, "points inputs"]
     own: Float[Array, "points inputs"]
-    rate: Float[Array, " inputs"]
+    rate: Float[Array, "points inputs"]
 
     @staticmethod
     def of(applied: Callable, q: Array, v: Array, own: Array, rate: Array) -> "Points":
@@ -80,8 +80,8 @@ def values_of(
         return at.u
     accelerate = functools.partial(task.accelerated, plant, backend)
 
-    def rate_of(function: Callable, q: Array, v: Array, u: Array) -> Array:
-        return jax.jvp(function, (q, v, u), (v, accelerate(q, v, u), at.rate))[1]
+    def rate_of(function: Callable, q: Array, v: Array, u: Array, rate: Array) -> Array:
+        return jax.jvp(function, (q, v, u), (v, accelerate(q, v, u), rate))[1]
 
     def path(q: Array, v: Array, u: Array) -> Array:
         if not task.form.prescribed:
@@ -94,17 +94,19 @@ def values_of(
         "position": lambda q, v, u: q,
         "velocity": lambda q, v, u: v,
         "acceleration": accelerate,
-        "jerk": functools.partial(rate_of, accelerate),
-        "input_rate": functools.partial(rate_of, applied),
         "path": path,
     }
+    rates = {"jerk": accelerate, "input_rate": applied}
+    if quantity in rates:
+        rate = functools.partial(rate_of, rates[quantity])
+        return jax.vmap(rate)(at.q, at.v, at.own, at.rate)
     return jax.vmap(functions[quantity])(at.q, at.v, at.own)
 
 
 def clear_of_clipping(task: Task, share: float) -> Gauge:
-    """The task's gauge, with a prescribed motion's inputs this share inside their limits.
+    """The task's gauge, with any inputs in it this share inside their limits.
 
-    The least clipping would throw a light link off its path.
+    The least clipping would throw a light link, or an unstable system, off its path.
     """
     whole = task.gauge
     if "input" not in task.quantities:
@@ -146,18 +148,19 @@ def motion_limits(
 ) -> list[Array]:
     """Numbers that are at most 0 if the interval keeps to the limits on its motion."""
     found = []
+    fixed_at_the_ends = _FIXED_AT_THE_ENDS | ({"input": 1} if task.form.degree else {})
     whole = clear_of_clipping(task, _OFF_THE_CUBIC).sized(task.ranges)
     for quantity, limits in gauges(task, whole).items():
         values = values_of(task, plant, quantity, at, backend)
-        steady = quantity == "input_rate" and not task.form.prescribed
+        steady = quantity == "input_rate" and task.form.bounds_shares
         points = values[:1] if steady else hull(values, pieces)
         over = jax.vmap(limits.excess)(points)[:, _limited_sides(task, quantity)]
         if not steady:
             over += place.margin - LEEWAY
         if quantity in ("jerk", "input_rate"):
             over *= place.length  # Which makes them nearly linear.
-        elif quantity in _FIXED_AT_THE_ENDS:
-            over, fixed = over[1:], _FIXED_AT_THE_ENDS[quantity]
+        elif quantity in fixed_at_the_ends:
+            over, fixed = over[1:], fixed_at_the_ends[quantity]
             order = np.arange(len(over))
             pinned = place.first & (order < fixed - 1)
             pinned |= place.last & (order >= len(over) - fixed)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from ...compiler._backend import Backend
 from ...compiler._cache import compiled
 from ...mechanics._transfer import end_states
+from ...protocols._shapes import derivatives
 from ...protocols._table import Path, Spline
 from .._replay import Nodes, Table, path_through, replay
 from ._inequalities import Points, clear_of_clipping, gauges, values_of
@@ -62,19 +63,15 @@ def _points(
     row: Array,
     i: Array,
 ) -> Points:
-    def at(share: Array) -> tuple[Array, Array, Array]:
-        if isinstance(path, Spline):
-            return path.within(i, share)
+    def at(share: Array) -> tuple[Array, ...]:
         t = path.times[i] + share * (path.times[i + 1] - path.times[i])
-        return *path.within(i, share)[:2], table.input(row, t)
+        u, rate = derivatives(lambda t: table.input(row, t, clipped=False), t, 1)
+        q, v, a = path.within(i, share)
+        return q, v, a if isinstance(path, Spline) else u, rate
 
-    length = table.times[row + 1] - table.times[row]
-    rate = (table.inputs[row, 1] - table.inputs[row, 0]) / jnp.where(
-        length > 0, length, 1
-    )
     found = jax.vmap(at)(jnp.asarray(_SHARES))
     applied = functools.partial(task.applied, task.plant(None), backend)
-    return Points.of(applied, *found, rate)
+    return Points.of(applied, *found)
 
 
 def _peak(over: Float[Array, "intervals points limits"]) -> Float[Array, " intervals"]:
@@ -100,7 +97,7 @@ def _limits(
     inner = (path.times[:-1] > plan.times[2]) & (path.times[1:] < plan.times[-3])
     worst, own, binds = jnp.zeros(()), jnp.zeros(len(rows)), jnp.array(False)
     expected = gauges(task, task.gauge._replace(magnitude=task.ranges))
-    whole = clear_of_clipping(task, 2 * TOLERANCE)
+    whole = clear_of_clipping(task, 2 * TOLERANCE * task.form.prescribed)
     for quantity, limits in gauges(task, whole).items():
         find = lambda at, x=quantity: values_of(task, task.plant(None), x, at, backend)
         values = jax.vmap(find)(at)
@@ -161,7 +158,9 @@ def inspect_plan(
     task: Task, found: Refined, *, substeps: int, backend: Backend
 ) -> Inspection:
     plan, exact = found.plan, backend.exact()
-    table = Table.of(task.transfer, plan.times, plan.inputs(task))
+    table = Table.of(
+        task.transfer, plan.times, plan.inputs(task), plan.polynomial(task)
+    )
     least_range = _STILL * found.units.scales.state.reshape(2, -1)
     planned = jnp.maximum(jnp.ptp(task.motion(plan.states)[:, 0], axis=0), least_range)
     capacity = _NODES_IN_A_STEP * substeps * max(len(plan.shares), _FEWEST_STAGES)

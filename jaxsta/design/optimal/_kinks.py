@@ -78,7 +78,10 @@ def _count(function: Function, *arguments: Any) -> int:
 
 @compiled("role", favour="compile")
 def _jumps(function: Function, transfer: Transfer, *, role: str) -> Bool[Array, ""]:
-    """Whether the force differs between the two sides of any of the function's kinks."""
+    """Whether the force differs between the two sides of any of the function's kinks.
+
+    A pole, as in a repulsion of 1 / |x|, is never crossed.
+    """
     n, params = transfer.num_coordinates, transfer.system.params
     travel, holding = transfer.target - transfer.start, holding_inputs(transfer)[0]
     size = jnp.where(travel != 0, jnp.abs(travel), jnp.abs(travel).max())
@@ -109,7 +112,11 @@ def _jumps(function: Function, transfer: Transfer, *, role: str) -> Bool[Array, 
         reached = jnp.abs(gaps(x) @ kink) <= _LEAST_JUMP**2 * jnp.abs(
             gaps(anywhere) @ kink
         )
-        return reached & jnp.any(step > _LEAST_JUMP * usual.max())
+        is_pole = (
+            ~jnp.all(jnp.abs(force(x, side)) * _LEAST_JUMP**2 <= usual.max())
+            & usual.any()
+        )
+        return reached & ~is_pole & jnp.any(step > _LEAST_JUMP * usual.max())
 
     return jax.vmap(step_at)(jnp.eye(len(gaps(anywhere)))).any()
 

@@ -1,12 +1,13 @@
 """The derivatives of a multiple-shooting problem at a point, and its Newton step."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ...solvers._condensed import condensed_step
 from ...solvers._interior_point import Damping, Step
 from ...solvers._riccati import COMPLIANCE, Freedom, newton_step, product
 
@@ -35,11 +36,18 @@ class Model(NamedTuple):
         parts = [by_arc / math.sqrt(len(arcs)), by_input, self.gradient[1:, m + 1 :]]
         if opening is not None:
             parts.append(jnp.where(opening, self.gradient[0, m + 1 :], 0.0))
-        return jnp.max(jnp.stack([jnp.abs(x).max() for x in parts]))
+        return jnp.max(jnp.stack([jnp.abs(x).max(initial=0.0) for x in parts]))
 
     def stiffened(self, stiffness: Array, damping: Array) -> Array:
         bent = product(self.limits.swapaxes(1, 2) * stiffness[:, None, :], self.limits)
         return self.hessian + bent + damping * jnp.eye(self.hessian.shape[1])[None]
+
+    def step(
+        self, hessian: Array, gradient: Array, c: Array, compliance: Any = COMPLIANCE
+    ) -> Step:
+        has_inputs = self.freedom.stages.shape[1] > 1
+        solve = newton_step if has_inputs else condensed_step
+        return solve(hessian, gradient, self.ends, c, self.freedom, compliance)
 
     def solve(self, stiffness: Array, push: Array, c: Array, damping: Damping) -> Step:
         gradient = self.gradient + product(push[:, None, :], self.limits)[:, 0]
@@ -49,7 +57,7 @@ class Model(NamedTuple):
         if self.forces is not None:
             bent = product(self.forces.swapaxes(1, 2), self.forces)
             hessian += (_WARY * damping.barrier + damping.amount) * bent
-        step = newton_step(hessian, gradient, self.ends, c, self.freedom, compliance)
+        step = self.step(hessian, gradient, c, compliance)
         if self.forces is None:
             return step
         change = jnp.abs(product(self.forces, step.z[:, :, None])).max()

@@ -39,7 +39,7 @@ _COARSE = 32
 _WORTH_A_MESH = 1e-3
 
 
-def _usual_intervals(checked: Preflight, guess: Any) -> int:
+def usual_intervals(checked: Preflight, guess: Any) -> int:
     if isinstance(guess, Optimal):
         return len(guess._plan.shares)
     task = checked.task
@@ -153,7 +153,7 @@ def optimal(
             transfer, checked, guess, Settings(count, intervals, coarse, substeps)
         )
 
-    result = on_mesh(intervals or _usual_intervals(checked, guess), guess)
+    result = on_mesh(intervals or usual_intervals(checked, guess), guess)
     if intervals is None and guess is None and not has_tracer(result):
         result = _on_finer_meshes(result, on_mesh)
     if throw and not has_tracer(result) and int(result.status) != Status.OK:

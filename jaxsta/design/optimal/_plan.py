@@ -10,6 +10,8 @@ from jaxtyping import Array, Bool, Float
 
 from ...compiler._backend import Backend
 from ...protocols._base import saturate
+from ...protocols._underactuated import PolynomialInput
+from ._polynomial import nearest_terms
 from ._task import Task
 
 _QUICK = Backend(cpu=True, optimised=False, fast_trig=False)
@@ -28,7 +30,7 @@ class Plan(NamedTuple):
 
     @staticmethod
     def empty(task: Task, stages: int, batch: tuple[int, ...]) -> "Plan":
-        inputs = task.transfer.num_inputs
+        inputs = task.own_inputs
         states = jax.eval_shape(lambda x: x.state_unit(x.scales), task).size
         shapes = (stages + 1,), (stages, inputs), (stages + 1, states), (stages, states)
         floats: list[Any] = [np.zeros(batch + shape) for shape in shapes]
@@ -37,13 +39,26 @@ class Plan(NamedTuple):
     @staticmethod
     def through(task: Task, times: Array, q: Array, v: Array, shares: Array) -> "Plan":
         """From a motion and its inputs' shares at each of the `times`."""
-        states = jax.vmap(task.plain_state)(q, v, shares, times)
         own = shares[1:] if task.form.ramps else (shares[:-1] + shares[1:]) / 2
+        if task.form.degree:
+            holding = jax.vmap(task.share)(task.holding)
+            terms = nearest_terms(holding, shares, task.form.degree).ravel()
+            own, shares = own[:, :0], jnp.tile(terms, (len(times), 1))
+        states = jax.vmap(task.plain_state)(q, v, shares, times)
         one_arc = jnp.arange(len(own)) == 0
         return Plan(times, own, states, jnp.zeros_like(states[1:]), one_arc)
 
+    def polynomial(self, task: Task) -> PolynomialInput | None:
+        return (
+            task.polynomial(task.shares(self.states[0])) if task.form.degree else None
+        )
+
     def share_ends(self, task: Task) -> tuple[Array, Array]:
         """The shares at the start and at the end of each interval."""
+        if (polynomial := self.polynomial(task)) is not None:
+            at = lambda s: task.share(polynomial(s))
+            shares = jax.vmap(at)(jnp.asarray(task.node_shares(len(self.shares))))
+            return shares[:-1], shares[1:]
         if not task.form.ramps:
             return self.shares, self.shares
         first = task.shares(self.states[:1])
@@ -92,7 +107,7 @@ def regrid(task: Task, plan: Plan, times: Array) -> Plan:
     held = plan.shares[interval_of(plan, (times[1:] + times[:-1]) / 2)]
     return Plan(
         times,
-        task.shares(states[1:]) if task.form.ramps else held,
+        task.shares(states[1:])[:, : task.own_inputs] if task.form.ramps else held,
         states,
         _interpolate(times[1:], plan.times[1:], plan.costates),
         jnp.arange(len(times) - 1) == 0,
@@ -100,4 +115,4 @@ def regrid(task: Task, plan: Plan, times: Array) -> Plan:
 
 
 def evenly(task: Task, plan: Plan, intervals: int) -> Plan:
-    return regrid(task, plan, jnp.linspace(0, plan.times[-1], intervals + 1))
+    return regrid(task, plan, plan.times[-1] * task.node_shares(intervals))

@@ -1,6 +1,6 @@
 """What is settled before a request is solved: whether it can be, and on what scales."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,7 +13,8 @@ from ..._status import Status, first_failure
 from ...compiler._cache import quick_jit
 from ...mechanics._actuation import input_per_force, is_affine
 from ...mechanics._allowance import gauge, in_order
-from ...mechanics._equations import acceleration, applied_force, inertia
+from ...mechanics._equations import applied_force, inertia
+from ...mechanics._limits import QUANTITIES
 from ...mechanics._scales import Scales, linear_force, natural_length, time_scales
 from ...mechanics._transfer import (
     Transfer,
@@ -22,8 +23,10 @@ from ...mechanics._transfer import (
     held_ends,
     holding_inputs,
     is_no_move,
+    limited,
 )
 from .._ends import ends_status
+from .._insensitivity import parameter_units
 from ._first_guess import between, linear_input, smooth_motion
 from ._task import Request, Task
 
@@ -112,6 +115,12 @@ def costs_on_the_way(request: Request, duration: Array) -> tuple[Array, Array]:
 def _scales(request: Request) -> tuple[Scales, Array]:
     transfer, time = request.transfer, request.duration
     scales, rate = time_scales(transfer, _strongest_force(transfer))
+    if request.form.degree:
+        # Whatever the limits are on, a smooth input must wait for the system's own motion.
+        waits = has_finite_limit(transfer, QUANTITIES) & (rate > 0)
+        scales = scales._replace(
+            time=jnp.fmax(scales.time, jnp.where(waits, 1 / rate, 0))
+        )
     if request.cost is None:
         return scales, rate
     if time is None:
@@ -179,28 +188,9 @@ def _ranges(request: Request, scales: Scales, span: Array, *motion: Array) -> Ar
     )
 
 
-def _parameter_units(request: Request, scales: Scales, *motion: Array) -> Array:
-    count, directions = request.directions()
-    system = request.transfer.system
-    if not count:
-        return jnp.zeros(0)
-
-    def effect(change: Any, q: Array, v: Array, u: Array) -> Array:
-        varied = lambda params: acceleration(system._with_params(params), q, v, u)
-        slope = jax.jvp(varied, (system.params,), (change,))[1]
-        return jnp.abs(slope) * scales.time**2 / scales.length
-
-    along = jax.vmap(effect, (None, 0, 0, 0))
-    # Also off the straight path, on which a free coordinate may never swing.
-    q, v, u = motion
-    q += (
-        0.1
-        * np.sin(7 * np.outer(_ALONG, 1 + np.arange(q.shape[1])))
-        * scales.length[None]
-    )
-    found = jax.vmap(along, (0, None, None, None))(directions, q, v, u)
-    largest = jnp.nan_to_num(found, posinf=0).max(axis=(1, 2))
-    return jnp.where(largest > 0, _AMPLE / largest, 1.0)
+def has_finite_limit(transfer: Transfer, among: tuple[str, ...]) -> Bool[Array, ""]:
+    sides = [x for name in limited(transfer, among) for x in bounds(transfer, name)]
+    return jnp.isfinite(jnp.concatenate([jnp.zeros(0), *sides])).any()
 
 
 def unbounded_inputs(transfer: Transfer) -> Bool[Array, " inputs"]:
@@ -220,6 +210,7 @@ def preflight(given: Request) -> Preflight:
     fixed_span = lax.stop_gradient(span)
     rates = jnp.abs(costs_on_the_way(request, scales.time)[1])
     cost = scales.time * jnp.nan_to_num(rates, posinf=0).mean()
+    cost += 0.0 if request.penalty is None else request.penalty.weight
     force = _half_range(transfer, *fixed_span)
     task = Task(
         given,
@@ -232,13 +223,20 @@ def preflight(given: Request) -> Preflight:
         held_ends(transfer),
         gauge(given.transfer, request.quantities),
         _ranges(request, scales, fixed_span, q, v),
-        _parameter_units(request, scales, q, v, jnp.clip(u, *fixed_span[:, None])),
+        parameter_units(
+            transfer.system,
+            request.form.insensitive,
+            scales,
+            q,
+            v,
+            jnp.clip(u, *fixed_span[:, None]),
+        ),
         None if force is None else jnp.where(force > 0, 1 / force, 0.0),
     )
     no_time = ~(scales.time > 0)
     if request.duration is None:
         no_time |= is_no_move(transfer)
-    if request.cost is None:
+    if request.cost is None and not request.form.degree:
         no_time |= unbounded_inputs(transfer).any()
     invalid = ~(
         request.time_weight > 0 if request.duration is None else scales.time > 0

@@ -67,7 +67,7 @@ def _layout(task: Task, plan: Plan, mode: Array, effort: Effort) -> Layout:
 
 def _wants_to_move(task: Task, found: Solution) -> Array:
     """Whether an input on a limit would shorten the move by leaving it, or an arc vanished."""
-    m = task.transfer.num_inputs
+    m = task.own_inputs
     shares, lengths = found.z[:, :m], found.z[:, m]
     switching = found.gradient[:, :m] / lengths[:, None]
     wrong_way = jnp.where(shares > 0.5, switching, -switching)
@@ -76,8 +76,8 @@ def _wants_to_move(task: Task, found: Solution) -> Array:
 
 
 def _gains_by_nodes(task: Task, plan: Plan) -> Bool[Array, ""]:
-    if task.only_time or task.form.kinks:
-        return jnp.array(True)
+    if task.form.degree or task.only_time or task.form.kinks:
+        return jnp.array(not task.form.degree)
     bends = jnp.abs(jnp.diff(plan.shares, 2, axis=0)).max(axis=0)
     return jnp.any(bends > _CORNER * jnp.ptp(plan.shares, axis=0).max())
 
@@ -85,7 +85,7 @@ def _gains_by_nodes(task: Task, plan: Plan) -> Bool[Array, ""]:
 def blank(task: Task, plan: Plan, substeps: int, backend: Backend) -> Refined:
     """A result that any other beats."""
     layout = Layout.even(task, len(plan.shares))._replace(fineness=jnp.array(1))
-    units = Units.of(task, plan)
+    units = Units.of(task, plan, backend)
     problem = Shooting(task, units, layout, substeps, True, backend)
     solution = unsolved(problem, *problem.rows(plan))
     worst = jnp.array(INPUTS), jnp.array(jnp.inf), jnp.array(False)
@@ -95,7 +95,7 @@ def blank(task: Task, plan: Plan, substeps: int, backend: Backend) -> Refined:
 def _solve(task: Task, plan: Plan, mode: Array, effort: Effort, *code) -> Refined:
     """One round."""
     substeps, backend = code
-    units, layout = Units.of(task, plan), _layout(task, plan, mode, effort)
+    units, layout = Units.of(task, plan, backend), _layout(task, plan, mode, effort)
     problem = Shooting(task, units, layout, substeps, True, backend)
     arcs, barrier = mode == ARCS, jnp.array(_FIRST_BARRIER)[mode]
     if not (task.quantities or task.form.kinks):
@@ -119,6 +119,7 @@ def _solve(task: Task, plan: Plan, mode: Array, effort: Effort, *code) -> Refine
         relaxed=jnp.array(_RELAXED)[mode],
         max_infeasibility=3.0,
         caution=caution,
+        leap=problem.leap,
     )
     solved = problem.plan(found.z, found.y)
     value = solved.times[-1] if task.only_time else problem.value(found.values)

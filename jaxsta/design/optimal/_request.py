@@ -1,7 +1,7 @@
 """Check what a user asks of the solver, and say why it is refused."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 import jax
@@ -15,9 +15,10 @@ from ..._status import DesignError
 from ...compiler._cache import inspected
 from ...compiler._function import Function, call_traced
 from ...mechanics._actuation import favours_inverse, is_affine
-from ...mechanics._params import parameter_name
+from ...mechanics._modes import unreachable_mode
 from ...mechanics._transfer import ENDS, Transfer, channel_label, is_no_move
 from .._ends import check_ends
+from .._insensitivity import as_parameters, may_be_sensitive
 from ._kinks import find_kinks, known_or_ones
 from ._preflight import costs_at_ends, force_turns_back, unbounded_inputs
 from ._task import Form, Request
@@ -57,33 +58,6 @@ def as_cost(cost: Callable | None, transfer: Transfer) -> Function:
     return function
 
 
-def _short_names(path: tuple) -> list[str]:
-    """What a parameter, and each container that it is in, may be called."""
-    prefixes = [path[: i + 1] for i in range(len(path))]
-    dotted = [jax.tree_util.keystr(x, simple=True, separator=".") for x in prefixes]
-    return ["params", *map(parameter_name, prefixes), *dotted]
-
-
-def _as_parameters(names: Any, params: PyTree) -> tuple[str, ...]:
-    names = (names,) if isinstance(names, str) else names
-    names = tuple(names) if isinstance(names, Iterable) else (names,)
-    if not all(isinstance(x, str) for x in names):
-        raise TypeError(
-            f"`insensitive_to` must hold names of parameters, such as ('k',), but got "
-            f"{names!r:.80}."
-        )
-    paths = [path for path, _ in jax.tree.leaves_with_path(params)]
-    known = {parameter_name(path): _short_names(path) for path in paths}
-    for name in names:
-        if not any(name in x for x in known.values()):
-            listed = ", ".join(repr(x[-1]) for x in known.values()) or "none"
-            raise ValueError(
-                f"`insensitive_to` names {name!r}, which is not in the system's `params`. "
-                f"They are: {listed}. Correct the name, or put that number in `params`."
-            )
-    return tuple(name for name, x in known.items() if set(x) & set(names))
-
-
 def _limits_any(transfer: Transfer, *quantities: str) -> bool:
     """Whether one of these has a finite limit, or a traced one that may be."""
     given = [x for name in quantities for x in transfer.limits._given(name)]
@@ -108,7 +82,7 @@ def _follows_motion(transfer: Transfer, otherwise: bool) -> bool:
 def form_of(
     transfer: Transfer, cost: Function | None, insensitive_to: Any, guess_ramps: bool
 ) -> Form:
-    insensitive = _as_parameters(insensitive_to, transfer.system.params)
+    insensitive = as_parameters(insensitive_to, transfer.system.params)
     continuous = _limits_any(transfer, "input_rate", "jerk")
     ramps = continuous or cost is not None or _follows_motion(transfer, guess_ramps)
     kinks = find_kinks(transfer, cost)
@@ -150,19 +124,15 @@ def explain_refusal(request: Request) -> NoReturn:
 
 
 def no_move_found(designer: str, request: Request) -> DesignError:
+    if mode := unreachable_mode(request.transfer, False):
+        return DesignError(f"`{designer}` found no move. {mode}")
     form, within = (
         request.form,
         "" if request.duration is None else " in this `duration`",
     )
     cause = f"The target may be unreachable inside the limits{within}. If it is not"
     if form.insensitive:
-        cause = (
-            f"It may be that no input makes the final state insensitive to "
-            f"{', '.join(form.insensitive)}: take that out of `insensitive_to` to see "
-            "whether the target itself is unreachable. Weak damping can also leave a small "
-            "derivative that no reasonable move removes: design with it set to 0. If none "
-            "of these is the cause"
-        )
+        cause = f"{may_be_sensitive(form.insensitive)} If none of these is the cause"
     return DesignError(
         f"`{designer}` found no move that reaches the target and survives replay. {cause}, "
         "give a `guess`, or raise `starts` or `intervals`."

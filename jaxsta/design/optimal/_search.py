@@ -81,7 +81,8 @@ def raised(value: Array, share: Any) -> Array:
 def _attempt(task: Task, plan: Plan, start: Start, *code: Any) -> tuple[Plan, Array]:
     substeps, backend = code
     layout = Layout.even(task, len(plan.shares))
-    problem = Shooting(task, Units.of(task, plan), layout, substeps, False, backend)
+    units = Units.of(task, plan, backend)
+    problem = Shooting(task, units, layout, substeps, False, backend)
     found = minimise(
         problem,
         *problem.rows(plan),
@@ -90,6 +91,7 @@ def _attempt(task: Task, plan: Plan, start: Start, *code: Any) -> tuple[Plan, Ar
         tolerance=1e-4,
         max_iterations=start.iterations,
         max_infeasibility=10.0,
+        leap=problem.leap,
         caution=0.0 if task.form.prescribed else start.caution,
     )
     # A start that ran out of iterations may still be close to something good.
@@ -160,5 +162,5 @@ def search(
     found = lax.while_loop(
         undecided, next_batch, (0, plans, np.full((batches, BATCH), np.inf))
     )
-    plans, value = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), found[1:])
+    plans, value = jax.tree.map(lambda x: lax.collapse(x, 0, 2), found[1:])
     return _distinct_best(task, plans, value, intervals)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -17,8 +18,9 @@ from ...mechanics._equations import applied_force
 from ...mechanics._scales import Scales
 from ...mechanics._transfer import end_states
 from ...simulation._solver import fixed_step
+from ...solvers._dense import gauss_newton
 from ...solvers._interior_point import Values
-from ...solvers._riccati import Freedom
+from ...solvers._riccati import YIELDING, Freedom
 from ._expansion import expanded_force
 from ._inequalities import (
     LEEWAY,
@@ -33,7 +35,8 @@ from ._inequalities import (
 from ._kinks import by_role, of_the_motion
 from ._model import Model
 from ._plan import Plan
-from ._task import Task
+from ._polynomial import local_powers
+from ._task import Penalty, Task
 
 # The factor by which one solve may stretch a duration, and one node's move an interval.
 LONGEST, _LONGEST_HOLD, _LONGEST_RAMP = 100.0, 4.0, 2.5
@@ -47,10 +50,10 @@ _CALM = 1e-5
 _ROUNDED = 0.05
 # A cost that a plan brings near 0 is scaled as if it were this share of the typical one.
 _LEAST_COST = 1e-6
-# End conditions on derivatives may be redundant. They give way by this times the defects.
-_YIELDING = 1e-3
 # Of Tsit5 in a whole move, so that a small mesh lands as well as a large one.
 _FEWEST_STEPS = 288
+# For `minimise`. Polynomials have little hold on a quick mode, or on a derivative.
+_LEAP = 0.3
 
 
 class Layout(NamedTuple):
@@ -71,7 +74,20 @@ class Layout(NamedTuple):
         kinks = sum(count for _, count in task.form.kinks)
         flags = jnp.array(True), jnp.array(False), jnp.arange(stages) == 0
         zeros = jnp.zeros((stages, kinks)), jnp.zeros(stages)
-        return Layout(*flags, jnp.ones(stages), *zeros, 1)
+        mesh = (
+            stages * np.diff(task.node_shares(stages))
+            if task.form.degree
+            else np.ones(stages)
+        )
+        return Layout(*flags, jnp.asarray(mesh), *zeros, 1)
+
+
+@compiled()
+def _penalty(task: Task, shares: Array, *, backend: Backend) -> Float[Array, ""]:
+    if (penalty := task.request.penalty) is None:
+        return jnp.zeros(())
+    value = lambda: penalty.loss(penalty.outputs(task.polynomial(shares), backend))
+    return lax.cond(penalty.weight > 0, value, lambda: jnp.zeros(()))
 
 
 class Units(NamedTuple):
@@ -82,7 +98,7 @@ class Units(NamedTuple):
     shares: Float[Array, " inputs"]
 
     @staticmethod
-    def of(task: Task, plan: Plan) -> "Units":
+    def of(task: Task, plan: Plan, backend: Backend) -> "Units":
         """Those in which the plan's duration and cost are about 1."""
         duration = cost = plan.times[-1]
         if not task.only_time:
@@ -90,6 +106,8 @@ class Units(NamedTuple):
                 jnp.stack(plan.at_both_ends(task, task.request.running_cost))
             )
             cost = jnp.nan_to_num(rates, posinf=0).mean(axis=0) @ jnp.diff(plan.times)
+            penalty = _penalty(task, task.shares(plan.states[0]), backend=backend)
+            cost += jnp.nan_to_num(jnp.abs(penalty), posinf=0)
             cost = jnp.maximum(cost, _LEAST_COST * task.typical_cost)
         gaps = jnp.abs(plan.at_both_ends(task, task.request.gaps)[1]).max(axis=0)
         scales = Scales(task.scales.length, duration)
@@ -100,10 +118,14 @@ class Units(NamedTuple):
 def own_limit_count(task: Task) -> int:
     """How many of an interval's inequalities come before those on the motion."""
     inputs = task.transfer.num_inputs
-    if not task.form.prescribed:
+    if task.form.bounds_shares:
         return 2 * inputs * (1 + task.may_open_ends) + 2
     sides = sum(x is not None for x in task.transfer.limits._given("input"))
     return 2 + len(SAMPLES) * sides * inputs
+
+
+def _series(powers: list[Array], s: Any) -> Array:
+    return functools.reduce(lambda total, x: x + s * total, reversed(powers))
 
 
 class _Stage(NamedTuple):
@@ -113,6 +135,8 @@ class _Stage(NamedTuple):
     mesh: Float[Array, ""]
     sides: Float[Array, " kinks"]
     margin: Float[Array, ""]
+    # As `local_powers` gives them, for polynomial inputs.
+    powers: Float[Array, "powers basis"] | None
 
 
 class Shooting(eqx.Module):
@@ -134,6 +158,10 @@ class Shooting(eqx.Module):
         return len(self.layout.begins_arc)
 
     @property
+    def leap(self) -> float:
+        return _LEAP if self.task.form.degree else 0.0
+
+    @property
     def _step(self) -> Float[Array, ""]:
         return self.units.scales.time / self.stages
 
@@ -148,8 +176,29 @@ class Shooting(eqx.Module):
         return (state - self.task.end_state(0)) / self._state_unit
 
     def _physical(self, row: Array) -> Array:
-        own = row[self.task.transfer.num_inputs + 1 :]
+        own = row[self.task.own_inputs + 1 :]
         return self.task.end_state(0) + own * self._state_unit
+
+    def _handed_on(self, row: Array) -> Array:
+        """What the state at an interval's end holds of the inputs."""
+        if self.task.form.degree:
+            return self.task.shares(self._physical(row))
+        return row[: self.task.own_inputs]
+
+    def _inputs(self, row: Array, stage: _Stage) -> list[Array]:
+        """The solver's inputs, by powers of the share of the interval."""
+        task, state = self.task, self._physical(row)
+        if stage.powers is not None:
+            polynomial = task.polynomial(task.shares(state))
+            # About the first holding input, which may be far larger than the changes.
+            origin = polynomial.holding[:1]
+            weights = jnp.concatenate([polynomial.holding - origin, polynomial.terms])
+            return list((stage.powers @ weights).at[:1].add(origin))
+        last = task.input(row[: task.own_inputs])
+        if not task.form.ramps:
+            return [last]
+        first = task.input(task.shares(state))
+        return [first, last - first]
 
     def rows(self, plan: Plan) -> tuple[Array, Array]:
         """A plan's variables and multipliers."""
@@ -162,9 +211,11 @@ class Shooting(eqx.Module):
         ]
 
     def plan(self, z: Array, y: Array) -> Plan:
-        task, m = self.task, self.task.transfer.num_inputs
+        task, m = self.task, self.task.own_inputs
         last = jnp.where(
-            task.is_open(1), task.state(0.0, z[-1, :m], 0.0), task.end_state(1)
+            task.is_open(1),
+            task.state(0.0, self._handed_on(z[-1]), 0.0),
+            task.end_state(1),
         )
         times = jnp.append(0.0, jnp.cumsum(z[:, m] * self.layout.mesh)) * self._step
         if task.request.duration is not None:  # To the last bit.
@@ -187,14 +238,15 @@ class Shooting(eqx.Module):
         over /= lax.stop_gradient(jnp.maximum(jnp.abs(jnp.stack([1 - low, high])), 1))
         return jnp.where(finite & applies, over, -1.0).ravel()
 
-    def _own_limits(self, row: Array, first: Array, place: Place) -> list[Array]:
+    def _own_limits(self, row: Array, place: Place) -> list[Array]:
         """On the interval's inputs and its length."""
-        task, layout, m = self.task, self.layout, len(first)
+        task, layout, m = self.task, self.layout, self.task.own_inputs
         pinned = place.last & task.held[1] & task.form.continuous
         found = []
-        if not task.form.prescribed:
+        if task.form.bounds_shares:
             found.append(self._input_limits(row[:m], layout.free_inputs & ~pinned))
-        if task.may_open_ends and not task.form.prescribed:
+        if task.may_open_ends and task.form.bounds_shares:
+            first = task.shares(self._physical(row))
             found.append(self._input_limits(first, place.first & task.is_open(0).any()))
         longest = _LONGEST_RAMP if task.form.ramps else _LONGEST_HOLD
         longest = jnp.where(layout.free_nodes, longest, LONGEST)
@@ -211,13 +263,15 @@ class Shooting(eqx.Module):
         return jnp.where(pinned | (stage.sides[None] == 0), -1.0, over).ravel()
 
     def _cost(self, row: Array, place: Place, at: Points, sides: dict) -> Array:
-        task, layout, m = self.task, self.layout, at.u.shape[1]
+        task, layout, m = self.task, self.layout, self.task.own_inputs
         rate = 1.0
         if not task.only_time:
             running = lambda q, v, u: task.request.running_cost(q, v, u, sides)
             rate = jnp.sum(QUADRATURE * jax.vmap(running)(*at[:3]))
             rate *= self.units.scales.time / self.units.cost
-        if self.precise:
+        if self.precise and task.form.degree:
+            rate += _CALM * jnp.sum(self._handed_on(row) ** 2)
+        elif self.precise:
             calm = lax.stop_gradient(task.share(task.holding.mean(axis=0)))
             stir = (row[:m] - calm) / self.units.shares
             rate += _CALM * layout.free_inputs * jnp.sum(stir**2)
@@ -232,13 +286,14 @@ class Shooting(eqx.Module):
         for_model: bool = False,
     ) -> tuple[Array, ...]:
         """An interval's cost, end state and inequalities."""
-        task, backend, m = self.task, self.backend, self.task.transfer.num_inputs
+        task, backend, m = self.task, self.backend, self.task.own_inputs
         is_first, is_last = stage.number == 0, stage.number == self.stages - 1
         place = Place(is_first, is_last, row[m] * stage.mesh, stage.margin)
         state, length = self._physical(row), place.length * self._step
-        first = task.shares(state) if task.form.ramps else row[:m]
-        u0, u1 = task.input(first), task.input(row[:m])
-        input_at = lambda s: u0 + s * (u1 - u0) if task.form.ramps else u0
+        powers = self._inputs(row, stage)
+        slopes = [k * x for k, x in enumerate(powers)][1:] or [0 * powers[0]]
+        input_at = functools.partial(_series, powers)
+        u0, u1 = powers[0], input_at(1.0)
         sides = by_role(task.form.kinks, stage.sides, _ROUNDED * self.units.gaps)
         plant = task.plant(sides)
 
@@ -268,52 +323,46 @@ class Shooting(eqx.Module):
             hermite_samples(length, q0, v0, q1, v1),
             hermite_samples(length, v0, rate(q0, v0, u0), v1, rate(q1, v1, u1)),
             jnp.stack([input_at(s) for s in SAMPLES]),
-            (u1 - u0) / length,
+            jnp.stack([_series(slopes, s) / length for s in SAMPLES]),
         )
         if not task.only_time or "path" in task.quantities:
             # A norm of the speed has no derivatives within rounding of rest.
             final = jnp.where(is_last, end_states(task.transfer)[1, 1], at.v[-1])
             at = at._replace(v=jnp.concatenate([at.v[:-1], final[None]]))
         pieces = 3 if self.precise and not task.form.prescribed else 1
-        limits = self._own_limits(row, first, place)
+        limits = self._own_limits(row, place)
         limits += motion_limits(task, plant, at, place, pieces, backend)
         if task.form.kinks and self.precise:
             limits.append(self._sides_kept(at, stage, place))
-        end = self._scaled(task.state(motion, row[:m], state[-1] + length))
+        end = self._scaled(task.state(motion, self._handed_on(row), state[-1] + length))
         if task.may_open_ends:
             end = jnp.where(is_last & task.is_open(1), self._target(), end)
         return self._cost(row, place, at, sides), end, jnp.concatenate(limits)
 
-    def _forces(self, unit: Array, row: Array, is_last: Array) -> Array:
+    def _forces(self, unit: Array, row: Array, stage: _Stage) -> Array:
         """At an interval's start, and at the target if it ends there."""
-        task, state = self.task, self._physical(row)
-        own = row[: task.transfer.num_inputs]
-        force = lambda q, share: (
-            applied_force(task.transfer.system, q, task.input(share)) * unit
-        )
-        first = force(
-            task.motion(state)[0, 0], task.shares(state) if task.form.ramps else own
-        )
-        return jnp.append(first, is_last * force(task.transfer.target, own))
+        task, powers = self.task, self._inputs(row, stage)
+        force = lambda q, u: applied_force(task.transfer.system, q, u) * unit
+        first = force(task.motion(self._physical(row))[0, 0], powers[0])
+        last = force(task.transfer.target, _series(powers, 1.0))
+        return jnp.append(first, (stage.number == self.stages - 1) * last)
 
     def _force_slopes(self, unit: Array, z: Array) -> Array:
         """At each row, and under the holding inputs too, as a force has none at its peak."""
+        task, each = self.task, self._each_stage()
         slopes = jax.vmap(jax.jacfwd(functools.partial(self._forces, unit)))
-        is_last, (first, last) = (
-            jnp.arange(self.stages) == self.stages - 1,
-            self.task.holding,
-        )
-        own = self.task.share(last if self.task.form.ramps else first)
+        own = task.share(task.holding[int(task.form.ramps)])[: task.own_inputs]
         held = jnp.zeros_like(z).at[:, : len(own)].set(own)
-        return jnp.concatenate([slopes(z, is_last), slopes(held, is_last)], axis=1)
+        return jnp.concatenate([slopes(z, each), slopes(held, each)], axis=1)
 
     def _target(self) -> Array:
         return self._scaled(self.task.end_state(1))
 
     def _each_stage(self) -> _Stage:
-        layout = self.layout
+        layout, degree = self.layout, self.task.form.degree
+        powers = jnp.asarray(local_powers(self.stages, degree)) if degree else None
         return _Stage(
-            jnp.arange(self.stages), layout.mesh, layout.sides, layout.margins
+            jnp.arange(self.stages), layout.mesh, layout.sides, layout.margins, powers
         )
 
     def _rough_stage(self, row: Array, stage: _Stage, for_model: bool = False) -> tuple:
@@ -322,7 +371,24 @@ class Shooting(eqx.Module):
     def _assemble(self, function: Callable, z: Array) -> Values:
         cost, ends, limits = jax.vmap(function)(z, self._each_stage())
         nodes = jnp.concatenate([z[1:, -ends.shape[1] :], self._target()[None]])
-        return Values(cost.sum(), ends - nodes, limits)
+        shares = self.task.shares(self._physical(z[0]))
+        penalty = _penalty(self.task, shares, backend=self.backend)
+        return Values(
+            cost.sum() + penalty * self.stages / self.units.cost, ends - nodes, limits
+        )
+
+    def _penalty_model(self, penalty: Penalty, row: Array) -> tuple[Array, Array]:
+        """The penalty's gradient and Hessian in the first row."""
+        task, unit = self.task, self.stages / self.units.cost
+        shares = self._handed_on(row)
+        outputs = lambda x: penalty.outputs(task.polynomial(x), self.backend)
+        slope, bend = lax.cond(
+            penalty.weight > 0,
+            lambda: gauss_newton(outputs, penalty.loss, shares),
+            lambda: (jnp.zeros_like(shares), jnp.zeros(2 * shares.shape)),
+        )
+        picks = jax.jacfwd(self._handed_on)(row)
+        return unit * slope @ picks, unit * picks.T @ bend @ picks
 
     @compiled()  # So that it is traced once, though its shapes are asked for first.
     def values(self, z: Array) -> Values:
@@ -361,15 +427,19 @@ class Shooting(eqx.Module):
         (cost, ends, limits), hessian = rates
         gradient = gradient.at[1:, -y.shape[1] :].add(-y[:-1])
         task, layout = self.task, self.layout
+        if task.request.penalty is not None:
+            slope, bend = self._penalty_model(task.request.penalty, z[0])
+            gradient, cost = gradient.at[0].add(slope), cost.at[0].add(slope)
+            hessian = hessian.at[0].add(bend)
         free_inputs = jnp.broadcast_to(
-            layout.free_inputs, (self.stages, task.transfer.num_inputs)
+            layout.free_inputs, (self.stages, task.own_inputs)
         )
         free = jnp.column_stack([free_inputs, layout.begins_arc])
         freedom = Freedom(free, task.is_open(0) if task.may_open_ends else None)
         yields = None
-        if task.form.insensitive:
+        if task.form.insensitive and not task.form.degree:
             derivatives = jnp.ones(task.motion_shape).at[0].set(0.0)
-            yields = task.state(_YIELDING * derivatives, 0.0, 0.0)
+            yields = task.state(YIELDING * derivatives, 0.0, 0.0)
         forces = (
             None if task.per_force is None else self._force_slopes(task.per_force, z)
         )

@@ -20,6 +20,7 @@ from ...compiler._cache import compiled
 from ...mechanics._transfer import Transfer, holding_inputs
 from ...protocols._base import AbstractProtocol
 from ...protocols._table import Spline
+from ...protocols._underactuated import UnderactuatedShortcut
 from ...solvers._implicit import differentiable
 from .._replay import Table, path_through
 from .._starts import FEW_COORDINATES
@@ -27,7 +28,7 @@ from ._certificate import Certificate
 from ._extremals import extremal_seeds, swings_often
 from ._guess import from_plan, from_protocol, has_strayed
 from ._plan import Plan
-from ._preflight import Preflight
+from ._preflight import Preflight, has_finite_limit
 from ._protocols import AbstractOptimal, Optimal, TimeOptimal
 from ._refine import INPUTS
 from ._search import Candidates, Seeds, search
@@ -68,19 +69,19 @@ def _assemble(
     given: Transfer,
     task: Task,
     best: Survivor,
-    certificate: Certificate,
+    certificate: Certificate | None,
     status: Array,
     guess: Plan | None,
     *,
     substeps: int,
     traced: bool,
     backend: Backend,
-) -> AbstractOptimal:
+) -> Any:
     found, frozen = best.found, lax.stop_gradient(task)
     problem = Shooting(frozen, found.units, found.layout, substeps, True, backend)
     plan = problem.given(task).plan(*differentiable(problem, task, found.solution))
-    times, inputs = plan.times, plan.inputs(task)
-    run, holding = Table.of(task.transfer, times, inputs), task.holding
+    times, inputs, polynomial = plan.times, plan.inputs(task), plan.polynomial(task)
+    run, holding = Table.of(task.transfer, times, inputs, polynomial), task.holding
     if task.form.prescribed:
         path, holding = Spline.of(run.start, times, inputs), holding_inputs(given)[0]
         applied = functools.partial(task.applied, task.plant(None), backend)
@@ -88,9 +89,13 @@ def _assemble(
     else:
         path = path_through(run, best.inspection.replay, backend)
     failure = Status.NO_CONVERGENCE if guess is None else Status.GUESS_DOES_NOT_FIT
+    collapses = False
+    if task.form.degree and task.only_time:  # Its limits may have no say in its speed.
+        collapses = ~(best.inspection.binds | has_finite_limit(given, ("input",)))
     status = first_failure(
         (status != Status.OK, status),
         (jnp.isinf(found.value), failure),
+        (collapses, Status.NO_SHORTEST_DURATION),
         (guess is not None and has_strayed(frozen, guess, found), failure),
     )
     if not task.form.ramps:
@@ -100,6 +105,10 @@ def _assemble(
         times = times[jnp.append(rows, len(keep))]
         inputs = inputs[jnp.minimum(rows, len(keep) - 1)]
     spoiled = jnp.where(status == Status.OK, 1.0, jnp.nan)
+    if polynomial is not None:
+        return UnderactuatedShortcut(
+            given, times[-1] * spoiled, polynomial, path, status
+        )  # pyright: ignore[reportCallIssue]
     fields: Any = (
         given,
         times * spoiled,
@@ -238,7 +247,8 @@ class _Attempts:
             yield self.resumed(guess, substeps or guess._substeps, strict)
         elif guess is not None:
             yield self._finish(from_protocol(task, guess, intervals), _ON_MESH, steps)
-        for effort in (1, 2):
+        # Polynomials leave a finer mesh no more freedom, so it would only delay a refusal.
+        for effort in (1,) if task.form.degree else (1, 2):
             found = self.searched(effort, effort * steps)
             is_final = self.traced or found.status != Status.OK
             yield found if is_final else self.with_more_swings(found, effort)
@@ -259,6 +269,8 @@ def solve(
         if traced or int(checked.status) != Status.OK:
             return result
         if int(result.status) == Status.OK:
+            if frozen.form.degree:
+                return result
             if result.certificate.bang_bang and fails_pontryagin(result.certificate):
                 # Over many swings, the costates need finer steps than the states do.
                 finer = attempts.resumed(result, 4 * result._substeps)

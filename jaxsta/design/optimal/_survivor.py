@@ -48,7 +48,7 @@ def _more_effort(last: Survivor) -> Effort:
 @compiled("substeps", favour="both")
 def best_survivor(
     task: Task, candidates: Candidates, mode: Array, *, substeps: int, backend: Backend
-) -> tuple[Survivor, Certificate]:
+) -> tuple[Survivor, Certificate | None]:
     """Refine candidates in turn, while one might still beat the best that replays."""
     plan_at = lambda i: jax.tree.map(lambda x: x[i], candidates.plans)
     check = lambda x: inspect_plan(task, x, substeps=substeps, backend=backend)
@@ -78,4 +78,5 @@ def best_survivor(
     none = Survivor(nothing, unchecked)
     start = _Progress(jnp.array(0), jnp.array(0), none, none)
     best = lax.while_loop(promising, attempt, start).best
-    return best, certify(task, *best, backend)
+    # Pontryagin's principle says nothing of inputs that are confined to polynomials.
+    return best, None if task.form.degree else certify(task, *best, backend)

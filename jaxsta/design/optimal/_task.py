@@ -2,18 +2,19 @@
 
 A rate limit, an insensitivity or a fixed duration adds to the state, which is, in order:
 (q, v); their derivatives in each insensitive parameter; the inputs' shares, if those
-ramp; and a clock, if the duration is fixed.
+ramp, or their terms, if they are polynomials; and a clock, if the duration is fixed.
 
 Where the motion is prescribed, the solver's inputs are the accelerations. The system's own
 then follow from the inverse dynamics, and are limited as the motion is.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ...compiler._backend import Backend
@@ -23,11 +24,13 @@ from ...compiler._scalars import join, split
 from ...compiler._sides import Sides
 from ...mechanics._allowance import Gauge
 from ...mechanics._equations import Input, Vector, inverse_dynamics
-from ...mechanics._params import parameter_name
 from ...mechanics._scales import Scales
 from ...mechanics._transfer import Transfer, bounds, end_states, limited, may_move
+from ...protocols._underactuated import PolynomialInput
 from ...simulation._solver import accelerate
+from .._insensitivity import directions
 from ._kinks import Kinks, Sided, arguments_of, gaps_of, with_sides
+from ._polynomial import node_shares
 
 # The limits that are not on the inputs' own values.
 _MOTION_LIMITS = ("position", "velocity", "acceleration", "jerk", "input_rate", "path")
@@ -45,23 +48,42 @@ class Form(NamedTuple):
     kinks: Kinks
     # Whether the accelerations stand for the inputs. They then ramp.
     prescribed: bool
+    # Of the inputs, if they are polynomials, and else 0. They count as continuous ramps,
+    # but the intervals have no inputs of their own, and the nodes cannot move.
+    degree: int = 0
+
+    @property
+    def bounds_shares(self) -> bool:
+        """Whether the inputs' limits are bounds on the solver's own variables."""
+        return not (self.prescribed or self.degree)
+
+
+class Penalty(Protocol):
+    """A pytree for a cost of polynomial inputs: the `loss` of a costly simulation."""
+
+    # About what it comes to. If that is 0, it is not worked out.
+    weight: Float[Array, ""]
+
+    def outputs(self, inputs: PolynomialInput, backend: Backend) -> Array: ...
+
+    def loss(self, outputs: Array) -> Float[Array, ""]: ...
 
 
 class Request(eqx.Module):
-    """Minimise the integral of `cost`, plus `time_weight` times the duration."""
+    """Minimise the integral of `cost`, plus `time_weight` times the duration, plus `penalty`."""
 
     transfer: Transfer
     cost: Function | None
     time_weight: Float[Array, ""]
     duration: Float[Array, ""] | None
     form: Form = eqx.field(static=True)
+    penalty: Penalty | None = None
 
     @property
     def quantities(self) -> tuple[str, ...]:
         """Those that are limited all along each interval."""
-        return limited(
-            self.transfer, ("input",) * self.form.prescribed + _MOTION_LIMITS
-        )
+        inputs = () if self.form.bounds_shares else ("input",)
+        return limited(self.transfer, inputs + _MOTION_LIMITS)
 
     def running_cost(
         self, q: Vector, v: Vector, u: Input, sides: dict | None = None
@@ -81,20 +103,6 @@ class Request(eqx.Module):
             for role, _ in self.form.kinks
         ]
         return jnp.concatenate([jnp.zeros(0), *found])
-
-    def directions(self) -> tuple[int, PyTree]:
-        """How many numbers the move is insensitive to, and a unit change of each."""
-        params = self.transfer.system.params
-        firsts, count = {}, 0
-        for path, x in jax.tree.leaves_with_path(params):
-            if parameter_name(path) in self.form.insensitive:
-                firsts[path], count = count, count + x.size
-
-        def unit(path: tuple, x: Array) -> Array:
-            rows = jnp.eye(count, x.size, -firsts.get(path, count))
-            return rows.reshape(count, *x.shape)
-
-        return count, jax.tree.map_with_path(unit, params)
 
 
 class Task(eqx.Module):
@@ -143,7 +151,27 @@ class Task(eqx.Module):
     def may_open_ends(self) -> bool:
         """Whether the inputs are part of the state, and can be free at an end."""
         form = self.form
-        return form.ramps and (not form.continuous or may_move(self.transfer))
+        is_free = not form.continuous or may_move(self.transfer)
+        return bool(form.degree) or (form.ramps and is_free)
+
+    @property
+    def own_inputs(self) -> int:
+        """How many of an interval's variables are inputs."""
+        return 0 if self.form.degree else self.transfer.num_inputs
+
+    @property
+    def _carried(self) -> int:
+        """How many entries of the state describe the inputs."""
+        form = self.form
+        return self.transfer.num_inputs * (
+            form.degree - 1 if form.degree else form.ramps
+        )
+
+    def node_shares(self, stages: int) -> np.ndarray:
+        """Of the duration, on a mesh whose nodes have not moved."""
+        return (
+            node_shares(stages) if self.form.degree else np.linspace(0, 1, stages + 1)
+        )
 
     @property
     def motion_shape(self) -> tuple[int, int, int]:
@@ -157,8 +185,8 @@ class Task(eqx.Module):
 
     def state(self, motion: Any, share: Any, clock: Any) -> Array:
         parts = [jnp.broadcast_to(motion, self.motion_shape).ravel()]
-        if self.form.ramps:
-            parts.append(jnp.broadcast_to(share, (self.transfer.num_inputs,)))
+        if self._carried:
+            parts.append(jnp.broadcast_to(share, (self._carried,)))
         if self.request.duration is not None:
             parts.append(jnp.reshape(clock, 1))
         return jnp.concatenate(parts)
@@ -172,19 +200,24 @@ class Task(eqx.Module):
         size = self.motion_shape[0] * 2 * self.motion_shape[2]
         return state[..., :size].reshape(*state.shape[:-1], *self.motion_shape)
 
-    def shares(self, state: Array) -> Float[Array, "*rows inputs"]:
+    def shares(self, state: Array) -> Float[Array, "*rows carried"]:
         first = self.motion_shape[0] * 2 * self.motion_shape[2]
-        return state[..., first : first + self.transfer.num_inputs]
+        return state[..., first : first + self._carried]
+
+    def polynomial(self, shares: Float[Array, " carried"]) -> PolynomialInput:
+        terms = shares.reshape(self.form.degree - 1, -1)
+        return PolynomialInput(self.holding, terms * jnp.diff(self.span, axis=0))
 
     def end_state(self, end: int) -> Array:
         duration = self.request.duration
         clock = 0.0 if duration is None else end * duration
         q, v = end_states(self.transfer)[end]
-        return self.plain_state(q, v, self.share(self.holding[end]), clock)
+        share = jnp.zeros(()) if self.form.degree else self.share(self.holding[end])
+        return self.plain_state(q, v, share, clock)
 
     def is_open(self, end: int) -> Bool[Array, " states"]:
         """The entries of the state that are free at an end."""
-        pinned = self.held[end] & self.form.continuous
+        pinned = self.held[end] & (self.form.continuous and not self.form.degree)
         return self.state(False, ~pinned, False)
 
     def state_unit(self, scales: Scales) -> Array:
@@ -220,8 +253,9 @@ class Task(eqx.Module):
             change = jax.tree.map(lambda x: unit * x, change)
             return jax.jvp(varied, (plant.params, motion[0]), (change, offset))
 
+        changes = directions(self.transfer.system.params, self.form.insensitive)
         value, slopes = jax.vmap(along, out_axes=(None, 0))(
-            self.request.directions()[1], self.parameter_units, motion[1:]
+            changes, self.parameter_units, motion[1:]
         )
         return jnp.concatenate([value[None], slopes])
 

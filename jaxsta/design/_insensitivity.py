@@ -1,0 +1,98 @@
+"""The parameters that a move is to be insensitive to."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from ..mechanics._equations import acceleration
+from ..mechanics._params import parameter_name
+from ..mechanics._scales import Scales
+from ..mechanics._system import System
+
+# An acceleration of this many lengths over the squared duration upsets a move by its size.
+_UPSETTING = 8.0
+
+
+def _short_names(path: tuple) -> list[str]:
+    """What a parameter, and each container that it is in, may be called."""
+    prefixes = [path[: i + 1] for i in range(len(path))]
+    dotted = [jax.tree_util.keystr(x, simple=True, separator=".") for x in prefixes]
+    return ["params", *map(parameter_name, prefixes), *dotted]
+
+
+def as_parameters(names: Any, params: PyTree) -> tuple[str, ...]:
+    """From what the user gave as `insensitive_to`, to names as `parameter_name` has them."""
+    names = (names,) if isinstance(names, str) else names
+    names = tuple(names) if isinstance(names, Iterable) else (names,)
+    if not all(isinstance(x, str) for x in names):
+        raise TypeError(
+            f"`insensitive_to` must hold names of parameters, such as ('k',), but got "
+            f"{names!r:.80}."
+        )
+    paths = [path for path, _ in jax.tree.leaves_with_path(params)]
+    known = {parameter_name(path): _short_names(path) for path in paths}
+    for name in names:
+        if not any(name in x for x in known.values()):
+            listed = ", ".join(repr(x[-1]) for x in known.values()) or "none"
+            raise ValueError(
+                f"`insensitive_to` names {name!r}, which is not in the system's `params`. "
+                f"They are: {listed}. Correct the name, or put that number in `params`."
+            )
+    return tuple(name for name, x in known.items() if set(x) & set(names))
+
+
+def count_numbers(params: PyTree, names: tuple[str, ...]) -> int:
+    leaves = jax.tree.leaves_with_path(params)
+    return sum(x.size for path, x in leaves if parameter_name(path) in names)
+
+
+def directions(params: PyTree, names: tuple[str, ...]) -> PyTree:
+    """A unit change of each of those numbers, on a leading axis."""
+    firsts, count = {}, 0
+    for path, x in jax.tree.leaves_with_path(params):
+        if parameter_name(path) in names:
+            firsts[path], count = count, count + x.size
+
+    def unit(path: tuple, x: Array) -> Array:
+        rows = jnp.eye(count, x.size, -firsts.get(path, count))
+        return rows.reshape(count, *x.shape)
+
+    return jax.tree.map_with_path(unit, params)
+
+
+def parameter_units(
+    system: System, names: tuple[str, ...], scales: Scales, *motion: Array
+) -> Float[Array, " directions"]:
+    """The change of each that would upset a move through rows of (q, v, u) by its own size."""
+    if not names:
+        return jnp.zeros(0)
+
+    def effect(change: Any, q: Array, v: Array, u: Array) -> Array:
+        varied = lambda params: acceleration(system._with_params(params), q, v, u)
+        slope = jax.jvp(varied, (system.params,), (change,))[1]
+        return jnp.abs(slope) * scales.time**2 / scales.length
+
+    # Also off the given path, on which a free coordinate may never swing.
+    q, v, u = motion
+    shares = (np.arange(len(q)) + 0.5) / len(q)
+    swings = 0.1 * np.sin(7 * np.outer(shares, 1 + np.arange(q.shape[1])))
+    along = jax.vmap(jax.vmap(effect, (None, 0, 0, 0)), (0, None, None, None))
+    found = along(
+        directions(system.params, names), q + swings * scales.length[None], v, u
+    )
+    largest = jnp.nan_to_num(found, posinf=0).max(axis=(1, 2))
+    return jnp.where(largest > 0, _UPSETTING / largest, 1.0)
+
+
+def may_be_sensitive(names: tuple[str, ...]) -> str:
+    """For the message of a design that failed."""
+    return (
+        f"It may be that no input makes the final state insensitive to {', '.join(names)}: "
+        "take that out of `insensitive_to` to see whether the target itself is "
+        "unreachable. Weak damping can also leave a small derivative that no reasonable "
+        "move removes: design with it set to 0."
+    )
