@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.integrate import quad
 
 import jaxsta as sta
 
@@ -8,7 +9,11 @@ from . import paper
 
 @pytest.mark.parametrize(
     ("degree", "floor", "best"),
-    [(11, -np.inf, 1.9154), (21, -np.inf, 1.6101), (21, 0, 1.8084)],
+    [
+        (11, -np.inf, 1.9154),
+        pytest.param(21, -np.inf, 1.6101, marks=pytest.mark.slow),
+        pytest.param(21, 0, 1.8084, marks=pytest.mark.slow),
+    ],
 )
 def test_fastest_shortcut_on_the_papers_problem(degree, floor, best):
     result = sta.fastest_shortcut(
@@ -61,3 +66,28 @@ def test_robust_shortcut_on_the_papers_problem(move):
 def test_degree_is_checked(move, degree, error):
     with pytest.raises(error, match="`degree`"):
         sta.fastest_shortcut(move, degree=degree)
+
+
+@pytest.mark.parametrize(("omega", "distance"), [(1.0, 1.0), (6e5, 1e-5)])
+def test_a_trap_is_moved_insensitively_to_its_frequency(omega, distance):
+    """The atom is left with the Fourier transform of the centre's velocity, at omega."""
+    move = sta.Transfer(sta.systems.moving_trap(1e-25, omega), 0, distance)
+    found = sta.shortcut(move, 8 / omega, insensitive_to="omega")
+    t = np.linspace(0, 8, 101)
+    speed = np.polynomial.Legendre.fit(
+        t, found.input(t / omega)[:, 0] / distance, 9
+    ).deriv()
+    for power in (0, 1):
+        moment = lambda t, power=power: speed(t) * t**power * np.exp(1j * t)
+        assert abs(quad(moment, 0, 8, complex_func=True)[0]) < 1e-6
+    with pytest.raises(ValueError, match="insensitive.*`shape`"):
+        sta.shortcut(move, 8, shape=sta.shapes.seventh, insensitive_to="omega")
+
+
+@pytest.mark.slow
+def test_the_fastest_shape_that_is_insensitive_to_friction():
+    move = sta.Transfer(sta.systems.pendulum(), 0, 1, sta.Limits(15))
+    found = sta.fastest_shortcut(move, degree=11, insensitive_to="B")
+    paper.assert_valid(found)
+    off = sta.sweep(found, sta.Ensemble(params={"B": [0.102, 0.104]}), tol=1e-11)
+    assert off.state_error[1] / off.state_error[0] == pytest.approx(4, rel=0.05)

@@ -53,7 +53,8 @@ def test_imports_point_one_way():
         allowed = {module[0], *BELOW.get(module[0], ())}
         assert {x[0] for x in imported if x[0] in BELOW} <= allowed, module
         if module[0] == "design":
-            families = {x[1] for x in imported if x[0] == "design" and len(x) == 3}
+            insides = [x for x in imported if len(x) == 3 and x[2].startswith("_")]
+            families = {x[1] for x in insides if x[0] == "design"}
             assert families <= {module[1]}, module
         if module[0] == "simulation":
             protocols = {x[1] for x in imported if x[0] == "protocols"}

@@ -126,7 +126,7 @@ def test_failures_name_their_cause(move):
     with pytest.raises(sta.DesignError, match="no shortest duration"):
         sta.shortcut(slider())
     with pytest.raises(sta.DesignError, match="underactuated.*time_optimal"):
-        sta.shortcut(sta.Transfer(sta.systems.crane(), [0, 0], [1, 0]), 5)
+        sta.bang_off_bang(sta.Transfer(sta.systems.crane(), [0, 0], [1, 0]))
     for duration in (0, -1, np.nan, [1, 2]):
         with pytest.raises(ValueError, match="`duration`"):
             sta.shortcut(move, duration)

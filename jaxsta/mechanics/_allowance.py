@@ -104,7 +104,9 @@ def _input_gauge(transfer: Transfer, limits: Array) -> tuple[Array, Array, Array
     return (
         jnp.where(rests_on_it, jnp.inf, size),
         magnitude,
-        jnp.any(pushes != 0, axis=0),
+        # Spare inputs can do the work of one that stays on its limit.
+        jnp.any(pushes != 0, axis=0)
+        & (transfer.num_inputs <= transfer.num_coordinates),
     )
 
 

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -13,41 +13,62 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._arguments import float_type
+from .._module import added_field
 from ..compiler._cache import compiled
 from ..compiler._function import Function, call_traced
 from ..mechanics._actuation import newton_step
 from ..mechanics._equations import Input, inverse_dynamics
+from ..mechanics._spare_inputs import Spare
 from ..mechanics._transfer import Transfer, end_states, may_move
 from ._base import AbstractProtocol, Free, Motion, Time, as_times, at_each_time
-from ._shapes import bumps, derivatives, launch_and_arrival
+from ._shapes import bumps, derivatives, launch_and_arrival, swelling
 
 
 class AbstractInverseProtocol(AbstractProtocol):
     """The input that makes the system follow `_motion` exactly."""
 
     # For an actuation that is not affine: the input on an even grid of times, which
-    # picks the branch and starts Newton's method.
+    # picks the branch and starts Newton's method. With spare inputs, seeds of their search.
     branch: AbstractVar[Float[Array, "points inputs"] | None]
+    _spare: AbstractVar[Spare | None]
 
     @abc.abstractmethod
     def _motion(self, t: Time, segment: Time) -> Motion:
         """The position, velocity and acceleration at a time inside the move."""
 
+    def _wanted(self, s: Array, q: Array) -> Input:
+        """What spare inputs keep near to."""
+        assert self._spare is not None
+        return self._spare.blend(self.transfer, s, q)
+
+    def _seed(self, branch: Array, t: Time) -> Array:
+        cells = len(branch) - 1
+        place = lax.stop_gradient(t / self.duration * cells)
+        i = jnp.clip(place.astype(int), 0, cells - 1)
+        return branch[i] + (place - i) * (branch[i + 1] - branch[i])
+
     def _input_for(self, motion: Motion, t: Time) -> Input:
-        system, q = self.transfer.system, motion[0]
+        system, q, branch = self.transfer.system, motion[0], self.branch
         force = inverse_dynamics(system, *motion)
         if system.actuation is None:
             return force
-        if self.branch is None:
+        if self._spare is not None:
+            demand = system, q, force, self._wanted(t / self.duration, q)
+            if branch is None:
+                return self._spare.nearest(
+                    *demand, jnp.zeros(len(q) + self.transfer.num_inputs), 1
+                )
+            return self._spare.nearest(*demand, self._seed(branch, t), 2)
+        if branch is None:
             return newton_step(system, q, force, jnp.zeros_like(force))
-        cells = len(self.branch) - 1
-        place = lax.stop_gradient(t / self.duration * cells)
-        i = jnp.clip(place.astype(int), 0, cells - 1)
-        u = self.branch[i] + (place - i) * (self.branch[i + 1] - self.branch[i])
-        return lax.fori_loop(0, 8, lambda _, u: newton_step(system, q, force, u), u)
+        improve = lambda _, u: newton_step(system, q, force, u)
+        return lax.fori_loop(0, 8, improve, self._seed(branch, t))
 
     def command(self, state: PyTree, t: Time, segment: Time) -> Input:
-        return self._input_for(self._motion(t, segment), t)
+        late = segment > self.duration
+        t = jnp.where(late, self.duration, t)
+        q, v, a = self._motion(t, segment)
+        return self._input_for((q, v, jnp.where(late, 0.0, a)), t)
 
     def input(self, t: Any) -> Float[Array, "*times inputs"]:
         return _evaluate(self, as_times(t), wants_input=True)
@@ -101,6 +122,9 @@ class Shortcut(AbstractInverseProtocol):
     detour: Float[Array, "terms coordinates"] | None
     branch: Float[Array, "points inputs"] | None
     status: Int[Array, ""]
+    _spare: Spare | None = added_field()
+    # In the spare inputs' units. Only limits on their rates can make them leave the blend.
+    _swells: Float[Array, "terms inputs"] | None = added_field()
 
     def __init__(
         self,
@@ -113,6 +137,12 @@ class Shortcut(AbstractInverseProtocol):
         is_data = all(map(eqx.is_array, jax.tree.leaves(shape)))
         self._shape = shape if is_data else as_function(shape)
         self.branch, self.status = None, jnp.int32(0)
+        self._spare = self._swells = None
+
+    def _wanted(self, s: Array, q: Array) -> Input:
+        if self._spare is None or self._swells is None:
+            return super()._wanted(s, q)
+        return super()._wanted(s, q) + self._spare.units * swelling(self._swells, s)
 
     @property
     def shape(self) -> Callable:
@@ -141,6 +171,7 @@ class BangOffBang(AbstractInverseProtocol):
     ramp_time: Float[Array, " coordinates"]
     branch: Float[Array, "points inputs"] | None
     status: Int[Array, ""]
+    _spare: ClassVar[None] = None
 
     def segment_edges(self) -> Float[Array, " edges"]:
         end = jnp.expand_dims(self.duration, -1)

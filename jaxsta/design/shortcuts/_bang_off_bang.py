@@ -10,8 +10,8 @@ from ..._status import DesignError, Status, first_failure
 from ...compiler._cache import quick_jit
 from ...mechanics._transfer import Transfer, bounds, check_transfer, moving_ends
 from ...protocols._inverse import BangOffBang
-from ._branch import check_fully_actuated, with_branch
-from ._shortcut import Audit, audit, raise_for, stamped
+from ._audit import Audit, audit, raise_for, stamped
+from ._branch import with_branch
 
 # A ramp lasts at least this many last bits of the duration, or a mesh would drop it.
 _FEWEST_TICKS = 32
@@ -95,7 +95,12 @@ def bang_off_bang(transfer: Transfer, *, throw: bool = True) -> BangOffBang:
     Works under `jit`, `vmap`, and forward and reverse differentiation.
     """
     check_transfer(transfer)
-    check_fully_actuated(transfer, "bang_off_bang")
+    if (inputs := transfer.num_inputs) != transfer.num_coordinates:
+        kind = "underactuated" if inputs < transfer.num_coordinates else "overactuated"
+        raise DesignError(
+            f"`bang_off_bang` needs one input for each coordinate, but the system is {kind}, "
+            f"with {inputs} for {transfer.num_coordinates}. Use sta.shortcut or sta.time_optimal."
+        )
     result, draft, found = _design(transfer)
     if not throw or has_tracer(result) or int(result.status) == Status.OK:
         return result

@@ -1,5 +1,6 @@
 """Follow an actuation's inverse along a prescribed motion."""
 
+import functools
 from typing import NamedTuple, TypeVar
 
 import equinox as eqx
@@ -9,9 +10,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._report import numbers
-from ..._status import DesignError
 from ...mechanics._actuation import gives_force, input_jacobian, is_affine, newton_step
 from ...mechanics._equations import inverse_dynamics
+from ...mechanics._spare_inputs import Spare
 from ...mechanics._transfer import Transfer, holding_inputs
 from ...protocols._inverse import AbstractInverseProtocol
 
@@ -21,16 +22,8 @@ Inverse = TypeVar("Inverse", bound=AbstractInverseProtocol)
 _POINTS = 513
 # Two holding inputs nearer than this share of the input's size are one, typed roughly.
 _SAME_ROOT = 1e-4
-
-
-def check_fully_actuated(transfer: Transfer, designer: str) -> None:
-    inputs, coordinates = transfer.num_inputs, transfer.num_coordinates
-    if inputs != coordinates:
-        kind = "underactuated" if inputs < coordinates else "overactuated"
-        raise DesignError(
-            f"`{designer}` needs one input for each coordinate, but the system is "
-            f"{kind}, with {inputs} for {coordinates}. Use sta.time_optimal."
-        )
+# Spare inputs that change by this share of their range from one point to the next have jumped.
+_JUMP = 0.2
 
 
 def _demand(protocol: AbstractInverseProtocol, s: Array) -> tuple[Array, Array]:
@@ -54,13 +47,51 @@ def follow_branch(
     return lax.scan(follow, (first, jnp.zeros_like(first)), (q, force))[1]
 
 
-def with_branch(protocol: Inverse) -> Inverse:
-    """The protocol with its `branch` tabulated, if its actuation needs one."""
-    if is_affine(protocol.transfer.system, protocol.transfer.num_coordinates):
+def _follow_spare(transfer: Transfer, spare: Spare, *demands: Array) -> Array:
+    """The same for rows of (q, force, wanted input), as seeds of `Spare.search`."""
+
+    def follow(seed: Array, demand: tuple) -> tuple:
+        found = spare.search(transfer.system, *demand, seed)  # pyright: ignore[reportCallIssue]
+        return found, found
+
+    return lax.scan(
+        follow, jnp.zeros(transfer.num_inputs + transfer.num_coordinates), demands
+    )[1]
+
+
+def with_branch(
+    protocol: Inverse, limited: bool = True, points: int = _POINTS
+) -> Inverse:
+    """The protocol with what its actuation needs to pick an input for each force.
+
+    Spare inputs take over from one that meets a limit, if they are `limited`.
+    """
+    transfer, shares = protocol.transfer, jnp.linspace(0, 1, points)
+    replaced = functools.partial(eqx.tree_at, is_leaf=lambda x: x is None)
+    if transfer.num_inputs > transfer.num_coordinates:
+        spare = Spare.of(transfer, protocol.duration)
+        if not limited:
+            spare = replaced(
+                lambda x: x.limits,
+                spare,
+                jnp.outer(
+                    jnp.array([-jnp.inf, jnp.inf]), jnp.ones(transfer.num_inputs)
+                ),
+            )
+        protocol = replaced(lambda p: p._spare, protocol, spare)
+    if is_affine(transfer.system, transfer.num_coordinates):
         return protocol
-    demands = jax.vmap(lambda s: _demand(protocol, s))(jnp.linspace(0, 1, _POINTS))
-    table = follow_branch(protocol.transfer, *demands)
-    return eqx.tree_at(lambda p: p.branch, protocol, table, is_leaf=lambda x: x is None)
+    demands = jax.vmap(lambda s: _demand(protocol, s))(shares)
+    if protocol._spare is None:
+        table = follow_branch(transfer, *demands)
+    else:
+        table = _follow_spare(
+            transfer,
+            protocol._spare,
+            *demands,
+            jax.vmap(protocol._wanted)(shares, demands[0]),
+        )
+    return replaced(lambda p: p.branch, protocol, table)
 
 
 class Gap(NamedTuple):
@@ -76,7 +107,7 @@ class Gap(NamedTuple):
 
 def _ends_elsewhere(protocol: AbstractInverseProtocol) -> Bool[Array, ""]:
     wanted, branch = protocol.transfer.target_input, protocol.branch
-    if wanted is None or branch is None:
+    if wanted is None or branch is None or protocol._spare is not None:
         return jnp.array(False)
     allowed = _SAME_ROOT * jnp.abs(branch).max(axis=0)
     return jnp.any(jnp.abs(branch[-1] - wanted) > allowed)
@@ -86,15 +117,22 @@ def find_gap(protocol: AbstractInverseProtocol, points: int = 4 * _POINTS - 3) -
     protocol = lax.stop_gradient(protocol)
     system, shares = protocol.transfer.system, jnp.linspace(0, 1, points)
 
-    def check(s: Array) -> tuple[Array, Array]:
+    def check(s: Array) -> tuple[Array, Array, Array]:
         q, force = _demand(protocol, s)
         u = protocol.command(None, s * protocol.duration, s * protocol.duration)
-        side = jnp.linalg.slogdet(input_jacobian(system, q, u))[0]
-        return gives_force(system, q, force, u), side
+        return gives_force(system, q, force, u), u, input_jacobian(system, q, u)
 
-    solved, side = jax.vmap(check)(shares)
-    # Where the determinant changes sign, the input blows up or leaves its branch.
-    bad = ~solved | (side != side[0])
+    solved, inputs, slopes = jax.vmap(check)(shares)
+    if protocol._spare is None:
+        # Where the determinant changes sign, the input blows up or leaves its branch.
+        side = jnp.linalg.slogdet(slopes)[0]
+        bad = ~solved | (side != side[0])
+    else:
+        size = jnp.maximum(
+            jnp.ptp(jnp.nan_to_num(inputs), axis=0), protocol._spare.units
+        )
+        steps = jnp.abs(jnp.diff(inputs, axis=0, prepend=inputs[:1]))
+        bad = ~solved | jnp.any(steps > _JUMP * size[None], axis=1)
     share, elsewhere = shares[jnp.argmax(bad)], ~bad.any() & _ends_elsewhere(protocol)
     return Gap(bad.any() | elsewhere, elsewhere, share, *_demand(protocol, share))
 
@@ -109,6 +147,6 @@ def describe_gap(gap: Gap, duration: float) -> str:
         f"No input gives the force that the move needs from t = "
         f"{float(gap.share) * duration:.4g} s (s = {float(gap.share):.3g}), where q = "
         f"{numbers(gap.position, 4)} and the force is {numbers(gap.force, 4)}: "
-        "`actuation` has no solution there. Try a longer duration or another shape; if "
-        "the system is underactuated, use sta.time_optimal."
+        "`actuation` has no solution there. Try a longer duration or another shape, or "
+        "use sta.time_optimal."
     )

@@ -1,7 +1,7 @@
 """The shortest duration at which a shape meets every limit."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -33,6 +33,8 @@ _MOST_SECTIONS = 40
 _MOST_SECANTS = 10
 # An excess this near to the slack is on it, to rounding.
 _ON_THE_SLACK = 1e-15
+# Where the actuation gives out, only bisection helps. It stops at this share of the duration.
+_BY_HALVING = 1e-9
 
 
 class Shortest(NamedTuple):
@@ -47,8 +49,8 @@ def _timed(transfer: Transfer) -> tuple[str, ...]:
     return tuple(x for x in limited(transfer) if x != "position" or may_move(transfer))
 
 
-def retimed(protocol: Shortcut, duration: Array) -> Shortcut:
-    return with_branch(eqx.tree_at(lambda p: p.duration, protocol, duration))
+def retimed(protocol: Shortcut, duration: Array, **options: Any) -> Shortcut:
+    return with_branch(eqx.tree_at(lambda p: p.duration, protocol, duration), **options)
 
 
 class _Scan(NamedTuple):
@@ -75,8 +77,14 @@ def _widest_range(protocol: Shortcut) -> Float[Array, " 2"]:
 
 
 def _scan(protocol: Shortcut, quantities: tuple[str, ...], limits: Gauge) -> _Scan:
+    # The search for spare inputs needs no closer seeds, and under `vmap` would wait for the
+    # duration that is the hardest.
+    has_spare = protocol.transfer.num_inputs > protocol.transfer.num_coordinates
+
     def sampled(duration: Array) -> Array:
-        trial = retimed(protocol, duration)
+        trial = retimed(
+            protocol, duration, **({"points": _SAMPLES} if has_spare else {})
+        )
         values = jax.vmap(lambda s: values_at(trial, s, quantities=quantities))(
             jnp.linspace(0, 1, _SAMPLES)
         )
@@ -85,7 +93,9 @@ def _scan(protocol: Shortcut, quantities: tuple[str, ...], limits: Gauge) -> _Sc
 
     def narrow(ends: Array, _: None) -> tuple[Array, _Scan]:
         logs = jnp.linspace(ends[0], ends[1], _COUNT)
-        excess = lax.map(jax.vmap(sampled), 10 ** logs.reshape(-1, _PER_DECADE)).ravel()
+        excess = lax.map(
+            sampled, 10**logs, batch_size=None if has_spare else _PER_DECADE
+        )
         # Up to the first feasible duration, or else about where the excess levels off.
         feasible, level = excess <= slack(), excess <= 2 * excess.min()
         last = jnp.where(
@@ -129,6 +139,7 @@ def _next_candidate(scan: _Scan, i: Array, active: Peak) -> _Bracket:
 def _unfinished(c: _Bracket) -> Array:
     tight = c.best - c.low <= 4 * jnp.finfo(c.best.dtype).eps * c.best
     tight |= (c.best_excess >= slack() - _ON_THE_SLACK) & jnp.isfinite(c.weights[0])
+    tight |= jnp.isinf(c.active.height) & (c.best - c.low <= _BY_HALVING * c.best)
     return (c.i < _COUNT) & ~((c.best_excess <= slack()) & tight)
 
 

@@ -1,8 +1,10 @@
 """A polynomial for each coordinate, as the variables of an optimiser."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,12 +21,34 @@ from ...protocols._inverse import Shortcut
 from ...protocols._shapes import Polynomial, gegenbauer, launch_and_arrival
 from .._ends import ends_status
 from .._starts import clear_of_singularities, start_patterns
+from ._audit import audit, stamped
 from ._branch import follow_branch, with_branch
 from ._feasibility import in_scalars, values_at
-from ._shortcut import audit, stamped
 
 # Lets a motion begin or end exactly on a limit.
 _LEEWAY = 1e-7
+# A spare input has this many more swings than a coordinate, and so about the force's degree.
+_MORE_FOR_INPUTS = 4
+
+
+class Swings(NamedTuple):
+    """What is added to the quintic, and to the blend that any spare inputs keep near to.
+
+    An input that takes over at another's limit has a corner, which an optimiser cannot
+    work with. It swings the blend instead, which shows that the limits can be met.
+    """
+
+    motion: Float[Array, "terms coordinates"]
+    inputs: Float[Array, "swells inputs"]
+
+    @staticmethod
+    def none(transfer: Transfer, terms: int) -> "Swings":
+        n, m = transfer.num_coordinates, transfer.num_inputs
+        swells = terms + _MORE_FOR_INPUTS if m > n else 0
+        return Swings(jnp.zeros((terms, n)), jnp.zeros((swells, m)))
+
+    def plain(self) -> "Swings":
+        return self._replace(inputs=jnp.zeros_like(self.inputs))
 
 
 @functools.cache
@@ -45,19 +69,27 @@ def _basis(terms: int) -> tuple[np.ndarray, np.ndarray]:
 class Sampled(NamedTuple):
     # Negative only if the limits hold between the points too.
     limits: Float[Array, " limits"]
+    positions: Float[Array, "points coordinates"]
     inputs: Float[Array, "points inputs"]
     # For integrals over s from 0 to 1.
     weights: np.ndarray
 
 
-def sample(
-    transfer: Transfer,
-    limits: Gauge,
-    swings: Float[Array, "terms coordinates"],
-    duration: Array,
-) -> Sampled:
-    """The limits and inputs of the quintic plus `swings`, in the coordinates' units."""
-    shares, table = _basis(len(swings))
+def _with_spare_inputs(
+    transfer: Transfer, swings: Swings, duration: Array
+) -> tuple[Array, ...]:
+    protocol = as_shortcut(transfer, swings, duration, limited=False)
+    quantities = "position", "input", *limited(transfer)
+    at = lambda s: values_at(protocol, s, quantities=quantities)
+    found, n = jax.vmap(at)(_basis(len(swings.motion))[0]), transfer.num_coordinates
+    return tuple(jnp.split(found, [n, n + transfer.num_inputs], axis=1))
+
+
+def _at_the_points(
+    transfer: Transfer, swings: Array, duration: Array
+) -> tuple[Array, ...]:
+    """The positions, the inputs and the limited quantities."""
+    table = _basis(len(swings))[1]
     travel, speeds = transfer.target - transfer.start, end_states(transfer)[:, 1]
     terms = jnp.concatenate([travel[None], duration * speeds, swings])
     q, v, a, jerk = (table[order] @ terms / duration**order for order in range(4))
@@ -85,18 +117,30 @@ def sample(
     values, inputs = jax.vmap(
         functools.partial(in_scalars, transfer, at_point, transfer)
     )(q, v, a, jerk, seeds)
+    return q, inputs, values
+
+
+def sample(
+    transfer: Transfer, limits: Gauge, swings: Swings, duration: Array
+) -> Sampled:
+    """The limits and inputs of the quintic plus `swings`, in the coordinates' units."""
+    if len(swings.inputs):
+        q, inputs, values = _with_spare_inputs(transfer, swings, duration)
+    else:
+        q, inputs, values = _at_the_points(transfer, swings.motion, duration)
+    shares = _basis(len(swings.motion))[0]
     over = jax.vmap(limits.excess)(values).reshape(len(values), -1)
     # These are nearly the control points of the cubic spline through the samples, whose
     # hull contains it. In the angle that spaces the points, the ends are mirrors.
     mirrored = jnp.concatenate([over[1:2], over, over[-2:-1]])
     hull = over - (mirrored[:-2] - 2 * over + mirrored[2:]) / 6
     widths = np.diff(shares, prepend=0) + np.diff(shares, append=1)
-    return Sampled(hull.ravel() - _LEEWAY, inputs, widths / 2)
+    return Sampled(hull.ravel() - _LEEWAY, q, inputs, widths / 2)
 
 
 def fixed_gauge(transfer: Transfer, duration: Array) -> Gauge:
     """The limits, with sizes that stay as they are while an optimiser varies the move."""
-    quintic = as_shortcut(transfer, jnp.zeros((0, transfer.num_coordinates)), duration)
+    quintic = as_shortcut(transfer, Swings.none(transfer, 0), duration)
     quantities = limited(transfer)
     values = jax.vmap(lambda s: values_at(quintic, s, quantities=quantities))(
         jnp.linspace(0, 1, 17)
@@ -114,30 +158,49 @@ def first_swings(
     return jnp.asarray(stretch), jax.vmap(clear)(patterns)
 
 
-def as_shortcut(transfer: Transfer, swings: Array, duration: Array) -> Shortcut:
-    travel = (transfer.target - transfer.start)[None]
+def as_shortcut(
+    transfer: Transfer, swings: Swings, duration: Array, limited: bool = True
+) -> Shortcut:
+    travel, own = (transfer.target - transfer.start)[None], swings.motion
     moves = travel != 0
-    shape = Polynomial(jnp.where(moves, swings / jnp.where(moves, travel, 1.0), 0.0))
-    return with_branch(
-        Shortcut(transfer, duration, shape, jnp.where(moves, 0.0, swings))
-    )
+    shape = Polynomial(jnp.where(moves, own / jnp.where(moves, travel, 1.0), 0.0))
+    protocol = Shortcut(transfer, duration, shape, jnp.where(moves, 0.0, own))
+    if len(swings.inputs):
+        protocol = eqx.tree_at(
+            lambda x: x._swells, protocol, swings.inputs, is_leaf=lambda x: x is None
+        )
+    return with_branch(protocol, limited)
 
 
 def best_that_passes(
     transfer: Transfer,
-    swings: Array,
+    swings: Swings,
     durations: Array,
     costs: Array,
-    earlier: Any = Status.OK,
+    also: Callable[[Shortcut], Any],
+    earlier: Any,
 ) -> Shortcut:
-    """Of several starts' results, the cheapest that passes the audit of `shortcut`."""
+    """Of several starts' results, the cheapest that passes the audit of `shortcut`, and `also`."""
+    if swings.inputs.size:  # Each is first tried with the plain blend.
+        both = zip((swings.plain(), durations, costs), (swings, durations, costs))
+        swings, durations, costs = (
+            jax.tree.map(lambda *xs: jnp.concatenate(xs), *x) for x in both
+        )
     order = jnp.argsort(jnp.nan_to_num(costs, nan=jnp.inf))
-    entrant = lambda i: as_shortcut(transfer, swings[order[i]], durations[order[i]])
-    fails = lambda i: (
-        ~jnp.isfinite(costs[order[i]])
-        | (audit(entrant(i), 5 * _LEEWAY).status != Status.OK)
+
+    def entrant(i: Array) -> Shortcut:
+        return as_shortcut(
+            transfer, *jax.tree.map(lambda x: x[order[i]], (swings, durations))
+        )
+
+    def fails(i: Array) -> Array:
+        protocol = entrant(i)
+        passes = (audit(protocol, 5 * _LEEWAY).status == Status.OK) & also(protocol)
+        return ~(jnp.isfinite(costs[order[i]]) & passes)
+
+    rank = lax.while_loop(
+        lambda i: (i < len(order)) & fails(i), lambda i: i + 1, jnp.array(0)
     )
-    rank = lax.while_loop(lambda i: (i < len(order)) & fails(i), lambda i: i + 1, 0)
     ends = ends_status(transfer)
     status = first_failure(
         (ends != Status.OK, ends),

@@ -1,9 +1,9 @@
 """Inverse engineering: prescribe the motion, and work out the input."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, NoReturn
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any, NoReturn
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,87 +17,25 @@ from ..._status import DesignError, Status, first_failure
 from ...compiler._cache import quick_jit
 from ...compiler._function import call_traced
 from ...mechanics._allowance import slack
-from ...mechanics._transfer import Transfer, check_transfer, limited
-from ...protocols._inverse import AbstractInverseProtocol, Shortcut
+from ...mechanics._transfer import Transfer, check_transfer
+from ...protocols._inverse import Shortcut
 from ...protocols._shapes import derivatives
-from .._ends import check_ends, ends_status
-from ._branch import Gap, Inverse, check_fully_actuated, describe_gap, find_gap
+from ...protocols._underactuated import UnderactuatedShortcut
+from .._ends import check_ends
+from .._insensitivity import as_parameters
+from ._audit import NO_SHORTEST_DURATION, Audit, audit, raise_for, rounded_up, stamped
 from ._duration import retimed, shortest_duration
-from ._feasibility import (
-    describe_excess,
-    most_singular_point,
-    unbounded_point,
-    worst_excess,
-)
-from ._peaks import Peak
+from ._optimised import insensitive_search
+from ._underactuated import InputSearch, is_underactuated, usual_degree
 
 # Where a shape is looked at for jumps, and the least step that counts as one.
 _SHAPE_POINTS, _LEAST_JUMP = 257, 1e-5
 
 
-class Audit(NamedTuple):
-    """What is wrong with a prescribed motion, if anything."""
-
-    status: Array
-    peak: Peak
-    gap: Gap | None
-    # Where the mass matrix is singular, or else where the force is unbounded.
-    singular_at: Array
-    unbounded: Array
-
-
-def audit(protocol: AbstractInverseProtocol, allowance: float = 0.0) -> Audit:
-    transfer = protocol.transfer
-    ends = ends_status(transfer)
-    singular, singular_at = most_singular_point(protocol)
-    unbounded, unbounded_at = unbounded_point(protocol)
-    gap = None if transfer.system.actuation is None else find_gap(protocol)
-    peak = worst_excess(protocol, limited(transfer))
-    status = first_failure(
-        (ends != Status.OK, ends),
-        (~(protocol.duration > 0), Status.INVALID_VALUE),
-        (singular | unbounded, Status.SINGULAR),
-        (False if gap is None else gap.found, Status.NO_INPUT),
-        # Twice the search's slack, so that a shortest duration passes when given back.
-        (peak.height > 2 * slack() + allowance, Status.BREAKS_LIMIT),
-    )
-    return Audit(
-        status, peak, gap, jnp.where(singular, singular_at, unbounded_at), ~singular
-    )
-
-
-def stamped(protocol: Inverse, status: Array) -> Inverse:
-    """The protocol with its status, and a duration of NaN if it failed."""
-    duration = protocol.duration * jnp.where(status == Status.OK, 1.0, jnp.nan)
-    return eqx.tree_at(lambda p: (p.duration, p.status), protocol, (duration, status))
-
-
-def raise_for(
-    protocol: AbstractInverseProtocol, found: Audit, what: str, fix: str
-) -> NoReturn:
-    transfer = protocol.transfer
-    check_ends(transfer)
-    if found.status == Status.SINGULAR:
-        q = protocol.reference(found.singular_at * protocol.duration)[0]
-        fault = (
-            "The dynamics are not finite"
-            if found.unbounded
-            else "The mass matrix is singular"
-        )
-        raise DesignError(
-            f"{fault} at q = {numbers(q, 4)}, "
-            f"{100 * float(found.singular_at):.3g} % of the way through the move. Choose "
-            "ends, or a shape, that keep clear of it."
-        )
-    if found.gap is not None and found.gap.found:
-        raise DesignError(describe_gap(found.gap, float(protocol.duration)))
-    if not np.isfinite(found.peak.height):
-        raise DesignError(
-            f"The dynamics are not finite {100 * float(found.peak.share):.3g} % of the "
-            "way through the move. Check the system's functions there."
-        )
-    broken = describe_excess(transfer, limited(transfer), found.peak)
-    raise DesignError(f"{what}: {broken}. {fix}")
+@functools.wraps(shapes.quintic)
+def _unless_given(s: Array) -> Array:
+    """The default shape, which can be told from a quintic that the caller asks for."""
+    return shapes.quintic(s)
 
 
 @quick_jit
@@ -164,16 +102,9 @@ def _explain(draft: Shortcut, duration: Any) -> NoReturn:
         what = f"`duration` = {float(duration)!r} s breaks a limit"
         fix = "No duration meets the limits with this shape."
         if check(shortest.duration)[0].ok and shortest.status == Status.OK:
-            # Rounded up, so that the printed value can be typed back in.
-            value = float(shortest.duration)
-            unit = 10.0 ** (np.floor(np.log10(value)) - 7)
-            fix = f"The shortest feasible duration is {np.ceil(value / unit) * unit:.8g} s."
+            fix = f"The shortest feasible duration is {rounded_up(shortest.duration, 8)} s."
     elif shortest.status == Status.NO_SHORTEST_DURATION:
-        raise DesignError(
-            "There is no shortest duration: the move has no length, or no limit bounds "
-            "its speed. Give a `duration`, or `limits` on the inputs, velocity, "
-            "acceleration or jerk."
-        )
+        raise DesignError(NO_SHORTEST_DURATION)
     else:
         found = shortest.status == Status.OK
         duration = shortest.duration if found else shortest.closest
@@ -187,30 +118,60 @@ def shortcut(
     transfer: Transfer,
     duration: Any = None,
     *,
-    shape: Callable = shapes.quintic,
+    shape: Callable = _unless_given,
+    insensitive_to: str | Iterable[str] = (),
     throw: bool = True,
-) -> Shortcut:
-    """Inverse-engineer the input for q = start + (target - start) * shape(t / duration).
+) -> Shortcut | UnderactuatedShortcut:
+    """A smooth move, whose input is continuous and is the holding input at both ends.
+
+    With an input for each of the n coordinates, it is inverse-engineered for
+    q = start + (target - start) * shape(t / duration). With more, it also stays as near as it
+    can to a blend of the two holding inputs. With fewer, each input is the polynomial of
+    degree 2n + 5 that makes the move with the least effort.
 
     Args:
         duration: by default the shortest that meets every limit.
         shape: see `jaxsta.shapes`.
+        insensitive_to: names of parameters in which the final state's first derivative must
+            be 0. The shape is then designed too.
         throw: raise `DesignError` on failure. If False, or under a JAX transformation,
             a failure has `ok` False, a `status`, and a duration of NaN.
 
-    Works under `jit`, `vmap`, and forward and reverse differentiation. The shortest
-    duration has exact first derivatives only.
+    Works under `jit`, `vmap`, and forward and reverse differentiation. A shortest duration,
+    and a move with fewer inputs, have first derivatives only; a designed shape has none.
+    Those last two need float64.
     """
     check_transfer(transfer)
     if not callable(shape):
         raise TypeError(
             f"`shape` must be a function such as sta.shapes.quintic, but got {shape!r}."
         )
-    check_fully_actuated(transfer, "shortcut")
     if duration is not None:
         duration = (as_scalar if has_tracer(duration) else as_positive)(
             "duration", duration
         )
+    insensitive = as_parameters(insensitive_to, transfer.system.params)
+    if (underactuated := is_underactuated(transfer)) or insensitive:
+        if shape is not _unless_given:
+            cause = (
+                "An underactuated system" if underactuated else "An insensitive move"
+            )
+            raise ValueError(
+                f"{cause} cannot follow a given `shape`: its motion is the design's to choose. "
+                "Leave `shape` out."
+            )
+        if underactuated:
+            design = InputSearch(
+                "shortcut",
+                transfer,
+                usual_degree(transfer, insensitive),
+                insensitive,
+                throw,
+            )
+        else:
+            design = insensitive_search(transfer, insensitive, throw)
+        return design.fastest() if duration is None else design.gentlest(duration)
+    shape = shapes.quintic if shape is _unless_given else shape
     draft = Shortcut(transfer, on_device(np.ones((), float_type())), shape)
     if not has_tracer(_shape_ends(draft)):
         _check_shape(draft)

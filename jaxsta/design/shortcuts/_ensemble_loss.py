@@ -1,0 +1,80 @@
+"""What `robust_shortcut` minimises."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..._arguments import as_count
+from ...compiler._backend import Backend
+from ...mechanics._limits import Limits
+from ...protocols._base import AbstractProtocol
+from ...simulation._ensemble import Ensemble
+from ...simulation._members import Holds, Members, fit
+from ...simulation._tolerance import Tolerance, as_tolerance
+from .._objectives import as_objective, final_states, loss_of, scored, split_members
+
+
+def unclipped(protocol: Any) -> Any:
+    """Saturation would put kinks in an objective, at iterates outside the limits."""
+    return eqx.tree_at(lambda x: x.transfer.limits, protocol, Limits())
+
+
+class EnsembleLoss(eqx.Module):
+    """An objective of the final states of some members, for protocols like `plain`."""
+
+    plain: AbstractProtocol
+    members: Members
+    holds: Holds
+    tolerance: Tolerance
+    objective: Callable
+    unit: Float[Array, ""]
+    steps: int = eqx.field(static=True)
+
+    @staticmethod
+    def of(
+        plain: AbstractProtocol,
+        ensemble: Ensemble,
+        objective: Any,
+        training_size: Any,
+        given_steps: int | None,
+        steps: int,
+    ) -> "EnsembleLoss":
+        members, holds = fit(plain, ensemble, given_steps)
+        most = as_count("training_size", training_size)
+        split = split_members(members, ensemble.size, most, False)
+        training = lax.stop_gradient(members.take(split.training))
+        function = lax.stop_gradient(as_objective(objective, plain, training))
+        tolerance = as_tolerance(None, plain, training)
+        return EnsembleLoss(
+            plain,
+            training,
+            holds,
+            tolerance,
+            function,
+            jnp.ones(()),
+            given_steps or steps,
+        )
+
+    def finals(
+        self, protocol: AbstractProtocol, backend: Backend
+    ) -> Float[Array, "members 2 coordinates"]:
+        return final_states(
+            unclipped(protocol), self.members, self.holds, self.steps, backend
+        )
+
+    def __call__(self, finals: Array) -> Float[Array, ""]:
+        result = scored(self.plain, self.members, self.tolerance, finals)
+        return loss_of(self.objective, result) / self.unit
+
+    def relative_to(
+        self, protocol: AbstractProtocol, backend: Backend
+    ) -> "EnsembleLoss":
+        """In the units in which this protocol's loss is 1."""
+        size = jnp.abs(self(self.finals(protocol, backend)))
+        return eqx.tree_at(
+            lambda x: x.unit, self, self.unit * jnp.where(size > 0, size, 1.0)
+        )
