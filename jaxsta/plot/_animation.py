@@ -15,6 +15,7 @@ from .._files import atomic_write
 from .._progress import shows_progress
 from ..protocols._base import AbstractProtocol, check_protocol
 from ..simulation._ensemble import Ensemble
+from ..simulation._settling import settled
 from ..simulation._simulate import simulate, simulate_members
 
 
@@ -69,10 +70,12 @@ def animate(
     frames: int = 50,
     members: int = 200,
     seconds: Any = 3.0,
+    settle: Any = 0.0,
 ) -> Animation:
     """The unperturbed run, with the tips of up to `members` of an ensemble as a cloud.
 
     The system needs a `drawing`. The move plays in `seconds`, whatever its duration.
+    `settle` is as for `sweep`.
     """
     check_protocol(protocol)
     system = protocol.transfer.system
@@ -85,11 +88,14 @@ def animate(
     delay = 1000 * float(as_positive("seconds", seconds)) / frames
     chain_at = lambda q, p: system._with_params(p)._call("drawing", q).reshape(-1, 2)
     draw = jax.vmap(chain_at, (0, None))
-    run = simulate(protocol, times=frames)
+    run = simulate(protocol, times=frames, settle=settle)
     cloud = np.zeros((0, frames, 2))
     if ensemble is not None:
         positions, params = simulate_members(
-            protocol, ensemble, as_count("members", members), run.times
+            settled(protocol, settle, None),
+            ensemble,
+            as_count("members", members),
+            run.times,
         )
         cloud = np.asarray(jax.jit(jax.vmap(draw))(positions, params))[:, :, -1]
     chain = np.asarray(jax.jit(draw)(run.position, system.params))

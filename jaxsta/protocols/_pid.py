@@ -4,15 +4,11 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arguments import (
-    as_count,
     as_positive,
     check_sign,
-    has_tracer,
-    on_device,
     per_channel,
 )
 from .._report import Rows
@@ -29,7 +25,7 @@ from ._base import (
     check_open_loop,
 )
 from ._kept import kept
-from ._periods import SLIVER, count_periods
+from ._periods import count_samples, even_samples
 
 
 class _Memory(NamedTuple):
@@ -83,21 +79,10 @@ class PID(AbstractFeedback):
             setattr(self, name, gain)
         self.dt = as_positive("dt", dt)
         self.feedforward, self.anti_windup = bool(feedforward), bool(anti_windup)
-        count = count_periods("dt", self.dt, protocol.duration)
-        if count is None and num_samples is None:
-            raise ValueError(
-                "`dt` or the duration is traced, so the number of samples is unknown. "
-                "Give `num_samples`, at least duration / dt."
-            )
-        self.num_samples = count or as_count("num_samples", num_samples)
+        self.num_samples = count_samples(self.dt, protocol.duration, num_samples)
 
     def sample_times(self) -> Float[Array, " samples"]:
-        if not has_tracer((self.dt, self.duration)):
-            count = count_periods("dt", self.dt, self.duration) or 1
-            return on_device(np.arange(count) * np.asarray(self.dt))
-        # Too few samples must fail the run, not stretch its last hold.
-        enough = self.num_samples * self.dt >= self.duration * (1 - SLIVER)
-        return jnp.where(enough, jnp.arange(self.num_samples) * self.dt, jnp.nan)
+        return even_samples(self.dt, self.duration, self.num_samples)
 
     def segment_edges(self) -> Float[Array, " edges"]:
         return AbstractProtocol.segment_edges(self)  # Only samples change the input.

@@ -95,9 +95,9 @@ class SingleShot(AbstractFeedback):
         share, nominal = _ratio(error, travel), self.input(t)
         return _Stages(
             nominal * (1 + c2 * _ratio(share, t1 + c3)),
-            t + t1,
+            jnp.minimum(t + t1, self.duration),
             nominal * (1 - c4 * _ratio(share, t2 + c5)),
-            t + t1 + t2,
+            jnp.minimum(t + t1 + t2, self.duration),
         )
 
     def switches(self, state: _Stages) -> Float[Array, " switches"]:

@@ -17,11 +17,15 @@ from .._arguments import (
     has_tracer,
     on_device,
 )
+from .._module import added_field
 from ..mechanics._params import is_one_parameter, parameter_name, register_dataclasses
 from ._random import AbstractDistribution
 
 # Members are counted in 32 bits; `tune` takes unseen ones from just past the end.
 MAX_MEMBERS = 2**32 - 2**20
+
+# On the measured positions, and on the velocities.
+MEASUREMENT_NOISES = ("measurement_noise", "velocity_measurement_noise")
 
 Source = Array | AbstractDistribution
 
@@ -107,6 +111,7 @@ class Ensemble(eqx.Module):
             into 1,000 holds, or as many as the array has.
         measurement_noise: added to each measured position. An array is (members, n) or
             (members, samples, n).
+        velocity_measurement_noise: the same, for each measured velocity.
         size: the number of members; needed when no error is an array.
         key: a JAX key or an integer; 0 by default.
     """
@@ -119,6 +124,7 @@ class Ensemble(eqx.Module):
     measurement_noise: Source | None
     size: int = eqx.field(static=True)
     key: Array
+    velocity_measurement_noise: Source | None = added_field()
 
     def __init__(
         self,
@@ -130,11 +136,16 @@ class Ensemble(eqx.Module):
         measurement_noise: Any = None,
         size: int | None = None,
         key: Any = None,
+        *,
+        velocity_measurement_noise: Any = None,
     ):
         self.position_error = _as_source("position_error", position_error)
         self.velocity_error = _as_source("velocity_error", velocity_error)
         self.input_noise = _as_source("input_noise", input_noise)
         self.measurement_noise = _as_source("measurement_noise", measurement_noise)
+        self.velocity_measurement_noise = _as_source(
+            "velocity_measurement_noise", velocity_measurement_noise
+        )
         register_dataclasses(params)
         self.params = jax.tree.map_with_path(
             lambda path, x: _as_source(parameter_name(path), x),
@@ -173,7 +184,7 @@ class Ensemble(eqx.Module):
 
 def sources(ensemble: Ensemble) -> dict[str, Source]:
     """The ensemble's errors, by name."""
-    names = ("position_error", "velocity_error", "input_noise", "measurement_noise")
+    names = ("position_error", "velocity_error", "input_noise", *MEASUREMENT_NOISES)
     found = {name: getattr(ensemble, name) for name in names}
     for path, x in jax.tree.leaves_with_path(ensemble.params, is_leaf=is_distribution):
         found[parameter_name(path)] = x

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, UInt32
 
-from .._arguments import check_type, has_tracer, unplaced
+from .._arguments import check_type, has_tracer, known_value, unplaced
 from ..compiler._kernels import store
 from ..compiler._scalars import Scalars, split
 from ..mechanics._params import named_parameters, parameter_name
@@ -20,8 +20,9 @@ from ..mechanics._system import System
 from ..mechanics._transfer import Transfer
 from ..protocols._base import AbstractProtocol
 from ..protocols._periods import count_periods
-from ._ensemble import Ensemble, is_distribution, sources
+from ._ensemble import MEASUREMENT_NOISES, Ensemble, is_distribution, sources
 from ._random import AbstractDistribution, stream_key, threefry
+from ._settling import the_move
 
 # Short beside the motion of most moves, so that the noise acts as if it were white.
 DEFAULT_HOLDS = 1000
@@ -164,27 +165,45 @@ def _check_widths(name: str, distribution: Any, shape: tuple[int, ...]) -> None:
             )
 
 
+def _check_samples(name: str, given: int, protocol: AbstractProtocol) -> None:
+    times = protocol.sample_times()
+    values, end = known_value(times), known_value(protocol.duration)
+    taken = len(times) if values is None or end is None else np.sum(values < end)
+    if given < taken:
+        raise ValueError(
+            f"`{name}` has {given} samples, but the protocol takes {taken}."
+        )
+
+
 def _holds(
     protocol: AbstractProtocol, ensemble: Ensemble, noise: Any, steps: int | None
 ) -> Holds:
     given = None if noise is None or is_distribution(noise) else noise.shape[1:-1]
     if noise is None or given == ():
         return NO_NOISE
-    if ensemble.noise_hold is None:
-        return Holds(None, given[0] if given else DEFAULT_HOLDS)
-    count = count_periods("noise_hold", ensemble.noise_hold, protocol.duration)
+    hold, move = ensemble.noise_hold, the_move(protocol)
+    if hold is None:
+        count = given[0] if given else DEFAULT_HOLDS
+        if move is protocol:
+            return Holds(None, count)
+        with (
+            jax.ensure_compile_time_eval()
+        ):  # Settling leaves the move's own noise as it is.
+            hold = jnp.asarray(move.duration, protocol.duration.dtype) / count
+    count = count_periods("`noise_hold`", hold, protocol.duration)
     if given and count and given[0] < count:
         raise ValueError(
-            f"`input_noise` has {given[0]} holds, but `noise_hold` needs {count} to "
-            "cover the move."
+            f"`input_noise` has {given[0]} holds, but needs {count} to cover the run. Give it "
+            "more, or a longer `noise_hold`."
         )
     count = count or (given[0] if given else steps)
     if count is None:
         raise ValueError(
-            "`noise_hold` or the duration is traced, so the number of holds is unknown. "
-            "Give `steps`, at least duration / noise_hold, or leave `noise_hold` out."
+            "`noise_hold` or the run's length is traced, so the number of holds is unknown. "
+            "Give `steps`, at least the run's length over the hold's, or leave out "
+            "`noise_hold` and `settle`."
         )
-    return Holds(ensemble.noise_hold, count)
+    return Holds(hold, count)
 
 
 def fit(
@@ -199,7 +218,7 @@ def fit(
     shapes = {
         "position_error": (transfer.num_coordinates,),
         "velocity_error": (transfer.num_coordinates,),
-        "measurement_noise": (transfer.num_coordinates,),
+        **dict.fromkeys(MEASUREMENT_NOISES, (transfer.num_coordinates,)),
         "input_noise": (transfer.num_inputs,),
         **parameters,
     }
@@ -220,13 +239,9 @@ def fit(
         else:
             array = source if has_tracer(source) else np.asarray(source)
             rows[name] = _fit_array(name, array, shapes[name])
-    noise = rows.get("measurement_noise")
-    if noise is not None and noise.ndim == 3:
-        if noise.shape[1] < (samples := len(protocol.sample_times())):
-            raise ValueError(
-                f"`measurement_noise` has {noise.shape[1]} samples, but the protocol "
-                f"takes {samples}."
-            )
+    for name in MEASUREMENT_NOISES:
+        if name in rows and rows[name].ndim == 3:
+            _check_samples(name, rows[name].shape[1], protocol)
     key = unplaced(ensemble.key)
     if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         key = jax.random.key_data(key)[-2:]

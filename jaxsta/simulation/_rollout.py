@@ -19,6 +19,7 @@ from ..mechanics._transfer import bounds, limited
 from ..protocols._base import AbstractProtocol, Time, saturate
 from . import _traits as calls
 from ._adaptive import adaptive_tile
+from ._ensemble import MEASUREMENT_NOISES
 from ._members import TILE_AXIS, Members, anywhere
 from ._mesh import Mesh
 from ._solver import State, fixed_step
@@ -80,7 +81,7 @@ class _Stepper:
     plant: System
     limits: tuple[Scalars, Scalars]
     input_noise: Callable[[Array], Scalars] | None
-    measurement_noise: Callable[[Array], Scalars]
+    measurement_noises: list[Callable[[Array], Scalars]]
     # A branch makes a GPU wait for the host, and a gradient half as dear again.
     may_branch: bool
     # Whether there are enough members to hide the fixed cost of a kernel.
@@ -106,7 +107,9 @@ class _Stepper:
         due, prepared = step.is_sampled, step.for_update
 
         def update(due: Any = due) -> PyTree:
-            noise = self.measurement_noise(jnp.maximum(step.sample, 0))
+            noise = tuple(
+                x(jnp.maximum(step.sample, 0)) for x in self.measurement_noises
+            )
             early = () if prepared is None else calls.TIMES_OF_MEASURE
             arguments = carry.state, step.start, carry.y, noise, due
             return self.call(calls.measure, *arguments, early=early, prepared=prepared)
@@ -299,7 +302,7 @@ def follow(
     shared = (
         *(command_shares(protocol, fixed), backend, kind, plant, limits),
         pushes if member.has("input_noise") else None,
-        member.source("measurement_noise", transfer.start.shape),
+        [member.source(x, transfer.start.shape) for x in MEASUREMENT_NOISES],
         span is not None and backend.cpu,
         is_wide and backend.cpu,
         jnp.asarray(member.number),

@@ -27,6 +27,7 @@ from ._engine import Engine
 from ._ensemble import Ensemble
 from ._members import MEMBER_AXIS, fit
 from ._mesh import Mesh
+from ._settling import settled
 
 _DEFAULT_POINTS = 501
 # Generously, for each time: its rows of the mesh and of the record.
@@ -149,13 +150,14 @@ def simulate(
     times: Any = None,
     tol: float | None = None,
     steps: int | None = None,
+    settle: Any = 0.0,
 ) -> Trajectory:
     """Run a protocol once, from given errors or as one `member` of an `ensemble`.
 
     Args:
         params: the plant's true parameters, or some of their keys.
         times: where to record the run: a count (501 by default), or sorted times.
-        tol, steps: as for `sweep`.
+        tol, steps, settle: as for `sweep`.
 
     Works under `jit`, `vmap`, and forward and reverse differentiation.
     """
@@ -169,14 +171,15 @@ def simulate(
             "`velocity_error` and `params`."
         )
     steps = None if steps is None else as_count("steps", steps)
-    members, holds = fit(protocol, ensemble, steps)
+    run = settled(protocol, settle, steps)
+    members, holds = fit(run, ensemble, steps)
     if not has_tracer(member):
         member = as_count("member", member, 0)
         if member >= ensemble.size:
             raise ValueError(
                 f"`member` must be below {ensemble.size}, but got {member}."
             )
-    times = as_output_times(times, protocol.duration)
+    times = as_output_times(times, run.duration)
     options = {
         "tol": tol,
         "steps": steps,
@@ -184,7 +187,7 @@ def simulate(
         "times": times,
         "also": member,
     }
-    engine = Engine(protocol, members, holds, **options)
+    engine = Engine(run, members, holds, **options)
     xp: Any = jnp if engine.traced else np
     result = jax.tree.map(lambda x: x[0], engine.solve(xp.asarray([member])))
 

@@ -22,6 +22,7 @@ from ._ensemble import Ensemble
 from ._errors import final_errors
 from ._members import MEMBER_AXIS, fit
 from ._result import Ends, SweepResult
+from ._settling import settled
 from ._statistics import SweepSummary, merge, summarise, with_every_bin
 from ._tally import summary_of
 
@@ -153,6 +154,7 @@ def sweep(  # pyright: ignore[reportInconsistentOverload]
     summary_only: bool = False,
     checkpoint: str | os.PathLike | None = None,
     progress: bool = True,
+    settle: Any = 0.0,
 ) -> SweepResult | SweepSummary:
     """Run a protocol for every member of an ensemble, on all devices and processes.
 
@@ -166,6 +168,9 @@ def sweep(  # pyright: ignore[reportInconsistentOverload]
         summary_only: return a `SweepSummary`, in memory that does not grow with size.
         checkpoint: a folder that keeps finished work; the same call resumes from it.
         progress: show what it is doing once the work proves long, in a terminal or a notebook.
+        settle: run on for this long after the move, with feedback and noise still acting, and
+            take the errors then. Samples that run evenly to the end of the move go on at
+            their spacing, and others stop.
 
     Works under `jit`, `vmap`, and forward and reverse differentiation, where it skips
     `checkpoint` and `progress` and runs on one device.
@@ -173,7 +178,8 @@ def sweep(  # pyright: ignore[reportInconsistentOverload]
     check_protocol(protocol)
     steps = None if steps is None else as_count("steps", steps)
     chunk_size = None if chunk_size is None else as_count("chunk_size", chunk_size)
-    members, holds = fit(protocol, ensemble, steps)
+    run = settled(protocol, settle, steps)
+    members, holds = fit(run, ensemble, steps)
     size, n = ensemble.size, protocol.transfer.num_coordinates
     if not summary_only:
         needed = 2.0 * size * (2 * n + 4) * float_type().itemsize
@@ -184,7 +190,7 @@ def sweep(  # pyright: ignore[reportInconsistentOverload]
     # The blocks between checkpoints are too small for a summary's large chunks.
     cpu_chunk = CPU_SUMMARY_CHUNK if summary_only and checkpoint is None else CPU_CHUNK
     options = {"tol": tol, "steps": steps, "chunk_size": chunk_size}
-    engine = Engine(protocol, members, holds, cpu_chunk=cpu_chunk, **options)
+    engine = Engine(run, members, holds, cpu_chunk=cpu_chunk, **options)
     if engine.traced:
         if summary_only:
             raise ValueError("`summary_only` does not work under jit, vmap or grad.")
@@ -192,9 +198,7 @@ def sweep(  # pyright: ignore[reportInconsistentOverload]
 
     block_size, store = _block_size(size, checkpoint is not None), None
     if checkpoint is not None:
-        request = Request(
-            protocol, members, holds, size, tol, steps, bool(summary_only)
-        )
+        request = Request(run, members, holds, size, tol, steps, bool(summary_only))
         store = Checkpoint(checkpoint, request, engine.solve, block_size)
         block_size = store.block_size
     parts = _own_blocks(engine, size, block_size, summary_only, store)

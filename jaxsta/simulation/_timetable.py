@@ -111,7 +111,7 @@ def filled(
         found = {}
         if kind.measures:
             q, state = split(protocol.transfer.start), first_state(protocol)
-            arguments = calls.measure, protocol, state, start, (q, q), q, np.True_
+            arguments = calls.measure, protocol, state, start, (q, q), (q, q), np.True_
             early = calls.TIMES_OF_MEASURE
             found["for_update"] = call(*arguments, early=early, backend=backend)
         if methods:

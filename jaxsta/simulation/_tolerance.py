@@ -17,6 +17,7 @@ from ..mechanics._scales import (
 from ..mechanics._transfer import end_states
 from ..protocols._base import AbstractProtocol
 from ._members import Members
+from ._settling import the_move
 
 # Even times at which the nominal motion is sampled. A smooth peak is found to 1e-4.
 _POINTS = 257
@@ -166,4 +167,4 @@ def requested(
 
 
 def as_tolerance(tol: Any, protocol: AbstractProtocol, members: Members) -> Tolerance:
-    return _tolerance(*requested(tol, protocol, members))
+    return _tolerance(*requested(tol, the_move(protocol), members))

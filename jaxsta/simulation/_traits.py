@@ -51,10 +51,10 @@ def measure(
     state: PyTree,
     t: Time,
     y: tuple[Array, Array],
-    noise: Array,
+    noise: tuple[Array, Array],
     due: Array,
 ) -> PyTree:
-    new = as_state(protocol.update(state, t, y[0] + noise, y[1]), state)
+    new = as_state(protocol.update(state, t, y[0] + noise[0], y[1] + noise[1]), state)
     return jax.tree.map(functools.partial(jnp.where, due), new, state)
 
 

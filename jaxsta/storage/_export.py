@@ -37,7 +37,8 @@ def _sample(protocol: AbstractProtocol, times: Any, dt: Any) -> dict[str, np.nda
     if dt is not None:
         step = as_positive("dt", dt)
         t = np.append(
-            np.arange(count_periods("dt", step, protocol.duration) or 1) * float(step),
+            np.arange(count_periods("`dt`", step, protocol.duration) or 1)
+            * float(step),
             end,
         )
     elif times is None:
