@@ -5,6 +5,7 @@ from ._status import DesignError, Status
 from .design._input_table import InputTable
 from .design._objectives import CVaR
 from .design._polar_trap import PolarTrap
+from .design.feedback._lqr import LQR
 from .design.feedback._smooth_shot import SmoothShot
 from .design.feedback._tune import TuneResult, tune
 from .design.optimal._certificate import Certificate
@@ -21,6 +22,7 @@ from .protocols._base import AbstractFeedback, AbstractProtocol, Free
 from .protocols._inverse import BangOffBang, Shortcut
 from .protocols._pid import PID
 from .protocols._single_shot import SingleShot
+from .protocols._underactuated import UnderactuatedShortcut
 from .simulation._ensemble import Ensemble, grid
 from .simulation._random import Gaussian, Uniform
 from .simulation._result import SweepResult
@@ -43,6 +45,7 @@ __all__ = [
     "Free",
     "Gaussian",
     "InputTable",
+    "LQR",
     "Limits",
     "Linearization",
     "Optimal",
@@ -62,6 +65,7 @@ __all__ = [
     "Trajectory",
     "Transfer",
     "TuneResult",
+    "UnderactuatedShortcut",
     "Uniform",
     "bang_off_bang",
     "export",

@@ -5,7 +5,7 @@ import dataclasses
 import inspect
 import re
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import equinox as eqx
 import jax
@@ -127,7 +127,8 @@ class AbstractProtocol(AbstractReport):
         """The input asked for at `t`; the simulator clips it to the limits.
 
         `segment` is a time inside the current segment. Choose between pieces by it,
-        never by `t`, so that a segment's last instant does not read the next piece.
+        never by `t`, so that a segment's last instant does not read the next piece. A
+        run with `settle` has segments after the move, whose nominal input holds the target.
         """
         nudged = t + _NUDGE * jnp.finfo(t.dtype).eps * (segment - t)
         return self.input(nudged)
@@ -149,6 +150,11 @@ class AbstractProtocol(AbstractReport):
             and not field.metadata.get("static")
             and is_real(getattr(self, field.name))
         }
+
+    def with_parameters(self, values: dict[str, Array]) -> Self:
+        """A copy with new values of those fields. Override it to renew what follows from them."""
+        fields = lambda x: [getattr(x, name) for name in values]
+        return eqx.tree_at(fields, self, list(values.values()))
 
     def _rows(self) -> Rows | None:
         if np.ndim(self.duration):
@@ -240,7 +246,7 @@ def check_input_per_coordinate(transfer: Transfer, user: str) -> None:
         raise ValueError(
             f"{user} pairs each input with a coordinate, but `protocol` has "
             f"{transfer.num_inputs} inputs for {transfer.num_coordinates}. Use "
-            "sta.SmoothShot, or subclass sta.AbstractFeedback."
+            "sta.LQR or sta.SmoothShot, or subclass sta.AbstractFeedback."
         )
 
 

@@ -75,6 +75,9 @@ class Kept(AbstractProtocol):
     def free_parameters(self) -> dict[str, Free]:
         return self._own.free_parameters()
 
+    def with_parameters(self, values: dict[str, Array]) -> "Kept":
+        return Kept(self._own.with_parameters(values), self._methods)  # pyright: ignore[reportCallIssue]
+
 
 def _trace_methods(protocol: AbstractProtocol) -> dict[str, Function]:
     method = lambda name: Function.of(functools.partial(_call, name))

@@ -13,6 +13,7 @@ from .. import shapes
 from .._arguments import float_type, on_device, require_float64
 from ..compiler._function import Function
 from ..design._input_table import InputTable
+from ..design.feedback._lqr import LQR, Samples
 from ..design.feedback._smooth_shot import SmoothShot
 from ..design.feedback._tune import TuneResult
 from ..design.optimal._certificate import Certificate
@@ -20,6 +21,7 @@ from ..design.optimal._plan import Plan
 from ..design.optimal._protocols import Optimal, TimeOptimal
 from ..mechanics._limits import Limits
 from ..mechanics._params import register_dataclasses
+from ..mechanics._spare_inputs import Spare
 from ..mechanics._system import Linearization, System
 from ..mechanics._transfer import Transfer, with_path_traced
 from ..protocols._base import AbstractProtocol
@@ -28,6 +30,7 @@ from ..protocols._pid import PID
 from ..protocols._shapes import Polynomial, TabulatedShape
 from ..protocols._single_shot import SingleShot
 from ..protocols._table import Path, Spline
+from ..protocols._underactuated import PolynomialInput, UnderactuatedShortcut
 from ..simulation._ensemble import Ensemble
 from ..simulation._random import Gaussian, Uniform
 from ..simulation._result import SweepResult
@@ -43,15 +46,18 @@ CLASSES = (
     *(Transfer, Limits, Linearization, Ensemble, Gaussian, Uniform),
     *(
         Shortcut,
+        UnderactuatedShortcut,
         BangOffBang,
         TimeOptimal,
         Optimal,
         InputTable,
+        LQR,
         PID,
         SingleShot,
         SmoothShot,
     ),
     *(Polynomial, TabulatedShape, Path, Spline, Plan, Certificate),
+    *(PolynomialInput, Spare, Samples),
     *(Trajectory, SweepResult, SweepSummary, Statistics, TuneResult, Sensitivity),
 )
 _SHAPES = {"quintic": shapes.quintic, "seventh": shapes.seventh}

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -55,7 +54,7 @@ def free_fields(protocol: AbstractProtocol) -> tuple[str, ...]:
     if not names:
         raise ValueError(
             f"`protocol`, a {type(protocol).__name__}, has no free parameters. Wrap it in "
-            "sta.SingleShot or sta.PID, or optimise its shape with sta.robust_shortcut."
+            "sta.SingleShot, sta.PID or sta.LQR, or optimise its shape with sta.robust_shortcut."
         )
     return names
 
@@ -117,10 +116,9 @@ def _space(fields: list[tuple]) -> Space:
 def with_values(
     protocol: AbstractProtocol, names: tuple[str, ...], flat: Any
 ) -> AbstractProtocol:
-    values = []
+    values = {}
     for name in names:
         shape = np.shape(getattr(protocol, name))
         size = int(np.prod(shape))
-        values.append(jnp.asarray(flat[:size].reshape(shape)))
-        flat = flat[size:]
-    return eqx.tree_at(lambda p: [getattr(p, name) for name in names], protocol, values)
+        values[name], flat = jnp.asarray(flat[:size].reshape(shape)), flat[size:]
+    return protocol.with_parameters(values)
