@@ -127,6 +127,7 @@ def assert_gradient(function, x):
     assert_allclose(both(x)[1], differences, rtol=2e-4, equal_nan=False)
 
 
+@pytest.mark.slow
 def test_gradients_in_c_the_duration_and_the_parameters(seventh):
     def loss(x):
         changed = lambda p: (p.duration, p.transfer.system.params["m"])

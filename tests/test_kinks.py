@@ -110,6 +110,7 @@ def passes(monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 def test_smooth_functions_with_branches_inside_take_one_pass(passes):
     def lagrangian(q, v, p):
         soft = jax.nn.softplus(q[0] - 1) + jax.nn.logsumexp(q) + jax.nn.softmax(q)[0]

@@ -82,6 +82,7 @@ def test_a_mass_that_cannot_be_stopped_is_refused(g):
 
 
 @pytest.mark.parametrize("high", [1e2, 1e9, 1e300])
+@pytest.mark.slow
 def test_time_optimal_with_a_lopsided_limit(high):
     move = sta.time_optimal(block(max_input=high, min_input=-1))
     assert_allclose(move.duration, np.sqrt(2 + 2 / high), rtol=2e-6)
@@ -147,6 +148,7 @@ def test_the_reference_resolves_quick_motion():
     assert_allclose(a[:, 0], np.exp(-100 * t), rtol=0, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_reference_resolves_long_motion():
     def reference(omega, t):
         trap = sta.Transfer(sta.systems.moving_trap(omega=omega), 0, 1)
@@ -182,6 +184,7 @@ def test_a_member_with_no_positive_mass_is_not_ok():
 
 
 # The second has a kink, in units where the default tolerance meets rounding.
-@pytest.mark.parametrize("seed", [0, pytest.param(105, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seed", [0, 105])
+@pytest.mark.slow
 def test_random_problems(seed):
     assert random_problems.judge(seed) == ("right", "")

@@ -190,6 +190,7 @@ def s_curve(distance, speed, acceleration, jerk, braking=None):
         ((1, 1e12, 2, 1e6, 0.5), np.sqrt(5)),
     ],
 )
+@pytest.mark.slow
 def test_limits_on_speed_acceleration_and_jerk(limits, duration):
     move = sta.time_optimal(s_curve(*limits))
     assert_allclose(move.duration, duration, rtol=1e-4)
@@ -232,12 +233,14 @@ def test_insensitivity_with_redundant_conditions():
     # From the product of the arcs' exact transfer matrices, minimised over their lengths.
     [(8, 10, 2.585088), (5, 8, 2.522884), (10, 12, 2.585522)],
 )
+@pytest.mark.slow
 def test_cooling_finds_the_optimum_with_more_switches(most, width, duration):
     system = sta.systems.tunable_oscillator(squared=True)
     move = sta.time_optimal(sta.Transfer(system, 1, width, sta.Limits(most, -1)))
     assert_allclose(move.duration, duration, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_force_that_fades():
     m, depth, waist, distance = 1.44316e-25, 1.380649e-26, 1e-6, 1e-5
     force = lambda x, xp: 4 * depth * x / waist**2 * xp.exp(-2 * x**2 / waist**2)
@@ -252,6 +255,7 @@ def test_a_force_that_fades():
 
 
 @pytest.mark.parametrize("speed", [0.0, -1.0])
+@pytest.mark.slow
 def test_dry_friction(speed):
     block = mass(rayleigh=lambda q, v, p: 0.3 * jnp.abs(v[0]))
     move = sta.time_optimal(

@@ -77,6 +77,7 @@ def test_a_guess_serves_a_nearby_target(fastest, robot):
     assert resumed.duration == pytest.approx(float(anew.duration), rel=5e-3)
 
 
+@pytest.mark.slow
 def test_a_sweep_of_payloads_and_its_file(fastest, robot, parts, tmp_path):
     sta.save(tmp_path / "fastest.sta", fastest)
     loaded = sta.load(tmp_path / "fastest.sta", system=robot.system)
@@ -88,6 +89,7 @@ def test_a_sweep_of_payloads_and_its_file(fastest, robot, parts, tmp_path):
     assert_allclose(found, true, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_gradients_in_the_masses_damping_and_payload(robot):
     smooth = sta.shortcut(transfer(robot.system), 3.0)
     params = jax.tree.map(lambda x: 1.1 * x[None] + 0.1, robot.system.params)

@@ -51,6 +51,7 @@ def test_four_devices(launch, alone, tmp_path):
     assert_same(tmp_path / "out.npz", 4, alone)
 
 
+@pytest.mark.slow
 def test_two_processes(launch, alone, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -61,6 +62,7 @@ def test_two_processes(launch, alone, tmp_path):
         assert_same(tmp_path / f"{i}.npz", 2, alone)
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_resumes(launch, tmp_path):
     size = 5 * 2**16 + 7
     child, deadline = launch("checkpoint", tmp_path, size), time.monotonic() + 300

@@ -47,6 +47,7 @@ def test_a_stiff_sweep_agrees_with_scipy(smooth):
     )
 
 
+@pytest.mark.slow
 def test_a_stiff_run_has_its_gradient(smooth):
     def angle(damping):
         members = sta.Ensemble(params={"B": damping[None]})

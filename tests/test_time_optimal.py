@@ -105,6 +105,7 @@ def test_a_guess(fastest, seventh, compilations):
     )
 
 
+@pytest.mark.slow
 def test_batches_and_gradients(fastest):
     def times(x):
         result = sta.time_optimal(
@@ -162,6 +163,7 @@ def test_the_weak_pendulum_swings_up():
     assert 9.45 < result.duration < 9.45196 and len(result.switch_times) == 3
 
 
+@pytest.mark.slow
 def test_a_swing_up_of_five_periods():
     result = sta.time_optimal(pendulum(np.pi, 0.12, g=1, B=0.01))
     assert result.certificate.obeys_pontryagin
@@ -193,6 +195,7 @@ def test_refusals_name_their_cause(limits, text):
         sta.time_optimal(paper.move(**limits))
 
 
+@pytest.mark.slow
 def test_an_unreachable_target():
     # Too weak to lift it, and too slow to swing it.
     with pytest.raises(sta.DesignError, match="unreachable"):

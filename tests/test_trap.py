@@ -32,6 +32,7 @@ def test_only_a_polar_system_has_a_polar_trap():
         sta.PolarTrap(arm)
 
 
+@pytest.mark.slow
 def test_the_wave_packet_turns_classical_and_beats_the_ramp():
     trap = quantum.undamped_trap()
     found = quantum.packets(trap, (0.1, 0.01), (24, 16))

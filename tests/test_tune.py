@@ -92,6 +92,7 @@ def test_a_users_protocol_reaches_its_closed_form_optimum(nudge, tmp_path):
     jax.tree.map(assert_array_equal, loaded, result)
 
 
+@pytest.mark.slow
 def test_a_users_objective_and_a_mask_under_vmap(nudge):
     def tuned(second):
         protocol = eqx.tree_at(lambda p: p.gain, nudge, jnp.array([0.0, second]))

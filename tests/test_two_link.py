@@ -48,12 +48,14 @@ def test_robust_shortcut(move, plain, errors):
     assert rms(robust, errors) < 0.8 * rms(plain, errors)
 
 
+@pytest.mark.slow
 def test_smooth_shot(plain, errors):
     corrected = sta.SmoothShot(plain, t_measure=0.1)
     assert corrected.t_measure == 0.1
     assert rms(corrected, errors) < 0.02 * rms(plain, errors)
 
 
+@pytest.mark.slow
 def test_tuned_pid_from_no_gains_at_all(plain, errors):
     pid = sta.PID(plain, dt=0.02, feedforward=True, anti_windup=True)
     result = sta.tune(

@@ -133,7 +133,12 @@ EXPONENTS = [
 ]
 
 
-@pytest.mark.parametrize("name", CASES)
+SLOW = ("smooth shot", "tune", "time_optimal")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x in SLOW)) for x in CASES]
+)
 def test_rescaling_changes_nothing(name):
     expected = CASES[name](Units(1.0, 1.0, 1.0))
     for exponents in EXPONENTS:
