@@ -186,9 +186,8 @@ def _holds(
         count = given[0] if given else DEFAULT_HOLDS
         if move is protocol:
             return Holds(None, count)
-        with (
-            jax.ensure_compile_time_eval()
-        ):  # Settling leaves the move's own noise as it is.
+        # Settling leaves the move's own noise as it is.
+        with jax.ensure_compile_time_eval():
             hold = jnp.asarray(move.duration, protocol.duration.dtype) / count
     count = count_periods("`noise_hold`", hold, protocol.duration)
     if given and count and given[0] < count:

@@ -76,8 +76,10 @@ def _wants_to_move(task: Task, found: Solution) -> Array:
 
 
 def _gains_by_nodes(task: Task, plan: Plan) -> Bool[Array, ""]:
-    if task.form.degree or task.only_time or task.form.kinks:
-        return jnp.array(not task.form.degree)
+    if task.form.degree:
+        return jnp.array(False)
+    if task.only_time or task.form.kinks:
+        return jnp.array(True)
     bends = jnp.abs(jnp.diff(plan.shares, 2, axis=0)).max(axis=0)
     return jnp.any(bends > _CORNER * jnp.ptp(plan.shares, axis=0).max())
 

@@ -71,13 +71,8 @@ def with_branch(
     if transfer.num_inputs > transfer.num_coordinates:
         spare = Spare.of(transfer, protocol.duration)
         if not limited:
-            spare = replaced(
-                lambda x: x.limits,
-                spare,
-                jnp.outer(
-                    jnp.array([-jnp.inf, jnp.inf]), jnp.ones(transfer.num_inputs)
-                ),
-            )
+            none = jnp.full_like(spare.limits, jnp.inf).at[0].set(-jnp.inf)
+            spare = replaced(lambda x: x.limits, spare, none)
         protocol = replaced(lambda p: p._spare, protocol, spare)
     if is_affine(transfer.system, transfer.num_coordinates):
         return protocol
@@ -107,7 +102,11 @@ class Gap(NamedTuple):
 
 def _ends_elsewhere(protocol: AbstractInverseProtocol) -> Bool[Array, ""]:
     wanted, branch = protocol.transfer.target_input, protocol.branch
-    if wanted is None or branch is None or protocol._spare is not None:
+    if branch is not None and (spare := protocol._spare) is not None:
+        off = jnp.abs(branch[-1, : len(spare.units)]) * spare.units
+        size = spare.units + jnp.abs(spare.holding).max(axis=0)
+        return jnp.any(off > _SAME_ROOT * size)
+    if wanted is None or branch is None:
         return jnp.array(False)
     allowed = _SAME_ROOT * jnp.abs(branch).max(axis=0)
     return jnp.any(jnp.abs(branch[-1] - wanted) > allowed)
