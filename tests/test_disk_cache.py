@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from numpy.testing import assert_allclose
 
 PROGRAM = """
@@ -21,6 +22,7 @@ print(json.dumps([move.input(0.5).tolist(), "jit(audited)" in lowered]))
 """
 
 
+@pytest.mark.slow
 def test_a_new_process_traces_only_what_has_changed(tmp_path):
     def was_traced(stiffness):
         settings = {

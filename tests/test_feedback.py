@@ -171,6 +171,7 @@ def smooth(seventh):
     return sta.SmoothShot(seventh)
 
 
+@pytest.mark.slow
 def test_smooth_shot_meets_its_targets(seventh, smooth):
     summary = sta.sweep(smooth, paper.grid()).summary()
     assert summary.mean_energy_error < 5e-4 and summary.state_error.rms < 0.004

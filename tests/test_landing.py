@@ -27,6 +27,7 @@ def assert_lands(protocol, share=1e-6):
 
 
 @pytest.mark.parametrize("high", [1e9, 1e300, np.inf])
+@pytest.mark.slow
 def test_a_huge_bound_does_not_loosen_the_other(high):
     move = sta.shortcut(block(max_input=high, min_input=-1))
     assert_allclose(move.duration, np.sqrt(10 / np.sqrt(3)), rtol=1e-8)
@@ -139,6 +140,7 @@ def test_a_move_through_undefined_dynamics_is_refused(potential):
         sta.shortcut(move, 1.0)
 
 
+@pytest.mark.slow
 def test_the_reference_resolves_quick_motion():
     drag = sta.System(lambda q, v, p: v @ v / 2, lambda q, v, p: 50 * v @ v)
     move = sta.time_optimal(sta.Transfer(drag, 0, 1, sta.Limits(max_input=1)))

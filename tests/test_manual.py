@@ -13,6 +13,11 @@ BLOCK = re.compile(r"^```python\n(.*?)^```", re.S | re.M)
 PAGES = [
     x for x in sorted(ROOT.glob("docs/*.md")) if BLOCK.search(x.read_text("utf-8"))
 ]
+# As conftest.py does, so that a kernel also finds what the tests have compiled.
+COMPILE_QUICKLY = """
+from jaxsta.compiler._backend import _OPTIONS
+_OPTIONS["both"] = _OPTIONS["compile"]
+"""
 
 
 def run(page):
@@ -44,6 +49,7 @@ def test_page(page, tmp_path, monkeypatch):
 def test_notebook(path, tmp_path):
     notebook = nbformat.read(path, 4)
     assert not any(cell.get("outputs") for cell in notebook.cells)
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(COMPILE_QUICKLY))
     nbclient.execute(notebook, cwd=str(tmp_path), timeout=600)
     assert any(
         "image/png" in x.get("data", {})

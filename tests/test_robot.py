@@ -60,6 +60,7 @@ def test_the_fastest_move_lands_inside_its_limits(fastest, parts):
     assert np.abs(fastest.reference(times)[1]).max() == pytest.approx(1.2, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_gantry_takes_the_time_of_its_slowest_axis(parts, tmp_path):
     plain = {"kind": "prismatic", "rpy": np.zeros(3), "damping": 0.0, "mass": 1.5}
     gantry = [x._replace(axis=axis, **plain) for x, axis in zip(parts, np.eye(3))]

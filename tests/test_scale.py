@@ -46,6 +46,7 @@ def assert_same(path, devices, alone):
             assert_allclose(found[name], expected, rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_four_devices(launch, alone, tmp_path):
     assert launch("devices", tmp_path / "out.npz").wait(400) == 0
     assert_same(tmp_path / "out.npz", 4, alone)
@@ -85,6 +86,7 @@ def test_a_killed_sweep_resumes(launch, tmp_path):
             sta.sweep(*other, checkpoint=tmp_path)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_notices_changed_code(tmp_path):
     def run(stiffness):
         system = sta.System(lambda q, v, p: v @ v / 2 - stiffness * q @ q)
