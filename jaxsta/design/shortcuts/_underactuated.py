@@ -153,9 +153,9 @@ class InputSearch:
         result = self._solve(duration, cost=effort, penalty=penalty, guess=plain)
         if has_tracer(result):
             return result
-        others = [self._solve(duration, cost=effort, penalty=penalty)] * (
-            self.starts > 1
-        )
+        others = []
+        if self.starts > 1:
+            others.append(self._solve(duration, cost=effort, penalty=penalty))
         found = [x for x in (result, *others, plain) if x.ok]
         losses = np.array([_loss_of(penalty, x._polynomial) for x in found])
         if np.isfinite(losses).any():
