@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arguments import float_type, has_tracer
+from .._arguments import has_tracer, known_value
 from ..compiler._backend import Backend
+from ..compiler._cache import quick_jit
 from ..compiler._function import Function, call_traced
 from ..mechanics._scales import time_scales
-from ..mechanics._transfer import Transfer, end_states
+from ..mechanics._transfer import Transfer, end_states, holding_or_nan, moving_ends
+from ..mechanics._wells import is_well
 from ..protocols._base import AbstractProtocol
 from ..protocols._kept import unwrapped
 from ..simulation._calibration import MAX_STEPS
@@ -23,12 +26,12 @@ from ..simulation._errors import final_errors
 from ..simulation._members import MEMBER_AXIS, Holds, Members
 from ..simulation._mesh import Mesh, segments, subdivide
 from ..simulation._plan import Plan
-from ..simulation._result import SweepResult
+from ..simulation._result import Ends, SweepResult
 from ..simulation._rollout import rollout
 from ..simulation._solver import RADAU
+from ..simulation._statistics import KINDS
 from ..simulation._tolerance import Tolerance
 
-_ERRORS = ("energy_error", "state_error", "scaled_error")
 # Enough unseen members for a mean to about 1 %.
 MAX_UNSEEN = 4096
 # RK4 steps across a move where they cannot be calibrated: under a JAX transformation.
@@ -45,8 +48,8 @@ class CVaR:
     def __post_init__(self):
         if not 0 <= self.level < 1:
             raise ValueError(f"`level` must lie in [0, 1), but got {self.level}.")
-        if self.error not in _ERRORS:
-            raise ValueError(f"`error` must be one of {_ERRORS}, not {self.error!r}.")
+        if self.error not in KINDS:
+            raise ValueError(f"`error` must be one of {KINDS}, not {self.error!r}.")
 
     def __call__(self, result: SweepResult) -> Float[Array, ""]:
         worst_first = jnp.sort(getattr(result, self.error))[::-1]
@@ -63,34 +66,43 @@ def _squared_state_error(result: SweepResult) -> Array:
 
 
 _NAMED: dict[str, Callable] = {
-    "energy_error": lambda result: result.energy_error,
-    "state_error": lambda result: result.state_error,
-    "scaled_error": lambda result: result.scaled_error,
+    **{name: operator.attrgetter(name) for name in KINDS},
     "squared_state_error": _squared_state_error,
 }
+
+
+@quick_jit
+def _ends_in_a_well(transfer: Transfer, holding: Array) -> Array:
+    holds = is_well(transfer.system, end_states(transfer)[1], holding[1])
+    return holds & ~moving_ends(transfer)[1] & jnp.isfinite(holding[1]).all()
+
+
+def _in_a_well(objective: Callable, transfer: Transfer) -> Callable:
+    """An objective of the excitation, which anywhere else would reward a miss."""
+    is_sound = _ends_in_a_well(transfer, holding_or_nan(transfer))
+    if (known := known_value(is_sound)) is None:
+        return lambda result: objective(result) * jnp.where(is_sound, 1.0, jnp.nan)
+    if not known:
+        raise ValueError(
+            "The excitation cannot be the `objective` here: the target is not at rest in a "
+            "well under its holding input, so a run that misses it can have an excitation "
+            'of 0 or less. Use "scaled_error".'
+        )
+    return objective
 
 
 def as_objective(
     objective: Any, protocol: AbstractProtocol, members: Members
 ) -> Function:
     """The objective, traced for a sweep of these members."""
-    objective = (
-        _NAMED.get(objective, objective) if isinstance(objective, str) else objective
-    )
+    name = objective.error if isinstance(objective, CVaR) else objective
+    if isinstance(objective, str):
+        objective = _NAMED.get(objective, objective)
+    if isinstance(name, str) and name == "excitation":
+        objective = _in_a_well(objective, protocol.transfer)
     if callable(objective):
-        count, n = len(members.number), protocol.transfer.num_coordinates
-        state, error = np.zeros((count, n), float_type()), np.zeros(count, float_type())
-        fields: Any = (
-            state,
-            state,
-            error,
-            error,
-            error > 0,
-            unwrapped(protocol),
-            None,
-            error,
-        )
-        return Function.of(objective).used_on(SweepResult(*fields))
+        ends = Ends.blank(len(members.number), protocol.transfer)
+        return Function.of(objective).used_on(ends.result(unwrapped(protocol)))
     raise (ValueError if isinstance(objective, str) else TypeError)(
         f"`objective` must be one of {tuple(_NAMED)}, a sta.CVaR, or a function of a "
         f"sweep's result, but got {objective!r}."
@@ -132,11 +144,9 @@ def scored(
     score = lambda member, final: final_errors(
         protocol.transfer, member, tolerance, final
     )
-    energy, state, scaled = jax.vmap(score, (MEMBER_AXIS, 0))(members, final)
+    errors = jax.vmap(score, (MEMBER_AXIS, 0))(members, final)._asdict()
     ok = jnp.all(jnp.isfinite(final), axis=(1, 2))
-    return SweepResult(
-        final[:, 0], final[:, 1], energy, state, ok, unwrapped(protocol), None, scaled
-    )
+    return Ends(final[:, 0], final[:, 1], ok=ok, **errors).result(unwrapped(protocol))
 
 
 def quick_steps(plan: Plan) -> int:

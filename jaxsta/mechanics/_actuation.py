@@ -157,6 +157,9 @@ def _best_root(system: AbstractDynamics, q: Vector, force: Vector, low, high) ->
     for trials in (jnp.outer(sizes, ones), jnp.outer(-sizes, ones)):
         seeds.append(trials[jnp.argmin(_miss(system, q, force, trials))])
     seeds += [jnp.where(bounded, low + s * (high - low), s) for s in (0.25, 0.75)]
+    if len(low) > len(q):  # A trap on the system, at half of its greatest depth.
+        depth = jnp.where(jnp.isfinite(high), (jnp.maximum(low, 0) + high) / 2, 0.0)
+        seeds.append(depth.at[: len(q)].set(q))
 
     def attempt(seed: Input) -> tuple[Input, Array, Array]:
         u = _search(system, q, force, seed, low, high)

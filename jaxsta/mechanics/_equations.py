@@ -23,7 +23,7 @@ Input: TypeAlias = Float[Array, " inputs"]
 class AbstractDynamics(AbstractValue):
     """What the equations need of a system."""
 
-    # By role: "lagrangian", and any of "rayleigh", "actuation" and "drawing".
+    # By role: "lagrangian", and any of "rayleigh", "actuation", "drawing" and "trapped".
     _functions: AbstractVar[dict[str, Function]]
     params: AbstractVar[PyTree]
     num_inputs: AbstractVar[int | None]
@@ -135,6 +135,16 @@ def applied_force(system: AbstractDynamics, q: Vector, u: Input) -> Vector:
             f"coordinate, but returned shape {force.shape}."
         )
     return force.reshape(q.shape).astype(q.dtype)
+
+
+def is_trapped(system: AbstractDynamics, q: Vector, v: Vector, u: Input) -> Array:
+    bound = system._call("trapped", q, v, u)
+    if bound.size != 1 or bound.dtype != bool:
+        raise TypeError(
+            f"`trapped` must return one boolean, but returned {bound.dtype} of shape "
+            f"{bound.shape}. Compare, as in energy < 0, and join several with jnp.all."
+        )
+    return bound.reshape(())
 
 
 def _eliminate(matrix: Matrix, vector: Vector) -> tuple[list, list]:

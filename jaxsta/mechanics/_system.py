@@ -99,6 +99,8 @@ class System(equations.AbstractDynamics):
         num_inputs: the length of `u`; by default the number of coordinates.
         coordinate_labels, input_labels: names and units, such as "r [m]".
         drawing: for animations, (q, p) -> the (x, y) points of a chain of rods.
+        trapped: (q, v, u, p) -> whether that state is bound under the input `u`. Results
+            then have `trapped`, for the final state under the target's holding input.
 
     The functions are traced at the system's first use, and keep the values that they
     read then. The methods take any leading axes on their arrays.
@@ -114,6 +116,7 @@ class System(equations.AbstractDynamics):
     rayleigh = _original("rayleigh")
     actuation = _original("actuation")
     drawing = _original("drawing")
+    trapped = _original("trapped")
 
     def __init__(
         self,
@@ -126,6 +129,7 @@ class System(equations.AbstractDynamics):
         coordinate_labels: Sequence[str] | None = None,
         input_labels: Sequence[str] | None = None,
         drawing: Callable | None = None,
+        trapped: Callable | None = None,
     ):
         functions = {}
         for name, function, arguments in (
@@ -133,6 +137,7 @@ class System(equations.AbstractDynamics):
             ("rayleigh", rayleigh, "q, v, p"),
             ("actuation", actuation, "q, u, p"),
             ("drawing", drawing, "q, p"),
+            ("trapped", trapped, "q, v, u, p"),
         ):
             if not callable(function) and (
                 function is not None or name == "lagrangian"
@@ -162,7 +167,7 @@ class System(equations.AbstractDynamics):
         """The system to give to compiled code: its functions are traced by now."""
         q = np.zeros(coordinates, float_type())
         u = np.zeros(self.num_inputs or coordinates, float_type())
-        arguments = {"actuation": (q, u), "drawing": (q,)}
+        arguments = {"actuation": (q, u), "drawing": (q,), "trapped": (q, q, u)}
         functions = {
             role: function.used_on(*arguments.get(role, (q, q)), self.params)
             for role, function in self._functions.items()

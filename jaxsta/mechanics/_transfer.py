@@ -126,6 +126,21 @@ class Transfer(eqx.Module):
             self._check_inside(f"{end}_input", "input")
         if self.limits._path is not None or has_given_inputs(self):
             self._check_functions_at_ends()
+        if self.system._has("trapped") and self.num_inputs > self.num_coordinates:
+            self._check_found_inputs()
+
+    def _check_found_inputs(self) -> None:
+        """A trap that is switched off holds the system too, and is not what was meant."""
+        free = [end for end in ENDS if getattr(self, f"{end}_input") is None]
+        if not free or has_tracer(is_loose := _rests_untrapped(self)):
+            return
+        for end, loose, u in zip(ENDS, is_loose, holding_inputs(self)[0]):
+            if loose and end in free:
+                raise ValueError(
+                    f"Several inputs hold the `{end}`, and the one that was found, "
+                    f"{numbers(u)}, does not trap the system. Give `start_input` and "
+                    "`target_input`, such as a beam's position and depth."
+                )
 
     def _check_inside(self, name: str, quantity: str) -> None:
         value, (low, high) = getattr(self, name), self.limits._given(quantity)
@@ -177,6 +192,8 @@ def _singular_ends(system: System, start: Vector, target: Vector) -> Bool[Array,
     equations.check_coordinate_count(system, len(start), "start")
     inputs = jnp.zeros(system.num_inputs or len(start))
     equations.applied_force(system, start, inputs)  # Checks the shape of its result.
+    if system._has("trapped"):
+        equations.is_trapped(system, start, start, inputs)
     mass = lambda q: equations.mass_matrix(system, q, jnp.zeros_like(q))
     return jax.vmap(lambda q: equations.is_singular(mass(q)))(
         jnp.stack([start, target])
@@ -321,3 +338,16 @@ def holding_inputs(
             inputs = inputs.at[end].set(given)
             exist = exist.at[end].set(given_inputs_hold(transfer)[end])
     return inputs, exist
+
+
+@quick_jit
+def _rests_untrapped(transfer: Transfer) -> Bool[Array, " 2"]:
+    bound = lambda y, u: equations.is_trapped(transfer.system, y[0], y[1], u)
+    found = jax.vmap(bound)(end_states(transfer), holding_inputs(transfer)[0])
+    return ~found & ~moving_ends(transfer)
+
+
+@quick_jit
+def holding_or_nan(transfer: Transfer) -> Float[Array, "2 inputs"]:
+    inputs, exist = holding_inputs(transfer)
+    return jnp.where(exist[:, None], inputs, jnp.nan)

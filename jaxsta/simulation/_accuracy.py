@@ -20,7 +20,7 @@ from ..compiler._scalars import join
 from ..mechanics._equations import has_positive_mass
 from ..mechanics._transfer import Transfer
 from ..protocols._base import AbstractProtocol
-from ._errors import ends_of, errors_at
+from ._errors import ends_of, errors_at, in_the_trap
 from ._members import Members
 from ._mesh import Mesh, subdivide
 from ._rollout import Adaptive, Run, follow
@@ -54,6 +54,8 @@ class Outcome(NamedTuple):
     energy_error: Float[Array, "*members"]
     state_error: Float[Array, "*members"]
     scaled_error: Float[Array, "*members"]
+    excitation: Float[Array, "*members"]
+    trapped: Bool[Array, "*members"] | None
     # The error aimed for, and the largest estimated error as a share of that.
     aim: Float[Array, "*members 2 coordinates"]
     excess: Float[Array, "*members"]
@@ -71,7 +73,8 @@ class Outcome(NamedTuple):
     def blank(size: int, transfer: Transfer, outputs: int) -> "Outcome":
         state, number = jnp.zeros((size, 2, transfer.num_coordinates)), jnp.zeros(size)
         flags, record = [number > 0] * 3, _blank_record(transfer, outputs, size)
-        return Outcome._make([state, *[number] * 3, state, number, *flags, record])
+        errors = *[number] * 4, flags[0] if transfer.system._has("trapped") else None
+        return Outcome._make([state, *errors, state, number, *flags, record])
 
 
 class Trial(NamedTuple):
@@ -106,7 +109,7 @@ def _verdict(
     positive = has_positive_mass(plant, *first)
     ok = (_worst(error, most) <= 1) & positive & has_positive_mass(plant, *final)
     judged = aim, _worst(error, aim), ok.astype(aim.dtype), positive.astype(aim.dtype)
-    return *errors_at(final, *problem), *lax.stop_gradient(judged)
+    return errors_at(final, *problem), *lax.stop_gradient(judged)
 
 
 def _outcome(
@@ -120,7 +123,7 @@ def _outcome(
     """Judge the second run by the first. Adaptive runs have no `gain`."""
     plant, first = member.plant(transfer.system), member.initial_state(transfer)
     offset = member.given_offset(transfer.num_coordinates)
-    *judged, ok, positive = join(
+    errors, *judged, ok, positive = join(
         in_kernels(
             [run.final for run in runs],
             1.0 if gain is None else gain,
@@ -132,7 +135,9 @@ def _outcome(
         )
     )
     (_, run), kinked = runs, runs[0].kinked | runs[1].kinked
-    return Outcome._make([run.final, *judged, ok > 0, positive > 0, kinked, run.record])
+    trap = plant, transfer.target, tolerance.holding, backend.cpu and backend.final
+    verdict = *in_the_trap(errors, run.final, *trap), *judged, ok > 0, positive > 0
+    return Outcome._make([run.final, *verdict, kinked, run.record])
 
 
 def trial(

@@ -7,32 +7,37 @@ import json
 import os
 import warnings
 import zipfile
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from .._arguments import as_count, as_positive
 from .._files import atomic_write
+from ..compiler._cache import quick_jit
 from ..compiler._function import Function
+from ..mechanics._equations import is_trapped
 from ..mechanics._system import System
-from ..mechanics._transfer import Transfer
+from ..mechanics._transfer import Transfer, end_states
 from ..protocols._base import AbstractProtocol
 from ._accuracy import Outcome
+from ._engine import Engine
 from ._members import Holds, Members
 from ._result import Ends
-from ._statistics import Statistics, SweepSummary
-from ._tolerance import default_share
+from ._statistics import KINDS, Statistics, SweepSummary
+from ._tolerance import Tolerance, default_share
 
 _FORMAT, _VERSION = "jaxsta checkpoint", 2
 # Their final states stand for the problem's code, whose trace differs between JAX's versions.
 _PROBE_MEMBERS = 16
 # Two solves that each meet a tolerance differ by no more than this many times it.
 _BOTH_ERRORS = 2
+# In scales of the move, for probing `trapped`.
+_DISTANCES = np.geomspace(1e-9, 1e3, 4096)
 _SYSTEM_FIELDS = (
     *("lagrangian", "rayleigh", "params", "actuation", "num_inputs"),
     *("coordinate_labels", "input_labels", "drawing"),
@@ -125,28 +130,49 @@ def _read_block(path: Path) -> tuple[list[np.ndarray], str | None]:
     return arrays, None if stamp is None else str(stamp)
 
 
-def _as_summary(arrays: list[np.ndarray], stamped: bool) -> SweepSummary:
-    # Blocks of version 1 have no `bins`, and no statistics of the scaled error.
-    kinds, fields = (3, 7) if stamped else (2, 6)
-    if len(arrays) != 2 + kinds * fields:
+def _as_summary(
+    arrays: list[np.ndarray], stamped: bool, has_trapped: bool
+) -> SweepSummary:
+    # Blocks of version 1 have no `bins`, and older blocks have fewer kinds of error.
+    fields, shapes = 7, [(3, 0), (len(KINDS), has_trapped)]
+    if not stamped:
+        fields, shapes = 6, [(2, 0)]
+    kinds, rest = divmod(len(arrays) - 2, fields)
+    if (kinds, rest) not in shapes:
         raise ValueError("The block has lost entries.")
-    parts = [Statistics(*arrays[2 + i * fields :][:fields]) for i in range(kinds)]
-    return SweepSummary(arrays[0], arrays[1], *parts)
+    parts: list = [Statistics(*arrays[2 + i * fields :][:fields]) for i in range(kinds)]
+    return SweepSummary(*arrays[:2], *parts, *arrays[2 + kinds * fields :])
+
+
+@quick_jit
+def _trapped_probes(transfer: Transfer, tolerance: Tolerance) -> Array:
+    """What `trapped` says of states ever further from the target. No run depends on it."""
+    target = end_states(transfer)[1]
+    scale = tolerance.own_scale(0 * target)
+    offsets = np.random.default_rng(0).normal(size=(*target.shape, len(_DISTANCES)))
+    offsets = np.moveaxis(offsets * _DISTANCES[None, None], -1, 0).astype(scale.dtype)
+    states = target[None] + jnp.where(scale > 0, scale, 1.0)[None] * offsets
+    return jax.vmap(lambda x: is_trapped(transfer.system, *x, tolerance.holding))(
+        states
+    )
 
 
 class Checkpoint:
-    """`solve` gives the outcome of the members with some numbers."""
-
     def __init__(
         self,
         folder: str | os.PathLike,
         request: Request,
-        solve: Callable[[np.ndarray], Outcome],
+        engine: Engine,
         block_size: int,
     ):
         self.folder, self.request = Path(folder).expanduser(), request
         self.folder.mkdir(parents=True, exist_ok=True)
-        probe = solve(np.linspace(0, request.size - 1, _PROBE_MEMBERS).astype(int))
+        numbers = np.linspace(0, request.size - 1, _PROBE_MEMBERS).astype(int)
+        probe, transfer = engine.solve(numbers), request.protocol.transfer
+        self._has_trapped, trapped = transfer.system._has("trapped"), None
+        if self._has_trapped:
+            flags = _trapped_probes(transfer, engine.plan.tolerance)
+            trapped = _digest(flags, _VERSION)
         path, self._digest = self.folder / "sweep.json", request.digest(_VERSION)
         # Blocks are listed first: another process writes its own after this file.
         if not any(self.folder.glob("block-*.npz")) and not path.exists():
@@ -156,6 +182,7 @@ class Checkpoint:
                 "digest": self._digest,
                 "probe": [float.hex(x) for x in probe.final.ravel().tolist()],
                 "block_size": block_size,
+                "trapped": trapped,
             }
             with atomic_write(path) as file:
                 file.write(json.dumps(header).encode())
@@ -172,9 +199,8 @@ class Checkpoint:
         if not known:
             raise self._refusal("was written by another program, or a newer jaxsta")
         same_data = digest == request.digest(self.version)
-        if not (
-            self._ends_alike(stored, probe) and (same_data or self._was_redesigned())
-        ):
+        same_code = header.get("trapped") == trapped and self._ends_alike(stored, probe)
+        if not (same_code and (same_data or self._was_redesigned())):
             raise self._refusal(
                 "is from a different problem: the system, protocol, ensemble, `tol` or "
                 "`summary_only` has changed"
@@ -230,12 +256,11 @@ class Checkpoint:
             if stamp != self._stamp(block) and (stamp or self.version > 1):
                 return None
             if self.request.summary_only:
-                summary = _as_summary(arrays, bool(stamp))
+                summary = _as_summary(arrays, bool(stamp), self._has_trapped)
                 return summary if summary.size == size else None
-            # Blocks of version 1 have no scaled error.
-            whole = [len(x) for x in arrays] == [size] * (
-                len(Ends._fields) - (not stamp)
-            )
+            # Older blocks have no excitation, and those of version 1 no scaled error.
+            counts = (6, 7 + self._has_trapped) if stamp else (5,)
+            whole = len(arrays) in counts and all(len(x) == size for x in arrays)
             return Ends(*arrays) if whole else None
         except Exception:  # A flipped bit can make `zipfile` raise almost anything.
             return None

@@ -83,6 +83,7 @@ class Engine:
         self.traced = is_traced(self.protocol, members, holds, tol, times, also)
         self.outputs, self._backend = len(times), backend
         self.chunk_size, self._cpu_chunk = chunk_size, cpu_chunk
+        self.noise_hold = None
 
         def make() -> Plan:
             mesh = segments(self.protocol, holds, times)

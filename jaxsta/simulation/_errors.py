@@ -1,12 +1,15 @@
 """How far a run ends from the target."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..compiler._program import Program
-from ..mechanics._equations import Vector, energy
+from ..mechanics._equations import Vector, energy, is_trapped
+from ..mechanics._excitation import energy_above, work_along
 from ..mechanics._system import System
 from ..mechanics._transfer import Transfer
 from ._members import Members
@@ -18,6 +21,14 @@ _LAST_BITS = 8
 
 # A position, and a velocity that is None at rest, which then costs no code.
 End = tuple[Vector, Vector | None]
+
+
+class Errors(NamedTuple):
+    energy_error: Float[Array, ""]
+    state_error: Float[Array, ""]
+    scaled_error: Float[Array, ""]
+    excitation: Float[Array, ""]
+    trapped: Bool[Array, ""] | None
 
 
 def ends_of(transfer: Transfer) -> tuple[End, End]:
@@ -63,10 +74,27 @@ def errors_at(
     tolerance: Tolerance,
     offset: Float[Array, "2 coordinates"],
 ) -> tuple[Float[Array, ""], ...]:
-    """The relative energy error, the state error and the scaled error."""
+    """The relative energy error, the state and scaled errors, and the energy above the target's."""
     miss, scale = final - jnp.stack(_state(target)), tolerance.own_scale(offset)
     relative = jnp.abs(_relative_energy(plant, start, target, final))
-    return relative, _norm(miss), _norm(miss / jnp.where(scale > 0, scale, 1.0))
+    scaled = _norm(miss / jnp.where(scale > 0, scale, 1.0))
+    return relative, _norm(miss), scaled, energy_above(plant, _state(target), final)
+
+
+def in_the_trap(
+    errors: tuple[Array, ...],
+    final: Float[Array, "2 coordinates"],
+    plant: System,
+    target: Vector,
+    holding: Float[Array, " inputs"],
+    may_loop: bool = False,
+) -> Errors:
+    """Those of `errors_at`, with what the holding input adds. That may need a loop."""
+    work = work_along(plant, holding, target, final[0], may_loop=may_loop)
+    trapped = None
+    if plant._has("trapped"):
+        trapped = Program(is_trapped, plant, *final, holding).run()
+    return Errors(errors[0], errors[1], errors[2], errors[3] - work, trapped)
 
 
 def final_errors(
@@ -74,10 +102,10 @@ def final_errors(
     member: Members,
     tolerance: Tolerance,
     final: Float[Array, "2 coordinates"],
-) -> tuple[Float[Array, ""], ...]:
-    """`errors_at` for one member."""
+) -> Errors:
     offset, plant = (
         member.given_offset(len(transfer.start)),
         member.plant(transfer.system),
     )
-    return Program(errors_at, final, plant, *ends_of(transfer), tolerance, offset).run()
+    found = Program(errors_at, final, plant, *ends_of(transfer), tolerance, offset)
+    return in_the_trap(found.run(), final, plant, transfer.target, tolerance.holding)

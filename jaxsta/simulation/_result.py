@@ -4,14 +4,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arguments import has_tracer, on_device
+from .._arguments import float_type, has_tracer, on_device
 from .._report import AbstractReport, Rows
+from ..mechanics._transfer import Transfer
 from ..protocols._base import AbstractProtocol
 from ._accuracy import Outcome
 from ._ensemble import Ensemble
-from ._statistics import SweepSummary, summarise
+from ._statistics import SweepSummary, summarise, with_hold
 
 
 class SweepResult(AbstractReport):
@@ -22,6 +24,10 @@ class SweepResult(AbstractReport):
     `scaled_error` is that with each component over its scale, so it has no units. `ok` is
     False for a member that diverged or missed the tolerance, or whose mass matrix is not
     positive definite.
+
+    `excitation` is E - E_target, less the work of the target's holding input along the straight
+    line from the target: in a trap, the heating. `trapped` is None unless the system has that
+    function. `noise_hold` is how long each value of a noise was held, or None with no noise.
     """
 
     final_position: Float[Array, "members coordinates"]
@@ -31,13 +37,22 @@ class SweepResult(AbstractReport):
     ok: Bool[Array, " members"]
     protocol: AbstractProtocol
     ensemble: Ensemble | None
-    # None if it was saved without one.
+    # None if it was saved without them.
     scaled_error: Float[Array, " members"] | None = None
+    excitation: Float[Array, " members"] | None = None
+    trapped: Bool[Array, " members"] | None = None
+    noise_hold: Float[Array, ""] | None = None
 
     @property
     def mean_energy_error(self) -> Float[Array, ""]:
         """The mean over all members; NaN, as is its gradient, if one failed."""
         return _strict_mean(self.energy_error, self.ok)
+
+    @property
+    def mean_excitation(self) -> Float[Array, ""]:
+        """As `mean_energy_error`."""
+        values = jnp.nan if self.excitation is None else self.excitation
+        return _strict_mean(values, self.ok)
 
     def summary(self) -> SweepSummary:
         if has_tracer((self.ok, self.energy_error, self.state_error)):
@@ -45,7 +60,7 @@ class SweepResult(AbstractReport):
                 "`summary()` does not work under jit, vmap or grad. Use "
                 "`mean_energy_error`, or reduce the members' arrays with jax.numpy."
             )
-        return summarise(self)
+        return with_hold(summarise(self), self.noise_hold)
 
     def _rows(self) -> Rows | None:
         return self.summary()._rows() if self.ok.ndim == 1 else None
@@ -67,16 +82,29 @@ class Ends(NamedTuple):
     state_error: Any
     ok: Any
     scaled_error: Any = None
+    excitation: Any = None
+    trapped: Any = None
 
     @staticmethod
     def of(outcome: Outcome) -> "Ends":
-        final, errors = outcome.final, (outcome.energy_error, outcome.state_error)
-        return Ends(final[:, 0], final[:, 1], *errors, outcome.ok, outcome.scaled_error)
+        others = (getattr(outcome, name) for name in Ends._fields[2:])
+        return Ends(outcome.final[:, 0], outcome.final[:, 1], *others)
+
+    @staticmethod
+    def blank(size: int, transfer: Transfer) -> "Ends":
+        state = lambda: np.zeros((size, transfer.num_coordinates), float_type())
+        number, flag = (lambda: np.zeros(size, float_type())), np.zeros(size, bool)
+        trapped = flag.copy() if transfer.system._has("trapped") else None
+        return Ends(
+            state(), state(), number(), number(), flag, number(), number(), trapped
+        )
 
     def result(
-        self, protocol: AbstractProtocol, ensemble: Ensemble | None
+        self,
+        protocol: AbstractProtocol,
+        ensemble: Ensemble | None = None,
+        noise_hold: Any = None,
     ) -> SweepResult:
-        *arrays, scaled = self if has_tracer(self) else on_device(self)
-        return SweepResult(
-            *arrays, protocol=protocol, ensemble=ensemble, scaled_error=scaled
-        )
+        arrays = self._asdict() | {"noise_hold": noise_hold}
+        arrays = arrays if has_tracer(arrays) else on_device(arrays)
+        return SweepResult(protocol=protocol, ensemble=ensemble, **arrays)

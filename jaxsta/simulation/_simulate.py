@@ -48,27 +48,40 @@ class Trajectory(AbstractReport):
     state_error: Float[Array, ""]
     ok: Bool[Array, ""]
     protocol: AbstractProtocol
-    # None if it was saved without one.
+    # These are as for a `SweepResult`, and None if it was saved without them.
     scaled_error: Float[Array, ""] | None = None
+    excitation: Float[Array, ""] | None = None
+    trapped: Bool[Array, ""] | None = None
+    noise_hold: Float[Array, ""] | None = None
 
     def _rows(self) -> Rows | None:
         if self.ok.ndim:
             return None
         if not self.ok:
             return [("failed", "the run diverged, or missed the tolerance")]
-        defined = np.isfinite(self.energy_error)
-        scaled = self.scaled_error
-        return [
+        rows = [
             ("duration", f"{float(self.protocol.duration):.7g} s"),
             ("final position", numbers(self.final_position)),
             ("final velocity", numbers(self.final_velocity)),
-            (
-                "energy error",
-                percent(self.energy_error) if defined else UNDEFINED_ENERGY_ERROR,
-            ),
-            ("state error", numbers(self.state_error, 4)),
-            *([] if scaled is None else [("scaled error", numbers(scaled, 4))]),
         ]
+        is_excited = self.excitation is not None and np.isfinite(self.excitation)
+        if np.isfinite(self.energy_error):
+            rows.append(("energy error", percent(self.energy_error)))
+        elif not is_excited:
+            rows.append(("energy error", UNDEFINED_ENERGY_ERROR))
+        errors = {
+            "excitation": self.excitation if is_excited else None,
+            "state error": self.state_error,
+            "scaled error": self.scaled_error,
+        }
+        rows += [(name, numbers(x, 4)) for name, x in errors.items() if x is not None]
+        if self.trapped is not None:
+            rows.append(("trapped", "yes" if self.trapped else "no"))
+        return rows + hold_rows(self.noise_hold)
+
+
+def hold_rows(noise_hold: Any) -> Rows:
+    return [] if noise_hold is None else [("noise hold", f"{numbers(noise_hold, 4)} s")]
 
 
 def _one_member(protocol: AbstractProtocol, params: PyTree, **errors: Any) -> Ensemble:
@@ -201,5 +214,6 @@ def simulate(
         result.state_error,
         result.ok,
     )
-    fields, scaled = jax.tree.map(jnp.asarray, (fields, result.scaled_error))
-    return Trajectory(*fields, protocol=protocol, scaled_error=scaled)
+    later = result.scaled_error, result.excitation, result.trapped, engine.noise_hold
+    fields, later = jax.tree.map(jnp.asarray, (fields, later))
+    return Trajectory(*fields, protocol, *later)

@@ -11,13 +11,16 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._report import AbstractReport, Rows, numbers, percent
-from ._simulate import UNDEFINED_ENERGY_ERROR
+from ._simulate import UNDEFINED_ENERGY_ERROR, hold_rows
 
 # Quantiles come from a histogram with bins 1 % wide, so they are right to 0.5 %. Bin
 # `_ANCHOR_BIN` starts at `_ANCHOR`, which makes every float's bin positive. A negative
 # value has minus the bin of its size, and 0 has bin 0.
 _BIN_RATIO, _ANCHOR, _ANCHOR_BIN = 1.01, 1e-20, 2**17
 MOST_BINS = 2 * _ANCHOR_BIN
+
+# The fields of a summary that are `Statistics`, in order.
+KINDS = ("energy_error", "state_error", "scaled_error", "excitation")
 
 
 def bin_of(values: Any) -> Any:
@@ -144,14 +147,33 @@ class SweepSummary(AbstractReport):
     num_failed: Int[np.ndarray, ""]
     energy_error: Statistics
     state_error: Statistics
-    # None if some of the members were saved without it.
+    # None if some of the members were saved without them.
     scaled_error: Statistics | None = None
+    excitation: Statistics | None = None
+    # Of the members that succeeded.
+    _num_trapped: Int[np.ndarray, ""] | None = None
+    noise_hold: Float[np.ndarray, ""] | None = None
+
+    def _mean(self, x: Statistics | None) -> float:
+        return float(x.mean) if x and x.count == self.size else math.nan
 
     @property
     def mean_energy_error(self) -> float:
         """The mean over all members; NaN if one failed, or its error is undefined."""
-        complete = self.energy_error.count == self.size
-        return float(self.energy_error.mean) if complete else math.nan
+        return self._mean(self.energy_error)
+
+    @property
+    def mean_excitation(self) -> float:
+        """As `mean_energy_error`."""
+        return self._mean(self.excitation)
+
+    @property
+    def trapped(self) -> float | None:
+        """The share of the members that succeeded; None if the system has no `trapped`."""
+        if self._num_trapped is None:
+            return None
+        succeeded = int(self.size - self.num_failed)
+        return int(self._num_trapped) / succeeded if succeeded else math.nan
 
     def _rows(self) -> Rows:
         energy, state = self.energy_error, self.state_error
@@ -162,38 +184,54 @@ class SweepSummary(AbstractReport):
         rows = [("members", f"{self.size:,}, {failures}")]
         if not state.count:
             return rows
-        text = energy._describe(percent) if energy.count else UNDEFINED_ENERGY_ERROR
-        if 0 < energy.count < state.count:
-            text += f"; without {state.count - energy.count:,} whose target energy is 0"
-        rows += [("energy error", text), ("state error", state._describe(_short))]
-        scaled = self.scaled_error
-        return rows + ([("scaled error", scaled._describe(_short))] if scaled else [])
+        excited = self.excitation
+        if energy.count:
+            text = energy._describe(percent)
+            text += _left_out(state, energy, "whose target energy is 0")
+            rows.append(("energy error", text))
+        elif not (excited and excited.count):
+            rows.append(("energy error", UNDEFINED_ENERGY_ERROR))
+        if excited and excited.count:
+            text = _left_out(state, excited, "for which it is undefined")
+            rows.append(("excitation", excited._describe(_short) + text))
+        rows.append(("state error", state._describe(_short)))
+        if self.scaled_error:
+            rows.append(("scaled error", self.scaled_error._describe(_short)))
+        if self.trapped is not None:
+            rows.append(("trapped", percent(self.trapped)))
+        return rows + hold_rows(self.noise_hold)
+
+
+def _left_out(every: Statistics, some: Statistics, why: str) -> str:
+    count = every.count - some.count
+    return f"; without {count:,} {why}" if count else ""
+
+
+def with_hold(summary: SweepSummary, noise_hold: Any) -> SweepSummary:
+    hold = None if noise_hold is None else np.asarray(noise_hold)
+    return dataclasses.replace(summary, noise_hold=hold)
 
 
 def summarise(ends: Any, numbers: np.ndarray | None = None) -> SweepSummary:
     """The summary of the errors and `ok` of the members with these numbers, or of all."""
-    ok, errors = (
-        np.asarray(ends.ok),
-        (ends.energy_error, ends.state_error, ends.scaled_error),
-    )
+    ok = np.asarray(ends.ok)
     members = range(len(ok)) if numbers is None else numbers
     parts: Any = [
-        x if x is None else _statistics(np.asarray(x), ok, members) for x in errors
+        x if x is None else _statistics(np.asarray(x), ok, members)
+        for x in operator.attrgetter(*KINDS)(ends)
     ]
+    if ends.trapped is not None:
+        parts.append(np.asarray(np.sum(ok & np.asarray(ends.trapped))))
     return SweepSummary(np.asarray(len(ok)), np.asarray(np.sum(~ok)), *parts)
 
 
 def merge(a: SweepSummary, b: SweepSummary) -> SweepSummary:
-    scaled = (
-        a.scaled_error and b.scaled_error and _merge(a.scaled_error, b.scaled_error)
-    )
-    return SweepSummary(
-        np.asarray(a.size + b.size),
-        np.asarray(a.num_failed + b.num_failed),
-        _merge(a.energy_error, b.energy_error),
-        _merge(a.state_error, b.state_error),
-        scaled,
-    )
+    def both(name: str, combine: Any = lambda x, y: np.asarray(x + y)) -> Any:
+        x, y = getattr(a, name), getattr(b, name)
+        return None if x is None or y is None else combine(x, y)
+
+    parts = [both(name, _merge) for name in KINDS] + [both("_num_trapped")]
+    return SweepSummary(both("size"), both("num_failed"), *parts)
 
 
 def with_every_bin(summary: SweepSummary) -> SweepSummary:

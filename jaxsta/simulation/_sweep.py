@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 import os
 from collections.abc import Iterator
@@ -14,6 +15,7 @@ from jax.experimental import multihost_utils
 from .._arguments import as_count, check_memory, float_type, outside_mesh
 from .._progress import counting, shows_progress
 from ..compiler._backend import count_cores, on_cpu
+from ..mechanics._transfer import Transfer
 from ..protocols._base import AbstractProtocol, check_protocol
 from ._checkpoint import Checkpoint, Request
 from ._dispatch import CPU_CHUNK, CPU_SUMMARY_CHUNK, GPU_CHUNK, local_devices
@@ -23,7 +25,14 @@ from ._errors import final_errors
 from ._members import MEMBER_AXIS, fit
 from ._result import Ends, SweepResult
 from ._settling import settled
-from ._statistics import SweepSummary, merge, summarise, with_every_bin
+from ._statistics import (
+    KINDS,
+    SweepSummary,
+    merge,
+    summarise,
+    with_every_bin,
+    with_hold,
+)
 from ._tally import summary_of
 
 # Members between a CPU's checkpoints: this many, or this many for each core.
@@ -43,15 +52,14 @@ def _block_size(size: int, is_kept: bool) -> int:
     return math.ceil(size / (processes * math.ceil(size / (processes * most))))
 
 
-def _with_scaled_error(engine: Engine, ends: Ends, numbers: range) -> Ends:
-    """Checkpoints of version 1 did not keep it."""
+def _completed(engine: Engine, ends: Ends, numbers: range) -> Ends:
+    """With the errors that an older checkpoint did not keep."""
     errors = lambda member, final: final_errors(
         engine.protocol.transfer, member, engine.plan.tolerance, final
     )
     finals, members = np.stack(ends[:2], axis=1), engine.members.take(numbers)
-    return ends._replace(
-        scaled_error=jax.vmap(errors, (MEMBER_AXIS, 0))(members, finals)[2]
-    )
+    found = jax.vmap(errors, (MEMBER_AXIS, 0))(members, finals)._asdict()
+    return ends._replace(**{x: found[x] for x in found if getattr(ends, x) is None})
 
 
 def _own_blocks(
@@ -80,8 +88,8 @@ def _own_blocks(
                     store.save(block, result)
             else:
                 bar.update(len(numbers))
-                if isinstance(result, Ends) and result.scaled_error is None:
-                    result = _with_scaled_error(engine, result, numbers)
+                if isinstance(result, Ends) and result.excitation is None:
+                    result = _completed(engine, result, numbers)
             yield result
 
 
@@ -91,31 +99,30 @@ def _from_all_processes(tree: Any) -> Any:
         return jax.tree.map(np.asarray, multihost_utils.process_allgather(tree))
 
 
-def _gather_summary(parts: Iterator[SweepSummary]) -> SweepSummary:
-    nothing = summarise(Ends(*np.zeros((4, 0)), np.zeros(0, bool), np.zeros(0)))  # pyright: ignore
-    summary = functools.reduce(merge, parts, nothing)
+def _gather_summary(parts: Iterator[SweepSummary], transfer: Transfer) -> SweepSummary:
+    summary = functools.reduce(merge, parts, summarise(Ends.blank(0, transfer)))
     if jax.process_count() == 1:
         return summary
-    if not _from_all_processes(np.array(summary.scaled_error is not None)).all():
-        summary = dataclasses.replace(summary, scaled_error=None)
+    lacks = _from_all_processes(np.array([getattr(summary, x) is None for x in KINDS]))
+    lacking = dict.fromkeys(itertools.compress(KINDS, lacks.any(axis=0)))
+    summary = dataclasses.replace(summary, **lacking)
     stacked = _from_all_processes(with_every_bin(summary))
     pick = lambda i: jax.tree.map(lambda x: np.asarray(x[i]), stacked)
     return functools.reduce(merge, map(pick, range(jax.process_count())))
 
 
-def _gather_members(parts: Iterator[Ends], size: int, block_size: int, n: int) -> Ends:
+def _gather_members(
+    parts: Iterator[Ends], size: int, block_size: int, transfer: Transfer
+) -> Ends:
     processes = jax.process_count()
     if processes == 1 and size <= block_size:
         (only,) = parts
         return only
     rounds = math.ceil(size / (block_size * processes))
     length = size if processes == 1 else rounds * block_size
-    floats = lambda *shape: np.zeros((length, *shape), float_type())
-    own = Ends(
-        floats(n), floats(n), floats(), floats(), np.zeros(length, bool), floats()
-    )
+    own = Ends.blank(length, transfer)
     for i, part in enumerate(parts):
-        for whole, rows in zip(own, part):
+        for whole, rows in zip(*map(jax.tree.leaves, (own, part))):
             whole[i * block_size : i * block_size + len(rows)] = rows
     if processes == 1:
         return own
@@ -182,7 +189,7 @@ def sweep(  # pyright: ignore[reportInconsistentOverload]
     members, holds = fit(run, ensemble, steps)
     size, n = ensemble.size, protocol.transfer.num_coordinates
     if not summary_only:
-        needed = 2.0 * size * (2 * n + 4) * float_type().itemsize
+        needed = 2.0 * size * (2 * n + 5) * float_type().itemsize
         check_memory(
             f"The results of {size:.3g} members", needed, "Use summary_only=True."
         )
@@ -194,14 +201,16 @@ def sweep(  # pyright: ignore[reportInconsistentOverload]
     if engine.traced:
         if summary_only:
             raise ValueError("`summary_only` does not work under jit, vmap or grad.")
-        return Ends.of(engine.solve(range(size))).result(protocol, ensemble)
+        ends = Ends.of(engine.solve(range(size)))
+        return ends.result(protocol, ensemble, engine.noise_hold)
 
     block_size, store = _block_size(size, checkpoint is not None), None
     if checkpoint is not None:
         request = Request(run, members, holds, size, tol, steps, bool(summary_only))
-        store = Checkpoint(checkpoint, request, engine.solve, block_size)
+        store = Checkpoint(checkpoint, request, engine, block_size)
         block_size = store.block_size
     parts = _own_blocks(engine, size, block_size, summary_only, store)
     if summary_only:
-        return _gather_summary(parts)
-    return _gather_members(parts, size, block_size, n).result(protocol, ensemble)
+        return with_hold(_gather_summary(parts, run.transfer), engine.noise_hold)
+    ends = _gather_members(parts, size, block_size, run.transfer)
+    return ends.result(protocol, ensemble, engine.noise_hold)

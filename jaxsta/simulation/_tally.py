@@ -15,16 +15,26 @@ from ._accuracy import Outcome
 from ._chunks import across
 from ._dispatch import Layout
 from ._engine import Engine
-from ._statistics import MOST_BINS, Part, SweepSummary, bin_of, merge, merged, summarise
+from ._statistics import (
+    KINDS,
+    MOST_BINS,
+    Part,
+    SweepSummary,
+    bin_of,
+    merge,
+    merged,
+    summarise,
+)
 
 
 class _Tally(NamedTuple):
     """Of one device's members, leaving out the doubtful ones."""
 
     # For each kind of error: the first five fields of `Part`, and the lowest and highest bin.
-    figures: Float[Array, "devices 3 7"]
-    histograms: Int[Array, "devices 3 bins"]
-    failed_and_doubtful: Int[Array, "devices 2"]
+    figures: Float[Array, "devices kinds 7"]
+    histograms: Int[Array, "devices kinds bins"]
+    # The numbers of members that failed, that are doubtful, and that are trapped.
+    counts: Int[Array, "devices 3"]
     doubtful: Bool[Array, "devices capacity"]
 
 
@@ -48,10 +58,11 @@ def tally(outcome: Outcome, counts: Int[Array, " devices"], devices: tuple) -> _
     def on_a_device(own: tuple[Outcome, Array]) -> _Tally:
         ends, in_use = own[0], jnp.arange(len(own[0].ok)) < own[1][0]
         doubtful, settled = in_use & ends.doubtful, in_use & ~ends.doubtful
-        errors = jnp.stack([ends.energy_error, ends.state_error, ends.scaled_error])
+        errors = jnp.stack([getattr(ends, name) for name in KINDS])
         found = jax.vmap(_figures, (0, None))(errors.astype(float), settled & ends.ok)
-        failed = jnp.stack([(settled & ~ends.ok).sum(), doubtful.sum()])
-        return jax.tree.map(lambda x: x[None], _Tally(*found, failed, doubtful))
+        trapped = settled & ends.ok & (False if ends.trapped is None else ends.trapped)
+        sums = jnp.stack([(settled & ~ends.ok).sum(), doubtful.sum(), trapped.sum()])
+        return jax.tree.map(lambda x: x[None], _Tally(*found, sums, doubtful))
 
     return across(on_a_device, devices)((outcome, counts))
 
@@ -77,14 +88,15 @@ def summary_of(engine: Engine, numbers: range, report: Callable) -> SweepSummary
         counts = np.array(list(map(len, parts)), np.int32)
         with jax.enable_x64(True), outside_mesh():  # Sums and squares need the range.
             found = tally(outcome, counts, layout.devices if len(parts) > 1 else ())
-        figures, histograms, (failed, doubtful) = (
+        figures, histograms, (failed, doubtful, trapped) = (
             np.asarray(found.figures).tolist(),
             np.asarray(found.histograms),
-            np.asarray(found.failed_and_doubtful).sum(axis=0),
+            np.asarray(found.counts).sum(axis=0),
         )
         firsts = [numbers.start + part.start for part in parts]
         kinds = [
-            list(map(_part, *x, [n] * 3)) for *x, n in zip(figures, histograms, firsts)
+            [_part(*x, first) for x in zip(*own)]
+            for *own, first in zip(figures, histograms, firsts)
         ]
         again = None
         if doubtful:
@@ -94,10 +106,13 @@ def summary_of(engine: Engine, numbers: range, report: Callable) -> SweepSummary
             with outside_mesh():
                 again = np.array(firsts)[device] + row, _rows_of(outcome, rows, on_cpu)
         report(int(counts.sum()))
-        return kinds, failed, again
+        return kinds, failed, trapped, again
 
-    kinds, failed, again = zip(*engine.each_chunk(engine.first_pass(numbers), read))
-    statistics: Any = map(merged, zip(*(x for chunk in kinds for x in chunk)))
+    chunks = engine.each_chunk(engine.first_pass(numbers), read)
+    kinds, failed, trapped, again = zip(*chunks)
+    statistics: Any = [*map(merged, zip(*(x for chunk in kinds for x in chunk)))]
+    if engine.protocol.transfer.system._has("trapped"):
+        statistics.append(np.asarray(sum(trapped)))
     summary = SweepSummary(
         np.asarray(len(numbers)), np.asarray(sum(failed)), *statistics
     )

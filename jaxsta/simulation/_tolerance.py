@@ -14,7 +14,7 @@ from ..mechanics._scales import (
     of_like_energy,
     with_partners,
 )
-from ..mechanics._transfer import end_states
+from ..mechanics._transfer import end_states, holding_or_nan
 from ..protocols._base import AbstractProtocol
 from ._members import Members
 from ._settling import the_move
@@ -51,6 +51,8 @@ class Tolerance(NamedTuple):
     nominal: MotionScales
     # Of the ensemble's distributions of the initial state.
     widths: Float[Array, "2 coordinates"]
+    # The input that holds the target, under which a final state is judged; NaN if none does.
+    holding: Float[Array, " inputs"]
 
     def own_scale(self, offset: Float[Array, "2 coordinates"]) -> Array:
         """The scales of a member with this given `offset`; 0 where there is none."""
@@ -120,7 +122,7 @@ _has_reference = _succeeds(_nominal_states)
 
 @quick_jit
 def _tolerance(
-    given: Array, protocol: AbstractProtocol, distributions: dict
+    given: Array, protocol: AbstractProtocol, distributions: dict, holding: Array
 ) -> Tolerance:
     transfer, rest = protocol.transfer, jnp.zeros_like(protocol.transfer.start)
     if _has_reference(protocol):
@@ -133,7 +135,8 @@ def _tolerance(
     )
     widths = jnp.stack([width("position_error"), width("velocity_error")])
     nominal = motion_scales(transfer, states, inputs, protocol.duration)
-    return Tolerance(given, jnp.array(default_share(), float_type()), nominal, widths)
+    cap = jnp.array(default_share(), float_type())
+    return Tolerance(given, cap, nominal, widths, holding[1])
 
 
 def out_of_reach(tol: float, best: float) -> ValueError:
@@ -167,4 +170,5 @@ def requested(
 
 
 def as_tolerance(tol: Any, protocol: AbstractProtocol, members: Members) -> Tolerance:
-    return _tolerance(*requested(tol, the_move(protocol), members))
+    holding = holding_or_nan(protocol.transfer)
+    return _tolerance(*requested(tol, the_move(protocol), members), holding)

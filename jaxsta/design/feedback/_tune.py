@@ -1,6 +1,7 @@
 """Tune a protocol's free parameters by gradients through the simulator."""
 
 import contextlib
+import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -147,7 +148,9 @@ def _run(
         holds,
         steps=4 * steps if steps and traced else None,
     )
-    return Ends.of(engine.solve(numbers)).result(unwrapped(protocol), None)
+    return Ends.of(engine.solve(numbers)).result(
+        unwrapped(protocol), None, engine.noise_hold
+    )
 
 
 def _choose_objective(
@@ -219,9 +222,10 @@ def tune(
     """Minimise an objective over a protocol's free parameters, by Adam from several starts.
 
     Args:
-        objective: "energy_error", "state_error", "squared_state_error" or "scaled_error"
-            for their mean; a `CVaR`; or a function from a `SweepResult` to a scalar. By default the
-            energy error, or the state error where that is undefined.
+        objective: "energy_error", "state_error", "squared_state_error", "scaled_error" or
+            "excitation" for their mean; a `CVaR`; or a function from a `SweepResult` to a scalar.
+            By default the energy error, or the state error where that is undefined. The
+            excitation needs a target at rest in a well.
         fixed: names of parameters to hold, such as "t_measure" or "c1"; or a dict from
             names to boolean masks.
         validation: the ensemble to report on. By default, members left out of training.
@@ -274,7 +278,7 @@ def tune(
 
     def judge(protocol: AbstractProtocol) -> Array:
         result = _run(protocol, members, holds, split.training, steps)
-        return _loss_of(objective, result)
+        return _loss_of(objective, dataclasses.replace(result, noise_hold=None))
 
     rates = learning_rates(rate, iterations)
     cores = count_cores() if on_cpu() and not (traced or devices) else 1
