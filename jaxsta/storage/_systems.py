@@ -17,7 +17,7 @@ from ..mechanics import _equations as equations
 from ..mechanics._system import System
 from ..mechanics._transfer import Transfer, end_states, holding_inputs
 
-ROLES = ("lagrangian", "rayleigh", "actuation", "drawing")
+ROLES = ("lagrangian", "rayleigh", "actuation", "drawing", "trapped")
 _MOST_PROBED = 8
 _PROBLEM = "`system` is not the one that this file was saved with"
 _FIX = "Pass the same Lagrangian, dissipation, actuation and `params`."
@@ -40,6 +40,7 @@ def built_ins() -> dict[str, System]:
         "tunable_oscillator": systems.tunable_oscillator(),
         "tunable_oscillator_squared": systems.tunable_oscillator(squared=True),
         "polar_trap": systems.polar_trap(),
+        "tweezer": systems.tweezer(),
     }
 
 

@@ -27,6 +27,7 @@ __all__ = [
     "polar_trap",
     "r_theta",
     "tunable_oscillator",
+    "tweezer",
     "two_link",
     "two_masses",
 ]
@@ -384,6 +385,39 @@ def moving_trap(m: Any = 1.0, omega: Any = 1.0, B: Any = 0.0) -> System:
         actuation=_trap_force,
         coordinate_labels=("x [m]",),
         input_labels=("x₀ [m]",),
+    )
+
+
+def _beam_potential(q: Array, u: Array, p: Params) -> Array:
+    return -u[1] * jnp.exp(-2 * ((q[0] - u[0]) / p["waist"]) ** 2)
+
+
+def _beam_force(q: Array, u: Array, p: Params) -> Array:
+    return 4 * _beam_potential(q, u, p) * ((q - u[0]) / p["waist"] / p["waist"])
+
+
+def _in_the_beam(q: Array, v: Array, u: Array, p: Params) -> Array:
+    return _free_particle(q, v, p) + _beam_potential(q, u, p) < 0
+
+
+def tweezer(m: Any = 86.909 * _DALTON, waist: Any = 1e-6, B: Any = 0.0) -> System:
+    """An atom, by default ⁸⁷Rb, across a Gaussian beam; u = (x₀, U), its position and depth.
+
+    m x'' + B x' = -dV/dx,  V = -U exp(-2 (x - x₀)² / w²)
+
+    w is the `waist`, and U is in joules: 1 mK is 1.38e-26 J. Small motions have
+    ω² = 4 U / (m w²). The atom is `trapped` while ½ m x'² + V < 0. Any depth holds it, so
+    give the transfer its `start_input` and `target_input`, each as (x, U).
+    """
+    return System(
+        _free_particle,
+        _viscous,
+        params=_scalars(m=m, waist=waist, B=B),
+        actuation=_beam_force,
+        num_inputs=2,
+        coordinate_labels=("x [m]",),
+        input_labels=("x₀ [m]", "U [J]"),
+        trapped=_in_the_beam,
     )
 
 
