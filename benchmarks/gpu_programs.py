@@ -16,7 +16,7 @@ from jaxsta.compiler._backend import Backend, on_cpu
 from jaxsta.design.feedback import _tune
 from jaxsta.simulation import _dispatch, _engine, _tally
 from jaxsta.simulation._accuracy import ADAPTIVE
-from jaxsta.simulation._members import fit
+from jaxsta.simulation._fit import fit
 
 _MEMORY = 60 * 10**9  # What JAX takes of 80 GB.
 

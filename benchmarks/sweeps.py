@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 import jaxsta as sta
 from jaxsta.simulation._accuracy import REFINEMENT
 from jaxsta.simulation._engine import Engine
-from jaxsta.simulation._members import fit
+from jaxsta.simulation._fit import fit
 from jaxsta.simulation._mesh import subdivide
 
 from . import by_hand, c_peers, numba_peers, sweep_peers

@@ -24,6 +24,7 @@ from .protocols._pid import PID
 from .protocols._single_shot import SingleShot
 from .protocols._underactuated import UnderactuatedShortcut
 from .simulation._ensemble import Ensemble, grid
+from .simulation._noise import ColoredNoise, MeasuredNoise, WhiteNoise
 from .simulation._random import Gaussian, Uniform
 from .simulation._result import SweepResult
 from .simulation._sensitivity import Sensitivity, sensitivity
@@ -40,6 +41,7 @@ __all__ = [
     "BangOffBang",
     "CVaR",
     "Certificate",
+    "ColoredNoise",
     "DesignError",
     "Ensemble",
     "Free",
@@ -48,6 +50,7 @@ __all__ = [
     "LQR",
     "Limits",
     "Linearization",
+    "MeasuredNoise",
     "Optimal",
     "PID",
     "PolarTrap",
@@ -67,6 +70,7 @@ __all__ = [
     "TuneResult",
     "UnderactuatedShortcut",
     "Uniform",
+    "WhiteNoise",
     "bang_off_bang",
     "export",
     "fastest_shortcut",

@@ -15,6 +15,8 @@ from jax.core import Tracer
 from jaxtyping import Array, Float, PyTree
 
 ENABLE_FLOAT64 = 'jax.config.update("jax_enable_x64", True)'
+# A message shows an array of up to this many entries.
+_FEW = 8
 
 
 def float_type() -> np.dtype:
@@ -38,6 +40,13 @@ def known_value(x: Any) -> np.ndarray | None:
     if isinstance(x, Tracer):
         x = x.to_concrete_value()
     return None if x is None else np.asarray(x)
+
+
+def known_values(tree: PyTree) -> PyTree | None:
+    """`tree` with no tracer in it; None if any of its values is hidden."""
+    leaves, structure = jax.tree.flatten(tree)
+    values = [known_value(x) if isinstance(x, Tracer) else x for x in leaves]
+    return None if any(x is None for x in values) else structure.unflatten(values)
 
 
 def outside_mesh() -> contextlib.AbstractContextManager:
@@ -127,7 +136,8 @@ def check_sign(name: str, array: Array, *, allow_zero: bool = False) -> None:
     value = known_value(array)
     if value is not None and np.any(value < 0 if allow_zero else value <= 0):
         expected = "zero or positive" if allow_zero else "positive"
-        raise ValueError(f"`{name}` must be {expected}, but got {value}.")
+        least = value if value.size <= _FEW else f"{value.min():g} among its entries"
+        raise ValueError(f"`{name}` must be {expected}, but got {least}.")
 
 
 def as_scalar(name: str, value: Any) -> Float[Array, ""]:

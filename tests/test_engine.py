@@ -11,7 +11,7 @@ import jaxsta as sta
 from jaxsta.design.feedback._tune import _on_cores
 from jaxsta.simulation._accuracy import HIGH_PAIR, LOW_PAIR
 from jaxsta.simulation._engine import Engine
-from jaxsta.simulation._members import fit
+from jaxsta.simulation._fit import fit
 
 from .paper import final_states
 

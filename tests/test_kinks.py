@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 import jaxsta as sta
 from jaxsta.simulation._calibration import Calibration
 from jaxsta.simulation._engine import Engine
-from jaxsta.simulation._members import fit
+from jaxsta.simulation._fit import fit
 
 from .paper import final_states
 

@@ -19,7 +19,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._arguments import float_type, outside_mesh, unplaced
+from .._arguments import float_type, known_values, outside_mesh, unplaced
 from ._backend import (
     Backend,
     default_device,
@@ -207,6 +207,14 @@ def inspected(function: Callable) -> Callable:
         return _cached(key, True, learn)
 
     return call
+
+
+def if_known(function: Callable, *args: Any) -> Any:
+    """`function(*args)`, with no derivative. Where its values can be seen, so can the result."""
+    if (values := known_values(args)) is None:
+        return function(*jax.lax.stop_gradient(args))
+    with jax.core.eval_context():
+        return function(*values)
 
 
 def remembered(key: PyTree, make: Callable[[], Any]) -> Any:

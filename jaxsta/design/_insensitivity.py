@@ -9,19 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ..mechanics._equations import acceleration
-from ..mechanics._params import parameter_name
+from ..mechanics._params import find_parameters, parameter_name
 from ..mechanics._scales import Scales
 from ..mechanics._system import System
 
 # An acceleration of this many lengths over the squared duration upsets a move by its size.
 _UPSETTING = 8.0
-
-
-def _short_names(path: tuple) -> list[str]:
-    """What a parameter, and each container that it is in, may be called."""
-    prefixes = [path[: i + 1] for i in range(len(path))]
-    dotted = [jax.tree_util.keystr(x, simple=True, separator=".") for x in prefixes]
-    return ["params", *map(parameter_name, prefixes), *dotted]
 
 
 def as_parameters(names: Any, params: PyTree) -> tuple[str, ...]:
@@ -33,16 +26,7 @@ def as_parameters(names: Any, params: PyTree) -> tuple[str, ...]:
             f"`insensitive_to` must hold names of parameters, such as ('k',), but got "
             f"{names!r:.80}."
         )
-    paths = [path for path, _ in jax.tree.leaves_with_path(params)]
-    known = {parameter_name(path): _short_names(path) for path in paths}
-    for name in names:
-        if not any(name in x for x in known.values()):
-            listed = ", ".join(repr(x[-1]) for x in known.values()) or "none"
-            raise ValueError(
-                f"`insensitive_to` names {name!r}, which is not in the system's `params`. "
-                f"They are: {listed}. Correct the name, or put that number in `params`."
-            )
-    return tuple(name for name, x in known.items() if set(x) & set(names))
+    return find_parameters("insensitive_to", names, params)
 
 
 def count_numbers(params: PyTree, names: tuple[str, ...]) -> int:

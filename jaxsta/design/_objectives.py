@@ -23,7 +23,8 @@ from ..protocols._kept import unwrapped
 from ..simulation._calibration import MAX_STEPS
 from ..simulation._chunks import across
 from ..simulation._errors import final_errors
-from ..simulation._members import MEMBER_AXIS, Holds, Members
+from ..simulation._holds import Holds, timed
+from ..simulation._members import MEMBER_AXIS, Members
 from ..simulation._mesh import Mesh, segments, subdivide
 from ..simulation._plan import Plan
 from ..simulation._result import Ends, SweepResult
@@ -135,7 +136,9 @@ def final_states(
         return rollout(protocol, member, mesh, "rk4", backend).final
 
     together = across(jax.vmap(run, (0, None, None, None)), devices)
-    return together(members[:2], members.common(), protocol, mesh)
+    return together(
+        members[:2], timed(members, holds, protocol).common(), protocol, mesh
+    )
 
 
 def scored(

@@ -84,7 +84,7 @@ def check_coordinate_count(system: AbstractDynamics, count: int, name: str) -> N
             pass
 
 
-def _momentum(system: AbstractDynamics, q: Vector, v: Vector) -> Vector:
+def momentum(system: AbstractDynamics, q: Vector, v: Vector) -> Vector:
     return jax.grad(_scalar, 3)("lagrangian", system, q, v)
 
 
@@ -93,13 +93,13 @@ def _momentum(system: AbstractDynamics, q: Vector, v: Vector) -> Vector:
 def mass_matrix(system: AbstractDynamics, q: Vector, v: Vector) -> Matrix:
     if tree := tree_of(system):
         return composite_bodies(tree, q, system.params)
-    return jax.jacfwd(_momentum, 2)(system, q, v)
+    return jax.jacfwd(momentum, 2)(system, q, v)
 
 
 def energy(system: AbstractDynamics, q: Vector, v: Vector) -> Float[Array, ""]:
     if tree := tree_of(system):
         return jnp.add(*tree.energies(q, v, system.params))
-    return jnp.sum(v * _momentum(system, q, v)) - _scalar("lagrangian", system, q, v)
+    return jnp.sum(v * momentum(system, q, v)) - _scalar("lagrangian", system, q, v)
 
 
 def drag(system: AbstractDynamics, q: Vector, v: Vector) -> Vector:
@@ -120,7 +120,7 @@ def inverse_dynamics(
     if tree := tree_of(system):
         force = newton_euler(tree, q, v, a, system.params)
     else:
-        force = jax.jvp(lambda q, v: _momentum(system, q, v), (q, v), (v, a))[1]
+        force = jax.jvp(lambda q, v: momentum(system, q, v), (q, v), (v, a))[1]
         force -= jax.grad(_scalar, 2)("lagrangian", system, q, v)
     return force + drag(system, q, v) if system._has("rayleigh") else force
 

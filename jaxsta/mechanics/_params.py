@@ -60,6 +60,37 @@ def named_parameters(params: PyTree) -> dict[str, Any]:
     return {parameter_name(path): x for path, x in jax.tree.leaves_with_path(params)}
 
 
+def dotted_name(path: tuple) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def _short_names(path: tuple) -> list[str]:
+    """What a parameter, and each container that it is in, may be called."""
+    prefixes = [path[: i + 1] for i in range(len(path))]
+    return ["params", *map(parameter_name, prefixes), *map(dotted_name, prefixes)]
+
+
+def find_parameters(
+    argument: str, names: tuple[str, ...], params: PyTree
+) -> tuple[str, ...]:
+    """From the names that a user gave, to those of `parameter_name`."""
+    paths = [path for path, _ in jax.tree.leaves_with_path(params)]
+    known = {parameter_name(path): _short_names(path) for path in paths}
+    for name in names:
+        if not any(name in x for x in known.values()):
+            listed = ", ".join(repr(x[-1]) for x in known.values()) or "none"
+            raise ValueError(
+                f"`{argument}` names {name!r}, which is not in the system's `params`. "
+                f"They are: {listed}. Correct the name, or put that number in `params`."
+            )
+    return tuple(name for name, x in known.items() if set(x) & set(names))
+
+
+def with_parameter(params: PyTree, name: str, value: Any) -> PyTree:
+    pick = lambda path, x: value if parameter_name(path) == name else x
+    return jax.tree.map_with_path(pick, params)
+
+
 def as_params(params: PyTree) -> PyTree:
     register_dataclasses(params)
     convert = lambda path, x: as_floats(parameter_name(path), x)

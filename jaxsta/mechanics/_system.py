@@ -12,12 +12,13 @@ from jaxtyping import Array, Complex, Float, PyTree
 
 from .._arguments import as_count, as_floats, as_vector, float_type, has_tracer
 from .._report import AbstractReport, Rows, numbers
-from ..compiler._cache import compiled, quick_jit
+from ..compiler._cache import compiled, inspected, quick_jit
 from ..compiler._function import Function
+from ..compiler._program import Program
 from . import _equations as equations
 from ._actuation import holding_input
 from ._equations import Matrix, Vector
-from ._params import as_params, register_dataclasses
+from ._params import as_params, named_parameters, register_dataclasses, with_parameter
 
 
 class Linearization(AbstractReport):
@@ -82,6 +83,20 @@ def linearize(system: "System", q: Vector) -> Linearization:
         return needed - equations.applied_force(system, q, u)
 
     return Linearization(*jax.jacfwd(imbalance, (2, 1, 0))(q, rest, rest))
+
+
+@inspected
+def is_in_momentum(system: "System", q: Vector, *, name: str) -> bool:
+    """Whether, by its formula, the momentum depends on the parameter of this name."""
+
+    def momentum(value: Array, system: System, q: Vector, v: Vector) -> Array:
+        system = system._with_params(with_parameter(system.params, name, value))
+        if equations.tree_of(system):
+            return equations.mass_matrix(system, q, v)
+        return equations.momentum(system, q, v)
+
+    value = named_parameters(system.params)[name]
+    return Program(momentum, value, system, q, q).reads(0)
 
 
 def _original(role: str) -> Any:

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arguments import check_type
 from ..mechanics._transfer import end_states
-from ..simulation._ensemble import is_distribution, sources
+from ..simulation._ensemble import is_drawn, sources
 from ..simulation._result import SweepResult
 from ._axes import axes_for, axis_label
 
@@ -22,7 +22,7 @@ def _varied(result: SweepResult) -> list[tuple[str, np.ndarray]]:
     """The labelled columns of the ensemble's arrays that differ between members."""
     transfer, found = result.protocol.transfer, []
     for name, source in (sources(result.ensemble) if result.ensemble else {}).items():
-        if is_distribution(source) or name.endswith("noise"):
+        if is_drawn(source) or name.endswith("noise"):
             continue
         array = np.asarray(source)
         for i, column in enumerate(array.reshape(len(array), -1).T):

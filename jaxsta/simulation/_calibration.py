@@ -1,8 +1,9 @@
-"""Choose a method and a step count, from the unperturbed run alone."""
+"""Choose a method and a step count, from runs that are none of the ensemble's."""
 
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -37,6 +38,8 @@ _CLEAR_OF_ROUNDING = 1e-10
 _FIRST, _FEWEST = 8, 3
 # The nominal run gets this share of the tolerance, which leaves room for the members.
 _ROOM = 0.5
+# Of several runs, this share must do so.
+_TYPICAL = 0.9
 # Two solutions that agree to this share of the tolerance do not do so by luck.
 BEYOND_LUCK = 1e-3
 # Refined by this, even a segment of one step has a finer fine mesh.
@@ -52,6 +55,12 @@ _OVERSHOOT, _MOST_GROWTH = 1.02, 4.0
 _ROUNDING, _STALLED = 0.3, 16
 # Radians of the system's quickest motion in one step, beyond which no method is stable.
 _STABLE_STEP = 4.0
+
+
+def _typical(values: Any) -> float:
+    """Of the runs that choose the steps. The worst few may be chaotic, as at a trap's rim."""
+    each = np.max(np.reshape(values, (len(values), -1)), axis=1)
+    return float(np.sort(each)[math.ceil(_TYPICAL * (len(each) - 1))])
 
 
 def is_costly(kind: Traits) -> bool:
@@ -95,7 +104,7 @@ def choose_methods(
 
 
 class Calibration:
-    """`solve(steps, factor)` gives the nominal run's outcome, on meshes `factor` times as fine."""
+    """`solve(steps, factor)` gives the nominal runs' outcomes, on meshes `factor` times as fine."""
 
     def __init__(
         self,
@@ -121,16 +130,14 @@ class Calibration:
 
     def _excess(self, steps: int) -> float:
         result = self.solve(steps, 1)
-        hopeless = not result.positive_mass or (
-            result.kinked and steps > _ENOUGH_WITH_KINKS
-        )
-        return 0.0 if hopeless else float(result.excess) / _ROOM
+        hopeless = ~result.positive_mass | result.kinked & (steps > _ENOUGH_WITH_KINKS)
+        return _typical(np.where(hopeless, 0.0, result.excess)) / _ROOM
 
     def _checked(self, steps: int, finer: Outcome) -> float:
         """The excess, raised if a finer solve shows that the two meshes agreed by luck."""
         result = self.solve(steps, 1)
         gap = np.nan_to_num(np.abs(result.final - finer.final) / result.aim, nan=np.inf)
-        return max(self._excess(steps), float(gap.max()) / _ROOM)
+        return max(self._excess(steps), _typical(gap) / _ROOM)
 
     def _confirmed(self, steps: int) -> tuple[int, float]:
         """A count whose estimate passes, or a lower one, with its excess as checked."""
@@ -159,7 +166,7 @@ class Calibration:
             np.asarray(nominal.magnitude)
             * np.finfo(result.final.dtype).eps ** _ROUNDING
         )
-        return bool(np.any(float(result.excess) * result.aim < size))
+        return bool(np.any(_typical(result.excess) * result.aim < size[None]))
 
     def steps(self) -> int:
         """The step count at which the unperturbed run meets the tolerance, with room to spare."""
@@ -178,6 +185,7 @@ class Calibration:
                 max(steps, segments * (segments >= _MANY_SEGMENTS)) * growth
             )
         result, given = self.solve(best, 1), float(self.tolerance.given)
-        if result.final.dtype == np.float32 and not result.ok and 2 < least < math.inf:
-            raise out_of_reach(given, float(result.excess * result.aim.max()))
+        is_single = result.final.dtype == np.float32
+        if is_single and _typical(~result.ok) and 2 < least < math.inf:
+            raise out_of_reach(given, _typical(result.excess) * _typical(result.aim))
         return best

@@ -26,7 +26,8 @@ from ..mechanics._transfer import Transfer, end_states
 from ..protocols._base import AbstractProtocol
 from ._accuracy import Outcome
 from ._engine import Engine
-from ._members import Holds, Members
+from ._holds import Holds
+from ._members import Members
 from ._result import Ends
 from ._statistics import KINDS, Statistics, SweepSummary
 from ._tolerance import Tolerance, default_share
@@ -64,7 +65,7 @@ class Request(NamedTuple):
             if tol is None
             else float(np.asarray(tol, self.protocol.transfer.start.dtype))
         )
-        return _digest(self._replace(tol=tol), version)
+        return _digest(self._replace(tol=tol, members=self.members[:4]), version)
 
 
 def _contents(x: eqx.Module) -> list:

@@ -10,8 +10,10 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._arguments import float_type
-from ..compiler._backend import count_cores, default_device, in_this_context
+from ..compiler._backend import count_cores, default_device, in_this_context, on_cpu
+from ._ensemble import MAX_MEMBERS
 from ._members import Members
+from ._spectrum import BYTES_PER_ROW
 
 # The stages of this many members fit in a core's cache, and a small sweep pays for no more.
 # At a power of two their arrays would all compete for the same cache lines.
@@ -25,6 +27,7 @@ ADAPTIVE_CPU_TILE = 104  # An adaptive tile waits for its slowest member.
 # summary's have more, as Python's call is all that the host then spends on them.
 CPU_CHUNK, CPU_SUMMARY_CHUNK = 2**13, 2**17
 _CPU_CHUNK_BYTES = 2**22  # Of the members' own arrays.
+_CPU_TABLE_BYTES, _GPU_TABLE_BYTES = 2**26, 2**31
 # In steps of one member: a chunk lasts a few seconds at most, and repays its call.
 _MOST_WORK, _LEAST_WORK = 2**26, 2**15
 # For each core, so that none waits long for the last.
@@ -47,6 +50,17 @@ def local_devices() -> tuple:
 
 def _row_bytes(members: Members) -> int:
     return sum(x.size // len(x) * x.dtype.itemsize for x in members.rows.values())
+
+
+def _table_bytes(members: Members) -> int:
+    """That one member needs to draw its measured noises."""
+    return BYTES_PER_ROW * members.timing.room if members.timing else 0
+
+
+def room_for_tables(members: Members) -> int:
+    """The most members that may draw theirs at once. It is odd, as a GPU's tiles must be."""
+    most = _CPU_TABLE_BYTES if on_cpu() else _GPU_TABLE_BYTES
+    return most // size | 1 if (size := _table_bytes(members)) else MAX_MEMBERS
 
 
 def _round_up(size: int, unit: int) -> int:
@@ -126,7 +140,8 @@ def gpu_room(device: Any, members: Members, coordinates: int) -> int:
     # Stages, stored intermediates and the mass matrix, generously.
     numbers = 100 + 60 * coordinates + 10 * coordinates**2
     each = _row_bytes(members) + float_type().itemsize * numbers
-    return max(min(device_memory(device) // 4 // each, GPU_CHUNK), 1)
+    most = min(GPU_CHUNK, room_for_tables(members))
+    return max(min(device_memory(device) // 4 // each, most), 1)
 
 
 def gpu_layout(devices: tuple, size: int, most: int, is_extra: bool) -> Layout:

@@ -21,7 +21,8 @@ from ._accuracy import ADAPTIVE, ADAPTIVE_TRIES, SETTLED, Outcome
 from ._calibration import BEYOND_LUCK, MAX_STEPS, is_costly
 from ._chunks import solve_chunk
 from ._dispatch import Layout, local_devices
-from ._members import Holds, Members
+from ._holds import NO_NOISE, Holds, timed
+from ._members import Members
 from ._mesh import segments
 from ._plan import Plan
 from ._tolerance import as_tolerance, requested
@@ -37,6 +38,8 @@ _ADAPTIVE_STEPS = 1000
 # Steps of one member that a core takes in a tenth of a second or so. A GPU would have to
 # compile for each step count, so calibration and a few retries are left to the CPU.
 _LITTLE_WORK = 2**20
+# So many runs choose the steps, where the unperturbed one lacks the motion that all members have.
+_STIRRED = 64
 
 
 class Pass(NamedTuple):
@@ -79,11 +82,11 @@ class Engine:
         backend: Backend | None = None,
         also: Any = None,
     ):
-        self.protocol, self.members = kept(protocol), members
+        self.protocol, self.members = kept(protocol), timed(members, holds, protocol)
         self.traced = is_traced(self.protocol, members, holds, tol, times, also)
         self.outputs, self._backend = len(times), backend
         self.chunk_size, self._cpu_chunk = chunk_size, cpu_chunk
-        self.noise_hold = None
+        self.noise_hold = None if holds is NO_NOISE else holds.length_in(protocol)
 
         def make() -> Plan:
             mesh = segments(self.protocol, holds, times)
@@ -94,15 +97,14 @@ class Engine:
             return Plan(self.protocol, mesh, tolerance, steps, nominal)
 
         problem = requested(tol, self.protocol, members), holds, times, steps, capped
+        problem += (members.stirring(),)
         self.plan: Plan = make() if self.traced else remembered(problem, make)
 
     def _solve_nominal(self, plan: Plan, steps: int, factor: float) -> Outcome:
-        self.plan, nominal = (
-            plan,
-            self.members.unperturbed(self.protocol.transfer.system),
-        )
-        job = Pass(nominal, range(1), plan.methods, steps, factor, is_extra=True)
-        return jax.tree.map(lambda x: x[0], self._outcome(job, lambda count: None))
+        self.plan, size = plan, _STIRRED if self.members.stirring() else 1
+        nominal = self.members.unperturbed(self.protocol.transfer.system, size)
+        job = Pass(nominal, range(size), plan.methods, steps, factor, is_extra=True)
+        return self._outcome(job, lambda count: None)
 
     def _length(self, job: Pass) -> int:
         """About how many steps one member takes."""
@@ -120,6 +122,7 @@ class Engine:
         if job.methods == ADAPTIVE:
             tile = _dispatch.ADAPTIVE_CPU_TILE
         most = min(self.chunk_size or self._cpu_chunk, self._cpu_chunk)
+        tile = min(tile, _dispatch.room_for_tables(job.members))
         return _dispatch.cpu_layout(devices, job.members, size, most, tile, steps)
 
     def _program(self, job: Pass, known_length: bool, **options: Any) -> Callable:
@@ -186,6 +189,7 @@ class Engine:
             wide = _dispatch.threaded_tile(min(size, tile or size))
             job, tile = job._replace(threaded=bool(wide)), tile or wide
         tile = tile or _dispatch.TRACED_CPU_TILE
+        tile = min(tile, _dispatch.room_for_tables(members))
         solve = self._program(job, True, tile=tile, devices=())
         outcome = solve(members, job.aims, None)
         # A GPU would merge the scoring into the caller's sums, and run out of registers.

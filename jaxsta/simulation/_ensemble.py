@@ -13,12 +13,20 @@ from .._arguments import (
     as_count,
     as_floats,
     as_positive,
+    as_scalar,
     check_memory,
+    check_sign,
     has_tracer,
     on_device,
 )
 from .._module import added_field
-from ..mechanics._params import is_one_parameter, parameter_name, register_dataclasses
+from ..mechanics._params import (
+    dotted_name,
+    is_one_parameter,
+    parameter_name,
+    register_dataclasses,
+)
+from ._noise import AbstractNoise
 from ._random import AbstractDistribution
 
 # Members are counted in 32 bits; `tune` takes unseen ones from just past the end.
@@ -27,11 +35,14 @@ MAX_MEMBERS = 2**32 - 2**20
 # On the measured positions, and on the velocities.
 MEASUREMENT_NOISES = ("measurement_noise", "velocity_measurement_noise")
 
+# Before a parameter's name, for the noise on it.
+ON_PARAMETER = "noise on "
+
 Source = Array | AbstractDistribution
 
 
-def is_distribution(x: Any) -> bool:
-    return isinstance(x, AbstractDistribution)
+def is_drawn(x: Any) -> bool:
+    return isinstance(x, AbstractDistribution | AbstractNoise)
 
 
 def grid(low: Any, high: Any, n: Any) -> Float[Array, "points dimensions"]:
@@ -71,8 +82,13 @@ def grid(low: Any, high: Any, n: Any) -> Float[Array, "points dimensions"]:
     return on_device(rows) if xp is np else rows
 
 
-def _as_source(name: str, value: Any) -> Source | None:
-    if value is None or is_distribution(value):
+def _as_source(name: str, value: Any) -> Any:
+    if isinstance(value, AbstractNoise) and name != "input_noise":
+        raise TypeError(
+            f"`{name}` must be an array, or a distribution such as sta.Gaussian(std). A "
+            f"{type(value).__name__} serves only as `input_noise`, or in `params_noise`."
+        )
+    if value is None or is_drawn(value):
         return value
     array = as_floats(name, value)
     if array.ndim == 0 or len(array) == 0:
@@ -81,6 +97,33 @@ def _as_source(name: str, value: Any) -> Source | None:
             f"sta.Gaussian(std), but has shape {array.shape}."
         )
     return array
+
+
+def _as_params_noise(noises: Any) -> dict | None:
+    if noises is None:
+        return None
+    each = jax.tree.leaves(noises, is_leaf=is_drawn)
+    if not (isinstance(noises, dict) and all(map(is_drawn, each))):
+        raise TypeError(
+            "`params_noise` must be a dict from names of parameters to noises, such as "
+            f'{{"omega": sta.WhiteNoise(density)}}, but got {noises!r:.80}.'
+        )
+    return jax.tree.map(lambda x: x, noises, is_leaf=is_drawn)
+
+
+def _as_temperature(energy: Any, bath: Any) -> tuple[Array | None, bool]:
+    if not isinstance(bath, bool | np.bool_):
+        raise TypeError(
+            f"`bath` must be True or False, but got {bath!r}. Its kT is `thermal_energy`."
+        )
+    if energy is not None:
+        energy = as_scalar("thermal_energy", energy)
+        check_sign("thermal_energy", energy, allow_zero=True)
+    elif bath:
+        raise ValueError(
+            "`bath` needs a temperature. Give `thermal_energy`, which is kT."
+        )
+    return energy, bool(bath)
 
 
 def _as_key(key: Any) -> Array:
@@ -105,10 +148,17 @@ class Ensemble(eqx.Module):
         params: the plant's true parameters: the system's pytree, or some of its keys,
             with a leading member axis. A distribution is added to the nominal value.
             The protocol keeps the nominal parameters.
-        input_noise: added after the actuator limits. An array is (members, inputs) for
-            a constant offset, or (members, holds, inputs).
-        noise_hold: how long each input noise value lasts. By default the move is cut
-            into 1,000 holds, or as many as the array has.
+        input_noise: added after the actuator limits. A `WhiteNoise`, `ColoredNoise` or
+            `MeasuredNoise`; a distribution, drawn anew for each hold; or an array, of
+            (members, inputs) for a constant offset or of (members, holds, inputs).
+        params_noise: a dict from names of parameters to noises or distributions, which are
+            added to them. A parameter of the mass matrix is refused.
+        noise_hold: how long each value of a noise lasts. For the three noises and the bath,
+            the default is such that halving it changes a mean by under 1 %. For a
+            distribution the move is cut into 1,000 holds, and for an array into its own.
+        thermal_energy: kT. Members start in the Boltzmann distribution of the well that holds
+            them at the start, taken as harmonic. Any initial errors are added.
+        bath: add the Langevin force that goes with the Rayleigh function at that kT.
         measurement_noise: added to each measured position. An array is (members, n) or
             (members, samples, n).
         velocity_measurement_noise: the same, for each measured velocity.
@@ -119,12 +169,15 @@ class Ensemble(eqx.Module):
     position_error: Source | None
     velocity_error: Source | None
     params: PyTree
-    input_noise: Source | None
+    input_noise: Source | AbstractNoise | None
     noise_hold: Float[Array, ""] | None
     measurement_noise: Source | None
     size: int = eqx.field(static=True)
     key: Array
     velocity_measurement_noise: Source | None = added_field()
+    params_noise: dict[str, Any] | None = added_field()
+    thermal_energy: Float[Array, ""] | None = added_field()
+    bath: bool = eqx.field(static=True, default=False)
 
     def __init__(
         self,
@@ -138,6 +191,9 @@ class Ensemble(eqx.Module):
         key: Any = None,
         *,
         velocity_measurement_noise: Any = None,
+        params_noise: dict[str, Any] | None = None,
+        thermal_energy: Any = None,
+        bath: bool = False,
     ):
         self.position_error = _as_source("position_error", position_error)
         self.velocity_error = _as_source("velocity_error", velocity_error)
@@ -150,20 +206,25 @@ class Ensemble(eqx.Module):
         self.params = jax.tree.map_with_path(
             lambda path, x: _as_source(parameter_name(path), x),
             params,
-            is_leaf=lambda x: is_distribution(x) or is_one_parameter(x, params),
+            is_leaf=lambda x: is_drawn(x) or is_one_parameter(x, params),
         )
-        if noise_hold is not None and input_noise is None:
-            raise ValueError("`noise_hold` was given without `input_noise`; give both.")
+        self.params_noise = _as_params_noise(params_noise)
+        self.thermal_energy, self.bath = _as_temperature(thermal_energy, bath)
+        if (
+            noise_hold is not None
+            and input_noise is None
+            and not (params_noise or bath)
+        ):
+            raise ValueError(
+                "`noise_hold` was given without `input_noise`, `params_noise` or `bath`; "
+                "give one of those too."
+            )
         self.noise_hold = (
             None if noise_hold is None else as_positive("noise_hold", noise_hold)
         )
         self.key = _as_key(0 if key is None else key)
 
-        sizes = {
-            n: len(x)
-            for n, x in sources(self).items()
-            if not isinstance(x, AbstractDistribution)
-        }
+        sizes = {n: len(x) for n, x in sources(self).items() if not is_drawn(x)}
         if size is not None:
             sizes["size"] = as_count("size", size)
         if not sizes:
@@ -182,10 +243,16 @@ class Ensemble(eqx.Module):
             )
 
 
-def sources(ensemble: Ensemble) -> dict[str, Source]:
+def noisy_parameters(ensemble: Ensemble) -> dict[str, Any]:
+    """`params_noise`, with any dicts inside it as dotted names."""
+    found = jax.tree.leaves_with_path(ensemble.params_noise, is_leaf=is_drawn)
+    return {dotted_name(path): noise for path, noise in found}
+
+
+def sources(ensemble: Ensemble) -> dict[str, Any]:
     """The ensemble's errors, by name."""
     names = ("position_error", "velocity_error", "input_noise", *MEASUREMENT_NOISES)
     found = {name: getattr(ensemble, name) for name in names}
-    for path, x in jax.tree.leaves_with_path(ensemble.params, is_leaf=is_distribution):
+    for path, x in jax.tree.leaves_with_path(ensemble.params, is_leaf=is_drawn):
         found[parameter_name(path)] = x
     return {name: x for name, x in found.items() if x is not None}

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 from .._arguments import float_type, has_tracer
 from ..protocols._base import AbstractProtocol
 from ..protocols._periods import SLIVER
-from ._members import Holds
+from ._holds import Holds
 
 # Edges within this many last bits of the duration of each other are one.
 _SAME_TIME = 4

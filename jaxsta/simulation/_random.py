@@ -3,7 +3,8 @@
 import abc
 import math
 import zlib
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,6 +14,8 @@ from jaxtyping import Array, Float, UInt32
 
 from .._arguments import as_floats, check_sign, float_type
 from ..compiler import _trig
+from ..compiler._kernels import store
+from ..compiler._scalars import Scalars
 
 Words = tuple[UInt32[Array, ""], UInt32[Array, ""]]
 
@@ -59,7 +62,48 @@ def _log(x: Array) -> Array:
     return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + fraction
 
 
-def _as_width(name: str, value: Any, allow_inf: bool = False) -> Array:
+def _normal(words: Words, which: int, std: Any = 1.0) -> Array:
+    """By Box and Muller's method; 32 bits reach 6.8 standard deviations."""
+    radius = jnp.sqrt(-2 * _log(_unit(words[0])))
+    trig = _trig if radius.dtype == np.float64 else jnp
+    return std * radius * (trig.sin if which else trig.cos)(math.tau * _unit(words[1]))
+
+
+class Stream(NamedTuple):
+    """One member's random bits for one kind of error, which has this `shape`."""
+
+    key: Words
+    member: UInt32[Array, ""]
+    shape: tuple[int, ...]
+
+    def words(self, counter: Any) -> Words:
+        # In a kernel of their own, twice as many words fit in a vector as doubles do.
+        return store(threefry(self.key, (self.member, counter)))
+
+    def drawn(
+        self, draw: Any, channels: list[Callable[[Words, int], Array]]
+    ) -> Scalars:
+        """The draw of this number. Each hash serves two channels."""
+        pairs = math.ceil(len(channels) / 2)
+        first = jnp.asarray(draw).astype(jnp.uint32) * pairs
+        words = [self.words(first + i) for i in range(pairs)]
+        parts = (x(words[i // 2], i % 2) for i, x in enumerate(channels))
+        return Scalars(tuple(parts), self.shape)
+
+    def normals(self, draw: Any) -> Scalars:
+        return self.drawn(draw, [_normal] * math.prod(self.shape))
+
+    def pair(self, counter: Any) -> tuple[Array, Array]:
+        words = self.words(counter)
+        return store((_normal(words, 0), _normal(words, 1)))
+
+
+def safe_root(x: Array) -> Array:
+    """With a derivative of 0, not NaN, for a channel that has no noise."""
+    return jnp.where(x == 0, 0.0, jnp.sqrt(jnp.where(x == 0, 1.0, x)))
+
+
+def as_width(name: str, value: Any, allow_inf: bool = False) -> Array:
     width = as_floats(name, value, allow_inf=allow_inf)
     check_sign(name, width, allow_zero=True)
     return width
@@ -83,18 +127,14 @@ class Gaussian(AbstractDistribution):
     clip: Array | None
 
     def __init__(self, std: Any, clip: Any = None):
-        self.std = _as_width("std", std)
-        self.clip = None if clip is None else _as_width("clip", clip, allow_inf=True)
+        self.std = as_width("std", std)
+        self.clip = None if clip is None else as_width("clip", clip, allow_inf=True)
 
     def _width(self) -> Array:
         return self.std
 
     def _from_bits(self, words: Words, which: int) -> Array:
-        # Box and Muller's method; 32 bits reach 6.8 standard deviations.
-        radius = jnp.sqrt(-2 * _log(_unit(words[0])))
-        trig = _trig if radius.dtype == np.float64 else jnp
-        angle = math.tau * _unit(words[1])
-        draw = self.std * radius * (trig.sin if which else trig.cos)(angle)
+        draw = _normal(words, which, self.std)
         return draw if self.clip is None else jnp.clip(draw, -self.clip, self.clip)
 
 
@@ -104,7 +144,7 @@ class Uniform(AbstractDistribution):
     half_width: Array
 
     def __init__(self, half_width: Any):
-        self.half_width = _as_width("half_width", half_width)
+        self.half_width = as_width("half_width", half_width)
 
     def _width(self) -> Array:
         return self.half_width

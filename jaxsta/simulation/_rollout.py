@@ -19,6 +19,7 @@ from ..mechanics._transfer import bounds, limited
 from ..protocols._base import AbstractProtocol, Time, saturate
 from . import _traits as calls
 from ._adaptive import adaptive_tile
+from ._disturbance import Disturbance, Felt
 from ._ensemble import MEASUREMENT_NOISES
 from ._members import TILE_AXIS, Members, anywhere
 from ._mesh import Mesh
@@ -68,6 +69,15 @@ class _Place(NamedTuple):
     t: Time
     row_is_new: Bool[Array, ""]
 
+    def rest_of_row(self, table: Timetable) -> Step:
+        step = table.row(self.row)
+        return step._replace(
+            start=self.t,
+            is_sampled=step.is_sampled & self.row_is_new,
+            is_new_hold=step.is_new_hold & self.row_is_new,
+            output=jnp.where(self.row_is_new, step.output, -1),
+        )
+
 
 @dataclasses.dataclass(frozen=True)
 class _Stepper:
@@ -80,13 +90,14 @@ class _Stepper:
     kind: Traits
     plant: System
     limits: tuple[Scalars, Scalars]
-    input_noise: Callable[[Array], Scalars] | None
     measurement_noises: list[Callable[[Array], Scalars]]
     # A branch makes a GPU wait for the host, and a gradient half as dear again.
     may_branch: bool
     # Whether there are enough members to hide the fixed cost of a kernel.
     is_wide: bool
     number: Int[Array, ""]
+    # This alone changes, from step to step.
+    noise: Felt = Felt({})
 
     def call(self, function: Callable, *args: Any, **options: Any) -> Any:
         return call(function, self.protocol, *args, backend=self.backend, **options)
@@ -157,28 +168,28 @@ class _Stepper:
             command(s, early=early, prepared=x) for s, x in zip(self.shares, stages)
         ]
 
-    def actuator(self, step: Step) -> Callable[[Scalars], Scalars]:
-        """What the plant feels of a command during this step: it is clipped, then noisy."""
-        noise = self.input_noise and self.backend.store(self.input_noise(step.hold))
+    def under(self, noise: Felt) -> "_Stepper":
+        return dataclasses.replace(self, noise=noise)
 
-        def felt(u: Scalars) -> Scalars:
-            if limited(self.protocol.transfer, ("input",)):
-                u = jax.tree.map(saturate, u, *self.limits)
-            return u if noise is None else jax.tree.map(jnp.add, u, noise)
-
-        return felt
+    def felt(self, u: Scalars) -> Scalars:
+        """What the plant feels of a command: it is clipped, then noisy."""
+        if limited(self.protocol.transfer, ("input",)):
+            u = jax.tree.map(saturate, u, *self.limits)
+        return self.noise.input(u)
 
     def gaps(self, y: State, u: Scalars, *state_t_and_segment: Any) -> list[Array]:
         found = []
         if self.kind.dynamics_gaps:
-            found += dynamics_gaps(self.plant, *y, u, backend=self.backend)
+            plant = self.noise.plant(self.plant)
+            found += dynamics_gaps(plant, *y, u, backend=self.backend)
         if self.kind.command_gaps:
             found += command_gaps(self.protocol, *state_t_and_segment)
         return found
 
     def watched(self, carry: _Carry, step: Step, y: State, input_at: Callable) -> Watch:
         middle, before = (step.start + step.end) / 2, carry.watch.gaps
-        if self.kind.gaps_read_input or self.kind.command_gaps:  # These jump.
+        jump = self.kind.gaps_read_input or self.kind.command_gaps
+        if jump or self.noise.varies_plant():
             before = self.gaps(carry.y, input_at(0.0), carry.state, step.start, middle)
         after = self.gaps(y, input_at(1.0), carry.state, step.end, middle)
         if not after:
@@ -187,8 +198,8 @@ class _Stepper:
 
     def cross(self, carry: _Carry, step: Step) -> tuple[State, Callable, Watch]:
         """The state after a step, the input at any share of it, and the watch."""
-        felt, method, backend = self.actuator(step), self.method, self.backend
-        length = step.length
+        felt, method, backend = self.felt, self.method, self.backend
+        plant, length = self.noise.dynamics(self.plant), step.length
         if isinstance(method, Adaptive):
 
             def with_gaps(share: Any) -> tuple[Scalars, list[Array]]:
@@ -198,13 +209,13 @@ class _Stepper:
                 ) if self.kind.saturates else []
 
             longest = jnp.minimum(method.longest_step / length, 1.0)
-            problem = self.plant, carry.y, length, with_gaps, method.tolerance
+            problem = plant, carry.y, length, with_gaps, method.tolerance
             y = adaptive_tile(*problem, longest, backend)
             return y, lambda share: with_gaps(share)[0], carry.watch
         commands = self.stage_commands(carry.state, step)
         inputs = dict(zip(self.shares, map(felt, commands)))
         input_at = lambda share: inputs[0.0 if self.kind.held else share]
-        y = fixed_step(self.plant, carry.y, length, input_at, method, backend)
+        y = fixed_step(plant, carry.y, length, input_at, method, backend)
         watch = self.watched(carry, step, y, input_at)
         if self.kind.saturates:
             near = near_a_limit(commands, *self.limits)
@@ -226,15 +237,9 @@ class _Stepper:
         return self.moved(carry, step)
 
     def step_to_switch(
-        self, carry: _Carry, place: _Place, table: Timetable, last_row: Any
+        self, carry: _Carry, place: _Place, step: Step, last_row: Any
     ) -> tuple[_Carry, _Place]:
         """A run's own switch cuts a step short; the rest of that step comes next."""
-        step = table.row(place.row)
-        step = step._replace(
-            start=place.t,
-            is_sampled=step.is_sampled & place.row_is_new,
-            output=jnp.where(place.row_is_new, step.output, -1),
-        )
         carry = self.measured(carry, step)
         end = self.call(calls.next_switch, carry.state, place.t, step.end)
         goes_on = (end >= step.end) & (place.row < last_row)
@@ -256,22 +261,36 @@ def _repeat(
 
 
 def _in_step(
-    steppers: list[_Stepper], ends: list[_Carry], table: Timetable, span: Any
+    steppers: list[_Stepper],
+    ends: list[_Carry],
+    noise: Disturbance,
+    table: Timetable,
+    span: Any,
 ) -> list[_Carry]:
-    step = lambda ends, row: [x.step(end, row) for x, end in zip(steppers, ends)]
+    def step(both: tuple, row: Step) -> tuple:
+        memory, felt = noise.during(row, both[1])
+        return [x.under(felt).step(y, row) for x, y in zip(steppers, both[0])], memory
+
+    first = ends, noise.memory
     if span is None:
-        return _repeat(step, ends, table.steps, len(table.steps.start), steppers[0])
-    return lax.fori_loop(span[0], span[1], lambda i, x: step(x, table.row(i)), ends)
+        return _repeat(step, first, table.steps, len(table.steps.start), steppers[0])[0]
+    return lax.fori_loop(span[0], span[1], lambda i, x: step(x, table.row(i)), first)[0]
 
 
 def _with_switches(
-    stepper: _Stepper, carry: _Carry, table: Timetable, span: Any
+    stepper: _Stepper, carry: _Carry, noise: Disturbance, table: Timetable, span: Any
 ) -> _Carry:
     first, stop = (0, len(table.steps.start)) if span is None else span
-    start = carry, _Place(jnp.int32(first), table.steps.start[first], jnp.array(True))
+    place = _Place(jnp.int32(first), table.steps.start[first], jnp.array(True))
     # Each sample can set a run's own switches anew, and each of those takes a step.
     more = stepper.kind.switches * max(len(stepper.protocol.sample_times()), 1)
-    step = lambda x, _: stepper.step_to_switch(x[0], x[1], table, stop - 1)
+
+    def step(x: tuple, _: None) -> tuple:
+        (carry, place, memory), row = x, x[1].rest_of_row(table)
+        memory, felt = noise.during(row, memory)
+        return *stepper.under(felt).step_to_switch(carry, place, row, stop - 1), memory
+
+    start = carry, place, noise.memory
     if span is None:
         return _repeat(step, start, None, stop + more, stepper)[0]
     return lax.fori_loop(first, stop + more, lambda _, x: step(x, None), start)[0]
@@ -298,10 +317,9 @@ def follow(
     plant, limits, y = backend.store(
         split((*fixed_data, member.initial_state(transfer)))
     )
-    pushes = member.source("input_noise", (transfer.num_inputs,))
+    noise = Disturbance(member, transfer, backend)
     shared = (
         *(command_shares(protocol, fixed), backend, kind, plant, limits),
-        pushes if member.has("input_noise") else None,
         [member.source(x, transfer.start.shape) for x in MEASUREMENT_NOISES],
         span is not None and backend.cpu,
         is_wide and backend.cpu,
@@ -311,9 +329,11 @@ def follow(
     table = jax.tree.map(jnp.asarray, table)
     ends = [x.begin(y, table.steps.start[0], outputs) for x in steppers]
     if kind.switches:
-        ends = [_with_switches(x, end, table, span) for x, end in zip(steppers, ends)]
+        ends = [
+            _with_switches(x, end, noise, table, span) for x, end in zip(steppers, ends)
+        ]
     else:
-        ends = _in_step(steppers, ends, table, span)
+        ends = _in_step(steppers, ends, noise, table, span)
     return [
         Run(
             jnp.stack(join(end.y)),

@@ -19,7 +19,8 @@ from ..protocols._kept import kept
 from ._calibration import MAX_STEPS, TRACED_STEPS
 from ._engine import Engine
 from ._errors import signed_energy_error
-from ._members import NO_NOISE, given_members
+from ._holds import NO_NOISE
+from ._members import given_members
 from ._tolerance import as_tolerance
 
 # Steps for each radian of the system's quickest motion, which a nominal run may not show.

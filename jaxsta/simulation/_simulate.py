@@ -25,7 +25,8 @@ from ..protocols._base import AbstractProtocol, check_protocol
 from ..protocols._periods import SLIVER
 from ._engine import Engine
 from ._ensemble import Ensemble
-from ._members import MEMBER_AXIS, fit
+from ._fit import fit
+from ._members import MEMBER_AXIS
 from ._mesh import Mesh
 from ._settling import settled
 

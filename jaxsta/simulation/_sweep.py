@@ -22,7 +22,8 @@ from ._dispatch import CPU_CHUNK, CPU_SUMMARY_CHUNK, GPU_CHUNK, local_devices
 from ._engine import Engine
 from ._ensemble import Ensemble
 from ._errors import final_errors
-from ._members import MEMBER_AXIS, fit
+from ._fit import fit
+from ._members import MEMBER_AXIS
 from ._result import Ends, SweepResult
 from ._settling import settled
 from ._statistics import (

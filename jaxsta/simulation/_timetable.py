@@ -35,6 +35,7 @@ class Step(NamedTuple):
     # These follow from the rest, but a GPU may spend a launch on working them out.
     length: Time
     is_sampled: Bool[Array, ""]
+    is_new_hold: Bool[Array, ""]
     # What the time alone decides of the protocol's `update`, and of each stage's `command`.
     for_update: list[Array] | None = None
     for_commands: list[Float[Array, " stages"]] | None = None
@@ -61,8 +62,8 @@ def timetable(mesh: Mesh) -> Timetable:
     # Output times that coincide all take the first step that starts at them.
     output = xp.where(mesh.outputs > before(mesh.outputs), before(mesh.outputs), -1)
     start, end = mesh.times[:-1], mesh.times[1:]
-    steps = Step(start, end, mesh.holds, sample, output, end - start, sample >= 0)
-    return Timetable(steps)
+    flags = sample >= 0, mesh.holds + 1 > before(mesh.holds + 1)
+    return Timetable(Step(start, end, mesh.holds, sample, output, end - start, *flags))
 
 
 def padded(*meshes: Mesh) -> Timetable:

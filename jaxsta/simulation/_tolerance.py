@@ -1,7 +1,9 @@
 """The error that each component of a member's final state is allowed."""
 
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -12,6 +14,7 @@ from ..mechanics._scales import (
     MotionScales,
     motion_scales,
     of_like_energy,
+    quickest_rates,
     with_partners,
 )
 from ..mechanics._transfer import end_states, holding_or_nan
@@ -21,6 +24,8 @@ from ._settling import the_move
 
 # Even times at which the nominal motion is sampled. A smooth peak is found to 1e-4.
 _POINTS = 257
+# And at which its poles are, which need only be found roughly.
+_RATE_POINTS = 64
 # No error is asked to be below this many last bits of the numbers involved.
 _FLOOR = 100
 # A run that amplifies its rounding, up to this many last bits, has not failed for that.
@@ -120,6 +125,24 @@ _can_trace_edges = _succeeds(lambda protocol: protocol.segment_edges())
 _has_reference = _succeeds(_nominal_states)
 
 
+def _states_and_inputs(protocol: AbstractProtocol, shares: Any) -> tuple[Array, Array]:
+    """Along the reference, as far as it can be had."""
+    transfer, times = protocol.transfer, protocol.duration * shares
+    if not _has_reference(protocol):
+        return end_states(transfer)[:, 0], holding_or_nan(transfer)
+    rows = protocol.reference(times)[0], protocol.input(times)
+    return tuple(jnp.reshape(x, (len(times), -1)) for x in rows)  # pyright: ignore
+
+
+@quick_jit
+def quickest_rate(protocol: AbstractProtocol) -> Float[Array, ""]:
+    """Of the system's own motion, anywhere along the move or held at its ends."""
+    shares = np.linspace(-1, _RATE_POINTS + 1, _RATE_POINTS + 3) / _RATE_POINTS
+    rates = jax.vmap(functools.partial(quickest_rates, protocol.transfer.system))
+    found = rates(*_states_and_inputs(protocol, shares.astype(float_type())))
+    return jnp.nan_to_num(found[:, 0], posinf=0).max()
+
+
 @quick_jit
 def _tolerance(
     given: Array, protocol: AbstractProtocol, distributions: dict, holding: Array
@@ -134,6 +157,8 @@ def _tolerance(
         rest + (distributions[name]._width() if name in distributions else 0)
     )
     widths = jnp.stack([width("position_error"), width("velocity_error")])
+    if "thermal" in distributions:
+        widths = jnp.hypot(widths, distributions["thermal"].widths)
     nominal = motion_scales(transfer, states, inputs, protocol.duration)
     cap = jnp.array(default_share(), float_type())
     return Tolerance(given, cap, nominal, widths, holding[1])
@@ -165,7 +190,11 @@ def requested(
 ) -> tuple[Array, AbstractProtocol, dict]:
     """All that decides the tolerance."""
     given: Any = np.zeros((), float_type()) if tol is None else _as_given(tol, protocol)
-    names = {"position_error", "velocity_error"} & members.distributions.keys()
+    names = {
+        "position_error",
+        "velocity_error",
+        "thermal",
+    } & members.distributions.keys()
     return given, protocol, {x: members.distributions[x] for x in names}
 
 

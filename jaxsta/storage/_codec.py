@@ -32,6 +32,7 @@ from ..protocols._single_shot import SingleShot
 from ..protocols._table import Path, Spline
 from ..protocols._underactuated import PolynomialInput, UnderactuatedShortcut
 from ..simulation._ensemble import Ensemble
+from ..simulation._noise import ColoredNoise, MeasuredNoise, WhiteNoise
 from ..simulation._random import Gaussian, Uniform
 from ..simulation._result import SweepResult
 from ..simulation._sensitivity import Sensitivity
@@ -44,6 +45,7 @@ from ._shapes import tabulate
 # older files get, and any change raises the format's version.
 CLASSES = (
     *(Transfer, Limits, Linearization, Ensemble, Gaussian, Uniform),
+    *(WhiteNoise, ColoredNoise, MeasuredNoise),
     *(
         Shortcut,
         UnderactuatedShortcut,

@@ -28,7 +28,8 @@ from ...protocols._base import (
 )
 from ...protocols._kept import kept
 from ...protocols._single_shot import as_measurement_time
-from ...simulation._members import NO_NOISE, given_members
+from ...simulation._holds import NO_NOISE
+from ...simulation._members import given_members
 from ...simulation._mesh import segments, subdivide
 from ...simulation._random import Gaussian, Uniform
 from ...simulation._rollout import rollout

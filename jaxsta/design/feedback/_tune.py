@@ -32,7 +32,9 @@ from ...protocols._kept import kept, unwrapped
 from ...simulation._dispatch import local_devices
 from ...simulation._engine import Engine
 from ...simulation._ensemble import Ensemble
-from ...simulation._members import Holds, Members, fit
+from ...simulation._fit import fit
+from ...simulation._holds import Holds
+from ...simulation._members import Members
 from ...simulation._result import Ends, SweepResult
 from ...simulation._sweep import sweep
 from ...simulation._tolerance import Tolerance, as_tolerance

@@ -13,7 +13,9 @@ from ...compiler._backend import Backend
 from ...mechanics._limits import Limits
 from ...protocols._base import AbstractProtocol
 from ...simulation._ensemble import Ensemble
-from ...simulation._members import Holds, Members, fit
+from ...simulation._fit import fit
+from ...simulation._holds import Holds
+from ...simulation._members import Members
 from ...simulation._tolerance import Tolerance, as_tolerance
 from .._objectives import as_objective, final_states, loss_of, scored, split_members
 

@@ -17,7 +17,8 @@ from ...mechanics._params import named_parameters
 from ...mechanics._scales import Scales, natural_length, natural_scales, time_scales
 from ...mechanics._transfer import Transfer, is_no_move
 from ...protocols._inverse import Shortcut
-from ...simulation._members import NO_NOISE, given_members
+from ...simulation._holds import NO_NOISE
+from ...simulation._members import given_members
 from ...simulation._mesh import segments, subdivide
 from ...simulation._rollout import rollout
 from ...solvers._dense import Dense

@@ -1,0 +1,62 @@
+"""The random force that goes with a system's dissipation."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from ..compiler._cache import inspected
+from ..compiler._function import Function
+from ..compiler._program import Program
+from ._equations import (
+    AbstractDynamics,
+    Vector,
+    applied_force,
+    damping_matrix,
+    drag,
+)
+from ._system import System
+from ._wells import whitening
+
+
+class InBath(AbstractDynamics):
+    """A system that also feels `kicks`, times a root of its damping matrix.
+
+    If they are white, of density 2 kT, that is the fluctuation-dissipation theorem's force.
+    """
+
+    system: System
+    kicks: Vector
+
+    @property
+    def _functions(self) -> dict[str, Function]:
+        return self.system._functions
+
+    @property
+    def params(self) -> PyTree:
+        return self.system.params
+
+    @property
+    def num_inputs(self) -> int | None:
+        return self.system.num_inputs
+
+    @property
+    def coordinate_labels(self) -> tuple[str, ...] | None:
+        return self.system.coordinate_labels
+
+    def _has(self, role: str) -> bool:
+        return role == "actuation" or self.system._has(role)
+
+    def _call(self, role: str, *args: Array) -> Array:
+        if role != "actuation":
+            return self.system._call(role, *args)
+        q, u = args
+        damping = damping_matrix(self.system, q, jnp.zeros_like(q))
+        root = damping @ whitening(damping)[0]
+        return applied_force(self.system, q, u) + root @ self.kicks
+
+
+@inspected
+def has_linear_drag(system: System, q: Vector) -> bool:
+    """Whether the drag is, by its formula, affine in the velocity."""
+    gaps, hidden = Program(drag, system, q, q, values_only=True).gaps((2,))
+    bends = Program(damping_matrix, system, q, q).reads(2)
+    return not (len(gaps) or hidden or bends)

@@ -1,0 +1,68 @@
+"""All the noise that one member feels, step by step."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from ..compiler._backend import Backend
+from ..compiler._scalars import Scalars, join
+from ..mechanics._bath import InBath
+from ..mechanics._params import named_parameters, parameter_name
+from ..mechanics._system import System
+from ..mechanics._transfer import Transfer
+from ._ensemble import ON_PARAMETER
+from ._members import Members
+from ._timetable import Step
+
+
+class Felt(NamedTuple):
+    """The noise's values during a step, by name."""
+
+    values: dict[str, Scalars]
+
+    def input(self, u: Scalars) -> Scalars:
+        noise = self.values.get("input_noise")
+        return u if noise is None else jax.tree.map(jnp.add, u, noise)
+
+    def varies_plant(self) -> bool:
+        return any(name.startswith(ON_PARAMETER) for name in self.values)
+
+    def plant(self, plant: System) -> System:
+        def noisy(path: tuple, x: Any) -> Any:
+            noise = self.values.get(ON_PARAMETER + parameter_name(path))
+            if noise is None:
+                return x
+            return jax.tree.map(jnp.add, x, noise if is_split(x) else join(noise))
+
+        is_split = lambda x: isinstance(x, Scalars)
+        params = jax.tree.map_with_path(noisy, plant.params, is_leaf=is_split)
+        return plant._with_params(params)
+
+    def dynamics(self, plant: System) -> Any:
+        kicks, plant = self.values.get("bath"), self.plant(plant)
+        return plant if kicks is None else InBath(plant, kicks)  # pyright: ignore
+
+
+class Disturbance:
+    def __init__(self, member: Members, transfer: Transfer, backend: Backend):
+        parameters = named_parameters(transfer.system.params)
+        shapes = {ON_PARAMETER + name: x.shape for name, x in parameters.items()}
+        shapes |= {"input_noise": (transfer.num_inputs,), "bath": transfer.start.shape}
+        self._signals = {
+            name: member.signal(name, shape)
+            for name, shape in shapes.items()
+            if member.has(name)
+        }
+        self._store = backend.store
+        self.memory = self._store({name: x.memory for name, x in self._signals.items()})
+
+    def during(self, step: Step, memory: PyTree) -> tuple[PyTree, Felt]:
+        found = {
+            name: signal.after(memory[name], step.hold, step.is_new_hold)
+            for name, signal in self._signals.items()
+        }
+        memory, values = ({name: x[i] for name, x in found.items()} for i in (0, 1))
+        memory, values = self._store((memory, values))
+        return memory, Felt(values)

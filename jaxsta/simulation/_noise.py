@@ -1,0 +1,182 @@
+"""Noises with a spectrum. Each is drawn as one value for each hold."""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .._arguments import as_floats, check_sign, known_value
+from ..compiler._scalars import Scalars
+from . import _spectrum
+from ._random import Stream, as_width, safe_root
+
+# A hold resolves a noise if so many fit in its correlation time, or in its shortest period.
+_IN_A_CORRELATION_TIME, _IN_A_PERIOD = 2, 4
+
+
+class Timing(eqx.Module):
+    """What a noise must know of its holds."""
+
+    length: Float[Array, ""]
+    # For independent draws beside a noise with a spectrum: the holds that each one lasts.
+    stride: Int[Array, ""] | None
+    # The length of a table that has a row for each hold; 0 if no noise needs one.
+    room: int = eqx.field(static=True)
+
+
+class Signal(NamedTuple):
+    """One member's noise. `after(memory, hold, is_new)` gives the next memory, and the value."""
+
+    memory: PyTree
+    after: Callable[[PyTree, Int[Array, ""], Bool[Array, ""]], tuple[PyTree, Scalars]]
+
+    @staticmethod
+    def of(value: Callable[[Int[Array, ""]], Scalars]) -> "Signal":
+        return Signal(None, lambda memory, hold, is_new: (None, value(hold)))
+
+
+def per_scalar(x: Array, shape: tuple[int, ...]) -> Scalars:
+    return Scalars(tuple(jnp.unstack(jnp.broadcast_to(x, shape).ravel())), shape)
+
+
+class AbstractNoise(eqx.Module):
+    """A stationary Gaussian process of zero mean, independent in each channel."""
+
+    def _shapes(self) -> list[tuple[int, ...]]:
+        """Of the numbers that may be given for each channel."""
+        return [x.shape for x in jax.tree.leaves(self)]
+
+    @abc.abstractmethod
+    def _held_std(self, hold: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _resolving_rate(self) -> Any:
+        """The holds in a unit of time that show all of it."""
+
+    @abc.abstractmethod
+    def _signal(self, stream: Stream, timing: Timing) -> Signal: ...
+
+
+class WhiteNoise(AbstractNoise):
+    """Noise with ⟨ξ(t) ξ(t′)⟩ = `density` δ(t − t′); a scalar, or one for each channel.
+
+    Its one-sided spectral density per Hz, as `MeasuredNoise` takes it, is twice `density`.
+    """
+
+    density: Array
+
+    def __init__(self, density: Any):
+        self.density = as_width("density", density)
+
+    def _held_std(self, hold: Array) -> Array:
+        return safe_root(self.density) / jnp.sqrt(hold)
+
+    def _resolving_rate(self) -> float:
+        return math.inf
+
+    def _signal(self, stream: Stream, timing: Timing) -> Signal:
+        std = per_scalar(self._held_std(timing.length), stream.shape)
+        return Signal.of(
+            lambda hold: jax.tree.map(jnp.multiply, std, stream.normals(hold))
+        )
+
+
+class ColoredNoise(AbstractNoise):
+    """An Ornstein–Uhlenbeck process: ⟨ξ(t) ξ(t′)⟩ = `std`² exp(−|t − t′| / `correlation_time`).
+
+    Each is a scalar, or one for each channel.
+    """
+
+    std: Array
+    correlation_time: Array
+
+    def __init__(self, std: Any, correlation_time: Any):
+        self.std = as_width("std", std)
+        self.correlation_time = as_floats("correlation_time", correlation_time)
+        check_sign("correlation_time", self.correlation_time)
+
+    def _held_std(self, hold: Array) -> Array:
+        return self.std * jnp.sqrt(jnp.minimum(2 * self.correlation_time / hold, 1.0))
+
+    def _resolving_rate(self) -> Array:
+        return _IN_A_CORRELATION_TIME / self.correlation_time.min()
+
+    def _signal(self, stream: Stream, timing: Timing) -> Signal:
+        # The bilinear rule keeps the density at low frequencies for any hold, which the
+        # exponential does not. A hold beyond two correlation times leaves white noise.
+        lost = jnp.minimum(2 / (1 + 2 * self.correlation_time / timing.length), 1.0)
+        std = self._held_std(timing.length)
+        kept, fresh, std = (
+            per_scalar(x, stream.shape)
+            for x in (1 - lost, std * jnp.sqrt(lost * (2 - lost)), std)
+        )
+
+        def after(memory: Scalars, hold: Array, is_new: Array) -> tuple:
+            moved = lambda x, a, b, z: jnp.where(is_new, a * x + b * z, x)
+            memory = jax.tree.map(moved, memory, kept, fresh, stream.normals(hold + 1))
+            return memory, memory
+
+        return Signal(jax.tree.map(jnp.multiply, std, stream.normals(0)), after)
+
+
+class MeasuredNoise(AbstractNoise):
+    """Noise with a one-sided spectral `density` per Hz: its variance is the area beneath.
+
+    Args:
+        frequencies: in Hz, increasing. The density is linear between them, and 0 outside.
+        density: a row for each frequency, which is a scalar or has one entry for each channel.
+    """
+
+    frequencies: Float[Array, " points"]
+    density: Float[Array, "points *channels"]
+
+    def __init__(self, frequencies: Any, density: Any):
+        self.frequencies = as_width("frequencies", frequencies)
+        self.density = as_width("density", density)
+        if self.frequencies.ndim != 1 or len(self.frequencies) < 2:
+            raise ValueError(
+                "`frequencies` must be a vector of two or more, but has shape "
+                f"{self.frequencies.shape}."
+            )
+        if self.density.shape[:1] != self.frequencies.shape:
+            raise ValueError(
+                f"`density` must have {len(self.frequencies)} rows, one for each of the "
+                f"`frequencies`, but has shape {self.density.shape}."
+            )
+        if (known := known_value(self.frequencies)) is not None:
+            for i in np.flatnonzero(np.diff(known) <= 0)[:1]:
+                raise ValueError(
+                    f"`frequencies` must increase strictly, but {known[i + 1]:g} follows "
+                    f"{known[i]:g} at index {i + 1}. Sort them, and `density` with them."
+                )
+
+    def _shapes(self) -> list[tuple[int, ...]]:
+        return [self.density.shape[1:]]
+
+    def _columns(self) -> Float[Array, "points channels"]:
+        return self.density.reshape(len(self.density), -1)
+
+    def _held_std(self, hold: Array) -> Array:
+        areas = jnp.trapezoid(self._columns().T, self.frequencies[None])
+        return jnp.sqrt(areas).reshape(self.density.shape[1:])
+
+    def _resolving_rate(self) -> Array:
+        return _IN_A_PERIOD * self.frequencies[-1]
+
+    def _signal(self, stream: Stream, timing: Timing) -> Signal:
+        count = math.prod(stream.shape)
+        sizes = _spectrum.amplitudes(
+            self.frequencies, self._columns(), timing.length, timing.room
+        )
+        tables = [
+            _spectrum.drawn(sizes[i % len(sizes)], stream, i) for i in range(count)
+        ]
+        return Signal.of(
+            lambda hold: Scalars(tuple(x[hold] for x in tables), stream.shape)
+        )
