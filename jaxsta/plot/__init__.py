@@ -2,6 +2,7 @@
 
 from ._animation import Animation, animate
 from ._ensembles import error_map, final_states
+from ._spectra import noise_response
 from ._time_series import inputs, switching_functions, trajectory
 
 __all__ = [
@@ -10,6 +11,7 @@ __all__ = [
     "error_map",
     "final_states",
     "inputs",
+    "noise_response",
     "switching_functions",
     "trajectory",
 ]

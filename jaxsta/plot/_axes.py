@@ -26,6 +26,9 @@ def axis_label(transfer: Transfer, quantity: str, index: int, prefix: str = "") 
     name, bracket, unit = channel_label(transfer, quantity, index).partition(" [")
     if quantity == "velocity":
         name, unit = f"d{name}/dt", unit and f"{unit[:-1]}/s]"
-    # An unpaired dollar sign would be read as the start of a formula.
-    text = f"{prefix}{name}{bracket}{unit}"
+    return escaped(f"{prefix}{name}{bracket}{unit}")
+
+
+def escaped(text: str) -> str:
+    """An unpaired dollar sign would be read as the start of a formula."""
     return text.replace("$", r"\$") if text.count("$") % 2 else text

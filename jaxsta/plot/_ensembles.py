@@ -14,6 +14,7 @@ _ERRORS = {
     "energy_error": ("energy error [%]", 100),
     "state_error": ("state error", 1),
     "scaled_error": ("scaled error", 1),
+    "excitation": ("excitation", 1),
 }
 _NEEDS_MEMBERS = "Use sta.sweep(protocol, ensemble), without summary_only."
 
@@ -42,11 +43,14 @@ def error_map(
 ) -> Any:
     """A sweep's `error` against the one or two quantities that its ensemble's arrays vary.
 
-    Members that failed are left blank. `style` goes to Matplotlib.
+    Where the energy error is undefined, it shows the excitation. Members that failed are left
+    blank. `style` goes to Matplotlib.
     """
     check_type("result", result, SweepResult, _NEEDS_MEMBERS)
     if error not in _ERRORS:
         raise ValueError(f"`error` must be one of {tuple(_ERRORS)}, not {error!r}.")
+    if error == "energy_error" and np.isnan(result.energy_error).all():
+        error = error if result.excitation is None else "excitation"
     if getattr(result, error) is None:
         raise ValueError(f"`result` was saved without its {error}. Sweep it again.")
     varied, (title, factor) = _varied(result), _ERRORS[error]
@@ -88,7 +92,8 @@ def final_states(
 ) -> Any:
     """Where the members that succeeded end, about the target's cross.
 
-    It shows two `coordinates`, or position and velocity if the system has only one.
+    It shows two `coordinates`, or position and velocity if the system has only one. Members
+    that are not `trapped` are only counted, as they may end very far away.
     """
     check_type("result", result, SweepResult, _NEEDS_MEMBERS)
     transfer, ok = result.protocol.transfer, np.asarray(result.ok)
@@ -98,7 +103,9 @@ def final_states(
             f"`coordinates` must be two numbers below {n}, not {coordinates}."
         )
     shown = list(coordinates) if n > 1 else [0, 1]
-    states = np.hstack([result.final_position, result.final_velocity])[ok]
+    states = np.hstack([result.final_position, result.final_velocity])
+    lost = ok & (False if result.trapped is None else ~np.asarray(result.trapped))
+    states = states[ok & ~lost]
     (axis,) = axes_for(ax)
     axis.scatter(
         *states[:, shown].T, **{"s": 5, "alpha": 0.5, "linewidths": 0, **style}
@@ -109,10 +116,9 @@ def final_states(
         for i in shown
     )
     axis.set(xlabel=x, ylabel=y)
-    if not ok.all():
-        axis.set_title(
-            f"{np.sum(~ok):,} failed members are not shown", fontsize="small"
-        )
+    left_out = {"failed": np.sum(~ok), "lost": np.sum(lost)}
+    if text := " and ".join(f"{n:,} {why}" for why, n in left_out.items() if n):
+        axis.set_title(f"{text} members are not shown", fontsize="small")
     if "label" in style:
         axis.legend(fontsize="small", markerscale=3)
     return axis

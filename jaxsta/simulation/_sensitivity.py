@@ -1,5 +1,6 @@
 """How the end of a run responds to small errors."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -21,6 +22,7 @@ from ._engine import Engine
 from ._errors import signed_energy_error
 from ._holds import NO_NOISE
 from ._members import given_members
+from ._noise_response import noise_response
 from ._tolerance import as_tolerance
 
 # Steps for each radian of the system's quickest motion, which a nominal run may not show.
@@ -40,6 +42,7 @@ class Sensitivity(AbstractReport):
             rows the initial errors that they amplify.
         energy_gradient: the gradient of (E - E_target) / E_target in the initial (q, v).
         ok: whether the run met the default tolerance of `sweep`.
+        protocol: the one that was run; None if it was loaded without what that needs.
     """
 
     initial_state: Float[Array, "states states"]
@@ -48,6 +51,32 @@ class Sensitivity(AbstractReport):
     directions: Float[Array, "states states"]
     energy_gradient: Float[Array, " states"]
     ok: Bool[Array, ""]
+    protocol: AbstractProtocol | None = None
+
+    def _move(self) -> AbstractProtocol:
+        if self.protocol is None:
+            raise ValueError(
+                "This `Sensitivity` was saved or loaded without its protocol. Give sta.load "
+                "your `system`, `limits` and `classes`, or call sta.sensitivity again."
+            )
+        check_protocol(self.protocol)
+        return self.protocol
+
+    def noise_response(
+        self, frequencies: Any, source: str = "input", *, steps: int | None = None
+    ) -> Float[Array, "..."]:
+        """The mean excitation for each unit of a weak noise's density, with no sampling.
+
+        Its integral over the `frequencies`, times a one-sided density per Hz as in
+        `MeasuredNoise`, is what that noise adds to the excitation of the nominal run.
+
+        Args:
+            frequencies: in Hz. The result has their axes, and then those of the source.
+            source: "input", or the name of a parameter.
+            steps: the least number across the move. Under `jit` it is 4,096 by default, and
+                the result is NaN where that is too few.
+        """
+        return noise_response(self._move(), frequencies, source, steps)
 
     def predict_energy_error(
         self, position_error: Any = 0.0, velocity_error: Any = 0.0
@@ -133,7 +162,7 @@ def sensitivity(protocol: AbstractProtocol, *, steps: int | None = None) -> Sens
     """
     check_protocol(protocol)
     steps = None if steps is None else as_count("steps", steps)
-    protocol = kept(protocol)
+    given, protocol = protocol, kept(protocol)
     if steps is None and not is_traced(protocol):
         rate = as_tolerance(
             None, protocol, given_members(position_error=0.0)
@@ -148,4 +177,4 @@ def sensitivity(protocol: AbstractProtocol, *, steps: int | None = None) -> Sens
         and (steps := _GROWTH * (steps or _FIRST_STEPS)) <= MAX_STEPS
     ):
         result = _differentiate(protocol, steps=steps)
-    return result
+    return dataclasses.replace(result, protocol=given)

@@ -1,7 +1,7 @@
 """Objects as a JSON tree that points into a list of arrays. docs/file-format.md has it."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import equinox as eqx
@@ -104,6 +104,16 @@ def _defaults(cls: type) -> dict[str, Any]:
     return {x.name: x.default for x in fields if x.default is not dataclasses.MISSING}
 
 
+def _unless_optional(cls: type, field: str, convert: Callable, value: Any) -> Any:
+    """A `Sensitivity` saves and loads with none of the user's code, if without its protocol."""
+    try:
+        return convert(value)
+    except (TypeError, ValueError):
+        if (cls, field) != (Sensitivity, "protocol"):
+            raise
+        return None
+
+
 class Encoder:
     def __init__(self) -> None:
         self.arrays: list[np.ndarray] = []
@@ -157,7 +167,10 @@ class Encoder:
         ):
             values["_shape"] = tabulate(x._shape, x.duration.shape)
         node: dict = {"type": "object", "class": _class_name(type(x))}
-        node["fields"] = {name: self.encode(value) for name, value in values.items()}
+        node["fields"] = {
+            name: _unless_optional(type(x), name, self.encode, value)
+            for name, value in values.items()
+        }
         if isinstance(x, Limits) and x._path is not None:
             node["fields"]["_path"] = {"type": "path"}
         return node | self._dynamics(x) if isinstance(x, Transfer) else node
@@ -270,7 +283,8 @@ class Decoder:
                 "file is damaged."
             )
         fields = _defaults(cls) | {
-            key: self.decode(x) for key, x in node["fields"].items()
+            key: _unless_optional(cls, key, self.decode, x)
+            for key, x in node["fields"].items()
         }
         if not issubclass(cls, eqx.Module):
             result = cls(**fields)

@@ -1,0 +1,153 @@
+"""Which frequencies heat a move: the excitation's second derivative in a wave's amplitude."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._arguments import as_count, has_tracer, known_value, on_device
+from ..compiler import _trig
+from ..compiler._backend import Backend, is_traced
+from ..compiler._cache import compiled, if_known
+from ..compiler._program import Program
+from ..mechanics._excitation import energy_above, work_along
+from ..mechanics._params import named_parameters
+from ..mechanics._transfer import end_states, holding_or_nan
+from ..protocols._base import AbstractProtocol
+from ..protocols._kept import kept
+from ..protocols._periods import MAX_SEGMENTS
+from ._ensemble import ON_PARAMETER
+from ._fit import varied_in_time
+from ._holds import Holds, per_radian
+from ._members import given_members
+from ._mesh import segments
+from ._noise import Signal, Timing, per_scalar
+from ._random import Stream, as_width
+from ._rollout import rollout
+from ._tolerance import quickest_rate
+
+# With this many times a sweep's holds, and one for each radian of the wave, the response is
+# right to about 1e-4 at a resonance.
+_FINER, _FEWEST = 6, 1024
+# Under `jit` nothing can be counted. This serves some twenty periods of the system.
+_TRACED_STEPS = 4096
+# So many frequencies are run together, so that one program serves any number of them.
+_TILE = 120
+
+
+class _Wave(eqx.Module):
+    """It stands in for a noise, with its mean over each hold. `phase` is in turns."""
+
+    amplitude: Array
+    frequency: Float[Array, ""]
+    phase: Float[Array, ""]
+
+    def _signal(self, stream: Stream, timing: Timing) -> Signal:
+        turns = self.frequency * timing.length
+        size = per_scalar(self.amplitude * jnp.sinc(turns), stream.shape)
+        cos = _trig.cos if turns.dtype == np.float64 else jnp.cos
+        wave = lambda hold: cos(math.tau * (turns * (hold + 0.5) + self.phase))
+        return Signal.of(lambda hold: jax.tree.map(lambda x: x * wave(hold), size))
+
+
+@compiled("name", "steps")
+def _response(
+    protocol: AbstractProtocol,
+    frequencies: Float[Array, " frequencies"],
+    holding: Float[Array, "2 inputs"],
+    *,
+    name: str,
+    steps: int,
+    backend: Backend,
+) -> Float[Array, "frequencies *channels"]:
+    transfer, holds = protocol.transfer, Holds(None, steps)
+    system, target, mesh = (
+        transfer.system,
+        end_states(transfer)[1],
+        segments(protocol, holds),
+    )
+    member = given_members(position_error=jnp.zeros_like(transfer.start))
+    member = member._replace(timing=Timing(holds.length_in(protocol), None, 0))
+    usual = named_parameters(system.params).get(name.removeprefix(ON_PARAMETER))
+    usual = jnp.abs(holding).max(axis=0) if usual is None else jnp.abs(usual)
+    # In units of the value itself, as a square of joules is beyond float32.
+    units = jax.lax.stop_gradient(jnp.where(usual > 0, usual, 1.0))
+
+    def excitation(wave: _Wave) -> Float[Array, ""]:
+        shaken = member._replace(distributions={name: wave})
+        final = rollout(protocol, shaken, mesh, "rk4", backend).final
+        work = work_along(system, holding[1], target[0], final[0], may_loop=False)
+        return Program(energy_above, system, tuple(target), final).run() - work
+
+    def curvature(frequency: Array, phase: Array, direction: Array) -> Array:
+        at = lambda size: excitation(_Wave(size * direction, frequency, phase))
+        return jax.jacfwd(jax.jacfwd(at))(jnp.zeros((), phase.dtype))
+
+    # A noise has a cosine and a sine at each frequency, each of the density's variance.
+    phases = np.array([0, 0.25], frequencies.dtype)
+    directions = jnp.diag(units.ravel()).reshape(units.size, *units.shape)
+    cases = np.indices((len(frequencies), 2, units.size)).reshape(3, -1)
+    found = jax.vmap(curvature)(
+        frequencies[cases[0]], phases[cases[1]], directions[cases[2]]
+    )
+    return found.reshape(-1, 2, *units.shape).mean(axis=1) / units[None] / units[None]
+
+
+def _as_source(source: Any, protocol: AbstractProtocol) -> str:
+    if not isinstance(source, str):
+        raise TypeError(
+            f'`source` must be "input" or the name of a parameter, but got {source!r:.80}.'
+        )
+    if source == "input":
+        return "input_noise"
+    first, *others = varied_in_time("source", source, protocol.transfer)
+    if others:
+        raise ValueError(f"`source` must name one parameter, such as {first!r}.")
+    return ON_PARAMETER + first
+
+
+def noise_response(
+    protocol: AbstractProtocol, frequencies: Any, source: Any, steps: int | None
+) -> Float[Array, "..."]:
+    frequencies, name = (
+        as_width("frequencies", frequencies),
+        _as_source(source, protocol),
+    )
+    if not frequencies.size:
+        raise ValueError("`frequencies` is empty. Give at least one.")
+    protocol = kept(protocol)
+    rate = if_known(quickest_rate, protocol) * per_radian(name != "input_noise")
+    steps = None if steps is None else as_count("steps", steps)
+    known = [known_value(x) for x in (rate, frequencies, protocol.duration)]
+    if any(x is None for x in known):
+        steps = steps or _TRACED_STEPS
+        needed = jnp.maximum(rate, math.tau * frequencies) * protocol.duration
+        frequencies = jnp.where(needed <= steps, frequencies, jnp.nan)
+    else:
+        steps = _enough_steps(*known, steps or _FEWEST)
+    xp: Any = jnp if is_traced(protocol, frequencies) else np
+    flat, holding = xp.ravel(frequencies), holding_or_nan(protocol.transfer)
+    tiles = xp.resize(flat, (math.ceil(len(flat) / _TILE), _TILE))
+    one = lambda x: _response(protocol, x, holding, name=name, steps=steps)
+    found = jax.lax.map(one, tiles) if xp is jnp else np.stack(list(map(one, tiles)))
+    found = found.reshape(-1, *found.shape[2:])[: len(flat)]
+    found = found.reshape((*frequencies.shape, *found.shape[1:]))
+    return found if has_tracer(found) else on_device(found)
+
+
+def _enough_steps(rate: Any, frequencies: Any, duration: Any, least: int) -> int:
+    """A power of two, so that similar requests share compiled code."""
+    highest = np.max(frequencies)
+    needed = max(rate, math.tau * highest) * duration
+    if needed > MAX_SEGMENTS:
+        raise ValueError(
+            f"Following the system's quickest motion, and `frequencies` up to {highest:g} Hz, "
+            f"would take {needed:.3g} steps; the limit is {MAX_SEGMENTS:,}. Ask for lower "
+            "frequencies, or a shorter move."
+        )
+    wanted = max(needed, min(_FINER * rate * duration, MAX_SEGMENTS), least)
+    return 2 ** math.ceil(math.log2(wanted))
