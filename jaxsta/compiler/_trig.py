@@ -59,6 +59,12 @@ def _reduce(angle: Array) -> Array:
     return (angle - turns * _TURN_HIGH) - turns * _TURN_LOW
 
 
+def within_half_a_turn(angle: Array) -> tuple[Array, Array]:
+    """The cosine and the sine of an angle between -pi and pi."""
+    square = angle * angle
+    return series(_COSINE, square), angle * series(_SINE, square)
+
+
 def _polynomial_sin(angle: Array) -> Array:
     rest = _reduce(angle)
     return rest * series(_SINE, rest * rest)

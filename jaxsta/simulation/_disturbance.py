@@ -46,12 +46,14 @@ class Felt(NamedTuple):
 
 
 class Disturbance:
-    def __init__(self, member: Members, transfer: Transfer, backend: Backend):
+    def __init__(
+        self, member: Members, transfer: Transfer, backend: Backend, may_branch: bool
+    ):
         parameters = named_parameters(transfer.system.params)
         shapes = {ON_PARAMETER + name: x.shape for name, x in parameters.items()}
         shapes |= {"input_noise": (transfer.num_inputs,), "bath": transfer.start.shape}
         self._signals = {
-            name: member.signal(name, shape)
+            name: member.signal(name, shape, may_branch)
             for name, shape in shapes.items()
             if member.has(name)
         }
@@ -64,5 +66,4 @@ class Disturbance:
             for name, signal in self._signals.items()
         }
         memory, values = ({name: x[i] for name, x in found.items()} for i in (0, 1))
-        memory, values = self._store((memory, values))
-        return memory, Felt(values)
+        return memory, Felt(self._store(values))

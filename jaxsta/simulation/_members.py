@@ -79,11 +79,11 @@ class Members(NamedTuple):
         ]
         return lambda draw: stream.drawn(draw, channels)
 
-    def signal(self, name: str, shape: tuple[int, ...]) -> Signal:
+    def signal(self, name: str, shape: tuple[int, ...], may_branch: bool) -> Signal:
         """The same for what is held, which may have a spectrum."""
         noise, timing = self.distributions.get(name), self.timing
         if timing and noise and not isinstance(noise, AbstractDistribution):
-            return noise._signal(self._stream(name, shape), timing)
+            return noise._signal(self._stream(name, shape), timing, may_branch)
         source, stride = self.source(name, shape), timing and timing.stride
         return Signal.of(source if stride is None else lambda i: source(i // stride))
 
@@ -111,7 +111,7 @@ class Members(NamedTuple):
         if (thermal := self.distributions.get("thermal")) is None:
             return state
         start = end_states(transfer)[0]
-        stream = self._stream("thermal", start.shape)
+        stream = self._stream("thermal", transfer.start.shape)
         offset = thermal.offset(self.plant(transfer.system), start, stream)
         return jax.tree.map(jnp.add, state, split(tuple(offset)))
 

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._arguments import as_floats, check_sign, known_value
@@ -40,6 +41,31 @@ class Signal(NamedTuple):
     def of(value: Callable[[Int[Array, ""]], Scalars]) -> "Signal":
         return Signal(None, lambda memory, hold, is_new: (None, value(hold)))
 
+    def then(self, memory: PyTree, advance: Callable) -> "Signal":
+        """Through a filter: `advance(memory, value, is_new)` gives its memory and its value."""
+
+        def after(both: tuple, hold: Array, is_new: Array) -> tuple:
+            own, value = self.after(both[0], hold, is_new)
+            later, value = advance(both[1], value, is_new)
+            return (own, later), value
+
+        return Signal((self.memory, memory), after)
+
+
+def _normals(stream: Stream, may_branch: bool) -> Signal:
+    """Independent draws, from the stream's second pair on. Each pair serves two holds."""
+
+    def after(pairs: Any, hold: Array, is_new: Array) -> tuple:
+        draw, is_even = lambda: stream.pairs(1 + (hold >> 1)), hold & 1 == 0
+        pairs = (
+            lax.cond(is_new & is_even, draw, lambda: pairs) if may_branch else draw()
+        )
+        value = jax.tree.map(lambda a, b: jnp.where(is_even, a, b), *pairs)
+        return pairs if may_branch else None, value
+
+    zeros = per_scalar(jnp.zeros(()), stream.shape)
+    return Signal((zeros, zeros) if may_branch else None, after)
+
 
 def per_scalar(x: Array, shape: tuple[int, ...]) -> Scalars:
     return Scalars(tuple(jnp.unstack(jnp.broadcast_to(x, shape).ravel())), shape)
@@ -60,7 +86,7 @@ class AbstractNoise(eqx.Module):
         """The holds in a unit of time that show all of it."""
 
     @abc.abstractmethod
-    def _signal(self, stream: Stream, timing: Timing) -> Signal: ...
+    def _signal(self, stream: Stream, timing: Timing, may_branch: bool) -> Signal: ...
 
 
 class WhiteNoise(AbstractNoise):
@@ -80,10 +106,10 @@ class WhiteNoise(AbstractNoise):
     def _resolving_rate(self) -> float:
         return math.inf
 
-    def _signal(self, stream: Stream, timing: Timing) -> Signal:
+    def _signal(self, stream: Stream, timing: Timing, may_branch: bool) -> Signal:
         std = per_scalar(self._held_std(timing.length), stream.shape)
-        return Signal.of(
-            lambda hold: jax.tree.map(jnp.multiply, std, stream.normals(hold))
+        return _normals(stream, may_branch).then(
+            None, lambda memory, z, is_new: (None, jax.tree.map(jnp.multiply, std, z))
         )
 
 
@@ -107,7 +133,7 @@ class ColoredNoise(AbstractNoise):
     def _resolving_rate(self) -> Array:
         return _IN_A_CORRELATION_TIME / self.correlation_time.min()
 
-    def _signal(self, stream: Stream, timing: Timing) -> Signal:
+    def _signal(self, stream: Stream, timing: Timing, may_branch: bool) -> Signal:
         # The bilinear rule keeps the density at low frequencies for any hold, which the
         # exponential does not. A hold beyond two correlation times leaves white noise.
         lost = jnp.minimum(2 / (1 + 2 * self.correlation_time / timing.length), 1.0)
@@ -117,12 +143,12 @@ class ColoredNoise(AbstractNoise):
             for x in (1 - lost, std * jnp.sqrt(lost * (2 - lost)), std)
         )
 
-        def after(memory: Scalars, hold: Array, is_new: Array) -> tuple:
+        def advance(memory: Scalars, z: Scalars, is_new: Array) -> tuple:
             moved = lambda x, a, b, z: jnp.where(is_new, a * x + b * z, x)
-            memory = jax.tree.map(moved, memory, kept, fresh, stream.normals(hold + 1))
-            return memory, memory
+            return (jax.tree.map(moved, memory, kept, fresh, z),) * 2
 
-        return Signal(jax.tree.map(jnp.multiply, std, stream.normals(0)), after)
+        before = jax.tree.map(jnp.multiply, std, stream.pairs(0)[0])
+        return _normals(stream, may_branch).then(before, advance)
 
 
 class MeasuredNoise(AbstractNoise):
@@ -169,7 +195,7 @@ class MeasuredNoise(AbstractNoise):
     def _resolving_rate(self) -> Array:
         return _IN_A_PERIOD * self.frequencies[-1]
 
-    def _signal(self, stream: Stream, timing: Timing) -> Signal:
+    def _signal(self, stream: Stream, timing: Timing, may_branch: bool) -> Signal:
         count = math.prod(stream.shape)
         sizes = _spectrum.amplitudes(
             self.frequencies, self._columns(), timing.length, timing.room

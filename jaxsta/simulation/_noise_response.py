@@ -46,7 +46,7 @@ class _Wave(eqx.Module):
     frequency: Float[Array, ""]
     phase: Float[Array, ""]
 
-    def _signal(self, stream: Stream, timing: Timing) -> Signal:
+    def _signal(self, stream: Stream, timing: Timing, may_branch: bool) -> Signal:
         turns = self.frequency * timing.length
         size = per_scalar(self.amplitude * jnp.sinc(turns), stream.shape)
         cos = _trig.cos if turns.dtype == np.float64 else jnp.cos

@@ -45,28 +45,34 @@ def stream_key(key: UInt32[Array, " 2"], name: str) -> Words:
 
 
 def _unit(word: Array) -> Float[Array, ""]:
-    return (word.astype(float_type()) + 0.5) * 2.0**-32
+    if float_type() != np.float64:
+        return (word.astype(float_type()) + 0.5) * 2.0**-32
+    # The same number. Most processors convert only signed integers in vectors.
+    signed = lax.bitcast_convert_type(word ^ np.uint32(2**31), jnp.int32)
+    return (signed.astype(np.float64) + (2**31 + 0.5)) * 2.0**-32
 
 
 def _log(x: Array) -> Array:
     """The logarithm of a normal float64, vectorised; XLA calls libm for each element."""
     if x.dtype != np.float64:
         return jnp.log(x)
-    bits = lax.bitcast_convert_type(x * math.sqrt(2), jnp.int64)
-    exponent = (bits >> 52) - 1023
-    mantissa = x * lax.bitcast_convert_type((1023 - exponent) << 52, jnp.float64)
+    biased = lax.bitcast_convert_type(x * math.sqrt(2), jnp.uint64) >> 52
+    mantissa = x * lax.bitcast_convert_type((2046 - biased) << 52, jnp.float64)
     # log m = 2 artanh(s), and |s| < 0.172 for m between the square roots of 1/2 and 2.
     s = (mantissa - 1) / (mantissa + 1)
     fraction = s * _trig.series([2 / k for k in range(1, 22, 2)], s * s)
-    # Only AVX-512 converts 64-bit integers in vectors.
-    return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + fraction
+    # Only AVX-512 converts 64-bit integers in vectors, so it becomes the last bits of 2^52.
+    shifted = lax.bitcast_convert_type(biased | np.uint64(0x433 << 52), jnp.float64)
+    return (shifted - (2.0**52 + 1023)) * math.log(2) + fraction
 
 
-def _normal(words: Words, which: int, std: Any = 1.0) -> Array:
+def _normals(words: Words) -> tuple[Array, Array]:
     """By Box and Muller's method; 32 bits reach 6.8 standard deviations."""
-    radius = jnp.sqrt(-2 * _log(_unit(words[0])))
-    trig = _trig if radius.dtype == np.float64 else jnp
-    return std * radius * (trig.sin if which else trig.cos)(math.tau * _unit(words[1]))
+    radius, turns = jnp.sqrt(-2 * _log(_unit(words[0]))), _unit(words[1])
+    if radius.dtype != np.float64:
+        return radius * jnp.cos(math.tau * turns), radius * jnp.sin(math.tau * turns)
+    cos, sin = _trig.within_half_a_turn(math.tau * (turns - 0.5))
+    return -radius * cos, -radius * sin
 
 
 class Stream(NamedTuple):
@@ -90,12 +96,16 @@ class Stream(NamedTuple):
         parts = (x(words[i // 2], i % 2) for i, x in enumerate(channels))
         return Scalars(tuple(parts), self.shape)
 
-    def normals(self, draw: Any) -> Scalars:
-        return self.drawn(draw, [_normal] * math.prod(self.shape))
-
     def pair(self, counter: Any) -> tuple[Array, Array]:
-        words = self.words(counter)
-        return store((_normal(words, 0), _normal(words, 1)))
+        """Two normal draws."""
+        return store(_normals(self.words(counter)))
+
+    def pairs(self, draw: Any) -> tuple[Scalars, Scalars]:
+        """The same for each channel."""
+        count = math.prod(self.shape)
+        first = jnp.asarray(draw).astype(jnp.uint32) * count
+        a, b = zip(*(self.pair(first + i) for i in range(count)))
+        return Scalars(a, self.shape), Scalars(b, self.shape)
 
 
 def safe_root(x: Array) -> Array:
@@ -134,7 +144,7 @@ class Gaussian(AbstractDistribution):
         return self.std
 
     def _from_bits(self, words: Words, which: int) -> Array:
-        draw = _normal(words, which, self.std)
+        draw = self.std * _normals(words)[which]
         return draw if self.clip is None else jnp.clip(draw, -self.clip, self.clip)
 
 

@@ -317,11 +317,12 @@ def follow(
     plant, limits, y = backend.store(
         split((*fixed_data, member.initial_state(transfer)))
     )
-    noise = Disturbance(member, transfer, backend)
+    may_branch = span is not None and backend.cpu
+    noise = Disturbance(member, transfer, backend, may_branch)
     shared = (
         *(command_shares(protocol, fixed), backend, kind, plant, limits),
         [member.source(x, transfer.start.shape) for x in MEASUREMENT_NOISES],
-        span is not None and backend.cpu,
+        may_branch,
         is_wide and backend.cpu,
         jnp.asarray(member.number),
     )

@@ -26,7 +26,7 @@ class Thermal(eqx.Module):
     def offset(self, plant: System, start: State, stream: Stream) -> State:
         """From the `start` to one member's, in the well that its own parameters make."""
         shift, roots = boltzmann(plant, start, self.holding)
-        draws = safe_root(self.energy) * join(stream.normals(0))
+        draws = safe_root(self.energy) * jnp.stack(join(stream.pairs(0)))
         return jnp.sum(roots * draws[:, None], axis=2).at[0].add(shift)
 
 

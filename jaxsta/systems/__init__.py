@@ -389,11 +389,11 @@ def moving_trap(m: Any = 1.0, omega: Any = 1.0, B: Any = 0.0) -> System:
 
 
 def _beam_potential(q: Array, u: Array, p: Params) -> Array:
-    return -u[1] * jnp.exp(-2 * ((q[0] - u[0]) / p["waist"]) ** 2)
+    return -u[1] * jnp.exp(-2 / p["waist"] ** 2 * (q[0] - u[0]) ** 2)
 
 
 def _beam_force(q: Array, u: Array, p: Params) -> Array:
-    return 4 * _beam_potential(q, u, p) * ((q - u[0]) / p["waist"] / p["waist"])
+    return _beam_potential(q, u, p) * (4 / p["waist"] ** 2 * (q - u[0]))
 
 
 def _in_the_beam(q: Array, v: Array, u: Array, p: Params) -> Array:
