@@ -1,4 +1,4 @@
-"""The four workloads as one would write them with diffrax alone: `jit` of `vmap` of a solve."""
+"""The workloads as one would write them with diffrax alone: `jit` of `vmap` of a solve."""
 
 import functools
 from collections.abc import Callable
@@ -19,6 +19,7 @@ from .by_hand import (
     rates,
     reference,
 )
+from .noise_peers import with_diffrax
 from .workloads import LINKS_DURATION, LINKS_START, REACH, SPREAD, workload
 
 
@@ -96,6 +97,8 @@ def _three_links(key: jax.Array, protocol: object) -> jax.Array:
 
 def plain_sweep(name: str, size: int) -> Callable[[], jax.Array]:
     """A function that gives the final states of `size` members, with draws of its own."""
+    if name in ("white", "coloured"):  # With the steps that benchmarks.noise finds.
+        return functools.partial(with_diffrax(name, "Heun", 640), size)
     links = functools.partial(_three_links, protocol=workload("d", 1).protocol)
     one = {"a": _initial_errors, "b": _input_noise, "c": _pid, "d": links}[name]
     keys = jax.random.split(jax.random.key(0), size)

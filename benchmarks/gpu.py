@@ -69,8 +69,10 @@ def counted(name: str, count: int, gpus: list[str]) -> Iterator[Finding]:
     if count == 1:  # A traced sweep runs on one device.
         programs.append(gpu_programs.traced_sweep(protocol, ensemble))
     tunable = sta.SingleShot(protocol) if name == "a" else protocol
-    if name in "bd":
+    if name in ("b", "d"):
         tunable = sta.PID(protocol, 200, 100, 20, dt=0.01)
+    elif name in ("white", "coloured"):
+        tunable = sta.PID(protocol, 0.1, 0, 1e-7, protocol.duration / 64, True)
     programs.append(gpu_programs.tuning_step(tunable, ensemble))
     for gpu, program in itertools.product(gpus, programs):
         yield compiled_for(gpu, count, program)

@@ -1,5 +1,6 @@
 """The sweeps that the benchmarks share, in JAX's present float type."""
 
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,14 @@ TITLES = {
     "b": "input noise with 1,000 holds",
     "c": "PID with measurement noise, 254 samples",
     "d": "a three-link arm with 2 % errors in its masses",
+    "white": "an atom in a moving trap, with white noise on its centre",
+    "coloured": "the same with coloured noise",
 }
+
+# Rubidium, moved in ten periods of its trap. Either noise heats it by about half a quantum.
+ATOM = SimpleNamespace(m=1.443e-25, omega=2 * np.pi * 1e5)
+TRIP = SimpleNamespace(distance=1e-5, duration=1e-4)
+DENSITY, STD, CORRELATION_TIME = 3e-23, 4.5e-9, 2e-6
 
 
 class Workload(NamedTuple):
@@ -29,6 +37,12 @@ def seventh() -> sta.Shortcut:
 
 def workload(name: str, size: int) -> Workload:
     """Every error is drawn, so the ensemble takes no memory."""
+    if name in ("white", "coloured"):
+        move = sta.Transfer(sta.systems.moving_trap(**vars(ATOM)), 0, TRIP.distance)
+        noise = sta.ColoredNoise(STD, CORRELATION_TIME)
+        noise = sta.WhiteNoise(DENSITY) if name == "white" else noise
+        errors = sta.Ensemble(input_noise=noise, size=size)
+        return Workload(sta.shortcut(move, TRIP.duration), errors)
     if name == "d":
         move = sta.Transfer(sta.systems.n_link(3), LINKS_START, [-0.2, -0.4, 0.8])
         masses = sta.Ensemble(params={"m": sta.Uniform(0.02)}, size=size)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .._arguments import known_value, known_values
 from .._report import numbers
-from ..compiler._cache import if_known, quick_jit
+from ..compiler._cache import if_known, inspected, quick_jit
 from ..mechanics._actuation import is_affine
 from ..mechanics._equations import acceleration, inertia
 from ..mechanics._params import parameter_name
@@ -25,6 +25,8 @@ from ._noise import AbstractNoise
 # Of the dynamics' slope in what is noisy, over one standard deviation. For ω in ω² that is
 # a draw of this share of ω, whose square shifts the frequency by 1 %.
 _MOST_BEND = 0.15
+
+_is_affine = inspected(is_affine)
 
 
 def _bend(transfer: Transfer, name: str, std: Array, state: Array, u: Array) -> Array:
@@ -64,7 +66,7 @@ def warn_if_nonlinear(
 ) -> None:
     noises, transfer = members.noises(), protocol.transfer
     noises.pop("bath", None)
-    if is_affine(transfer.system, transfer.num_coordinates):
+    if _is_affine(transfer.system, coordinates=transfer.num_coordinates):
         noises.pop("input_noise", None)
     if not noises:
         return
