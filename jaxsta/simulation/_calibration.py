@@ -33,7 +33,7 @@ _STIFF_AT_REST = 32
 # moves hardly excite that motion.
 _HOPEFUL = 10.0
 # Two methods on one mesh round alike, so they serve only tolerances of this share or more.
-_CLEAR_OF_ROUNDING = 1e-10
+_CLEAR_OF_ROUNDING = {"float64": 1e-10, "float32": 1e-2}
 # The count to try first, and the least that can show an error at all.
 _FIRST, _FEWEST = 8, 3
 # The nominal run gets this share of the tolerance, which leaves room for the members.
@@ -71,8 +71,11 @@ def _for_short_segments(mesh: Mesh, tolerance: Tolerance) -> tuple[str, ...]:
     """Two methods on one mesh cost less than RK4 on two, if rounding is far away."""
     scale = max(float(np.max(tolerance.nominal.range)), float(np.max(tolerance.widths)))
     share = min(default_share(), float(tolerance.cap) / max(scale, 1.0))
-    share = float(tolerance.given) / (scale or math.inf) if tolerance.given else share
-    if share < _CLEAR_OF_ROUNDING or mesh.times.dtype != np.float64:
+    if given := float(tolerance.given):
+        # A run at rest has no scale, and only its place to round.
+        scale = scale or float(np.max(tolerance.nominal.magnitude))
+        share = given / scale if scale else 1.0
+    if share < _CLEAR_OF_ROUNDING[mesh.times.dtype.name]:
         return ("rk4",)
     radians = float(tolerance.nominal.rate) * np.diff(mesh.times)
     return LOW_PAIR if np.sum(radians**4) / 24 <= _HOPEFUL * share else HIGH_PAIR

@@ -58,12 +58,19 @@ class Disturbance:
             if member.has(name)
         }
         self._store = backend.store
-        self.memory = self._store({name: x.memory for name, x in self._signals.items()})
+        self.memory = {
+            name: (x.spare, x.memory and self._store(x.memory[1]))
+            for name, x in self._signals.items()
+        }
 
     def during(self, step: Step, memory: PyTree) -> tuple[PyTree, Felt]:
-        found = {
-            name: signal.after(memory[name], step.hold, step.is_new_hold)
-            for name, signal in self._signals.items()
-        }
-        memory, values = ({name: x[i] for name, x in found.items()} for i in (0, 1))
-        return memory, Felt(self._store(values))
+        later, values, is_new = {}, {}, step.is_new_hold
+        moved = lambda kept, last, fresh: jnp.where(is_new, kept * last + fresh, last)
+        for name, signal in self._signals.items():
+            spare, last = memory[name]
+            spare, value = signal.draw(spare, step.hold, is_new)
+            if signal.memory:
+                value = jax.tree.map(moved, signal.memory[0], last, value)
+            values[name] = self._store(value)
+            later[name] = spare, signal.memory and values[name]
+        return later, Felt(values)

@@ -32,39 +32,35 @@ class Timing(eqx.Module):
 
 
 class Signal(NamedTuple):
-    """One member's noise. `after(memory, hold, is_new)` gives the next memory, and the value."""
+    """One member's noise. `draw(spare, hold, is_new)` gives what to keep for later, and a draw.
 
-    memory: PyTree
-    after: Callable[[PyTree, Int[Array, ""], Bool[Array, ""]], tuple[PyTree, Scalars]]
+    That is the value, unless the noise has a `memory`.
+    """
+
+    draw: Callable[[PyTree, Int[Array, ""], Bool[Array, ""]], tuple[PyTree, Scalars]]
+    spare: PyTree = None
+    # The share of the last value that a new hold keeps, and the value before the first.
+    memory: tuple[Scalars, Scalars] | None = None
 
     @staticmethod
     def of(value: Callable[[Int[Array, ""]], Scalars]) -> "Signal":
-        return Signal(None, lambda memory, hold, is_new: (None, value(hold)))
-
-    def then(self, memory: PyTree, advance: Callable) -> "Signal":
-        """Through a filter: `advance(memory, value, is_new)` gives its memory and its value."""
-
-        def after(both: tuple, hold: Array, is_new: Array) -> tuple:
-            own, value = self.after(both[0], hold, is_new)
-            later, value = advance(both[1], value, is_new)
-            return (own, later), value
-
-        return Signal((self.memory, memory), after)
+        return Signal(lambda spare, hold, is_new: (None, value(hold)))
 
 
-def _normals(stream: Stream, may_branch: bool) -> Signal:
+def _normals(stream: Stream, std: Array, may_branch: bool) -> Signal:
     """Independent draws, from the stream's second pair on. Each pair serves two holds."""
+    size = per_scalar(std, stream.shape)
 
-    def after(pairs: Any, hold: Array, is_new: Array) -> tuple:
-        draw, is_even = lambda: stream.pairs(1 + (hold >> 1)), hold & 1 == 0
+    def draw(pairs: Any, hold: Array, is_new: Array) -> tuple:
+        fresh, is_even = lambda: stream.pairs(1 + (hold >> 1)), hold & 1 == 0
         pairs = (
-            lax.cond(is_new & is_even, draw, lambda: pairs) if may_branch else draw()
+            lax.cond(is_new & is_even, fresh, lambda: pairs) if may_branch else fresh()
         )
-        value = jax.tree.map(lambda a, b: jnp.where(is_even, a, b), *pairs)
+        value = jax.tree.map(lambda x, a, b: x * jnp.where(is_even, a, b), size, *pairs)
         return pairs if may_branch else None, value
 
     zeros = per_scalar(jnp.zeros(()), stream.shape)
-    return Signal((zeros, zeros) if may_branch else None, after)
+    return Signal(draw, (zeros, zeros) if may_branch else None)
 
 
 def per_scalar(x: Array, shape: tuple[int, ...]) -> Scalars:
@@ -107,10 +103,7 @@ class WhiteNoise(AbstractNoise):
         return math.inf
 
     def _signal(self, stream: Stream, timing: Timing, may_branch: bool) -> Signal:
-        std = per_scalar(self._held_std(timing.length), stream.shape)
-        return _normals(stream, may_branch).then(
-            None, lambda memory, z, is_new: (None, jax.tree.map(jnp.multiply, std, z))
-        )
+        return _normals(stream, self._held_std(timing.length), may_branch)
 
 
 class ColoredNoise(AbstractNoise):
@@ -138,17 +131,10 @@ class ColoredNoise(AbstractNoise):
         # exponential does not. A hold beyond two correlation times leaves white noise.
         lost = jnp.minimum(2 / (1 + 2 * self.correlation_time / timing.length), 1.0)
         std = self._held_std(timing.length)
-        kept, fresh, std = (
-            per_scalar(x, stream.shape)
-            for x in (1 - lost, std * jnp.sqrt(lost * (2 - lost)), std)
-        )
-
-        def advance(memory: Scalars, z: Scalars, is_new: Array) -> tuple:
-            moved = lambda x, a, b, z: jnp.where(is_new, a * x + b * z, x)
-            return (jax.tree.map(moved, memory, kept, fresh, z),) * 2
-
-        before = jax.tree.map(jnp.multiply, std, stream.pairs(0)[0])
-        return _normals(stream, may_branch).then(before, advance)
+        kept, size = (per_scalar(x, stream.shape) for x in (1 - lost, std))
+        before = jax.tree.map(jnp.multiply, size, stream.pairs(0)[0])
+        fresh = _normals(stream, std * jnp.sqrt(lost * (2 - lost)), may_branch)
+        return fresh._replace(memory=(kept, before))
 
 
 class MeasuredNoise(AbstractNoise):
