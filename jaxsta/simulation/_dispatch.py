@@ -19,6 +19,9 @@ from ._spectrum import BYTES_PER_ROW
 # At a power of two their arrays would all compete for the same cache lines.
 CPU_TILE = 392
 TRACED_CPU_TILE = 2080
+# With a noise on dynamics of so few multiplications, a third of that tile's time would go into
+# calling kernels. Their tile has this many bytes in each array.
+_LIGHT, _LIGHT_TILE_BYTES = 40, 6272
 # Under the user's `jit` only XLA's own threads can use the other cores. They repay their
 # waking from the first number of members, and a tile has the second for each core.
 _FEWEST_FOR_THREADS, _THREADED_TILE = 2**13, 16_392
@@ -55,6 +58,12 @@ def _row_bytes(members: Members) -> int:
 def _table_bytes(members: Members) -> int:
     """That one member needs to draw its measured noises."""
     return BYTES_PER_ROW * members.timing.room if members.timing else 0
+
+
+def cpu_tile(members: Members, cost: int) -> int:
+    if members.timing is None or cost > _LIGHT:
+        return CPU_TILE
+    return _LIGHT_TILE_BYTES // float_type().itemsize
 
 
 def room_for_tables(members: Members) -> int:

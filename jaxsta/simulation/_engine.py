@@ -118,7 +118,8 @@ class Engine:
             room = _dispatch.gpu_room(devices[0], job.members, n)
             most = min(self.chunk_size or room, room)
             return _dispatch.gpu_layout(devices, size, most, job.is_extra)
-        tile, steps = _dispatch.CPU_TILE, self._length(job)
+        tile = _dispatch.cpu_tile(job.members, self.plan.kind.cost)
+        steps = self._length(job)
         if job.methods == ADAPTIVE:
             tile = _dispatch.ADAPTIVE_CPU_TILE
         most = min(self.chunk_size or self._cpu_chunk, self._cpu_chunk)
