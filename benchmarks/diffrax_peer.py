@@ -98,7 +98,8 @@ def _three_links(key: jax.Array, protocol: object) -> jax.Array:
 def plain_sweep(name: str, size: int) -> Callable[[], jax.Array]:
     """A function that gives the final states of `size` members, with draws of its own."""
     if name in ("white", "coloured"):  # With the steps that benchmarks.noise finds.
-        return functools.partial(with_diffrax(name, "Heun", 640), size)
+        best = ("ReversibleHeun", 460) if name == "white" else ("Heun", 825)
+        return functools.partial(with_diffrax(name, *best), size)
     links = functools.partial(_three_links, protocol=workload("d", 1).protocol)
     one = {"a": _initial_errors, "b": _input_noise, "c": _pid, "d": links}[name]
     keys = jax.random.split(jax.random.key(0), size)

@@ -20,9 +20,9 @@ from .workloads import ATOM, CORRELATION_TIME, DENSITY, STD, TITLES, TRIP, workl
 jax.config.update("jax_enable_x64", True)
 
 BIAS, SIZE, DIFFRAX_SIZE = 5e-3, 2**19, 2**14
-# A twentieth of the speed that the noise gives the atom, in m/s. One step in a hold meets it.
-LOOSE = 1e-3
-COUNTS = np.unique(np.geomspace(64, 4096, 86).astype(int)).tolist()
+# So loose, in m/s, that a hold takes one step. The bias takes in the error of those steps.
+LOOSE = 1e-2
+COUNTS = np.unique(np.geomspace(128, 1280, 64).astype(int)).tolist()
 
 
 def exact_mean(name: str) -> float:
@@ -43,17 +43,19 @@ def held_values(name: str, draws: np.ndarray) -> np.ndarray:
     return lfilter([1], [1, -kept], draws * sizes)[:, 1:]
 
 
-def with_jaxsta(name: str, tol: float | None, holds: int) -> Callable:
-    protocol, ensemble = workload(name, 1)
+def with_jaxsta(name: str, tol: float | None, x64: bool, holds: int) -> Callable:
+    with jax.enable_x64(x64):
+        protocol, ensemble = workload(name, 1)
 
     def solve(size: int, given: np.ndarray | None = None) -> np.ndarray:
         noise = ensemble.input_noise
         noise = noise if given is None else held_values(name, given)[:, :, None]
         hold = TRIP.duration / holds
-        errors = sta.Ensemble(input_noise=noise, noise_hold=hold, size=size)
-        result = sta.sweep(protocol, errors, tol=tol, progress=False)
-        assert np.all(result.ok)
-        return result.excitation
+        with jax.enable_x64(x64):
+            errors = sta.Ensemble(input_noise=noise, noise_hold=hold, size=size)
+            result = sta.sweep(protocol, errors, tol=tol, progress=False)
+        assert np.asarray(result.ok).all()
+        return np.asarray(result.excitation, float)
 
     return solve
 
@@ -79,14 +81,17 @@ def fewest_steps(name: str, build: Callable) -> int:
 def compare(name: str) -> None:
     bind, protocol_and_errors = functools.partial, workload(name, 1)
     default = round(TRIP.duration / float(sta.sweep(*protocol_and_errors).noise_hold))
+    # The reversible method is unstable on the decay of a coloured noise.
+    methods = ["Heun", "ReversibleHeun"] if name == "white" else ["Heun"]
     programs = {
-        "jaxsta, with a loose tol": bind(with_jaxsta, name, LOOSE),
-        "jaxsta's defaults": bind(with_jaxsta, name, None),
-        **{f"Numba, {x}": bind(with_numba, name, x) for x in ("Generator", "randn")},
+        "jaxsta, float32": bind(with_jaxsta, name, LOOSE, False),
+        "jaxsta, float64": bind(with_jaxsta, name, LOOSE, True),
+        "jaxsta's defaults": bind(with_jaxsta, name, None, True),
         **{
-            f"diffrax, {x}": bind(with_diffrax, name, x)
-            for x in ("Heun", "ReversibleHeun")
+            f"Numba, {x}": bind(with_numba, name, x)
+            for x in ("float32", "float64", "randn")
         },
+        **{f"diffrax, {x}": bind(with_diffrax, name, x) for x in methods},
     }
     rows, runs = [], []
     for tool, build in programs.items():
@@ -100,7 +105,7 @@ def compare(name: str) -> None:
             (tool, steps, f"{bias(name, build, steps):+.2%}", sampled, size, first_call)
         )
     times = best_times(runs, 5)
-    ours = SIZE / times[0]
+    speeds = [row[-2] / time for row, time in zip(rows, times)]
     print_table(
         f"({name}) {TITLES[name]}",
         (
@@ -110,14 +115,15 @@ def compare(name: str) -> None:
             "as sampled",
             "members/s",
             "compile [s]",
-            "jaxsta's speed over it",
+            "float32's speed over it",
+            "float64's",
         ),
         [
             (
                 *row,
                 f"{size / time:,.0f}",
                 f"{max(first - time, 0):.1f}",
-                f"{ours * time / size:.3g}",
+                *(f"{ours * time / size:.3g}" for ours in speeds[:2]),
             )
             for (*row, size, first), time in zip(rows, times)
         ],

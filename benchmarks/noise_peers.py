@@ -22,6 +22,8 @@ from .workloads import ATOM, CORRELATION_TIME, DENSITY, STD, TRIP
 RADIANS, MEMORY = ATOM.omega * TRIP.duration, ATOM.omega * CORRELATION_TIME
 WHITE, COLOURED = math.sqrt(DENSITY * ATOM.omega) / TRIP.distance, STD / TRIP.distance
 ENERGY = ATOM.m * (ATOM.omega * TRIP.distance) ** 2
+# Members whose states stay in the cache.
+_BLOCK = 256
 
 
 def centre(t):
@@ -34,31 +36,45 @@ def centre(t):
 def _leapfrog(source: str) -> Callable:
     import numba  # A GPU's benchmark needs only the other peer.
 
-    @numba.njit(fastmath=True, nogil=True, parallel=source == "randn")
-    def run(size, centres, kept, fresh, first, draws):
+    @numba.njit(fastmath=True, parallel=True)
+    def one_by_one(size, centres, kept, fresh, first, given):
         h, found = RADIANS / len(centres), np.empty(size)
         for i in numba.prange(size):
-            x, v, noise = 0.0, 0.0, first * draw(draws, i, 0)
+            x, v = 0.0, 0.0
+            noise = first * (given[i, 0] if len(given) else np.random.randn())
             for k in range(len(centres)):
-                noise = kept * noise + fresh * draw(draws, i, k + 1)
+                draw = given[i, k + 1] if len(given) else np.random.randn()
+                noise = kept * noise + fresh * draw
                 x += h / 2 * v
                 v += h * (centres[k] + noise - x)
                 x += h / 2 * v
             found[i] = ENERGY / 2 * (v**2 + (x - 1) ** 2)
         return found
 
-    draw = numba.njit(inline="always")(
-        {
-            "given": lambda draws, i, k: draws[i, k],
-            "randn": lambda draws, i, k: np.random.randn(),
-            "Generator": lambda draws, i, k: draws.standard_normal(),
-        }[source]
-    )
-    return run
+    real = np.float32 if source.endswith("32") else np.float64
+
+    @numba.njit(fastmath=True, nogil=True)
+    def in_blocks(size, centres, kept, fresh, first, generator):
+        h, found = real(RADIANS / len(centres)), np.empty(size)
+        half, kept, fresh = real(h / 2), real(kept), real(fresh)
+        for start in range(0, size, _BLOCK):
+            x, v = np.zeros(_BLOCK, real), np.zeros(_BLOCK, real)
+            noise = real(first) * generator.standard_normal(_BLOCK, dtype=real)
+            for wanted in centres.astype(real):
+                draws = generator.standard_normal(_BLOCK, dtype=real)
+                for i in range(_BLOCK):
+                    noise[i] = kept * noise[i] + fresh * draws[i]
+                    middle = x[i] + half * v[i]
+                    v[i] += h * (wanted + noise[i] - middle)
+                    x[i] = middle + half * v[i]
+            found[start : start + _BLOCK] = ENERGY / 2 * (v**2 + (x - 1.0) ** 2)
+        return found
+
+    return one_by_one if source == "randn" else in_blocks
 
 
 def with_numba(name: str, source: str, steps: int) -> Callable:
-    """Leapfrog, with `np.random.randn` in a `prange`, or a `Generator` for each thread."""
+    """Leapfrog: with "randn" in a `prange`, or on vectors, with a `Generator` for each thread."""
     h, cores = RADIANS / steps, os.cpu_count() or 1
     kept = math.exp(-h / MEMORY)
     noise = (kept, COLOURED * math.sqrt(1 - kept**2), COLOURED)
@@ -66,10 +82,9 @@ def with_numba(name: str, source: str, steps: int) -> Callable:
     problem = centre(h * (np.arange(steps) + 0.5)), *noise
 
     def solve(size: int, given: np.ndarray | None = None) -> np.ndarray:
-        if given is not None:
-            return _leapfrog("given")(size, *problem, given)
-        if source == "randn":
-            return _leapfrog(source)(size, *problem, 0)
+        if given is not None or source == "randn":
+            given = np.zeros((0, 0)) if given is None else given
+            return _leapfrog("randn")(size, *problem, given)
         generators = np.random.Generator(np.random.SFC64(0)).spawn(cores)
         share = functools.partial(_leapfrog(source), size // cores, *problem)
         with ThreadPoolExecutor(cores) as pool:
