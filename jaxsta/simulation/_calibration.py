@@ -7,17 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import known_value
+from .._arguments import known_value, known_values
+from ..compiler._cache import if_known
+from ..protocols._base import AbstractProtocol
 from ._accuracy import HIGH_PAIR, LOW_PAIR, Outcome
 from ._mesh import Mesh
 from ._solver import MOST_UNROLLED, RADAU, order_of
-from ._tolerance import Tolerance, default_share, out_of_reach
+from ._tolerance import Tolerance, default_share, out_of_reach, quickest_rate
 from ._traits import Traits
 
 # Beyond this the system is stiff or singular, and the adaptive solver does better.
 MAX_STEPS = 20_000
 # Where nothing can be tried first. They meet the default tolerance on most moves.
 TRACED_STEPS = {"rk4": 250, "tsit5": 96, RADAU: 96}
+# As estimated from two meshes, for each radian of a swing, with steps of one radian.
+_ERROR_OF_TSIT5 = 3e-4
 # From this many steps Tsit5 will do, and under a gradient it compiles in half the time.
 _ENOUGH_FOR_TSIT5 = 48
 # Steps cannot span segments, so with this many a high order is wasted.
@@ -91,12 +95,17 @@ def _is_stiff(mesh: Mesh, tolerance: Tolerance) -> bool:
 
 
 def choose_methods(
-    kind: Traits, mesh: Mesh, tolerance: Tolerance, steps: int | None, traced: bool
+    kind: Traits,
+    mesh: Mesh,
+    tolerance: Tolerance,
+    steps: int | None,
+    traced: bool,
+    stirred: bool,
 ) -> tuple[str, ...]:
     """A high order for long segments, and an implicit method for stiff damping."""
     if _is_stiff(mesh, tolerance):
         return (RADAU,)
-    if mesh.size >= _MANY_SEGMENTS:
+    if mesh.size >= _MANY_SEGMENTS and not (traced and stirred):
         plain = not (
             traced or steps or mesh.outputs[-1] or kind.may_kink or is_costly(kind)
         )
@@ -104,6 +113,15 @@ def choose_methods(
     has_many_steps = traced and (steps is None or steps >= _ENOUGH_FOR_TSIT5)
     is_dear = is_costly(kind) and (traced or mesh.size >= _SOME_SEGMENTS)
     return ("tsit5" if has_many_steps or is_dear else "dopri8",)
+
+
+def steps_for_ringing(protocol: AbstractProtocol) -> int | None:
+    """Of Tsit5, where none can be tried, for members that all swing as quickly as they can."""
+    sizes = known_values((if_known(quickest_rate, protocol), protocol.duration))
+    if sizes is None or not np.isfinite(radians := float(sizes[0]) * float(sizes[1])):
+        return None
+    wanted = radians * (_ERROR_OF_TSIT5 * radians / default_share()) ** (1 / 5)
+    return min(max(math.ceil(wanted), TRACED_STEPS["tsit5"]), MAX_STEPS)
 
 
 class Calibration:

@@ -94,7 +94,9 @@ class Engine:
             if not capped:
                 tolerance = tolerance._replace(cap=np.inf * tolerance.cap)
             nominal = None if self.traced else self._solve_nominal
-            return Plan(self.protocol, mesh, tolerance, steps, nominal)
+            return Plan(
+                self.protocol, mesh, tolerance, steps, nominal, bool(members.stirring())
+            )
 
         problem = requested(tol, self.protocol, members), holds, times, steps, capped
         problem += (members.stirring(),)

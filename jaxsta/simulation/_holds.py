@@ -31,6 +31,8 @@ _PER_RADIAN, _PER_RADIAN_OF_A_PARAMETER = 5.003, 12.507
 _FEWEST, _PER_SAMPLE = 128, 4
 # Counts keep so many leading bits, so that nearby moves share their draws and compiled code.
 _BITS = 5
+# Tables double from this length, for the same reason.
+_LEAST_ROOM = 256
 
 
 class Holds(eqx.Module):
@@ -56,7 +58,7 @@ def timed(members: Members, holds: Holds, protocol: AbstractProtocol) -> Members
     if not (noises := members.noises()):
         return members
     has_table = any(isinstance(x, MeasuredNoise) for x in noises.values())
-    room = 2 ** max(math.ceil(math.log2(holds.count)), 1) if has_table else 0
+    room = 2 ** math.ceil(math.log2(max(holds.count, _LEAST_ROOM))) if has_table else 0
     return members._replace(
         timing=Timing(holds.length_in(protocol), holds.stride, room)
     )

@@ -6,7 +6,7 @@ from typing import Any
 from .._arguments import on_device
 from ..protocols._base import AbstractProtocol
 from ._accuracy import HIGH_PAIR, LOW_PAIR, Outcome, Trial, trial
-from ._calibration import TRACED_STEPS, Calibration, choose_methods
+from ._calibration import TRACED_STEPS, Calibration, choose_methods, steps_for_ringing
 from ._mesh import Mesh
 from ._tolerance import Tolerance
 from ._traits import traits
@@ -19,7 +19,8 @@ class Plan:
     """The mesh, the tolerance, the methods and the step count.
 
     `solve_nominal(plan, steps, factor)` gives the unperturbed run's outcome. It is None
-    under a JAX transformation, where nothing can be tried.
+    under a JAX transformation, where nothing can be tried. Members are `stirred` if they
+    have a noise with a spectrum, or a thermal start.
     """
 
     def __init__(
@@ -29,10 +30,15 @@ class Plan:
         tolerance: Tolerance,
         steps: int | None,
         solve_nominal: Callable[["Plan", int, float], Outcome] | None,
+        stirred: bool,
     ):
         self.mesh, self.tolerance, self.kind = mesh, tolerance, traits(protocol)
         self._traced, self._trials = solve_nominal is None, {}
-        self.methods = choose_methods(self.kind, mesh, tolerance, steps, self._traced)
+        if stirred and self._traced:
+            steps = steps or steps_for_ringing(protocol)
+        self.methods = choose_methods(
+            self.kind, mesh, tolerance, steps, self._traced, stirred
+        )
         if steps or solve_nominal is None:
             self.steps = steps or TRACED_STEPS[self.methods[0]]
             return
