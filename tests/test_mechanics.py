@@ -96,6 +96,14 @@ BY_HAND = {
         lambda: S.moving_trap(2, 3, 0.5),
         lambda q, v, a, u: 2 * a + 0.5 * v - 18 * (u - q),
     ),
+    "tweezer": (
+        lambda: S.tweezer(2, 3, 0.5),
+        lambda q, v, a, u: (
+            2 * a
+            + 0.5 * v
+            + 4 * u[1] * (q - u[0]) / 9 * np.exp(-2 * (q - u[0]) ** 2 / 9)
+        ),
+    ),
     "tunable_oscillator": (
         lambda: S.tunable_oscillator(2),
         lambda q, v, a, u: a + u**2 * q - 4 / q**3,
