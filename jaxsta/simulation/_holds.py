@@ -31,8 +31,6 @@ _PER_RADIAN, _PER_RADIAN_OF_A_PARAMETER = 5.003, 12.507
 _FEWEST, _PER_SAMPLE = 128, 4
 # Counts keep so many leading bits, so that nearby moves share their draws and compiled code.
 _BITS = 5
-# Tables double from this length, for the same reason.
-_LEAST_ROOM = 256
 
 
 class Holds(eqx.Module):
@@ -58,7 +56,10 @@ def timed(members: Members, holds: Holds, protocol: AbstractProtocol) -> Members
     if not (noises := members.noises()):
         return members
     has_table = any(isinstance(x, MeasuredNoise) for x in noises.values())
-    room = 2 ** math.ceil(math.log2(max(holds.count, _LEAST_ROOM))) if has_table else 0
+    # A table's length decides its draws, so the least has room for a traced count's default.
+    room = (
+        2 ** math.ceil(math.log2(max(holds.count, DEFAULT_HOLDS))) if has_table else 0
+    )
     return members._replace(
         timing=Timing(holds.length_in(protocol), holds.stride, room)
     )

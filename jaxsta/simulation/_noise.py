@@ -187,7 +187,8 @@ class MeasuredNoise(AbstractNoise):
             self.frequencies, self._columns(), timing.length, timing.room
         )
         tables = [
-            _spectrum.drawn(sizes[i % len(sizes)], stream, i) for i in range(count)
+            _spectrum.drawn(sizes[i % len(sizes)], stream, i, may_branch)
+            for i in range(count)
         ]
         return Signal.of(
             lambda hold: Scalars(tuple(x[hold] for x in tables), stream.shape)

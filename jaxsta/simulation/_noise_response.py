@@ -30,9 +30,9 @@ from ._random import Stream, as_width
 from ._rollout import rollout
 from ._tolerance import quickest_rate
 
-# With this many times a sweep's holds, and one for each radian of the wave, the response is
+# With this many times a sweep's holds, and so many in a period of the wave, the response is
 # right to about 1e-4 at a resonance.
-_FINER, _FEWEST = 6, 1024
+_FINER, _IN_A_PERIOD, _FEWEST = 6, 12, 1024
 # Under `jit` nothing can be counted. This serves some twenty periods of the system.
 _TRACED_STEPS = 4096
 # So many frequencies are run together, so that one program serves any number of them.
@@ -125,7 +125,7 @@ def noise_response(
     known = [known_value(x) for x in (rate, frequencies, protocol.duration)]
     if any(x is None for x in known):
         steps = steps or _TRACED_STEPS
-        needed = jnp.maximum(rate, math.tau * frequencies) * protocol.duration
+        needed = jnp.maximum(rate, _IN_A_PERIOD * frequencies) * protocol.duration
         frequencies = jnp.where(needed <= steps, frequencies, jnp.nan)
     else:
         steps = _enough_steps(*known, steps or _FEWEST)
@@ -142,7 +142,7 @@ def noise_response(
 def _enough_steps(rate: Any, frequencies: Any, duration: Any, least: int) -> int:
     """A power of two, so that similar requests share compiled code."""
     highest = np.max(frequencies)
-    needed = max(rate, math.tau * highest) * duration
+    needed = max(rate, _IN_A_PERIOD * highest) * duration
     if needed > MAX_SEGMENTS:
         raise ValueError(
             f"Following the system's quickest motion, and `frequencies` up to {highest:g} Hz, "

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..compiler._kernels import store
 from ._random import Stream, safe_root
 
 # The waves' frequencies are this many times closer than a run can resolve. So even a line
@@ -52,7 +53,9 @@ def amplitudes(
     return safe_root(jnp.maximum(power, 0.0)) * jnp.sqrt(spacing)
 
 
-def drawn(sizes: Float[Array, " waves"], stream: Stream, channel: int) -> Array:
+def drawn(
+    sizes: Float[Array, " waves"], stream: Stream, channel: int, may_branch: bool
+) -> Array:
     """One member's values for each hold. Each wave has a normal cosine and a normal sine.
 
     One transform of all the waves would be `_OVERSAMPLING` times as long as the result. So
@@ -67,15 +70,22 @@ def drawn(sizes: Float[Array, " waves"], stream: Stream, channel: int) -> Array:
         wave = jnp.abs(offset + bins)
         # At these offsets, most waves come up twice.
         twice = (offset % half == 0) & (wave % last != 0)
-        size = sizes[wave] * jnp.where(twice, math.sqrt(0.5), 1.0).astype(sizes.dtype)
+        size = store(jnp.where(twice, math.sqrt(0.5) * sizes[wave], sizes[wave]))
         cosines, sines = stream.pair(first + offset.astype(jnp.uint32) * rows)
         summed = jnp.fft.fft(lax.complex(size * cosines, size * sines))
         turned = math.tau * offset * (jnp.arange(rows, dtype=sizes.dtype) / (2 * last))
-        return total + summed.real * jnp.cos(turned) + summed.imag * jnp.sin(
-            turned
-        ), None
+        cos, sin = store(
+            (jnp.cos(turned), jnp.sin(turned))
+        )  # Not once for each member.
+        return total + summed.real * cos + summed.imag * sin, None
 
-    return lax.scan(add, jnp.zeros(rows, sizes.dtype), jnp.arange(half + 1))[0]
+    silence = jnp.zeros(rows, sizes.dtype)
+    waves = lambda: lax.scan(add, silence, jnp.arange(half + 1))[0]
+    return (
+        waves()
+        if not may_branch
+        else lax.cond(jnp.any(sizes != 0), waves, lambda: silence)
+    )
 
 
 def holds_needed(
