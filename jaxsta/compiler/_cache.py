@@ -17,6 +17,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.core import eval_context
 from jaxtyping import PyTree
 
 from .._arguments import float_type, known_values, outside_mesh, unplaced
@@ -213,7 +214,7 @@ def if_known(function: Callable, *args: Any) -> Any:
     """`function(*args)`, with no derivative. Where its values can be seen, so can the result."""
     if (values := known_values(args)) is None:
         return function(*jax.lax.stop_gradient(args))
-    with jax.core.eval_context():
+    with eval_context():
         return function(*values)
 
 

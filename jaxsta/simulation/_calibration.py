@@ -71,7 +71,9 @@ def is_costly(kind: Traits) -> bool:
     return kind.cost > MOST_UNROLLED
 
 
-def _for_short_segments(mesh: Mesh, tolerance: Tolerance) -> tuple[str, ...]:
+def _for_short_segments(
+    mesh: Mesh, tolerance: Tolerance, stirred: bool
+) -> tuple[str, ...]:
     """Two methods on one mesh cost less than RK4 on two, if rounding is far away."""
     scale = max(float(np.max(tolerance.nominal.range)), float(np.max(tolerance.widths)))
     share = min(default_share(), float(tolerance.cap) / max(scale, 1.0))
@@ -82,7 +84,8 @@ def _for_short_segments(mesh: Mesh, tolerance: Tolerance) -> tuple[str, ...]:
     if share < _CLEAR_OF_ROUNDING[mesh.times.dtype.name]:
         return ("rk4",)
     radians = float(tolerance.nominal.rate) * np.diff(mesh.times)
-    return LOW_PAIR if np.sum(radians**4) / 24 <= _HOPEFUL * share else HIGH_PAIR
+    share *= 1 if stirred else _HOPEFUL
+    return LOW_PAIR if np.sum(radians**4) / 24 <= share else HIGH_PAIR
 
 
 def _is_stiff(mesh: Mesh, tolerance: Tolerance) -> bool:
@@ -109,7 +112,7 @@ def choose_methods(
         plain = not (
             traced or steps or mesh.outputs[-1] or kind.may_kink or is_costly(kind)
         )
-        return _for_short_segments(mesh, tolerance) if plain else ("rk4",)
+        return _for_short_segments(mesh, tolerance, stirred) if plain else ("rk4",)
     has_many_steps = traced and (steps is None or steps >= _ENOUGH_FOR_TSIT5)
     is_dear = is_costly(kind) and (traced or mesh.size >= _SOME_SEGMENTS)
     return ("tsit5" if has_many_steps or is_dear else "dopri8",)

@@ -142,7 +142,8 @@ def _as_summary(
     if (kinds, rest) not in shapes:
         raise ValueError("The block has lost entries.")
     parts: list = [Statistics(*arrays[2 + i * fields :][:fields]) for i in range(kinds)]
-    return SweepSummary(*arrays[:2], *parts, *arrays[2 + kinds * fields :])
+    parts += arrays[2 + kinds * fields :]
+    return SweepSummary(arrays[0], arrays[1], *parts)
 
 
 @quick_jit
@@ -153,9 +154,9 @@ def _trapped_probes(transfer: Transfer, tolerance: Tolerance) -> Array:
     offsets = np.random.default_rng(0).normal(size=(*target.shape, len(_DISTANCES)))
     offsets = np.moveaxis(offsets * _DISTANCES[None, None], -1, 0).astype(scale.dtype)
     states = target[None] + jnp.where(scale > 0, scale, 1.0)[None] * offsets
-    return jax.vmap(lambda x: is_trapped(transfer.system, *x, tolerance.holding))(
-        states
-    )
+    return jax.vmap(
+        lambda x: is_trapped(transfer.system, x[0], x[1], tolerance.holding)
+    )(states)
 
 
 class Checkpoint:

@@ -22,6 +22,8 @@ TRACED_CPU_TILE = 2080
 # With a noise on dynamics of so few multiplications, a third of that tile's time would go into
 # calling kernels. Their tile has this many bytes in each array.
 _LIGHT, _LIGHT_TILE_BYTES = 40, 6272
+# Unless drawing a measured noise takes most of their time, as it would for the padding too.
+_TABLE_TILE = 136
 # Under the user's `jit` only XLA's own threads can use the other cores. They repay their
 # waking from the first number of members, and a tile has the second for each core.
 _FEWEST_FOR_THREADS, _THREADED_TILE = 2**13, 16_392
@@ -63,7 +65,11 @@ def _table_bytes(members: Members) -> int:
 def cpu_tile(members: Members, cost: int) -> int:
     if members.timing is None or cost > _LIGHT:
         return CPU_TILE
-    return _LIGHT_TILE_BYTES // float_type().itemsize
+    return (
+        _TABLE_TILE
+        if members.timing.room
+        else _LIGHT_TILE_BYTES // float_type().itemsize
+    )
 
 
 def room_for_tables(members: Members) -> int:

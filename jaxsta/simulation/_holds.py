@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arguments import float_type, has_tracer, known_value
+from .._arguments import float_type, has_tracer
 from .._module import added_field
 from ..compiler._cache import if_known, quick_jit
 from ..protocols._base import AbstractProtocol
@@ -45,7 +45,8 @@ class Holds(eqx.Module):
         if self.length is not None:
             return self.length
         end: Any = protocol.duration
-        return (end if has_tracer(end) else np.asarray(end, float_type())) / self.count
+        end = end if has_tracer(end) else np.asarray(end, float_type())
+        return end / self.count  # pyright: ignore[reportReturnType]
 
 
 NO_NOISE = Holds(None, 1)
@@ -147,7 +148,7 @@ def choose_holds(
         with jax.ensure_compile_time_eval():
             hold = jnp.asarray(move.duration, float_type()) / count
     count = count_periods("`noise_hold`", hold, protocol.duration)
-    needed = count and math.ceil(count / (1 if stride is None else known_value(stride)))
+    needed = count and math.ceil(count / int(stride or 1))
     if given and needed and given < needed:
         raise ValueError(
             f"`input_noise` has {given} holds, but needs {needed} to cover the run. Give it "

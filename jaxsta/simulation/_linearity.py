@@ -30,15 +30,15 @@ _is_affine = inspected(is_affine)
 
 
 def _bend(transfer: Transfer, name: str, std: Array, state: Array, u: Array) -> Array:
-    system = transfer.system
+    system, (q, v) = transfer.system, state
 
     def push(share: Array) -> Array:
         moved = lambda own, x: x + share * std if own == name else x
         params = jax.tree.map_with_path(
             lambda path, x: moved(ON_PARAMETER + parameter_name(path), x), system.params
         )
-        a = acceleration(system._with_params(params), *state, moved("input_noise", u))
-        return a * jnp.sqrt(inertia(system, state[0]))
+        a = acceleration(system._with_params(params), q, v, moved("input_noise", u))
+        return a * jnp.sqrt(inertia(system, q))
 
     usual, bent = jax.vmap(jax.jacfwd(push))(jnp.arange(2, dtype=u.dtype))
     return jnp.abs(bent - usual).max() / jnp.abs(usual).max()

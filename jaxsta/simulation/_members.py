@@ -46,7 +46,7 @@ class Members(NamedTuple):
         held = (
             self.distributions.get(x) for x in ("input_noise", *self.noisy_parameters())
         )
-        is_given = np.ndim(self.rows.get("input_noise")) == 3
+        is_given = np.ndim(self.rows.get("input_noise", 0)) == 3
         return is_given or any(isinstance(x, AbstractDistribution) for x in held)
 
     def stirring(self) -> dict[str, Any]:

@@ -88,7 +88,7 @@ def _response(
         return jax.jacfwd(jax.jacfwd(at))(jnp.zeros((), phase.dtype))
 
     # A noise has a cosine and a sine at each frequency, each of the density's variance.
-    phases = np.array([0, 0.25], frequencies.dtype)
+    phases = jnp.array([0, 0.25], frequencies.dtype)
     directions = jnp.diag(units.ravel()).reshape(units.size, *units.shape)
     cases = np.indices((len(frequencies), 2, units.size)).reshape(3, -1)
     found = jax.vmap(curvature)(
@@ -122,18 +122,20 @@ def noise_response(
     protocol = kept(protocol)
     rate = if_known(quickest_rate, protocol) * per_radian(name != "input_noise")
     steps = None if steps is None else as_count("steps", steps)
-    known = [known_value(x) for x in (rate, frequencies, protocol.duration)]
+    known: Any = [known_value(x) for x in (rate, frequencies, protocol.duration)]
     if any(x is None for x in known):
         steps = steps or _TRACED_STEPS
         needed = jnp.maximum(rate, _IN_A_PERIOD * frequencies) * protocol.duration
         frequencies = jnp.where(needed <= steps, frequencies, jnp.nan)
     else:
-        steps = _enough_steps(*known, steps or _FEWEST)
+        steps = _enough_steps(*known, least=steps or _FEWEST)
     xp: Any = jnp if is_traced(protocol, frequencies) else np
     flat, holding = xp.ravel(frequencies), holding_or_nan(protocol.transfer)
     tiles = xp.resize(flat, (math.ceil(len(flat) / _TILE), _TILE))
     one = lambda x: _response(protocol, x, holding, name=name, steps=steps)
-    found = jax.lax.map(one, tiles) if xp is jnp else np.stack(list(map(one, tiles)))
+    found: Any = (
+        jax.lax.map(one, tiles) if xp is jnp else np.stack(list(map(one, tiles)))
+    )
     found = found.reshape(-1, *found.shape[2:])[: len(flat)]
     found = found.reshape((*frequencies.shape, *found.shape[1:]))
     return found if has_tracer(found) else on_device(found)

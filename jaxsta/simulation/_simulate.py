@@ -215,6 +215,7 @@ def simulate(
         result.state_error,
         result.ok,
     )
-    later = result.scaled_error, result.excitation, result.trapped, engine.noise_hold
+    later = {x: getattr(result, x) for x in ("scaled_error", "excitation", "trapped")}
+    later["noise_hold"] = engine.noise_hold
     fields, later = jax.tree.map(jnp.asarray, (fields, later))
-    return Trajectory(*fields, protocol, *later)
+    return Trajectory(*fields, protocol=protocol, **later)

@@ -95,7 +95,7 @@ def summary_of(engine: Engine, numbers: range, report: Callable) -> SweepSummary
         )
         firsts = [numbers.start + part.start for part in parts]
         kinds = [
-            [_part(*x, first) for x in zip(*own)]
+            [_part(*x, first=first) for x in zip(*own)]
             for *own, first in zip(figures, histograms, firsts)
         ]
         again = None
