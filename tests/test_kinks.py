@@ -134,13 +134,13 @@ def test_a_smooth_function_written_with_max_avoids_the_adaptive_solver(passes):
 @pytest.mark.parametrize("lucky", [3, 4, 5, 8])
 def test_calibration_does_not_trust_meshes_that_agree_by_luck(lucky, seventh):
     engine = Engine(seventh, *fit(seventh, sta.Ensemble([[0, 0]])))
-    result = jax.tree.map(lambda x: x[0], engine.solve(np.arange(1)))
+    result = engine.solve(np.arange(1))
 
     def solve(steps, factor):
         error = 0.02 * (8 / steps / factor) ** 8
         estimate, error = (0.01, 30.0) if steps == lucky else (error, error)
         return result._replace(
-            final=result.final + error * result.aim, excess=np.array(estimate)
+            final=result.final + error * result.aim, excess=np.array([estimate])
         )
 
     plan = engine.plan

@@ -177,6 +177,30 @@ def test_a_member_is_the_same_alone_in_any_chunk_and_on_a_gpu():
     assert_allclose(other.excitation, result.excitation[:43], rtol=1e-9)
 
 
+class Restless(sta.AbstractFeedback):
+    """It changes nothing, but cuts each member's steps at a time of its own."""
+
+    protocol: sta.AbstractProtocol
+
+    def sample_times(self):
+        return jnp.array([DURATION / 3])
+
+    def initial_state(self):
+        return jnp.zeros(1)
+
+    def update(self, state, t, q, v):
+        return DURATION * (0.7 + 0.2 * jnp.sin(1e9 * q))
+
+    def switches(self, state):
+        return state
+
+
+def test_a_noise_keeps_its_memory_across_a_members_own_switch():
+    errors = {"input_noise": sta.ColoredNoise(1e-8, 2e-6), "size": 20}
+    cut, whole = sweep(Restless(quintic()), **errors), sweep(**errors)
+    assert_allclose(cut.excitation, whole.excitation, rtol=1e-3)
+
+
 def test_independent_draws_keep_their_own_holds_beside_a_finer_noise():
     pushes, long = {"input_noise": sta.Gaussian(1e-9), "size": 3}, quintic(6e-4)
     alone = sweep(long, **pushes)

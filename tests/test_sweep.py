@@ -126,7 +126,7 @@ def test_distributions_are_what_they_claim(glide):
         np.mean(np.abs(position[:, 1]) > 3 - 1e-9), 2 * stats.norm.sf(1.5), atol=0.005
     )
     assert_allclose(np.corrcoef(np.c_[position, velocity].T), np.eye(4), atol=0.02)
-    assert np.isnan(result.energy_error).all() and "energy is 0" in repr(result)
+    assert np.isnan(result.energy_error).all() and "energy error" not in repr(result)
 
 
 def test_summary_only_and_chunk_size_change_nothing(glide):

@@ -138,9 +138,8 @@ def choose_holds(
     move, stride, room = the_move(protocol), None, steps
     if hold is None:
         count, stride, least = _counts(move, members, given)
-        if has_tracer(
-            count
-        ):  # Holds beyond the end are empty, and too few fail the run.
+        if has_tracer(count):
+            # Holds beyond the end are empty, and too few fail the run.
             room = max(steps or DEFAULT_HOLDS, int(least))
         elif move is protocol:
             return Holds(None, count, stride)
