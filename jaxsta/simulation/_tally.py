@@ -126,8 +126,7 @@ def summary_of(engine: Engine, numbers: range, report: Callable) -> SweepSummary
 
 def _part(figures: list[float], histogram: np.ndarray, first: int) -> Part:
     count, mean, spread, worst, row, low, high = figures
-    bins = np.arange(int(low), int(high) + 1)
-    counts = histogram[int(low) : int(high) + 1].copy()
-    return Part(
-        int(count), mean, spread, worst, first + int(row), counts, bins - MOST_BINS
-    )
+    # Values of both signs have nearly all the bins between them, and those are empty.
+    bins = int(low) + np.flatnonzero(histogram[int(low) : int(high) + 1] != 0)
+    member, counts = first + int(row), histogram[bins]
+    return Part(int(count), mean, spread, worst, member, counts, bins - MOST_BINS)
