@@ -20,8 +20,8 @@ from .workloads import ATOM, CORRELATION_TIME, DENSITY, STD, TITLES, TRIP, workl
 jax.config.update("jax_enable_x64", True)
 
 BIAS, SIZE, DIFFRAX_SIZE = 5e-3, 2**19, 2**14
-# So loose, in m/s, that a hold takes one step. The bias takes in the error of those steps.
-LOOSE = 1e-2
+# So loose, in m/s, that a hold takes one RK4 step. The bias takes in the error of those steps.
+LOOSE = 3e-2
 COUNTS = np.unique(np.geomspace(128, 1280, 64).astype(int)).tolist()
 
 
