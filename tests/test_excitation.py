@@ -1,6 +1,7 @@
 """The excitation, and whether an atom stays in its trap."""
 
 import functools
+import pickle
 
 import jax
 import jax.numpy as jnp
@@ -149,6 +150,7 @@ def test_a_sensitivity_still_loads_with_none_of_the_users_code(tmp_path):
     sta.save(tmp_path / "file", found)
     assert sta.load(tmp_path / "file", system=system).protocol is not None
     assert_array_equal((bare := sta.load(tmp_path / "file")).gains, found.gains)
+    assert_array_equal(pickle.loads(pickle.dumps(found)).gains, found.gains)
     with pytest.raises(ValueError, match="without its protocol"):
         bare.noise_response(1.0)
 

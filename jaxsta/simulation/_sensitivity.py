@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import pickle
 from typing import Any
 
 import jax
@@ -52,6 +53,14 @@ class Sensitivity(AbstractReport):
     energy_gradient: Float[Array, " states"]
     ok: Bool[Array, ""]
     protocol: AbstractProtocol | None = None
+
+    def __getstate__(self) -> dict:
+        """It pickles whatever the user's functions are, if without its protocol."""
+        try:
+            pickle.dumps(self.protocol)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            return vars(self) | {"protocol": None}
+        return dict(vars(self))
 
     def _move(self) -> AbstractProtocol:
         if self.protocol is None:
