@@ -66,8 +66,9 @@ def warn_if_nonlinear(
 ) -> None:
     noises, transfer = members.noises(), protocol.transfer
     noises.pop("bath", None)
-    if _is_affine(transfer.system, coordinates=transfer.num_coordinates):
-        noises.pop("input_noise", None)
+    n = transfer.num_coordinates
+    if "input_noise" in noises and _is_affine(transfer.system, coordinates=n):
+        del noises["input_noise"]
     if not noises:
         return
     hold = holds.length_in(protocol)

@@ -74,9 +74,8 @@ def drawn(
         cosines, sines = stream.pair(first + offset.astype(jnp.uint32) * rows)
         summed = jnp.fft.fft(lax.complex(size * cosines, size * sines))
         turned = math.tau * offset * (jnp.arange(rows, dtype=sizes.dtype) / (2 * last))
-        cos, sin = store(
-            (jnp.cos(turned), jnp.sin(turned))
-        )  # Not once for each member.
+        # Stored, or XLA would work them out again for each member.
+        cos, sin = store((jnp.cos(turned), jnp.sin(turned)))
         return total + summed.real * cos + summed.imag * sin, None
 
     silence = jnp.zeros(rows, sizes.dtype)
