@@ -140,6 +140,7 @@ def test_a_swing_up_is_caught():
     assert rms(sta.LQR(swing, 1, 0.1, dt=0.01), settle=10) < 1e-3
 
 
+@pytest.mark.slow
 def test_tuning_renews_the_gains_and_they_are_saved(tmp_path):
     move = sta.shortcut(sta.Transfer(S.pendulum(), 0, 1), 1.0)
     first = sta.LQR(move, [[2, 1], [1, 2]], 1.0, dt=0.1)

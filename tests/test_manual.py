@@ -43,9 +43,15 @@ def test_page(page, tmp_path, monkeypatch):
     assert "sta" in run(page)
 
 
-@pytest.mark.parametrize(
-    "path", sorted(ROOT.glob("experiments/notebooks/*.ipynb")), ids=lambda x: x.stem
-)
+# Each takes over a minute, and a page of the manual runs much the same code.
+SLOW = ("5_a_robot_arm", "6_a_crane")
+NOTEBOOKS = [
+    pytest.param(x, id=x.stem, marks=[pytest.mark.slow] * (x.stem in SLOW))
+    for x in sorted(ROOT.glob("experiments/notebooks/*.ipynb"))
+]
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS)
 def test_notebook(path, tmp_path):
     notebook = nbformat.read(path, 4)
     assert not any(cell.get("outputs") for cell in notebook.cells)

@@ -91,6 +91,7 @@ def test_a_bath_brings_any_start_to_its_temperature(rate):
     assert_mean(sweep(quintic(damping=MASS * rate), **hot), KT)
 
 
+@pytest.mark.slow
 def test_equipartition_with_coupled_masses_and_one_damper_between_them():
     """The masses, springs and damper are all coupled, and each member has its own weight."""
     mass, spring = np.array([[2, 0.7], [0.7, 1]]), np.array([[3, -1], [-1, 4.0]])

@@ -49,6 +49,7 @@ def test_jerk_bandwidth_and_energy():
     assert 100 * frugal == pytest.approx(slow / 3, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_robust_shortcut_on_the_papers_problem(move):
     result = sta.robust_shortcut(
         move, paper.grid(), duration=2.535, degree=15, starts=1
