@@ -59,24 +59,19 @@ def _reduce(angle: Array) -> Array:
     return (angle - turns * _TURN_HIGH) - turns * _TURN_LOW
 
 
-def within_half_a_turn(angle: Array) -> tuple[Array, Array]:
-    """The cosine and the sine of an angle between -pi and pi."""
-    square = angle * angle
-    return series(_COSINE, square), angle * series(_SINE, square)
+def reduced_sin(angle: Array) -> Array:
+    """Of an angle between -pi and pi."""
+    return angle * series(_SINE, angle * angle)
 
 
-def _polynomial_sin(angle: Array) -> Array:
-    rest = _reduce(angle)
-    return rest * series(_SINE, rest * rest)
+def reduced_cos(angle: Array) -> Array:
+    return series(_COSINE, angle * angle)
 
 
-def _polynomial_cos(angle: Array) -> Array:
-    return series(_COSINE, _reduce(angle) ** 2)
-
-
-def _primitive(name: str, polynomial: Callable, exact: Callable) -> Primitive:
+def _primitive(name: str, reduced: Callable, exact: Callable) -> Primitive:
     """As one operation, which JAX transforms far more quickly than the polynomial's forty."""
     primitive = Primitive(f"jaxsta_{name}")
+    polynomial = lambda angle: reduced(_reduce(angle))
     primitive.def_impl(polynomial)
     primitive.def_abstract_eval(lambda angle: angle)
     batching.defvectorized(primitive)
@@ -86,8 +81,8 @@ def _primitive(name: str, polynomial: Callable, exact: Callable) -> Primitive:
     return primitive
 
 
-_sin = _primitive("sin", _polynomial_sin, jnp.sin)
-_cos = _primitive("cos", _polynomial_cos, jnp.cos)
+_sin = _primitive("sin", reduced_sin, jnp.sin)
+_cos = _primitive("cos", reduced_cos, jnp.cos)
 
 
 def sin(angle: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

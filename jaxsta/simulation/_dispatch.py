@@ -57,11 +57,6 @@ def _row_bytes(members: Members) -> int:
     return sum(x.size // len(x) * x.dtype.itemsize for x in members.rows.values())
 
 
-def _table_bytes(members: Members) -> int:
-    """That one member needs to draw its measured noises."""
-    return BYTES_PER_ROW * members.timing.room if members.timing else 0
-
-
 def cpu_tile(members: Members, cost: int) -> int:
     if members.timing is None or cost > _LIGHT:
         return CPU_TILE
@@ -73,9 +68,11 @@ def cpu_tile(members: Members, cost: int) -> int:
 
 
 def room_for_tables(members: Members) -> int:
-    """The most members that may draw theirs at once. It is odd, as a GPU's tiles must be."""
+    """The most members that may draw measured noises at once; odd, as a GPU's tiles are."""
+    if members.timing is None or not members.timing.room:
+        return MAX_MEMBERS
     most = _CPU_TABLE_BYTES if on_cpu() else _GPU_TABLE_BYTES
-    return most // size | 1 if (size := _table_bytes(members)) else MAX_MEMBERS
+    return most // (BYTES_PER_ROW * members.timing.room) | 1
 
 
 def _round_up(size: int, unit: int) -> int:

@@ -13,7 +13,7 @@ from .._report import numbers
 from ..compiler._cache import if_known, inspected, quick_jit
 from ..mechanics._actuation import is_affine
 from ..mechanics._equations import acceleration, inertia
-from ..mechanics._params import parameter_name
+from ..mechanics._params import named_parameters, with_parameter
 from ..mechanics._scales import natural_length
 from ..mechanics._transfer import Transfer, end_states, holding_inputs
 from ..protocols._base import AbstractProtocol
@@ -33,11 +33,13 @@ def _bend(transfer: Transfer, name: str, std: Array, state: Array, u: Array) -> 
     system, (q, v) = transfer.system, state
 
     def push(share: Array) -> Array:
-        moved = lambda own, x: x + share * std if own == name else x
-        params = jax.tree.map_with_path(
-            lambda path, x: moved(ON_PARAMETER + parameter_name(path), x), system.params
-        )
-        a = acceleration(system._with_params(params), q, v, moved("input_noise", u))
+        if name == "input_noise":
+            a = acceleration(system, q, v, u + share * std)
+        else:
+            own = name.removeprefix(ON_PARAMETER)
+            value = named_parameters(system.params)[own] + share * std
+            params = with_parameter(system.params, own, value)
+            a = acceleration(system._with_params(params), q, v, u)
         return a * jnp.sqrt(inertia(system, q))
 
     usual, bent = jax.vmap(jax.jacfwd(push))(jnp.arange(2, dtype=u.dtype))

@@ -137,7 +137,7 @@ class Members(NamedTuple):
         """Without what differs from member to member."""
         return self._replace(number=None, rows={})
 
-    def unperturbed(self, system: System, size: int = 1) -> "Members":
+    def unperturbed(self, system: System, size: int) -> "Members":
         """An ensemble of the same structure, whose `size` members choose the steps.
 
         They keep only `stirring`, with draws that are the same for any key.

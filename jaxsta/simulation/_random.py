@@ -69,8 +69,8 @@ def _log(x: Array) -> Array:
 def _normals(words: Words) -> tuple[Array, Array]:
     """By Box and Muller's method; 32 bits reach 6.8 standard deviations."""
     radius, turns = jnp.sqrt(-2 * _log(_unit(words[0]))), _unit(words[1])
-    cos, sin = _trig.within_half_a_turn(math.tau * (turns - 0.5))
-    return -radius * cos, -radius * sin
+    angle = math.tau * (turns - 0.5)
+    return -radius * _trig.reduced_cos(angle), -radius * _trig.reduced_sin(angle)
 
 
 class Stream(NamedTuple):
