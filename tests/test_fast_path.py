@@ -13,7 +13,7 @@ from jaxsta.compiler import _trig
 from jaxsta.compiler._kernels import store
 from jaxsta.compiler._program import Program
 from jaxsta.compiler._scalars import join, split
-from jaxsta.simulation._random import _log, threefry
+from jaxsta.simulation._random import _log, _normals, threefry
 from jaxsta.simulation._solver import UnrolledSolver
 
 MATRIX = np.arange(9.0).reshape(3, 3) - 2 * np.eye(3)
@@ -93,6 +93,20 @@ def test_a_sweep_is_right_for_huge_angles():
 def test_vectorised_log():
     x = np.exp(np.random.default_rng(0).uniform(-23, 0, 100_000))
     assert_allclose(jax.jit(_log)(x), np.log(x), rtol=1e-15)
+
+
+@pytest.mark.parametrize(("x64", "error"), [(True, 3e-14), (False, 5e-6)])
+def test_normal_draws_are_box_and_mullers(x64, error):
+    words = np.random.default_rng(0).integers(2**32, size=(2, 10**5), dtype=np.uint32)
+    words[:, :4] = [[0, 0, 1, 2**31], [0, 2**31, 2**31 - 1, 2**32 - 1]]
+    # Near a radius of 0, the rounding of the uniform draw itself would show.
+    words[0] = np.minimum(words[0], 2**32 - 2**26)
+    first, second = (words + 0.5) / 2**32
+    expected = np.sqrt(-2 * np.log(first)) * np.exp(2j * np.pi * second)
+    with jax.enable_x64(x64):
+        cos, sin = map(np.asarray, jax.jit(_normals)(tuple(words)))
+        assert np.isfinite(_normals((np.uint32(2**32 - 1),) * 2)).all()
+    assert_allclose(cos + 1j * sin, expected, rtol=0, atol=error)
 
 
 def test_threefry_is_jaxs():

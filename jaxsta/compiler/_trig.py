@@ -37,8 +37,10 @@ def _economised_series(first_power: int, degree: int) -> list[float]:
     return (taylor[: degree + 1] + folded.convert(kind=Polynomial).coef).tolist()
 
 
-_SINE = _economised_series(1, 10)
-_COSINE = _economised_series(0, 10)
+# The least that leave only rounding. Random draws use these series in float32 too.
+_DEGREES = {"float64": 10, "float32": 6}
+_SINE = {name: _economised_series(1, x) for name, x in _DEGREES.items()}
+_COSINE = {name: _economised_series(0, x) for name, x in _DEGREES.items()}
 
 
 def _horner(coefficients: list[float], x: Array) -> Array:
@@ -61,11 +63,11 @@ def _reduce(angle: Array) -> Array:
 
 def reduced_sin(angle: Array) -> Array:
     """Of an angle between -pi and pi."""
-    return angle * series(_SINE, angle * angle)
+    return angle * series(_SINE[angle.dtype.name], angle * angle)
 
 
 def reduced_cos(angle: Array) -> Array:
-    return series(_COSINE, angle * angle)
+    return series(_COSINE[angle.dtype.name], angle * angle)
 
 
 def _primitive(name: str, reduced: Callable, exact: Callable) -> Primitive:

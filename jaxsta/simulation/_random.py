@@ -20,13 +20,15 @@ from ..compiler._scalars import Scalars
 Words = tuple[UInt32[Array, ""], UInt32[Array, ""]]
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+# Of the logarithm's series, which then leaves only rounding.
+_LOG_TERMS = {"float64": 11, "float32": 4}
 
 
 def threefry(key: Words, counter: Words) -> Words:
     """Threefry-2x32, JAX's own generator, bit for bit.
 
     JAX runs its rounds as a loop on a CPU, and keys must be folded for each draw. This
-    is one straight kernel, which input noise calls a thousand times for each member.
+    is straight code, which input noise calls a thousand times for each member.
     """
     keys = (*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
     x, y = counter[0] + keys[0], counter[1] + keys[1]
@@ -35,6 +37,8 @@ def threefry(key: Words, counter: Words) -> Words:
             x = x + y
             y = x ^ ((y << bits) | (y >> (32 - bits)))
         x, y = x + keys[group % 3], y + (keys[(group + 1) % 3] + np.uint32(group))
+        if group == 2:  # A core overlaps more members in two short kernels than in one.
+            x, y = store((x, y))
     return x, y
 
 
@@ -53,24 +57,27 @@ def _unit(word: Array) -> Float[Array, ""]:
 
 
 def _log(x: Array) -> Array:
-    """The logarithm of a normal float64, vectorised; XLA calls libm for each element."""
-    if x.dtype != np.float64:
-        return jnp.log(x)
-    biased = lax.bitcast_convert_type(x * math.sqrt(2), jnp.uint64) >> 52
-    mantissa = x * lax.bitcast_convert_type((2046 - biased) << 52, jnp.float64)
+    """Of a normal float. XLA's is slower, and in float64 calls libm for each element."""
+    info, cast = np.finfo(x.dtype), lax.bitcast_convert_type
+    bits, bias = np.dtype(f"uint{info.bits}"), info.maxexp - 1
+    biased = cast(x * math.sqrt(2), bits) >> info.nmant
+    mantissa = x * cast((2 * bias - biased) << info.nmant, x.dtype)
     # log m = 2 artanh(s), and |s| < 0.172 for m between the square roots of 1/2 and 2.
-    s = (mantissa - 1) / (mantissa + 1)
-    fraction = s * _trig.series([2 / k for k in range(1, 22, 2)], s * s)
-    # Only AVX-512 converts 64-bit integers in vectors, so it becomes the last bits of 2^52.
-    shifted = lax.bitcast_convert_type(biased | np.uint64(0x433 << 52), jnp.float64)
-    return (shifted - (2.0**52 + 1023)) * math.log(2) + fraction
+    s, terms = (mantissa - 1) / (mantissa + 1), _LOG_TERMS[x.dtype.name]
+    fraction = s * _trig.series([2 / (2 * k + 1) for k in range(terms)], s * s)
+    # Only AVX-512 converts 64-bit integers in vectors, so it becomes a float's last bits.
+    whole = np.array(2.0**info.nmant, x.dtype)
+    exponent = cast(biased | whole.view(bits), x.dtype) - (whole + bias)
+    return exponent * math.log(2) + fraction
 
 
 def _normals(words: Words) -> tuple[Array, Array]:
     """By Box and Muller's method; 32 bits reach 6.8 standard deviations."""
-    radius, turns = jnp.sqrt(-2 * _log(_unit(words[0]))), _unit(words[1])
-    angle = math.tau * (turns - 0.5)
-    return -radius * _trig.reduced_cos(angle), -radius * _trig.reduced_sin(angle)
+    radius = jnp.sqrt(-2 * _log(_unit(words[0])))
+    # With its sign, the word is the same angle within half a turn of 0.
+    signed = lax.bitcast_convert_type(words[1], jnp.int32).astype(radius.dtype)
+    angle = (signed + 0.5) * (math.tau * 2.0**-32)
+    return radius * _trig.reduced_cos(angle), radius * _trig.reduced_sin(angle)
 
 
 class Stream(NamedTuple):
