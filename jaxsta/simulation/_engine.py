@@ -124,7 +124,9 @@ class Engine:
         steps = self._length(job)
         if job.methods == ADAPTIVE:
             tile = _dispatch.ADAPTIVE_CPU_TILE
-        most = min(self.chunk_size or self._cpu_chunk, self._cpu_chunk)
+        # A wider tile is of quicker members, so it takes as many tiles to repay a call.
+        room = max(self._cpu_chunk, _dispatch.CPU_CHUNK * tile // _dispatch.CPU_TILE)
+        most = min(self.chunk_size or room, room)
         tile = min(tile, _dispatch.room_for_tables(job.members))
         return _dispatch.cpu_layout(devices, job.members, size, most, tile, steps)
 
