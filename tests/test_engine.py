@@ -42,17 +42,20 @@ def test_a_key_gives_the_members_that_it_gave_in_the_first_release():
     )
 
 
-@pytest.mark.parametrize(("frequency", "methods"), [(1.0, LOW_PAIR), (40.0, HIGH_PAIR)])
-def test_two_methods_on_one_mesh_meet_the_tolerance(frequency, methods):
+@pytest.mark.parametrize(
+    ("frequency", "methods", "holds"),
+    [(1.0, LOW_PAIR, 200), (1.0, LOW_PAIR, 201), (40.0, HIGH_PAIR, 200)],
+)
+def test_two_methods_on_one_mesh_meet_the_tolerance(frequency, methods, holds):
     generator, protocol = np.random.default_rng(0), resting(frequency)
-    pushes, first = generator.normal(size=(9, 200, 1)), generator.normal(size=9)
+    pushes, first = generator.normal(size=(9, holds, 1)), generator.normal(size=9)
     # Some members are far quicker than the nominal run that sets the steps.
     w = frequency * np.geomspace(0.5, 20, 9)
     errors = sta.Ensemble(first, params={"w": w}, input_noise=pushes)
     assert Engine(protocol, *fit(protocol, errors)).plan.methods == methods
     z = first + 0j  # q + i v / w turns about each hold's point of rest.
     for rest in pushes[:, :, 0].T / w**2:
-        z = rest + (z - rest) * np.exp(-1j * w / 200)
+        z = rest + (z - rest) * np.exp(-1j * w / holds)
     result = sta.sweep(protocol, errors)
     assert result.ok.all()
     assert np.abs(final_states(result) - np.c_[z.real, w * z.imag]).max() < 1e-6

@@ -121,6 +121,8 @@ class Backend(NamedTuple):
     for_gradients: bool = False
     # Whether the code is sure not to be differentiated, which lets its kernels be longer.
     final: bool = False
+    # Whether a CPU leaves results to the kernel that reads them, as a GPU always does.
+    merged: bool = False
 
     def exact(self) -> "Backend":
         """The same, with XLA's own sine and cosine."""
@@ -130,4 +132,4 @@ class Backend(NamedTuple):
         """`tree`, computed by one kernel and stored."""
         if self.threaded:
             return jax.tree.map(fence, tree)
-        return store(tree) if self.cpu else tree
+        return store(tree) if self.cpu and not self.merged else tree

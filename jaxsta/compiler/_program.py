@@ -155,7 +155,7 @@ def cost_of(*args: Any, function: Callable, backend: Backend) -> int:
 
 
 def run_in_kernels(program: Program, args: tuple, backend: Backend) -> Any:
-    if not backend.cpu:
+    if backend.merged or not backend.cpu:
         return program.run(*args, longest=_LONGEST)
     if backend.threaded:
         results = program.run(*jax.tree.map(fence, args), kernels="many")

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..compiler._backend import Backend
 from ..compiler._gpu_loop import gpu_loop
+from ..compiler._kernels import store
 from ..compiler._scalars import Scalars, join, split
 from ..mechanics._system import System
 from ..mechanics._transfer import bounds, limited
@@ -38,6 +39,9 @@ from ._traits import Traits, traits
 from ._watch import Watch, command_gaps, dynamics_gaps, limit_gaps, near_a_limit
 
 _MANY_SAMPLES = 64
+# Up to so many multiplications, too few for a sine, and so many coordinates, it is quicker to
+# take a whole step in one kernel than to store each stage.
+_MERGED_COST, _MERGED_COORDINATES = 18, 2
 
 
 class Adaptive(NamedTuple):
@@ -96,6 +100,8 @@ class _Stepper:
     # Whether there are enough members to hide the fixed cost of a kernel.
     is_wide: bool
     number: Int[Array, ""]
+    # For the stages of a step.
+    stages: Backend
     # This alone changes, from step to step.
     noise: Felt = Felt({})
 
@@ -215,7 +221,7 @@ class _Stepper:
         commands = self.stage_commands(carry.state, step)
         inputs = dict(zip(self.shares, map(felt, commands)))
         input_at = lambda share: inputs[0.0 if self.kind.held else share]
-        y = fixed_step(plant, carry.y, length, input_at, method, backend)
+        y = fixed_step(plant, carry.y, length, input_at, method, self.stages)
         watch = self.watched(carry, step, y, input_at)
         if self.kind.saturates:
             near = near_a_limit(commands, *self.limits)
@@ -230,7 +236,7 @@ class _Stepper:
             record = record.at[step.output].set(row(carry.y, 0.0))
             last = jnp.where(step.end > step.start, row(y, 1.0), record[-2])
             record = record.at[-2].set(last)
-        return _Carry(self.backend.store(y), carry.state, watch, record)
+        return _Carry(self.stages.store(y), carry.state, watch, record)
 
     def step(self, carry: _Carry, step: Step) -> _Carry:
         carry = self.measured(carry, step) if self.kind.measures else carry
@@ -260,6 +266,26 @@ def _repeat(
     return lax.scan(lambda x, row: (step(x, row), None), carry, rows, length)[0]
 
 
+def _in_merged_steps(
+    step: Callable, first: tuple, table: Timetable, rows: Array
+) -> tuple:
+    """One kernel takes a step by both methods.
+
+    It cannot write where it reads, so a turn has two steps and then needs no copies.
+    """
+
+    def turn(i: Array, both: tuple) -> tuple:
+        for row in (table.row(2 * i), table.row(2 * i + 1)):
+            # Read inside the step's kernel, the table would keep it from being vectorised.
+            commands = [list(x) for x in row.for_commands or ()]
+            ends, memory = step(both, store(row._replace(for_commands=commands)))
+            states = store([x.y for x in ends])
+            both = [x._replace(y=y) for x, y in zip(ends, states)], memory
+        return both
+
+    return lax.fori_loop(0, (rows + 1) // 2, turn, first)
+
+
 def _in_step(
     steppers: list[_Stepper],
     ends: list[_Carry],
@@ -274,6 +300,8 @@ def _in_step(
     first = ends, noise.memory
     if span is None:
         return _repeat(step, first, table.steps, len(table.steps.start), steppers[0])[0]
+    if steppers[0].stages.merged:
+        return _in_merged_steps(step, first, table, span[1])[0]
     return lax.fori_loop(span[0], span[1], lambda i, x: step(x, table.row(i)), first)[0]
 
 
@@ -318,6 +346,8 @@ def follow(
         split((*fixed_data, member.initial_state(transfer)))
     )
     may_branch = span is not None and backend.cpu
+    is_light = kind.cost <= _MERGED_COST and len(transfer.start) <= _MERGED_COORDINATES
+    may_merge = may_branch and backend.optimised and not kind.switches
     noise = Disturbance(member, transfer, backend, may_branch)
     shared = (
         *(command_shares(protocol, fixed), backend, kind, plant, limits),
@@ -325,6 +355,7 @@ def follow(
         may_branch,
         is_wide and backend.cpu,
         jnp.asarray(member.number),
+        backend._replace(merged=may_merge and is_light and len(methods) == 2),
     )
     steppers = [_Stepper(protocol, method, *shared) for method in methods]
     table = jax.tree.map(jnp.asarray, table)

@@ -67,12 +67,18 @@ def timetable(mesh: Mesh) -> Timetable:
 
 
 def padded(*meshes: Mesh) -> Timetable:
-    """Known meshes in one table, of a length that seldom changes and so seldom recompiles."""
+    """Known meshes in one table, of a length that seldom changes and so seldom recompiles.
+
+    The rows after the last change nothing.
+    """
     edges, capacity = np.cumsum([0, *(x.size for x in meshes)]), _LEAST_CAPACITY
     while capacity < edges[-1]:
         capacity *= 8
-    join = lambda *xs: np.concatenate([*xs, np.full(capacity - edges[-1], xs[-1][-1])])
-    steps = jax.tree.map(join, *(timetable(x).steps for x in meshes))
+    each = [timetable(x).steps for x in meshes]
+    idle = jax.tree.map(lambda x: np.full(capacity - edges[-1], x[-1]), each[-1])
+    for column in (idle.length, idle.is_sampled, idle.is_new_hold):
+        column[:] = 0
+    steps = jax.tree.map(lambda *xs: np.concatenate(xs), *each, idle)
     return Timetable(steps, np.stack([edges[:-1], edges[1:]], 1, dtype=np.int32))  # pyright: ignore[reportArgumentType]
 
 
