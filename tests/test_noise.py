@@ -45,6 +45,13 @@ def test_white_noise_heats_alike_at_the_default_hold_and_at_half():
     assert "noise hold" in text and "excitation" in text and "energy error" not in text
 
 
+@pytest.mark.parametrize(("distance", "density"), [(1e-16, DENSITY), (1e-5, 1e10)])
+def test_a_noise_that_moves_members_far_more_than_the_move_does(distance, density):
+    move = sta.Transfer(quintic().transfer.system, 0, distance)
+    result = sweep(sta.shortcut(move, DURATION), input_noise=sta.WhiteNoise(density))
+    assert_mean(result, WHITE_HEATING * density / DENSITY)
+
+
 @pytest.mark.parametrize("time", [1e-10, 3e-7, 2e-6, 1.0])
 def test_coloured_noise_of_any_correlation_time(time):
     duration = 1.04 * DURATION  # In whole periods, a slow noise would not heat at all.

@@ -20,7 +20,7 @@ from ..compiler._scalars import join
 from ..mechanics._equations import has_positive_mass
 from ..mechanics._transfer import Transfer
 from ..protocols._base import AbstractProtocol
-from ._errors import ends_of, errors_at, in_the_trap
+from ._errors import ends_of, errors_at, in_the_trap, state_of
 from ._members import Members
 from ._mesh import Mesh, subdivide
 from ._rollout import Adaptive, Run, follow
@@ -102,9 +102,10 @@ def _verdict(
     finals: list[Array], gain: Array, excusable: Array, first: tuple, problem: tuple
 ) -> tuple:
     """All as real numbers, which one kernel can store."""
-    (other, final), (plant, _, _, tolerance, offset) = finals, problem
+    (other, final), (plant, _, target, tolerance, offset) = finals, problem
     error = jnp.abs(other - final) / gain
-    aim, most = tolerance.allowed(offset, final - jnp.stack(first), excusable)
+    moved, miss = final - jnp.stack(first), final - jnp.stack(state_of(target))
+    aim, most = tolerance.allowed(offset, moved, miss, excusable)
     # Between the ends, a mass matrix can turn indefinite only through a singularity.
     positive = has_positive_mass(plant, *first)
     ok = (_worst(error, most) <= 1) & positive & has_positive_mass(plant, *final)

@@ -36,15 +36,17 @@ def ends_of(transfer: Transfer) -> tuple[End, End]:
     return start, (transfer.target, transfer.target_velocity)
 
 
-def _state(end: End) -> tuple[Vector, Vector]:
+def state_of(end: End) -> tuple[Vector, Vector]:
     return end[0], jnp.zeros_like(end[0]) if end[1] is None else end[1]
 
 
 def _relative_energy(
     plant: System, start: End, target: End, final: Float[Array, "2 coordinates"]
 ) -> Float[Array, ""]:
-    wanted, slope = jax.value_and_grad(energy, 1)(plant, *_state(target))
-    size = jnp.abs(energy(plant, *_state(start))) + jnp.abs(slope) @ jnp.abs(target[0])
+    wanted, slope = jax.value_and_grad(energy, 1)(plant, *state_of(target))
+    size = jnp.abs(energy(plant, *state_of(start))) + jnp.abs(slope) @ jnp.abs(
+        target[0]
+    )
     defined = jnp.abs(wanted) > _LAST_BITS * jnp.finfo(final.dtype).eps * size
     relative = energy(plant, *final) / jnp.where(defined, wanted, 1.0) - 1
     return jnp.where(defined, relative, jnp.nan)
@@ -75,10 +77,10 @@ def errors_at(
     offset: Float[Array, "2 coordinates"],
 ) -> tuple[Float[Array, ""], ...]:
     """The relative energy error, the state and scaled errors, and the energy above the target's."""
-    miss, scale = final - jnp.stack(_state(target)), tolerance.own_scale(offset)
+    miss, scale = final - jnp.stack(state_of(target)), tolerance.own_scale(offset)
     relative = jnp.abs(_relative_energy(plant, start, target, final))
     scaled = _norm(miss / jnp.where(scale > 0, scale, 1.0))
-    return relative, _norm(miss), scaled, energy_above(plant, _state(target), final)
+    return relative, _norm(miss), scaled, energy_above(plant, state_of(target), final)
 
 
 def in_the_trap(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._arguments import ENABLE_FLOAT64, as_positive, float_type, known_value
 from ..compiler._cache import inspected, quick_jit
@@ -58,6 +58,8 @@ class Tolerance(NamedTuple):
     widths: Float[Array, "2 coordinates"]
     # The input that holds the target, under which a final state is judged; NaN if none does.
     holding: Float[Array, " inputs"]
+    # Whether a noise with a spectrum acts, which may move members more than all else does.
+    is_shaken: Bool[Array, ""]
 
     def own_scale(self, offset: Float[Array, "2 coordinates"]) -> Array:
         """The scales of a member with this given `offset`; 0 where there is none."""
@@ -66,16 +68,20 @@ class Tolerance(NamedTuple):
         return with_partners(scale, self.nominal.rate)
 
     def allowed(
-        self, offset: Array, moved: Array, excusable: Array
+        self, offset: Array, moved: Array, miss: Array, excusable: Array
     ) -> tuple[Array, Array]:
         """The error to aim for, and the most that is accepted when rounding is in the way.
 
         `moved` is the run's own change of state, the scale of one that has no other.
+        Under noise, the lesser of that and the `miss` of the target counts as a width.
         `excusable` is from `beyond_rounding`.
         """
         nominal, scale = self.nominal, self.own_scale(offset)
         weights, rate = nominal.weights, nominal.rate
         own = jnp.nan_to_num(jnp.abs(moved), posinf=0)
+        strayed = jnp.where(self.is_shaken, jnp.fmin(own, jnp.abs(miss)), 0.0)
+        swing = jnp.stack([strayed[1] / rate, strayed[0] * nominal.undamped_rate])
+        scale = jnp.where(scale > 0, jnp.fmax(scale, jnp.fmax(strayed, swing)), scale)
         own = jnp.maximum(own, jnp.stack([own[1] / rate, own[0] * rate]))
         alike = of_like_energy(jnp.where(jnp.any(scale > 0), scale, own), weights)
         scale = jnp.where(scale > 0, scale, alike)
@@ -145,7 +151,11 @@ def quickest_rate(protocol: AbstractProtocol) -> Float[Array, ""]:
 
 @quick_jit
 def _tolerance(
-    given: Array, protocol: AbstractProtocol, distributions: dict, holding: Array
+    given: Array,
+    protocol: AbstractProtocol,
+    distributions: dict,
+    holding: Array,
+    is_shaken: Array,
 ) -> Tolerance:
     transfer, rest = protocol.transfer, jnp.zeros_like(protocol.transfer.start)
     if _has_reference(protocol):
@@ -161,7 +171,7 @@ def _tolerance(
         widths = jnp.hypot(widths, distributions["thermal"].widths)
     nominal = motion_scales(transfer, states, inputs, protocol.duration)
     cap = jnp.array(default_share(), float_type())
-    return Tolerance(given, cap, nominal, widths, holding[1])
+    return Tolerance(given, cap, nominal, widths, holding[1], is_shaken)
 
 
 def out_of_reach(tol: float, best: float) -> ValueError:
@@ -200,4 +210,5 @@ def requested(
 
 def as_tolerance(tol: Any, protocol: AbstractProtocol, members: Members) -> Tolerance:
     holding = holding_or_nan(protocol.transfer)
-    return _tolerance(*requested(tol, the_move(protocol), members), holding)
+    is_shaken: Any = np.bool_(bool(members.noises()))
+    return _tolerance(*requested(tol, the_move(protocol), members), holding, is_shaken)
