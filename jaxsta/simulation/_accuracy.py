@@ -23,7 +23,8 @@ from ..protocols._base import AbstractProtocol
 from ._errors import ends_of, errors_at, in_the_trap, state_of
 from ._members import Members
 from ._mesh import Mesh, subdivide
-from ._rollout import Adaptive, Run, follow
+from ._rollout import Run, follow
+from ._stepper import Adaptive
 from ._timetable import Timetable, padded, timetable
 from ._tolerance import Tolerance, beyond_rounding
 

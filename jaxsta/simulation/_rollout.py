@@ -1,54 +1,36 @@
 """One run of a protocol over a mesh. A sweep is a `vmap` of it."""
 
-import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..compiler._backend import Backend
 from ..compiler._gpu_loop import gpu_loop
 from ..compiler._kernels import store
-from ..compiler._scalars import Scalars, join, split
-from ..mechanics._system import System
-from ..mechanics._transfer import bounds, limited
-from ..protocols._base import AbstractProtocol, Time, saturate
-from . import _traits as calls
-from ._adaptive import adaptive_tile
-from ._disturbance import Disturbance, Felt
+from ..compiler._scalars import join, split
+from ..mechanics._transfer import bounds
+from ..protocols._base import AbstractProtocol
+from ._disturbance import Disturbance
 from ._ensemble import MEASUREMENT_NOISES
-from ._members import TILE_AXIS, Members, anywhere
+from ._members import Members
 from ._mesh import Mesh
-from ._solver import State, fixed_step
+from ._stepper import Adaptive, Carry, Place, Stepper
 from ._timetable import (
     Step,
     Timetable,
-    call,
     command_shares,
     filled,
-    first_state,
-    for_command,
     timetable,
 )
-from ._traits import Traits, traits
-from ._watch import Watch, command_gaps, dynamics_gaps, limit_gaps, near_a_limit
+from ._traits import traits
 
-_MANY_SAMPLES = 64
 # Up to so many multiplications, too few for a sine, and so many coordinates, it is quicker to
 # take a whole step in one kernel than to store each stage.
 _MERGED_COST, _MERGED_COORDINATES = 18, 2
-
-
-class Adaptive(NamedTuple):
-    """In place of a method's name: cross each step of the mesh adaptively."""
-
-    tolerance: Float[Array, "2 coordinates"]
-    longest_step: Float[Array, ""]
 
 
 class Run(NamedTuple):
@@ -59,202 +41,8 @@ class Run(NamedTuple):
     record: Float[Array, "outputs+1 columns"] | None
 
 
-class _Carry(NamedTuple):
-    y: State
-    state: PyTree
-    watch: Watch
-    record: Array | None
-
-
-class _Place(NamedTuple):
-    """Where a run is in the timetable, if its own switches cut steps short."""
-
-    row: Int[Array, ""]
-    t: Time
-    row_is_new: Bool[Array, ""]
-
-    def rest_of_row(self, table: Timetable) -> Step:
-        step = table.row(self.row)
-        return step._replace(
-            start=self.t,
-            is_sampled=step.is_sampled & self.row_is_new,
-            is_new_hold=step.is_new_hold & self.row_is_new,
-            output=jnp.where(self.row_is_new, step.output, -1),
-        )
-
-
-@dataclasses.dataclass(frozen=True)
-class _Stepper:
-    """What stays the same all through a run."""
-
-    protocol: AbstractProtocol
-    method: str | Adaptive
-    shares: list[float]
-    backend: Backend
-    kind: Traits
-    plant: System
-    limits: tuple[Scalars, Scalars]
-    measurement_noises: list[Callable[[Array], Scalars]]
-    # A branch makes a GPU wait for the host, and a gradient half as dear again.
-    may_branch: bool
-    # Whether there are enough members to hide the fixed cost of a kernel.
-    is_wide: bool
-    number: Int[Array, ""]
-    # For the stages of a step.
-    stages: Backend
-    # This alone changes, from step to step.
-    noise: Felt = Felt({})
-
-    def call(self, function: Callable, *args: Any, **options: Any) -> Any:
-        return call(function, self.protocol, *args, backend=self.backend, **options)
-
-    def begin(self, y: State, t: Time, outputs: int) -> _Carry:
-        transfer, state = self.protocol.transfer, first_state(self.protocol)
-        n, m = transfer.num_coordinates, transfer.num_inputs
-        # The last row takes the writes of steps that have no output.
-        record = jnp.zeros((outputs + 2, 2 * n + m)) if outputs else None
-        gaps = []
-        if isinstance(self.method, str):
-            gaps = self.gaps(y, split(jnp.zeros(m)), state, t, t)
-        watch = Watch(gaps, [jnp.zeros(())] * len(gaps), jnp.zeros(()))
-        return _Carry(y, state, watch, record)
-
-    def measured(self, carry: _Carry, step: Step) -> _Carry:
-        """With the protocol's state updated, if a sample is due."""
-        due, prepared = step.is_sampled, step.for_update
-
-        def update(due: Any = due) -> PyTree:
-            noise = tuple(
-                x(jnp.maximum(step.sample, 0)) for x in self.measurement_noises
-            )
-            early = () if prepared is None else calls.TIMES_OF_MEASURE
-            arguments = carry.state, step.start, carry.y, noise, due
-            return self.call(calls.measure, *arguments, early=early, prepared=prepared)
-
-        if self.kind.switches and self.is_wide and not self.may_branch:
-            # A choice for each member is quicker outside the update's kernel.
-            choose = functools.partial(jnp.where, due)
-            state = jax.tree.map(choose, update(np.True_), carry.state)
-            return carry._replace(state=state)
-        # With as many samples as a PID takes, a branch's copies cost more than it saves.
-        if not self.may_branch or len(self.protocol.sample_times()) >= _MANY_SAMPLES:
-            return carry._replace(state=update())
-        any_due = anywhere(due) if self.kind.switches else due
-        return carry._replace(state=lax.cond(any_due, update, lambda: carry.state))
-
-    def command(self, state: PyTree, step: Step, share: Any, **options: Any) -> Scalars:
-        t, length = step.start, step.length
-        times = t + share * length, t + length / 2
-        return self.call(calls.command, state, *times, **options)
-
-    def for_own_commands(self, step: Step) -> list[list[Array]]:
-        """Away from their switches, all members take the same step and share this work."""
-        at = functools.partial(for_command, self.protocol, self.backend)
-        shares, own = np.array(self.shares, step.end.dtype), step[:2]
-        common = lax.pmax(own, TILE_AXIS)
-        return lax.cond(
-            anywhere((own[0] != common[0]) | (own[1] != common[1])),
-            lambda: self.by_stage(lax.map(functools.partial(at, *own), shares)),
-            lambda: self.by_stage(jax.vmap(functools.partial(at, *common))(shares)),
-        )
-
-    def by_stage(self, columns: list[Array]) -> list[list[Array]]:
-        return [[x[i] for x in columns] for i in range(len(self.shares))]
-
-    def stage_commands(self, state: PyTree, step: Step) -> list[Scalars]:
-        command = functools.partial(self.command, state, step)
-        if step.for_commands is not None:
-            stages = self.by_stage(step.for_commands)
-        elif self.may_branch:
-            stages = self.for_own_commands(step)
-        else:
-            return list(map(command, self.shares))
-        early = calls.TIMES_OF_COMMAND
-        return [
-            command(s, early=early, prepared=x) for s, x in zip(self.shares, stages)
-        ]
-
-    def under(self, noise: Felt) -> "_Stepper":
-        return dataclasses.replace(self, noise=noise)
-
-    def felt(self, u: Scalars) -> Scalars:
-        """What the plant feels of a command: it is clipped, then noisy."""
-        if limited(self.protocol.transfer, ("input",)):
-            u = jax.tree.map(saturate, u, *self.limits)
-        return self.noise.input(u)
-
-    def gaps(self, y: State, u: Scalars, *state_t_and_segment: Any) -> list[Array]:
-        found = []
-        if self.kind.dynamics_gaps:
-            plant = self.noise.plant(self.plant)
-            found += dynamics_gaps(plant, *y, u, backend=self.backend)
-        if self.kind.command_gaps:
-            found += command_gaps(self.protocol, *state_t_and_segment)
-        return found
-
-    def watched(self, carry: _Carry, step: Step, y: State, input_at: Callable) -> Watch:
-        middle, before = (step.start + step.end) / 2, carry.watch.gaps
-        jump = self.kind.gaps_read_input or self.kind.command_gaps
-        if jump or self.noise.varies_plant():
-            before = self.gaps(carry.y, input_at(0.0), carry.state, step.start, middle)
-        after = self.gaps(y, input_at(1.0), carry.state, step.end, middle)
-        if not after:
-            return carry.watch
-        return self.backend.store(carry.watch.after_step(before, after))
-
-    def cross(self, carry: _Carry, step: Step) -> tuple[State, Callable, Watch]:
-        """The state after a step, the input at any share of it, and the watch."""
-        felt, method, backend = self.felt, self.method, self.backend
-        plant, length = self.noise.dynamics(self.plant), step.length
-        if isinstance(method, Adaptive):
-
-            def with_gaps(share: Any) -> tuple[Scalars, list[Array]]:
-                u = self.command(carry.state, step, share)
-                return felt(u), limit_gaps(
-                    u, *self.limits
-                ) if self.kind.saturates else []
-
-            longest = jnp.minimum(method.longest_step / length, 1.0)
-            problem = plant, carry.y, length, with_gaps, method.tolerance
-            y = adaptive_tile(*problem, longest, backend)
-            return y, lambda share: with_gaps(share)[0], carry.watch
-        commands = self.stage_commands(carry.state, step)
-        inputs = dict(zip(self.shares, map(felt, commands)))
-        input_at = lambda share: inputs[0.0 if self.kind.held else share]
-        y = fixed_step(plant, carry.y, length, input_at, method, self.stages)
-        watch = self.watched(carry, step, y, input_at)
-        if self.kind.saturates:
-            near = near_a_limit(commands, *self.limits)
-            near &= ~self.call(calls.avoids_kinks, carry.state)
-            watch = watch.raised(near)
-        return y, input_at, watch
-
-    def moved(self, carry: _Carry, step: Step) -> _Carry:
-        (y, input_at, watch), record = self.cross(carry, step), carry.record
-        if record is not None:
-            row = lambda y, share: jnp.concatenate(join((*y, input_at(share))))
-            record = record.at[step.output].set(row(carry.y, 0.0))
-            last = jnp.where(step.end > step.start, row(y, 1.0), record[-2])
-            record = record.at[-2].set(last)
-        return _Carry(self.stages.store(y), carry.state, watch, record)
-
-    def step(self, carry: _Carry, step: Step) -> _Carry:
-        carry = self.measured(carry, step) if self.kind.measures else carry
-        return self.moved(carry, step)
-
-    def step_to_switch(
-        self, carry: _Carry, place: _Place, step: Step, last_row: Any
-    ) -> tuple[_Carry, _Place]:
-        """A run's own switch cuts a step short; the rest of that step comes next."""
-        carry = self.measured(carry, step)
-        end = self.call(calls.next_switch, carry.state, place.t, step.end)
-        goes_on = (end >= step.end) & (place.row < last_row)
-        place = _Place(place.row + goes_on, end, goes_on)
-        return self.moved(carry, step._replace(end=end, length=end - step.start)), place
-
-
 def _repeat(
-    step: Callable, carry: PyTree, rows: PyTree, length: int, stepper: _Stepper
+    step: Callable, carry: PyTree, rows: PyTree, length: int, stepper: Stepper
 ) -> PyTree:
     """`step(carry, row)` for each row, in a loop of known length."""
     if not stepper.backend.cpu:
@@ -287,12 +75,12 @@ def _in_merged_steps(
 
 
 def _in_step(
-    steppers: list[_Stepper],
-    ends: list[_Carry],
+    steppers: list[Stepper],
+    ends: list[Carry],
     noise: Disturbance,
     table: Timetable,
     span: Any,
-) -> list[_Carry]:
+) -> list[Carry]:
     def step(both: tuple, row: Step) -> tuple:
         memory, felt = noise.during(row, both[1])
         return [x.under(felt).step(y, row) for x, y in zip(steppers, both[0])], memory
@@ -306,10 +94,10 @@ def _in_step(
 
 
 def _with_switches(
-    stepper: _Stepper, carry: _Carry, noise: Disturbance, table: Timetable, span: Any
-) -> _Carry:
+    stepper: Stepper, carry: Carry, noise: Disturbance, table: Timetable, span: Any
+) -> Carry:
     first, stop = (0, len(table.steps.start)) if span is None else span
-    place = _Place(jnp.int32(first), table.steps.start[first], jnp.array(True))
+    place = Place(jnp.int32(first), table.steps.start[first], jnp.array(True))
     # Each sample can set a run's own switches anew, and each of those takes a step.
     more = stepper.kind.switches * max(len(stepper.protocol.sample_times()), 1)
 
@@ -357,7 +145,7 @@ def follow(
         jnp.asarray(member.number),
         backend._replace(merged=may_merge and is_light and len(methods) == 2),
     )
-    steppers = [_Stepper(protocol, method, *shared) for method in methods]
+    steppers = [Stepper(protocol, method, *shared) for method in methods]
     table = jax.tree.map(jnp.asarray, table)
     ends = [x.begin(y, table.steps.start[0], outputs) for x in steppers]
     if kind.switches:
