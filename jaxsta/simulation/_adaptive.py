@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..compiler._anywhere import anywhere
 from ..compiler._backend import Backend
 from ..compiler._gpu_loop import in_short_kernels
 from ..compiler._scalars import Scalars, join, split
 from ..mechanics._system import System
-from ._members import anywhere
 from ._solver import State, accelerate, estimated_step, order_of
 
 # An adaptive solve that needs more steps than this for one segment has met a singularity.

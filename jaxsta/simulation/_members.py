@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float, UInt32
+from jaxtyping import Array, Float, UInt32
 
 from .._arguments import has_tracer
 from ..compiler._scalars import Scalars, split
@@ -162,8 +161,3 @@ def given_members(**rows: Any) -> Members:
     """Members with these rows and no draws: one, or as many as `position_error` has."""
     shape = np.shape(rows["position_error"])[:-1]
     return Members(np.zeros(shape, np.uint32), rows, {}, np.zeros(2, np.uint32))  # pyright: ignore[reportArgumentType]
-
-
-def anywhere(flag: Bool[Array, ""]) -> Bool[Array, ""]:
-    """Whether the flag is set for any member of the tile. A branch on this is a real one."""
-    return lax.pmax(flag.astype(jnp.int32), TILE_AXIS) > 0

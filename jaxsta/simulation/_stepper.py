@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ..compiler._anywhere import anywhere
 from ..compiler._backend import Backend
 from ..compiler._scalars import Scalars, join, split
 from ..mechanics._system import System
@@ -19,7 +20,7 @@ from ..protocols._base import AbstractProtocol, Time, saturate
 from . import _traits as calls
 from ._adaptive import adaptive_tile
 from ._disturbance import Felt
-from ._members import TILE_AXIS, anywhere
+from ._members import TILE_AXIS
 from ._solver import State, fixed_step
 from ._timetable import (
     Step,
