@@ -31,6 +31,10 @@ class InBath(AbstractDynamics):
         return self.system._functions
 
     @property
+    def _restitution(self) -> Array | None:
+        return self.system._restitution
+
+    @property
     def params(self) -> PyTree:
         return self.system.params
 

@@ -1,5 +1,6 @@
 """A system's equations at one state: from its Lagrangian by autodiff, or from its tree."""
 
+import functools
 from typing import TypeAlias
 
 import jax
@@ -23,8 +24,10 @@ Input: TypeAlias = Float[Array, " inputs"]
 class AbstractDynamics(AbstractValue):
     """What the equations need of a system."""
 
-    # By role: "lagrangian", and any of "rayleigh", "actuation", "drawing" and "trapped".
+    # By role: "lagrangian", and any other argument of `System` that is a function.
     _functions: AbstractVar[dict[str, Function]]
+    # If there are gaps, and it is no function.
+    _restitution: AbstractVar[Array | None]
     params: AbstractVar[PyTree]
     num_inputs: AbstractVar[int | None]
     coordinate_labels: AbstractVar[tuple[str, ...] | None]
@@ -59,24 +62,24 @@ def check_coordinate_count(system: AbstractDynamics, count: int, name: str) -> N
     for counted in (system.coordinate_labels, tree := tree_of(system)):
         if counted is not None and len(counted) != count:
             raise ValueError(f"{problem}: it has {len(counted)}.")
-    for role in ("rayleigh",) if tree else ("lagrangian", "rayleigh"):
+    for role in ("lagrangian", "rayleigh", "gaps")[bool(tree) :]:
         if not system._has(role):
             continue
-        function = system._functions[role].original
+        function, state = system._functions[role].original, "qv"[: 2 - (role == "gaps")]
+        call = system._call if role == "gaps" else lambda x, *y: _scalar(x, system, *y)
         try:
-            ones = jnp.ones(count)
-            jax.eval_shape(lambda q, role=role: _scalar(role, system, q, q), ones)
+            ones = [jnp.ones(count)] * len(state)
+            jax.eval_shape(functools.partial(call, role), *ones)
         except (TypeError, ValueError, IndexError) as error:
             if f"`{role}`" in str(error):
                 raise
             raise ValueError(
-                f"{problem}, or `{role}(q, v, p)` has a fault. It raised: {error}"
+                f"{problem}, or `{role}({', '.join(state)}, p)` has a fault. It raised: {error}"
             ) from error
         # JAX clamps an index that is out of range; NumPy objects to it.
         try:
             with np.errstate(all="ignore"):
-                plain = np.ones(count)
-                probe = lambda p, function=function, x=plain: function(x, x, p)
+                probe = functools.partial(function, *[np.ones(count)] * len(state))
                 jax.eval_shape(probe, system.params)
         except IndexError as error:
             raise ValueError(f"{problem}: in `{role}`, {error}.") from error
@@ -147,11 +150,15 @@ def is_trapped(system: AbstractDynamics, q: Vector, v: Vector, u: Input) -> Arra
     return bound.reshape(())
 
 
-def _eliminate(matrix: Matrix, vector: Vector) -> tuple[list, list]:
-    """Symmetric elimination in scalars. A mass matrix is definite: no pivoting."""
+def _eliminate(
+    matrix: Matrix, vector: Vector, least: Vector | None = None
+) -> tuple[list, list]:
+    """Symmetric elimination in scalars, with no exchanges. Pivots are raised to the `least`."""
     size = len(vector)
     rows, rest = [list(row) for row in matrix], list(vector)
     for k in range(size):
+        if k and least is not None:
+            rows[k][k] = jnp.where(rows[k][k] > least[k], rows[k][k], least[k])
         for i in range(k + 1, size):
             ratio = rows[k][i] / rows[k][k]
             rest[i] -= ratio * rest[k]
@@ -160,8 +167,10 @@ def _eliminate(matrix: Matrix, vector: Vector) -> tuple[list, list]:
     return rows, rest
 
 
-def solve_unrolled(matrix: Matrix, vector: Vector) -> Vector:
-    rows, rest = _eliminate(matrix, vector)
+def solve_unrolled(
+    matrix: Matrix, vector: Vector, least: Vector | None = None
+) -> Vector:
+    rows, rest = _eliminate(matrix, vector, least)
     for k in reversed(range(len(rest))):
         for j in range(k + 1, len(rest)):
             rest[k] -= rows[k][j] * rest[j]

@@ -83,8 +83,6 @@ class Limits(eqx.Module):
 
     def _given(self, quantity: str) -> tuple[Any, Any]:
         """The lower and upper limit as given."""
-        if quantity == "path":
-            return None, None if self._path is None else 0.0
         return getattr(self, f"min_{quantity}", None), getattr(self, f"max_{quantity}")
 
 

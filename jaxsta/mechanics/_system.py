@@ -19,6 +19,7 @@ from . import _equations as equations
 from ._actuation import holding_input
 from ._equations import Matrix, Vector
 from ._params import as_params, named_parameters, register_dataclasses, with_parameter
+from ._stops import as_restitution
 
 
 class Linearization(AbstractReport):
@@ -116,6 +117,10 @@ class System(equations.AbstractDynamics):
         drawing: for animations, (q, p) -> the (x, y) points of a chain of rods.
         trapped: (q, v, u, p) -> whether that state is bound under the input `u`. Results
             then have `trapped`, for the final state under the target's holding input.
+        gaps: hard stops, as (q, p) -> a scalar or an array that must stay at or above 0.
+            Runs bounce off them with no friction, and designers keep clear of them.
+        restitution: the share of a gap's rate that an impact reverses, from 0 to 1: a
+            number, one for each gap, or a function of `p`.
 
     The functions are traced at the system's first use, and keep the values that they
     read then. The methods take any leading axes on their arrays.
@@ -126,12 +131,20 @@ class System(equations.AbstractDynamics):
     num_inputs: int | None = eqx.field(static=True)
     coordinate_labels: tuple[str, ...] | None = eqx.field(static=True)
     input_labels: tuple[str, ...] | None = eqx.field(static=True)
+    _restitution: Array | None
 
     lagrangian = _original("lagrangian")
     rayleigh = _original("rayleigh")
     actuation = _original("actuation")
     drawing = _original("drawing")
     trapped = _original("trapped")
+    gaps = _original("gaps")
+
+    @property
+    def restitution(self) -> Callable | Array | float:
+        if self._has("restitution"):
+            return self._functions["restitution"].original
+        return 1.0 if self._restitution is None else self._restitution
 
     def __init__(
         self,
@@ -145,6 +158,8 @@ class System(equations.AbstractDynamics):
         input_labels: Sequence[str] | None = None,
         drawing: Callable | None = None,
         trapped: Callable | None = None,
+        gaps: Callable | None = None,
+        restitution: Any = 1.0,
     ):
         functions = {}
         for name, function, arguments in (
@@ -153,6 +168,7 @@ class System(equations.AbstractDynamics):
             ("actuation", actuation, "q, u, p"),
             ("drawing", drawing, "q, p"),
             ("trapped", trapped, "q, v, u, p"),
+            ("gaps", gaps, "q, p"),
         ):
             if not callable(function) and (
                 function is not None or name == "lagrangian"
@@ -163,7 +179,10 @@ class System(equations.AbstractDynamics):
                 )
             if function is not None:
                 functions[name] = Function.of(function)
-        self._functions = functions
+        if gaps is not None and callable(restitution):
+            functions["restitution"] = Function.of(restitution)
+        number = None if callable(restitution) else as_restitution(restitution)
+        self._functions, self._restitution = functions, None if gaps is None else number
         self.params = as_params(params)
         if num_inputs is not None:
             num_inputs = as_count("num_inputs", num_inputs)
@@ -176,13 +195,14 @@ class System(equations.AbstractDynamics):
 
     def __setstate__(self, state: dict) -> None:
         register_dataclasses(state["params"])  # A new process has not met them.
-        vars(self).update(state)
+        vars(self).update({"_restitution": None} | state)
 
     def _used_on(self, coordinates: int) -> "System":
         """The system to give to compiled code: its functions are traced by now."""
         q = np.zeros(coordinates, float_type())
         u = np.zeros(self.num_inputs or coordinates, float_type())
         arguments = {"actuation": (q, u), "drawing": (q,), "trapped": (q, q, u)}
+        arguments |= {"gaps": (q,), "restitution": ()}
         functions = {
             role: function.used_on(*arguments.get(role, (q, q)), self.params)
             for role, function in self._functions.items()

@@ -27,11 +27,15 @@ from . import _equations as equations
 from ._actuation import holding_input, typed_input_holds
 from ._equations import Input, Vector
 from ._limits import BOUNDED, QUANTITIES, Limits
+from ._stops import check_stops, gaps
 from ._system import System, singular_message
 
 ENDS = ("start", "target")
 # An end that was meant to lie on a limit may be this far off, as 0.1 + 0.2 is from 0.3.
 _LAST_BITS = 4
+# Designs keep this share of a gap's size open. That is more than they may overstep a limit, or
+# a run may err, since the least overlap makes an impact of the order of its root.
+_CLEARANCE = {"float64": 2e-6, "float32": 2e-3}
 
 
 class Transfer(eqx.Module):
@@ -121,6 +125,8 @@ class Transfer(eqx.Module):
             for name in np.compress(singular, ENDS):
                 raise ValueError(singular_message(name, getattr(self, name)))
         for end in ENDS:
+            fix = "Move it, or change `gaps`."
+            check_stops(self.system, getattr(self, end), f"The `{end}`", fix)
             self._check_inside(end, "position")
             self._check_inside(f"{end}_velocity", "velocity")
             self._check_inside(f"{end}_input", "input")
@@ -222,15 +228,23 @@ def channel_label(transfer: Transfer, quantity: str, index: int) -> str:
     return labels[index] if labels else f"{'u' if inputs else 'q'}[{index}]"
 
 
+def given_limits(transfer: Transfer, quantity: str) -> tuple[Any, Any]:
+    """The lower and upper limit as given. The system's gaps count as a `path`."""
+    if quantity != "path":
+        return transfer.limits._given(quantity)
+    has_path = transfer.limits._path is not None or transfer.system._has("gaps")
+    return None, 0.0 if has_path else None
+
+
 def limited(transfer: Transfer, among: tuple[str, ...] = QUANTITIES) -> tuple[str, ...]:
     """The quantities for which the transfer was given a limit."""
-    given = transfer.limits._given
+    given = functools.partial(given_limits, transfer)
     return tuple(name for name in among if any(x is not None for x in given(name)))
 
 
 def bounds(transfer: Transfer, quantity: str) -> tuple[Array, Array]:
     """A quantity's lower and upper limit for each channel, infinite where absent."""
-    low, high = transfer.limits._given(quantity)
+    low, high = given_limits(transfer, quantity)
     high = jnp.inf if high is None else high
     if low is None:
         low = -jnp.inf if quantity in ("input", "position", "path") else -high
@@ -272,7 +286,8 @@ def held_ends(transfer: Transfer) -> Bool[Array, " 2"]:
     return ~moving_ends(transfer) | np.array(given)
 
 
-def path_values(transfer: Transfer, q: Vector, v: Vector) -> Float[Array, " entries"]:
+def own_path(transfer: Transfer, q: Vector, v: Vector) -> Float[Array, " entries"]:
+    """The values of the limits' `path`."""
     if transfer.limits._path is None:
         return jnp.zeros(0, q.dtype)
     path = functools.partial(transfer.limits._path, sides=Sides())
@@ -283,6 +298,16 @@ def path_values(transfer: Transfer, q: Vector, v: Vector) -> Float[Array, " entr
             f"{values.dtype} of shape {values.shape}. Write x < y as x - y."
         )
     return values.ravel().astype(q.dtype)
+
+
+def path_values(transfer: Transfer, q: Vector, v: Vector) -> Float[Array, " entries"]:
+    """What a design must keep at or below 0: `own_path`, and then an entry for each gap."""
+    if not (system := transfer.system)._has("gaps"):
+        return own_path(transfer, q, v)
+    ends = gaps(system, transfer.start), gaps(system, transfer.target)
+    clearance = _CLEARANCE[q.dtype.name] * jnp.maximum(*ends)
+    clearance = jnp.clip(jnp.minimum(*ends) / 2, 0, clearance)
+    return jnp.append(own_path(transfer, q, v), clearance - gaps(system, q))
 
 
 @quick_jit

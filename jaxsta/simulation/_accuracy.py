@@ -18,6 +18,7 @@ from ..compiler._backend import Backend
 from ..compiler._program import in_kernels
 from ..compiler._scalars import join
 from ..mechanics._equations import has_positive_mass
+from ..mechanics._stops import may_start
 from ..mechanics._transfer import Transfer
 from ..protocols._base import AbstractProtocol
 from ._errors import ends_of, errors_at, in_the_trap, state_of
@@ -25,6 +26,7 @@ from ._members import Members
 from ._mesh import Mesh, subdivide
 from ._rollout import Run, follow
 from ._stepper import Adaptive
+from ._through_stops import no_impacts
 from ._timetable import Timetable, padded, timetable
 from ._tolerance import Tolerance, beyond_rounding
 
@@ -61,21 +63,23 @@ class Outcome(NamedTuple):
     aim: Float[Array, "*members 2 coordinates"]
     excess: Float[Array, "*members"]
     ok: Bool[Array, "*members"]
-    positive_mass: Bool[Array, "*members"]
+    # Whether it starts with a positive mass and clear of the stops. If not, no solver helps.
+    can_start: Bool[Array, "*members"]
     kinked: Bool[Array, "*members"]
     record: Array | None
+    impacts: Array | None
 
     @property
     def doubtful(self) -> Bool[Array, "*members"]:
         """Whether the member must be solved again."""
-        return self.positive_mass & ((self.excess > 1) | self.kinked | ~self.ok)
+        return self.can_start & ((self.excess > 1) | self.kinked | ~self.ok)
 
     @staticmethod
     def blank(size: int, transfer: Transfer, outputs: int) -> "Outcome":
         state, number = jnp.zeros((size, 2, transfer.num_coordinates)), jnp.zeros(size)
-        flags, record = [number > 0] * 3, _blank_record(transfer, outputs, size)
+        flags, record = [number > 0] * 3, _blank_record(transfer, outputs, True, size)
         errors = *[number] * 4, flags[0] if transfer.system._has("trapped") else None
-        return Outcome._make([state, *errors, state, number, *flags, record])
+        return Outcome._make([state, *errors, state, number, *flags, *record])
 
 
 class Trial(NamedTuple):
@@ -88,9 +92,15 @@ class Trial(NamedTuple):
     tries: Int[Array, " 2"]
 
 
-def _blank_record(transfer: Transfer, outputs: int, *leading: int) -> Array | None:
+def _blank_record(
+    transfer: Transfer, outputs: int, is_final: bool, *leading: int
+) -> tuple[Array | None, Array | None]:
+    """A run's `record` and `impacts`."""
+    if not outputs:
+        return None, None
     columns = 2 * transfer.num_coordinates + transfer.num_inputs
-    return jnp.zeros((*leading, outputs + 1, columns)) if outputs else None
+    impacts = no_impacts(is_final, *leading) if transfer.system._has("gaps") else None
+    return jnp.zeros((*leading, outputs + 1, columns)), impacts
 
 
 def _worst(error: Array, allowed: Array) -> Array:
@@ -108,9 +118,9 @@ def _verdict(
     moved, miss = final - jnp.stack(first), final - jnp.stack(state_of(target))
     aim, most = tolerance.allowed(offset, moved, miss, excusable)
     # Between the ends, a mass matrix can turn indefinite only through a singularity.
-    positive = has_positive_mass(plant, *first)
-    ok = (_worst(error, most) <= 1) & positive & has_positive_mass(plant, *final)
-    judged = aim, _worst(error, aim), ok.astype(aim.dtype), positive.astype(aim.dtype)
+    starts = has_positive_mass(plant, *first) & may_start(plant, first[0])
+    ok = (_worst(error, most) <= 1) & starts & has_positive_mass(plant, *final)
+    judged = aim, _worst(error, aim), ok.astype(aim.dtype), starts.astype(aim.dtype)
     return errors_at(final, *problem), *lax.stop_gradient(judged)
 
 
@@ -125,7 +135,7 @@ def _outcome(
     """Judge the second run by the first. Adaptive runs have no `gain`."""
     plant, first = member.plant(transfer.system), member.initial_state(transfer)
     offset = member.given_offset(transfer.num_coordinates)
-    errors, *judged, ok, positive = join(
+    errors, *judged, ok, starts = join(
         in_kernels(
             [run.final for run in runs],
             1.0 if gain is None else gain,
@@ -138,8 +148,8 @@ def _outcome(
     )
     (_, run), kinked = runs, runs[0].kinked | runs[1].kinked
     trap = plant, transfer.target, tolerance.holding, backend.cpu and backend.final
-    verdict = *in_the_trap(errors, run.final, *trap), *judged, ok > 0, positive > 0
-    return Outcome._make([run.final, *verdict, kinked, run.record])
+    verdict = *in_the_trap(errors, run.final, *trap), *judged, ok > 0, starts > 0
+    return Outcome._make([run.final, *verdict, kinked, run.record, run.impacts])
 
 
 def trial(
@@ -183,9 +193,10 @@ def solve_twice(
         rough, fine = run(protocol, member, table, table.only_span())
     elif table.spans is None:  # Only the finer is differentiated.
         (rough,) = run(*lax.stop_gradient((protocol, member, trial.tables[0])), None)
-        (fine,) = run(protocol, member, table, None)
+        (fine,) = run(protocol, member, table, None, is_finer=True)
     else:  # They share one copy of the stepping code.
-        (both,) = lax.map(lambda span: run(protocol, member, table, span), table.spans)
+        over = lambda span: run(protocol, member, table, span, is_finer=span[0] > 0)
+        (both,) = lax.map(over, table.spans)
         rough, fine = (jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1))
     runs = rough, fine
     return _outcome(protocol.transfer, member, tolerance, runs, trial.gain, backend)
@@ -209,7 +220,9 @@ def solve_adaptively(
     # A start that is NaN ends at once.
     error = join(member.source("velocity_error", transfer.start.shape)(0))
     rows: Any = {"velocity_error": jnp.where(jnp.isnan(aim[1]), jnp.nan, error)}
-    started = member._replace(rows=member.rows | rows)
+    started, whole = member._replace(rows=member.rows | rows), protocol.duration
+    if transfer.system._has("gaps"):  # A gap is looked at only between those steps.
+        whole = jnp.minimum(whole, _FEWEST_STEPS / tolerance.nominal.undamped_rate)
 
     def unsettled(carry: tuple) -> Array:
         k, last, run = carry
@@ -219,13 +232,15 @@ def solve_adaptively(
 
     def tighten(carry: tuple) -> tuple:
         k, _, last = carry
-        longest = protocol.duration / (_FEWEST_STEPS + _MORE_STEPS * k)
+        longest = whole / (_FEWEST_STEPS + _MORE_STEPS * k)
         method = Adaptive(aim * jnp.asarray(_TIGHTENING, aim.dtype)[k], longest)
         span = table.only_span()
         (run,) = follow(protocol, started, table, span, (method,), backend, outputs)
         return k + 1, last.final, run
 
-    blank = Run(so_far, jnp.array(False), _blank_record(transfer, outputs))
+    blank = Run(
+        so_far, jnp.array(False), *_blank_record(transfer, outputs, backend.final)
+    )
     _, last, run = lax.while_loop(unsettled, tighten, (trial.tries[0], so_far, blank))
     runs = run._replace(final=last), run
     return _outcome(transfer, member, tolerance, runs, None, backend)

@@ -106,7 +106,7 @@ def choose_methods(
     stirred: bool,
 ) -> tuple[str, ...]:
     """A high order for long segments, and an implicit method for stiff damping."""
-    if _is_stiff(mesh, tolerance):
+    if _is_stiff(mesh, tolerance) and not kind.stops:  # Radau cannot hold a gap closed.
         return (RADAU,)
     if mesh.size >= _MANY_SEGMENTS and not (traced and stirred):
         plain = not (
@@ -154,7 +154,7 @@ class Calibration:
 
     def _excess(self, steps: int) -> float:
         result = self.solve(steps, 1)
-        hopeless = ~result.positive_mass | result.kinked & (steps > _ENOUGH_WITH_KINKS)
+        hopeless = ~result.can_start | result.kinked & (steps > _ENOUGH_WITH_KINKS)
         return _typical(np.where(hopeless, 0.0, result.excess)) / _ROOM
 
     def _checked(self, steps: int, finer: Outcome) -> float:

@@ -19,6 +19,7 @@ from ._ensemble import MEASUREMENT_NOISES
 from ._members import Members
 from ._mesh import Mesh
 from ._stepper import Adaptive, Carry, Place, Stepper
+from ._through_stops import through_stops
 from ._timetable import (
     Step,
     Timetable,
@@ -39,6 +40,8 @@ class Run(NamedTuple):
     kinked: Bool[Array, ""]
     # Rows of (q, v, u) at the mesh's output times, and one more at the end.
     record: Float[Array, "outputs+1 columns"] | None
+    # With a record and stops: the times of the impacts, and then `NO_IMPACT`.
+    impacts: Float[Array, " impacts"] | None
 
 
 def _repeat(
@@ -97,9 +100,7 @@ def _with_switches(
     stepper: Stepper, carry: Carry, noise: Disturbance, table: Timetable, span: Any
 ) -> Carry:
     first, stop = (0, len(table.steps.start)) if span is None else span
-    place = Place(jnp.int32(first), table.steps.start[first], jnp.array(True))
-    # Each sample can set a run's own switches anew, and each of those takes a step.
-    more = stepper.kind.switches * max(len(stepper.protocol.sample_times()), 1)
+    place, more = Place.at_row(table, first), stepper.most_switches()
 
     def step(x: tuple, _: None) -> tuple:
         (carry, place, memory), row = x, x[1].rest_of_row(table)
@@ -121,11 +122,12 @@ def follow(
     backend: Backend,
     outputs: int = 0,
     is_wide: bool = True,
+    is_finer: Any = False,
 ) -> list[Run]:
     """Run one member by each method, through the rows of a `filled` table.
 
     The methods share one loop, so that noise is drawn once. The state is carried as
-    scalars, so that members vectorise.
+    scalars, so that members vectorise. The mesh `is_finer` if another checks it.
     """
     transfer, kind = protocol.transfer, traits(protocol)
     fixed: Any = [x for x in methods if isinstance(x, str)]
@@ -135,7 +137,7 @@ def follow(
     )
     may_branch = span is not None and backend.cpu
     is_light = kind.cost <= _MERGED_COST and len(transfer.start) <= _MERGED_COORDINATES
-    may_merge = may_branch and backend.optimised and not kind.switches
+    may_merge = may_branch and backend.optimised and not kind.keeps_own_time
     noise = Disturbance(member, transfer, backend, may_branch)
     shared = (
         *(command_shares(protocol, fixed), backend, kind, plant, limits),
@@ -148,7 +150,11 @@ def follow(
     steppers = [Stepper(protocol, method, *shared) for method in methods]
     table = jax.tree.map(jnp.asarray, table)
     ends = [x.begin(y, table.steps.start[0], outputs) for x in steppers]
-    if kind.switches:
+    impacts = [None] * len(ends)
+    if kind.stops:
+        run = lambda *both: through_stops(*both, noise, table, span, is_finer)
+        ends, impacts = zip(*map(run, steppers, ends))
+    elif kind.switches:
         ends = [
             _with_switches(x, end, noise, table, span) for x, end in zip(steppers, ends)
         ]
@@ -159,8 +165,9 @@ def follow(
             jnp.stack(join(end.y)),
             end.watch.kinked | bool(fixed and kind.has_unwatched_kinks),
             None if end.record is None else end.record[:-1],
+            times,
         )
-        for end in ends
+        for end, times in zip(ends, impacts)
     ]
 
 

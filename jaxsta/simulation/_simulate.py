@@ -20,24 +20,33 @@ from .._arguments import (
 )
 from .._progress import shows_progress
 from .._report import AbstractReport, Rows, digits_apart, numbers, percent
+from ..compiler._backend import is_traced
 from ..mechanics._params import as_params
+from ..mechanics._stops import check_stops
+from ..mechanics._transfer import Transfer
 from ..protocols._base import AbstractProtocol, check_protocol
 from ..protocols._periods import SLIVER
 from ._engine import Engine
 from ._ensemble import Ensemble
 from ._fit import fit
-from ._members import MEMBER_AXIS
+from ._members import MEMBER_AXIS, Members
 from ._mesh import Mesh
 from ._settling import settled
+from ._through_stops import NO_IMPACT
 
 _DEFAULT_POINTS = 501
+_FEW_IMPACTS = 6
 # Generously, for each time: its rows of the mesh and of the record.
 _BYTES_PER_TIME = 1e3
 UNDEFINED_ENERGY_ERROR = "undefined, as the target's energy is 0; see the state error"
 
 
 class Trajectory(AbstractReport):
-    """One run. `input` is what the plant felt: after feedback, limits and noise."""
+    """One run. `input` is what the plant felt: after feedback, limits and noise.
+
+    `impact_times` are those at which it hit a stop, in order; None if the system has no `gaps`.
+    Under a JAX transformation they are the first 1,024, padded with NaN.
+    """
 
     times: Float[Array, " times"]
     position: Float[Array, "times coordinates"]
@@ -54,6 +63,7 @@ class Trajectory(AbstractReport):
     excitation: Float[Array, ""] | None = None
     trapped: Bool[Array, ""] | None = None
     noise_hold: Float[Array, ""] | None = None
+    impact_times: Float[Array, " impacts"] | None = None
 
     def _rows(self) -> Rows | None:
         if self.ok.ndim:
@@ -78,7 +88,16 @@ class Trajectory(AbstractReport):
         rows += [(name, numbers(x, 4)) for name, x in errors.items() if x is not None]
         if self.trapped is not None:
             rows.append(("trapped", "yes" if self.trapped else "no"))
+        if self.impact_times is not None:
+            rows.append(("impacts", _describe_impacts(np.asarray(self.impact_times))))
         return rows + hold_rows(self.noise_hold)
+
+
+def _describe_impacts(times: np.ndarray) -> str:
+    times = times[np.isfinite(times)]
+    if len(times) > _FEW_IMPACTS:
+        return f"{len(times):,}, from {numbers(times[0])} to {numbers(times[-1])} s"
+    return f"at {numbers(times)} s" if len(times) else "none"
 
 
 def hold_rows(noise_hold: Any) -> Rows:
@@ -95,6 +114,21 @@ def _one_member(protocol: AbstractProtocol, params: PyTree, **errors: Any) -> En
         for name, error in errors.items()
     }
     return Ensemble(**rows, params=jax.tree.map(row, as_params(params)))
+
+
+def _check_start(transfer: Transfer, members: Members) -> None:
+    """Of a run that was asked for by its own errors and `params`."""
+    if transfer.system._has("gaps") and not is_traced(transfer, members):
+        member = members._replace(rows={k: x[0] for k, x in members.rows.items()})
+        q = np.asarray(transfer.start) + member.rows["position_error"]
+        fix = "Change `position_error` or `params`."
+        check_stops(member.plant(transfer.system), q, "The run's start", fix)
+
+
+def _impact_times(impacts: Any) -> Any:
+    if has_tracer(impacts):
+        return jnp.where(impacts == NO_IMPACT, jnp.nan, impacts)
+    return None if impacts is None else impacts[impacts != NO_IMPACT]
 
 
 def as_output_times(times: Any, duration: Array) -> Array:
@@ -177,7 +211,7 @@ def simulate(
     """
     check_protocol(protocol)
     errors = {"position_error": position_error, "velocity_error": velocity_error}
-    if ensemble is None and member is None:
+    if is_given := ensemble is None and member is None:
         ensemble, member = _one_member(protocol, params, **errors), 0
     elif ensemble is None or member is None or jax.tree.leaves((errors, params)):
         raise ValueError(
@@ -187,6 +221,8 @@ def simulate(
     steps = None if steps is None else as_count("steps", steps)
     run = settled(protocol, settle, steps)
     members, holds = fit(run, ensemble, steps)
+    if is_given:
+        _check_start(protocol.transfer, members)
     if not has_tracer(member):
         member = as_count("member", member, 0)
         if member >= ensemble.size:
@@ -217,5 +253,6 @@ def simulate(
     )
     later = {x: getattr(result, x) for x in ("scaled_error", "excitation", "trapped")}
     later["noise_hold"] = engine.noise_hold
+    later["impact_times"] = _impact_times(result.impacts)
     fields, later = jax.tree.map(jnp.asarray, (fields, later))
     return Trajectory(*fields, protocol=protocol, **later)

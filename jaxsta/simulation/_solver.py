@@ -16,6 +16,7 @@ from ..compiler._backend import Backend
 from ..compiler._kernels import store
 from ..compiler._program import cost_of, in_kernels
 from ..compiler._scalars import Scalars, join, split
+from ..mechanics._contact import OnStops
 from ..mechanics._equations import acceleration
 from ..mechanics._system import System
 from ._radau import TIMES, RadauSolver
@@ -163,7 +164,10 @@ class _InNormalisedTime(diffrax.ODETerm):
         return (t1 - t0) * self.length
 
 
-unrolled_acceleration = functools.partial(acceleration, unroll=True)
+def unrolled_acceleration(system: System | OnStops, *state_and_input: Array) -> Array:
+    if isinstance(system, OnStops):
+        return system.acceleration(*state_and_input)
+    return acceleration(system, *state_and_input, unroll=True)
 
 
 def accelerate(system: System, *state_and_input: Scalars, backend: Backend) -> Scalars:

@@ -14,12 +14,14 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ..compiler._anywhere import anywhere
 from ..compiler._backend import Backend
 from ..compiler._scalars import Scalars, join, split
+from ..mechanics._contact import OnStops
 from ..mechanics._system import System
 from ..mechanics._transfer import limited
 from ..protocols._base import AbstractProtocol, Time, saturate
 from . import _traits as calls
 from ._adaptive import adaptive_tile
 from ._disturbance import Felt
+from ._impacts import unbounded_tallies, with_tallies, without_tallies
 from ._members import TILE_AXIS
 from ._solver import State, fixed_step
 from ._timetable import (
@@ -50,11 +52,15 @@ class Carry(NamedTuple):
 
 
 class Place(NamedTuple):
-    """Where a run is in the timetable, if its own switches cut steps short."""
+    """Where a run is in the timetable, if it keeps its own time."""
 
     row: Int[Array, ""]
     t: Time
     row_is_new: Bool[Array, ""]
+
+    @staticmethod
+    def at_row(table: Timetable, row: Any) -> "Place":
+        return Place(jnp.int32(row), table.steps.start[row], jnp.array(True))
 
     def rest_of_row(self, table: Timetable) -> Step:
         step = table.row(self.row)
@@ -104,6 +110,8 @@ class Stepper:
 
     def measured(self, carry: Carry, step: Step) -> Carry:
         """With the protocol's state updated, if a sample is due."""
+        if not self.kind.measures:
+            return carry
         due, prepared = step.is_sampled, step.for_update
 
         def update(due: Any = due) -> PyTree:
@@ -114,7 +122,7 @@ class Stepper:
             arguments = carry.state, step.start, carry.y, noise, due
             return self.call(calls.measure, *arguments, early=early, prepared=prepared)
 
-        if self.kind.switches and self.is_wide and not self.may_branch:
+        if self.kind.keeps_own_time and self.is_wide and not self.may_branch:
             # A choice for each member is quicker outside the update's kernel.
             choose = functools.partial(jnp.where, due)
             state = jax.tree.map(choose, update(np.True_), carry.state)
@@ -122,7 +130,7 @@ class Stepper:
         # With as many samples as a PID takes, a branch's copies cost more than it saves.
         if not self.may_branch or len(self.protocol.sample_times()) >= _MANY_SAMPLES:
             return carry._replace(state=update())
-        any_due = anywhere(due) if self.kind.switches else due
+        any_due = anywhere(due) if self.kind.keeps_own_time else due
         return carry._replace(state=lax.cond(any_due, update, lambda: carry.state))
 
     def command(self, state: PyTree, step: Step, share: Any, **options: Any) -> Scalars:
@@ -177,7 +185,7 @@ class Stepper:
 
     def watched(self, carry: Carry, step: Step, y: State, input_at: Callable) -> Watch:
         middle, before = (step.start + step.end) / 2, carry.watch.gaps
-        jump = self.kind.gaps_read_input or self.kind.command_gaps
+        jump = self.kind.gaps_read_input or self.kind.command_gaps or self.kind.stops
         if jump or self.noise.varies_plant():
             before = self.gaps(carry.y, input_at(0.0), carry.state, step.start, middle)
         after = self.gaps(y, input_at(1.0), carry.state, step.end, middle)
@@ -185,10 +193,17 @@ class Stepper:
             return carry.watch
         return self.backend.store(carry.watch.after_step(before, after))
 
-    def cross(self, carry: Carry, step: Step) -> tuple[State, Callable, Watch]:
-        """The state after a step, the input at any share of it, and the watch."""
+    def cross(
+        self, carry: Carry, step: Step, closed: Any = None
+    ) -> tuple[State, Callable, Watch]:
+        """The state after a step, the input at any share of it, and the watch.
+
+        With `closed` gaps, the state is that of an `OnStops`.
+        """
         felt, method, backend = self.felt, self.method, self.backend
-        plant, length = self.noise.dynamics(self.plant), step.length
+        plant, y, length = self.noise.dynamics(self.plant), carry.y, step.length
+        if closed is not None:
+            plant, y = OnStops(plant, closed), with_tallies(y, self.kind.stops)
         if isinstance(method, Adaptive):
 
             def with_gaps(share: Any) -> tuple[Scalars, list[Array]]:
@@ -198,39 +213,55 @@ class Stepper:
                 ) if self.kind.saturates else []
 
             longest = jnp.minimum(method.longest_step / length, 1.0)
-            problem = plant, carry.y, length, with_gaps, method.tolerance
+            tolerance = unbounded_tallies(method.tolerance, self.kind.stops)
+            problem = plant, y, length, with_gaps, tolerance
             y = adaptive_tile(*problem, longest, backend)
             return y, lambda share: with_gaps(share)[0], carry.watch
         commands = self.stage_commands(carry.state, step)
         inputs = dict(zip(self.shares, map(felt, commands)))
         input_at = lambda share: inputs[0.0 if self.kind.held else share]
-        y = fixed_step(plant, carry.y, length, input_at, method, self.stages)
-        watch = self.watched(carry, step, y, input_at)
+        y = fixed_step(plant, y, length, input_at, method, self.stages)
+        own = without_tallies(y, len(carry.y[0].parts))
+        watch = self.watched(carry, step, own, input_at)
         if self.kind.saturates:
             near = near_a_limit(commands, *self.limits)
             near &= ~self.call(calls.avoids_kinks, carry.state)
             watch = watch.raised(near)
         return y, input_at, watch
 
+    def recorded(
+        self, carry: Carry, step: Step, y: State, input_at: Callable
+    ) -> Array | None:
+        if (record := carry.record) is None:
+            return None
+        row = lambda y, share: jnp.concatenate(join((*y, input_at(share))))
+        record = record.at[step.output].set(row(carry.y, 0.0))
+        last = jnp.where(step.end > step.start, row(y, 1.0), record[-2])
+        return record.at[-2].set(last)
+
     def moved(self, carry: Carry, step: Step) -> Carry:
-        (y, input_at, watch), record = self.cross(carry, step), carry.record
-        if record is not None:
-            row = lambda y, share: jnp.concatenate(join((*y, input_at(share))))
-            record = record.at[step.output].set(row(carry.y, 0.0))
-            last = jnp.where(step.end > step.start, row(y, 1.0), record[-2])
-            record = record.at[-2].set(last)
+        y, input_at, watch = self.cross(carry, step)
+        record = self.recorded(carry, step, y, input_at)
         return Carry(self.stages.store(y), carry.state, watch, record)
 
     def step(self, carry: Carry, step: Step) -> Carry:
-        carry = self.measured(carry, step) if self.kind.measures else carry
-        return self.moved(carry, step)
+        return self.moved(self.measured(carry, step), step)
+
+    def most_switches(self) -> int:
+        """Each sample can set a run's own switches anew, and each of those takes a step."""
+        return self.kind.switches * max(len(self.protocol.sample_times()), 1)
+
+    def until_switch(self, state: PyTree, step: Step) -> Step:
+        end = step.end
+        if self.kind.switches:
+            end = self.call(calls.next_switch, state, step.start, end)
+        return step._replace(end=end, length=end - step.start)
 
     def step_to_switch(
         self, carry: Carry, place: Place, step: Step, last_row: Any
     ) -> tuple[Carry, Place]:
         """A run's own switch cuts a step short; the rest of that step comes next."""
         carry = self.measured(carry, step)
-        end = self.call(calls.next_switch, carry.state, place.t, step.end)
-        goes_on = (end >= step.end) & (place.row < last_row)
-        place = Place(place.row + goes_on, end, goes_on)
-        return self.moved(carry, step._replace(end=end, length=end - step.start)), place
+        part = self.until_switch(carry.state, step)
+        goes_on = (part.end >= step.end) & (place.row < last_row)
+        return self.moved(carry, part), Place(place.row + goes_on, part.end, goes_on)

@@ -11,6 +11,7 @@ from .._arguments import known_value
 from ..compiler._cache import inspected
 from ..compiler._program import Program
 from ..compiler._scalars import SMALL, split
+from ..mechanics._stops import gap_count
 from ..mechanics._system import System
 from ..mechanics._transfer import limited
 from ..protocols._base import AbstractProtocol, Time
@@ -111,6 +112,13 @@ class Traits(NamedTuple):
     # Whether a new input changes those of the dynamics.
     gaps_read_input: bool
     has_unwatched_kinks: bool
+    # The number of the system's own `gaps`.
+    stops: int
+
+    @property
+    def keeps_own_time(self) -> bool:
+        """Whether members cut the mesh's steps short, each in its own places."""
+        return bool(self.switches or self.stops)
 
     @property
     def may_kink(self) -> bool:
@@ -144,4 +152,5 @@ def traits(protocol: AbstractProtocol) -> Traits:
         command_gaps=len(in_law),
         gaps_read_input=in_dynamics.reads(3),
         has_unwatched_kinks=hidden or also_hidden,
+        stops=gap_count(transfer.system, transfer.start),
     )

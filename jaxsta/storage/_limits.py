@@ -10,7 +10,7 @@ from .._report import numbers
 from ..compiler._cache import quick_jit
 from ..compiler._function import Function
 from ..mechanics._limits import Limits
-from ..mechanics._transfer import Transfer, path_values
+from ..mechanics._transfer import Transfer, own_path
 from ._systems import disagreements
 
 _PROBLEM = "`limits` are not those that this file was saved with"
@@ -20,7 +20,7 @@ _PROBLEM = "`limits` are not those that this file was saved with"
 def path_responses(
     transfer: Transfer, q: Array, v: Array
 ) -> Float[Array, "states entries"]:
-    return jax.vmap(lambda *state: path_values(transfer, *state))(q, v)
+    return jax.vmap(lambda *state: own_path(transfer, *state))(q, v)
 
 
 def path_of(given: Limits | None) -> Function:

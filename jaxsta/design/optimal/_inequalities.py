@@ -17,7 +17,7 @@ from ...compiler._backend import Backend
 from ...compiler._program import in_kernels
 from ...compiler._scalars import join, split
 from ...mechanics._allowance import Gauge
-from ...mechanics._transfer import channel_count, path_values
+from ...mechanics._transfer import channel_count, given_limits, path_values
 from ...solvers._riccati import product
 from ._task import Task
 
@@ -127,7 +127,7 @@ def gauges(task: Task, whole: Gauge) -> dict[str, Gauge]:
 
 
 def _limited_sides(task: Task, quantity: str) -> slice:
-    low, high = task.transfer.limits._given(quantity)
+    low, high = given_limits(task.transfer, quantity)
     has_low = low is not None or quantity not in ("input", "position", "path")
     return slice(0 if has_low else 1, 1 if high is None else 2)
 

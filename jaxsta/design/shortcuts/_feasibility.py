@@ -16,6 +16,7 @@ from ...compiler._program import Program, run_in_kernels
 from ...compiler._scalars import SMALL, join
 from ...mechanics._allowance import Gauge, gauge, in_order
 from ...mechanics._equations import definiteness, inverse_dynamics, mass_matrix
+from ...mechanics._stops import gap_count
 from ...mechanics._transfer import Transfer, bounds, channel_count, channel_label
 from ...protocols._inverse import AbstractInverseProtocol
 from ._peaks import Peak, highest_peak
@@ -78,6 +79,12 @@ def describe_excess(transfer: Transfer, quantities: tuple[str, ...], peak: Peak)
     (quantity, channel), value = channels[column], np.asarray(peak.values)[column]
     limits = np.asarray(bounds(transfer, quantity))[:, channel]
     if quantity == "path":
+        stops = gap_count(transfer.system, transfer.start)
+        if (gap := channel - channel_count(transfer, "path") + stops) >= 0:
+            return (
+                f"it runs into a stop, by {numbers(value, 3)} in entry {gap} of `gaps` at "
+                f"{100 * float(peak.share):.3g} % of the move"
+            )
         return (
             f"entry {channel} of `path` reaches {numbers(value)} at "
             f"{100 * float(peak.share):.3g} % of the move, and must stay at or below 0"

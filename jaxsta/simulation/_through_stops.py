@@ -1,0 +1,155 @@
+"""The loop of a run whose system has stops. Each member cuts its own steps short."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ..compiler._anywhere import anywhere
+from ..compiler._gpu_loop import in_short_kernels
+from ..compiler._program import Program
+from ..mechanics._stops import may_start
+from ..protocols._base import Time
+from . import _traits as calls
+from ._disturbance import Disturbance
+from ._impacts import Contact, Stops
+from ._stepper import Adaptive, Carry, Place, Stepper
+from ._timetable import Timetable
+
+# The steps that a run may take beyond those of its mesh; an impact takes one to three. Under a
+# transformation, a gradient keeps the state at each, so there are as many as the mesh has, or this.
+_SPARE_STEPS, _TRACED_SPARE_STEPS = 2**15, 2**10
+# In a record of impacts' times.
+NO_IMPACT = -1.0
+
+
+def no_impacts(is_final: bool, *leading: int) -> Float[Array, "*members impacts"]:
+    room = _SPARE_STEPS if is_final else _TRACED_SPARE_STEPS
+    return jnp.full((*leading, room), NO_IMPACT)
+
+
+class _Course(NamedTuple):
+    carry: Carry
+    place: Place
+    memory: PyTree
+    contact: Contact
+    is_over: Bool[Array, ""]
+    num_impacts: Int[Array, ""]
+    impacts: Float[Array, " impacts"] | None
+
+
+class _Setting(NamedTuple):
+    stepper: Stepper
+    noise: Disturbance
+    table: Timetable
+    last_row: Any
+    pace: Time
+    # Infinite, unless one step of the method could hold a whole swing.
+    longest: Any
+    is_finer: Any
+
+
+def _turn(setting: _Setting, course: _Course) -> _Course:
+    place, row = course.place, course.place.rest_of_row(setting.table)
+    memory, felt = setting.noise.during(row, course.memory)
+    stepper = setting.stepper.under(felt)
+    carry = stepper.measured(course.carry, row)
+    rest = stepper.until_switch(carry.state, row)
+    middle = rest.start + rest.length / 2
+    input_at = lambda t: stepper.felt(
+        stepper.call(calls.command, carry.state, t, middle)
+    )
+    plant = felt.dynamics(stepper.plant)
+    stops = Stops(plant, input_at, setting.pace, stepper.backend)
+
+    approach = stops.approach(rest.start, carry.y, course.contact, setting.is_finer)
+    reach = jnp.minimum(approach.contact.reach, setting.longest)
+    is_cut = ~(reach >= rest.length)
+    length = jnp.where(is_cut, reach, rest.length)
+    end = jnp.where(is_cut, rest.start + length, rest.end)
+    step = rest._replace(end=end, length=length)
+    y, inputs, watch = stepper.cross(carry, step, approach.contact.closed)
+    room = jnp.where(course.is_over, -jnp.inf, rest.length - length)
+    arrival = stops.arrive(approach, end, length, room, y, inputs(1.0))
+
+    stands, t = arrival.stands & ~course.is_over, end + arrival.shift
+    record = stepper.recorded(carry, step, arrival.after, inputs)
+    new, old = (arrival.after, watch, t), (carry.y, carry.watch, place.t)
+    kept = jax.tree.map(functools.partial(jnp.where, stands), new, old)
+    y, watch, t = stepper.backend.store(kept)
+    # A turn that strikes ends no row, since another impact may be due at the same instant.
+    ends_row = stands & ~(is_cut | arrival.strikes) & (rest.end >= row.end)
+    goes_on = ends_row & (place.row < setting.last_row)
+    has_failed = ~jnp.isfinite(functools.reduce(lax.add, jax.tree.leaves((y, t))))
+    impacts = course.impacts
+    if impacts is not None:
+        time = jnp.where(arrival.strikes, t, NO_IMPACT)
+        impacts = impacts.at[course.num_impacts].set(time, mode="drop")
+    return _Course(
+        Carry(y, carry.state, watch, record),
+        Place(place.row + goes_on, t, goes_on),
+        memory,
+        arrival.contact,
+        course.is_over | has_failed | (ends_row & ~goes_on),
+        course.num_impacts + arrival.strikes,
+        impacts,
+    )
+
+
+def _until_over(turn: Callable, first: _Course, most: Any) -> _Course:
+    unfinished = lambda x: (x[0] < most) & anywhere(~x[1].is_over)
+    return lax.while_loop(unfinished, lambda x: (x[0] + 1, turn(x[1])), (0, first))[1]
+
+
+def _reversibly_until_over(turn: Callable, first: _Course, most: int) -> _Course:
+    """The inner checkpoint keeps a skipped turn from blanking all that a gradient would store."""
+    again = functools.partial(jax.checkpoint, prevent_cse=False)
+    unless_over = lambda x: lax.cond(anywhere(~x.is_over), again(turn), lambda x: x, x)
+    return lax.scan(lambda x, _: (again(unless_over)(x), None), first, length=most)[0]
+
+
+def through_stops(
+    stepper: Stepper,
+    carry: Carry,
+    noise: Disturbance,
+    table: Timetable,
+    span: Any,
+    is_finer: Any,
+) -> tuple[Carry, Array | None]:
+    """The end of a run, and its impacts' times if it has a record.
+
+    A run that starts inside a stop, or runs out of steps, is NaN.
+    """
+    first, stop = (0, len(table.steps.start)) if span is None else span
+    method, backend, rows = stepper.method, stepper.backend, stop - first
+    is_adaptive = isinstance(method, Adaptive)
+    longest = method.longest_step if is_adaptive else jnp.inf
+    duration = lax.stop_gradient(table.steps.end[stop - 1])
+    # No shorter, or the shortest step would be lost in the time's last bits.
+    least = jnp.finfo(duration.dtype).eps ** 0.5 * duration
+    pace = jnp.maximum(jnp.minimum(duration / rows, longest), least)
+    setting = _Setting(stepper, noise, table, stop - 1, pace, longest, is_finer)
+    is_sound = Program(may_start, *lax.stop_gradient((stepper.plant, carry.y[0]))).run()
+    course = _Course(
+        carry,
+        Place.at_row(table, first),
+        noise.memory,
+        Contact.none(stepper.kind.stops),
+        ~is_sound,
+        jnp.int32(0),
+        None if carry.record is None else no_impacts(backend.final),
+    )
+    turn, steps = functools.partial(_turn, setting), rows + stepper.most_switches()
+    turn = turn if backend.cpu else in_short_kernels(turn, course, crowded=True)
+    if is_adaptive or backend.final:
+        course = _until_over(turn, course, steps + _SPARE_STEPS)
+    else:
+        most = steps + max(steps, _TRACED_SPARE_STEPS)
+        course = _reversibly_until_over(turn, course, most)
+    spoiled = lambda x: jnp.where(course.is_over & is_sound, x, jnp.nan)
+    y, record = jax.tree.map(spoiled, (course.carry.y, course.carry.record))
+    return course.carry._replace(y=y, record=record), course.impacts
