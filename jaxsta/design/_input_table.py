@@ -26,6 +26,7 @@ from ..mechanics._transfer import (
     limited,
 )
 from ..protocols._table import AbstractTable, Path
+from ._rebounds import path_with_stops, replay_with_stops
 from ._replay import Table, path_through, replay
 
 # The intervals that a path has room for at first. It then gets ever more, unless it
@@ -57,11 +58,14 @@ def _nominal_path(
     """The path, and how many more intervals it would need at its last pace."""
     table = Table.of(transfer, times, inputs)
     rough = _rough_range(*lax.stop_gradient((transfer, times, inputs)))
-    nodes = replay(table, rough / _OVERESTIMATE, capacity, backend)
+    run, joined = replay, path_through
+    if transfer.system._has("gaps"):
+        run, joined = replay_with_stops, path_with_stops
+    nodes = run(table, rough / _OVERESTIMATE, capacity, backend)
     recent = capacity // 4
     pace = recent / (nodes.time[-1] - nodes.time[-1 - recent])
     lacking = jnp.where(nodes.reach(times[-1]), 0, pace * (times[-1] - nodes.time[-1]))
-    return path_through(table, nodes, backend), lacking
+    return joined(table, nodes, backend), lacking
 
 
 def _whole_path(transfer: Transfer, times: Array, inputs: Array) -> Path:
@@ -103,7 +107,7 @@ def _check_table(transfer: Transfer, times: Array, inputs: Array) -> None:
 
 
 class InputTable(AbstractTable):
-    """A protocol from arrays. Its reference is its own run from the transfer's start.
+    """A protocol from arrays. Its reference is its own run from the start, impacts included.
 
     Args:
         times: increasing, from 0 to the duration.

@@ -1,12 +1,13 @@
 """Run a table of inputs adaptively, into a path that is accurate between its nodes too."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..compiler._backend import Backend
 from ..compiler._scalars import join, split
@@ -91,12 +92,16 @@ class Nodes(NamedTuple):
     row: Int[Array, " intervals"]
     time: Float[Array, " intervals"]
     state: Float[Array, "intervals 2 coordinates"]
+    # What the walk's `extra` was then.
+    extra: PyTree = None
 
     def reach(self, end: Array) -> Bool[Array, ""]:
         return self.time[-1] >= end * (1 - _SHORTEST * jnp.finfo(end.dtype).eps)
 
 
-class _Walk(NamedTuple):
+class Walk(NamedTuple):
+    """Where a replay is, and the `length` of the interval to try next."""
+
     row: Array
     t: Array
     y: Array
@@ -104,9 +109,11 @@ class _Walk(NamedTuple):
     # The largest distance from the start so far.
     range: Array
     accepted: Array
+    # For an `attempt` of the caller's.
+    extra: PyTree
 
 
-def _cross(table: Table, walk: _Walk, end: Array, backend: Backend) -> Array:
+def _cross(table: Table, walk: Walk, end: Array, backend: Backend) -> Array:
     """The states at the tested point of the next interval, and at its `end`."""
     floats, length = jnp.finfo(end.dtype), end - walk.t
     tolerance = _accuracies(end.dtype)[1] * walk.range
@@ -122,7 +129,7 @@ def _cross(table: Table, walk: _Walk, end: Array, backend: Backend) -> Array:
 
 
 def _misfit(
-    table: Table, walk: _Walk, moved: _Walk, inside: Array, backend: Backend
+    table: Table, walk: Walk, moved: Walk, inside: Array, backend: Backend
 ) -> Array:
     """The error of the quintic between two nodes, as a share of what is allowed."""
     floats, length = jnp.finfo(walk.t.dtype), moved.t - walk.t
@@ -138,11 +145,12 @@ def _misfit(
     return jnp.max(jnp.where(jnp.isnan(error), jnp.inf, error))
 
 
-def _try_interval(table: Table, backend: Backend, walk: _Walk) -> _Walk:
+def try_interval(table: Table, backend: Backend, walk: Walk, most: Any = None) -> Walk:
     """Go on by about `walk.length` if a quintic fits that well, and choose the next length."""
     edge, duration = table.times[walk.row + 1], table.times[-1]
     pieces = jnp.ceil((edge - walk.t) / walk.length)
     end = jnp.where(pieces > 1, walk.t + (edge - walk.t) / pieces, edge)
+    end = end if most is None else jnp.minimum(end, walk.t + most)
     inside, y = _cross(table, walk, end, backend)
     reached = jnp.fmax(walk.range, jnp.abs(y - table.start))
     moved = walk._replace(t=end, y=y, range=reached)
@@ -171,21 +179,25 @@ def replay(
     least_range: Float[Array, "2 coordinates"],
     capacity: int,
     backend: Backend,
+    attempt: Callable = try_interval,
+    extra: PyTree = None,
 ) -> Nodes:
     """At most `capacity` intervals. A component's range counts as at least `least_range`."""
     table, least_range = lax.stop_gradient((table, least_range))
     duration, last_row = table.times[-1], len(table.inputs) - 1
 
-    def interval(walk: _Walk, _: None) -> tuple[_Walk, Nodes]:
+    def interval(walk: Walk, _: None) -> tuple[Walk, Nodes]:
         row = jnp.minimum(walk.row + (walk.t >= table.times[walk.row + 1]), last_row)
         walk = walk._replace(row=row, accepted=~(walk.t < duration))
-        attempt = functools.partial(_try_interval, table, backend)
-        walk = lax.while_loop(lambda x: ~x.accepted, attempt, walk)
-        return walk, Nodes(walk.row, walk.t, walk.y)
+        again = functools.partial(attempt, table, backend)
+        walk = lax.while_loop(lambda x: ~x.accepted, again, walk)
+        return walk, Nodes(walk.row, walk.t, walk.y, walk.extra)
 
     y = table.start
     length, no = duration / _FEWEST_INTERVALS, jnp.array(False)
-    first = _Walk(jnp.int32(0), jnp.zeros_like(duration), y, length, least_range, no)
+    first = Walk(
+        jnp.int32(0), jnp.zeros_like(duration), y, length, least_range, no, extra
+    )
     blocks = -(-capacity // _BLOCK)
 
     def block(carry: tuple) -> tuple:
@@ -197,61 +209,74 @@ def replay(
             jax.tree.map(lambda x, y: x.at[count].set(y), nodes, new),
         )
 
-    blank = Nodes(*(jnp.broadcast_to(x, (blocks, _BLOCK, *x.shape)) for x in first[:3]))
+    room = lambda x: jnp.broadcast_to(x, (blocks, _BLOCK, *x.shape))
+    blank = jax.tree.map(room, Nodes(first.row, first.t, first.y, extra))
     going = lambda carry: (carry[0].t < duration) & (carry[1] < blocks)
     _, count, nodes = lax.while_loop(going, block, (first, 0, blank))
     filled = jnp.minimum(jnp.arange(capacity), jnp.maximum(count * _BLOCK - 1, 0))
     return jax.tree.map(lambda x: x[jnp.divmod(filled, _BLOCK)], nodes)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _ends(table: Table, nodes: Nodes, backend: Backend) -> tuple[Array, Array]:
-    """The nodes' times and states, as functions of the table."""
-    return nodes.time, nodes.state
+def mended(x: Array, value: Array) -> Array:
+    """`value`, with the derivative of `x`."""
+    return value + (x - lax.stop_gradient(x))
 
 
-def _retraced(table: Table, nodes: Nodes, backend: Backend) -> tuple[Array, Array]:
-    """The same values, with the derivatives of fixed steps, which also work in reverse."""
-    mend = lambda x, value: value + (x - lax.stop_gradient(x))
+def node_times(table: Table, nodes: Nodes) -> Float[Array, " intervals"]:
+    """As functions of the table: each keeps its share of its row."""
     first, length = table.times[nodes.row], jnp.diff(table.times)[nodes.row]
     share = lax.stop_gradient((nodes.time - first) / jnp.where(length > 0, length, 1.0))
-    times, plant = mend(first + share * length, nodes.time), split(table.system)
+    return mended(first + share * length, nodes.time)
 
+
+def in_fixed_steps(
+    table: Table, row: Array, t: Array, end: Array, y: Array, backend: Backend
+) -> Float[Array, "2 coordinates"]:
+    """Cross an interval by steps whose derivatives also work in reverse."""
+    step, plant = (end - t) / _SUBSTEPS, split(table.system)
+
+    def advance(k: Array, y: tuple) -> tuple:
+        input_at = lambda s: split(table.input(row, t + (k + s) * step))
+        return fixed_step(plant, y, step, input_at, "rk4", backend.exact())
+
+    return jnp.stack(join(lax.fori_loop(0, _SUBSTEPS, advance, split((*y,)))))
+
+
+def _retraced(table: Table, nodes: Nodes, backend: Backend) -> Nodes:
     @jax.checkpoint
-    def cross(carry: tuple, node: tuple) -> tuple:
-        (t, y), (row, end, state) = carry, node
-        step = (end - t) / _SUBSTEPS
+    def cross(carry: tuple, node: Nodes) -> tuple:
+        y = in_fixed_steps(table, node.row, carry[0], node.time, carry[1], backend)
+        return (node.time, y := mended(y, node.state)), node._replace(state=y)
 
-        def advance(k: Array, y: tuple) -> tuple:
-            input_at = lambda s: split(table.input(row, t + (k + s) * step))
-            return fixed_step(plant, y, step, input_at, "rk4", backend.exact())
-
-        y = mend(
-            jnp.stack(join(lax.fori_loop(0, _SUBSTEPS, advance, split((*y,))))), state
-        )
-        return (end, y), y
-
-    first = table.times[0], table.start
-    return times, lax.scan(cross, first, (nodes.row, times, nodes.state))[1]
+    nodes = nodes._replace(time=node_times(table, nodes))
+    return lax.scan(cross, (table.times[0], table.start), nodes)[1]
 
 
-@_ends.defjvp
-def _ends_jvp(backend: Backend, primals: tuple, tangents: tuple) -> tuple:
-    return jax.jvp(
-        lambda x: _retraced(x, primals[1], backend), primals[:1], tangents[:1]
-    )
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+def differentiable(
+    table: Table, nodes: Nodes, retraced: Callable, backend: Backend
+) -> Nodes:
+    """The nodes as a function of the table. Only a derivative pays for `retraced`."""
+    return nodes
+
+
+@differentiable.defjvp
+def _(retraced: Callable, backend: Backend, primals: tuple, tangents: tuple) -> tuple:
+    again = lambda table: retraced(table, primals[1], backend)
+    return jax.jvp(again, primals[:1], tangents[:1])
+
+
+def from_the_start(table: Table, nodes: Nodes) -> tuple[Array, Array]:
+    """The times and states of a path. Any part of the move that the nodes do not reach is NaN."""
+    complete = nodes.reach(table.times[-1])
+    times = nodes.time.at[-1].set(jnp.where(complete, nodes.time[-1], table.times[-1]))
+    states = nodes.state.at[-1].multiply(jnp.where(complete, 1, jnp.nan))
+    return jnp.append(table.times[0], times), jnp.vstack([table.start[None], states])
 
 
 def path_through(table: Table, nodes: Nodes, backend: Backend) -> Path:
-    """The replayed path. Any part of the move that the nodes do not reach is NaN."""
-    times, states = _ends(table, nodes, backend)
-    complete = nodes.reach(table.times[-1])
-    times = jnp.append(
-        table.times[0],
-        times.at[-1].set(jnp.where(complete, times[-1], table.times[-1])),
-    )
-    states = jnp.concatenate(
-        [table.start[None], states.at[-1].multiply(jnp.where(complete, 1, jnp.nan))]
+    times, states = from_the_start(
+        table, differentiable(table, nodes, _retraced, backend)
     )
     both = lambda x: jnp.stack([x[:-1], x[1:]], axis=1)
     rates = jax.vmap(functools.partial(table.accelerations, backend=backend))

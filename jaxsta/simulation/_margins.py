@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..compiler._scalars import split
 from ..mechanics._contact import Flags, first_of
 from ..mechanics._stops import PerGap
 from ..protocols._base import Time
@@ -23,6 +24,11 @@ _STRIKES, _FORESEEN, _STILL = 1, 2, 4
 _LATE = 16
 # A step is cut to no less than this share, as an early dip is often the quintic's own error.
 _LEAST_CUT = 1 / 8
+
+
+def as_pace(step: Time, duration: Time) -> Time:
+    """No shorter than leaves the `shortest` step clear of the time's last bits."""
+    return jnp.maximum(step, jnp.finfo(duration.dtype).eps ** 0.5 * duration)
 
 
 def near(pace: Time) -> Time:
@@ -102,6 +108,10 @@ class Blow(NamedTuple):
     dead: Flags
     # From the end of the step.
     shift: Time
+
+    @staticmethod
+    def none(count: int) -> "Blow":
+        return split(Blow._make([*jnp.zeros((3, count)), jnp.zeros(())]))
 
 
 def blow_after(span: Span, restitution: PerGap) -> Blow:

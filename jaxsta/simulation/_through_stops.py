@@ -17,6 +17,7 @@ from ..protocols._base import Time
 from . import _traits as calls
 from ._disturbance import Disturbance
 from ._impacts import Contact, Stops
+from ._margins import as_pace
 from ._stepper import Adaptive, Carry, Place, Stepper
 from ._timetable import Timetable
 
@@ -129,9 +130,7 @@ def through_stops(
     is_adaptive = isinstance(method, Adaptive)
     longest = method.longest_step if is_adaptive else jnp.inf
     duration = lax.stop_gradient(table.steps.end[stop - 1])
-    # No shorter, or the shortest step would be lost in the time's last bits.
-    least = jnp.finfo(duration.dtype).eps ** 0.5 * duration
-    pace = jnp.maximum(jnp.minimum(duration / rows, longest), least)
+    pace = as_pace(jnp.minimum(duration / rows, longest), duration)
     setting = _Setting(stepper, noise, table, stop - 1, pace, longest, is_finer)
     is_sound = Program(may_start, *lax.stop_gradient((stepper.plant, carry.y[0]))).run()
     course = _Course(
