@@ -21,6 +21,7 @@ from .._files import atomic_write
 from ..compiler._cache import quick_jit
 from ..compiler._function import Function
 from ..mechanics._equations import is_trapped
+from ..mechanics._stops import gaps, restitutions
 from ..mechanics._system import System
 from ..mechanics._transfer import Transfer, end_states
 from ..protocols._base import AbstractProtocol
@@ -39,6 +40,8 @@ _PROBE_MEMBERS = 16
 _BOTH_ERRORS = 2
 # In scales of the move, for probing `trapped`.
 _DISTANCES = np.geomspace(1e-9, 1e3, 4096)
+# Every so many of them probe `gaps`.
+_STOP_STRIDE = 128
 _SYSTEM_FIELDS = (
     *("lagrangian", "rayleigh", "params", "actuation", "num_inputs"),
     *("coordinate_labels", "input_labels", "drawing"),
@@ -70,7 +73,8 @@ class Request(NamedTuple):
 
 def _contents(x: eqx.Module) -> list:
     if isinstance(x, System):
-        return [getattr(x, name) for name in _SYSTEM_FIELDS]
+        stops = [("gaps", x._restitution)] if x._has("gaps") else []
+        return [getattr(x, name) for name in _SYSTEM_FIELDS] + stops
     contents = []
     for field in dataclasses.fields(x):
         value = getattr(x, field.name)
@@ -146,17 +150,29 @@ def _as_summary(
     return SweepSummary(arrays[0], arrays[1], *parts)
 
 
-@quick_jit
-def _trapped_probes(transfer: Transfer, tolerance: Tolerance) -> Array:
-    """What `trapped` says of states ever further from the target. No run depends on it."""
+def _ever_further(transfer: Transfer, tolerance: Tolerance) -> Array:
+    """States about the target."""
     target = end_states(transfer)[1]
     scale = tolerance.own_scale(0 * target)
     offsets = np.random.default_rng(0).normal(size=(*target.shape, len(_DISTANCES)))
     offsets = np.moveaxis(offsets * _DISTANCES[None, None], -1, 0).astype(scale.dtype)
-    states = target[None] + jnp.where(scale > 0, scale, 1.0)[None] * offsets
+    return target[None] + jnp.where(scale > 0, scale, 1.0)[None] * offsets
+
+
+@quick_jit
+def _trapped_probes(transfer: Transfer, tolerance: Tolerance) -> Array:
+    """No run depends on `trapped`."""
     return jax.vmap(
         lambda x: is_trapped(transfer.system, x[0], x[1], tolerance.holding)
-    )(states)
+    )(_ever_further(transfer, tolerance))
+
+
+@quick_jit
+def _stop_probes(transfer: Transfer, tolerance: Tolerance) -> Array:
+    """None of the probe members need hit a stop."""
+    system, states = transfer.system, _ever_further(transfer, tolerance)[::_STOP_STRIDE]
+    found = jax.vmap(lambda x: gaps(system, x[0]))(states)
+    return jnp.append(found, restitutions(system, transfer.target))
 
 
 class Checkpoint:
@@ -175,6 +191,11 @@ class Checkpoint:
         if self._has_trapped:
             flags = _trapped_probes(transfer, engine.plan.tolerance)
             trapped = _digest(flags, _VERSION)
+        stops = []
+        if transfer.system._has("gaps"):
+            stops = np.nan_to_num(
+                _stop_probes(transfer, engine.plan.tolerance)
+            ).tolist()
         path, self._digest = self.folder / "sweep.json", request.digest(_VERSION)
         # Blocks are listed first: another process writes its own after this file.
         if not any(self.folder.glob("block-*.npz")) and not path.exists():
@@ -185,6 +206,7 @@ class Checkpoint:
                 "probe": [float.hex(x) for x in probe.final.ravel().tolist()],
                 "block_size": block_size,
                 "trapped": trapped,
+                "stops": stops,
             }
             with atomic_write(path) as file:
                 file.write(json.dumps(header).encode())
@@ -194,6 +216,7 @@ class Checkpoint:
             stored = np.array(
                 [float.fromhex(x) for x in header["probe"]] if known else []
             )
+            old_stops = np.array(header.get("stops", []), float)
             self.version, digest = header["version"], header["digest"]
             self.block_size = as_count("block_size", header["block_size"])
         except (OSError, ValueError, KeyError, TypeError) as error:
@@ -202,6 +225,10 @@ class Checkpoint:
             raise self._refusal("was written by another program, or a newer jaxsta")
         same_data = digest == request.digest(self.version)
         same_code = header.get("trapped") == trapped and self._ends_alike(stored, probe)
+        close = np.finfo(probe.final.dtype).eps ** 0.4
+        same_code &= len(stops) == len(old_stops) and np.allclose(
+            stops, old_stops, close, 0
+        )
         if not (same_code and (same_data or self._was_redesigned())):
             raise self._refusal(
                 "is from a different problem: the system, protocol, ensemble, `tol` or "

@@ -177,7 +177,7 @@ class Encoder:
 
     def _dynamics(self, transfer: Transfer) -> dict:
         """What `load` checks a system and a `path` by. A batch also keeps its parameters."""
-        batch, probes = transfer.start.shape[:-1], []
+        batch, probes, stops = transfer.start.shape[:-1], [], []
         for index in _systems.probed_elements(batch):
             one = _systems.element(transfer, index)
             duration = (
@@ -190,8 +190,11 @@ class Encoder:
             if one.limits._path is not None:
                 responses.append(_limits.path_responses(one, *states[:2]))
             probes.append([*states, *map(np.asarray, responses)])
+            if one.system._has("gaps"):
+                stops.append(np.asarray(_systems.stop_responses(one.system, states[0])))
+        node = {"stops": self.encode(stops)} if stops else {}
         if not batch:
-            return {"probe": self.encode(probes[0])}
+            return node | {"probe": self.encode(probes[0])}
         closure = map(
             np.asarray,
             jax.tree.leaves((transfer.system._functions, transfer.limits._path)),
@@ -201,8 +204,8 @@ class Encoder:
                 "`obj` is a batch over a value that its system's functions or its `path` "
                 "close over, and a file cannot hold those. Put that value in the system's `params`."
             )
-        params = jax.tree.leaves(transfer.system.params)
-        return {"probes": self.encode(probes), "params": self.encode(params)}
+        params = jax.tree.leaves(_systems.own_numbers(transfer.system))
+        return node | {"probes": self.encode(probes), "params": self.encode(params)}
 
 
 class Decoder:
@@ -306,12 +309,14 @@ class Decoder:
         if self.limits is not None:
             _limits.check_bounds(self.limits, transfer.limits, batch)
         probes = self.decode(node["probes"]) if batch else [self.decode(node["probe"])]
-        for index, probe in zip(_systems.probed_elements(batch), probes):
+        stops = self.decode(node.get("stops")) or [None] * len(probes)
+        for index, probe, gaps in zip(_systems.probed_elements(batch), probes, stops):
             states, one = (
                 [*map(self._on_device, probe[:4])],
                 _systems.element(system, index),
             )
             _systems.check_dynamics(one, states, probe[4])
+            _systems.check_gaps(one, states[0], gaps)
             if transfer.limits._path is not None:
                 limits = with_path_traced(
                     transfer.limits, one, transfer.num_coordinates

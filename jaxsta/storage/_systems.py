@@ -14,10 +14,11 @@ from .. import systems
 from .._arguments import on_device
 from ..compiler._cache import quick_jit
 from ..mechanics import _equations as equations
+from ..mechanics._stops import gaps, restitutions
 from ..mechanics._system import System
 from ..mechanics._transfer import Transfer, end_states, holding_inputs
 
-ROLES = ("lagrangian", "rayleigh", "actuation", "drawing", "trapped")
+ROLES = ("lagrangian", "rayleigh", "actuation", "drawing", "trapped", "gaps")
 _MOST_PROBED = 8
 _PROBLEM = "`system` is not the one that this file was saved with"
 _FIX = "Pass the same Lagrangian, dissipation, actuation and `params`."
@@ -103,6 +104,32 @@ def check_dynamics(system: System, states: list, stored: np.ndarray) -> None:
         )
 
 
+@quick_jit
+def stop_responses(system: System, q: Array) -> Array:
+    """The gaps and then their restitutions, one row for each position."""
+    if not system._has("gaps"):
+        return q[:, :0]
+    return jax.vmap(lambda q: jnp.append(gaps(system, q), restitutions(system, q)))(q)
+
+
+def check_gaps(system: System, q: Array, stored: np.ndarray | None) -> None:
+    if stored is None and not system._has("gaps"):
+        return
+    found = np.asarray(stop_responses(system._used_on(q.shape[1]), q))
+    fix, count = "Pass the same `gaps` and `restitution`.", found.shape[1] // 2
+    if stored is None or found.shape != stored.shape:
+        had = 0 if stored is None else stored.shape[1] // 2
+        raise ValueError(f"{_PROBLEM}: that had {had} gaps, not {count}. {fix}")
+    for row, column in disagreements(found, stored)[:1]:
+        what = (
+            f"`gaps` at q = {np.asarray(q[row])}" if column < count else "`restitution`"
+        )
+        raise ValueError(
+            f"{_PROBLEM}: its {what} gives {found[row, column]:.10g}, where the file has "
+            f"{stored[row, column]:.10g}. {fix}"
+        )
+
+
 def element(tree: PyTree, index: tuple[int, ...]) -> Any:
     """One of a batch that `vmap` made."""
     return (
@@ -120,14 +147,20 @@ def probed_elements(batch: tuple[int, ...]) -> list[tuple[int, ...]]:
     )
 
 
+def own_numbers(system: System) -> tuple[PyTree, Array | None]:
+    return system.params, system._restitution
+
+
 def for_batch(system: System, stored: list[Array], batch: tuple[int, ...]) -> System:
-    """The user's system with a batch's parameters. Those that do not vary stay the user's."""
-    given, structure = jax.tree.flatten(system.params)
+    """The user's system with a batch's `own_numbers`. Those that do not vary stay the user's."""
+    given, structure = jax.tree.flatten(own_numbers(system))
     shapes = lambda x: (x.shape, x.shape[len(batch) :])
     if len(given) != len(stored) or any(
         a.shape not in shapes(b) for a, b in zip(given, stored)
     ):
-        raise ValueError(f"{_PROBLEM}: its `params` have other shapes. {_FIX}")
+        raise ValueError(
+            f"{_PROBLEM}: its `params` or `restitution` have other shapes. {_FIX}"
+        )
 
     def chosen(ours: Array, theirs: Array) -> Array:
         values = np.asarray(theirs)
@@ -138,6 +171,7 @@ def for_batch(system: System, stored: list[Array], batch: tuple[int, ...]) -> Sy
             theirs if varies else on_device(np.broadcast_to(ours, theirs.shape).copy())
         )
 
-    return system._with_params(
-        jax.tree.unflatten(structure, map(chosen, given, stored))
-    )
+    params, restitution = jax.tree.unflatten(structure, map(chosen, given, stored))
+    result = system._with_params(params)
+    vars(result).update(_restitution=restitution)
+    return result
