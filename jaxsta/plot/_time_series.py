@@ -5,21 +5,34 @@ from typing import Any
 import numpy as np
 
 from .._arguments import check_type
+from ..design._input_table import InputTable
+from ..design._rebounds import impacts_along
 from ..design.optimal._protocols import AbstractOptimal, TimeOptimal
 from ..mechanics._transfer import bounds
-from ..protocols._base import AbstractProtocol, check_protocol
+from ..protocols._base import AbstractFeedback, AbstractProtocol, check_protocol
 from ..simulation._simulate import Trajectory
 from ._axes import axes_for, axis_label
 
 Drawable = AbstractProtocol | Trajectory
 _MOTION = ("position", "velocity")
+_IMPACT_STYLE = {"linewidth": 0.8, "linestyle": ":", "alpha": 0.7, "zorder": 0}
+
+
+def _impacts(source: Drawable) -> np.ndarray:
+    """The times of a run's impacts, or of those in a protocol's reference."""
+    if isinstance(source, Trajectory):
+        times = np.asarray([] if source.impact_times is None else source.impact_times)
+        return times[np.isfinite(times)]
+    while isinstance(source, AbstractFeedback):
+        source = source.protocol
+    return impacts_along(source.path) if isinstance(source, InputTable) else np.zeros(0)
 
 
 def _series(source: Drawable, quantity: str) -> tuple[AbstractProtocol, Any, Any]:
     if isinstance(source, Trajectory):
         return source.protocol, source.times, getattr(source, quantity)
     check_protocol(source, "source")
-    end, jumps = float(source.duration), np.asarray(source.breakpoints)
+    end, jumps = float(source.duration), np.append(source.breakpoints, _impacts(source))
     # A point just before each jump draws it upright.
     t = np.sort(np.concatenate([np.linspace(0, end, 601), jumps, jumps * (1 - 1e-6)]))
     if isinstance(source, AbstractOptimal):  # Its ramps have corners.
@@ -35,11 +48,14 @@ def _series(source: Drawable, quantity: str) -> tuple[AbstractProtocol, Any, Any
 def _draw(source: Drawable, quantity: str, ax: Any, style: dict) -> np.ndarray:
     protocol, t, values = _series(source, quantity)
     transfer, values = protocol.transfer, np.asarray(values)
-    axes = axes_for(ax, values.shape[1])
+    axes, impacts = axes_for(ax, values.shape[1]), _impacts(source)
     for i, (axis, *limits) in enumerate(
         zip(axes, *np.asarray(bounds(transfer, quantity)))
     ):
-        axis.plot(np.asarray(t), values[:, i], **style)
+        (line,) = axis.plot(np.asarray(t), values[:, i], **style)
+        if len(impacts):
+            where = {"transform": axis.get_xaxis_transform(), "color": line.get_color()}
+            axis.vlines(impacts, 0, 1, **where, **_IMPACT_STYLE)
         for limit in filter(np.isfinite, limits):
             axis.axhline(limit, color="0.55", linewidth=0.8, linestyle="--", zorder=0)
         axis.set(xlabel="t [s]", ylabel=axis_label(transfer, quantity, i))
@@ -53,7 +69,8 @@ def trajectory(
 ) -> np.ndarray:
     """Each coordinate of a run or of a protocol's reference, with its limits dashed.
 
-    `quantity` is "position" or "velocity". `style` goes to Matplotlib's `plot`.
+    `quantity` is "position" or "velocity". `style` goes to Matplotlib's `plot`. Dotted upright
+    lines mark impacts.
     """
     if quantity not in _MOTION:
         raise ValueError(f"`quantity` must be one of {_MOTION}, not {quantity!r}.")
@@ -61,7 +78,7 @@ def trajectory(
 
 
 def inputs(source: Drawable, ax: Any = None, **style: Any) -> np.ndarray:
-    """Each input of a run or of a protocol, with its limits dashed."""
+    """Each input of a run or of a protocol, with its limits dashed and impacts dotted."""
     return _draw(source, "input", ax, style)
 
 

@@ -38,6 +38,7 @@ _DEFAULT_POINTS = 501
 _FEW_IMPACTS = 6
 # Generously, for each time: its rows of the mesh and of the record.
 _BYTES_PER_TIME = 1e3
+WHY_RUNS_FAIL = "diverged, or missed the tolerance, or could not start"
 UNDEFINED_ENERGY_ERROR = "undefined, as the target's energy is 0; see the state error"
 
 
@@ -69,7 +70,7 @@ class Trajectory(AbstractReport):
         if self.ok.ndim:
             return None
         if not self.ok:
-            return [("failed", "the run diverged, or missed the tolerance")]
+            return [("failed", f"the run {WHY_RUNS_FAIL}")]
         rows = [
             ("duration", f"{float(self.protocol.duration):.7g} s"),
             ("final position", numbers(self.final_position)),

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._report import AbstractReport, Rows, numbers, percent
-from ._simulate import UNDEFINED_ENERGY_ERROR, hold_rows
+from ._simulate import UNDEFINED_ENERGY_ERROR, WHY_RUNS_FAIL, hold_rows
 
 # Quantiles come from a histogram with bins 1 % wide, so they are right to 0.5 %. Bin
 # `_ANCHOR_BIN` starts at `_ANCHOR`, which makes every float's bin positive. A negative
@@ -179,7 +179,7 @@ class SweepSummary(AbstractReport):
         energy, state = self.energy_error, self.state_error
         failures = f"{self.num_failed:,} failed" if self.num_failed else "none failed"
         if self.num_failed:
-            failures += " (diverged, or missed the tolerance)"
+            failures += f" ({WHY_RUNS_FAIL})"
             failures += "; the figures are for the others" if state.count else ""
         rows = [("members", f"{self.size:,}, {failures}")]
         if not state.count:
