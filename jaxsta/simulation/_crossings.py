@@ -15,7 +15,7 @@ from ..compiler._kernels import store
 # The quintic is searched in so many pieces, each taken to have one minimum at most.
 _PIECES = 8
 # Each trebles the digits of a crossing.
-_REFINEMENTS = 3
+_REFINEMENTS = 4
 # A quintic's error is taken as this many times its distance from the cubic, which covers even
 # the sharp dip in the distance from a small obstacle.
 _DISTRUST = 8
@@ -90,11 +90,14 @@ def first_crossing(curve: Quintic) -> Array:
     """Where its first dip passes -1/2, or else is lowest. Infinite if it has none."""
     left, lowest = _first_dip(curve)
 
-    def refined(_: int, s: Array) -> Array:
+    def refined(_: int, bracket: tuple) -> tuple:
+        s, above, below = bracket
         value, slope, bend = curve.at(s)
-        return store(
-            jnp.clip(s + time_to_zero(value + 0.5, slope, bend)[0], left, lowest)
-        )
+        is_below = value < -0.5
+        above, below = jnp.where(is_below, above, s), jnp.where(is_below, s, below)
+        s += time_to_zero(value + 0.5, slope, bend)[0]
+        s = jnp.where((above <= s) & (s <= below), s, (above + below) / 2)
+        return store((s, above, below))
 
-    crossing = lax.fori_loop(0, _REFINEMENTS, refined, left)
-    return jnp.where(jnp.isinf(left), jnp.inf, crossing)
+    crossing = lax.fori_loop(0, _REFINEMENTS, refined, (left, left, lowest))[0]
+    return jnp.where(curve.at(lowest)[0] < -0.5, crossing, lowest)
