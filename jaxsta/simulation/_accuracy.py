@@ -63,8 +63,8 @@ class Outcome(NamedTuple):
     aim: Float[Array, "*members 2 coordinates"]
     excess: Float[Array, "*members"]
     ok: Bool[Array, "*members"]
-    # Whether it starts with a positive mass and clear of the stops. If not, no solver helps.
-    can_start: Bool[Array, "*members"]
+    # Not if it starts with no positive mass or inside a stop, or has too many impacts.
+    is_solvable: Bool[Array, "*members"]
     kinked: Bool[Array, "*members"]
     record: Array | None
     impacts: Array | None
@@ -72,7 +72,7 @@ class Outcome(NamedTuple):
     @property
     def doubtful(self) -> Bool[Array, "*members"]:
         """Whether the member must be solved again."""
-        return self.can_start & ((self.excess > 1) | self.kinked | ~self.ok)
+        return self.is_solvable & ((self.excess > 1) | self.kinked | ~self.ok)
 
     @staticmethod
     def blank(size: int, transfer: Transfer, outputs: int) -> "Outcome":
@@ -148,7 +148,8 @@ def _outcome(
     )
     (_, run), kinked = runs, runs[0].kinked | runs[1].kinked
     trap = plant, transfer.target, tolerance.holding, backend.cpu and backend.final
-    verdict = *in_the_trap(errors, run.final, *trap), *judged, ok > 0, starts > 0
+    is_solvable = (starts > 0) & ~(runs[0].is_stuck & run.is_stuck)
+    verdict = *in_the_trap(errors, run.final, *trap), *judged, ok > 0, is_solvable
     return Outcome._make([run.final, *verdict, kinked, run.record, run.impacts])
 
 
@@ -239,7 +240,9 @@ def solve_adaptively(
         return k + 1, last.final, run
 
     blank = Run(
-        so_far, jnp.array(False), *_blank_record(transfer, outputs, backend.final)
+        so_far,
+        *[jnp.array(False)] * 2,
+        *_blank_record(transfer, outputs, backend.final),
     )
     _, last, run = lax.while_loop(unsettled, tighten, (trial.tries[0], so_far, blank))
     runs = run._replace(final=last), run

@@ -154,7 +154,7 @@ class Calibration:
 
     def _excess(self, steps: int) -> float:
         result = self.solve(steps, 1)
-        hopeless = ~result.can_start | result.kinked & (steps > _ENOUGH_WITH_KINKS)
+        hopeless = ~result.is_solvable | result.kinked & (steps > _ENOUGH_WITH_KINKS)
         return _typical(np.where(hopeless, 0.0, result.excess)) / _ROOM
 
     def _checked(self, steps: int, finer: Outcome) -> float:

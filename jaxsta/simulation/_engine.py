@@ -228,7 +228,7 @@ class Engine:
         steps = self.plan.steps
 
         def redo(which: Any, **how: Any) -> None:
-            rows = np.flatnonzero(which & result.can_start)
+            rows = np.flatnonzero(which & result.is_solvable)
             job = self.first_pass(numbers[rows])._replace(is_extra=True, **how)
             if len(rows) == 0 or job.factor * job.steps > 2 * MAX_STEPS:
                 return

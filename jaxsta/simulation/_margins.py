@@ -118,7 +118,9 @@ def blow_after(span: Span, restitution: PerGap) -> Blow:
     pace, is_closed = span.pace, span.closed > 0
     gap, rate, bend = span.ends()[1].in_skins(pace)
     time, square = time_to_zero(gap, rate, bend)
-    is_due = (jnp.abs(time) * pace <= near(pace)) & (time * pace <= span.room)
+    # A stop that is small or sharply curved has a quicker pace of its own.
+    reach = near(jnp.minimum(1.0, jnp.abs(rate / bend)) * pace) + 2 * shortest(pace)
+    is_due = (jnp.abs(time) * pace <= reach) & (time * pace <= span.room)
     is_due &= ~is_closed & (_height(square, bend) > _STRIKES)
     time = jnp.where(is_due, time, jnp.inf)
     soonest = time.min()

@@ -38,6 +38,8 @@ class Run(NamedTuple):
     final: Float[Array, "2 coordinates"]
     # Whether the run may have met a kink inside a step, which spoils a fixed step.
     kinked: Bool[Array, ""]
+    # Whether it had more impacts than a run has steps for.
+    is_stuck: Bool[Array, ""]
     # Rows of (q, v, u) at the mesh's output times, and one more at the end.
     record: Float[Array, "outputs+1 columns"] | None
     # With a record and stops: the times of the impacts, and then `NO_IMPACT`.
@@ -150,10 +152,10 @@ def follow(
     steppers = [Stepper(protocol, method, *shared) for method in methods]
     table = jax.tree.map(jnp.asarray, table)
     ends = [x.begin(y, table.steps.start[0], outputs) for x in steppers]
-    impacts = [None] * len(ends)
+    impacts, stuck = [None] * len(ends), [jnp.array(False)] * len(ends)
     if kind.stops:
         run = lambda *both: through_stops(*both, noise, table, span, is_finer)
-        ends, impacts = zip(*map(run, steppers, ends))
+        ends, impacts, stuck = zip(*map(run, steppers, ends))
     elif kind.switches:
         ends = [
             _with_switches(x, end, noise, table, span) for x, end in zip(steppers, ends)
@@ -164,10 +166,11 @@ def follow(
         Run(
             jnp.stack(join(end.y)),
             end.watch.kinked | bool(fixed and kind.has_unwatched_kinks),
+            is_stuck,
             None if end.record is None else end.record[:-1],
             times,
         )
-        for end, times in zip(ends, impacts)
+        for end, times, is_stuck in zip(ends, impacts, stuck)
     ]
 
 

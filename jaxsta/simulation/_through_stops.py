@@ -120,10 +120,10 @@ def through_stops(
     table: Timetable,
     span: Any,
     is_finer: Any,
-) -> tuple[Carry, Array | None]:
-    """The end of a run, and its impacts' times if it has a record.
+) -> tuple[Carry, Array | None, Bool[Array, ""]]:
+    """The end of a run, its impacts' times if it has a record, and whether it ran out of steps.
 
-    A run that starts inside a stop, or runs out of steps, is NaN.
+    Such a run is NaN, as is one that starts inside a stop.
     """
     first, stop = (0, len(table.steps.start)) if span is None else span
     method, backend, rows = stepper.method, stepper.backend, stop - first
@@ -151,4 +151,4 @@ def through_stops(
         course = _reversibly_until_over(turn, course, most)
     spoiled = lambda x: jnp.where(course.is_over & is_sound, x, jnp.nan)
     y, record = jax.tree.map(spoiled, (course.carry.y, course.carry.record))
-    return course.carry._replace(y=y, record=record), course.impacts
+    return course.carry._replace(y=y, record=record), course.impacts, ~course.is_over
