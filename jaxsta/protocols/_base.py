@@ -24,7 +24,7 @@ Time: TypeAlias = Float[Array, ""]
 Motion: TypeAlias = tuple[Array, Array, Array]
 
 # Last bits by which a time moves into its segment, to be clear of the rounding of its edge.
-_NUDGE = 1e3
+_NUDGE = 8
 
 _STATIC = re.compile(r"(int|bool|str|Callable)\b")
 
@@ -130,8 +130,8 @@ class AbstractProtocol(AbstractReport):
         never by `t`, so that a segment's last instant does not read the next piece. A
         run with `settle` has segments after the move, whose nominal input holds the target.
         """
-        nudged = t + _NUDGE * jnp.finfo(t.dtype).eps * (segment - t)
-        return self.input(nudged)
+        rounding = _NUDGE * jnp.finfo(t.dtype).eps * jax.lax.stop_gradient(segment)
+        return self.input(t + jnp.clip(segment - t, -rounding, rounding))
 
     def avoids_kinks(self, state: PyTree) -> bool | Bool[Array, ""]:
         """Whether saturation is sure not to begin or end inside a segment.
