@@ -211,10 +211,18 @@ class System(equations.AbstractDynamics):
             return self
         return eqx.tree_at(lambda x: x._functions, self, functions)
 
-    def _with_params(self, params: PyTree) -> "System":
+    def _with(self, **fields: Any) -> "System":
         result = object.__new__(type(self))
-        vars(result).update(vars(self), params=params)
+        vars(result).update(vars(self), **fields)
         return result
+
+    def _with_params(self, params: PyTree) -> "System":
+        return self._with(params=params)
+
+    def _without_stops(self) -> "System":
+        roles = self._functions.keys() - {"gaps", "restitution"}
+        functions = {role: x for role, x in self._functions.items() if role in roles}
+        return self._with(_functions=functions, _restitution=None)
 
     def _apply(self, equation: Callable, *arrays: Array) -> Any:
         return _at_each(self._used_on(arrays[0].shape[-1]), *arrays, equation=equation)

@@ -172,6 +172,4 @@ def for_batch(system: System, stored: list[Array], batch: tuple[int, ...]) -> Sy
         )
 
     params, restitution = jax.tree.unflatten(structure, map(chosen, given, stored))
-    result = system._with_params(params)
-    vars(result).update(_restitution=restitution)
-    return result
+    return system._with(params=params, _restitution=restitution)

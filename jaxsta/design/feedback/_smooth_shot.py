@@ -18,6 +18,7 @@ from ...compiler._cache import compiled, quick_jit
 from ...mechanics._actuation import input_per_force
 from ...mechanics._equations import Input, Vector, inertia
 from ...mechanics._scales import natural_length
+from ...mechanics._stops import may_start
 from ...mechanics._transfer import bounds, end_states
 from ...protocols._base import (
     AbstractFeedback,
@@ -158,6 +159,8 @@ def _design(
         position_error=signs[:, :n] * prior[None],
         measurement_noise=signs[:, n:] * noise[None],
     )
+    starts = transfer.start[None] + probes.rows["position_error"]
+    is_clear = jax.vmap(may_start, (None, 0))(transfer.system, starts)[:, None, None]
 
     def candidate(start: Time, share: Array, tapered: Array) -> tuple[Array, ...]:
         end = start + share * (duration - start)
@@ -181,7 +184,7 @@ def _design(
         weights = jnp.linalg.pinv(effect.reshape(2 * n, -1)) @ drift @ estimator
         gain = weights.reshape(*nothing.shape, n) * reach[None, :, None]
         final = final_states(trial(gain, nothing), probes, NO_NOISE, steps, backend)
-        miss = (final - end_states(transfer)[1:]) / units[None]
+        miss = jnp.where(is_clear, final - end_states(transfer)[1:], 0) / units[None]
         # Plain bumps can saturate, which is slow to simulate, so they must be clearly better.
         return end, gain, jnp.mean(miss**2) * jnp.where(tapered, 1.0, 4.0)
 

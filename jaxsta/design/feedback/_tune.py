@@ -292,7 +292,8 @@ def tune(
     status = first_failure((~jnp.isfinite(loss), Status.NO_CONVERGENCE))
     if throw and not traced and status != Status.OK:
         raise DesignError(
-            "`tune` found no parameters with a finite objective: runs diverge, or the "
+            "`tune` found no parameters with a finite objective: runs diverge or start "
+            "inside a stop, or the "
             "`objective` is NaN, as the energy error is where the target's energy is 0. "
             "Sweep the ensemble to see which."
         )

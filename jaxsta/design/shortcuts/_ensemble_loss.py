@@ -21,8 +21,9 @@ from .._objectives import as_objective, final_states, loss_of, scored, split_mem
 
 
 def unclipped(protocol: Any) -> Any:
-    """Saturation would put kinks in an objective, at iterates outside the limits."""
-    return eqx.tree_at(lambda x: x.transfer.limits, protocol, Limits())
+    """Saturation and impacts would break up an objective, at iterates outside the limits."""
+    free = Limits(), protocol.transfer.system._without_stops()
+    return eqx.tree_at(lambda x: (x.transfer.limits, x.transfer.system), protocol, free)
 
 
 class EnsembleLoss(eqx.Module):
