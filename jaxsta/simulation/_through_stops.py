@@ -1,6 +1,7 @@
 """The loop of a run whose system has stops. Each member cuts its own steps short."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -22,14 +23,15 @@ from ._stepper import Adaptive, Carry, Place, Stepper
 from ._timetable import Timetable
 
 # The steps that a run may take beyond those of its mesh; an impact takes one to three. Under a
-# transformation, a gradient keeps the state at each, so there are as many as the mesh has, or this.
-_SPARE_STEPS, _TRACED_SPARE_STEPS = 2**15, 2**10
+# transformation even those not taken have a cost, so there are as many as the mesh has, or this.
+_SPARE_STEPS, _TRACED_SPARE_STEPS = 2**15, 2**11
+_BLOCK = 16
 # In a record of impacts' times.
 NO_IMPACT = -1.0
 
 
 def no_impacts(is_final: bool, *leading: int) -> Float[Array, "*members impacts"]:
-    room = _SPARE_STEPS if is_final else _TRACED_SPARE_STEPS
+    room = _SPARE_STEPS if is_final else _TRACED_SPARE_STEPS // 2
     return jnp.full((*leading, room), NO_IMPACT)
 
 
@@ -107,10 +109,13 @@ def _until_over(turn: Callable, first: _Course, most: Any) -> _Course:
 
 
 def _reversibly_until_over(turn: Callable, first: _Course, most: int) -> _Course:
-    """The inner checkpoint keeps a skipped turn from blanking all that a gradient would store."""
+    """In blocks, which are skipped once all runs are over. A gradient keeps their starts."""
     again = functools.partial(jax.checkpoint, prevent_cse=False)
-    unless_over = lambda x: lax.cond(anywhere(~x.is_over), again(turn), lambda x: x, x)
-    return lax.scan(lambda x, _: (again(unless_over)(x), None), first, length=most)[0]
+    repeat = lambda f, x, n: lax.scan(lambda x, _: (again(f)(x), None), x, length=n)[0]
+    # Its own checkpoint spares a skipped block the blanking of all that it would store.
+    block = again(lambda x: repeat(turn, x, _BLOCK))
+    unless_over = lambda x: lax.cond(anywhere(~x.is_over), block, lambda x: x, x)
+    return repeat(unless_over, first, math.ceil(most / _BLOCK))
 
 
 def through_stops(
