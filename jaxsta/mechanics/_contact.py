@@ -18,7 +18,7 @@ from ._equations import (
     mass_matrix,
     solve_unrolled,
 )
-from ._stops import PerGap, gaps
+from ._stops import PerGap, gaps, gaps_and_rates
 
 # 1 or 0 for each gap: real numbers, which a kernel can store.
 Flags: TypeAlias = PerGap
@@ -42,7 +42,7 @@ class Survey(NamedTuple):
 
 def survey(system: AbstractDynamics, q: Vector, v: Vector, u: Input) -> Survey:
     normals = jax.jacfwd(gaps, 1)(system, q)
-    rate = lambda q: jax.jvp(lambda q: gaps(system, q), (q,), (v,))[1]
+    rate = lambda q: gaps_and_rates(system, q, v)[1]
     solve = lambda force: solve_unrolled(mass_matrix(system, q, v), force)
     forces = applied_force(system, q, u), inverse_dynamics(system, q, v, 0 * v)
     both = jax.vmap(solve)(jnp.vstack([forces[0] - forces[1], normals]))

@@ -57,6 +57,12 @@ def gaps(system: AbstractDynamics, q: Vector) -> PerGap:
     return jnp.where(values > far, far, values)
 
 
+def gaps_and_rates(
+    system: AbstractDynamics, q: Vector, v: Vector
+) -> tuple[PerGap, PerGap]:
+    return jax.jvp(functools.partial(gaps, system), (q,), (v,))
+
+
 def gap_count(system: AbstractDynamics, q: Vector) -> int:
     if not system._has("gaps"):
         return 0

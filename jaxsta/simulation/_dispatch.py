@@ -14,6 +14,7 @@ from ..compiler._backend import count_cores, default_device, in_this_context, on
 from ._ensemble import MAX_MEMBERS
 from ._members import Members
 from ._spectrum import BYTES_PER_ROW
+from ._traits import Traits
 
 # The stages of this many members fit in a core's cache, and a small sweep pays for no more.
 # At a power of two their arrays would all compete for the same cache lines.
@@ -57,9 +58,10 @@ def _row_bytes(members: Members) -> int:
     return sum(x.size // len(x) * x.dtype.itemsize for x in members.rows.values())
 
 
-def cpu_tile(members: Members, cost: int) -> int:
-    if members.timing is None or cost > _LIGHT:
-        return CPU_TILE
+def cpu_tile(members: Members, kind: Traits) -> int:
+    if members.timing is None or kind.cost > _LIGHT:
+        # A step by a stop has many small kernels.
+        return 2 * CPU_TILE if kind.stops else CPU_TILE
     return (
         _TABLE_TILE
         if members.timing.room

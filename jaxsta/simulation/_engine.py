@@ -120,7 +120,7 @@ class Engine:
             room = _dispatch.gpu_room(devices[0], job.members, n)
             most = min(self.chunk_size or room, room)
             return _dispatch.gpu_layout(devices, size, most, job.is_extra)
-        tile = _dispatch.cpu_tile(job.members, self.plan.kind.cost)
+        tile = _dispatch.cpu_tile(job.members, self.plan.kind)
         steps = self._length(job)
         if job.methods == ADAPTIVE:
             tile = _dispatch.ADAPTIVE_CPU_TILE

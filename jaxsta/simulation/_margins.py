@@ -24,6 +24,10 @@ _STRIKES, _FORESEEN, _STILL = 1, 2, 4
 _LATE = 16
 # A step is cut to no less than this share, as an early dip is often the quintic's own error.
 _LEAST_CUT = 1 / 8
+# In paces. A parabola is a poor guide to a later impact.
+_FORESIGHT = 0.5
+# A cubic sags by a quarter of its bulge at most. With this share no closer look would cut the step.
+_FAR = 0.6
 
 
 def as_pace(step: Time, duration: Time) -> Time:
@@ -76,8 +80,15 @@ def time_to_impact(at: Margins, closed: Flags, pace: Time) -> Time:
     """By each gap's parabola; infinite if none is foreseen."""
     gap, rate, bend = at.against(at).in_skins(pace)
     time, square = time_to_zero(gap, rate, bend)
-    foreseen = (closed == 0) & (_height(square, bend) > _FORESEEN)
+    foreseen = (closed == 0) & (time < _FORESIGHT) & (_height(square, bend) > _FORESEEN)
     return jnp.maximum(jnp.where(foreseen, time, jnp.inf).min() * pace, shortest(pace))
+
+
+def is_far(start: tuple, end: tuple, length: Time) -> Float[Array, ""]:
+    """Positive if, by their values and rates alone, a step leaves the gaps wide open."""
+    rise = end[0] - start[0]
+    bulge = jnp.abs(length * start[1] - rise) + jnp.abs(length * end[1] - rise)
+    return jnp.all(jnp.minimum(start[0], end[0]) > _FAR * bulge).astype(length.dtype)
 
 
 class Span(NamedTuple):

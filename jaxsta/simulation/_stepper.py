@@ -69,6 +69,8 @@ class Place(NamedTuple):
             is_sampled=step.is_sampled & self.row_is_new,
             is_new_hold=step.is_new_hold & self.row_is_new,
             output=jnp.where(self.row_is_new, step.output, -1),
+            for_update=None,
+            for_commands=None,
         )
 
 
@@ -156,7 +158,7 @@ class Stepper:
         command = functools.partial(self.command, state, step)
         if step.for_commands is not None:
             stages = self.by_stage(step.for_commands)
-        elif self.may_branch:
+        elif self.may_branch and not self.kind.stops:
             stages = self.for_own_commands(step)
         else:
             return list(map(command, self.shares))

@@ -12,13 +12,14 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..compiler._anywhere import anywhere
 from ..compiler._gpu_loop import in_short_kernels
-from ..compiler._program import Program
-from ..mechanics._stops import may_start
+from ..compiler._program import Program, in_kernels
+from ..mechanics._stops import gaps_and_rates, may_start
+from ..mechanics._system import System
 from ..protocols._base import Time
 from . import _traits as calls
 from ._disturbance import Disturbance
 from ._impacts import Contact, Stops
-from ._margins import as_pace
+from ._margins import as_pace, is_far
 from ._stepper import Adaptive, Carry, Place, Stepper
 from ._timetable import Timetable
 
@@ -103,6 +104,33 @@ def _turn(setting: _Setting, course: _Course) -> _Course:
     )
 
 
+def _looked(plant: System, y: tuple, before: tuple, length: Time) -> tuple:
+    after = gaps_and_rates(plant, *y)
+    return after, is_far(before, after, length)
+
+
+def _while_far(setting: _Setting, course: _Course, first: Any) -> _Course:
+    """Plain steps, at a fraction of the cost, until a member of the tile nears a stop."""
+    stepper, table = setting.stepper, setting.table
+    run = functools.partial(in_kernels, stepper.plant, backend=stepper.backend)
+
+    def step(at: tuple) -> tuple:
+        _, i, gaps, kept = at
+        memory, felt = setting.noise.during(row := table.row(i), kept[1])
+        carry = stepper.under(felt).step(kept[0], row)
+        gaps, far = run(carry.y, gaps, row.length, function=_looked)
+        stands = ~anywhere(far == 0)
+        choose = functools.partial(jnp.where, stands)
+        kept = stepper.backend.store(jax.tree.map(choose, (carry, memory), kept))
+        return stands, i + stands, gaps, kept
+
+    gaps = run(*course.carry.y, function=gaps_and_rates)
+    start = True, first, gaps, (course.carry, course.memory)
+    going = lambda at: at[0] & (at[1] < setting.last_row)
+    _, row, _, (carry, memory) = lax.while_loop(going, step, start)
+    return course._replace(carry=carry, place=Place.at_row(table, row), memory=memory)
+
+
 def _until_over(turn: Callable, first: _Course, most: Any) -> _Course:
     unfinished = lambda x: (x[0] < most) & anywhere(~x[1].is_over)
     return lax.while_loop(unfinished, lambda x: (x[0] + 1, turn(x[1])), (0, first))[1]
@@ -147,6 +175,9 @@ def through_stops(
         jnp.int32(0),
         None if carry.record is None else no_impacts(backend.final),
     )
+    has_own_needs = is_adaptive or stepper.kind.switches or carry.record is not None
+    if stepper.may_branch and not has_own_needs:
+        course = _while_far(setting, course, first)
     turn, steps = functools.partial(_turn, setting), rows + stepper.most_switches()
     turn = turn if backend.cpu else in_short_kernels(turn, course, crowded=True)
     if is_adaptive or backend.final:

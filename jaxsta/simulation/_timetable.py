@@ -109,7 +109,7 @@ def filled(
 ) -> Timetable:
     """The table with the protocol's own columns. Only fixed steps have `methods`."""
     kind = traits(protocol)
-    if kind.keeps_own_time:
+    if kind.switches:  # Each member then keeps its own time.
         return table
 
     @jax.jit  # Traced once, though its shapes are asked for first.
