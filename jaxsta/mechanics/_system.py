@@ -19,7 +19,7 @@ from . import _equations as equations
 from ._actuation import holding_input
 from ._equations import Matrix, Vector
 from ._params import as_params, named_parameters, register_dataclasses, with_parameter
-from ._stops import as_restitution
+from ._stops import as_restitution, gaps
 
 
 class Linearization(AbstractReport):
@@ -86,18 +86,29 @@ def linearize(system: "System", q: Vector) -> Linearization:
     return Linearization(*jax.jacfwd(imbalance, (2, 1, 0))(q, rest, rest))
 
 
+def _reads(equation: Callable, name: str, system: "System", *state: Vector) -> bool:
+    """Whether, by its formula, an equation depends on the parameter of this name."""
+
+    def varied(value: Array, system: System, *state: Vector) -> Array:
+        params = with_parameter(system.params, name, value)
+        return equation(system._with_params(params), *state)
+
+    return Program(varied, named_parameters(system.params)[name], system, *state).reads(
+        0
+    )
+
+
 @inspected
 def is_in_momentum(system: "System", q: Vector, *, name: str) -> bool:
-    """Whether, by its formula, the momentum depends on the parameter of this name."""
+    equation = (
+        equations.mass_matrix if equations.tree_of(system) else equations.momentum
+    )
+    return _reads(equation, name, system, q, q)
 
-    def momentum(value: Array, system: System, q: Vector, v: Vector) -> Array:
-        system = system._with_params(with_parameter(system.params, name, value))
-        if equations.tree_of(system):
-            return equations.mass_matrix(system, q, v)
-        return equations.momentum(system, q, v)
 
-    value = named_parameters(system.params)[name]
-    return Program(momentum, value, system, q, q).reads(0)
+@inspected
+def moves_a_stop(system: "System", q: Vector, *, name: str) -> bool:
+    return system._has("gaps") and _reads(gaps, name, system, q)
 
 
 def _original(role: str) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 from .._arguments import check_type, has_tracer, known_value, unplaced
 from ..mechanics._bath import has_linear_drag
 from ..mechanics._params import find_parameters, named_parameters
-from ..mechanics._system import is_in_momentum
+from ..mechanics._system import is_in_momentum, moves_a_stop
 from ..mechanics._transfer import Transfer
 from ..protocols._base import AbstractProtocol
 from ._ensemble import (
@@ -63,6 +63,12 @@ def varied_in_time(argument: str, name: str, transfer: Transfer) -> dict[str, tu
                 "the momentum, so the velocity would have to jump with its noise. Give the "
                 "force that varies a parameter of its own, or vary this one only from member "
                 "to member, with `params`."
+            )
+        if moves_a_stop(system, transfer.start, name=parameter):
+            raise ValueError(
+                f"`{argument}` names {name!r}, but `gaps` reads `{parameter}`, so a stop would "
+                "jump with its noise. Vary it only from member to member, with `params`, or "
+                "make the stop's position a coordinate."
             )
     return {x: named_parameters(system.params)[x].shape for x in found}
 
