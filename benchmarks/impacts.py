@@ -26,10 +26,8 @@ jax.config.update("jax_enable_x64", True)
 TOL, POINTS, CHECKED, BEYOND = 1e-6, 256, 512, 1e-3
 STOPS = START + TRAVEL + BEYOND
 METHODS = {"tsit5": diffrax.Tsit5, "dopri8": diffrax.Dopri8}
-# diffrax gets the quickest of these that is accurate enough, and the quicker chunk.
-TOLERANCES, CHUNKS = (1e-7, 3e-8, 1e-8, 3e-9, 1e-9, 1e-10, 1e-11), (256, 4096)
-# It looks at a gap only between steps, so a longest step may be what it needs.
-LONGEST = (None, 0.1, 0.03)
+# diffrax gets the first of these that is accurate enough, and the quickest chunk for its threads.
+TOLERANCES, CHUNKS = (1e-6, 3e-7, 1e-7, 3e-8, 1e-8, 3e-9, 1e-9), (64, 256, 1024)
 
 
 def with_a_stop(joint: int, restitution: float) -> sta.Shortcut:
@@ -60,9 +58,7 @@ def by_scipy(y: np.ndarray, joint: int, restitution: float) -> tuple[np.ndarray,
         y[joint], y[2 + joint] = STOPS[joint] - 1e-15, -restitution * y[2 + joint]
 
 
-def by_diffrax(
-    joint: int, restitution: float, method: str, tol: float, longest: float | None
-) -> Callable:
+def by_diffrax(joint: int, restitution: float, method: str, tol: float) -> Callable:
     """`jit` of `vmap` of a loop of solves, each of which ends at an impact."""
     gap = lambda t, y, args, **_: STOPS[joint] - y[joint]
     event = diffrax.Event(gap, optimistix.Newton(1e-10, 1e-10), direction=False)
@@ -72,7 +68,7 @@ def by_diffrax(
             diffrax.ODETerm(lambda t, y, _: jnp.stack(nominal_field(t, y))),
             METHODS[method](),
             *(at[0], DURATION, None, at[1]),
-            stepsize_controller=diffrax.PIDController(tol, tol, dtmax=longest),
+            stepsize_controller=diffrax.PIDController(tol, tol),
             event=event,
             throw=False,
         )
@@ -110,18 +106,17 @@ def compare(joint: int, restitution: float) -> None:
         found = np.hstack([result.final_position, result.final_velocity])[checked]
         error = f"{error_of(found):.1e}" if name == "jaxsta" else ""
         entries.append((name, "", run, error, first_call))
-    for method, longest in itertools.product(METHODS, LONGEST):
-        for tol in TOLERANCES:
-            solve = by_diffrax(joint, restitution, method, tol, longest)
-            if (
-                error := error_of(on_all_cores(solve, starts[checked], CHUNKS[0]))
-            ) <= TOL:
-                break
-        for chunk in CHUNKS if error <= TOL else ():
-            solve = by_diffrax(joint, restitution, method, tol, longest)
-            run = functools.partial(on_all_cores, solve, starts, chunk)
-            setting = f"{method} at {tol:g}, dtmax {longest}, chunks of {chunk}"
-            entries.append(("diffrax", setting, run, f"{error:.1e}", timed(run)[0]))
+    for method in METHODS:
+        build = functools.partial(by_diffrax, joint, restitution, method)
+        errors = (
+            (x, error_of(np.asarray(build(x)(starts[checked])))) for x in TOLERANCES
+        )
+        tol, error = next(x for x in errors if x[1] <= TOL)
+        for chunk in (len(starts), *CHUNKS):
+            run = functools.partial(on_all_cores, build(tol), starts, chunk)
+            name = "diffrax on threads" if chunk in CHUNKS else "plain diffrax"
+            setting = f"{method} at {tol:g}, {chunk:,} members a call"
+            entries.append((name, setting, run, f"{error:.1e}", timed(run)[0]))
 
     times, best = best_times([entry[2] for entry in entries], 5), {}
     for (name, setting, _, error, first_call), time in zip(entries, times):
