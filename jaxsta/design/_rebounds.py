@@ -113,7 +113,7 @@ def _retraced(table: Table, nodes: Nodes, backend: Backend) -> Nodes:
 
     @jax.checkpoint
     def interval(carry: tuple, node: Nodes) -> tuple:
-        t, before, y = cross(*carry, node)
+        t, before, y = cross(carry[0], carry[1], node)
         return (t, y), Nodes(node.row, t, y, node.extra._replace(before=before))
 
     # The spare nodes repeat the last, which must not strike again.

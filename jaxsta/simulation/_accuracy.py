@@ -239,11 +239,8 @@ def solve_adaptively(
         (run,) = follow(protocol, started, table, span, (method,), backend, outputs)
         return k + 1, last.final, run
 
-    blank = Run(
-        so_far,
-        *[jnp.array(False)] * 2,
-        *_blank_record(transfer, outputs, backend.final),
-    )
+    no = jnp.array(False)
+    blank = Run(so_far, no, no, *_blank_record(transfer, outputs, backend.final))
     _, last, run = lax.while_loop(unsettled, tighten, (trial.tries[0], so_far, blank))
     runs = run._replace(final=last), run
     return _outcome(transfer, member, tolerance, runs, None, backend)

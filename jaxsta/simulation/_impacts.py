@@ -164,7 +164,7 @@ def _met(
     plant: System, y: tuple, u: Input, a: Vector, shift: Time, closed: Flags, blow: Blow
 ) -> tuple[Vector, Survey, PerGap]:
     """The velocity by Heun's rule, and each gap's rate beyond what it should rebound to."""
-    found = survey(plant, *y, u)
+    found = survey(plant, y[0], y[1], u)
     later = (
         found.acceleration + pushes(found.coupling, closed, found.bend) @ found.response
     )

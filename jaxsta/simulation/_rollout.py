@@ -154,7 +154,7 @@ def follow(
     ends = [x.begin(y, table.steps.start[0], outputs) for x in steppers]
     impacts, stuck = [None] * len(ends), [jnp.array(False)] * len(ends)
     if kind.stops:
-        run = lambda *both: through_stops(*both, noise, table, span, is_finer)
+        run = lambda x, end: through_stops(x, end, noise, table, span, is_finer)
         ends, impacts, stuck = zip(*map(run, steppers, ends))
     elif kind.switches:
         ends = [

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -205,7 +205,10 @@ class Stepper:
         felt, method, backend = self.felt, self.method, self.backend
         plant, y, length = self.noise.dynamics(self.plant), carry.y, step.length
         if closed is not None:
-            plant, y = OnStops(plant, closed), with_tallies(y, self.kind.stops)
+            plant, y = (
+                cast(System, OnStops(plant, closed)),
+                with_tallies(y, self.kind.stops),
+            )
         if isinstance(method, Adaptive):
 
             def with_gaps(share: Any) -> tuple[Scalars, list[Array]]:
