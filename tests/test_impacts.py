@@ -147,7 +147,7 @@ def test_second_derivatives_through_an_impact():
         rest = 2 - jnp.arcsin(1 / speed)
         return jnp.cos(rest) - 0.5 * jnp.sqrt(speed**2 - 1) * jnp.sin(rest)
 
-    assert jax.hessian(end)(1.3) == pytest.approx(jax.hessian(exact)(1.3), rel=1e-7)
+    np.testing.assert_allclose(jax.hessian(end)(1.3), jax.hessian(exact)(1.3), 1e-7)
 
 
 def test_a_brief_contact_inside_a_step_is_not_missed():
@@ -451,7 +451,7 @@ def test_a_design_that_rides_a_stop_never_hits_it():
     caged = sta.System(crane.lagrangian, crane.rayleigh, gaps=gaps, **parts)
     best = sta.time_optimal(sta.Transfer(caged, [0, 0], [3, 0], sta.Limits(30)))
     limited = sta.Transfer(crane, [0, 0], [3, 0], sta.Limits(30, path=swing))
-    assert best.duration == pytest.approx(sta.time_optimal(limited).duration, rel=1e-4)
+    np.testing.assert_allclose(best.duration, sta.time_optimal(limited).duration, 1e-4)
     run = sta.simulate(best)
     assert np.abs(run.position[:, 1]).max() > 0.0999
     assert len(run.impact_times) == 0 and run.state_error < 1e-6
