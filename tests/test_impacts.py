@@ -426,6 +426,16 @@ def test_a_shortcut_may_start_and_end_on_stops_but_not_cross_one():
         sta.shortcut(sta.Transfer(post, -1, 1), 1.0)
 
 
+def test_the_fastest_move_with_dry_friction_beside_a_stop():
+    block = sta.System(
+        lambda q, v, p: v @ v / 2,
+        lambda q, v, p: 0.3 * jnp.abs(v[0]),
+        gaps=lambda q, p: 1.01 - q,
+    )
+    best = sta.time_optimal(sta.Transfer(block, 0, 1, sta.Limits(1)))
+    np.testing.assert_allclose(best.duration, np.sqrt(2 / 0.7 + 2 / 1.3), 1e-6)
+
+
 @pytest.mark.slow
 def test_the_fastest_move_needs_room_to_turn_in():
     """To come back at unit speed, it must go out to 0.5."""

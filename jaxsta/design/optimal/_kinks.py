@@ -64,6 +64,7 @@ class Sided(AbstractDynamics):
     _functions = property(lambda self: self.system._functions)  # pyright: ignore[reportAssignmentType]
     params = property(lambda self: self.system.params)  # pyright: ignore[reportAssignmentType]
     num_inputs = property(lambda self: self.system.num_inputs)  # pyright: ignore[reportAssignmentType]
+    _restitution = property(lambda self: self.system._restitution)  # pyright: ignore[reportAssignmentType]
     coordinate_labels = None
 
     def _call(self, role: str, *args: Array) -> Array:
