@@ -1,23 +1,16 @@
 """The random force that goes with a system's dissipation."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from ..compiler._cache import inspected
-from ..compiler._function import Function
 from ..compiler._program import Program
-from ._equations import (
-    AbstractDynamics,
-    Vector,
-    applied_force,
-    damping_matrix,
-    drag,
-)
+from ._equations import AbstractWrapper, Vector, applied_force, damping_matrix, drag
 from ._system import System
 from ._wells import whitening
 
 
-class InBath(AbstractDynamics):
+class InBath(AbstractWrapper):
     """A system that also feels `kicks`, times a root of its damping matrix.
 
     If they are white, of density 2 kT, that is the fluctuation-dissipation theorem's force.
@@ -25,26 +18,6 @@ class InBath(AbstractDynamics):
 
     system: System
     kicks: Vector
-
-    @property
-    def _functions(self) -> dict[str, Function]:
-        return self.system._functions
-
-    @property
-    def _restitution(self) -> Array | None:
-        return self.system._restitution
-
-    @property
-    def params(self) -> PyTree:
-        return self.system.params
-
-    @property
-    def num_inputs(self) -> int | None:
-        return self.system.num_inputs
-
-    @property
-    def coordinate_labels(self) -> tuple[str, ...] | None:
-        return self.system.coordinate_labels
 
     def _has(self, role: str) -> bool:
         return role == "actuation" or self.system._has(role)

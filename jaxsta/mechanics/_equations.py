@@ -39,6 +39,18 @@ class AbstractDynamics(AbstractValue):
         return call_traced(role, self._functions[role], *args, self.params)
 
 
+class AbstractWrapper(AbstractDynamics):
+    """A `system` whose functions are called in another way."""
+
+    system: AbstractVar[AbstractDynamics]
+
+    _functions = property(lambda self: self.system._functions)  # pyright: ignore[reportAssignmentType]
+    _restitution = property(lambda self: self.system._restitution)  # pyright: ignore[reportAssignmentType]
+    params = property(lambda self: self.system.params)  # pyright: ignore[reportAssignmentType]
+    num_inputs = property(lambda self: self.system.num_inputs)  # pyright: ignore[reportAssignmentType]
+    coordinate_labels = property(lambda self: self.system.coordinate_labels)  # pyright: ignore[reportAssignmentType]
+
+
 def tree_of(system: AbstractDynamics) -> Tree | None:
     lagrangian = system._functions["lagrangian"].original
     return lagrangian if isinstance(lagrangian, Tree) else None

@@ -16,7 +16,7 @@ from ..._arguments import known_value, on_device
 from ...compiler._cache import compiled, inspected
 from ...compiler._function import Function
 from ...compiler._sides import Sides
-from ...mechanics._equations import AbstractDynamics
+from ...mechanics._equations import AbstractWrapper
 from ...mechanics._system import System
 from ...mechanics._transfer import Transfer, holding_inputs
 
@@ -55,17 +55,11 @@ def with_sides(sides: dict | None, role: str) -> Sides | None:
     return Sides(*sides[role]) if sides and role in sides else None
 
 
-class Sided(AbstractDynamics):
+class Sided(AbstractWrapper):
     """A system whose kinks are held or rounded off, as `sides` says for each role."""
 
     system: System
     sides: dict[str, tuple[Array, Array]]
-
-    _functions = property(lambda self: self.system._functions)  # pyright: ignore[reportAssignmentType]
-    params = property(lambda self: self.system.params)  # pyright: ignore[reportAssignmentType]
-    num_inputs = property(lambda self: self.system.num_inputs)  # pyright: ignore[reportAssignmentType]
-    _restitution = property(lambda self: self.system._restitution)  # pyright: ignore[reportAssignmentType]
-    coordinate_labels = None
 
     def _call(self, role: str, *args: Array) -> Array:
         sides = with_sides(self.sides, role)
