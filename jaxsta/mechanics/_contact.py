@@ -67,6 +67,12 @@ def pushes(coupling: Coupling, active: Flags, unwanted: PerGap) -> PerGap:
     return solve_unrolled(matrix, jnp.where(is_on, -unwanted, 0.0), least)
 
 
+def held(found: Survey, closed: Flags) -> tuple[Vector, PerGap]:
+    """The acceleration that keeps the `closed` gaps so, and the pushes that it takes."""
+    push = pushes(found.coupling, closed, found.bend)
+    return found.acceleration + push @ found.response, push
+
+
 def first_of(flags: Bool[Array, " gaps"]) -> Bool[Array, " gaps"]:
     earlier = jnp.tril(jnp.ones((len(flags), len(flags)), bool), -1)
     return flags & ~jnp.any(earlier & flags[None], axis=1)
@@ -108,6 +114,5 @@ class OnStops(eqx.Module):
     def acceleration(self, q: Array, v: Array, u: Input) -> Array:
         n = len(q) - len(self.closed)
         found = survey(self.system, q[:n], v[:n], u)
-        push = pushes(found.coupling, self.closed, found.bend)
-        a = found.acceleration + push @ found.response
+        a, push = held(found, self.closed)
         return jnp.append(a, lax.stop_gradient(push * jnp.diag(found.coupling)))

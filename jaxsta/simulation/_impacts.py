@@ -18,7 +18,16 @@ from ..compiler._anywhere import anywhere
 from ..compiler._backend import Backend
 from ..compiler._program import in_kernels
 from ..compiler._scalars import Scalars, join, split
-from ..mechanics._contact import Coupling, Flags, Pivot, Survey, pivot, pushes, survey
+from ..mechanics._contact import (
+    Coupling,
+    Flags,
+    Pivot,
+    Survey,
+    held,
+    pivot,
+    pushes,
+    survey,
+)
 from ..mechanics._equations import Input, Vector
 from ..mechanics._stops import PerGap, restitutions
 from ..mechanics._system import System
@@ -119,11 +128,11 @@ def _hold(
 
 
 def _reach(
-    at: Margins, held: Pivot, contact: Contact, pace: Time, halves: Array
+    at: Margins, holds: Pivot, contact: Contact, pace: Time, halves: Array
 ) -> Time:
-    reach = jnp.minimum(contact.reach, rules.time_to_impact(at, held.active, pace))
+    reach = jnp.minimum(contact.reach, rules.time_to_impact(at, holds.active, pace))
     is_halved = halves & (contact.has_struck > 0) & (reach > rules.near(pace))
-    return jnp.where(held.changed > 0, jnp.nan, jnp.where(is_halved, reach / 2, reach))
+    return jnp.where(holds.changed > 0, jnp.nan, jnp.where(is_halved, reach / 2, reach))
 
 
 def _landed(
@@ -132,12 +141,11 @@ def _landed(
     """The state put back on its closed gaps, from which a step drifts, and how it goes on."""
     found = survey(plant, *y, u)
     push_for = functools.partial(pushes, found.coupling, contact.closed)
-    push = push_for(found.bend)
+    a, push = held(found, contact.closed)
     at = _margins(found, *y, push, contact, pace)
     back = push_for(at.gap), push_for(at.rate)
     q, v = (x + change @ found.response for x, change in zip(y, back))
     gap, rate = (x + found.coupling @ change for x, change in zip(at[:2], back))
-    a = found.acceleration + push @ found.response
     return (q, v), a, at._replace(gap=gap, rate=rate)
 
 
@@ -165,10 +173,7 @@ def _met(
 ) -> tuple[Vector, Survey, PerGap]:
     """The velocity by Heun's rule, and each gap's rate beyond what it should rebound to."""
     found = survey(plant, y[0], y[1], u)
-    later = (
-        found.acceleration + pushes(found.coupling, closed, found.bend) @ found.response
-    )
-    v = y[1] + shift * (later - a) / 2
+    v = y[1] + shift * (held(found, closed)[0] - a) / 2
     restitution = jnp.where(blow.dead > 0, 0.0, restitutions(plant, y[0]))
     return v, found, (1 + restitution) * (found.normals @ v)
 
@@ -229,10 +234,10 @@ class Stops:
         """With `halves`, no step spans a whole flight: two meshes would take it alike."""
         problem = self.plant, *y, self.input_at(t), contact, self.pace
         free, coupling, first = self._decide(_unheld, *problem)
-        held = self._pivoted(_hold, first, free, coupling, contact.closed, self.pace)
-        at = free._replace(bend=held.motion, press=held.press)
-        reach = self._decide(_reach, at, held, contact, self.pace, jnp.asarray(halves))
-        return Approach(contact._replace(closed=held.active, reach=reach), at)
+        holds = self._pivoted(_hold, first, free, coupling, contact.closed, self.pace)
+        at = free._replace(bend=holds.motion, press=holds.press)
+        reach = self._decide(_reach, at, holds, contact, self.pace, jnp.asarray(halves))
+        return Approach(contact._replace(closed=holds.active, reach=reach), at)
 
     def landed(self, y: State, u: Scalars, contact: Contact) -> tuple:
         return self._run(_landed, self.plant, y, u, contact, self.pace)
