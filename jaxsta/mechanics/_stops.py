@@ -76,6 +76,16 @@ def restitutions(system: AbstractDynamics, q: Vector) -> PerGap:
     return jnp.full(count, values, q.dtype)
 
 
+@quick_jit
+def stop_responses(
+    system: AbstractDynamics, q: Float[Array, "probes coordinates"]
+) -> Array:
+    """What files know the stops by: a row of the gaps and their restitutions for each `q`."""
+    if not system._has("gaps"):
+        return q[:, :0]
+    return jax.vmap(lambda q: jnp.append(gaps(system, q), restitutions(system, q)))(q)
+
+
 def _is_clear(system: AbstractDynamics, q: Vector) -> Bool[Array, " gaps"]:
     terms = jnp.abs(jax.jacfwd(gaps, 1)(system, q)) @ jnp.abs(q)
     return gaps(system, q) >= -_LAST_BITS * jnp.finfo(q.dtype).eps * terms

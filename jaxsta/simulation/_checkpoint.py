@@ -21,7 +21,7 @@ from .._files import atomic_write
 from ..compiler._cache import quick_jit
 from ..compiler._function import Function
 from ..mechanics._equations import is_trapped
-from ..mechanics._stops import gaps, restitutions
+from ..mechanics._stops import stop_responses
 from ..mechanics._system import System
 from ..mechanics._transfer import Transfer, end_states
 from ..protocols._base import AbstractProtocol
@@ -170,9 +170,8 @@ def _trapped_probes(transfer: Transfer, tolerance: Tolerance) -> Array:
 @quick_jit
 def _stop_probes(transfer: Transfer, tolerance: Tolerance) -> Array:
     """None of the probe members need hit a stop."""
-    system, states = transfer.system, _ever_further(transfer, tolerance)[::_STOP_STRIDE]
-    found = jax.vmap(lambda x: gaps(system, x[0]))(states)
-    return jnp.append(found, restitutions(system, transfer.target))
+    positions = _ever_further(transfer, tolerance)[::_STOP_STRIDE, 0]
+    return jnp.nan_to_num(stop_responses(transfer.system, positions)).ravel()
 
 
 class Checkpoint:
@@ -193,9 +192,7 @@ class Checkpoint:
             trapped = _digest(flags, _VERSION)
         stops = []
         if transfer.system._has("gaps"):
-            stops = np.nan_to_num(
-                _stop_probes(transfer, engine.plan.tolerance)
-            ).tolist()
+            stops = _stop_probes(transfer, engine.plan.tolerance).tolist()
         path, self._digest = self.folder / "sweep.json", request.digest(_VERSION)
         # Blocks are listed first: another process writes its own after this file.
         if not any(self.folder.glob("block-*.npz")) and not path.exists():

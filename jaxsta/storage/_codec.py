@@ -22,6 +22,7 @@ from ..design.optimal._protocols import Optimal, TimeOptimal
 from ..mechanics._limits import Limits
 from ..mechanics._params import register_dataclasses
 from ..mechanics._spare_inputs import Spare
+from ..mechanics._stops import stop_responses
 from ..mechanics._system import Linearization, System
 from ..mechanics._transfer import Transfer, with_path_traced
 from ..protocols._base import AbstractProtocol
@@ -191,7 +192,7 @@ class Encoder:
                 responses.append(_limits.path_responses(one, *states[:2]))
             probes.append([*states, *map(np.asarray, responses)])
             if one.system._has("gaps"):
-                stops.append(np.asarray(_systems.stop_responses(one.system, states[0])))
+                stops.append(np.asarray(stop_responses(one.system, states[0])))
         node = {"stops": self.encode(stops)} if stops else {}
         if not batch:
             return node | {"probe": self.encode(probes[0])}

@@ -14,7 +14,7 @@ from .. import systems
 from .._arguments import on_device
 from ..compiler._cache import quick_jit
 from ..mechanics import _equations as equations
-from ..mechanics._stops import gaps, restitutions
+from ..mechanics._stops import stop_responses
 from ..mechanics._system import System
 from ..mechanics._transfer import Transfer, end_states, holding_inputs
 
@@ -102,14 +102,6 @@ def check_dynamics(system: System, states: list, stored: np.ndarray) -> None:
             f"{_PROBLEM}: a check of its {what} at q = {np.asarray(states[0][row])} gives "
             f"{found[row, column]:.10g}, where the file has {stored[row, column]:.10g}. {_FIX}"
         )
-
-
-@quick_jit
-def stop_responses(system: System, q: Array) -> Array:
-    """The gaps and then their restitutions, one row for each position."""
-    if not system._has("gaps"):
-        return q[:, :0]
-    return jax.vmap(lambda q: jnp.append(gaps(system, q), restitutions(system, q)))(q)
 
 
 def check_gaps(system: System, q: Array, stored: np.ndarray | None) -> None:
