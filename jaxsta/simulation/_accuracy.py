@@ -18,7 +18,6 @@ from ..compiler._backend import Backend
 from ..compiler._program import in_kernels
 from ..compiler._scalars import join
 from ..mechanics._equations import has_positive_mass
-from ..mechanics._stops import may_start
 from ..mechanics._transfer import Transfer
 from ..protocols._base import AbstractProtocol
 from ._errors import ends_of, errors_at, in_the_trap, state_of
@@ -118,7 +117,7 @@ def _verdict(
     moved, miss = final - jnp.stack(first), final - jnp.stack(state_of(target))
     aim, most = tolerance.allowed(offset, moved, miss, excusable)
     # Between the ends, a mass matrix can turn indefinite only through a singularity.
-    starts = has_positive_mass(plant, *first) & may_start(plant, first[0])
+    starts = has_positive_mass(plant, *first)
     ok = (_worst(error, most) <= 1) & starts & has_positive_mass(plant, *final)
     judged = aim, _worst(error, aim), ok.astype(aim.dtype), starts.astype(aim.dtype)
     return errors_at(final, *problem), *lax.stop_gradient(judged)

@@ -38,7 +38,7 @@ class Run(NamedTuple):
     final: Float[Array, "2 coordinates"]
     # Whether the run may have met a kink inside a step, which spoils a fixed step.
     kinked: Bool[Array, ""]
-    # Whether it had more impacts than a run has steps for.
+    # Whether it began inside a stop, or had more impacts than a run has steps for.
     is_stuck: Bool[Array, ""]
     # Rows of (q, v, u) at the mesh's output times, and one more at the end.
     record: Float[Array, "outputs+1 columns"] | None

@@ -26,13 +26,15 @@ from ._timetable import Timetable
 # The steps that a run may take beyond those of its mesh; an impact takes one to three. Under a
 # transformation even those not taken have a cost, so there are as many as the mesh has, or this.
 _SPARE_STEPS, _TRACED_SPARE_STEPS = 2**15, 2**11
+# The times that a traced run keeps.
+_TRACED_IMPACTS = 2**10
 _BLOCK = 16
 # In a record of impacts' times.
 NO_IMPACT = -1.0
 
 
 def no_impacts(is_final: bool, *leading: int) -> Float[Array, "*members impacts"]:
-    room = _SPARE_STEPS if is_final else _TRACED_SPARE_STEPS // 2
+    room = _SPARE_STEPS if is_final else _TRACED_IMPACTS
     return jnp.full((*leading, room), NO_IMPACT)
 
 
@@ -154,9 +156,9 @@ def through_stops(
     span: Any,
     is_finer: Any,
 ) -> tuple[Carry, Array | None, Bool[Array, ""]]:
-    """The end of a run, its impacts' times if it has a record, and whether it ran out of steps.
+    """The end of a run, its impacts' times if it has a record, and whether it is stuck.
 
-    Such a run is NaN, as is one that starts inside a stop.
+    A stuck run starts inside a stop or runs out of steps, and is NaN.
     """
     first, stop = (0, len(table.steps.start)) if span is None else span
     method, backend, rows = stepper.method, stepper.backend, stop - first
@@ -185,6 +187,7 @@ def through_stops(
     else:
         most = steps + max(steps, _TRACED_SPARE_STEPS)
         course = _reversibly_until_over(turn, course, most)
-    spoiled = lambda x: jnp.where(course.is_over & is_sound, x, jnp.nan)
+    is_stuck = ~(is_sound & course.is_over)
+    spoiled = lambda x: jnp.where(is_stuck, jnp.nan, x)
     y, record = jax.tree.map(spoiled, (course.carry.y, course.carry.record))
-    return course.carry._replace(y=y, record=record), course.impacts, ~course.is_over
+    return course.carry._replace(y=y, record=record), course.impacts, is_stuck
