@@ -146,7 +146,10 @@ def _misfit(
 
 
 def try_interval(table: Table, backend: Backend, walk: Walk, most: Any = None) -> Walk:
-    """Go on by about `walk.length` if a quintic fits that well, and choose the next length."""
+    """Go on by about `walk.length` if a quintic fits that well, and choose the next length.
+
+    The interval is no longer than `most`.
+    """
     edge, duration = table.times[walk.row + 1], table.times[-1]
     pieces = jnp.ceil((edge - walk.t) / walk.length)
     end = jnp.where(pieces > 1, walk.t + (edge - walk.t) / pieces, edge)
