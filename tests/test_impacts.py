@@ -369,6 +369,52 @@ def test_feedback_sees_the_rebound():
     np.testing.assert_allclose(found[0], exact, atol=1e-6)
 
 
+@pytest.mark.slow
+def test_a_noisy_controlled_sweep_has_the_gradient_of_its_differences():
+    kicked = sta.Ensemble(
+        velocity_error=np.linspace(0, 1.5, 16),
+        input_noise=sta.WhiteNoise(1e-3),
+        noise_hold=0.02,
+    )
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(x):
+        pid = sta.PID(lift(x[0]), x[1], 0, 1, dt=0.02, feedforward=True, num_samples=50)
+        return sta.sweep(pid, kicked, steps=100).state_error.mean()
+
+    x = np.array([0.7, 5.0])
+    exact = [(loss(x + h)[0] - loss(x - h)[0]) / 2e-6 for h in 1e-6 * np.eye(2)]
+    assert exact[0] > 0.1  # The restitution matters, so members do hit the stop.
+    np.testing.assert_allclose(loss(x)[1], exact, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_noise_response_through_impacts():
+    wall = lambda t, y: y[0]
+    wall.terminal, wall.direction = True, -1
+    options = {"rtol": 1e-13, "atol": 1e-14, "events": wall}
+
+    def excitation(amplitude, f, phase):
+        rates = lambda t, y: [
+            y[1],
+            amplitude * np.cos(2 * np.pi * f * t + phase) - y[0],
+        ]
+        t, y = 0, [1, 0]
+        while t < 6:
+            run = solve_ivp(rates, (t, 6), y, "DOP853", **options)
+            t, y = run.t[-1], [1e-16, -0.7 * run.y[1, -1]]
+        return np.sum((run.y[:, -1] - [1, 0]) ** 2) / 2
+
+    frequencies, phases = np.array([0.1, 0.16, 0.3]), np.arange(4) * np.pi / 2
+    shaken = np.mean([[excitation(1e-3, f, x) for f in frequencies] for x in phases], 0)
+    exact = (shaken - excitation(0, 0, 0)) / (1e-3**2 / 2)
+    swing = Dropped(sta.Transfer(particle(0.7, g=0, omega=1), 1, 1), jnp.array(6.0))
+    for steps, error in ((None, 5e-3), (16384, 3e-4)):
+        found = sta.sensitivity(swing).noise_response(frequencies, steps=steps)
+        np.testing.assert_allclose(found[:, 0], exact, rtol=0, atol=error)
+
+
 def test_tuning_through_impacts():
     errors = sta.Ensemble(velocity_error=np.linspace(-0.1, 0.1, 16))
     pid = sta.PID(lift(), 1, 0, 1, dt=0.02, feedforward=True)
@@ -376,6 +422,17 @@ def test_tuning_through_impacts():
     before, after = result.baseline, result.validation
     assert after.ok.all() and after.final_position.max() <= 1.001
     assert after.state_error.mean() < 0.2 * before.state_error.mean()
+
+
+@pytest.mark.slow
+def test_float32():
+    with jax.enable_x64(False):
+        offsets = np.linspace(-0.5, 0.5, 50)
+        for duration in (2, 6):
+            result, found = from_starts(left_alone(particle(), 1, duration), offsets)
+            exact = [ball(1 + x, 0.8, duration).real for x in offsets]
+            assert result.ok.all()
+            np.testing.assert_allclose(found, exact, atol=1e-4)
 
 
 def test_the_first_crossing_of_random_quintics():

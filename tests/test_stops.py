@@ -61,17 +61,6 @@ def test_a_design_that_rides_a_stop_never_hits_it():
     assert len(run.impact_times) == 0 and run.state_error < 1e-6
 
 
-@pytest.mark.slow
-def test_float32():
-    with jax.enable_x64(False):
-        offsets = np.linspace(-0.5, 0.5, 50)
-        for duration in (2, 6):
-            result, found = from_starts(left_alone(particle(), 1, duration), offsets)
-            exact = [ball(1 + x, 0.8, duration).real for x in offsets]
-            assert result.ok.all()
-            np.testing.assert_allclose(found, exact, atol=1e-4)
-
-
 @pytest.mark.parametrize(
     ("options", "start", "error", "message"),
     [
