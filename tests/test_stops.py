@@ -69,6 +69,7 @@ def test_a_design_that_rides_a_stop_never_hits_it():
         ({"restitution": 1.01}, 1, ValueError, r"`restitution` must lie in \[0, 1\]"),
         ({"restitution": lambda p: -0.1}, 1, ValueError, "`restitution` must lie"),
         ({"restitution": [0.5, 0.5]}, 1, ValueError, "one for each gap"),
+        ({"gaps": None, "restitution": 0.5}, 1, ValueError, "needs `gaps`"),
         ({"gaps": 0.0}, 1, TypeError, r"`gaps` must be a function of \(q, p\)"),
         ({"gaps": lambda q, p: q > 0}, 1, TypeError, "`gaps` must return real"),
         ({"gaps": lambda q, p: q[1]}, 1, ValueError, "in `gaps`, index 1"),

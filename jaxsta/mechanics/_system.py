@@ -190,10 +190,19 @@ class System(equations.AbstractDynamics):
                 )
             if function is not None:
                 functions[name] = Function.of(function)
-        if gaps is not None and callable(restitution):
+        self._restitution = None
+        if gaps is None:
+            # Not by an array, which would start JAX before the user has set it up.
+            if not (isinstance(restitution, int | float) and restitution == 1):
+                raise ValueError(
+                    "`restitution` needs `gaps`, the stops to bounce off. Give those too, "
+                    "or leave it out."
+                )
+        elif callable(restitution):
             functions["restitution"] = Function.of(restitution)
-        number = None if callable(restitution) else as_restitution(restitution)
-        self._functions, self._restitution = functions, None if gaps is None else number
+        else:
+            self._restitution = as_restitution(restitution)
+        self._functions = functions
         self.params = as_params(params)
         if num_inputs is not None:
             num_inputs = as_count("num_inputs", num_inputs)
