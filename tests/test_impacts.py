@@ -217,6 +217,7 @@ def test_an_arm_agrees_with_scipys_events(tol):
     np.testing.assert_allclose(np.ravel(drop.reference(2.5)[:2]), exact, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_held_noise_moves_each_member_onto_the_stop_in_its_own_time():
     noise = np.random.default_rng(0).normal(size=(6, 70, 2)) / 4
     move = sta.Transfer(elbow(0.9), [-0.5, 0], [-0.5, 0])
@@ -270,6 +271,7 @@ def test_a_random_stack_comes_to_rest(seed):
     np.testing.assert_allclose(run.final_velocity, 0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_separate_impacts_at_one_instant_keep_their_own_derivatives():
     pair = sta.System(
         lambda q, v, p: v @ v / 2 - G * q.sum(),
@@ -293,6 +295,7 @@ def by_a_disc(radius, g, start, velocity, duration):
     return Dropped(move, jnp.array(duration))
 
 
+@pytest.mark.slow
 def test_a_small_obstacle_is_hit_between_long_steps():
     offsets = np.random.default_rng(0).uniform(-1, 1, (300, 2)) * [0.9, 1.5e-3]
     result, found = from_starts(
@@ -305,6 +308,7 @@ def test_a_small_obstacle_is_hit_between_long_steps():
     )
 
 
+@pytest.mark.slow
 def test_a_bead_slides_off_a_sphere_where_it_should():
     leaves = lambda t, y: 3 * np.cos(y[0]) - 2 - 0.3**2 / G
     leaves.terminal, options = True, {"rtol": 1e-13, "atol": 1e-14, "events": leaves}
@@ -415,6 +419,7 @@ def test_the_noise_response_through_impacts():
         np.testing.assert_allclose(found[:, 0], exact, rtol=0, atol=error)
 
 
+@pytest.mark.slow
 def test_tuning_through_impacts():
     errors = sta.Ensemble(velocity_error=np.linspace(-0.1, 0.1, 16))
     pid = sta.PID(lift(), 1, 0, 1, dt=0.02, feedforward=True)

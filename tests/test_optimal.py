@@ -101,6 +101,7 @@ def test_it_resumes_a_move_that_had_not_converged(gentle):
     assert_allclose(resumed.cost, 1.5, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_batches_and_gradients(gentle):
     def cost(x):
         move = throw(x[0], v1=x[1], m=x[2])

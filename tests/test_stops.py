@@ -20,6 +20,7 @@ def test_a_shortcut_may_start_and_end_on_stops_but_not_cross_one():
         sta.shortcut(sta.Transfer(post, -1, 1), 1.0)
 
 
+@pytest.mark.slow
 def test_the_fastest_move_with_dry_friction_beside_a_stop():
     block = sta.System(
         lambda q, v, p: v @ v / 2,
