@@ -127,7 +127,7 @@ class Peer:
         xs = [ca.SX.sym(f"x{k}", size) for k in range(intervals + 1)]
         us = [ca.SX.sym(f"u{k}", m) for k in range(intervals)]
         ends, costs = zip(*(step(x, u) for x, u in zip(xs, us)))
-        gaps = [x - end for x, end in zip(xs[1:], ends)]
+        defects = [x - end for x, end in zip(xs[1:], ends)]
         objective = sum(costs) + move.get("time_weight", "cost" not in move) * xs[0][-1]
         variables = ca.vertcat(*(z for pair in zip(xs, us) for z in pair), xs[-1])
         path = [move["path"](ca, x[:n], x[n:]) for x in xs] if "path" in move else []
@@ -138,12 +138,12 @@ class Peer:
             options[solver] |= {"sb": "yes", **(tuning or {})}
             # IPOPT needs no stage structure, so one duration serves all the nodes.
             copies = ca.vertcat(*(x[-1] for x in xs[1:]))
-            both = ca.vertcat(objective, *(gap[:-1] for gap in gaps), *path)
+            both = ca.vertcat(objective, *(defect[:-1] for defect in defects), *path)
             both = ca.substitute(both, copies, ca.repmat(xs[0][-1], intervals))
             objective, constraints = both[0], both[1:]
             self.used = np.delete(self.used, np.s_[2 * size + m - 1 :: size + m])
         else:
-            constraints = ca.vertcat(*gaps)
+            constraints = ca.vertcat(*defects)
             options["structure_detection"] = "auto"
             options["equality"] = [True] * constraints.numel()
         self.lowest = np.zeros(constraints.numel())

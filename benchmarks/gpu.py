@@ -119,7 +119,7 @@ def _states(result: sta.SweepResult) -> np.ndarray:
     return np.hstack([result.final_position, result.final_velocity])
 
 
-def measured(name: str, size: int, most_gap: float) -> tuple[tuple, bool]:
+def measured(name: str, size: int, allowed: float) -> tuple[tuple, bool]:
     """A row of the table, and whether the default device agrees with the CPU."""
     protocol, ensemble = workload(name, size)
     summary = lambda: sta.sweep(protocol, ensemble, summary_only=True, progress=False)
@@ -128,14 +128,14 @@ def measured(name: str, size: int, most_gap: float) -> tuple[tuple, bool]:
     found = sta.sweep(protocol, few, progress=False)
     with jax.default_device(jax.devices("cpu")[0]):
         expected = sta.sweep(protocol, few, progress=False)
-    gap = np.abs(_states(found) - _states(expected)).max()
+    apart = np.abs(_states(found) - _states(expected)).max()
     peer_size = max(size // 8, 1)
     plain = plain_sweep(name, peer_size)
     timed(plain)
     ours, theirs = np.array([size, peer_size]) / best_times([summary, plain], 3)
     speeds = f"{ours:,.0f}", f"{theirs:,.0f}", f"{ours / theirs:.1f}"
-    row = f"({name})", f"{gap:.1e}", *speeds, f"{first_call - size / ours:.1f}"
-    return row, bool(gap <= most_gap and np.array_equal(found.ok, expected.ok))
+    row = f"({name})", f"{apart:.1e}", *speeds, f"{first_call - size / ours:.1f}"
+    return row, bool(apart <= allowed and np.array_equal(found.ok, expected.ok))
 
 
 def run(options: argparse.Namespace) -> list[str]:
@@ -148,8 +148,8 @@ def run(options: argparse.Namespace) -> list[str]:
     for precision in options.precisions:
         jax.config.update("jax_enable_x64", precision == "float64")
         # Both take the same steps, so only their rounding may differ.
-        most_gap = 1e-9 if precision == "float64" else 1e-3
-        results = {x: measured(x, options.members, most_gap) for x in options.workloads}
+        allowed = 1e-9 if precision == "float64" else 1e-3
+        results = {x: measured(x, options.members, allowed) for x in options.workloads}
         print_table(
             f"{options.members:,} members in {precision}, on {jax.device_count()} devices",
             ("", "from the CPU", "members/s", "plain diffrax", "ratio", "compile [s]"),

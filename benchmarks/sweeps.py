@@ -53,7 +53,7 @@ def states(result: sta.SweepResult) -> np.ndarray:
     return np.hstack([result.final_position, result.final_velocity])
 
 
-def gap(found: Any, exact: Any) -> float:
+def largest_error(found: Any, exact: Any) -> float:
     return float(np.abs(np.asarray(found) - exact).max())
 
 
@@ -140,7 +140,7 @@ def initial_errors(smooth: sta.Shortcut) -> None:
     ensemble, starts = grid_starts(256)
     checked = np.r_[0, 255, 65280, 65535, 1000:57000:2000]
     exact = sweep_peers.scipy_loop(1e-13)(starts[checked])
-    error_of = lambda found: gap(np.asarray(found)[checked], exact)
+    error_of = lambda found: largest_error(np.asarray(found)[checked], exact)
     entries = [f(smooth, ensemble, error_of) for f in (ours, under_jit)]
 
     def add(
@@ -148,7 +148,7 @@ def initial_errors(smooth: sta.Shortcut) -> None:
     ) -> None:
         building, solve = timed(build)
         first_call, _ = timed(run := lambda: solve(rows))
-        error = gap(solve(starts[checked]), exact)
+        error = largest_error(solve(starts[checked]), exact)
         entries.append(
             Entry(tool, setting, run, len(rows), error, building + first_call)
         )
@@ -156,7 +156,7 @@ def initial_errors(smooth: sta.Shortcut) -> None:
     fixed = {tool: x.initial_errors for tool, x in compiled_peers().items()}
     for method in METHODS[2:]:
         solve = lambda n, m=method: sweep_peers.casadi_map(m, n)(starts[checked])
-        steps, _ = fewest_steps(lambda n, solve=solve: gap(solve(n), exact))
+        steps, _ = fewest_steps(lambda n, solve=solve: largest_error(solve(n), exact))
         for tool, build in (fixed | {"CasADi map": sweep_peers.casadi_map}).items():
             add(
                 tool, f"{steps} {method} steps", functools.partial(build, method, steps)
@@ -174,7 +174,7 @@ def noisy(name: str, kind: str, sample: np.ndarray, peer: str) -> None:
     """Timed with each program's own draws, and checked on draws that they share."""
     protocol, ensemble = workload(name, NOISY_SIZE)
     exact = getattr(numba_peers, peer)("dopri8")(len(sample), sample)
-    error_of = lambda _: gap(
+    error_of = lambda _: largest_error(
         states(sta.sweep(protocol, sta.Ensemble(**{kind: sample}))), exact
     )
     entries = [ours(protocol, ensemble, error_of)]
@@ -182,7 +182,7 @@ def noisy(name: str, kind: str, sample: np.ndarray, peer: str) -> None:
         for method in METHODS:  # The cheapest that is accurate enough.
             building, solve = timed(functools.partial(getattr(module, peer), method))
             first_call, _ = timed(run := functools.partial(solve, NOISY_SIZE))
-            if (error := gap(solve(len(sample), sample), exact)) <= TOL:
+            if (error := largest_error(solve(len(sample), sample), exact)) <= TOL:
                 break
         setting = f"{sample.shape[1]} {method} steps"
         entries.append(
@@ -202,7 +202,7 @@ def three_link() -> None:
         return lambda: module.three_link(method)(*problem)
 
     exact = peer(numba_peers, "tsit5", checked, 2000)()
-    error_of = lambda found: gap(found[:checked], exact)
+    error_of = lambda found: largest_error(found[:checked], exact)
     entries = [ours(protocol, sta.Ensemble(params={"m": masses}), error_of)]
     for (tool, module), method in itertools.product(
         compiled_peers().items(), METHODS[2:]
@@ -270,7 +270,9 @@ def draw(smooth: sta.Shortcut, path: Path) -> None:
     exact = sweep_peers.scipy_loop(1e-13)(starts[::1001])
     for name, (build, settings) in programs.items():
         solvers = [build(setting) for setting in settings]
-        errors = [gap(np.asarray(solve(starts))[::1001], exact) for solve in solvers]
+        errors = [
+            largest_error(np.asarray(solve(starts))[::1001], exact) for solve in solvers
+        ]
         times = best_times([lambda solve=solve: solve(starts) for solve in solvers], 3)
         precision.loglog(errors, 1e6 * np.array(times) / len(starts), "o-", label=name)
         grids = [grid_starts(points)[1] for points in (8, 32, 96, 256)]

@@ -62,12 +62,12 @@ def main() -> None:
             counts["refused"] += 1
             print(f"{path.name}: refused. {str(error).replace(str(path), path.name)}")
             continue
-        gap = difference(robot, path)
+        apart = difference(robot, path)
         verdict = "agree with joints locked" if refusal else "agree"
-        counts[verdict if gap <= AGREES else "differ"] += 1
+        counts[verdict if apart <= AGREES else "differ"] += 1
         why = f", with joints locked. {refusal}" if refusal else ""
         print(
-            f"{path.name}: {len(robot.joint_names)} joints, to {gap:.0e}{why}",
+            f"{path.name}: {len(robot.joint_names)} joints, to {apart:.0e}{why}",
             flush=True,
         )
     print(", ".join(f"{count} {verdict}" for verdict, count in counts.items()))

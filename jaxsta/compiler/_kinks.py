@@ -11,8 +11,8 @@ from ._steady import SMOOTH
 # The name for code that branches on values which cannot be watched from outside.
 OPAQUE_KINK = "opaque"
 
-# For each primitive, a function of its operands that is 0 where it has a kink.
-GAPS: dict[str, Callable] = {
+# For each primitive, its kink's indicator: a function of the operands that is 0 there.
+INDICATORS: dict[str, Callable] = {
     **dict.fromkeys(("ge", "gt", "le", "lt", "max", "min"), lambda x, y: x - y),
     **dict.fromkeys(("abs", "sign", "cbrt", "pow", "rsqrt"), lambda x, *_: x),
     **dict.fromkeys(("acos", "acosh", "asin"), lambda x: 1 - x * x),
@@ -37,7 +37,7 @@ def may_break(equation: Any) -> bool:
         return False
     if name == "convert_element_type":
         return not jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.inexact)
-    return name in GAPS or name in _MANY_KINKS
+    return name in INDICATORS or name in _MANY_KINKS
 
 
 def hides_kinks(equations: Iterable) -> bool:

@@ -21,7 +21,7 @@ from ._cache import compiled, inspected
 from ._expression import Kernels, Node
 from ._interpreter import Interpreter
 from ._kernels import fence, store
-from ._kinks import GAPS
+from ._kinks import INDICATORS
 from ._scalars import join, split
 
 # The most entries that an array may have and still be expanded.
@@ -101,24 +101,24 @@ class Program:
                 reached.add(position)
         return reached
 
-    def gaps(self, *groups: tuple[int, ...]) -> tuple["Program", bool]:
+    def indicators(self, *groups: tuple[int, ...]) -> tuple["Program", bool]:
         """The program for numbers that pass through 0 at this one's kinks.
 
         Only kinks that depend on an argument of every group count. The flag says that
         there are others, which no such number shows.
         """
-        gaps, unwatched = [], False
+        indicators, unwatched = [], False
         for position in sorted(set.intersection(*map(self._downstream, groups))):
             operation = self._operations.get(position)
-            if operation is not None and operation.name in GAPS:
-                gaps.append(
-                    self._graph.apply(GAPS[operation.name], *operation.operands)
+            if operation is not None and operation.name in INDICATORS:
+                indicators.append(
+                    self._graph.apply(INDICATORS[operation.name], *operation.operands)
                 )
             elif operation is not None and operation.name:
                 unwatched = True
-        gaps = list(dict.fromkeys(gaps))
-        shapes = [jax.ShapeDtypeStruct((), float_type())] * len(gaps)
-        return self._variant(gaps, shapes), unwatched
+        indicators = list(dict.fromkeys(indicators))
+        shapes = [jax.ShapeDtypeStruct((), float_type())] * len(indicators)
+        return self._variant(indicators, shapes), unwatched
 
     def cut(self, early: tuple[int, ...]) -> tuple["Program", "Program"]:
         """The part that the `early` arguments and the first one decide, and the rest.

@@ -1,7 +1,7 @@
 """Evaluate a function with each of its kinks held on one side, or rounded off.
 
-Either way it is smooth, as Newton's method needs. A kink's gap is the number whose sign
-picks the side.
+Either way it is smooth, as Newton's method needs. A kink's indicator is the number whose
+sign picks the side.
 """
 
 from typing import Any
@@ -26,7 +26,7 @@ def _root(x: Array) -> Array:
 
 
 class Sides:
-    """For one evaluation, which leaves its `gaps` here.
+    """For one evaluation, which leaves its `indicators` here.
 
     An entry of `side` is 1 or -1 to hold that kink, or 0 to round it off over `width`.
     With neither, the function keeps its values.
@@ -37,23 +37,23 @@ class Sides:
         side: Float[Array, " kinks"] | None = None,
         width: Float[Array, " kinks"] | None = None,
     ):
-        self._side, self._width, self._gaps = side, width, []
+        self._side, self._width, self._indicators = side, width, []
         # The share in which each comparison holds, by the identity of its result.
         self._shares: dict[int, tuple[Array, Array]] = {}
 
     @property
-    def gaps(self) -> Float[Array, " kinks"]:
-        return jnp.concatenate([jnp.zeros(0), *(x.ravel() for x in self._gaps)])
+    def indicators(self) -> Float[Array, " kinks"]:
+        return jnp.concatenate([jnp.zeros(0), *(x.ravel() for x in self._indicators)])
 
-    def _sign_and_size(self, gap: Array) -> tuple[Array, Array] | None:
-        first = sum(x.size for x in self._gaps)
-        self._gaps.append(gap)
+    def _sign_and_size(self, indicator: Array) -> tuple[Array, Array] | None:
+        first = sum(x.size for x in self._indicators)
+        self._indicators.append(indicator)
         if self._side is None or self._width is None:
             return None
-        own = lambda x: x[first : first + gap.size].reshape(gap.shape)
-        side, rounded = own(self._side), jnp.sqrt(gap**2 + own(self._width) ** 2)
-        sign = jnp.where(side == 0, gap / rounded, side)
-        return sign, jnp.where(side == 0, rounded, side * gap)
+        own = lambda x: x[first : first + indicator.size].reshape(indicator.shape)
+        side, rounded = own(self._side), jnp.sqrt(indicator**2 + own(self._width) ** 2)
+        sign = jnp.where(side == 0, indicator / rounded, side)
+        return sign, jnp.where(side == 0, rounded, side * indicator)
 
     def apply(self, equation: Any, operands: list) -> Array | None:
         """The equation's result, or None if it is to run unchanged."""
@@ -67,8 +67,8 @@ class Sides:
             return _root(*operands)
         if name not in _KINKS:
             return None
-        gap = operands[0] - operands[1] if len(operands) == 2 else operands[0]
-        if (found := self._sign_and_size(jnp.asarray(gap))) is None:
+        indicator = operands[0] - operands[1] if len(operands) == 2 else operands[0]
+        if (found := self._sign_and_size(jnp.asarray(indicator))) is None:
             return None
         if name in _EXTREMES:
             return (operands[0] + operands[1] + _EXTREMES[name] * found[1]) / 2

@@ -108,11 +108,11 @@ def _least_squares_step(
 
 def _miss(system: AbstractDynamics, q: Vector, force: Vector, inputs: Array) -> Array:
     """How far each row of `inputs` is from giving `force`."""
-    gaps = jax.vmap(lambda u: applied_force(system, q, u) - force)(inputs)
-    gaps = jnp.abs(gaps) * _force_weights(system, q)[None]
-    largest = gaps.max(axis=1, keepdims=True)
+    misses = jax.vmap(lambda u: applied_force(system, q, u) - force)(inputs)
+    misses = jnp.abs(misses) * _force_weights(system, q)[None]
+    largest = misses.max(axis=1, keepdims=True)
     norms = largest[:, 0] * jnp.linalg.norm(
-        gaps / jnp.where(largest > 0, largest, 1), axis=1
+        misses / jnp.where(largest > 0, largest, 1), axis=1
     )
     return jnp.where(jnp.isnan(norms), jnp.inf, norms)
 

@@ -34,6 +34,6 @@ class InBath(AbstractWrapper):
 @inspected
 def has_linear_drag(system: System, q: Vector) -> bool:
     """Whether the drag is, by its formula, affine in the velocity."""
-    gaps, hidden = Program(drag, system, q, q, values_only=True).gaps((2,))
+    indicators, hidden = Program(drag, system, q, q, values_only=True).indicators((2,))
     bends = Program(damping_matrix, system, q, q).reads(2)
-    return not (len(gaps) or hidden or bends)
+    return not (len(indicators) or hidden or bends)

@@ -160,8 +160,10 @@ class Calibration:
     def _checked(self, steps: int, finer: Outcome) -> float:
         """The excess, raised if a finer solve shows that the two meshes agreed by luck."""
         result = self.solve(steps, 1)
-        gap = np.nan_to_num(np.abs(result.final - finer.final) / result.aim, nan=np.inf)
-        return max(self._excess(steps), _typical(gap) / _ROOM)
+        apart = np.nan_to_num(
+            np.abs(result.final - finer.final) / result.aim, nan=np.inf
+        )
+        return max(self._excess(steps), _typical(apart) / _ROOM)
 
     def _confirmed(self, steps: int) -> tuple[int, float]:
         """A count whose estimate passes, or a lower one, with its excess as checked."""

@@ -32,7 +32,13 @@ from ._timetable import (
     for_command,
 )
 from ._traits import Traits
-from ._watch import Watch, command_gaps, dynamics_gaps, limit_gaps, near_a_limit
+from ._watch import (
+    Watch,
+    command_indicators,
+    dynamics_indicators,
+    limit_indicators,
+    near_a_limit,
+)
 
 _MANY_SAMPLES = 64
 
@@ -104,10 +110,10 @@ class Stepper:
         n, m = transfer.num_coordinates, transfer.num_inputs
         # The last row takes the writes of steps that have no output.
         record = jnp.zeros((outputs + 2, 2 * n + m)) if outputs else None
-        gaps = []
+        indicators = []
         if isinstance(self.method, str):
-            gaps = self.gaps(y, split(jnp.zeros(m)), state, t, t)
-        watch = Watch(gaps, [jnp.zeros(())] * len(gaps), jnp.zeros(()))
+            indicators = self.indicators(y, split(jnp.zeros(m)), state, t, t)
+        watch = Watch(indicators, [jnp.zeros(())] * len(indicators), jnp.zeros(()))
         return Carry(y, state, watch, record)
 
     def measured(self, carry: Carry, step: Step) -> Carry:
@@ -176,21 +182,29 @@ class Stepper:
             u = jax.tree.map(saturate, u, *self.limits)
         return self.noise.input(u)
 
-    def gaps(self, y: State, u: Scalars, *state_t_and_segment: Any) -> list[Array]:
+    def indicators(
+        self, y: State, u: Scalars, *state_t_and_segment: Any
+    ) -> list[Array]:
         found = []
-        if self.kind.dynamics_gaps:
+        if self.kind.dynamics_indicators:
             plant = self.noise.plant(self.plant)
-            found += dynamics_gaps(plant, *y, u, backend=self.backend)
-        if self.kind.command_gaps:
-            found += command_gaps(self.protocol, *state_t_and_segment)
+            found += dynamics_indicators(plant, *y, u, backend=self.backend)
+        if self.kind.command_indicators:
+            found += command_indicators(self.protocol, *state_t_and_segment)
         return found
 
     def watched(self, carry: Carry, step: Step, y: State, input_at: Callable) -> Watch:
-        middle, before = (step.start + step.end) / 2, carry.watch.gaps
-        jump = self.kind.gaps_read_input or self.kind.command_gaps or self.kind.stops
+        middle, before = (step.start + step.end) / 2, carry.watch.indicators
+        jump = (
+            self.kind.indicators_read_input
+            or self.kind.command_indicators
+            or self.kind.stops
+        )
         if jump or self.noise.varies_plant():
-            before = self.gaps(carry.y, input_at(0.0), carry.state, step.start, middle)
-        after = self.gaps(y, input_at(1.0), carry.state, step.end, middle)
+            before = self.indicators(
+                carry.y, input_at(0.0), carry.state, step.start, middle
+            )
+        after = self.indicators(y, input_at(1.0), carry.state, step.end, middle)
         if not after:
             return carry.watch
         return self.backend.store(carry.watch.after_step(before, after))
@@ -211,17 +225,17 @@ class Stepper:
             )
         if isinstance(method, Adaptive):
 
-            def with_gaps(share: Any) -> tuple[Scalars, list[Array]]:
+            def with_indicators(share: Any) -> tuple[Scalars, list[Array]]:
                 u = self.command(carry.state, step, share)
-                return felt(u), limit_gaps(
+                return felt(u), limit_indicators(
                     u, *self.limits
                 ) if self.kind.saturates else []
 
             longest = jnp.minimum(method.longest_step / length, 1.0)
             tolerance = unbounded_tallies(method.tolerance, self.kind.stops)
-            problem = plant, y, length, with_gaps, tolerance
+            problem = plant, y, length, with_indicators, tolerance
             y = adaptive_tile(*problem, longest, backend)
-            return y, lambda share: with_gaps(share)[0], carry.watch
+            return y, lambda share: with_indicators(share)[0], carry.watch
         commands = self.stage_commands(carry.state, step)
         inputs = dict(zip(self.shares, map(felt, commands)))
         input_at = lambda share: inputs[0.0 if self.kind.held else share]

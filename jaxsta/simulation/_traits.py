@@ -91,7 +91,7 @@ def command_code(protocol: AbstractProtocol, *state_t_and_segment: Any) -> Progr
     )
 
 
-# For `Program.gaps`. The dynamics' kinks count if they depend on q, v or u. A command's count
+# For `Program.indicators`. The dynamics' kinks count if they depend on q, v or u. A command's count
 # if they depend on both state and time: the rest show in the run that sets the step count.
 IN_DYNAMICS, IN_COMMAND = [(1, 2, 3)], [(1,), (2,)]
 
@@ -107,10 +107,10 @@ class Traits(NamedTuple):
     # Whether a limit may be met inside a step.
     saturates: bool
     # How many numbers show the kinks of the dynamics, and of the command.
-    dynamics_gaps: int
-    command_gaps: int
+    dynamics_indicators: int
+    command_indicators: int
     # Whether a new input changes those of the dynamics.
-    gaps_read_input: bool
+    indicators_read_input: bool
     has_unwatched_kinks: bool
     # The number of the system's own `gaps`.
     stops: int
@@ -122,7 +122,7 @@ class Traits(NamedTuple):
 
     @property
     def may_kink(self) -> bool:
-        watched = self.dynamics_gaps + self.command_gaps > 0
+        watched = self.dynamics_indicators + self.command_indicators > 0
         return self.saturates or watched or self.has_unwatched_kinks
 
 
@@ -136,8 +136,8 @@ def traits(protocol: AbstractProtocol) -> Traits:
     q, u = split((transfer.start, jnp.zeros(transfer.num_inputs)))
     dynamics = dynamics_code(transfer.system, q, q, u)
     law = command_code(protocol, split(state), t, t)
-    in_dynamics, hidden = dynamics.gaps(*IN_DYNAMICS)
-    in_law, also_hidden = law.gaps(*IN_COMMAND)
+    in_dynamics, hidden = dynamics.indicators(*IN_DYNAMICS)
+    in_law, also_hidden = law.indicators(*IN_COMMAND)
     held, keeps_clear = (
         not law.reads(2),
         bool(known_value(protocol.avoids_kinks(state))),
@@ -148,9 +148,9 @@ def traits(protocol: AbstractProtocol) -> Traits:
         switches=jnp.size(protocol.switches(state)),
         held=held,
         saturates=bool(limited(transfer, ("input",))) and not (held or keeps_clear),
-        dynamics_gaps=len(in_dynamics),
-        command_gaps=len(in_law),
-        gaps_read_input=in_dynamics.reads(3),
+        dynamics_indicators=len(in_dynamics),
+        command_indicators=len(in_law),
+        indicators_read_input=in_dynamics.reads(3),
         has_unwatched_kinks=hidden or also_hidden,
         stops=gap_count(transfer.system, transfer.start),
     )

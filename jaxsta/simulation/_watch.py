@@ -32,29 +32,29 @@ def near_a_limit(
     return near
 
 
-def limit_gaps(command: Scalars, *limits: Scalars) -> list[Array]:
+def limit_indicators(command: Scalars, *limits: Scalars) -> list[Array]:
     return [u - x for side in limits for u, x in zip(command.parts, side.parts)]
 
 
 @compiled()
-def dynamics_gaps(
+def dynamics_indicators(
     system: System, *state_and_input: Any, backend: Backend
 ) -> list[Array]:
     arguments = lax.stop_gradient((system, *state_and_input))
     code = dynamics_code(*arguments, fast_trig=backend.fast_trig and backend.cpu)
-    return code.gaps(*IN_DYNAMICS)[0].run()
+    return code.indicators(*IN_DYNAMICS)[0].run()
 
 
 @compiled()
-def command_gaps(protocol: AbstractProtocol, *arguments: Any) -> list[Array]:
+def command_indicators(protocol: AbstractProtocol, *arguments: Any) -> list[Array]:
     code = command_code(*lax.stop_gradient((protocol, *arguments)))
-    return code.gaps(*IN_COMMAND)[0].run()
+    return code.indicators(*IN_COMMAND)[0].run()
 
 
 class Watch(NamedTuple):
     """The numbers that are 0 at a kink, and by how much each changed in the last step."""
 
-    gaps: list[Array]
+    indicators: list[Array]
     changes: list[Array]
     # Positive once a kink may have been met. A real number, which a kernel can store.
     alarm: Array
@@ -67,7 +67,7 @@ class Watch(NamedTuple):
         return self._replace(alarm=jnp.where(when, 1.0, self.alarm))
 
     def after_step(self, before: list[Array], after: list[Array]) -> "Watch":
-        """A gap within one step's change of 0 may have touched it, and come back unseen."""
+        """An indicator within one step's change of 0 may have touched it, and come back unseen."""
         watch = Watch(
             after, [jnp.abs(b - a) for a, b in zip(before, after)], self.alarm
         )

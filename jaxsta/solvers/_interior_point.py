@@ -131,8 +131,10 @@ def _longest_step(x: Array, dx: Array, share: Array) -> Array:
 
 def _merits(values: Values, slacks: Array, barrier: Array) -> Float[Array, " 2"]:
     """The infeasibility and the barrier objective, which the filter trades off."""
-    gap = jnp.abs(values.equalities).sum() + jnp.abs(values.inequalities + slacks).sum()
-    return jnp.stack([gap, values.objective - barrier * jnp.log(slacks).sum()])
+    defect = (
+        jnp.abs(values.equalities).sum() + jnp.abs(values.inequalities + slacks).sum()
+    )
+    return jnp.stack([defect, values.objective - barrier * jnp.log(slacks).sum()])
 
 
 def _without_recent(entries: Array) -> Array:
@@ -181,7 +183,7 @@ def _move(
     longest = jnp.minimum(_longest_step(point.slacks, ds, share), step.trusted)
     start = (longest, 0, point.values, point.slacks, now[0], jnp.array(False))
     again = lambda carry: live & ~carry[-1] & (carry[1] < 8)
-    length, tries, values, slacks, gap, good = lax.while_loop(
+    length, tries, values, slacks, defect, good = lax.while_loop(
         again, attempt, _batched_as(live, start)
     )
 
@@ -195,7 +197,7 @@ def _move(
         slacks=slacks,
         values=values,
     )
-    cap = jnp.stack([jnp.maximum(2 * gap, max_infeasibility), -jnp.inf])
+    cap = jnp.stack([jnp.maximum(2 * defect, max_infeasibility), -jnp.inf])
     slot = jnp.where(first, 0, 1 + point.iterations % (_FILTER_LENGTH - 1))
     entries = state.filter.at[slot].set(jnp.where(first, cap, now))
     return state._replace(

@@ -37,7 +37,7 @@ def _round_to_limits(plan: Plan) -> tuple[Array, Array, Array]:
 
 def _crossings(task: Task, plan: Plan) -> Array:
     """When each kink is crossed in each interval; the duration if it is not."""
-    first, last = plan.at_both_ends(task, task.request.gaps)
+    first, last = plan.at_both_ends(task, task.request.indicators)
     crosses = first * last < 0
     share = first / jnp.where(crosses, first - last, 1.0)
     times = plan.times[:-1, None] + share * jnp.diff(plan.times)[:, None]

@@ -132,11 +132,11 @@ def _lands(
     final: Array, states: Array, least_range: Array
 ) -> tuple[Float[Array, ""], Bool[Array, ""]]:
     """The miss of the `final` state, and whether it is small beside the motion's range."""
-    gap = jnp.abs(states[-1] - final)
+    miss = jnp.abs(states[-1] - final)
     size = jnp.maximum(jnp.ptp(states, axis=0), least_range)
     allowed = jnp.clip(TOLERANCE, TOLERANCE / 10 * size, TOLERANCE * size)
-    rounding = _ROUNDING * jnp.finfo(gap.dtype).eps * jnp.abs(states).max(axis=0)
-    return gap.max(), jnp.all(gap <= allowed + rounding)
+    rounding = _ROUNDING * jnp.finfo(miss.dtype).eps * jnp.abs(states).max(axis=0)
+    return miss.max(), jnp.all(miss <= allowed + rounding)
 
 
 def _is_insensitive(

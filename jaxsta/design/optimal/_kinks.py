@@ -38,9 +38,9 @@ def of_the_motion(kinks: Kinks) -> np.ndarray:
     return np.concatenate([np.full(n, role in _ROLES[:2]) for role, n in kinks])
 
 
-def gaps_of(function: Function, *arguments: Any) -> Float[Array, " kinks"]:
+def indicators_of(function: Function, *arguments: Any) -> Float[Array, " kinks"]:
     function(*arguments, sides=(sides := Sides()))
-    return sides.gaps
+    return sides.indicators
 
 
 def by_role(kinks: Kinks, side: Array, width: Array) -> dict[str, tuple[Array, Array]]:
@@ -68,7 +68,7 @@ class Sided(AbstractWrapper):
 
 @inspected
 def _count(function: Function, *arguments: Any) -> int:
-    return len(gaps_of(function, *arguments))
+    return len(indicators_of(function, *arguments))
 
 
 @compiled("role", favour="compile")
@@ -84,7 +84,7 @@ def _jumps(function: Function, transfer: Transfer, *, role: str) -> Bool[Array, 
     unit = jnp.where(unit > 0, unit, 1.0)
     origin = jnp.zeros_like(unit).at[:n].set(transfer.start)
     at = lambda x: arguments_of(role, *jnp.split(origin + unit * x, [n, 2 * n]))
-    gaps = lambda x: gaps_of(function, *at(x), params)
+    indicators = lambda x: indicators_of(function, *at(x), params)
     anywhere = jnp.linspace(0.31, 0.73, len(unit))
 
     def force(x: Array, side: Array) -> Array:
@@ -97,15 +97,15 @@ def _jumps(function: Function, transfer: Transfer, *, role: str) -> Bool[Array, 
 
     def step_at(kink: Array) -> Array:
         def towards(_: int, x: Array) -> Array:
-            gap, slope = jax.value_and_grad(lambda x: gaps(x) @ kink)(x)
-            return x - gap * slope / (slope @ slope)
+            indicator, slope = jax.value_and_grad(lambda x: indicators(x) @ kink)(x)
+            return x - indicator * slope / (slope @ slope)
 
         x = lax.fori_loop(0, _NEWTON_STEPS, towards, anywhere)
-        side = jnp.where(gaps(x) < 0, -1.0, 1.0)
+        side = jnp.where(indicators(x) < 0, -1.0, 1.0)
         step = jnp.abs(force(x, side) - force(x, side * (1 - 2 * kink)))
-        usual = jnp.abs(force(anywhere, jnp.where(gaps(anywhere) < 0, -1.0, 1.0)))
-        reached = jnp.abs(gaps(x) @ kink) <= _LEAST_JUMP**2 * jnp.abs(
-            gaps(anywhere) @ kink
+        usual = jnp.abs(force(anywhere, jnp.where(indicators(anywhere) < 0, -1.0, 1.0)))
+        reached = jnp.abs(indicators(x) @ kink) <= _LEAST_JUMP**2 * jnp.abs(
+            indicators(anywhere) @ kink
         )
         is_pole = (
             ~jnp.all(jnp.abs(force(x, side)) * _LEAST_JUMP**2 <= usual.max())
@@ -113,7 +113,7 @@ def _jumps(function: Function, transfer: Transfer, *, role: str) -> Bool[Array, 
         )
         return reached & ~is_pole & jnp.any(step > _LEAST_JUMP * usual.max())
 
-    return jax.vmap(step_at)(jnp.eye(len(gaps(anywhere)))).any()
+    return jax.vmap(step_at)(jnp.eye(len(indicators(anywhere)))).any()
 
 
 def known_or_ones(tree: PyTree) -> PyTree:

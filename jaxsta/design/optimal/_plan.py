@@ -88,8 +88,8 @@ def _interpolate(t: Array, times: Array, rows: Array) -> Array:
     i = jnp.clip(
         jnp.searchsorted(times, t, method="compare_all") - 1, 0, len(times) - 2
     )
-    gap = times[i + 1] - times[i]
-    share = jnp.where(gap > 0, (t - times[i]) / gap, 0.0)
+    length = times[i + 1] - times[i]
+    share = jnp.where(length > 0, (t - times[i]) / length, 0.0)
     return rows[i] + share[:, None] * (rows[i + 1] - rows[i])
 
 

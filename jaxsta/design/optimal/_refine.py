@@ -52,7 +52,7 @@ class Refined(NamedTuple):
 
 def _layout(task: Task, plan: Plan, mode: Array, effort: Effort) -> Layout:
     lengths, tied = jnp.diff(plan.times), (mode != ARCS) & (mode != NODES)
-    middles = sum(plan.at_both_ends(task, task.request.gaps))
+    middles = sum(plan.at_both_ends(task, task.request.indicators))
     one_arc = jnp.arange(len(lengths)) == 0
     return Layout(
         mode != ARCS,

@@ -46,7 +46,7 @@ _SHORTEST_RAMP = 1e-4
 _EVENNESS = 1e-4
 # A weak pull towards the holding inputs, which decides among equally good moves.
 _CALM = 1e-5
-# A kink is rounded off over this share of its gap's range.
+# A kink is rounded off over this share of its indicator's range.
 _ROUNDED = 0.05
 # A cost that a plan brings near 0 is scaled as if it were this share of the typical one.
 _LEAST_COST = 1e-6
@@ -93,7 +93,7 @@ def _penalty(task: Task, shares: Array, *, backend: Backend) -> Float[Array, ""]
 class Units(NamedTuple):
     scales: Scales
     cost: Float[Array, ""]
-    gaps: Float[Array, " kinks"]
+    indicators: Float[Array, " kinks"]
     # An input with no limits may leave its span far behind.
     shares: Float[Array, " inputs"]
 
@@ -109,10 +109,12 @@ class Units(NamedTuple):
             penalty = _penalty(task, task.shares(plan.states[0]), backend=backend)
             cost += jnp.nan_to_num(jnp.abs(penalty), posinf=0)
             cost = jnp.maximum(cost, _LEAST_COST * task.typical_cost)
-        gaps = jnp.abs(plan.at_both_ends(task, task.request.gaps)[1]).max(axis=0)
+        indicators = jnp.abs(plan.at_both_ends(task, task.request.indicators)[1]).max(
+            axis=0
+        )
         scales = Scales(task.scales.length, duration)
         shares = jnp.maximum(jnp.ptp(plan.shares, axis=0), 1.0)
-        return Units(scales, cost, jnp.where(gaps > 0, gaps, 1.0), shares)
+        return Units(scales, cost, jnp.where(indicators > 0, indicators, 1.0), shares)
 
 
 def own_limit_count(task: Task) -> int:
@@ -255,8 +257,8 @@ class Shooting(eqx.Module):
 
     def _sides_kept(self, at: Points, stage: _Stage, place: Place) -> Array:
         """That the interval stays on its side of each kink."""
-        gaps = hull(jax.vmap(self.task.request.gaps)(*at[:3]), 1)
-        over = -gaps * (stage.sides / self.units.gaps)[None] - LEEWAY
+        indicators = hull(jax.vmap(self.task.request.indicators)(*at[:3]), 1)
+        over = -indicators * (stage.sides / self.units.indicators)[None] - LEEWAY
         # An end may lie on a kink of the motion, and a limit there would fight it.
         at_an_end = jnp.array([place.first, False, False, place.last])
         pinned = at_an_end[:, None] & of_the_motion(self.task.form.kinks)[None]
@@ -294,7 +296,7 @@ class Shooting(eqx.Module):
         slopes = [k * x for k, x in enumerate(powers)][1:] or [0 * powers[0]]
         input_at = functools.partial(_series, powers)
         u0, u1 = powers[0], input_at(1.0)
-        sides = by_role(task.form.kinks, stage.sides, _ROUNDED * self.units.gaps)
+        sides = by_role(task.form.kinks, stage.sides, _ROUNDED * self.units.indicators)
         plant = task.plant(sides)
 
         def cross(plant: Any, y: Array) -> Array:

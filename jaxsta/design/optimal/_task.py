@@ -29,7 +29,7 @@ from ...mechanics._transfer import Transfer, bounds, end_states, limited, may_mo
 from ...protocols._underactuated import PolynomialInput
 from ...simulation._solver import accelerate
 from .._insensitivity import directions
-from ._kinks import Kinks, Sided, arguments_of, gaps_of, with_sides
+from ._kinks import Kinks, Sided, arguments_of, indicators_of, with_sides
 from ._polynomial import node_shares
 
 # The limits that are not on the inputs' own values.
@@ -95,11 +95,11 @@ class Request(eqx.Module):
         value = self.cost(*arguments, sides=with_sides(sides, "cost") or Sides())
         return self.time_weight + jnp.reshape(value, ())
 
-    def gaps(self, q: Vector, v: Vector, u: Input) -> Float[Array, " kinks"]:
+    def indicators(self, q: Vector, v: Vector, u: Input) -> Float[Array, " kinks"]:
         system = self.transfer.system
         functions: dict = system._functions | {"cost": self.cost}
         found = [
-            gaps_of(functions[role], *arguments_of(role, q, v, u), system.params)
+            indicators_of(functions[role], *arguments_of(role, q, v, u), system.params)
             for role, _ in self.form.kinks
         ]
         return jnp.concatenate([jnp.zeros(0), *found])

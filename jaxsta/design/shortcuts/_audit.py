@@ -14,7 +14,7 @@ from ...mechanics._allowance import slack
 from ...mechanics._transfer import limited
 from ...protocols._inverse import AbstractInverseProtocol
 from .._ends import check_ends, ends_status
-from ._branch import Gap, Inverse, describe_gap, find_gap
+from ._branch import Impasse, Inverse, describe_impasse, find_impasse
 from ._feasibility import (
     describe_excess,
     most_singular_point,
@@ -40,7 +40,7 @@ class Audit(NamedTuple):
 
     status: Array
     peak: Peak
-    gap: Gap | None
+    impasse: Impasse | None
     # Where the mass matrix is singular, or else where the force is unbounded.
     singular_at: Array
     unbounded: Array
@@ -51,18 +51,18 @@ def audit(protocol: AbstractInverseProtocol, allowance: float = 0.0) -> Audit:
     ends = ends_status(transfer)
     singular, singular_at = most_singular_point(protocol)
     unbounded, unbounded_at = unbounded_point(protocol)
-    gap = None if transfer.system.actuation is None else find_gap(protocol)
+    impasse = None if transfer.system.actuation is None else find_impasse(protocol)
     peak = worst_excess(protocol, limited(transfer))
     status = first_failure(
         (ends != Status.OK, ends),
         (~(protocol.duration > 0), Status.INVALID_VALUE),
         (singular | unbounded, Status.SINGULAR),
-        (False if gap is None else gap.found, Status.NO_INPUT),
+        (False if impasse is None else impasse.found, Status.NO_INPUT),
         # Twice the search's slack, so that a shortest duration passes when given back.
         (peak.height > 2 * slack() + allowance, Status.BREAKS_LIMIT),
     )
     return Audit(
-        status, peak, gap, jnp.where(singular, singular_at, unbounded_at), ~singular
+        status, peak, impasse, jnp.where(singular, singular_at, unbounded_at), ~singular
     )
 
 
@@ -89,8 +89,8 @@ def raise_for(
             f"{100 * float(found.singular_at):.3g} % of the way through the move. Choose "
             "ends, or a shape, that keep clear of it."
         )
-    if found.gap is not None and found.gap.found:
-        raise DesignError(describe_gap(found.gap, float(protocol.duration)))
+    if found.impasse is not None and found.impasse.found:
+        raise DesignError(describe_impasse(found.impasse, float(protocol.duration)))
     if not np.isfinite(found.peak.height):
         raise DesignError(
             f"The dynamics are not finite {100 * float(found.peak.share):.3g} % of the "

@@ -89,7 +89,7 @@ def with_branch(
     return replaced(lambda p: p.branch, protocol, table)
 
 
-class Gap(NamedTuple):
+class Impasse(NamedTuple):
     """Whether, and first where, no input gives the force that a motion needs."""
 
     found: Bool[Array, ""]
@@ -112,7 +112,9 @@ def _ends_elsewhere(protocol: AbstractInverseProtocol) -> Bool[Array, ""]:
     return jnp.any(jnp.abs(branch[-1] - wanted) > allowed)
 
 
-def find_gap(protocol: AbstractInverseProtocol, points: int = 4 * _POINTS - 3) -> Gap:
+def find_impasse(
+    protocol: AbstractInverseProtocol, points: int = 4 * _POINTS - 3
+) -> Impasse:
     protocol = lax.stop_gradient(protocol)
     system, shares = protocol.transfer.system, jnp.linspace(0, 1, points)
 
@@ -133,19 +135,19 @@ def find_gap(protocol: AbstractInverseProtocol, points: int = 4 * _POINTS - 3) -
         steps = jnp.abs(jnp.diff(inputs, axis=0, prepend=inputs[:1]))
         bad = ~solved | jnp.any(steps > _JUMP * size[None], axis=1)
     share, elsewhere = shares[jnp.argmax(bad)], ~bad.any() & _ends_elsewhere(protocol)
-    return Gap(bad.any() | elsewhere, elsewhere, share, *_demand(protocol, share))
+    return Impasse(bad.any() | elsewhere, elsewhere, share, *_demand(protocol, share))
 
 
-def describe_gap(gap: Gap, duration: float) -> str:
-    if gap.ends_elsewhere:
+def describe_impasse(impasse: Impasse, duration: float) -> str:
+    if impasse.ends_elsewhere:
         return (
             "A smooth move from the start's holding input ends at another holding input "
             "than `target_input`. Leave that out, change `start_input`, or use sta.optimal."
         )
     return (
         f"No input gives the force that the move needs from t = "
-        f"{float(gap.share) * duration:.4g} s (s = {float(gap.share):.3g}), where q = "
-        f"{numbers(gap.position, 4)} and the force is {numbers(gap.force, 4)}: "
+        f"{float(impasse.share) * duration:.4g} s (s = {float(impasse.share):.3g}), where q = "
+        f"{numbers(impasse.position, 4)} and the force is {numbers(impasse.force, 4)}: "
         "`actuation` has no solution there. Try a longer duration or another shape, or "
         "use sta.time_optimal."
     )

@@ -16,7 +16,7 @@ from ...mechanics._allowance import Gauge, gauge, slack
 from ...mechanics._equations import inertia
 from ...mechanics._transfer import Transfer, bounds, end_states, limited, may_move
 from ...protocols._inverse import Shortcut
-from ._branch import find_gap, with_branch
+from ._branch import find_impasse, with_branch
 from ._feasibility import values_at, worst_excess
 from ._peaks import Peak
 
@@ -191,7 +191,7 @@ def _search(protocol: Shortcut, quantities: tuple[str, ...]) -> tuple[Shortest, 
         if trial.branch is None:
             return peak
         return peak._replace(
-            height=jnp.where(find_gap(trial).found, jnp.inf, peak.height)
+            height=jnp.where(find_impasse(trial).found, jnp.inf, peak.height)
         )
 
     zero = jnp.zeros(())
