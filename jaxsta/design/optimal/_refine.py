@@ -11,8 +11,9 @@ from ...solvers._interior_point import Solution, choose, minimise, unsolved
 from .._starts import FEW_COORDINATES
 from ._arcs import bang_bang
 from ._first_guess import off_the_limits
+from ._layout import Layout, Units
 from ._plan import Plan
-from ._shooting import LONGEST, Layout, Shooting, Units
+from ._shooting import LONGEST, Shooting
 from ._task import Task
 
 # What a round varies: the inputs on a given mesh, with kinks rounded off; the lengths of

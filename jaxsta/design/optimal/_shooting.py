@@ -7,15 +7,13 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from ...compiler._backend import Backend
 from ...compiler._cache import compiled
 from ...compiler._scalars import join, split
 from ...mechanics._equations import applied_force
-from ...mechanics._scales import Scales
 from ...mechanics._transfer import end_states
 from ...simulation._solver import fixed_step
 from ...solvers._dense import gauss_newton
@@ -33,6 +31,7 @@ from ._inequalities import (
     motion_limits,
 )
 from ._kinks import by_role, of_the_motion
+from ._layout import Layout, Units, penalty_value
 from ._model import Model
 from ._plan import Plan
 from ._polynomial import local_powers
@@ -48,73 +47,10 @@ _EVENNESS = 1e-4
 _CALM = 1e-5
 # A kink is rounded off over this share of its indicator's range.
 _ROUNDED = 0.05
-# A cost that a plan brings near 0 is scaled as if it were this share of the typical one.
-_LEAST_COST = 1e-6
 # Of Tsit5 in a whole move, so that a small mesh lands as well as a large one.
 _FEWEST_STEPS = 288
 # For `minimise`. Polynomials have little hold on a quick mode, or on a derivative.
 _LEAP = 0.3
-
-
-class Layout(NamedTuple):
-    """Which variables may move, and how each interval is treated."""
-
-    free_inputs: Bool[Array, ""]
-    free_nodes: Bool[Array, ""]
-    begins_arc: Bool[Array, " stages"]
-    # Each interval's length where its variable is 1, over the mean.
-    mesh: Float[Array, " stages"]
-    # As for `Sides`.
-    sides: Float[Array, "stages kinks"]
-    margins: Float[Array, " stages"]
-    fineness: Int[Array, ""] | int
-
-    @staticmethod
-    def even(task: Task, stages: int) -> "Layout":
-        kinks = sum(count for _, count in task.form.kinks)
-        flags = jnp.array(True), jnp.array(False), jnp.arange(stages) == 0
-        zeros = jnp.zeros((stages, kinks)), jnp.zeros(stages)
-        mesh = (
-            stages * np.diff(task.node_shares(stages))
-            if task.form.degree
-            else np.ones(stages)
-        )
-        return Layout(*flags, jnp.asarray(mesh), *zeros, 1)
-
-
-@compiled()
-def _penalty(task: Task, shares: Array, *, backend: Backend) -> Float[Array, ""]:
-    if (penalty := task.request.penalty) is None:
-        return jnp.zeros(())
-    value = lambda: penalty.loss(penalty.outputs(task.polynomial(shares), backend))
-    return lax.cond(penalty.weight > 0, value, lambda: jnp.zeros(()))
-
-
-class Units(NamedTuple):
-    scales: Scales
-    cost: Float[Array, ""]
-    indicators: Float[Array, " kinks"]
-    # An input with no limits may leave its span far behind.
-    shares: Float[Array, " inputs"]
-
-    @staticmethod
-    def of(task: Task, plan: Plan, backend: Backend) -> "Units":
-        """Those in which the plan's duration and cost are about 1."""
-        duration = cost = plan.times[-1]
-        if not task.only_time:
-            rates = jnp.abs(
-                jnp.stack(plan.at_both_ends(task, task.request.running_cost))
-            )
-            cost = jnp.nan_to_num(rates, posinf=0).mean(axis=0) @ jnp.diff(plan.times)
-            penalty = _penalty(task, task.shares(plan.states[0]), backend=backend)
-            cost += jnp.nan_to_num(jnp.abs(penalty), posinf=0)
-            cost = jnp.maximum(cost, _LEAST_COST * task.typical_cost)
-        indicators = jnp.abs(plan.at_both_ends(task, task.request.indicators)[1]).max(
-            axis=0
-        )
-        scales = Scales(task.scales.length, duration)
-        shares = jnp.maximum(jnp.ptp(plan.shares, axis=0), 1.0)
-        return Units(scales, cost, jnp.where(indicators > 0, indicators, 1.0), shares)
 
 
 def own_limit_count(task: Task) -> int:
@@ -374,7 +310,7 @@ class Shooting(eqx.Module):
         cost, ends, limits = jax.vmap(function)(z, self._each_stage())
         nodes = jnp.concatenate([z[1:, -ends.shape[1] :], self._target()[None]])
         shares = self.task.shares(self._physical(z[0]))
-        penalty = _penalty(self.task, shares, backend=self.backend)
+        penalty = penalty_value(self.task, shares, backend=self.backend)
         return Values(
             cost.sum() + penalty * self.stages / self.units.cost, ends - nodes, limits
         )
