@@ -11,7 +11,20 @@ class DesignError(RuntimeError):
 
 
 class Status(enum.IntEnum):
-    """The values of a design's `status`; `Status(int(design.status))` names one."""
+    """The values of a design's `status`; `Status(int(design.status))` names one.
+
+    Attributes:
+        OK: the design succeeded.
+        INVALID_VALUE: a number is NaN or out of range, or an end is outside the limits.
+        CANNOT_HOLD: no input inside the limits holds the start or the target.
+        SINGULAR: the mass matrix is singular, or the force unbounded, along the move.
+        NO_INPUT: no input gives a force that the move needs, or reaches a mode that must move.
+        BREAKS_LIMIT: the move oversteps a limit.
+        NO_FEASIBLE_DURATION: the shape oversteps a limit at every duration.
+        NO_SHORTEST_DURATION: no limit bounds the duration from below.
+        NO_CONVERGENCE: the optimiser found nothing that passes its checks.
+        GUESS_DOES_NOT_FIT: the `guess` led to no verified optimum.
+    """
 
     OK = 0
     INVALID_VALUE = 1

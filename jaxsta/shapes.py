@@ -12,10 +12,10 @@ __all__ = ["Polynomial", "quintic", "seventh"]
 
 
 def quintic(s: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """6 s^5 - 15 s^4 + 10 s^3, the lowest degree that meets the endpoint conditions."""
+    """$6 s^5 - 15 s^4 + 10 s^3$, the lowest degree that meets the endpoint conditions."""
     return s**3 * (10 + s * (6 * s - 15))
 
 
 def seventh(s: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """20 s^7 - 76 s^6 + 114 s^5 - 83 s^4 + 26 s^3, from Shi, Pan, Ban and Chen."""
+    """$20 s^7 - 76 s^6 + 114 s^5 - 83 s^4 + 26 s^3$, from Shi, Pan, Ban and Chen."""
     return s**3 * (26 + s * (-83 + s * (114 + s * (20 * s - 76))))

@@ -41,7 +41,12 @@ DEFAULT_STEPS = 64
 
 @dataclasses.dataclass(frozen=True)
 class CVaR:
-    """An objective: the mean `error` of the members beyond the quantile `level`."""
+    """An objective: the mean error of the worst members.
+
+    Args:
+        level: the quantile beyond which members count; 0.9 takes the worst tenth.
+        error: the name of a field of `SweepResult`, such as "state_error".
+    """
 
     level: float = 0.9
     error: str = "energy_error"

@@ -33,9 +33,11 @@ _ACCURACY = 1e-12
 
 
 class PolarTrap(AbstractValue):
-    """The trap V = ½ k (θ - φ)² + ½ m ω² (r - r₀)² that exerts a protocol's (τ, f).
+    r"""The trap that exerts a protocol's (τ, f).
 
-    Along the protocol's reference, φ = θ + τ / k and r₀ = r + f / (m ω²).
+    $$V = \frac{k}{2} (θ - φ)^2 + \frac{m ω^2}{2} (r - r_0)^2$$
+
+    Along the protocol's reference, $φ = θ + τ / k$ and $r_0 = r + f / (m ω^2)$.
 
     Args:
         protocol: an open-loop protocol of a particle in polar coordinates, q = (θ, r),
@@ -102,7 +104,7 @@ class PolarTrap(AbstractValue):
     def flow(self, times: Any = None, *, frame: str = "lab") -> Float[Array, "times 2"]:
         """The lab's (θ, r) at `times`, from Hamilton's equations for the trapped particle.
 
-        In the "rotating" `frame` the angle is θ - φ, and H gains -φ' L_z. The system's
+        In the "rotating" `frame` the angle is θ - φ, and H gains $-φ' L_z$. The system's
         dissipation, if it has any, acts on the momenta in both. Needs float64.
         """
         if frame not in ("lab", "rotating"):

@@ -21,10 +21,12 @@ class Limits(eqx.Module):
 
     Each is optional, and a scalar or one number for each channel; an infinite entry
     means no limit. Except for the position's, a `min_` defaults to minus its `max_`.
-    `max_input_rate` bounds |du/dt|, the bandwidth.
 
-    `path(q, v, p)` gives a scalar or an array that must stay at or below 0 throughout:
-    an obstacle, a swing angle, a tool's speed. `p` is the system's `params`.
+    Args:
+        max_input_rate: bounds $|du/dt|$, the bandwidth.
+        path: a function of (q, v, p) that gives a scalar or an array, which must stay at or
+            below 0 throughout: an obstacle, a swing angle, a tool's speed. `p` is the
+            system's `params`.
     """
 
     max_input: Array | None

@@ -23,7 +23,7 @@ from ._stops import as_restitution, gaps
 
 
 class Linearization(AbstractReport):
-    """Small motions about rest, M x'' + D x' + K x = 0, and their `poles`."""
+    r"""Small motions about rest, $M \ddot x + D \dot x + K x = 0$, and their `poles`."""
 
     M: Matrix
     D: Matrix
@@ -116,13 +116,15 @@ def _original(role: str) -> Any:
 
 
 class System(equations.AbstractDynamics):
-    """A mechanical system: d/dt dL/dv - dL/dq + dP/dv = actuation(q, u, p).
+    r"""A mechanical system, which obeys
+
+    $$\frac{d}{dt} \frac{∂L}{∂v} - \frac{∂L}{∂q} + \frac{∂P}{∂v} = Q(q, u, p)$$
 
     Args:
-        lagrangian: L(q, v, p), written with `jax.numpy`.
-        rayleigh: the dissipation function P(q, v, p).
+        lagrangian: $L(q, v, p)$, written with `jax.numpy`.
+        rayleigh: the dissipation function $P(q, v, p)$.
         params: `p`, any pytree or dataclass of numbers. It can be differentiated and batched.
-        actuation: the generalised forces, as a function of (q, u, p); `u` by default.
+        actuation: the generalised forces $Q(q, u, p)$; `u` by default.
         num_inputs: the length of `u`; by default the number of coordinates.
         coordinate_labels, input_labels: names and units, such as "r [m]".
         drawing: for animations, (q, p) -> the (x, y) points of a chain of rods.
@@ -275,11 +277,11 @@ class System(equations.AbstractDynamics):
         return result
 
     def energy(self, q: Any, v: Any) -> Float[Array, "*batch"]:
-        """The energy v . dL/dv - L."""
+        """The energy $v ⋅ ∂L/∂v - L$."""
         return self._apply(equations.energy, *self._arrays(q=q, v=v))
 
     def mass_matrix(self, q: Any) -> Float[Array, "*batch n n"]:
-        """The second derivative of L in v, at rest."""
+        """$∂^2 L / ∂v^2$, at rest."""
         return self._apply(equations.mass_matrix, *self._arrays(q=q, v=0.0))
 
     def linearize(self, q: Any) -> Linearization:

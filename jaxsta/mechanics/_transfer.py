@@ -45,6 +45,9 @@ class Transfer(eqx.Module):
         start_velocity, target_velocity: for an end that moves; rest by default.
         start_input, target_input: the inputs that hold each end, where several would
             do. At an end that moves, to hold is to leave with no acceleration.
+
+    Attributes:
+        num_coordinates, num_inputs: the lengths of q and of u.
     """
 
     system: System

@@ -26,6 +26,7 @@ class Animation:
     gif: bytes = dataclasses.field(repr=False)
 
     def save(self, path: str | os.PathLike) -> None:
+        """Write it to `path`, which must end in `.gif`."""
         if Path(path).suffix.lower() != ".gif":
             raise ValueError(f"`path` must end in .gif, but is {os.fspath(path)!r}.")
         with atomic_write(path) as file:

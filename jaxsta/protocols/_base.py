@@ -71,6 +71,10 @@ class AbstractProtocol(AbstractReport):
     `switches`. At each sample time the protocol may `update` its state from a
     measurement. Subclass this, or `AbstractFeedback` to correct another protocol, and
     `simulate`, `sweep` and `tune` work on it.
+
+    Attributes:
+        transfer: the move that it makes.
+        duration: how long that takes; NaN if the design failed.
     """
 
     transfer: AbstractVar[Transfer]

@@ -108,7 +108,7 @@ def as_function(shape: Callable) -> Function:
 
 
 class Shortcut(AbstractInverseProtocol):
-    """A smooth move, q = start + (target - start) * shape(t / duration).
+    """A smooth move, `q = start + (target - start) * shape(t / duration)`.
 
     Made by `shortcut`, `fastest_shortcut` and `robust_shortcut`. The last two may swing
     a coordinate that ends where it starts, which no share of its travel can describe;

@@ -36,10 +36,13 @@ class _Memory(NamedTuple):
 
 
 class PID(AbstractFeedback):
-    """Track a protocol's reference, sampling every `dt` and holding the command.
+    r"""Track a protocol's reference, sampling every `dt` and holding the command.
 
-    With e = reference - measurement, the command is kp e + ki sum(e dt) + kd de/dt. The
-    sum includes the current sample; de/dt is the backward difference, 0 at first.
+    With $e_k$ the reference less the measurement at sample $k$, the command is
+
+    $$u_k = k_p e_k + k_i \sum_{j ≤ k} e_j Δt + k_d \frac{e_k - e_{k-1}}{Δt}$$
+
+    The last term is 0 at the first sample.
 
     Args:
         kp, ki, kd: a scalar, or a gain for each channel.

@@ -48,11 +48,15 @@ def swelling(terms: Float[Array, "terms n"], s: Float[Array, ""]) -> Float[Array
 
 
 class Polynomial(eqx.Module):
-    """The quintic, plus terms that leave its six endpoint conditions alone.
+    r"""The quintic, plus terms that leave its six endpoint conditions alone.
 
-    `coefficients` has shape (degree - 5,), or (degree - 5, coordinates) for a shape for
-    each coordinate. Term k is 64 s^3 (1 - s)^3 C_k(2s - 1) / C_k(1), where C_k is the
-    Gegenbauer polynomial of order 5/2.
+    With $C_k$ the Gegenbauer polynomial of order 5/2, term $k$ is
+
+    $$64 s^3 (1 - s)^3 \frac{C_k(2s - 1)}{C_k(1)}$$
+
+    Args:
+        coefficients: of shape (degree - 5,), or (degree - 5, coordinates) for a shape for
+            each coordinate.
     """
 
     coefficients: Float[Array, "terms *n"]

@@ -39,13 +39,17 @@ class _Stages(NamedTuple):
 
 
 class SingleShot(AbstractFeedback):
-    """Measure the position once, then correct each channel in two held stages.
+    r"""Measure the position once, then correct each channel in two held stages.
 
-    With e = reference - measurement and eps = e / (target - start), a channel holds
-    Q (1 + c2 eps / (t1 + c3)) for t1 = |e / v_ref|, then Q (1 - c4 eps / (t2 + c5)) for
-    t2 = t1 / c1, where Q is its nominal input at the measurement. The nominal input
-    then resumes. Stages stop at the end of the move. A channel whose error, travel or
-    reference velocity is zero is left alone.
+    Let $e$ be a channel's reference less its measurement, $ε$ that over its travel, and $Q$ its
+    nominal input at the measurement. For $t_1 = |e / v_\text{ref}|$, and then for
+    $t_2 = t_1 / c_1$, the channel holds
+
+    $$Q \left(1 + \frac{c_2 ε}{t_1 + c_3}\right), \quad
+    Q \left(1 - \frac{c_4 ε}{t_2 + c_5}\right)$$
+
+    The nominal input then resumes. Stages stop at the end of the move. A channel whose error,
+    travel or reference velocity is zero is left alone.
 
     Args:
         t_measure: by default a tenth of the duration.

@@ -86,9 +86,11 @@ class AbstractNoise(eqx.Module):
 
 
 class WhiteNoise(AbstractNoise):
-    """Noise with ⟨ξ(t) ξ(t′)⟩ = `density` δ(t − t′); a scalar, or one for each channel.
+    r"""Noise with no memory. With $S$ the `density`, a scalar or one for each channel,
 
-    Its one-sided spectral density per Hz, as `MeasuredNoise` takes it, is twice `density`.
+    $$⟨ξ(t) ξ(s)⟩ = S \, δ(t - s)$$
+
+    Its one-sided spectral density per Hz, as `MeasuredNoise` takes it, is $2 S$.
     """
 
     density: Array
@@ -107,7 +109,9 @@ class WhiteNoise(AbstractNoise):
 
 
 class ColoredNoise(AbstractNoise):
-    """An Ornstein–Uhlenbeck process: ⟨ξ(t) ξ(t′)⟩ = `std`² exp(−|t − t′| / `correlation_time`).
+    """An Ornstein–Uhlenbeck process. With $σ$ the `std` and $τ$ the `correlation_time`,
+
+    $$⟨ξ(t) ξ(s)⟩ = σ^2 e^{-|t - s| / τ}$$
 
     Each is a scalar, or one for each channel.
     """

@@ -136,7 +136,7 @@ class AbstractDistribution(eqx.Module):
 
 
 class Gaussian(AbstractDistribution):
-    """Normal errors, clipped to +-`clip`, which has the units of `std`."""
+    """Normal errors, clipped to ±`clip`, which has the units of `std`."""
 
     std: Array
     clip: Array | None
@@ -154,7 +154,7 @@ class Gaussian(AbstractDistribution):
 
 
 class Uniform(AbstractDistribution):
-    """Errors spread evenly over +-`half_width`."""
+    """Errors spread evenly over ±`half_width`."""
 
     half_width: Array
 

@@ -17,17 +17,21 @@ from ._statistics import SweepSummary, summarise, with_hold
 
 
 class SweepResult(AbstractReport):
-    """The end of each member's run.
+    r"""The end of each member's run. Members are the first axis.
 
-    `energy_error` is |E - E_target| / |E_target|, both with the member's true
-    parameters; NaN where E_target is 0. `state_error` is the norm of (q - target, v).
-    `scaled_error` is that with each component over its scale, so it has no units. `ok` is
-    False for a member that diverged or missed the tolerance, or whose mass matrix is not
-    positive definite.
-
-    `excitation` is E - E_target, less the work of the target's holding input along the straight
-    line from the target: in a trap, the heating. `trapped` is None unless the system has that
-    function. `noise_hold` is how long each value of a noise was held, or None with no noise.
+    Attributes:
+        final_position, final_velocity: the state at the end.
+        energy_error: $|E - E_\text{target}| / |E_\text{target}|$, both with the member's true
+            parameters; NaN where the target's energy is 0.
+        state_error: the norm of the error in (q, v).
+        scaled_error: that, with each component over its scale, so it has no units.
+        excitation: $E - E_\text{target}$, less the work of the target's holding input along the
+            straight line from the target: in a trap, the heating.
+        trapped: whether the final state is bound; None unless the system has that function.
+        ok: False for a member that diverged or missed the tolerance, or whose mass matrix is
+            not positive definite.
+        noise_hold: how long each value of a noise was held, or None with no noise.
+        protocol, ensemble: what was run.
     """
 
     final_position: Float[Array, "members coordinates"]
@@ -55,6 +59,7 @@ class SweepResult(AbstractReport):
         return _strict_mean(values, self.ok)
 
     def summary(self) -> SweepSummary:
+        """The statistics of these members. It does not work under a JAX transformation."""
         if has_tracer((self.ok, self.energy_error, self.state_error)):
             raise ValueError(
                 "`summary()` does not work under jit, vmap or grad. Use "

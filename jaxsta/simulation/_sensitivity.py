@@ -41,7 +41,7 @@ class Sensitivity(AbstractReport):
             leading state axis. The protocol keeps the nominal parameters.
         gains, directions: the singular values of `initial_state`, largest first, and in
             rows the initial errors that they amplify.
-        energy_gradient: the gradient of (E - E_target) / E_target in the initial (q, v).
+        energy_gradient: the gradient of the signed energy error in the initial (q, v).
         ok: whether the run met the default tolerance of `sweep`.
         protocol: the one that was run; None if it was loaded without what that needs.
     """

@@ -43,10 +43,13 @@ UNDEFINED_ENERGY_ERROR = "undefined, as the target's energy is 0; see the state 
 
 
 class Trajectory(AbstractReport):
-    """One run. `input` is what the plant felt: after feedback, limits and noise.
+    """One run. It also has the fields of a `SweepResult`, for its one member.
 
-    `impact_times` are those at which it hit a stop, in order; None if the system has no `gaps`.
-    Under a JAX transformation they are the first 1,024, padded with NaN.
+    Attributes:
+        times, position, velocity: the motion, with a row for each time.
+        input: what the plant felt: after feedback, limits and noise.
+        impact_times: when it hit a stop, in order; None if the system has no `gaps`. Under a JAX
+            transformation they are the first 1,024, padded with NaN.
     """
 
     times: Float[Array, " times"]
@@ -204,6 +207,7 @@ def simulate(
     """Run a protocol once, from given errors or as one `member` of an `ensemble`.
 
     Args:
+        position_error, velocity_error: added to the initial state.
         params: the plant's true parameters, or some of their keys.
         times: where to record the run: a count (501 by default), or sorted times.
         tol, steps, settle: as for `sweep`.

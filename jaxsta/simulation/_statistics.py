@@ -37,7 +37,13 @@ def _middle_of(bins: np.ndarray) -> np.ndarray:
 
 
 class Statistics(AbstractReport):
-    """One kind of error, over the members that succeeded and for which it is defined."""
+    """One kind of error, over the members that succeeded and for which it is defined.
+
+    Attributes:
+        count: the number of those members.
+        mean, rms: the error's mean, and its root mean square.
+        worst, worst_member: the largest error, and that member's number, for `simulate`.
+    """
 
     count: Int[np.ndarray, ""]
     mean: Float[np.ndarray, ""]
@@ -141,7 +147,13 @@ def _merge(*both: Statistics) -> Statistics:
 
 
 class SweepSummary(AbstractReport):
-    """The statistics of a sweep, without its members."""
+    """The statistics of a sweep, without its members.
+
+    Attributes:
+        size, num_failed: the number of members, and of those that are not `ok`.
+        energy_error, state_error, scaled_error, excitation: the `Statistics` of each.
+        noise_hold: as for `SweepResult`.
+    """
 
     size: Int[np.ndarray, ""]
     num_failed: Int[np.ndarray, ""]

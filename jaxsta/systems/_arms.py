@@ -20,10 +20,11 @@ def _draw_r_theta(q: Array, p: Params) -> Array:
 
 
 def r_theta(m: Any = 20.0, g: Any = 9.8, B: Any = (100.0, 50.0)) -> System:
-    """The extending arm of Shi, Pan, Ban and Chen; q = (θ, r), u = (τ, f).
+    r"""The extending arm of Shi, Pan, Ban and Chen; q = (θ, r), u = (τ, f).
 
-    m r² θ'' + 2 m r r' θ' + B₁ θ' + m g r cos θ = τ
-    m r'' - m r θ'² + B₂ r' + m g sin θ = f
+    $$m r^2 \ddot θ + 2 m r \dot r \dot θ + B_1 \dot θ + m g r \cos θ = τ$$
+
+    $$m \ddot r - m r \dot θ^2 + B_2 \dot r + m g \sin θ = f$$
     """
     return System(
         _r_theta,
@@ -42,10 +43,11 @@ def _polar_trap_force(q: Array, u: Array, p: Params) -> Array:
 def polar_trap(
     m: Any = 20.0, k: Any = 5000.0, omega: Any = 10.0, g: Any = 9.8, B: Any = 0.0
 ) -> System:
-    """The r-θ arm driven by a trap's set points, u = (φ, r₀); see `PolarTrap`.
+    r"""The r-θ arm driven by a trap's set points, u = (φ, r₀); see `PolarTrap`.
 
-    m r² θ'' + 2 m r r' θ' + B₁ θ' + m g r cos θ = k (φ - θ)
-    m r'' - m r θ'² + B₂ r' + m g sin θ = m ω² (r₀ - r)
+    $$m r^2 \ddot θ + 2 m r \dot r \dot θ + B_1 \dot θ + m g r \cos θ = k (φ - θ)$$
+
+    $$m \ddot r - m r \dot θ^2 + B_2 \dot r + m g \sin θ = m ω^2 (r_0 - r)$$
     """
     return System(
         _r_theta,
@@ -74,12 +76,15 @@ def _draw_n_link(q: Array, p: Params) -> Array:
 def n_link(
     n: int, m: Any = 1.0, length: Any = 1.0, g: Any = 9.8, B: Any = 0.1
 ) -> System:
-    """A planar arm of `n` massless links, each with a mass at its tip; u = torques.
+    r"""A planar arm of `n` massless links, each with a mass at its tip; u = torques.
 
-    qᵢ is the angle of link i from the one before, and q₁ is from the horizontal. With
-    aᵢ = q₁ + … + qᵢ, tip k is at (xₖ, yₖ) = Σᵢ₌₁…ₖ lengthᵢ (cos aᵢ, sin aᵢ), and
+    $q_i$ is the angle of link $i$ from the one before, and $q_1$ is from the horizontal.
+    With $a_i = q_1 + … + q_i$ and $l$ the `length`, tip $k$ is at
 
-    L = Σ mₖ (½ (xₖ'² + yₖ'²) - g yₖ),  P = ½ Σ Bₖ qₖ'²
+    $$(x_k, y_k) = \sum_{i=1}^k l_i (\cos a_i, \sin a_i)$$
+
+    $$L = \sum_k \frac{m_k}{2} (\dot x_k^2 + \dot y_k^2 - 2 g y_k), \quad
+    P = \sum_k \frac{B_k}{2} \dot q_k^2$$
     """
     n = as_count("n", n)
     return System(
@@ -93,10 +98,14 @@ def n_link(
 
 
 def two_link(m: Any = 1.0, length: Any = 1.0, g: Any = 9.8, B: Any = 0.1) -> System:
-    """`n_link` with two links. With h = m₂ l₁ l₂ and G₂ = g m₂ l₂ cos(q₁ + q₂):
+    r"""`n_link` with two links. With $h = m_2 l_1 l_2$ and $G = g m_2 l_2 \cos(q_1 + q_2)$:
 
-    M₁₁ = (m₁ + m₂) l₁² + m₂ l₂² + 2 h cos q₂,  M₁₂ = m₂ l₂² + h cos q₂,  M₂₂ = m₂ l₂²
-    (M q'')₁ - h sin q₂ (2 q₁' q₂' + q₂'²) + g (m₁ + m₂) l₁ cos q₁ + G₂ + B₁ q₁' = τ₁
-    (M q'')₂ + h sin q₂ q₁'² + G₂ + B₂ q₂' = τ₂
+    $$M_{11} = (m_1 + m_2) l_1^2 + m_2 l_2^2 + 2 h \cos q_2, \quad
+    M_{12} = m_2 l_2^2 + h \cos q_2, \quad M_{22} = m_2 l_2^2$$
+
+    $$(M \ddot q)_1 - h (2 \dot q_1 \dot q_2 + \dot q_2^2) \sin q_2
+    + g (m_1 + m_2) l_1 \cos q_1 + G + B_1 \dot q_1 = τ_1$$
+
+    $$(M \ddot q)_2 + h \dot q_1^2 \sin q_2 + G + B_2 \dot q_2 = τ_2$$
     """
     return n_link(2, m, length, g, B)

@@ -57,10 +57,11 @@ def _trolley_system(lagrangian: Callable, drawing: Callable, params: Params) -> 
 def crane(
     M: Any = 10.0, m: Any = 5.0, length: Any = 2.0, g: Any = 9.81, B: Any = (2.0, 0.0)
 ) -> System:
-    """A trolley of mass M with a hanging load m; θ is from straight down. One input.
+    r"""A trolley of mass M with a hanging load m; θ is from straight down. One input.
 
-    (M + m) x'' + m l (θ'' cos θ - θ'² sin θ) + B₁ x' = F
-    m l² θ'' + m l x'' cos θ + m g l sin θ + B₂ θ' = 0
+    $$(M + m) \ddot x + m l (\ddot θ \cos θ - \dot θ^2 \sin θ) + B_1 \dot x = F$$
+
+    $$m l^2 \ddot θ + m l \ddot x \cos θ + m g l \sin θ + B_2 \dot θ = 0$$
     """
     return _trolley_system(
         _crane, _draw_crane, scalars(M=M, m=m, length=length, g=g) | each(2, B=B)
@@ -70,10 +71,11 @@ def crane(
 def cart_pole(
     M: Any = 1.0, m: Any = 0.2, length: Any = 0.5, g: Any = 9.81, B: Any = 0.0
 ) -> System:
-    """A cart of mass M with a mass m on a pole; θ is from straight up. One input.
+    r"""A cart of mass M with a mass m on a pole; θ is from straight up. One input.
 
-    (M + m) x'' + m l (θ'' cos θ - θ'² sin θ) + B₁ x' = F
-    m l² θ'' + m l x'' cos θ - m g l sin θ + B₂ θ' = 0
+    $$(M + m) \ddot x + m l (\ddot θ \cos θ - \dot θ^2 \sin θ) + B_1 \dot x = F$$
+
+    $$m l^2 \ddot θ + m l \ddot x \cos θ - m g l \sin θ + B_2 \dot θ = 0$$
     """
     return _trolley_system(
         _cart_pole,
@@ -100,11 +102,13 @@ def _draw_hoisting_crane(q: Array, p: Params) -> Array:
 def hoisting_crane(
     M: Any = 10.0, m: Any = 5.0, g: Any = 9.81, B: Any = (2.0, 0.0, 0.0)
 ) -> System:
-    """A `crane` with a winch; q = (x, θ, l), and u = (F, T), with T the rope's tension.
+    r"""A `crane` with a winch; q = (x, θ, l), and u = (F, T), with T the rope's tension.
 
-    (M + m) x'' + m (l sin θ)'' + B₁ x' = F
-    m l (l θ'' + 2 l' θ' + x'' cos θ + g sin θ) + B₂ θ' = 0
-    m (l'' - l θ'² + x'' sin θ - g cos θ) + B₃ l' = -T
+    $$(M + m) \ddot x + m \frac{d^2}{dt^2} (l \sin θ) + B_1 \dot x = F$$
+
+    $$m l (l \ddot θ + 2 \dot l \dot θ + \ddot x \cos θ + g \sin θ) + B_2 \dot θ = 0$$
+
+    $$m (\ddot l - l \dot θ^2 + \ddot x \sin θ - g \cos θ) + B_3 \dot l = -T$$
 
     A rope cannot push, so give T a lower limit of 0 or more.
     """
@@ -125,10 +129,11 @@ def _two_masses(q: Array, v: Array, p: Params) -> Array:
 
 
 def two_masses(m: Any = 1.0, k: Any = 1.0, B: Any = 0.0) -> System:
-    """A flexible load: two masses on a spring, with a force on the first. One input.
+    r"""A flexible load: two masses on a spring, with a force on the first. One input.
 
-    m₁ x₁'' + B₁ x₁' + k (x₁ - x₂) = F
-    m₂ x₂'' + B₂ x₂' + k (x₂ - x₁) = 0
+    $$m_1 \ddot x_1 + B_1 \dot x_1 + k (x_1 - x_2) = F$$
+
+    $$m_2 \ddot x_2 + B_2 \dot x_2 + k (x_2 - x_1) = 0$$
     """
     return System(
         _two_masses,

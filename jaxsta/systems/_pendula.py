@@ -25,9 +25,9 @@ def _draw_pendula(q: Array, p: Params) -> Array:
 
 
 def pendulum(m: Any = 1.0, length: Any = 1.0, g: Any = 9.8, B: Any = 0.1) -> System:
-    """A pendulum, with θ from straight down and a torque at the pivot.
+    r"""A pendulum, with θ from straight down and a torque at the pivot.
 
-    m l² θ'' + B θ' + m g l sin θ = τ
+    $$m l^2 \ddot θ + B \dot θ + m g l \sin θ = τ$$
     """
     return System(
         _pendula,
@@ -63,9 +63,9 @@ def coupled_pendula(
     B: Any = 0.1,
     driven: Sequence[int] | None = None,
 ) -> System:
-    """A row of `n` pendula, joined by torsion springs.
+    r"""A row of `n` pendula, joined by torsion springs. With $j$ over the neighbours of $i$:
 
-    mᵢ lᵢ² θᵢ'' + Bᵢ θᵢ' + mᵢ g lᵢ sin θᵢ + k Σⱼ (θᵢ - θⱼ) = τᵢ, over the neighbours j
+    $$m_i l_i^2 \ddot θ_i + B_i \dot θ_i + m_i g l_i \sin θ_i + k \sum_j (θ_i - θ_j) = τ_i$$
 
     `driven` lists those that have a torque, from 0, in the order of the inputs; all by
     default. Otherwise `params` has it as the matrix from the inputs to the torques.

@@ -39,7 +39,12 @@ class _Links(dict[str, Frame]):
 
 
 class Robot(AbstractReport):
-    """The result of `load_urdf`. Its coordinates and inputs are those of `joint_names`."""
+    """The result of `load_urdf`.
+
+    Attributes:
+        system, limits: what a `Transfer` needs.
+        joint_names: of the coordinates and of the inputs, depth first from the root.
+    """
 
     system: System
     limits: Limits

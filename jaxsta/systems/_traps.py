@@ -27,15 +27,15 @@ def ion_pair(
     omega: Any = 2 * math.pi * 2e6,
     charge: Any = _CHARGE,
 ) -> System:
-    """Two ions in one harmonic trap, whose centre x₀ is the input; by default ⁹Be⁺ and ²⁴Mg⁺.
+    r"""Two ions in one harmonic trap, whose centre x₀ is the input; by default ⁹Be⁺ and ²⁴Mg⁺.
 
-    `omega` is the first ion's frequency on its own, and both feel the spring k = m₁ ω².
-    With C = charge² / (4π ε₀) and x₁ < x₂:
+    `omega` is the first ion's frequency on its own, and both feel the spring $k = m_1 ω^2$.
+    With $e$ the `charge`, $C = e^2 / (4π ε_0)$ and $x_1 < x_2$:
 
-    m₁ x₁'' = k (x₀ - x₁) - C / (x₂ - x₁)²
-    m₂ x₂'' = k (x₀ - x₂) + C / (x₂ - x₁)²
+    $$m_1 \ddot x_1 = k (x_0 - x_1) - \frac{C}{(x_2 - x_1)^2}, \quad
+    m_2 \ddot x_2 = k (x_0 - x_2) + \frac{C}{(x_2 - x_1)^2}$$
 
-    They rest at x₀ ∓ (C / 4k)^⅓. The trap acts as the input, so it is not in the energy.
+    They rest at $x_0 ∓ (C / 4k)^{1/3}$. The trap acts as the input, so it is not in the energy.
     """
     return System(
         _ion_pair,
@@ -56,9 +56,9 @@ def _trap_force(q: Array, u: Array, p: Params) -> Array:
 
 
 def moving_trap(m: Any = 1.0, omega: Any = 1.0, B: Any = 0.0) -> System:
-    """A particle in a harmonic trap whose centre x₀ is the input.
+    r"""A particle in a harmonic trap whose centre x₀ is the input.
 
-    m x'' + B x' = m ω² (x₀ - x)
+    $$m \ddot x + B \dot x = m ω^2 (x_0 - x)$$
 
     The trap acts as the input, so the system's own energy is only kinetic.
     """
@@ -85,13 +85,13 @@ def _in_the_beam(q: Array, v: Array, u: Array, p: Params) -> Array:
 
 
 def tweezer(m: Any = 86.909 * _DALTON, waist: Any = 1e-6, B: Any = 0.0) -> System:
-    """An atom, by default ⁸⁷Rb, across a Gaussian beam; u = (x₀, U), its position and depth.
+    r"""An atom, by default ⁸⁷Rb, across a Gaussian beam; u = (x₀, U), its position and depth.
 
-    m x'' + B x' = -dV/dx,  V = -U exp(-2 (x - x₀)² / w²)
+    $$m \ddot x + B \dot x = -\frac{dV}{dx}, \quad V = -U e^{-2 (x - x_0)^2 / w^2}$$
 
-    w is the `waist`, and U is in joules: 1 mK is 1.38e-26 J. Small motions have
-    ω² = 4 U / (m w²). The atom is `trapped` while ½ m x'² + V < 0. Any depth holds it, so
-    give the transfer its `start_input` and `target_input`, each as (x, U).
+    $w$ is the `waist`, and $U$ is in joules: 1 mK is 1.38e-26 J. Small motions have
+    $ω^2 = 4 U / (m w^2)$. The atom is `trapped` while $m \dot x^2 / 2 + V < 0$. Any depth holds
+    it, so give the transfer its `start_input` and `target_input`, each as (x, U).
     """
     return System(
         _free_particle,
@@ -118,12 +118,12 @@ def _squeeze_by_square(q: Array, u: Array, p: Params) -> Array:
 
 
 def tunable_oscillator(omega0: Any = 1.0, *, squared: bool = False) -> System:
-    """The width b of an oscillator whose frequency ω is the input: Ermakov's equation.
+    r"""The width b of an oscillator whose frequency ω is the input: Ermakov's equation.
 
-    b'' + ω² b = ω₀² / b³
+    $$\ddot b + ω^2 b = \frac{ω_0^2}{b^3}$$
 
-    It rests at b = √(ω₀ / ω), so frictionless cooling from ω₀ to ω is the move from 1
-    to there. With `squared` the input is ω², which may then turn negative.
+    It rests at $b = \sqrt{ω_0 / ω}$, so frictionless cooling from $ω_0$ to $ω$ is the move from
+    1 to there. With `squared` the input is $ω^2$, which may then turn negative.
     """
     return System(
         _ermakov,

@@ -183,20 +183,24 @@ class _Held(NamedTuple):
 
 
 class LQR(AbstractFeedback):
-    """Every `dt`, measure (q, v), and add a held correction to a protocol's input.
+    r"""Every `dt`, measure (q, v), and add a held correction to a protocol's input.
 
-    With x the error of (q, v) from the reference, the correction c = -`gains`[sample] x
-    minimises the sum of (x' Q x + c' R c) dt over the samples, plus x' F x at the end, for
-    the dynamics linearised along the move. The simulator clips the total to the limits.
+    With $x_k$ the error of (q, v) from the reference at sample $k$, the correction is
+    $c_k = -K_k x_k$. For the dynamics linearised along the move, it minimises
+
+    $$\sum_k (x_k^T Q x_k + c_k^T R c_k) \, Δt + x_N^T F x_N$$
+
+    The simulator clips the total to the limits. `tune` varies the weights; of a matrix, only
+    its diagonal, at fixed correlations. Works under `jit` and `vmap`, and has first derivatives.
 
     Args:
-        state_weight, input_weight: Q and R, each a scalar, a diagonal or a matrix.
-        final_weight: F. By default it is the cost of holding the target for ever. The gain
-            that does so, `holding_gain`, acts after the move in either case.
+        state_weight, input_weight: $Q$ and $R$, each a scalar, a diagonal or a matrix.
+        final_weight: $F$. By default it is the cost of holding the target for ever.
         num_samples: as for `PID`.
 
-    `tune` varies the weights; of a matrix, only its diagonal, at fixed correlations. Works
-    under `jit` and `vmap`, and has first derivatives.
+    Attributes:
+        gains: the $K_k$, of shape (samples, inputs, 2n).
+        holding_gain: the gain that holds the target for ever. It acts after the move.
     """
 
     protocol: AbstractProtocol

@@ -57,10 +57,14 @@ _constrain, _origin, _loss_of = map(quick_jit, (Space.constrain, Space.origin, l
 
 
 class TuneResult(AbstractReport):
-    """The tuned `protocol`, with its `loss` and `loss_history` on the training members.
+    """The result of `tune`.
 
-    `validation` is its sweep over members that it did not train on, and `baseline` is
-    the untuned protocol's. Both are None if there were too few to set any aside.
+    Attributes:
+        protocol: the tuned one.
+        loss, loss_history: the objective on the training members: at the end, and on the way.
+        validation, baseline: the sweeps of the tuned and of the untuned protocol, over members
+            that were not trained on. Both are None if there were too few to set any aside.
+        ok, status, duration: as for a protocol.
     """
 
     protocol: AbstractProtocol
@@ -231,9 +235,11 @@ def tune(
         fixed: names of parameters to hold, such as "t_measure" or "c1"; or a dict from
             names to boolean masks.
         validation: the ensemble to report on. By default, members left out of training.
+        starts, iterations, learning_rate: how many descents run, and Adam's settings for each.
         training_size: the most members to train on.
         steps: RK4 steps across the move while training; found from the protocol, except
             under a JAX transformation.
+        progress: as for `sweep`.
         throw: as for `shortcut`.
 
     Uses all devices and processes. Works under `jit` and `vmap`; it has no derivative.

@@ -26,7 +26,7 @@ _NO_COST = 1e-4
 
 
 class Certificate(AbstractReport):
-    """What was checked about an optimal protocol. It shows local optimality only.
+    r"""What was checked about an optimal protocol. It shows local optimality only.
 
     Attributes:
         miss: the largest error of the final (q, v) in an independent adaptive replay; or,
@@ -34,17 +34,17 @@ class Certificate(AbstractReport):
         limit_violation: the most that any limit is overstepped in that replay, between
             the nodes too, as a share of the limit's size.
         times: where the next three are given.
-        costates: p, for (q, v), in H = time_weight + cost + p . f. Those for the
-            derivatives of (q, v) in any `insensitive_to` parameters follow.
-        switching_functions: dH/du. An input belongs on its lower limit where this is
+        costates: $λ$, for (q, v), in $H = w + c + λ \cdot f$: the `time_weight`, the cost and
+            the dynamics. Those for the derivatives in any `insensitive_to` parameters follow.
+        switching_functions: $∂H/∂u$. An input belongs on its lower limit where this is
             positive, on its upper limit where it is negative, and between them where 0.
-        hamiltonian: H, which is constant on an optimal move, and 0 if its duration is free.
+        hamiltonian: $H$, which is constant on an optimal move, and 0 if its duration is free.
         converged: whether the solver met its conditions for an optimum. If not, the move
             works, but a better one is near.
         bang_bang: whether every input is always on a limit, with exact switching times.
         state_limit_active: whether any limit binds but `max_input` and `min_input`.
         obeys_pontryagin: whether the test applies, and the inputs and H pass it.
-            `verdict` says this in words.
+        verdict: that, in words.
     """
 
     miss: Float[Array, ""]

@@ -109,7 +109,11 @@ def optimal(
     substeps: int | None = None,
     throw: bool = True,
 ) -> Optimal:
-    """The move inside all of the limits that minimises ∫ cost dt + time_weight × duration.
+    r"""The move of least cost inside all of the limits.
+
+    With $c$ the `cost`, $w$ the `time_weight` and $T$ the duration, it minimises
+
+    $$\int_0^T c(q, v, u, p) \, dt + w T$$
 
     Args:
         duration: by default it is free, and `time_weight` must then be positive.

@@ -125,8 +125,8 @@ def shortcut(
     """A smooth move, whose input is continuous and is the holding input at both ends.
 
     With an input for each of the n coordinates, it is inverse-engineered for
-    q = start + (target - start) * shape(t / duration). With more, it also stays as near as it
-    can to a blend of the two holding inputs. With fewer, each input is the polynomial of
+    `q = start + (target - start) * shape(t / duration)`. With more, it also stays as near as
+    it can to a blend of the two holding inputs. With fewer, each input is the polynomial of
     degree 2n + 5 that makes the move with the least effort.
 
     Args:
