@@ -239,6 +239,7 @@ def test_the_response_to_noise_on_the_centre():
     (axis,) = sta.plot.noise_response(found)
     x, y = axis.lines[0].get_data()
     assert x[y.argmax()] == pytest.approx(1e5, rel=0.01) and axis.get_yscale() == "log"
+    assert axis.get_ylabel() == "response to noise on x₀\n[energy / m²]"
 
 
 def test_the_response_to_the_frequency_takes_in_the_energy_already_there():

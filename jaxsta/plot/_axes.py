@@ -22,6 +22,17 @@ def axes_for(ax: Any, rows: int = 1, columns: int = 1) -> np.ndarray:
     return axes
 
 
+def name_and_unit(transfer: Transfer, quantity: str, index: int) -> tuple[str, str]:
+    """The two parts of a label such as "r [m]". The unit may be empty."""
+    name, _, unit = channel_label(transfer, quantity, index).partition(" [")
+    return name, unit.removesuffix("]")
+
+
+def grouped(unit: str) -> str:
+    """A unit as it can be squared, or divided by."""
+    return unit if unit.isalpha() else f"({unit})"
+
+
 def axis_label(transfer: Transfer, quantity: str, index: int, prefix: str = "") -> str:
     name, bracket, unit = channel_label(transfer, quantity, index).partition(" [")
     if quantity == "velocity":

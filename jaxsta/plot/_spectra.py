@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._arguments import check_type
-from ..mechanics._transfer import channel_label
 from ..simulation._sensitivity import Sensitivity
 from ..simulation._tolerance import quickest_rate
-from ._axes import axes_for, escaped
+from ._axes import axes_for, escaped, grouped, name_and_unit
 
 # By default it shows this many times the system's quickest frequency, and so a parametric
 # resonance too, and at least so many of the lobes that the move's duration makes.
@@ -52,9 +51,9 @@ def noise_response(
     columns = response.reshape(len(frequencies), -1).T
     axes = axes_for(ax, len(columns))
     for i, (axis, values) in enumerate(zip(axes, columns)):
-        name = f"{source}[{i}]" if response.ndim > 1 else source
+        name, unit = f"{source}[{i}]" if response.ndim > 1 else source, ""
         if source == "input":
-            name = channel_label(sensitivity._move().transfer, "input", i)
+            name, unit = name_and_unit(sensitivity._move().transfer, "input", i)
         axis.plot(frequencies, values, **style)
         drawn = np.concatenate([line.get_ydata() for line in axis.lines])
         # A response is negative where noise cools, or where the target is not a well.
@@ -63,7 +62,7 @@ def noise_response(
         axis.autoscale(axis="y")
         if is_positive:
             axis.set_ylim(max(drawn.min(), _DEPTH * drawn.max()) / 2, 2 * drawn.max())
-        label = f"excitation / density of\nnoise on {name}"
+        label = f"response to noise on {name}\n[energy / {grouped(unit or name)}²]"
         axis.xaxis.set_major_formatter(EngFormatter())
         axis.set(xlabel="frequency [Hz]", ylabel=escaped(label))
     if "label" in style:

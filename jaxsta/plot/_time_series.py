@@ -11,7 +11,7 @@ from ..design.optimal._protocols import AbstractOptimal, TimeOptimal
 from ..mechanics._transfer import bounds
 from ..protocols._base import AbstractFeedback, AbstractProtocol, check_protocol
 from ..simulation._simulate import Trajectory
-from ._axes import axes_for, axis_label
+from ._axes import axes_for, axis_label, escaped, grouped, name_and_unit
 
 Drawable = AbstractProtocol | Trajectory
 _MOTION = ("position", "velocity")
@@ -88,10 +88,14 @@ def switching_functions(protocol: AbstractOptimal, ax: Any = None) -> np.ndarray
         fix = "Use sta.time_optimal or sta.optimal."
         check_type("protocol", protocol, TimeOptimal, fix)
     axes, certificate = inputs(protocol, ax, color="C0"), protocol.certificate
-    for axis, values in zip(axes, np.asarray(certificate.switching_functions).T):
+    # For a least time, H is a pure number. Otherwise it has the cost's unit.
+    of_h = "1" if isinstance(protocol, TimeOptimal) else "cost"
+    for i, values in enumerate(np.asarray(certificate.switching_functions).T):
+        axis, unit = axes[i], name_and_unit(protocol.transfer, "input", i)[1]
         twin, reach = axis.twinx(), 1.1 * np.abs(values).max() or 1.0
         twin.plot(np.asarray(certificate.times), values, color="C3")
         twin.axhline(0, color="C3", linewidth=0.5)
         twin.set_ylim(-reach, reach)
-        twin.set_ylabel("switching function ∂H/∂u", color="C3")
+        label = "∂H/∂u" + (unit and f" [{of_h}/{grouped(unit)}]")
+        twin.set_ylabel(escaped(f"switching function,\n{label}"), color="C3")
     return axes
