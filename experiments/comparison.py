@@ -92,7 +92,9 @@ def run(folder: Path) -> list[Row]:
         axis.barh(places, table[:, column], color="0.6", log=column == 2)
         axis.set_xlabel(header[column + 1])
     for axis, first, label in zip(
-        axes[2:], (3, 4), ("mean energy error [%]", "state error, RMS")
+        axes[2:],
+        (3, 4),
+        ("mean energy error [%]", "RMS state error [norm in SI units]"),
     ):
         for kind, marker, values in zip(ERRORS, "os^x", table[:, first::2].T):
             # An open loop ignores its sensor, and leaves only the solver's error.

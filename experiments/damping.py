@@ -9,7 +9,7 @@ from matplotlib.colors import LogNorm
 import jaxsta as sta
 
 from . import problem
-from .report import Row, main, new_figure
+from .report import Row, main, new_figure, save_figure
 
 DAMPING = np.linspace(0, 200, 21)
 
@@ -42,12 +42,12 @@ def run(folder: Path) -> list[Row]:
     for axis, form, remark, column in zip(axes, forms, remarks, table.T):
         grid = np.maximum(column, 1e-16).reshape(len(DAMPING), -1)
         image = axis.pcolormesh(DAMPING, DAMPING, grid.T, norm=LogNorm())
-        figure.colorbar(image, ax=axis, label="energy error")
-        axis.set(xlabel="B₁ [N m s]", ylabel="B₂ [N s/m]", title=form)
+        figure.colorbar(image, ax=axis, label="energy error [share of the target's]")
+        axis.set(xlabel="B₁ [N m s/rad]", ylabel="B₂ [N s/m]", title=form)
         rows.append(
             Row(f"damping scan, largest RE, {form}", "", "< 4e-4", column.max(), remark)
         )
-    figure.savefig(folder / "figure7.png")
+    save_figure(figure, axes, folder / "figure7.png")
     return rows
 
 

@@ -20,12 +20,13 @@ def run(folder: Path) -> list[Row]:
         ("seventh-order", "1.307", problem.seventh(), uniform, False),
         ("time-optimal, θ ≥ 0", "0.598", problem.time_optimal(True), gaussian, True),
         ("time-optimal", "0.598", problem.time_optimal(False), gaussian, False),
-        ("PID", "0.951", problem.pid(), uniform, True),
+        ("PID", "0.951", problem.pid(), gaussian, True),
+        ("PID", "0.951", problem.pid(), uniform, False),
     ]:
         result = sta.sweep(protocol, noise)
         rows.append(mre_row(f"{name}, input noise MRE", paper, result, kind))
         if drawn:
-            sta.plot.final_states(result, axis, label=f"{name} ({kind} noise)")
+            sta.plot.final_states(result, axis, label=name)
     figure.savefig(folder / "figure4.png")
     return rows
 

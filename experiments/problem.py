@@ -1,6 +1,8 @@
 """The paper's problem, its protocols, and its ensembles of errors."""
 
 import functools
+import threading
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -38,12 +40,24 @@ SENSOR_NOISE = sta.Uniform(_REACH / 2)
 MEASUREMENT_NOISE = sta.Ensemble(measurement_noise=SENSOR_NOISE, size=TRIALS)
 
 
-@functools.cache
+def _once(design: Callable) -> Callable:
+    """The studies run in threads, which must not each work out the same design."""
+    lock, cached = threading.Lock(), functools.cache(design)
+
+    @functools.wraps(design)
+    def shared(*arguments):
+        with lock:
+            return cached(*arguments)
+
+    return shared
+
+
+@_once
 def seventh() -> sta.Shortcut:
     return sta.shortcut(MOVE, 2.535, shape=sta.shapes.seventh)
 
 
-@functools.cache
+@_once
 def time_optimal(floor: bool) -> sta.TimeOptimal:
     # An infinite floor gives both problems one structure, and so one compilation.
     limits = sta.Limits(MAX_INPUT, min_position=[0 if floor else -np.inf, -np.inf])
@@ -54,7 +68,7 @@ def pid(feedforward: bool = False) -> sta.PID:
     return sta.PID(seventh(), 2.1e4, 1.5e4, 70, dt=0.01, feedforward=feedforward)
 
 
-@functools.cache
+@_once
 def single_shot() -> sta.AbstractProtocol:
     # No point of this 8 x 8 grid but its corners is on the 101 x 101 grid that judges it,
     # and it is shrunk to miss those too.

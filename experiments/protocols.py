@@ -7,24 +7,25 @@ import numpy as np
 import jaxsta as sta
 
 from . import problem
-from .report import Row, main, new_figure
+from .report import Row, main, new_figure, save_figure
 
 
 def run(folder: Path) -> list[Row]:
     kinematic = sta.bang_off_bang(problem.KINEMATIC)
     floor, free = problem.time_optimal(True), problem.time_optimal(False)
     figure, axes = new_figure(2, 2, 5.2)
-    for name, protocol, style in [
-        ("quintic", sta.shortcut(problem.MOVE, 4.0), "-"),
-        ("seventh-order", problem.seventh(), "--"),
-        ("bang-off-bang", kinematic, ":"),
-        ("time-optimal, θ ≥ 0", floor, "-."),
-        ("time-optimal", free, "-"),
+    for name, protocol, colour, dashes in [
+        ("quintic", sta.shortcut(problem.MOVE, 4.0), "tab:orange", "-"),
+        ("seventh-order", problem.seventh(), "tab:red", "--"),
+        ("bang-off-bang", kinematic, "tab:blue", ":"),
+        ("time-optimal, θ ≥ 0", floor, "tab:purple", "-."),
+        ("time-optimal", free, "tab:green", "-"),
     ]:
         label = f"{name}, {float(protocol.duration):.3f} s"
-        sta.plot.trajectory(protocol, axes[0], label=label, linestyle=style)
-        sta.plot.inputs(protocol, axes[1], linestyle=style)
-    figure.savefig(folder / "figure2.png")
+        style = {"color": colour, "linestyle": dashes}
+        sta.plot.trajectory(protocol, axes[0], label=label, **style)
+        sta.plot.inputs(protocol, axes[1], **style)
+    save_figure(figure, axes, folder / "figure2.png")
     figure, axes = new_figure(2, 1, 6.0, 2.4)
     sta.plot.switching_functions(free, axes)
     figure.savefig(folder / "switching_functions.png")

@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 import jaxsta as sta
 
 from . import problem
-from .report import Row, main, new_figure
+from .report import Row, main, new_figure, save_figure
 from .wave_packet import Packet, Trap, propagate
 
 HBARS = (0.3, 0.1, 0.03, 0.01)
@@ -49,7 +49,7 @@ def run(folder: Path) -> list[Row]:
     classical = np.asarray(trap.protocol.reference(TIMES)[0])
     rows = [
         Row(
-            f"Hamiltonian flow, {frame} frame: largest gap",
+            f"Hamiltonian flow, {frame} frame: largest distance",
             "",
             "",
             np.abs(trap.flow(TIMES, frame=frame) - classical).max(),
@@ -57,7 +57,7 @@ def run(folder: Path) -> list[Row]:
         for frame in ("lab", "rotating")
     ]
     found = packets(trap, HBARS)
-    figure, axes = new_figure(2, 2, 5.0)
+    figure, axes = new_figure(3, 2, 5.0)
     sta.plot.trajectory(
         trap.protocol, axes[0], label="classical", color="k", linewidth=3, alpha=0.3
     )
@@ -71,27 +71,27 @@ def run(folder: Path) -> list[Row]:
                 runs[0].mean_position[:, i],
                 label=f"mean, {name}, ħ = {HBARS[0]}",
             )
-    gaps = np.array(
+    distances = np.array(
         [np.abs(x.mean_position - classical).max(axis=0) for x in found["shortcut"]]
     )
-    axes[1, 0].loglog(HBARS, gaps, "o-", label=["θ [rad]", "r [m]"])
-    axes[1, 0].set(xlabel="ħ [J s]", ylabel="largest gap of the mean from the move")
-    axes[1, 1].set(xlabel="ħ [J s]", ylabel="final excitation [J]")
-    for name, runs in found.items():
-        axes[1, 1].loglog(HBARS, [x.excitation for x in runs], "o-", label=name)
+    for axis, name, values in zip(axes[1], ("⟨θ⟩ [rad]", "⟨r⟩ [m]"), distances.T):
+        axis.loglog(HBARS, values, "o-")
+        axis.set(xlabel="ħ [J s]", ylabel=f"largest distance from the move, {name}")
+    for axis, (name, runs) in zip(axes[2], found.items()):
+        axis.loglog(HBARS, [x.excitation for x in runs], "o-")
+        axis.set(xlabel="ħ [J s]", ylabel="final excitation [J]", title=name)
         for hbar, x in zip(HBARS, runs):
             checks = f"norm error {x.norm_error:.0e}, on the grid's rim {x.on_rim:.0e}"
             rows.append(
                 Row(f"excitation, {name}, ħ = {hbar}", "J", "", x.excitation, checks)
             )
-    for hbar, gap in zip(HBARS, gaps):
+    for hbar, distance in zip(HBARS, distances):
         rows += [
-            Row(f"largest gap of ⟨{name}⟩, ħ = {hbar}", unit, "", x)
-            for name, unit, x in zip("θr", ("rad", "m"), gap)
+            Row(f"largest distance of ⟨{name}⟩, ħ = {hbar}", unit, "", x)
+            for name, unit, x in zip("θr", ("rad", "m"), distance)
         ]
-    for axis in (axes[0, 0], *axes[1]):
-        axis.legend(fontsize="small")
-    figure.savefig(folder / "quantum.png")
+    axes[0, 0].legend(fontsize="small")
+    save_figure(figure, axes, folder / "quantum.png")
     return rows
 
 

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 from matplotlib.figure import Figure
 
 import jaxsta as sta
@@ -37,6 +38,13 @@ def new_figure(
         figsize=(width * columns, height * rows), dpi=110, layout="constrained"
     )
     return figure, figure.subplots(rows, columns)
+
+
+def save_figure(figure: Figure, axes: Any, path: Path, letters: str = "abcdef") -> None:
+    """Letter the panels row by row, as the paper's captions do."""
+    for axis, letter in zip(np.ravel(axes), letters):
+        axis.set_title(f"({letter})", loc="left", fontweight="bold")
+    figure.savefig(path)
 
 
 def write_table(

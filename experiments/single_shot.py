@@ -7,7 +7,7 @@ import numpy as np
 import jaxsta as sta
 
 from . import problem
-from .report import Row, main, mre_row, new_figure
+from .report import Row, main, new_figure, save_figure
 
 
 def run(folder: Path) -> list[Row]:
@@ -17,16 +17,12 @@ def run(folder: Path) -> list[Row]:
         for protocol in (problem.seventh(), tuned)
     )
     figure, axes = new_figure(2, 2, 5.2)
-    sta.plot.trajectory(tuned, axes[0], label="reference")
-    for label, one, style in [
-        ("uncorrected", plain, "C2--"),
-        ("corrected", corrected, "C3:"),
-    ]:
-        style = {"color": style[:2], "linestyle": style[2:], "label": label}
-        sta.plot.trajectory(one, axes[0], **style)
-        sta.plot.inputs(one, axes[1], **style)
-    figure.savefig(folder / "figure6.png")
-    result = sta.sweep(tuned, problem.initial_errors())
+    sta.plot.trajectory(tuned, axes[0], label="reference", color="tab:blue")
+    sta.plot.trajectory(plain, axes[0], label="uncorrected", color="tab:green", ls="--")
+    sta.plot.trajectory(corrected, axes[0], label="corrected", color="tab:red", ls=":")
+    sta.plot.inputs(plain, axes[1], label="nominal", color="tab:orange")
+    sta.plot.inputs(corrected, axes[1], label="corrected", color="tab:purple", ls="--")
+    save_figure(figure, axes, folder / "figure6.png")
     values = ", ".join(f"{c:.3g}" for c in np.asarray(tuned.c))
     return [
         Row("seventh-order, corner RE", "%", "8.401", 100 * plain.energy_error),
@@ -36,12 +32,6 @@ def run(folder: Path) -> list[Row]:
             "0.581",
             100 * corrected.energy_error,
             f"at {float(tuned.t_measure):.3f} s, c = ({values})",
-        ),
-        mre_row(
-            "single shot, grid MRE",
-            "0.891",
-            result,
-            f"state RMS {result.summary().state_error.rms:.3g}",
         ),
     ]
 
