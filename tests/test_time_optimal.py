@@ -56,8 +56,9 @@ def test_the_certificate_has_the_papers_switching_functions(fastest):
         atol=1e-12,
     )
     assert_allclose(found.hamiltonian, 0, atol=1e-4)
-    for axis in sta.plot.switching_functions(fastest):
-        assert len(axis.get_shared_x_axes().get_siblings(axis)) == 2
+    for axis, unit in zip(sta.plot.switching_functions(fastest), ["1/(N m)", "1/N"]):
+        (twin,) = set(axis.get_shared_x_axes().get_siblings(axis)) - {axis}
+        assert twin.get_ylabel().endswith(f"[{unit}]")
 
 
 def test_with_a_floor():
