@@ -47,7 +47,8 @@ class Transfer(eqx.Module):
             do. At an end that moves, to hold is to leave with no acceleration.
 
     Attributes:
-        num_coordinates, num_inputs: the lengths of q and of u.
+        num_coordinates: the length of q.
+        num_inputs: the length of u.
     """
 
     system: System

@@ -32,8 +32,10 @@ _STATIC = re.compile(r"(int|bool|str|Callable)\b")
 class Free(NamedTuple):
     """How `tune` may vary one field of a protocol. Each entry may be an array.
 
-    The value stays strictly between `low` and `high`. `scale` is a typical size, around
-    which starts are drawn. `labels` name the rows, for `tune(fixed=...)`.
+    Args:
+        low, high: the value stays strictly between these.
+        scale: a typical size, around which starts are drawn.
+        labels: names of the rows, for `tune(fixed=...)`.
     """
 
     low: Any = -np.inf

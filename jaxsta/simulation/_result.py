@@ -20,7 +20,8 @@ class SweepResult(AbstractReport):
     r"""The end of each member's run. Members are the first axis.
 
     Attributes:
-        final_position, final_velocity: the state at the end.
+        final_position: q at the end.
+        final_velocity: v at the end.
         energy_error: $|E - E_\text{target}| / |E_\text{target}|$, both with the member's true
             parameters; NaN where the target's energy is 0.
         state_error: the norm of the error in (q, v).
@@ -31,7 +32,8 @@ class SweepResult(AbstractReport):
         ok: False for a member that diverged or missed the tolerance, or whose mass matrix is
             not positive definite.
         noise_hold: how long each value of a noise was held, or None with no noise.
-        protocol, ensemble: what was run.
+        protocol: the one that was run.
+        ensemble: its members.
     """
 
     final_position: Float[Array, "members coordinates"]

@@ -39,8 +39,8 @@ class Sensitivity(AbstractReport):
         initial_state: its Jacobian in the initial (q, v).
         params: its Jacobian in the plant's parameters, as their pytree, each with a
             leading state axis. The protocol keeps the nominal parameters.
-        gains, directions: the singular values of `initial_state`, largest first, and in
-            rows the initial errors that they amplify.
+        gains: the singular values of `initial_state`, largest first.
+        directions: in rows, the initial errors that those amplify.
         energy_gradient: the gradient of the signed energy error in the initial (q, v).
         ok: whether the run met the default tolerance of `sweep`.
         protocol: the one that was run; None if it was loaded without what that needs.

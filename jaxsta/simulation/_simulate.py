@@ -46,7 +46,9 @@ class Trajectory(AbstractReport):
     """One run. It also has the fields of a `SweepResult`, for its one member.
 
     Attributes:
-        times, position, velocity: the motion, with a row for each time.
+        times: when it was recorded.
+        position: q, with a row for each time.
+        velocity: v, likewise.
         input: what the plant felt: after feedback, limits and noise.
         impact_times: when it hit a stop, in order; None if the system has no `gaps`. Under a JAX
             transformation they are the first 1,024, padded with NaN.

@@ -41,8 +41,10 @@ class Statistics(AbstractReport):
 
     Attributes:
         count: the number of those members.
-        mean, rms: the error's mean, and its root mean square.
-        worst, worst_member: the largest error, and that member's number, for `simulate`.
+        mean: the error's mean.
+        rms: its root mean square.
+        worst: its largest value.
+        worst_member: that member's number, for `simulate`.
     """
 
     count: Int[np.ndarray, ""]
@@ -150,8 +152,12 @@ class SweepSummary(AbstractReport):
     """The statistics of a sweep, without its members.
 
     Attributes:
-        size, num_failed: the number of members, and of those that are not `ok`.
-        energy_error, state_error, scaled_error, excitation: the `Statistics` of each.
+        size: the number of members.
+        num_failed: the number of those that are not `ok`.
+        energy_error: the `Statistics` of that field of a `SweepResult`.
+        state_error: likewise.
+        scaled_error: likewise.
+        excitation: likewise.
         noise_hold: as for `SweepResult`.
     """
 
@@ -181,7 +187,7 @@ class SweepSummary(AbstractReport):
 
     @property
     def trapped(self) -> float | None:
-        """The share of the members that succeeded; None if the system has no `trapped`."""
+        """The share that is bound, of the members that succeeded; None with no `trapped`."""
         if self._num_trapped is None:
             return None
         succeeded = int(self.size - self.num_failed)

@@ -42,7 +42,8 @@ class Robot(AbstractReport):
     """The result of `load_urdf`.
 
     Attributes:
-        system, limits: what a `Transfer` needs.
+        system: its dynamics, for a `Transfer`.
+        limits: the file's limits on effort, speed and position.
         joint_names: of the coordinates and of the inputs, depth first from the root.
     """
 

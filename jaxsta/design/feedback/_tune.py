@@ -61,10 +61,13 @@ class TuneResult(AbstractReport):
 
     Attributes:
         protocol: the tuned one.
-        loss, loss_history: the objective on the training members: at the end, and on the way.
-        validation, baseline: the sweeps of the tuned and of the untuned protocol, over members
-            that were not trained on. Both are None if there were too few to set any aside.
-        ok, status, duration: as for a protocol.
+        loss: its objective, on the training members.
+        loss_history: that objective on the way.
+        validation: its sweep over members that it was not trained on; None if there were too
+            few to set any aside.
+        baseline: the same sweep, of the untuned protocol.
+
+    It also has `ok`, `status` and `duration`, as a protocol does.
     """
 
     protocol: AbstractProtocol

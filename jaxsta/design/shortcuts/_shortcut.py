@@ -131,7 +131,8 @@ def shortcut(
 
     Args:
         duration: by default the shortest that meets every limit.
-        shape: see `jaxsta.shapes`.
+        shape: `shapes.quintic` by default; or another function that goes from 0 to 1, with no
+            slope or curvature at either end.
         insensitive_to: names of parameters in which the final state's first derivative must
             be 0. The shape is then designed too.
         throw: raise `DesignError` on failure. If False, or under a JAX transformation,
