@@ -76,7 +76,7 @@ def run(folder: Path) -> list[Row]:
     )
     for axis, name, values in zip(axes[1], ("⟨θ⟩ [rad]", "⟨r⟩ [m]"), distances.T):
         axis.loglog(HBARS, values, "o-")
-        axis.set(xlabel="ħ [J s]", ylabel=f"largest distance from the move, {name}")
+        axis.set(xlabel="ħ [J s]", ylabel=f"largest distance of {name}")
     for axis, (name, runs) in zip(axes[2], found.items()):
         axis.loglog(HBARS, [x.excitation for x in runs], "o-")
         axis.set(xlabel="ħ [J s]", ylabel="final excitation [J]", title=name)
@@ -85,6 +85,7 @@ def run(folder: Path) -> list[Row]:
             rows.append(
                 Row(f"excitation, {name}, ħ = {hbar}", "J", "", x.excitation, checks)
             )
+    axes[2, 1].set(yscale="linear", ylim=(0, 1.1 * found["linear ramp"][0].excitation))
     for hbar, distance in zip(HBARS, distances):
         rows += [
             Row(f"largest distance of ⟨{name}⟩, ħ = {hbar}", unit, "", x)
