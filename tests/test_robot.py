@@ -111,11 +111,14 @@ def test_the_drawing_of_a_planar_arm_is_true_to_size(parts, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_least_duration_has_a_gradient_in_the_payload(fastest, robot):
-    def duration(payload):
+def test_the_least_duration_has_a_gradient_in_the_payload(robot):
+    def solve(payload, **options):
         system = robot.system._with_params(robot.system.params | {"payload": payload})
-        return sta.time_optimal(transfer(system), guess=fastest, intervals=48).duration
+        return sta.time_optimal(transfer(system), intervals=48, **options)
 
+    # The mesh has several optima within 0.2 %, so the guess is for this very payload.
     h = jax.numpy.array(1e-3)
+    guess = solve(h, starts=8)
+    duration = lambda payload: solve(payload, guess=guess).duration
     slope = (duration(2 * h) - duration(0 * h)) / (2 * h)
     assert_allclose(jax.grad(duration)(h), slope, rtol=1e-3)
