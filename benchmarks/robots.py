@@ -51,6 +51,7 @@ MOVES = {
         [0, -0.5, 0, 0.8, 0, 1.2, 0],
         [1.2, 0.3, -0.5, 1.5, 0.6, 0.6, 1],
     ),
+    # Stiffer still. Its comparison takes over ten minutes, so it runs only by name.
     "Kinova": Move(
         "kinova.urdf",
         "j2s6s200_end_effector",
@@ -180,12 +181,16 @@ def compare(name: str) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("arm", nargs="?", choices=MOVES, help="all by default")
+    parser.add_argument(
+        "arm", nargs="?", choices=MOVES, help="by default all but the Kinova"
+    )
     parser.add_argument("--part", choices=_PARTS, help="one part, in this process")
     arguments = parser.parse_args()
     if arguments.part:
         print(json.dumps(_PARTS[arguments.part](Case(arguments.arm or "UR5"))))
     else:
         print_machine()
-        for name in [arguments.arm] if arguments.arm else MOVES:
+        for name in (
+            [arguments.arm] if arguments.arm else [x for x in MOVES if x != "Kinova"]
+        ):
             compare(name)
