@@ -122,6 +122,7 @@ def test_a_tweezer_keeps_the_atoms_that_scipy_keeps(ramp, tmp_path):
     assert_array_equal(sta.load(tmp_path / "result").trapped, result.trapped)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_notices_another_trapped(tmp_path):
     def resume(reach):
         inside = lambda q, v, u, p: jnp.abs(q[0] - 1) < reach

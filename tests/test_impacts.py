@@ -82,7 +82,9 @@ def slopes(function, *at):
     return np.array([function(*(at + x)).imag * 1e30 for x in steps])
 
 
-@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize(
+    "derivative", [pytest.param(jax.jacfwd, marks=pytest.mark.slow), jax.jacrev]
+)
 def test_gradients_in_the_drop_and_the_restitution(derivative):
     def height_and_time(x):
         drop = Dropped(sta.Transfer(particle(x[1]), x[0], 0), jnp.array(2.0))
@@ -139,6 +141,7 @@ def test_an_atom_between_walls_in_si_units():
     np.testing.assert_allclose(found[:, 0], exact, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("restitution", "floor"), [(0, 0), (0, 3), (1, 0), (1, 3)])
 def test_a_body_is_pressed_from_nothing_and_lifted_off(restitution, floor):
     move = sta.Transfer(particle(restitution, g=0, floor=floor), floor, floor)
@@ -363,6 +366,7 @@ def pid_by_hand(protocol, y):
     return y, hits
 
 
+@pytest.mark.slow
 def test_feedback_sees_the_rebound():
     smooth, walls = lift(0.9), np.array([[0, 0.98], [0, 2.0]])
     pid = sta.PID(smooth, 300, 0, 10, dt=0.05, feedforward=False)

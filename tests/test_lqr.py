@@ -86,6 +86,7 @@ def test_the_gains_along_a_move_against_differences_of_scipys_runs(lqr):
         assert_allclose(lqr.gains[k], gain, atol=1e-5 * np.abs(gain).max())
 
 
+@pytest.mark.slow
 def test_a_noisy_run_that_settles_against_scipy(lqr):
     """The correction is clipped, stops at the end of the move, and resumes at the next sample."""
     noise = np.random.default_rng(0).normal(0, 0.003, (2, 1, 36, 2))

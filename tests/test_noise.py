@@ -45,6 +45,7 @@ def test_white_noise_heats_alike_at_the_default_hold_and_at_half():
     assert "noise hold" in text and "excitation" in text and "energy error" not in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("distance", "density"), [(1e-16, DENSITY), (1e-5, 1e10)])
 def test_a_noise_that_moves_members_far_more_than_the_move_does(distance, density):
     move = sta.Transfer(quintic().transfer.system, 0, distance)
@@ -162,6 +163,7 @@ def test_the_draws_have_the_spectrum_that_was_asked_for(noise, correlation):
         assert kstest(found[:, hold].ravel(), "norm").pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_a_member_is_the_same_alone_in_any_chunk_and_on_a_gpu():
     """With every kind of noise at once."""
     swing = sta.shortcut(sta.Transfer(sta.systems.pendulum(), 0, 1), 2.0)
@@ -242,6 +244,7 @@ def test_the_response_to_noise_on_the_centre():
     assert axis.get_ylabel() == "response to noise on x₀\n[energy / m²]"
 
 
+@pytest.mark.slow
 def test_the_response_to_the_frequency_takes_in_the_energy_already_there():
     """A kick, which then swings in a still trap: white noise adds 2 S T of its energy."""
     trap = sta.systems.moving_trap(MASS, OMEGA)

@@ -217,6 +217,7 @@ def test_a_rate_limit_and_a_changed_target():
     assert np.abs(np.diff(warm.inputs[:, 0]) / np.diff(warm.times)).max() < 2 + 2e-6
 
 
+@pytest.mark.slow
 def test_insensitivity_with_redundant_conditions():
     move = optimal_problems.ROWS["two masses, insensitive"].designer()()
     assert_allclose(move.duration, 5.865958, atol=1e-6)

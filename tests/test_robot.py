@@ -51,6 +51,7 @@ def final_state(protocol, true):
     return y
 
 
+@pytest.mark.slow
 def test_the_fastest_move_lands_inside_its_limits(fastest, parts):
     assert fastest.certificate.converged
     final = final_state(fastest, trees.Reference(parts, GRAVITY))
@@ -70,6 +71,7 @@ def test_a_gantry_takes_the_time_of_its_slowest_axis(parts, tmp_path):
     assert exact <= fastest.duration < 1.0005 * exact
 
 
+@pytest.mark.slow
 def test_a_guess_serves_a_nearby_target(fastest, robot):
     nearby = transfer(robot.system, TARGET + 0.02)
     resumed = sta.time_optimal(nearby, guess=fastest, intervals=48, starts=8)

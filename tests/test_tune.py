@@ -10,6 +10,7 @@ import jaxsta as sta
 from . import paper
 
 
+@pytest.mark.slow
 def test_single_shot_beats_the_paper_on_a_grid_that_it_never_saw(seventh):
     training = sta.Ensemble(0.99 * paper.grid(8).position_error)
     result = sta.tune(sta.SingleShot(seventh), training, validation=paper.grid())
@@ -78,6 +79,7 @@ def nudge():
 ERRORS = {"position_error": sta.Gaussian(0.1), "size": 20}
 
 
+@pytest.mark.slow
 def test_a_users_protocol_reaches_its_closed_form_optimum(nudge, tmp_path):
     # The target's energy is 0, so the default objective must be the state error.
     result = sta.tune(nudge, sta.Ensemble(**ERRORS))

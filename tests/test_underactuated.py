@@ -153,6 +153,7 @@ def test_batches_and_gradients():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("distance", "periods"), [(1e-5, 4), (3.7e-4, 3)])
 def test_two_ions_end_at_rest(distance, periods):
     masses, omega = np.array([9.012, 23.985]) * constants.atomic_mass, 4e6 * np.pi

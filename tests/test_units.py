@@ -133,7 +133,7 @@ EXPONENTS = [
 ]
 
 
-SLOW = ("smooth shot", "tune", "time_optimal")
+SLOW = ("smooth shot", "tune", "time_optimal", "fastest_shortcut")
 
 
 @pytest.mark.parametrize(
