@@ -1,64 +1,63 @@
-"""The README's and the manual's examples, and the notebooks, as a reader runs them."""
+"""The README's and the manual's examples, as a reader runs them."""
 
 import re
-from pathlib import Path
 
 import matplotlib.pyplot as plt
-import nbclient
-import nbformat
+import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
-ROOT = Path(__file__).parents[1]
-BLOCK = re.compile(r"^```python\n(.*?)^```", re.S | re.M)
-PAGES = [
-    x for x in sorted(ROOT.glob("docs/*.md")) if BLOCK.search(x.read_text("utf-8"))
-]
-# As conftest.py does, so that a kernel also finds what the tests have compiled.
-COMPILE_QUICKLY = """
-from jaxsta.compiler._backend import _OPTIONS
-_OPTIONS["both"] = _OPTIONS["compile"]
-"""
+import jaxsta as sta
+
+from .manual import PAGES, ROOT, blocks, picture_of, run
+
+NAVIGATION = (ROOT / "mkdocs.yml").read_text("utf-8")
+TASKS = re.findall(r"[\w-]+\.md", NAVIGATION.split("Tasks:")[1].split("Reference:")[0])
 
 
-def run(page):
-    names = {"__name__": "__main__"}
-    for block in BLOCK.findall(page.read_text("utf-8")):
-        exec(compile(block, page.name, "exec"), names)
-    plt.close("all")
-    return names
-
-
-def test_readme(tmp_path, monkeypatch, capsys):
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert run(ROOT / "README.md")["fastest"].duration == pytest.approx(1.570116)
+    yield
+    plt.close("all")
+
+
+def test_readme(capsys):
+    names = run(blocks(ROOT / "README.md"))
+    assert float(names["fastest"].duration) == pytest.approx(1.570116)
     plain, corrected = map(
         float, re.findall(r"energy error +mean ([\d.]+) %", capsys.readouterr().out)
     )
     assert plain == pytest.approx(3.37, abs=0.005) and corrected < 0.2
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda x: x.name)
-def test_page(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    assert "sta" in run(page)
+@pytest.mark.parametrize("name", TASKS)
+def test_a_task_starts_with_an_example_and_ends_with_its_limits(name):
+    page = ROOT / "docs" / name
+    text = page.read_text("utf-8")
+    assert "```python\n" in text.split("\n## ")[0]
+    assert re.findall(r"^## (.*)", text, re.M)[-1] == "What it cannot do"
+    assert f"({name})" in (ROOT / "docs/index.md").read_text("utf-8")
+    run(blocks(page))
+    assert picture_of(page).exists() == bool(plt.get_fignums())
 
 
-# Each takes over a minute, and a page of the manual runs much the same code.
-SLOW = ("5_a_robot_arm", "6_a_crane")
-NOTEBOOKS = [
-    pytest.param(x, id=x.stem, marks=[pytest.mark.slow] * (x.stem in SLOW))
-    for x in sorted(ROOT.glob("experiments/notebooks/*.ipynb"))
-]
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page", [x for x in PAGES if blocks(x, "py")], ids=lambda x: x.name
+)
+def test_the_further_examples(page, capsys):
+    run(blocks(page, "python|py"))
+    assert not re.search(r"\bnan\b|\d failed", capsys.readouterr().out)
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS)
-def test_notebook(path, tmp_path):
-    notebook = nbformat.read(path, 4)
-    assert not any(cell.get("outputs") for cell in notebook.cells)
-    notebook.cells.insert(0, nbformat.v4.new_code_cell(COMPILE_QUICKLY))
-    nbclient.execute(notebook, cwd=str(tmp_path), timeout=600)
-    assert any(
-        "image/png" in x.get("data", {})
-        for cell in notebook.cells
-        for x in cell.get("outputs", ())
-    )
+def test_the_examples_of_adding_things():
+    names = run(blocks(ROOT / "docs/architecture.md"))
+    # The quintic's speed peaks at 15/8 of its mean, and the limit is a speed of 1.
+    assert float(names["smooth"].duration) == pytest.approx(15 / 8, rel=1e-6)
+    assert names["hummed"].ok.all()
+
+    # At resonance the hum's force, of variance σ², gives σ² T² / 4m on average.
+    still = sta.shortcut(sta.Transfer(names["duffing"](k=np.pi**2, k3=0.0), 0, 1), 8.0)
+    heating = sta.sweep(still, names["hum"]).mean_excitation
+    assert_allclose(heating, 0.01**2 * 8.0**2 / 4, rtol=0.05)

@@ -1,5 +1,6 @@
 import ast
 import graphlib
+import inspect
 import re
 import subprocess
 import sys
@@ -75,9 +76,15 @@ def test_each_library_is_used_in_its_place():
         assert "jax.extend" not in text or folder == "compiler"
 
 
-def test_the_reference_lists_every_public_name():
+def test_the_reference_has_every_public_name_with_its_arguments():
     text = (ROOT / "docs" / "api.md").read_text("utf-8")
+    first_column = " ".join(re.findall(r"^\|(.*?)\|", text, re.M))
     for module in (sta, sta.systems, sta.shapes, sta.plot):
-        assert [
-            x for x in module.__all__ if not re.search(rf"`(\w+\.)?{x}\b", text)
-        ] == []
+        prefix = "" if module is sta else module.__name__.removeprefix("jaxsta.") + "."
+        for name in module.__all__:
+            assert re.search(rf"`{prefix}{name}\b", text), name
+            assert getattr(module, name).__doc__, name
+            for listed in re.findall(rf"`{prefix}{name}\((.*?)\)`", first_column):
+                parameters = inspect.signature(getattr(module, name)).parameters
+                names = [x.split("=")[0] for x in listed.split(", ") if x != "*"]
+                assert names == [x for x in parameters if x != "style"], name
