@@ -185,6 +185,7 @@ def test_smooth_shot_meets_its_targets(seventh, smooth):
     assert wary < 0.8 * trusting
 
 
+@pytest.mark.slow
 def test_the_tolerance_holds_on_a_clipped_correction(smooth):
     plain = eqx.tree_at(lambda p: p.tapered, smooth, jnp.array(False))
     errors = np.random.default_rng(0).uniform(-3, 3, (6, 2)) * paper.REACH

@@ -201,6 +201,7 @@ def elbow(restitution):
     )
 
 
+@pytest.mark.slow
 def test_an_arm_keeps_its_energy_at_an_elastic_stop():
     run = sta.simulate(left_alone(elbow(1), [-0.5, 0], 3, [0, 0]), times=100)
     energy = elbow(1).energy(run.position, run.velocity)

@@ -58,8 +58,13 @@ def assert_within_tolerance(result, expected, offsets=OFFSETS):
     "ramp",
     [
         jax.nn.relu,
-        opaque_ramp,
-        lambda x: jax.lax.scan(lambda y, _: (jnp.maximum(y, 0), None), x, length=2)[0],
+        pytest.param(opaque_ramp, marks=pytest.mark.slow),
+        pytest.param(
+            lambda x: jax.lax.scan(lambda y, _: (jnp.maximum(y, 0), None), x, length=2)[
+                0
+            ],
+            marks=pytest.mark.slow,
+        ),
     ],
     ids=["relu", "a root in a custom_jvp", "inside a loop"],
 )

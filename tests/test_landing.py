@@ -70,6 +70,7 @@ def test_limits_close_about_a_large_holding_force():
     assert_allclose(move.duration, np.sqrt(10 / np.sqrt(3)), rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("g", [0, 9.8])
 def test_a_mass_that_cannot_be_stopped_is_refused(g):
     move = block(g=g, max_input=g + 1, min_input=g)

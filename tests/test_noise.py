@@ -211,6 +211,7 @@ def test_a_noise_keeps_its_memory_across_a_members_own_switch():
     assert_allclose(cut.excitation, whole.excitation, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_independent_draws_keep_their_own_holds_beside_a_finer_noise():
     pushes, long = {"input_noise": sta.Gaussian(1e-9), "size": 3}, quintic(6e-4)
     alone = sweep(long, **pushes)

@@ -24,6 +24,7 @@ def test_fastest_shortcut_on_the_papers_problem(degree, floor, best):
     paper.assert_valid(result)
 
 
+@pytest.mark.slow
 def test_jerk_bandwidth_and_energy():
     def design(weight=0.0, jerk=np.inf, rate=np.inf):
         limits = sta.Limits(10, max_jerk=jerk, max_input_rate=rate)

@@ -38,6 +38,7 @@ def test_methods_go_to_jit_and_vmap(seventh):
     assert_allclose(jax.jit(shape)(t), shape(t))
 
 
+@pytest.mark.slow
 def test_the_ends_are_traced_where_the_mass_does_not_depend_on_them():
     free = sta.System(lambda q, v, p: v @ v / 2)
     limits = sta.Limits(max_acceleration=4, max_position=9)

@@ -31,7 +31,10 @@ def test_single_shot_beats_the_paper_on_a_grid_that_it_never_saw(seventh):
     )
 
 
-@pytest.mark.parametrize(("feedforward", "target"), [(False, 0.0015), (True, 0.0003)])
+@pytest.mark.parametrize(
+    ("feedforward", "target"),
+    [(False, 0.0015), pytest.param(True, 0.0003, marks=pytest.mark.slow)],
+)
 def test_pid_meets_its_targets(seventh, feedforward, target):
     result = sta.tune(
         paper.pid(seventh, feedforward=feedforward),
