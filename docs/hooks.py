@@ -26,7 +26,9 @@ _EQUATION = re.compile(
     r'(<(span|div) class="arithmatex">)\\[(\[](.*?)\\[)\]](?=</)', re.S
 )
 # Code inside these is already a link or a heading, or is an example.
-_CODE = re.compile(r"<(a|pre|h\d)\b.*?</\1>|<code>(?:sta\.)?([\w.]+)[^<]*</code>", re.S)
+_CODE = re.compile(
+    r"<(a|pre|h\d)\b.*?</\1>|<code>(?:sta\.)?([\w.]+)(\([^<]*)?</code>", re.S
+)
 
 # A warning fails the build, which is strict.
 log = logging.getLogger("mkdocs.hooks")
