@@ -54,17 +54,16 @@ def assert_within_tolerance(result, expected, offsets=OFFSETS):
     )
 
 
+def looped_ramp(x):
+    return jax.lax.scan(lambda y, _: (jnp.maximum(y, 0), None), x, length=2)[0]
+
+
 @pytest.mark.parametrize(
     "ramp",
     [
         jax.nn.relu,
         pytest.param(opaque_ramp, marks=pytest.mark.slow),
-        pytest.param(
-            lambda x: jax.lax.scan(lambda y, _: (jnp.maximum(y, 0), None), x, length=2)[
-                0
-            ],
-            marks=pytest.mark.slow,
-        ),
+        pytest.param(looped_ramp, marks=pytest.mark.slow),
     ],
     ids=["relu", "a root in a custom_jvp", "inside a loop"],
 )
