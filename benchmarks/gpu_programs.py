@@ -14,9 +14,9 @@ import jaxsta as sta
 from jaxsta.compiler import _executable
 from jaxsta.compiler._backend import Backend, on_cpu
 from jaxsta.design.feedback import _tune
-from jaxsta.simulation import _dispatch, _engine, _tally
-from jaxsta.simulation._accuracy import ADAPTIVE
-from jaxsta.simulation._fit import fit
+from jaxsta.simulation.dispatch import _chunk_layout, _engine, _tally
+from jaxsta.simulation.dispatch._accuracy import ADAPTIVE
+from jaxsta.simulation.ensembles._binding import bind_ensemble
 
 _MEMORY = 60 * 10**9  # What JAX takes of 80 GB.
 
@@ -52,7 +52,7 @@ def as_if_on_gpus(count: int) -> Iterator[None]:
         mock.patch.object(jax, "default_backend", lambda: "gpu"),
         mock.patch.object(jax, "local_devices", lambda backend=None: devices),
         mock.patch.object(jax, "devices", lambda backend=None: devices),
-        mock.patch.object(_dispatch, "device_memory", lambda device: _MEMORY),
+        mock.patch.object(_chunk_layout, "device_memory", lambda device: _MEMORY),
     ):
         yield
 
@@ -82,7 +82,7 @@ def _caught_chunks(calls: list, run: bool = True) -> Iterator[None]:
             return real(*args, **static)
         if not run:
             raise _Caught
-        tile = min(_dispatch.CPU_TILE, static["tile"])
+        tile = min(_chunk_layout.CPU_TILE, static["tile"])
         return real(*args, **static | {"backend": Backend(True), "tile": tile})
 
     with mock.patch.object(_engine, "solve_chunk", spy), contextlib.suppress(_Caught):
@@ -137,7 +137,10 @@ def first_program(protocol: Any, ensemble: sta.Ensemble, **options: Any) -> Prog
 
 
 def adaptive_fallback(protocol: Any, ensemble: sta.Ensemble, count: int) -> Program:
-    calls, engine = [], _engine.Engine(protocol, *fit(protocol, ensemble), steps=1)
+    calls, engine = (
+        [],
+        _engine.Engine(protocol, *bind_ensemble(protocol, ensemble), steps=1),
+    )
     aims = np.full(
         (count, 2, len(protocol.transfer.start)), 1e-3, protocol.duration.dtype
     )
@@ -197,7 +200,9 @@ def host_time(protocol: Any, ensemble: sta.Ensemble) -> float:
         sta.sweep(protocol, ensemble, summary_only=True, progress=False)
         return time.perf_counter() - began
 
-    _engine.Engine(protocol, *fit(protocol, ensemble))  # Calibrates, with true answers.
+    _engine.Engine(
+        protocol, *bind_ensemble(protocol, ensemble)
+    )  # Calibrates, with true answers.
     with (
         _caught_chunks([]),
         mock.patch.object(_engine, "solve_chunk", replayed(_engine.solve_chunk)),

@@ -14,10 +14,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jaxsta as sta
-from jaxsta.simulation._accuracy import REFINEMENT
-from jaxsta.simulation._engine import Engine
-from jaxsta.simulation._fit import fit
-from jaxsta.simulation._mesh import subdivide
+from jaxsta.simulation.dispatch._accuracy import REFINEMENT
+from jaxsta.simulation.dispatch._engine import Engine
+from jaxsta.simulation.ensembles._binding import bind_ensemble
+from jaxsta.simulation.integration._mesh import subdivide
 
 from . import by_hand, c_peers, numba_peers, sweep_peers
 from .earlier_commit import compare_with
@@ -85,14 +85,16 @@ def compiled_peers() -> dict:
     return {"Numba": numba_peers} | ({"C": c_peers} if c_peers.is_available() else {})
 
 
-def plan_of(protocol: sta.AbstractProtocol, ensemble: sta.Ensemble) -> Any:
-    return Engine(protocol, *fit(protocol, ensemble)).plan
+def scheme_of(protocol: sta.AbstractProtocol, ensemble: sta.Ensemble) -> Any:
+    return Engine(protocol, *bind_ensemble(protocol, ensemble)).scheme
 
 
 def choice(protocol: sta.AbstractProtocol, ensemble: sta.Ensemble) -> str:
-    plan = plan_of(protocol, ensemble)
-    coarse, fine = (subdivide(plan.mesh, plan.steps, x).size for x in (1, REFINEMENT))
-    if len(plan.methods) == 2:
+    scheme = scheme_of(protocol, ensemble)
+    coarse, fine = (
+        subdivide(scheme.mesh, scheme.steps, x).size for x in (1, REFINEMENT)
+    )
+    if len(scheme.methods) == 2:
         return f"{coarse} {plan.methods[1]} steps, checked by {plan.methods[0]}"
     return f"{fine} {plan.methods[0]} steps, checked by {coarse}"
 
@@ -127,7 +129,7 @@ def grid_starts(points: int) -> tuple[sta.Ensemble, np.ndarray]:
 def under_jit(
     smooth: sta.Shortcut, ensemble: sta.Ensemble, error_of: Callable
 ) -> Entry:
-    steps = plan_of(smooth, ensemble).steps
+    steps = scheme_of(smooth, ensemble).steps
     run = functools.partial(
         jax.jit(functools.partial(sta.sweep, steps=steps)), smooth, ensemble
     )

@@ -23,14 +23,19 @@ from .protocols._inverse import BangOffBang, Shortcut
 from .protocols._pid import PID
 from .protocols._single_shot import SingleShot
 from .protocols._underactuated import UnderactuatedShortcut
-from .simulation._ensemble import Ensemble, grid
-from .simulation._noise import ColoredNoise, MeasuredNoise, WhiteNoise
-from .simulation._random import Gaussian, Uniform
-from .simulation._result import SweepResult
 from .simulation._sensitivity import Sensitivity, sensitivity
-from .simulation._simulate import Trajectory, simulate
-from .simulation._statistics import Statistics, SweepSummary
+from .simulation._simulate import simulate
 from .simulation._sweep import sweep
+from .simulation.ensembles import (
+    ColoredNoise,
+    Ensemble,
+    Gaussian,
+    MeasuredNoise,
+    Uniform,
+    WhiteNoise,
+    grid,
+)
+from .simulation.results import Statistics, SweepResult, SweepSummary, Trajectory
 from .storage._export import export
 from .storage._save import load, save
 from .systems._robot import Robot, load_urdf

@@ -9,9 +9,9 @@ from scipy.integrate import quad
 
 import jaxsta as sta
 from jaxsta.design.feedback._tune import _on_cores
-from jaxsta.simulation._accuracy import HIGH_PAIR, LOW_PAIR
-from jaxsta.simulation._engine import Engine
-from jaxsta.simulation._fit import fit
+from jaxsta.simulation.dispatch._accuracy import HIGH_PAIR, LOW_PAIR
+from jaxsta.simulation.dispatch._engine import Engine
+from jaxsta.simulation.ensembles._binding import bind_ensemble
 
 from .paper import final_states
 
@@ -52,7 +52,7 @@ def test_two_methods_on_one_mesh_meet_the_tolerance(frequency, methods, holds):
     # Some members are far quicker than the nominal run that sets the steps.
     w = frequency * np.geomspace(0.5, 20, 9)
     errors = sta.Ensemble(first, params={"w": w}, input_noise=pushes)
-    assert Engine(protocol, *fit(protocol, errors)).plan.methods == methods
+    assert Engine(protocol, *bind_ensemble(protocol, errors)).scheme.methods == methods
     z = first + 0j  # q + i v / w turns about each hold's point of rest.
     for rest in pushes[:, :, 0].T / w**2:
         z = rest + (z - rest) * np.exp(-1j * w / holds)
@@ -82,10 +82,12 @@ def test_a_summary_counts_members_that_are_solved_again_or_fail():
 
 def test_steps_are_chosen_anew_for_new_values():
     errors = sta.Ensemble([0.1])
-    plan = lambda w, **x: Engine(resting(w), *fit(resting(w), errors), **x).plan
-    assert plan(1.0) is plan(1.0)
-    assert plan(100.0).steps > 10 * plan(1.0).steps
-    assert plan(1.0, tol=1e-9).tolerance.given == 1e-9
+    scheme = lambda w, **x: (
+        Engine(resting(w), *bind_ensemble(resting(w), errors), **x).scheme
+    )
+    assert scheme(1.0) is scheme(1.0)
+    assert scheme(100.0).steps > 10 * scheme(1.0).steps
+    assert scheme(1.0, tol=1e-9).tolerance.given == 1e-9
 
 
 def test_a_large_sweep_under_jit():

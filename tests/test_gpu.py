@@ -14,7 +14,7 @@ from benchmarks.gpu_programs import as_if_on_gpus
 from jaxsta.compiler import _gpu_loop
 from jaxsta.compiler._backend import on_cpu
 from jaxsta.compiler._cache import compiled
-from jaxsta.simulation import _dispatch
+from jaxsta.simulation.dispatch import _chunk_layout
 
 from .paper import final_states
 
@@ -104,7 +104,9 @@ def test_gpu_chunks_are_odd_even_handed_and_hardly_padded():
     generator = np.random.default_rng(0)
     for size in [10**6, 2**20, 2**22 + 1, *generator.integers(10**5, 10**8, 50)]:
         for devices in (1, 3, 4):
-            layout = _dispatch.gpu_layout((None,) * devices, int(size), 2**20, False)
+            layout = _chunk_layout.gpu_layout(
+                (None,) * devices, int(size), 2**20, False
+            )
             parts = [layout.parts(chunk) for chunk in layout.chunks(size)]
             lengths = np.array([[len(x) for x in chunk] for chunk in parts])
             assert_array_equal(lengths.sum(), size)
@@ -113,7 +115,9 @@ def test_gpu_chunks_are_odd_even_handed_and_hardly_padded():
 
 
 def test_a_retry_is_padded_no_more_on_several_gpus_than_on_one():
-    room = lambda n: n * _dispatch.gpu_layout((None,) * n, 1000, 2**20, True).capacity
+    room = lambda n: (
+        n * _chunk_layout.gpu_layout((None,) * n, 1000, 2**20, True).capacity
+    )
     assert room(4) <= 1.01 * room(1)
 
 

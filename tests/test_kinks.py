@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import jaxsta as sta
-from jaxsta.simulation._calibration import Calibration
-from jaxsta.simulation._engine import Engine
-from jaxsta.simulation._fit import fit
+from jaxsta.simulation.dispatch._calibration import Calibration
+from jaxsta.simulation.dispatch._engine import Engine
+from jaxsta.simulation.ensembles._binding import bind_ensemble
 
 from .paper import final_states
 
@@ -137,7 +137,7 @@ def test_a_smooth_function_written_with_max_avoids_the_adaptive_solver(passes):
 
 @pytest.mark.parametrize("lucky", [3, 4, 5, 8])
 def test_calibration_does_not_trust_meshes_that_agree_by_luck(lucky, seventh):
-    engine = Engine(seventh, *fit(seventh, sta.Ensemble([[0, 0]])))
+    engine = Engine(seventh, *bind_ensemble(seventh, sta.Ensemble([[0, 0]])))
     result = engine.solve(np.arange(1))
 
     def solve(steps, factor):
@@ -147,6 +147,8 @@ def test_calibration_does_not_trust_meshes_that_agree_by_luck(lucky, seventh):
             final=result.final + error * result.aim, excess=np.array([estimate])
         )
 
-    plan = engine.plan
-    chosen = Calibration(solve, plan.mesh, "dopri8", plan.kind, plan.tolerance).steps()
+    scheme = engine.scheme
+    chosen = Calibration(
+        solve, scheme.mesh, "dopri8", scheme.kind, scheme.tolerance
+    ).steps()
     assert chosen != lucky and solve(chosen, 1).excess <= 0.5

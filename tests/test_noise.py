@@ -11,9 +11,9 @@ from scipy.stats import kstest
 import jaxsta as sta
 from benchmarks.gpu_programs import as_if_on_gpus
 from jaxsta.compiler._scalars import join
-from jaxsta.simulation._fit import fit
-from jaxsta.simulation._holds import timed
-from jaxsta.simulation._members import MEMBER_AXIS
+from jaxsta.simulation.ensembles._binding import bind_ensemble
+from jaxsta.simulation.ensembles._holds import timed
+from jaxsta.simulation.ensembles._members import MEMBER_AXIS
 
 from .atom import DURATION, KT, MASS, OMEGA, assert_mean, quintic, response
 
@@ -74,7 +74,7 @@ def test_a_measured_spectrum(noise):
 
 def test_the_default_hold_follows_a_spectrum_only_where_it_heats():
     holds = lambda f: (
-        fit(
+        bind_ensemble(
             quintic(),
             sta.Ensemble(input_noise=sta.MeasuredNoise(f, [1e-24] * 2), size=1),
         )[1].count
@@ -130,7 +130,7 @@ def draws(noise, holds, members=4000):
         step = lambda x, i: (kept * x + join(signal.draw(None, i, True)[1]),) * 2
         return jax.lax.scan(step, first, jnp.arange(holds))[1]
 
-    every = timed(*fit(protocol, errors), protocol).take(range(members))
+    every = timed(*bind_ensemble(protocol, errors), protocol).take(range(members))
     return np.asarray(jax.jit(jax.vmap(values, (MEMBER_AXIS,)))(every))
 
 

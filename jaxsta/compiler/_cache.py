@@ -85,7 +85,7 @@ def _by_name(key: tuple) -> tuple:
     return *name, function.__closure__, *rest
 
 
-class _Program:
+class _Jitted:
     """One function, for one structure and shape of arguments."""
 
     def __init__(self, function: Callable, static: dict, tree: PyTree, key: tuple):
@@ -172,7 +172,7 @@ def compiled(
                 place = None if traced else str(default_device())
                 how = *static.items(), place, float_type()
                 key = function, *how, *_kinds(leaves), structure
-                make = lambda: _Program(function, static, tree, key)
+                make = lambda: _Jitted(function, static, tree, key)
                 program = _cached(key, traced, make)
                 if prepare:
                     return traced or program.executable(wanted).prepare(leaves)

@@ -20,18 +20,17 @@ from ..mechanics._transfer import Transfer, end_states, holding_or_nan, moving_e
 from ..mechanics._wells import is_well
 from ..protocols._base import AbstractProtocol
 from ..protocols._kept import unwrapped
-from ..simulation._calibration import MAX_STEPS
-from ..simulation._chunks import across
-from ..simulation._errors import final_errors
-from ..simulation._holds import Holds, timed
-from ..simulation._members import MEMBER_AXIS, Members
-from ..simulation._mesh import Mesh, segments, subdivide
-from ..simulation._plan import Plan
-from ..simulation._result import Ends, SweepResult
-from ..simulation._rollout import rollout
-from ..simulation._solver import RADAU
-from ..simulation._statistics import KINDS
-from ..simulation._tolerance import Tolerance
+from ..simulation.dispatch import MAX_STEPS, Scheme, across
+from ..simulation.ensembles import MEMBER_AXIS, Holds, Members, timed
+from ..simulation.integration import (
+    RADAU,
+    Mesh,
+    Tolerance,
+    rollout,
+    segments,
+    subdivide,
+)
+from ..simulation.results import KINDS, Ends, SweepResult, final_errors
 
 # Enough unseen members for a mean to about 1 %.
 MAX_UNSEEN = 4096
@@ -157,11 +156,11 @@ def scored(
     return Ends(final[:, 0], final[:, 1], ok=ok, **errors).result(unwrapped(protocol))
 
 
-def quick_steps(plan: Plan) -> int:
+def quick_steps(scheme: Scheme) -> int:
     """RK4 steps for about 1e-4 in the final state, from the count that a sweep needs."""
-    steps = plan.steps * {"dopri8": 4, "tsit5": 1}.get(plan.methods[0], 0.5)
-    if plan.methods == (RADAU,):  # RK4 is stable up to 2.78 radians in a step.
-        radians = float(plan.tolerance.nominal.rate) * float(plan.mesh.times[-1])
+    steps = scheme.steps * {"dopri8": 4, "tsit5": 1}.get(scheme.methods[0], 0.5)
+    if scheme.methods == (RADAU,):  # RK4 is stable up to 2.78 radians in a step.
+        radians = float(scheme.tolerance.nominal.rate) * float(scheme.mesh.times[-1])
         steps = max(steps, radians / 2)
     return _round_up(steps)
 

@@ -25,8 +25,8 @@ from ..protocols._base import (
     check_open_loop,
 )
 from ..protocols._kept import kept
-from ..simulation._adaptive import integrate
 from ..simulation._simulate import as_output_times
+from ..simulation.integration import integrate
 
 # Of each adaptive step, as a share of the particle's radius, angle and momenta.
 _ACCURACY = 1e-12

@@ -12,10 +12,10 @@ from jaxtyping import Array, Float
 from ..compiler._backend import Backend
 from ..compiler._scalars import join, split
 from ..mechanics._contact import Flags, OnStops
+from ..mechanics._equations import Phase
 from ..mechanics._stops import gap_count
 from ..protocols._table import Path
-from ..simulation._impacts import Contact, Stops, unbounded_tallies
-from ..simulation._margins import Blow, as_pace
+from ..simulation.integration import Blow, Contact, Stops, as_pace, unbounded_tallies
 from ._replay import (
     Nodes,
     Table,
@@ -37,7 +37,7 @@ class _Ending(NamedTuple):
     # During the interval.
     closed: Flags
     blow: Blow
-    before: Float[Array, "2 coordinates"]
+    before: Phase
 
 
 def _stops(table: Table, row: Array, step: Array, backend: Backend) -> Stops:
@@ -54,7 +54,7 @@ def _held(table: Table, closed: Flags, y: Array) -> tuple[Table, Array]:
     return table._replace(system=system, start=padded(table.start)), padded(y)
 
 
-def _whole(y: Any) -> Float[Array, "2 coordinates"]:
+def _whole(y: Any) -> Phase:
     return jnp.stack(join(y))
 
 

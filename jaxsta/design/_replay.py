@@ -11,14 +11,14 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..compiler._backend import Backend
 from ..compiler._scalars import join, split
+from ..mechanics._equations import Phase
 from ..mechanics._system import System
 from ..mechanics._transfer import Transfer, bounds, end_states
 from ..protocols._base import saturate
 from ..protocols._shapes import derivatives, hermite
 from ..protocols._table import Path
 from ..protocols._underactuated import PolynomialInput
-from ..simulation._adaptive import adaptive_solve
-from ..simulation._solver import accelerate, fixed_step
+from ..simulation.integration import accelerate, adaptive_solve, fixed_step
 
 # An interval's quintic is tested at this share of it. At the middle, the velocity's error
 # would vanish.
@@ -44,7 +44,7 @@ class Table(NamedTuple):
     """A run with inputs that are linear within each row, or else a `polynomial`."""
 
     system: System
-    start: Float[Array, "2 coordinates"]
+    start: Phase
     times: Float[Array, " rows+1"]
     inputs: Float[Array, "rows 2 inputs"]
     # With the limits that clip it.
@@ -179,7 +179,7 @@ def try_interval(table: Table, backend: Backend, walk: Walk, most: Any = None) -
 
 def replay(
     table: Table,
-    least_range: Float[Array, "2 coordinates"],
+    least_range: Phase,
     capacity: int,
     backend: Backend,
     attempt: Callable = try_interval,
@@ -234,7 +234,7 @@ def node_times(table: Table, nodes: Nodes) -> Float[Array, " intervals"]:
 
 def in_fixed_steps(
     table: Table, row: Array, t: Array, end: Array, y: Array, backend: Backend
-) -> Float[Array, "2 coordinates"]:
+) -> Phase:
     """Cross an interval by steps whose derivatives also work in reverse."""
     step, plant = (end - t) / _SUBSTEPS, split(table.system)
 

@@ -19,6 +19,8 @@ from ._tree import Tree
 Vector: TypeAlias = Float[Array, " coordinates"]
 Matrix: TypeAlias = Float[Array, "coordinates coordinates"]
 Input: TypeAlias = Float[Array, " inputs"]
+# A point of phase space, or a size for each of its components: q above v.
+Phase: TypeAlias = Float[Array, "2 coordinates"]
 
 
 class AbstractDynamics(AbstractValue):

@@ -13,7 +13,7 @@ from numpy.polynomial import chebyshev
 
 from ..compiler._cache import inspected
 from ..compiler._program import Program
-from ._equations import Input, Vector, applied_force, energy, tree_of
+from ._equations import Input, Phase, Vector, applied_force, energy, tree_of
 from ._system import System
 
 # Powers of the precision. A line is short if the curvature changes along it by less than the
@@ -54,7 +54,7 @@ def _rise(function: Callable, origin: Vector, end: Vector) -> Float[Array, ""]:
 
 
 def energy_above(
-    system: System, target: tuple[Vector, Vector], state: Float[Array, "2 coordinates"]
+    system: System, target: tuple[Vector, Vector], state: Phase
 ) -> Float[Array, ""]:
     """E(state) - E(target), to the digits of that difference."""
     (q, v), (goal, speed) = state, target

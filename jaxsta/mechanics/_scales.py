@@ -11,6 +11,7 @@ from ..compiler._cache import quick_jit
 from ._actuation import input_jacobian
 from ._equations import (
     Input,
+    Phase,
     Vector,
     applied_force,
     damping_matrix,
@@ -211,9 +212,9 @@ class MotionScales(NamedTuple):
     """Sizes for each component of a state, with positions and velocities in two rows."""
 
     # Along the motion; 0 for a component that stays still.
-    range: Float[Array, "2 coordinates"]
+    range: Phase
     # Of the numbers whose rounding reaches the component.
-    magnitude: Float[Array, "2 coordinates"]
+    magnitude: Phase
     # The roots of the mass matrix's diagonal, over the largest.
     weights: Vector
     # The system's quickest, or else one over the duration.
@@ -261,11 +262,11 @@ def motion_scales(
     )
 
 
-def with_partners(scale: Float[Array, "2 coordinates"], rate: Array) -> Array:
+def with_partners(scale: Phase, rate: Array) -> Array:
     """A position with no scale borrows from its velocity, and the reverse."""
     return jnp.where(scale > 0, scale, jnp.stack([scale[1] / rate, scale[0] * rate]))
 
 
-def of_like_energy(scale: Float[Array, "2 coordinates"], weights: Vector) -> Array:
+def of_like_energy(scale: Phase, weights: Vector) -> Array:
     """The scale at which each coordinate would hold as much energy as the liveliest."""
     return jnp.max(scale * weights[None], axis=1, keepdims=True) / weights[None]

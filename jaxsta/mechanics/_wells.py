@@ -10,6 +10,7 @@ from ..compiler._cache import quick_jit
 from ._equations import (
     Input,
     Matrix,
+    Phase,
     Vector,
     applied_force,
     inverse_dynamics,
@@ -21,8 +22,6 @@ from ._system import System
 _FLAT = 0.7
 # A well must still be one this many last bits to either side: cos(pi / 2) is not quite 0.
 _LAST_BITS = 16
-
-State = Float[Array, "2 coordinates"]
 
 
 def whitening(matrix: Matrix) -> tuple[Matrix, Bool[Array, ""]]:
@@ -43,7 +42,7 @@ def whitening(matrix: Matrix) -> tuple[Matrix, Bool[Array, ""]]:
     return jnp.stack(columns, axis=1), jnp.stack(curved).all()
 
 
-def _slope_and_stiffness(system: System, state: State, u: Input) -> tuple:
+def _slope_and_stiffness(system: System, state: Phase, u: Input) -> tuple:
     def slope(q: Vector) -> tuple[Vector, Vector]:
         needed = inverse_dynamics(system, q, state[1], jnp.zeros_like(q))
         return (needed - applied_force(system, q, u),) * 2
@@ -53,7 +52,7 @@ def _slope_and_stiffness(system: System, state: State, u: Input) -> tuple:
 
 
 @quick_jit
-def is_well(system: System, state: State, u: Input) -> Bool[Array, ""]:
+def is_well(system: System, state: Phase, u: Input) -> Bool[Array, ""]:
     """Whether the input pulls the system back from this position in every direction."""
     system, state, u = lax.stop_gradient((system, state, u))
 
@@ -65,7 +64,7 @@ def is_well(system: System, state: State, u: Input) -> Bool[Array, ""]:
 
 
 def boltzmann(
-    system: System, state: State, u: Input
+    system: System, state: Phase, u: Input
 ) -> tuple[Vector, Float[Array, "2 coordinates coordinates"]]:
     """The way from a state to its well's bottom, and roots of the covariances of q and v.
 

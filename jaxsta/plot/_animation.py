@@ -14,9 +14,9 @@ from .._arguments import as_count, as_positive
 from .._files import atomic_write
 from .._progress import shows_progress
 from ..protocols._base import AbstractProtocol, check_protocol
-from ..simulation._ensemble import Ensemble
-from ..simulation._settling import settled
+from ..protocols._settling import settled
 from ..simulation._simulate import simulate, simulate_members
+from ..simulation.ensembles import Ensemble
 
 
 @dataclasses.dataclass(frozen=True)

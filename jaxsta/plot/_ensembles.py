@@ -6,8 +6,8 @@ import numpy as np
 
 from .._arguments import check_type
 from ..mechanics._transfer import end_states
-from ..simulation._ensemble import is_drawn, sources
-from ..simulation._result import SweepResult
+from ..simulation.ensembles import is_drawn, sources
+from ..simulation.results import SweepResult
 from ._axes import axes_for, axis_label
 
 _ERRORS = {

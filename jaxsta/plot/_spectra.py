@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._arguments import check_type
+from ..protocols._reference import quickest_rate
 from ..simulation._sensitivity import Sensitivity
-from ..simulation._tolerance import quickest_rate
 from ._axes import axes_for, escaped, grouped, name_and_unit
 
 # By default it shows this many times the system's quickest frequency, and so a parametric

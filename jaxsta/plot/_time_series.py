@@ -10,7 +10,7 @@ from ..design._rebounds import impacts_along
 from ..design.optimal._protocols import AbstractOptimal, TimeOptimal
 from ..mechanics._transfer import bounds
 from ..protocols._base import AbstractFeedback, AbstractProtocol, check_protocol
-from ..simulation._simulate import Trajectory
+from ..simulation.results import Trajectory
 from ._axes import axes_for, axis_label, escaped, grouped, name_and_unit
 
 Drawable = AbstractProtocol | Trajectory

@@ -18,8 +18,8 @@ from ..compiler._cache import compiled
 from ..compiler._function import Function, call_traced
 from ..mechanics._actuation import newton_step
 from ..mechanics._equations import Input, inverse_dynamics
-from ..mechanics._spare_inputs import Spare
 from ..mechanics._transfer import Transfer, end_states, may_move
+from ._allocation import Spare
 from ._base import AbstractProtocol, Free, Motion, Time, as_times, at_each_time
 from ._shapes import bumps, derivatives, launch_and_arrival, swelling
 

@@ -6,11 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._arguments import (
-    as_positive,
-    check_sign,
-    per_channel,
-)
+from .._arguments import as_positive, check_sign, per_channel
 from .._report import Rows
 from ..compiler._cache import quick_jit
 from ..mechanics._actuation import input_jacobian

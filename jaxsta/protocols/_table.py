@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._arguments import has_tracer, on_device
 from ..compiler._cache import compiled
-from ..mechanics._equations import Input, inverse_dynamics
+from ..mechanics._equations import Input, Phase, inverse_dynamics
 from ..mechanics._transfer import end_states
 from ._base import (
     AbstractProtocol,
@@ -80,7 +80,7 @@ class Spline(eqx.Module):
     acceleration: Float[Array, "nodes coordinates"]
 
     @staticmethod
-    def of(start: Float[Array, "2 coordinates"], times: Array, a: Array) -> "Spline":
+    def of(start: Phase, times: Array, a: Array) -> "Spline":
         total = lambda first, steps: jnp.cumsum(
             jnp.vstack([first[None], steps]), axis=0
         )

@@ -25,13 +25,10 @@ from ..mechanics._stops import stop_responses
 from ..mechanics._system import System
 from ..mechanics._transfer import Transfer, end_states
 from ..protocols._base import AbstractProtocol
-from ._accuracy import Outcome
-from ._engine import Engine
-from ._holds import Holds
-from ._members import Members
-from ._result import Ends
-from ._statistics import KINDS, Statistics, SweepSummary
-from ._tolerance import Tolerance, default_share
+from .dispatch import Engine, Outcome
+from .ensembles import Holds, Members
+from .integration import Tolerance, default_share
+from .results import KINDS, Ends, Statistics, SweepSummary
 
 _FORMAT, _VERSION = "jaxsta checkpoint", 2
 # Their final states stand for the problem's code, whose trace differs between JAX's versions.
@@ -48,7 +45,7 @@ _SYSTEM_FIELDS = (
 )
 
 
-class Request(NamedTuple):
+class SweepIdentity(NamedTuple):
     """All that decides a sweep's result."""
 
     protocol: AbstractProtocol
@@ -178,7 +175,7 @@ class Checkpoint:
     def __init__(
         self,
         folder: str | os.PathLike,
-        request: Request,
+        request: SweepIdentity,
         engine: Engine,
         block_size: int,
     ):
@@ -188,11 +185,11 @@ class Checkpoint:
         probe, transfer = engine.solve(numbers), request.protocol.transfer
         self._has_trapped, trapped = transfer.system._has("trapped"), None
         if self._has_trapped:
-            flags = _trapped_probes(transfer, engine.plan.tolerance)
+            flags = _trapped_probes(transfer, engine.scheme.tolerance)
             trapped = _digest(flags, _VERSION)
         stops = []
         if transfer.system._has("gaps"):
-            stops = _stop_probes(transfer, engine.plan.tolerance).tolist()
+            stops = _stop_probes(transfer, engine.scheme.tolerance).tolist()
         path, self._digest = self.folder / "sweep.json", request.digest(_VERSION)
         # Blocks are listed first: another process writes its own after this file.
         if not any(self.folder.glob("block-*.npz")) and not path.exists():

@@ -20,15 +20,20 @@ from ..mechanics._transfer import end_states, holding_or_nan
 from ..protocols._base import AbstractProtocol
 from ..protocols._kept import kept
 from ..protocols._periods import MAX_SEGMENTS
-from ._ensemble import ON_PARAMETER
-from ._fit import varied_in_time
-from ._holds import Holds, per_radian
-from ._members import given_members
-from ._mesh import segments
-from ._noise import Signal, Timing, per_scalar
-from ._random import Stream, as_width
-from ._rollout import rollout
-from ._tolerance import quickest_rate
+from ..protocols._reference import quickest_rate
+from .ensembles import (
+    ON_PARAMETER,
+    Holds,
+    Signal,
+    Stream,
+    Timing,
+    as_width,
+    given_members,
+    per_radian,
+    per_scalar,
+    varied_in_time,
+)
+from .integration import rollout, segments
 
 # With this many times a sweep's holds, and so many in a period of the wave, the response is
 # right to about 1e-4 at a resonance.

@@ -18,13 +18,11 @@ from ..compiler._cache import compiled
 from ..mechanics._params import named_parameters, parameter_name
 from ..protocols._base import AbstractProtocol, check_protocol
 from ..protocols._kept import kept
-from ._calibration import MAX_STEPS, TRACED_STEPS
-from ._engine import Engine
-from ._errors import signed_energy_error
-from ._holds import NO_NOISE
-from ._members import given_members
 from ._noise_response import noise_response
-from ._tolerance import as_tolerance
+from .dispatch import MAX_STEPS, TRACED_STEPS, Engine
+from .ensembles import NO_NOISE, given_members
+from .integration import as_tolerance
+from .results import signed_energy_error
 
 # Steps for each radian of the system's quickest motion, which a nominal run may not show.
 _STEPS_PER_RADIAN = 8

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._arguments import (
     as_count,
@@ -19,95 +19,22 @@ from .._arguments import (
     per_channel,
 )
 from .._progress import shows_progress
-from .._report import AbstractReport, Rows, digits_apart, numbers, percent
+from .._report import digits_apart, numbers
 from ..compiler._backend import is_traced
 from ..mechanics._params import as_params
 from ..mechanics._stops import check_stops
 from ..mechanics._transfer import Transfer
 from ..protocols._base import AbstractProtocol, check_protocol
 from ..protocols._periods import SLIVER
-from ._engine import Engine
-from ._ensemble import Ensemble
-from ._fit import fit
-from ._members import MEMBER_AXIS, Members
-from ._mesh import Mesh
-from ._settling import settled
-from ._through_stops import NO_IMPACT
+from ..protocols._settling import settled
+from .dispatch import Engine
+from .ensembles import MEMBER_AXIS, Ensemble, Members, bind_ensemble
+from .integration import NO_IMPACT, Mesh
+from .results import Trajectory
 
 _DEFAULT_POINTS = 501
-_FEW_IMPACTS = 6
 # Generously, for each time: its rows of the mesh and of the record.
 _BYTES_PER_TIME = 1e3
-WHY_RUNS_FAIL = "diverged, or missed the tolerance, or could not start"
-UNDEFINED_ENERGY_ERROR = "undefined, as the target's energy is 0; see the state error"
-
-
-class Trajectory(AbstractReport):
-    """One run. It also has the fields of a `SweepResult`, for its one member.
-
-    Attributes:
-        times: when it was recorded.
-        position: q, with a row for each time.
-        velocity: v, likewise.
-        input: what the plant felt: after feedback, limits and noise.
-        impact_times: when it hit a stop, in order; None if the system has no `gaps`. Under a JAX
-            transformation they are the first 1,024, padded with NaN.
-    """
-
-    times: Float[Array, " times"]
-    position: Float[Array, "times coordinates"]
-    velocity: Float[Array, "times coordinates"]
-    input: Float[Array, "times inputs"]
-    final_position: Float[Array, " coordinates"]
-    final_velocity: Float[Array, " coordinates"]
-    energy_error: Float[Array, ""]
-    state_error: Float[Array, ""]
-    ok: Bool[Array, ""]
-    protocol: AbstractProtocol
-    # These are as for a `SweepResult`, and None if it was saved without them.
-    scaled_error: Float[Array, ""] | None = None
-    excitation: Float[Array, ""] | None = None
-    trapped: Bool[Array, ""] | None = None
-    noise_hold: Float[Array, ""] | None = None
-    impact_times: Float[Array, " impacts"] | None = None
-
-    def _rows(self) -> Rows | None:
-        if self.ok.ndim:
-            return None
-        if not self.ok:
-            return [("failed", f"the run {WHY_RUNS_FAIL}")]
-        rows = [
-            ("duration", f"{float(self.protocol.duration):.7g} s"),
-            ("final position", numbers(self.final_position)),
-            ("final velocity", numbers(self.final_velocity)),
-        ]
-        is_excited = self.excitation is not None and np.isfinite(self.excitation)
-        if np.isfinite(self.energy_error):
-            rows.append(("energy error", percent(self.energy_error)))
-        elif not is_excited:
-            rows.append(("energy error", UNDEFINED_ENERGY_ERROR))
-        errors = {
-            "excitation": self.excitation if is_excited else None,
-            "state error": self.state_error,
-            "scaled error": self.scaled_error,
-        }
-        rows += [(name, numbers(x, 4)) for name, x in errors.items() if x is not None]
-        if self.trapped is not None:
-            rows.append(("trapped", "yes" if self.trapped else "no"))
-        if self.impact_times is not None:
-            rows.append(("impacts", _describe_impacts(np.asarray(self.impact_times))))
-        return rows + hold_rows(self.noise_hold)
-
-
-def _describe_impacts(times: np.ndarray) -> str:
-    times = times[np.isfinite(times)]
-    if len(times) > _FEW_IMPACTS:
-        return f"{len(times):,}, from {numbers(times[0])} to {numbers(times[-1])} s"
-    return f"at {numbers(times)} s" if len(times) else "none"
-
-
-def hold_rows(noise_hold: Any) -> Rows:
-    return [] if noise_hold is None else [("noise hold", f"{numbers(noise_hold, 4)} s")]
 
 
 def _one_member(protocol: AbstractProtocol, params: PyTree, **errors: Any) -> Ensemble:
@@ -178,13 +105,13 @@ def simulate_members(
     protocol: AbstractProtocol, ensemble: Ensemble, most: int, times: Array
 ) -> tuple[Float[np.ndarray, "members times coordinates"], PyTree]:
     """The positions, NaN if they failed, and the true parameters of a sample of members."""
-    members, holds = fit(protocol, ensemble)
+    members, holds = bind_ensemble(protocol, ensemble)
     chosen = np.random.default_rng(0).choice(
         ensemble.size, min(most, ensemble.size), False
     )
     engine = Engine(protocol, members, holds, chunk_size=most, times=times)
     result, transfer = engine.solve(chosen), protocol.transfer
-    rows = _record_rows(engine.plan.mesh, len(times), np)
+    rows = _record_rows(engine.scheme.mesh, len(times), np)
     positions = np.asarray(result.record)[:, rows, : transfer.num_coordinates]
     params = jax.vmap(lambda x: x.plant(transfer.system).params, (MEMBER_AXIS,))(
         members.take(chosen)
@@ -227,7 +154,7 @@ def simulate(
         )
     steps = None if steps is None else as_count("steps", steps)
     run = settled(protocol, settle, steps)
-    members, holds = fit(run, ensemble, steps)
+    members, holds = bind_ensemble(run, ensemble, steps)
     if is_given:
         _check_start(protocol.transfer, members)
     if not has_tracer(member):
@@ -248,7 +175,7 @@ def simulate(
     xp: Any = jnp if engine.traced else np
     result = jax.tree.map(lambda x: x[0], engine.solve(xp.asarray([member])))
 
-    record = xp.asarray(result.record)[_record_rows(engine.plan.mesh, len(times), xp)]
+    record = xp.asarray(result.record)[_record_rows(engine.scheme.mesh, len(times), xp)]
     n = protocol.transfer.num_coordinates
     fields = (
         times,

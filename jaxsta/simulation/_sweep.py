@@ -17,24 +17,28 @@ from .._progress import counting, shows_progress
 from ..compiler._backend import count_cores, on_cpu
 from ..mechanics._transfer import Transfer
 from ..protocols._base import AbstractProtocol, check_protocol
-from ._checkpoint import Checkpoint, Request
-from ._dispatch import CPU_CHUNK, CPU_SUMMARY_CHUNK, GPU_CHUNK, local_devices
-from ._engine import Engine
-from ._ensemble import Ensemble
-from ._errors import final_errors
-from ._fit import fit
-from ._members import MEMBER_AXIS
-from ._result import Ends, SweepResult
-from ._settling import settled
-from ._statistics import (
+from ..protocols._settling import settled
+from ._checkpoint import Checkpoint, SweepIdentity
+from .dispatch import (
+    CPU_CHUNK,
+    CPU_SUMMARY_CHUNK,
+    GPU_CHUNK,
+    Engine,
+    local_devices,
+    summary_of,
+)
+from .ensembles import MEMBER_AXIS, Ensemble, bind_ensemble
+from .results import (
     KINDS,
+    Ends,
+    SweepResult,
     SweepSummary,
+    final_errors,
     merge,
     summarise,
     with_every_bin,
     with_hold,
 )
-from ._tally import summary_of
 
 # Members between a CPU's checkpoints: this many, or this many for each core.
 _CHECKPOINT, _CHECKPOINT_EACH = 2**16, 2**15
@@ -56,7 +60,7 @@ def _block_size(size: int, is_kept: bool) -> int:
 def _completed(engine: Engine, ends: Ends, numbers: range) -> Ends:
     """With the errors that an older checkpoint did not keep."""
     errors = lambda member, final: final_errors(
-        engine.protocol.transfer, member, engine.plan.tolerance, final
+        engine.protocol.transfer, member, engine.scheme.tolerance, final
     )
     finals, members = np.stack(ends[:2], axis=1), engine.members.take(numbers)
     found = jax.vmap(errors, (MEMBER_AXIS, 0))(members, finals)._asdict()
@@ -187,7 +191,7 @@ def sweep(  # pyright: ignore[reportInconsistentOverload]
     steps = None if steps is None else as_count("steps", steps)
     chunk_size = None if chunk_size is None else as_count("chunk_size", chunk_size)
     run = settled(protocol, settle, steps)
-    members, holds = fit(run, ensemble, steps)
+    members, holds = bind_ensemble(run, ensemble, steps)
     size, n = ensemble.size, protocol.transfer.num_coordinates
     if not summary_only:
         needed = 2.0 * size * (2 * n + 5) * float_type().itemsize
@@ -207,7 +211,9 @@ def sweep(  # pyright: ignore[reportInconsistentOverload]
 
     block_size, store = _block_size(size, checkpoint is not None), None
     if checkpoint is not None:
-        request = Request(run, members, holds, size, tol, steps, bool(summary_only))
+        request = SweepIdentity(
+            run, members, holds, size, tol, steps, bool(summary_only)
+        )
         store = Checkpoint(checkpoint, request, engine, block_size)
         block_size = store.block_size
     parts = _own_blocks(engine, size, block_size, summary_only, store)

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ._dense import constrained_step
-from ._interior_point import Step
+from ._interior_point import NewtonStep
 from ._riccati import COMPLIANCE, Freedom
 
 # The end's springs cost no digits here, and must hold what the stages hardly affect.
@@ -25,7 +25,7 @@ def condensed_step(
     defects: Float[Array, "stages states"],
     freedom: Freedom,
     compliance: Any = COMPLIANCE,
-) -> Step:
+) -> NewtonStep:
     """As `newton_step`, for stages that have no inputs and share one length."""
     assert freedom.opening is not None
     free = jnp.append(True, freedom.opening)
@@ -52,4 +52,4 @@ def condensed_step(
         return (stage[0] + later @ stage[1])[1:], later
 
     dy = lax.scan(backward, step.y, (pulls @ chosen, jacobian), reverse=True)[1]
-    return Step(rows @ chosen, dy, step.convex)
+    return NewtonStep(rows @ chosen, dy, step.convex)

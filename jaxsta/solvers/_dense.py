@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
-from ._interior_point import Damping, Step, Values
+from ._interior_point import Damping, NewtonStep, Values
 from ._riccati import COMPLIANCE, YIELDING
 
 
@@ -18,7 +18,7 @@ def constrained_step(
     jacobian: Float[Array, "equalities variables"],
     defects: Float[Array, " equalities"],
     compliance: Any,
-) -> Step:
+) -> NewtonStep:
     """The Newton step, with each equality held by a spring, so that they may be redundant.
 
     Along the Jacobian's singular vectors the springs are diagonal, and cost no digits.
@@ -34,7 +34,9 @@ def constrained_step(
         hessian, gradient = basis @ hessian @ basis.T, basis @ gradient
     factor = jnp.linalg.cholesky(hessian + jnp.diag(springs))
     dz = cho_solve((factor, True), -gradient - pull) @ basis
-    return Step(dz, (jacobian @ dz + defects) * root**2, jnp.all(jnp.isfinite(dz)))
+    return NewtonStep(
+        dz, (jacobian @ dz + defects) * root**2, jnp.all(jnp.isfinite(dz))
+    )
 
 
 def gauss_newton(outputs: Callable, loss: Callable, z: Array) -> tuple[Array, Array]:
@@ -65,7 +67,7 @@ class Dense(NamedTuple):
             cost += self.loss(self.outputs(z))
         return Values(cost, self.equalities(z), limits)
 
-    def model(self, z: Array, y: Array, weights: Array) -> "_Model":
+    def model(self, z: Array, y: Array, weights: Array) -> "_DenseModel":
         def first_order(z: Array) -> tuple:
             values, pull_back = jax.vjp(self.cost_and_limits, z)
             return *values, pull_back((jnp.ones(()), weights))[0]
@@ -76,10 +78,10 @@ class Dense(NamedTuple):
             slope, hessian = slope + pull, hessian + bend
         equalities = jax.jacfwd(self.equalities)(z)
         gradient = slope + weights @ limits + y @ equalities
-        return _Model(gradient, hessian, slope, limits, equalities)
+        return _DenseModel(gradient, hessian, slope, limits, equalities)
 
 
-class _Model(NamedTuple):
+class _DenseModel(NamedTuple):
     gradient: Float[Array, " variables"]
     hessian: Float[Array, "variables variables"]
     slope: Float[Array, " variables"]
@@ -89,7 +91,9 @@ class _Model(NamedTuple):
     def stationarity(self) -> Array:
         return jnp.abs(self.gradient).max()
 
-    def solve(self, stiffness: Array, push: Array, c: Array, damping: Damping) -> Step:
+    def solve(
+        self, stiffness: Array, push: Array, c: Array, damping: Damping
+    ) -> NewtonStep:
         matrix = self.hessian + self.limits.T @ (stiffness[:, None] * self.limits)
         matrix += damping.amount * jnp.eye(len(matrix))
         compliance = COMPLIANCE + YIELDING * jnp.abs(c).max(initial=0.0)

@@ -23,7 +23,7 @@ class Values(NamedTuple):
     inequalities: Array
 
 
-class Step(NamedTuple):
+class NewtonStep(NamedTuple):
     z: Array
     y: Array
     # Whether the Hessian was positive where the equalities leave room to move.
@@ -50,7 +50,9 @@ class Model(Protocol):
         """The largest entry of the Lagrangian's gradient."""
         ...
 
-    def solve(self, stiffness: Array, push: Array, c: Array, damping: Damping) -> Step:
+    def solve(
+        self, stiffness: Array, push: Array, c: Array, damping: Damping
+    ) -> NewtonStep:
         """The Newton step, with G the Jacobian of g, C that of c, and W the Hessian:
 
         (W + G' stiffness G + damping) dz + C' dy = -grad L - G' push,  C dz = -c
@@ -90,14 +92,14 @@ class Solution(NamedTuple):
 
 
 class _Direction(NamedTuple):
-    step: Step
+    step: NewtonStep
     slacks: Array
     weights: Array
     # The objective's derivative along the step.
     slope: Float[Array, ""]
 
 
-class _State(NamedTuple):
+class _Iterate(NamedTuple):
     point: Solution
     direction: _Direction
     barrier: Array
@@ -143,12 +145,12 @@ def _without_recent(entries: Array) -> Array:
 
 def _move(
     problem: Problem,
-    state: _State,
+    state: _Iterate,
     live: Array,
     max_infeasibility: Any,
     relaxed: Any,
     leap: float,
-) -> _State:
+) -> _Iterate:
     """Go along the direction, as far as the filter allows.
 
     The first call has no direction, and only evaluates the problem. Doing that here
@@ -212,8 +214,8 @@ def _move(
 
 
 def _aim(
-    model: Model, state: _State, live: Array, caution: Any, restoring: Array
-) -> _State:
+    model: Model, state: _Iterate, live: Array, caution: Any, restoring: Array
+) -> _Iterate:
     """Find the Newton direction, with just enough damping to make it go downhill.
 
     While `restoring`, it is the shortest way back to the constraints instead.
@@ -282,13 +284,13 @@ def minimise(
     variables hardly affect takes a long way to meet, on which the others must bend.
     """
 
-    def unfinished(state: _State) -> Array:
+    def unfinished(state: _Iterate) -> Array:
         point = state.point
         extra = restoring_steps * (point.infeasibility > tolerance)
         stuck = (point.iterations >= max_iterations + extra) | (state.stalls >= 6)
         return ~(point.converged | stuck)
 
-    def iterate(state: _State) -> _State:
+    def iterate(state: _Iterate) -> _Iterate:
         # Under `vmap`, a problem that has finished must not prolong the inner loops.
         live = unfinished(state)
         state = _move(problem, state, live, max_infeasibility, relaxed, leap)
@@ -320,8 +322,8 @@ def minimise(
 
     point = unsolved(problem, z, y)
     none = jnp.zeros_like(point.slacks)
-    still = Step(jnp.zeros_like(z), jnp.zeros_like(y), jnp.array(True))
-    start = _State(
+    still = NewtonStep(jnp.zeros_like(z), jnp.zeros_like(y), jnp.array(True))
+    start = _Iterate(
         point,
         _Direction(still, none, none, jnp.zeros(())),
         jnp.asarray(barrier, z.dtype),

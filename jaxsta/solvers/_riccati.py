@@ -12,7 +12,7 @@ from jax import lax
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
-from ._interior_point import Step
+from ._interior_point import NewtonStep
 
 # The end is held by a spring this soft. It keeps the step defined when the inputs cannot
 # reach every direction, and biases nothing, as it acts on the multiplier's change only.
@@ -54,7 +54,7 @@ def newton_step(
     defects: Float[Array, "stages states"],
     freedom: Freedom,
     compliance: Any = COMPLIANCE,
-) -> Step:
+) -> NewtonStep:
     """`compliance` is a number, or one for each state."""
     stages, states, width = jacobian.shape
     free, opening = freedom
@@ -100,4 +100,4 @@ def newton_step(
     first, convex = _first_state(value, opening)
     _, (handed, later) = lax.scan(forward, first, product(transition, policy))
     dz, dy = product(policy, handed)[:, :-1, 0], product(values, later)[:, 1:-1, 0]
-    return Step(dz, dy, convex & jnp.all(pivots > 0))
+    return NewtonStep(dz, dy, convex & jnp.all(pivots > 0))

@@ -17,14 +17,14 @@ from ..design.feedback._lqr import LQR, Samples
 from ..design.feedback._smooth_shot import SmoothShot
 from ..design.feedback._tune import TuneResult
 from ..design.optimal._certificate import Certificate
-from ..design.optimal._plan import Plan
 from ..design.optimal._protocols import Optimal, TimeOptimal
+from ..design.optimal.transcription import Plan
 from ..mechanics._limits import Limits
 from ..mechanics._params import register_dataclasses
-from ..mechanics._spare_inputs import Spare
 from ..mechanics._stops import stop_responses
 from ..mechanics._system import Linearization, System
 from ..mechanics._transfer import Transfer, with_path_traced
+from ..protocols._allocation import Spare
 from ..protocols._base import AbstractProtocol
 from ..protocols._inverse import BangOffBang, Shortcut, as_function
 from ..protocols._pid import PID
@@ -32,13 +32,16 @@ from ..protocols._shapes import Polynomial, TabulatedShape
 from ..protocols._single_shot import SingleShot
 from ..protocols._table import Path, Spline
 from ..protocols._underactuated import PolynomialInput, UnderactuatedShortcut
-from ..simulation._ensemble import Ensemble
-from ..simulation._noise import ColoredNoise, MeasuredNoise, WhiteNoise
-from ..simulation._random import Gaussian, Uniform
-from ..simulation._result import SweepResult
 from ..simulation._sensitivity import Sensitivity
-from ..simulation._simulate import Trajectory
-from ..simulation._statistics import Statistics, SweepSummary
+from ..simulation.ensembles import (
+    ColoredNoise,
+    Ensemble,
+    Gaussian,
+    MeasuredNoise,
+    Uniform,
+    WhiteNoise,
+)
+from ..simulation.results import Statistics, SweepResult, SweepSummary, Trajectory
 from . import _limits, _systems
 from ._shapes import tabulate
 

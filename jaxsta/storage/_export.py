@@ -12,7 +12,8 @@ from ..design.optimal._protocols import AbstractOptimal
 from ..protocols._base import AbstractFeedback, AbstractProtocol, check_protocol
 from ..protocols._kept import kept
 from ..protocols._periods import count_periods
-from ..simulation._simulate import Trajectory, as_output_times
+from ..simulation._simulate import as_output_times
+from ..simulation.results import Trajectory
 
 
 def _usual_times(protocol: AbstractProtocol, end: float) -> np.ndarray:

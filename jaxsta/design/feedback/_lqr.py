@@ -16,7 +16,6 @@ from ..._report import Rows, numbers
 from ..._status import DesignError
 from ...compiler._cache import compiled, quick_jit
 from ...mechanics._equations import Input, Vector, inertia
-from ...mechanics._modes import linearised, own_rate, unstable_mode
 from ...mechanics._transfer import end_states, moving_ends
 from ...protocols._base import (
     AbstractFeedback,
@@ -28,6 +27,7 @@ from ...protocols._base import (
 from ...protocols._kept import kept
 from ...protocols._periods import count_samples, even_samples
 from ...solvers._regulator import Stage, gains_along, steady
+from .._controllability import linearised, own_rate, unstable_mode
 from .._ends import check_ends
 
 # The move is linearised at no fewer points. The gains' error goes as their spacing squared.

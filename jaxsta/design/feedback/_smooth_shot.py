@@ -29,11 +29,8 @@ from ...protocols._base import (
 )
 from ...protocols._kept import kept
 from ...protocols._single_shot import as_measurement_time
-from ...simulation._holds import NO_NOISE
-from ...simulation._members import given_members
-from ...simulation._mesh import segments, subdivide
-from ...simulation._random import Gaussian, Uniform
-from ...simulation._rollout import rollout
+from ...simulation.ensembles import NO_NOISE, Gaussian, Uniform, given_members
+from ...simulation.integration import rollout, segments, subdivide
 from .._objectives import final_states, steps_for_poles
 
 # The candidates: when to measure, as a share of the move, and for how much of the rest
@@ -94,7 +91,7 @@ class _AbstractBumps(AbstractFeedback):
         return jnp.all(unlimited | (largest <= jnp.where(tapers, half / 2, 0.0)))
 
 
-class _Trial(_AbstractBumps):
+class _Candidate(_AbstractBumps):
     """A candidate, with `offset` added to the weights so that they can be varied."""
 
     protocol: AbstractProtocol
@@ -145,7 +142,7 @@ def _design(
     *,
     steps: int,
     backend: Backend,
-) -> tuple[_Trial, Array]:
+) -> tuple[_Candidate, Array]:
     """The candidate that does best on probe errors, with its score."""
     transfer, duration = protocol.transfer, protocol.duration
     n, m = transfer.num_coordinates, transfer.num_inputs
@@ -164,7 +161,9 @@ def _design(
 
     def candidate(start: Time, share: Array, tapered: Array) -> tuple[Array, ...]:
         end = start + share * (duration - start)
-        trial = lambda gain, offset: _Trial(protocol, start, end, gain, tapered, offset)  # pyright: ignore[reportCallIssue]
+        trial = lambda gain, offset: _Candidate(
+            protocol, start, end, gain, tapered, offset
+        )  # pyright: ignore[reportCallIssue]
 
         def respond(error: Vector, weights: Array) -> tuple[Array, Array]:
             pushed = trial(jnp.zeros((*nothing.shape, n)), weights * reach[None])
@@ -193,7 +192,7 @@ def _design(
     which, shares, tapered = map(jnp.array, zip(*options))
     ends, gains, scores = jax.vmap(candidate)(times[which], shares, tapered)
     best = jnp.argmin(jnp.nan_to_num(scores, nan=jnp.inf))
-    return _Trial(  # pyright: ignore[reportCallIssue]
+    return _Candidate(  # pyright: ignore[reportCallIssue]
         protocol, times[which[best]], ends[best], gains[best], tapered[best], nothing
     ), scores[best]
 

@@ -29,15 +29,11 @@ from ...compiler._cache import compiled, quick_jit
 from ...mechanics._transfer import end_states
 from ...protocols._base import AbstractProtocol, check_protocol
 from ...protocols._kept import kept, unwrapped
-from ...simulation._dispatch import local_devices
-from ...simulation._engine import Engine
-from ...simulation._ensemble import Ensemble
-from ...simulation._fit import fit
-from ...simulation._holds import Holds
-from ...simulation._members import Members
-from ...simulation._result import Ends, SweepResult
 from ...simulation._sweep import sweep
-from ...simulation._tolerance import Tolerance, as_tolerance
+from ...simulation.dispatch import Engine, local_devices
+from ...simulation.ensembles import Ensemble, Holds, Members, bind_ensemble
+from ...simulation.integration import Tolerance, as_tolerance
+from ...simulation.results import Ends, SweepResult
 from ...solvers._descent import Descent, descend, learning_rates
 from .._objectives import (
     DEFAULT_STEPS,
@@ -255,9 +251,9 @@ def tune(
     protocol = kept(protocol)
     if is_traced(protocol, ensemble):
         protocol, ensemble = lax.stop_gradient((protocol, ensemble))
-    members, holds = fit(protocol, ensemble, steps)
+    members, holds = bind_ensemble(protocol, ensemble, steps)
     if validation is not None:  # A mistake in it should not wait for the tuning.
-        fit(protocol, validation, steps)
+        bind_ensemble(protocol, validation, steps)
     most = as_count("training_size", training_size)
     split = split_members(members, ensemble.size, most, validation is None)
     tolerance = as_tolerance(None, protocol, members)
@@ -275,7 +271,7 @@ def tune(
     space = space_of(protocol, masks)
     quick = steps or DEFAULT_STEPS
     if steps is None and not traced:
-        quick = quick_steps(Engine(protocol, members, holds, capped=False).plan)
+        quick = quick_steps(Engine(protocol, members, holds, capped=False).scheme)
 
     def evaluate(points: Array) -> Any:
         arguments = points, protocol, space, training, holds, tolerance, objective

@@ -1,6 +1,6 @@
 """Optimal control. Other designers use only what this file offers."""
 
-from ._kinks import find_kinks
 from ._polynomial_move import polynomial_move
+from .transcription import find_kinks
 
 __all__ = ["find_kinks", "polynomial_move"]

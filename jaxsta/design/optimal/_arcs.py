@@ -4,8 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from ._plan import Plan, interval_of, regrid
-from ._task import Task
+from .transcription import Plan, Task, interval_of, regrid
 
 # An input within this share of its range from a limit counts as on it.
 ON_LIMIT = 2e-3

@@ -16,7 +16,7 @@ from ...mechanics._transfer import bounds
 from ._arcs import ON_LIMIT
 from ._inspection import Inspection
 from ._refine import Refined
-from ._task import Task, acceleration_of
+from .transcription import Task, acceleration_of
 
 # Pontryagin's conditions hold to this share of their terms, as the costates are meshed:
 # everywhere on bang-bang arcs, and in the root mean square for inputs that ramp.

@@ -16,14 +16,14 @@ from jaxtyping import Array, Bool, Float
 from ...compiler._backend import Backend
 from ...compiler._cache import compiled
 from ...compiler._scalars import join, split
+from ...mechanics._equations import Phase
 from ...mechanics._transfer import end_states
-from ...simulation._solver import fixed_step
+from ...simulation.integration import fixed_step
 from ...solvers._interior_point import choose
 from .._starts import BATCH
 from ._first_guess import off_the_limits
-from ._plan import Plan, evenly
 from ._search import Seeds
-from ._task import Task, acceleration_of
+from .transcription import Plan, Task, acceleration_of, evenly
 
 # Beyond this many coordinates, a sample of costates covers too little.
 _MOST_COORDINATES = 2
@@ -67,12 +67,14 @@ def swings_often(task: Task, duration: Array) -> bool:
     return suits and float(_radians(task, duration)) > _FEWEST_RADIANS
 
 
-class _Run(NamedTuple):
-    y: Float[Array, "2 coordinates"]
-    costate: Float[Array, "2 coordinates"]
+class _Extremal(NamedTuple):
+    y: Phase
+    costate: Phase
 
 
-def _best_share(task: Task, backend: Backend, run: _Run) -> Float[Array, " inputs"]:
+def _best_share(
+    task: Task, backend: Backend, run: _Extremal
+) -> Float[Array, " inputs"]:
     """Each input on the limit that makes the Hamiltonian least."""
     push = lambda x: acceleration_of(task.plant(None), backend, *run.y, task.input(x))
     middle = jnp.full(task.transfer.num_inputs, 0.5)
@@ -80,8 +82,8 @@ def _best_share(task: Task, backend: Backend, run: _Run) -> Float[Array, " input
 
 
 def _advance(
-    task: Task, backend: Backend, step: Array, u: Array, run: _Run
-) -> tuple[_Run, Bool[Array, ""]]:
+    task: Task, backend: Backend, step: Array, u: Array, run: _Extremal
+) -> tuple[_Extremal, Bool[Array, ""]]:
     """The run a step later, and whether the step back returns to where it was."""
     plant, held = split((task.plant(None), u))
 
@@ -93,7 +95,7 @@ def _advance(
     # A costate goes forwards as a gradient goes through the step back.
     back, pull = jax.vjp(lambda y: cross(y, -step), y)
     error = jnp.abs(back - run.y).ravel() / task.scales.state
-    return _Run(y, pull(run.costate)[0]), jnp.all(error < _ROUND_TRIP)
+    return _Extremal(y, pull(run.costate)[0]), jnp.all(error < _ROUND_TRIP)
 
 
 def _directions(coordinates: int) -> np.ndarray:
@@ -113,8 +115,10 @@ class _Record(NamedTuple):
     rate: Float[Array, "*steps"]
 
 
-def _follow(task: Task, backend: Backend, duration: Array, direction: Array) -> _Record:
-    def record(carry: tuple[Array, Array, _Run], _: None) -> tuple[tuple, _Record]:
+def _extremal(
+    task: Task, backend: Backend, duration: Array, direction: Array
+) -> _Record:
+    def record(carry: tuple[Array, Array, _Extremal], _: None) -> tuple[tuple, _Record]:
         (t, most, run), share = carry, _best_share(task, backend, carry[2])
         u = task.input(share)
         rate = _rate(task, backend, run.y, u)
@@ -125,7 +129,7 @@ def _follow(task: Task, backend: Backend, duration: Array, direction: Array) -> 
         return following, _Record(t, run.y, share, rate)
 
     costate = (direction / task.scales.state).reshape(2, -1)
-    first = jnp.zeros(()), duration, _Run(end_states(task.transfer)[0], costate)
+    first = jnp.zeros(()), duration, _Extremal(end_states(task.transfer)[0], costate)
     return lax.scan(record, first, length=_STEPS)[1]
 
 
@@ -141,7 +145,7 @@ def _units_of_a_miss(task: Task, backend: Backend, duration: Array) -> Array:
 
 
 def _best_arrival(
-    unit: Float[Array, "2 coordinates"], task: Task, duration: Array, run: _Record
+    unit: Phase, task: Task, duration: Array, run: _Record
 ) -> tuple[Array, Array, Array]:
     """The step at which a run best ends, its rank there, and its switches until then."""
     miss = jnp.abs((run.y - end_states(task.transfer)[1:]) / unit[None]).max(
@@ -179,8 +183,10 @@ def extremal_seeds(
     unit = _units_of_a_miss(task, backend, duration)
 
     def sample(directions: Array, _: None) -> tuple:
-        follow = jax.vmap(lambda x: _follow(task, backend, duration, x), out_axes=1)
-        runs = follow(directions)
+        each_extremal = jax.vmap(
+            lambda x: _extremal(task, backend, duration, x), out_axes=1
+        )
+        runs = each_extremal(directions)
         arrivals = jax.vmap(_best_arrival, (None, None, None, 1))
         last, rank, switches = arrivals(unit, task, duration, runs)
         beaten = (switches[None] == switches[:, None]) & (rank[None] < rank[:, None])

@@ -15,8 +15,7 @@ from ...mechanics._equations import applied_force, inverse_dynamics
 from ...mechanics._transfer import Transfer, bounds
 from ...protocols._shapes import derivatives
 from .._starts import swung_position
-from ._plan import Plan
-from ._task import Task
+from .transcription import Plan, Task
 
 # How far a start keeps from the limits, as a share of the velocity's, or the inputs' span.
 _SLOWER, _INSIDE = 0.9, 0.05

@@ -11,11 +11,10 @@ from ...mechanics._transfer import Transfer, end_states
 from ...protocols._base import AbstractProtocol, check_protocol
 from ...solvers._interior_point import choose
 from ._certificate import Certificate
-from ._plan import Plan, evenly
 from ._protocols import Optimal
 from ._refine import ARCS, INPUTS, RESUME, Refined
 from ._search import NUM_CANDIDATES, Candidates
-from ._task import Task
+from .transcription import Plan, Task, evenly
 
 # A re-solve whose inputs moved by more than this share of their range, on average, has
 # left the neighbourhood in which its guess was the best.

@@ -14,11 +14,16 @@ from ...mechanics._transfer import end_states
 from ...protocols._shapes import derivatives
 from ...protocols._table import Path, Spline
 from .._replay import Nodes, Table, path_through, replay
-from ._inequalities import Points, clear_of_clipping, gauges, values_of
-from ._plan import Plan
 from ._refine import Refined
-from ._shooting import own_limit_count
-from ._task import Task
+from .transcription import (
+    Plan,
+    Points,
+    Task,
+    clear_of_clipping,
+    gauges,
+    own_limit_count,
+    values_of,
+)
 
 # The share of the motion's range by which a replay may miss, or of a limit's size overstep.
 TOLERANCE = 1e-6

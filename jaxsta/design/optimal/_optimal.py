@@ -26,8 +26,8 @@ from ._preflight import Preflight, costs_on_the_way, preflight, unbounded_inputs
 from ._protocols import Optimal
 from ._request import as_cost, explain_refusal, form_of, no_move_found
 from ._solve import Settings, fails_pontryagin, is_as_good, solve
-from ._task import Request, Task
 from ._time_optimal import time_optimal, usual_starts
+from .transcription import Request, Task
 
 # Ramps lose the fourth power of their length to a smooth optimum, and limits on the motion
 # put corners in it, which need more.

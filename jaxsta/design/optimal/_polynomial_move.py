@@ -13,7 +13,7 @@ from ...protocols._underactuated import UnderactuatedShortcut
 from ._optimal import usual_intervals
 from ._preflight import preflight
 from ._solve import Settings, solve
-from ._task import Form, Penalty, Request
+from .transcription import Form, Penalty, Request
 
 # The search has a third as many.
 _INTERVALS_PER_DEGREE = 6

@@ -28,7 +28,7 @@ from ...mechanics._transfer import (
 from .._ends import ends_status
 from .._insensitivity import parameter_units
 from ._first_guess import between, linear_input, smooth_motion
-from ._task import Request, Task
+from .transcription import Request, Task
 
 # A bound this many times the input that the move needs stands for none. The pulse that it
 # allows is too short for the optimiser to see, and saves about a millionth of the duration.

@@ -8,7 +8,7 @@ from ..._report import Rows
 from ...mechanics._transfer import Transfer
 from ...protocols._table import AbstractTable, Path, Spline
 from ._certificate import Certificate
-from ._plan import Plan
+from .transcription import Plan
 
 
 class AbstractOptimal(AbstractTable):

@@ -11,10 +11,7 @@ from ...solvers._interior_point import Solution, choose, minimise, unsolved
 from .._starts import FEW_COORDINATES
 from ._arcs import bang_bang
 from ._first_guess import off_the_limits
-from ._layout import Layout, Units
-from ._plan import Plan
-from ._shooting import LONGEST, Shooting
-from ._task import Task
+from .transcription import LONGEST, Layout, Plan, Shooting, Task, Units
 
 # What a round varies: the inputs on a given mesh, with kinks rounded off; the lengths of
 # bang-bang arcs; the inputs and every node, which sharpens corners and jumps; or the inputs
@@ -32,7 +29,7 @@ _CORNER = 0.3
 _EXACT, _EXACT_BY_LIMITS, _CONVERGED, _SHARP = 1e-7, 1e-4, 2e-5, 0.5
 
 
-class Effort(NamedTuple):
+class Tightening(NamedTuple):
     """What a plan that fails its replay gets more of."""
 
     fineness: Int[Array, ""]
@@ -51,7 +48,7 @@ class Refined(NamedTuple):
     settled: Bool[Array, ""]
 
 
-def _layout(task: Task, plan: Plan, mode: Array, effort: Effort) -> Layout:
+def _layout(task: Task, plan: Plan, mode: Array, tightening: Tightening) -> Layout:
     lengths, tied = jnp.diff(plan.times), (mode != ARCS) & (mode != NODES)
     middles = sum(plan.at_both_ends(task, task.request.indicators))
     one_arc = jnp.arange(len(lengths)) == 0
@@ -61,8 +58,8 @@ def _layout(task: Task, plan: Plan, mode: Array, effort: Effort) -> Layout:
         jnp.where(tied, one_arc, plan.begins_arc | (mode == NODES)),
         jnp.where(tied, lengths / lengths.mean(), 1.0),
         jnp.where(mode == INPUTS, 0.0, jnp.where(middles < 0, -1.0, 1.0)),
-        effort.margins,
-        effort.fineness,
+        tightening.margins,
+        tightening.fineness,
     )
 
 
@@ -95,10 +92,12 @@ def blank(task: Task, plan: Plan, substeps: int, backend: Backend) -> Refined:
     return Refined(plan, units, layout, solution, *worst)
 
 
-def _solve(task: Task, plan: Plan, mode: Array, effort: Effort, *code) -> Refined:
+def _solve(
+    task: Task, plan: Plan, mode: Array, tightening: Tightening, *code
+) -> Refined:
     """One round."""
     substeps, backend = code
-    units, layout = Units.of(task, plan, backend), _layout(task, plan, mode, effort)
+    units, layout = Units.of(task, plan, backend), _layout(task, plan, mode, tightening)
     problem = Shooting(task, units, layout, substeps, True, backend)
     arcs, barrier = mode == ARCS, jnp.array(_FIRST_BARRIER)[mode]
     if not (task.quantities or task.form.kinks):
@@ -159,13 +158,18 @@ def _next_mode(task: Task, new: Refined, best: Refined, better: Array, fits: Arr
 
 
 def refine(
-    task: Task, plan: Plan, mode: Array, effort: Effort, substeps: int, backend: Backend
+    task: Task,
+    plan: Plan,
+    mode: Array,
+    tightening: Tightening,
+    substeps: int,
+    backend: Backend,
 ) -> Refined:
     """Alternate between mesh and arcs until the switching structure is consistent."""
 
     def one_round(carry: tuple) -> tuple:
         plan, mode, best, rounds = carry
-        new = _solve(task, plan, mode, effort, substeps, backend)
+        new = _solve(task, plan, mode, tightening, substeps, backend)
         rival = _handicapped(task, best)
         better = _handicapped(task, new) < rival + 1e-9 * jnp.abs(rival)
         best = choose(better, new, best)

@@ -15,13 +15,12 @@ from ..._status import DesignError
 from ...compiler._cache import inspected
 from ...compiler._function import Function, call_traced
 from ...mechanics._actuation import favours_inverse, is_affine
-from ...mechanics._modes import unreachable_mode
 from ...mechanics._transfer import ENDS, Transfer, channel_label, is_no_move
+from .._controllability import unreachable_mode
 from .._ends import check_ends
 from .._insensitivity import as_parameters, may_be_sensitive
-from ._kinks import find_kinks, known_or_ones
 from ._preflight import costs_at_ends, force_turns_back, unbounded_inputs
-from ._task import Form, Request
+from .transcription import Form, Request, find_kinks, known_or_ones
 
 _is_affine = inspected(lambda x: is_affine(x.system, x.num_coordinates))
 _is_best_prescribed = inspected(lambda x: favours_inverse(x.system, x.num_coordinates))

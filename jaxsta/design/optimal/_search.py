@@ -15,10 +15,7 @@ from ...compiler._cache import compiled
 from ...solvers._interior_point import choose, minimise
 from .._starts import BATCH, FEW_COORDINATES, clear_of_singularities, start_patterns
 from ._first_guess import first_plan
-from ._layout import Layout, Units
-from ._plan import Plan, evenly
-from ._shooting import Shooting
-from ._task import Task
+from .transcription import Layout, Plan, Shooting, Task, Units, evenly
 
 # The search ends early once this many starts have found the best optimum so far.
 _AGREEING = 6

@@ -27,14 +27,12 @@ from .._starts import FEW_COORDINATES
 from ._certificate import Certificate
 from ._extremals import extremal_seeds, swings_often
 from ._guess import from_plan, from_protocol, has_strayed
-from ._plan import Plan
 from ._preflight import Preflight, has_finite_limit
 from ._protocols import AbstractOptimal, Optimal, TimeOptimal
 from ._refine import INPUTS
 from ._search import Candidates, Seeds, search
-from ._shooting import Shooting
 from ._survivor import Survivor, best_survivor
-from ._task import Task
+from .transcription import Plan, Shooting, Task
 
 _ON_MESH = np.int64(INPUTS)
 # The search's RK4 steps cover this much of the system's fastest motion, if not too many.

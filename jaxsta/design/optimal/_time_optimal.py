@@ -16,7 +16,7 @@ from ._preflight import preflight
 from ._protocols import TimeOptimal
 from ._request import explain_refusal, form_of, no_move_found
 from ._solve import Settings, solve
-from ._task import Request
+from .transcription import Request
 
 
 def usual_starts(transfer: Transfer, starts: Any) -> int:

@@ -21,7 +21,7 @@ from ._feasibility import (
     unbounded_point,
     worst_excess,
 )
-from ._peaks import Peak
+from ._maxima import Maximum
 
 NO_SHORTEST_DURATION = (
     "There is no shortest duration: the move has no length, or no limit bounds its speed. "
@@ -39,7 +39,7 @@ class Audit(NamedTuple):
     """What is wrong with a prescribed motion, if anything."""
 
     status: Array
-    peak: Peak
+    peak: Maximum
     impasse: Impasse | None
     # Where the mass matrix is singular, or else where the force is unbounded.
     singular_at: Array

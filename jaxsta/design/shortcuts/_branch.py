@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float
 from ..._report import numbers
 from ...mechanics._actuation import gives_force, input_jacobian, is_affine, newton_step
 from ...mechanics._equations import inverse_dynamics
-from ...mechanics._spare_inputs import Spare
 from ...mechanics._transfer import Transfer, holding_inputs
+from ...protocols._allocation import Spare
 from ...protocols._inverse import AbstractInverseProtocol
 
 Inverse = TypeVar("Inverse", bound=AbstractInverseProtocol)
@@ -37,25 +37,25 @@ def follow_branch(
     """The input at each point of a path, continuing from the one that holds its start."""
     transfer, q, force = lax.stop_gradient((transfer, q, force))
 
-    def follow(carry: tuple, demand: tuple) -> tuple:
+    def continued(carry: tuple, demand: tuple) -> tuple:
         (u, change), (q, force) = carry, demand
         improve = lambda _, u: newton_step(transfer.system, q, force, u)
         new = lax.fori_loop(0, 8, improve, u + change)
         return (new, new - u), new
 
     first = holding_inputs(transfer)[0][0]
-    return lax.scan(follow, (first, jnp.zeros_like(first)), (q, force))[1]
+    return lax.scan(continued, (first, jnp.zeros_like(first)), (q, force))[1]
 
 
 def _follow_spare(transfer: Transfer, spare: Spare, *demands: Array) -> Array:
     """The same for rows of (q, force, wanted input), as seeds of `Spare.search`."""
 
-    def follow(seed: Array, demand: tuple) -> tuple:
+    def continued(seed: Array, demand: tuple) -> tuple:
         found = spare.search(transfer.system, *demand, seed)  # pyright: ignore[reportCallIssue]
         return found, found
 
     return lax.scan(
-        follow, jnp.zeros(transfer.num_inputs + transfer.num_coordinates), demands
+        continued, jnp.zeros(transfer.num_inputs + transfer.num_coordinates), demands
     )[1]
 
 

@@ -18,7 +18,7 @@ from ...mechanics._transfer import Transfer, bounds, end_states, limited, may_mo
 from ...protocols._inverse import Shortcut
 from ._branch import find_impasse, with_branch
 from ._feasibility import values_at, worst_excess
-from ._peaks import Peak
+from ._maxima import Maximum
 
 # Feasible durations need not form a half-line, so all are tried over this many decades,
 # 3.7 % apart. A first scan, of as many durations, finds where those decades should lie.
@@ -120,12 +120,12 @@ class _Bracket(NamedTuple):
     high: Array
     best_excess: Array
     # The limit that sets the duration is the one broken just below it.
-    active: Peak
+    active: Maximum
     # How far `low` is over the slack and `best` under it, as false position weighs them.
     weights: Float[Array, " 2"]
 
 
-def _next_candidate(scan: _Scan, i: Array, active: Peak) -> _Bracket:
+def _next_candidate(scan: _Scan, i: Array, active: Maximum) -> _Bracket:
     later = jnp.isfinite(scan.excess) & ((scan.excess <= slack()) | scan.dips())
     later &= jnp.arange(_COUNT) >= i
     i = jnp.where(jnp.any(later), jnp.argmax(later), _COUNT)
@@ -181,11 +181,13 @@ def _probe(scan: _Scan, measure: Callable, c: _Bracket) -> _Bracket:
     return jax.tree.map(lambda x, y: jnp.where(give_up, x, y), following, going)
 
 
-def _search(protocol: Shortcut, quantities: tuple[str, ...]) -> tuple[Shortest, Peak]:
+def _search(
+    protocol: Shortcut, quantities: tuple[str, ...]
+) -> tuple[Shortest, Maximum]:
     limits = gauge(protocol.transfer, quantities)
     scan = _scan(protocol, quantities, limits)
 
-    def measure(duration: Array) -> Peak:
+    def measure(duration: Array) -> Maximum:
         trial = retimed(protocol, duration)
         peak = worst_excess(trial, quantities, limits)
         if trial.branch is None:
@@ -195,7 +197,7 @@ def _search(protocol: Shortcut, quantities: tuple[str, ...]) -> tuple[Shortest, 
         )
 
     zero = jnp.zeros(())
-    blank = Peak(zero, zero, jnp.array(0), jnp.zeros_like(limits.magnitude), zero)
+    blank = Maximum(zero, zero, jnp.array(0), jnp.zeros_like(limits.magnitude), zero)
     first = _next_candidate(scan, jnp.array(0), blank)
     end = lax.while_loop(_unfinished, lambda c: _probe(scan, measure, c), first)
     status = first_failure(

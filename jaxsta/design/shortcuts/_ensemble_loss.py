@@ -12,11 +12,8 @@ from ..._arguments import as_count
 from ...compiler._backend import Backend
 from ...mechanics._limits import Limits
 from ...protocols._base import AbstractProtocol
-from ...simulation._ensemble import Ensemble
-from ...simulation._fit import fit
-from ...simulation._holds import Holds
-from ...simulation._members import Members
-from ...simulation._tolerance import Tolerance, as_tolerance
+from ...simulation.ensembles import Ensemble, Holds, Members, bind_ensemble
+from ...simulation.integration import Tolerance, as_tolerance
 from .._objectives import as_objective, final_states, loss_of, scored, split_members
 
 
@@ -46,7 +43,7 @@ class EnsembleLoss(eqx.Module):
         given_steps: int | None,
         steps: int,
     ) -> "EnsembleLoss":
-        members, holds = fit(plain, ensemble, given_steps)
+        members, holds = bind_ensemble(plain, ensemble, given_steps)
         most = as_count("training_size", training_size)
         split = split_members(members, ensemble.size, most, False)
         training = lax.stop_gradient(members.take(split.training))

@@ -19,13 +19,13 @@ from ...mechanics._equations import definiteness, inverse_dynamics, mass_matrix
 from ...mechanics._stops import gap_count
 from ...mechanics._transfer import Transfer, bounds, channel_count, channel_label
 from ...protocols._inverse import AbstractInverseProtocol
-from ._peaks import Peak, highest_peak
+from ._maxima import Maximum, find_maximum
 
 # With more coordinates than this, XLA would repeat too much work for each of the results.
 _MOST_IN_ONE_KERNEL = 3
 # A mass matrix that falls to this share of what it is at the ends is singular.
 _SINGULAR = 1e-12
-# A force that grows by this factor in the last zooms of `highest_peak` has a pole.
+# A force that grows by this factor in the last zooms of `find_maximum` has a pole.
 _UNBOUNDED = 16.0
 
 
@@ -59,21 +59,23 @@ def worst_excess(
     protocol: AbstractInverseProtocol,
     quantities: tuple[str, ...],
     limits: Gauge | None = None,
-) -> Peak:
+) -> Maximum:
     """The most that any limit is overstepped. The columns are those of `Gauge.excess`."""
     if not quantities:
         below = jnp.array(-1.0)
-        return Peak(below, jnp.array(0.0), jnp.array(0), jnp.zeros(0), below)
+        return Maximum(below, jnp.array(0.0), jnp.array(0), jnp.zeros(0), below)
     frozen = lax.stop_gradient(protocol)
     limits = gauge(frozen.transfer, quantities) if limits is None else limits
-    return highest_peak(
+    return find_maximum(
         lambda s: values_at(frozen, s, quantities=quantities),
         lambda values: limits.fitted(values).excess,
         frozen.segment_edges() / frozen.duration,
     )
 
 
-def describe_excess(transfer: Transfer, quantities: tuple[str, ...], peak: Peak) -> str:
+def describe_excess(
+    transfer: Transfer, quantities: tuple[str, ...], peak: Maximum
+) -> str:
     channels = [(x, i) for x in quantities for i in range(channel_count(transfer, x))]
     side, column = divmod(int(peak.column), len(channels))
     (quantity, channel), value = channels[column], np.asarray(peak.values)[column]
@@ -120,7 +122,7 @@ def most_singular_point(
         matrix = mass(s)
         return -jnp.min(jnp.diag(matrix) / ends, keepdims=True) * definiteness(matrix)
 
-    peak = highest_peak(closeness)
+    peak = find_maximum(closeness)
     return peak.height > -_SINGULAR, peak.share
 
 
@@ -135,7 +137,7 @@ def unbounded_point(protocol: AbstractInverseProtocol) -> tuple[Bool[Array, ""],
         peak = jnp.nan_to_num(jnp.abs(first), posinf=0).max(axis=0)
         return lambda force: jnp.abs(force) / jnp.where(peak > 0, peak, jnp.inf)
 
-    peak = highest_peak(
+    peak = find_maximum(
         lambda s: in_scalars(protocol.transfer, needed, protocol, s), heights
     )
     return jnp.isinf(peak.height) | (

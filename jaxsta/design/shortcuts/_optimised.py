@@ -23,7 +23,7 @@ from ...mechanics._scales import Scales
 from ...mechanics._transfer import Transfer, check_transfer
 from ...protocols._inverse import Shortcut
 from ...protocols._underactuated import UnderactuatedShortcut
-from ...simulation._ensemble import Ensemble
+from ...simulation.ensembles import Ensemble
 from .._ends import check_ends
 from .._insensitivity import as_parameters, count_numbers, may_be_sensitive
 from .._objectives import steps_for_poles

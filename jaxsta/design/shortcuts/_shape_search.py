@@ -17,10 +17,8 @@ from ...mechanics._params import named_parameters
 from ...mechanics._scales import Scales, natural_length, natural_scales, time_scales
 from ...mechanics._transfer import Transfer, is_no_move
 from ...protocols._inverse import Shortcut
-from ...simulation._holds import NO_NOISE
-from ...simulation._members import given_members
-from ...simulation._mesh import segments, subdivide
-from ...simulation._rollout import rollout
+from ...simulation.ensembles import NO_NOISE, given_members
+from ...simulation.integration import rollout, segments, subdivide
 from ...solvers._dense import Dense
 from ...solvers._interior_point import minimise
 from .._insensitivity import directions, parameter_units

@@ -14,10 +14,10 @@ from ..._arguments import has_tracer, known_value, require_float64
 from ..._status import DesignError, Status
 from ...compiler._backend import Backend, is_traced
 from ...compiler._cache import compiled
-from ...mechanics._modes import modes_of, unreachable_mode
 from ...mechanics._transfer import Transfer, end_states, holding_inputs, limited
 from ...protocols._table import Path
 from ...protocols._underactuated import PolynomialInput, UnderactuatedShortcut
+from .._controllability import controllability_of, unreachable_mode
 from .._ends import check_ends
 from .._insensitivity import count_numbers, may_be_sensitive
 from .._starts import BATCH
@@ -39,7 +39,7 @@ def is_underactuated(transfer: Transfer) -> bool:
         return True
     if n == 1 or transfer.system.actuation is None or is_traced(transfer):
         return False
-    return modes_of(transfer).inputs_rank() < n
+    return controllability_of(transfer).inputs_rank() < n
 
 
 def usual_degree(transfer: Transfer, insensitive: tuple[str, ...]) -> int:

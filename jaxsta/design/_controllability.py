@@ -1,0 +1,172 @@
+"""Which small motions the inputs can reach."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._report import numbers
+from ..compiler._cache import quick_jit
+from ..mechanics._equations import Input, Phase, acceleration, inertia
+from ..mechanics._scales import natural_length
+from ..mechanics._system import System
+from ..mechanics._transfer import (
+    Transfer,
+    bounds,
+    channel_label,
+    end_states,
+    holding_inputs,
+)
+
+# A coupling below this power of the precision is rounding: 2e-11, or 1e-5 in float32.
+_NO_COUPLING = 0.7
+# Typed ends may differ by this share of the travel in a mode that is meant to stay.
+_TYPED = 1e-5
+# The dynamics are sampled this far off the straight path, in its natural lengths.
+_SCATTER = np.array([1e-6, 1e-3, 0.1, 0.3, 0.3, 1.0])
+
+Slopes = tuple[Float[Array, "*rows states states"], Float[Array, "*rows states inputs"]]
+
+
+def linearised(system: System, state: Phase, u: Input) -> Slopes:
+    """A and B of x' = A x + B u, for x = (q, v)."""
+    rates = lambda x, u: jnp.append(x[1], acceleration(system, x[0], x[1], u))
+    by_state, by_input = jax.jacfwd(rates, (0, 1))(state, u)
+    return by_state.reshape(state.size, state.size), by_input
+
+
+def own_rate(a: Any, weights: Any) -> Any:
+    """Roughly the quickest of these motions. `weights` put the coordinates in like units."""
+    xp = np if isinstance(a, np.ndarray) else jnp
+    n = len(weights)
+    slopes = xp.abs(a.reshape(-1, 2, n, 2, n)[:, 1])
+    slopes = slopes * (weights[:, None] / weights[None])[None, :, None]
+    return xp.maximum(xp.sqrt(slopes[:, :, 0].max()), slopes[:, :, 1].max())
+
+
+@quick_jit
+def _samples(transfer: Transfer) -> tuple[Slopes, Array]:
+    """At the two ends and then at scattered states, with the coordinates' weights."""
+    system, ends, holding = (
+        transfer.system,
+        end_states(transfer),
+        holding_inputs(transfer)[0],
+    )
+    weights = jnp.sqrt(inertia(system, transfer.start))
+    at = jax.vmap(lambda x, u: linearised(system, x, u))
+    rate = own_rate(linearised(system, ends[0], holding[0])[0], weights)
+    size = jnp.outer(
+        jnp.array([1.0, jnp.where(rate > 0, rate, 1.0)]), natural_length(transfer)
+    )
+    width = jnp.diff(jnp.stack(bounds(transfer, "input")), axis=0)[0]
+    usual = jnp.abs(holding).max(axis=0)
+    width = jnp.where(jnp.isfinite(width), width, jnp.where(usual > 0, usual, 1.0))
+    generator = np.random.default_rng(0)
+
+    def scattered(ends: Array, size: Array) -> Array:
+        shares = generator.uniform(size=len(_SCATTER))
+        noise = generator.normal(size=(*size.shape, len(_SCATTER))) * _SCATTER
+        between = jnp.tensordot(np.stack([1 - shares, shares], axis=1), ends, 1)
+        return jnp.concatenate(
+            [ends, between + np.moveaxis(noise, -1, 0) * size[None]]
+        ).astype(ends.dtype)
+
+    return at(scattered(ends, size), scattered(holding, width)), weights
+
+
+def _span(vectors: np.ndarray) -> np.ndarray:
+    left, sizes, _ = np.linalg.svd(vectors, full_matrices=False)
+    return left[:, sizes > np.finfo(vectors.dtype).eps ** _NO_COUPLING]
+
+
+def _unit_columns(x: np.ndarray) -> np.ndarray:
+    largest = np.abs(x).max(axis=-2, keepdims=True)
+    return x / np.where(largest > 0, largest, 1)
+
+
+class Controllability:
+    """The dynamics at some states, in units in which they are about 1."""
+
+    def __init__(self, slopes: Slopes, inertia_roots: Array):
+        a, b, weights = map(np.asarray, (*slopes, inertia_roots))
+        finite = np.isfinite(a).all(axis=(1, 2)) & np.isfinite(b).all(axis=(1, 2))
+        a, b = a[finite], b[finite]
+        self.rate = (finite.any() and own_rate(a[:2], weights)) or 1.0
+        self.weights = np.append(weights, weights / self.rate) / weights.max()
+        self.a = a * (self.weights[:, None] / self.weights[None]) / self.rate
+        self.b = _unit_columns(b * self.weights[:, None])
+
+    def inputs_rank(self) -> int:
+        """The most directions in which the inputs can push at once."""
+        return max((_span(b).shape[1] for b in self.b), default=self.b.shape[2])
+
+    def uncontrollable_subspace(self) -> np.ndarray:
+        """Orthonormal columns: what is left of the smallest space that holds every push, and
+        that no motion leaves. What happens in them does not depend on the inputs."""
+        size = len(self.weights)
+        reached = _span(np.hstack([np.zeros((size, 1), self.b.dtype), *self.b]))
+        for _ in range(size):
+            moved = (a @ reached / np.abs(a).max() for a in self.a)
+            reached = _span(np.hstack([reached, *moved]))
+        return _span(np.eye(size, dtype=self.b.dtype) - reached @ reached.T)
+
+    def described(self, transfer: Transfer, mode: np.ndarray) -> str:
+        q, v = mode.reshape(2, -1) / self.weights[None, : transfer.num_coordinates]
+        shape = q if np.abs(q).max() > _TYPED * np.abs(v).max() else v
+        shape = (shape / shape[np.abs(shape).argmax()]).real.round(4) + 0.0
+        labels = ", ".join(
+            channel_label(transfer, "position", i) for i in range(len(q))
+        )
+        return f"the mode in which ({labels}) change as {numbers(shape, 3)}"
+
+
+def controllability_of(transfer: Transfer, everywhere: bool = True) -> Controllability:
+    """All over the move, or only at its two ends."""
+    slopes, weights = jax.tree.map(np.asarray, _samples(transfer))
+    return Controllability(
+        slopes if everywhere else (slopes[0][:2], slopes[1][:2]), weights
+    )
+
+
+def unreachable_mode(transfer: Transfer, everywhere: bool) -> str | None:
+    """A mode that the move must change and no input can, in words.
+
+    If that is so `everywhere`, there is no move. If it is so only for small motions about
+    the ends, there may be one.
+    """
+    first, last = np.asarray(end_states(transfer))
+    if first[1].any():  # A free mode may then drift to the target by itself.
+        return None
+    modes = controllability_of(transfer, everywhere)
+    travel, free = (
+        (last - first).ravel() * modes.weights,
+        modes.uncontrollable_subspace(),
+    )
+    lacking = free @ (travel @ free)
+    if not len(modes.a) or np.abs(lacking).max() <= _TYPED * np.abs(travel).max():
+        return None
+    return (
+        f"The `target` is unreachable{'' if everywhere else ' by small motions'}: it differs "
+        f"from the `start` in {modes.described(transfer, lacking)}, and no input can reach "
+        "that mode. Drive it, couple it to a coordinate that is driven, or choose a target "
+        "that leaves it alone."
+    )
+
+
+@quick_jit
+def _at_the_target(transfer: Transfer, u: Input) -> tuple[Slopes, Array]:
+    a, b = linearised(transfer.system, end_states(transfer)[1], u.ravel())
+    return (a[None], b[None]), jnp.sqrt(inertia(transfer.system, transfer.target))
+
+
+def unstable_mode(transfer: Transfer, holding: Input) -> str | None:
+    """A small motion about the target that does not decay and is out of reach, in words."""
+    modes = Controllability(*_at_the_target(transfer, holding))
+    if not (len(modes.a) and (free := modes.uncontrollable_subspace()).size):
+        return None
+    poles, shapes = np.linalg.eig(free.T @ modes.a[0] @ free)
+    if np.real(poles).max() < -(np.finfo(free.dtype).eps ** _NO_COUPLING):
+        return None
+    return modes.described(transfer, free @ shapes[:, np.real(poles).argmax()])

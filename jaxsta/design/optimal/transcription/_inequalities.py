@@ -1,0 +1,169 @@
+"""The limits on one interval, in a form that holds between its nodes too.
+
+Each quantity is sampled at four points. The cubic through them lies in the convex hull of
+its Bézier points, and the limits are put on those.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ....compiler._backend import Backend
+from ....compiler._program import in_kernels
+from ....compiler._scalars import join, split
+from ....mechanics._allowance import Gauge
+from ....mechanics._transfer import channel_count, given_limits, path_values
+from ....solvers._riccati import product
+from ._task import Task
+
+SAMPLES = np.linspace(0, 1, 4)
+# Simpson's rule on them.
+QUADRATURE = np.array([1, 3, 3, 1]) / 8
+# Lets a motion lie exactly on a limit, as when a move starts there.
+LEEWAY = 2e-8
+# About the most that an input strays from its cubic, as a share of its limit.
+_OFF_THE_CUBIC = 1e-4
+# The quantities that the ends of a move fix, and how many Bézier points at its target.
+_FIXED_AT_THE_ENDS = {"position": 2, "path": 2, "velocity": 1}
+
+_POWERS = np.vander(SAMPLES, 4, increasing=True)
+_HERMITE = np.array([[1, 0, -3, 2], [0, 1, -2, 1], [0, 0, 3, -2], [0, 0, -1, 1]])
+# From a cubic's (x0, x0', x1, x1') to its samples.
+_TO_SAMPLES = np.round(_POWERS @ _HERMITE.T * 27) / 27
+
+
+def _hull_weights(pieces: int) -> np.ndarray:
+    """From a cubic's samples to the Bézier points of its pieces, less those at joints."""
+    basis = np.linalg.inv(_POWERS).T
+    value = lambda s: basis @ [1, s, s**2, s**3]
+    slope = lambda s: basis @ [0, 1, 2 * s, 3 * s**2] / (3 * pieces)
+    rows = [np.eye(4)[0]]
+    for a, b in zip(np.arange(pieces) / pieces, np.arange(1, pieces + 1) / pieces):
+        rows += [value(a) + slope(a), value(b) - slope(b)]
+    return np.array([*rows, np.eye(4)[-1]])
+
+
+def hull(samples: Float[Array, "4 channels"], pieces: int) -> Array:
+    return product(jnp.asarray(_hull_weights(pieces)), samples)
+
+
+def hermite_samples(length: Array, *ends: Array) -> Float[Array, "4 channels"]:
+    """From the value and the rate at the start, and the same at the end."""
+    x0, rate0, x1, rate1 = ends
+    scaled = jnp.stack([x0, length * rate0, x1, length * rate1])
+    return product(jnp.asarray(_TO_SAMPLES), scaled)
+
+
+class Points(NamedTuple):
+    """A motion at some points, with the solver's inputs and their rate, and the system's."""
+
+    q: Float[Array, "points coordinates"]
+    v: Float[Array, "points coordinates"]
+    u: Float[Array, "points inputs"]
+    own: Float[Array, "points inputs"]
+    rate: Float[Array, "points inputs"]
+
+    @staticmethod
+    def of(applied: Callable, q: Array, v: Array, own: Array, rate: Array) -> "Points":
+        return Points(q, v, jax.vmap(applied)(q, v, own), own, rate)
+
+
+def values_of(
+    task: Task, plant: object, quantity: str, at: Points, backend: Backend
+) -> Float[Array, "points channels"]:
+    if quantity == "input":
+        return at.u
+    accelerate = functools.partial(task.accelerated, plant, backend)
+
+    def rate_of(function: Callable, q: Array, v: Array, u: Array, rate: Array) -> Array:
+        return jax.jvp(function, (q, v, u), (v, accelerate(q, v, u), rate))[1]
+
+    def path(q: Array, v: Array, u: Array) -> Array:
+        if not task.form.prescribed:
+            return path_values(task.transfer, q, v)
+        arguments = task.transfer, *split((q, v))
+        return join(in_kernels(*arguments, function=path_values, backend=backend))
+
+    applied = functools.partial(task.applied, plant, backend)
+    functions = {
+        "position": lambda q, v, u: q,
+        "velocity": lambda q, v, u: v,
+        "acceleration": accelerate,
+        "path": path,
+    }
+    rates = {"jerk": accelerate, "input_rate": applied}
+    if quantity in rates:
+        rate = functools.partial(rate_of, rates[quantity])
+        return jax.vmap(rate)(at.q, at.v, at.own, at.rate)
+    return jax.vmap(functions[quantity])(at.q, at.v, at.own)
+
+
+def clear_of_clipping(task: Task, share: float) -> Gauge:
+    """The task's gauge, with any inputs in it this share inside their limits.
+
+    The least clipping would throw a light link, or an unstable system, off its path.
+    """
+    whole = task.gauge
+    if "input" not in task.quantities:
+        return whole
+    is_input = np.arange(len(whole.needed)) < task.transfer.num_inputs
+    room = jnp.where(is_input[None] & jnp.isfinite(whole.size), share * whole.size, 0.0)
+    return whole._replace(limits=whole.limits + room * np.array([[1], [-1]]))
+
+
+def gauges(task: Task, whole: Gauge) -> dict[str, Gauge]:
+    """The part of a gauge for each of the task's quantities."""
+    found, first = {}, 0
+    for quantity in task.quantities:
+        part = slice(first, first + channel_count(task.transfer, quantity))
+        found[quantity] = jax.tree.map(lambda x, part=part: x[..., part], whole)
+        first = part.stop
+    return found
+
+
+def _limited_sides(task: Task, quantity: str) -> slice:
+    low, high = given_limits(task.transfer, quantity)
+    has_low = low is not None or quantity not in ("input", "position", "path")
+    return slice(0 if has_low else 1, 1 if high is None else 2)
+
+
+class Place(NamedTuple):
+    """Of an interval in the move."""
+
+    first: Bool[Array, ""]
+    last: Bool[Array, ""]
+    # Over the mean.
+    length: Float[Array, ""]
+    # By which the limits are tightened, as a share of their size.
+    margin: Float[Array, ""]
+
+
+def motion_limits(
+    task: Task, plant: object, at: Points, place: Place, pieces: int, backend: Backend
+) -> list[Array]:
+    """Numbers that are at most 0 if the interval keeps to the limits on its motion."""
+    found = []
+    fixed_at_the_ends = _FIXED_AT_THE_ENDS | ({"input": 1} if task.form.degree else {})
+    whole = clear_of_clipping(task, _OFF_THE_CUBIC).sized(task.ranges)
+    for quantity, limits in gauges(task, whole).items():
+        values = values_of(task, plant, quantity, at, backend)
+        steady = quantity == "input_rate" and task.form.bounds_shares
+        points = values[:1] if steady else hull(values, pieces)
+        over = jax.vmap(limits.excess)(points)[:, _limited_sides(task, quantity)]
+        if not steady:
+            over += place.margin - LEEWAY
+        if quantity in ("jerk", "input_rate"):
+            over *= place.length  # Which makes them nearly linear.
+        elif quantity in fixed_at_the_ends:
+            over, fixed = over[1:], fixed_at_the_ends[quantity]
+            order = np.arange(len(over))
+            pinned = place.first & (order < fixed - 1)
+            pinned |= place.last & (order >= len(over) - fixed)
+            over = jnp.where(pinned[:, None, None], -1.0, over)
+        found.append(over.ravel())
+    return found

@@ -1,0 +1,69 @@
+"""The derivatives of a multiple-shooting problem at a point, and its Newton step."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ....solvers._condensed import condensed_step
+from ....solvers._interior_point import Damping, NewtonStep
+from ....solvers._riccati import COMPLIANCE, Freedom, newton_step, product
+
+# A force that is not linear is damped as by this many limits at the ends of its range.
+_WARY = 2.0
+
+
+class ShootingModel(NamedTuple):
+    gradient: Float[Array, "stages width"]
+    hessian: Float[Array, "stages width width"]
+    cost: Float[Array, "stages width"]
+    ends: Float[Array, "stages states width"]
+    limits: Float[Array, "stages limits width"]
+    freedom: Freedom
+    yields: Float[Array, " states"] | None
+    # The slopes of forces that are not linear, over their range. No step may cross that:
+    # a force that fades would be lost, and its slope could not lead back.
+    forces: Float[Array, "stages forces width"] | None
+
+    def stationarity(self) -> Array:
+        free, opening = self.freedom
+        m = free.shape[1] - 1
+        arcs = jnp.cumsum(free[:, m]) - 1
+        by_arc = jax.ops.segment_sum(self.gradient[:, m], arcs, len(arcs))
+        by_input = jnp.where(free[:, :m], self.gradient[:, :m], 0.0)
+        parts = [by_arc / math.sqrt(len(arcs)), by_input, self.gradient[1:, m + 1 :]]
+        if opening is not None:
+            parts.append(jnp.where(opening, self.gradient[0, m + 1 :], 0.0))
+        return jnp.max(jnp.stack([jnp.abs(x).max(initial=0.0) for x in parts]))
+
+    def stiffened(self, stiffness: Array, damping: Array) -> Array:
+        bent = product(self.limits.swapaxes(1, 2) * stiffness[:, None, :], self.limits)
+        return self.hessian + bent + damping * jnp.eye(self.hessian.shape[1])[None]
+
+    def step(
+        self, hessian: Array, gradient: Array, c: Array, compliance: Any = COMPLIANCE
+    ) -> NewtonStep:
+        has_inputs = self.freedom.stages.shape[1] > 1
+        solve = newton_step if has_inputs else condensed_step
+        return solve(hessian, gradient, self.ends, c, self.freedom, compliance)
+
+    def solve(
+        self, stiffness: Array, push: Array, c: Array, damping: Damping
+    ) -> NewtonStep:
+        gradient = self.gradient + product(push[:, None, :], self.limits)[:, 0]
+        hessian, compliance = self.stiffened(stiffness, damping.amount), COMPLIANCE
+        if self.yields is not None:
+            compliance += self.yields * jnp.abs(c).max()
+        if self.forces is not None:
+            bent = product(self.forces.swapaxes(1, 2), self.forces)
+            hessian += (_WARY * damping.barrier + damping.amount) * bent
+        step = self.step(hessian, gradient, c, compliance)
+        if self.forces is None:
+            return step
+        change = jnp.abs(product(self.forces, step.z[:, :, None])).max()
+        return step._replace(trusted=1 / jnp.maximum(1.0, change))
+
+    def slopes(self, dz: Array) -> tuple[Array, Array]:
+        return jnp.sum(self.cost * dz), product(self.limits, dz[:, :, None])[:, :, 0]

@@ -1,0 +1,195 @@
+"""With more inputs than coordinates: the nearest to a wanted input that gives a force."""
+
+import functools
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..mechanics._actuation import gives_force, input_jacobian, is_affine
+from ..mechanics._equations import Input, Vector, applied_force, inertia
+from ..mechanics._scales import natural_length
+from ..mechanics._system import System
+from ..mechanics._transfer import Transfer, bounds, holding_inputs
+
+# Powers of the precision. A limit gives way by the first, so that a force beyond reach still
+# has an input, which shows by how much. Newton's method stops at a step below the second.
+_GIVE, _SETTLED = 0.8, 0.5
+# It takes at most so many steps, and one for each limit.
+_MOST_STEPS, _LAST_BITS = 26, 64
+# A step is cut to a quarter, up to so many times, until the conditions stray from their lines
+# by less than this share of their change, or this much. Or it could leap the peak of a force.
+_CUTS, _BEND, _NO_BEND = 8, 0.3, 1e-4
+# An input has no effect on a held system, as a trap's depth has none, if it has this many
+# times as much once the system is off by this share of the move.
+_IDLE, _OFF = 100.0, 1e-3
+# Such an input's unit is this share of its value: it stays put until the force needs it.
+_RELUCTANCE = 0.03
+# The peak acceleration of a smooth move, in its length over its squared duration.
+_PEAK = 6.0
+
+
+def _newton_step(function: Callable, x: Array) -> Array:
+    """By elimination in order: the inputs' rows lead, so none needs a pivot."""
+    slopes, values = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
+    rows = jnp.column_stack([slopes, -values])
+    for k in range(len(x)):
+        own = rows[k] / rows[k, k]
+        rows = jnp.where(
+            np.eye(len(x), dtype=bool)[:, k, None],
+            own[None],
+            rows - jnp.outer(rows[:, k], own),
+        )
+    return rows[:, -1]
+
+
+def _trusted(function: Callable, x: Array, step: Array) -> Array:
+    """The share of a step over which each entry of a function is about linear."""
+    slopes, shares = jax.jacfwd(function)(x), 0.25 ** jnp.arange(_CUTS, dtype=x.dtype)
+
+    def is_near(share: Array) -> Array:
+        bend = function(x + share * step) - function(x) - share * slopes @ step
+        allowed = _BEND * share * jnp.abs(slopes) @ jnp.abs(step)
+        return jnp.all(jnp.abs(bend) <= allowed + _NO_BEND)
+
+    return jnp.max(jnp.where(jax.vmap(is_near)(shares), shares, shares[-1]))
+
+
+class Spare(eqx.Module):
+    """How a move shares its forces among the inputs."""
+
+    holding: Float[Array, "2 inputs"]
+    limits: Float[Array, "2 inputs"]
+    # Distances between inputs are measured in these. They give about the typical force.
+    units: Input
+    force: Vector
+    length: Vector
+
+    @staticmethod
+    def of(transfer: Transfer, duration: Float[Array, ""]) -> "Spare":
+        system, holding = transfer.system, holding_inputs(transfer)[0]
+        length = natural_length(transfer, duration)
+        force = _PEAK * inertia(system, transfer.start) * length / duration**2
+        ends = jnp.stack([transfer.start, transfer.target])
+
+        def effect(offset: Vector) -> Input:
+            slopes = jax.vmap(lambda q, u: input_jacobian(system, q + offset, u))
+            return jnp.abs(slopes(ends, holding) / force[None, :, None]).max(
+                axis=(0, 1)
+            )
+
+        held = effect(0 * length)
+        acts, size = _IDLE * held > effect(_OFF * length), jnp.abs(holding).max(axis=0)
+        idle = jnp.where(size > 0, _RELUCTANCE * size, 1.0)
+        units = jnp.where(acts, 1 / jnp.where(acts, held, 1.0), idle)
+        return Spare(
+            holding, jnp.stack(bounds(transfer, "input")), units, force, length
+        )
+
+    def blend(self, transfer: Transfer, s: Float[Array, ""], q: Vector) -> Input:
+        """Of the holding inputs. It keeps pace with the motion, as a trap's centre must."""
+        travel, done = (
+            (x - transfer.start) / self.length for x in (transfer.target, q)
+        )
+        whole = travel @ travel
+        share = done @ travel / jnp.where(whole > 0, whole, 1.0)
+        share = jnp.where(whole > 0, share, s**3 * (10 + s * (6 * s - 15)))
+        return self.holding[0] * (1 - share) + self.holding[1] * share
+
+    def _clipped(self, wanted: Input, x: Array, side: Array) -> tuple[Input, Input]:
+        """The input at `x`, which is clipped on this `side`, and with its limits' give."""
+        free = wanted + self.units * x[: len(wanted)]
+        limit = jnp.where(side < 0, self.limits[0], self.limits[1])
+        u = jnp.where(side == 0, free, limit)
+        return u, u + jnp.finfo(u.dtype).eps ** _GIVE * (free - u)
+
+    def _edges(self, wanted: Input) -> Float[Array, "2 inputs"]:
+        return (self.limits - wanted[None]) / self.units[None]
+
+    def _side(self, wanted: Input, x: Array) -> Array:
+        (low, high), own = self._edges(wanted), x[: len(wanted)]
+        return 1.0 * (own > high) - 1.0 * (own < low)
+
+    def _conditions(
+        self, push: Callable, wanted: Input, side: Array, x: Array
+    ) -> Array:
+        """They are 0 at the nearest input."""
+        lacking, pull = jax.vjp(push, self._clipped(wanted, x, side)[1])
+        own, multipliers = jnp.split(x, [len(wanted)])
+        return jnp.append(own - self.units * pull(multipliers)[0], lacking)
+
+    def _to_the_next_limit(
+        self, wanted: Input, x: Array, step: Array, side: Array
+    ) -> Array:
+        (low, high), own, change = (
+            self._edges(wanted),
+            x[: len(side)],
+            step[: len(side)],
+        )
+        edge = jnp.where(jnp.where(side == 0, change > 0, side > 0), high, low)
+        room = jnp.minimum(high - low, 1.0) + jnp.abs(own)
+        past = jnp.abs(edge - own) + _LAST_BITS * jnp.finfo(x.dtype).eps * room
+        shares = jnp.where(side * change > 0, jnp.inf, past / jnp.abs(change))
+        return jnp.minimum(shares.min(), 1.0)
+
+    def _lacking(self, system: System, q: Vector, force: Vector) -> Callable:
+        return lambda u: (applied_force(system, q, u) - force) / self.force
+
+    def search(
+        self, system: System, q: Vector, force: Vector, wanted: Input, seed: Array
+    ) -> Array:
+        """The inputs' unclipped offsets from `wanted`, and a multiplier for each force.
+
+        Each step ends just past the first limit that it meets, which cannot cycle. It is NaN
+        if there is no such input.
+        """
+        self, system, q, force, wanted, seed = lax.stop_gradient(
+            (self, system, q, force, wanted, seed)
+        )
+        push, eps = self._lacking(system, q, force), jnp.finfo(seed.dtype).eps
+        is_linear = is_affine(system, len(q))
+
+        def improve(carry: tuple) -> tuple:
+            x, _, count = carry
+            side = self._side(wanted, x)
+            conditions = functools.partial(self._conditions, push, wanted, side)
+            step = _newton_step(conditions, x)
+            at = lambda share: self._clipped(wanted, x + share * step, side)[1]
+            share = self._to_the_next_limit(wanted, x, step, side)
+            if is_linear:
+                return x + share * step, share < 1, count + 1
+            rounding = _LAST_BITS * eps * jnp.max(jnp.abs(at(0.0)) / self.units)
+            change = jnp.max(jnp.abs(at(1.0) - at(0.0)) / self.units)
+            moves = change > eps**_SETTLED + rounding
+            trusted = jnp.where(moves, _trusted(conditions, x, share * step), 1.0)
+            return x + trusted * share * step, moves | (share < 1), count + 1
+
+        going = lambda carry: carry[1] & (carry[2] < _MOST_STEPS + 2 * len(wanted))
+        x, unsettled, _ = lax.while_loop(going, improve, (seed, jnp.array(True), 0))
+        return jnp.where(unsettled, jnp.nan, x)
+
+    def nearest(
+        self,
+        system: System,
+        q: Vector,
+        force: Vector,
+        wanted: Input,
+        seed: Array,
+        steps: int,
+    ) -> Input:
+        """It is beyond the limits only if none inside them gives the force.
+
+        Each of the last `steps` doubles the orders of derivative that are right.
+        """
+        x = self.search(system, q, force, wanted, seed)
+        side, push = self._side(wanted, x), self._lacking(system, q, force)
+        for _ in range(steps):
+            x += _newton_step(
+                functools.partial(self._conditions, push, wanted, side), x
+            )
+        inside, beyond = self._clipped(wanted, x, side)
+        return jnp.where(gives_force(system, q, force, inside), inside, beyond)

@@ -1,0 +1,83 @@
+"""Measure the sizes and the fastest rate of a protocol's nominal motion."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._arguments import float_type
+from ..compiler._cache import inspected, quick_jit
+from ..mechanics._scales import MotionScales, motion_scales, quickest_rates
+from ..mechanics._transfer import end_states, holding_or_nan
+from ._base import AbstractProtocol
+
+# Even times at which the nominal motion is sampled. A smooth peak is found to 1e-4.
+_POINTS = 257
+
+
+# And at which its poles are, which need only be found roughly.
+_RATE_POINTS = 64
+
+
+def _nominal_states(protocol: AbstractProtocol) -> tuple[Array, Array]:
+    duration = jnp.asarray(protocol.duration, float_type())
+    times = duration * np.linspace(0, 1, _POINTS, dtype=float_type())
+    if _can_trace_edges(protocol):
+        times = jnp.append(
+            times, jnp.clip(jnp.asarray(protocol.segment_edges()), 0, duration)
+        )
+    shape = len(times), protocol.transfer.num_coordinates
+    states = jnp.stack(
+        [jnp.reshape(x, shape) for x in protocol.reference(times)[:2]], 1
+    )
+    inputs = protocol.input(jnp.stack([0 * duration, duration]))
+    return states, jnp.reshape(inputs, (2, protocol.transfer.num_inputs))
+
+
+def _succeeds(function: Any) -> Any:
+    """Whether a function of a protocol can be traced. A user's need not all be."""
+
+    def attempt(protocol: AbstractProtocol) -> bool:
+        try:
+            function(protocol)
+        except Exception:
+            return False
+        return True
+
+    return inspected(attempt)
+
+
+_can_trace_edges = _succeeds(lambda protocol: protocol.segment_edges())
+
+
+_has_reference = _succeeds(_nominal_states)
+
+
+def _states_and_inputs(protocol: AbstractProtocol, shares: Any) -> tuple[Array, Array]:
+    """Along the reference, as far as it can be had."""
+    transfer, times = protocol.transfer, protocol.duration * shares
+    if not _has_reference(protocol):
+        return end_states(transfer)[:, 0], holding_or_nan(transfer)
+    rows = protocol.reference(times)[0], protocol.input(times)
+    return tuple(jnp.reshape(x, (len(times), -1)) for x in rows)  # pyright: ignore
+
+
+@quick_jit
+def quickest_rate(protocol: AbstractProtocol) -> Float[Array, ""]:
+    """Of the system's own motion, anywhere along the move or held at its ends."""
+    shares = np.linspace(-1, _RATE_POINTS + 1, _RATE_POINTS + 3) / _RATE_POINTS
+    rates = jax.vmap(functools.partial(quickest_rates, protocol.transfer.system))
+    found = rates(*_states_and_inputs(protocol, shares.astype(float_type())))
+    return jnp.nan_to_num(found[:, 0], posinf=0).max()
+
+
+def reference_scales(protocol: AbstractProtocol) -> MotionScales:
+    """Find the scales of the nominal motion, or of its ends if it has no reference."""
+    transfer = protocol.transfer
+    states, inputs = end_states(transfer), jnp.zeros((2, transfer.num_inputs))
+    if _has_reference(protocol):
+        states, inputs = _nominal_states(protocol)
+    return motion_scales(transfer, states, inputs, protocol.duration)

@@ -1,0 +1,256 @@
+"""Solve one member, and judge whether its final state meets the tolerance.
+
+Every member is solved twice: on two meshes, or by two methods. The better solve gives the
+result, and their difference the error estimate, which so includes all that the dynamics amplify.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._arguments import has_tracer
+from ...compiler._backend import Backend
+from ...compiler._program import in_kernels
+from ...compiler._scalars import join
+from ...mechanics._equations import Phase, has_positive_mass
+from ...mechanics._transfer import Transfer
+from ...protocols._base import AbstractProtocol
+from ..ensembles import Members
+from ..integration import (
+    Adaptive,
+    Mesh,
+    Run,
+    Timetable,
+    Tolerance,
+    beyond_rounding,
+    integrate_member,
+    no_impacts,
+    padded,
+    subdivide,
+    timetable,
+)
+from ..results import ends_of, errors_at, in_the_trap, state_of
+
+ADAPTIVE, LOW_PAIR, HIGH_PAIR = ("adaptive",), ("rk3", "rk4"), ("rk4", "tsit5")
+REFINEMENT = 1.5
+# The finer mesh's error is taken to fall at these orders, well below the methods' own.
+_ASSUMED_ORDER = {"rk4": 3.0, "tsit5": 3.5, "dopri8": 4.5, "radau": 2.5}
+# On one mesh, RK4 is not even taken to be better than RK3.
+_GAIN_OF_RK4 = 0.5
+# Tsit5 is better than RK4 by about 30 over the radians of the quickest motion in a step. A
+# twelfth of that is assumed, up to 40 times, where luck fools it as seldom as two meshes.
+_GAIN_OF_TSIT5, _FEWEST_RADIANS = 2.5, 1 / 16
+# Each adaptive solve's tolerance, as a share of the aim. It is so much tighter than the
+# last that their difference exceeds its error.
+_TIGHTENING = np.array([2e-2, 2e-3, 2e-5, 2e-7])
+ADAPTIVE_TRIES = len(_TIGHTENING)
+# Two of them settle a member if they agree to this share of its aim.
+SETTLED = 0.5
+# Its steps are no longer than the move over 61, 103, ...: short and unlike each other, so
+# that no two solves leap the same brief kink.
+_FEWEST_STEPS, _MORE_STEPS = 61, 42
+
+
+class Outcome(NamedTuple):
+    """A member's result, with the verdict on it."""
+
+    final: Float[Array, "*members 2 coordinates"]
+    energy_error: Float[Array, "*members"]
+    state_error: Float[Array, "*members"]
+    scaled_error: Float[Array, "*members"]
+    excitation: Float[Array, "*members"]
+    trapped: Bool[Array, "*members"] | None
+    # The error aimed for, and the largest estimated error as a share of that.
+    aim: Float[Array, "*members 2 coordinates"]
+    excess: Float[Array, "*members"]
+    ok: Bool[Array, "*members"]
+    # Not if it starts with no positive mass or inside a stop, or has too many impacts.
+    is_solvable: Bool[Array, "*members"]
+    kinked: Bool[Array, "*members"]
+    record: Array | None
+    impacts: Array | None
+
+    @property
+    def doubtful(self) -> Bool[Array, "*members"]:
+        """Whether the member must be solved again."""
+        return self.is_solvable & ((self.excess > 1) | self.kinked | ~self.ok)
+
+    @staticmethod
+    def blank(size: int, transfer: Transfer, outputs: int) -> "Outcome":
+        state, number = jnp.zeros((size, 2, transfer.num_coordinates)), jnp.zeros(size)
+        flags, record = [number > 0] * 3, _blank_record(transfer, outputs, True, size)
+        errors = *[number] * 4, flags[0] if transfer.system._has("trapped") else None
+        return Outcome._make([state, *errors, state, number, *flags, *record])
+
+
+class Trial(NamedTuple):
+    """The steps of a member's solves: in one padded table, or in a table for each."""
+
+    tables: list[Timetable]
+    # By how much the difference of two solutions exceeds the better one's error.
+    gain: Float[Array, ""]
+    # The number of the first adaptive solve, and of the one after the last.
+    tries: Int[Array, " 2"]
+
+
+def _blank_record(
+    transfer: Transfer, outputs: int, is_final: bool, *leading: int
+) -> tuple[Array | None, Array | None]:
+    """A run's `record` and `impacts`."""
+    if not outputs:
+        return None, None
+    columns = 2 * transfer.num_coordinates + transfer.num_inputs
+    impacts = no_impacts(is_final, *leading) if transfer.system._has("gaps") else None
+    return jnp.zeros((*leading, outputs + 1, columns)), impacts
+
+
+def _worst(error: Array, allowed: Array) -> Array:
+    ratio = error / allowed
+    # Not left to `max`, which may drop a NaN once it is vectorised.
+    return jnp.max(jnp.where(jnp.isnan(ratio), jnp.inf, ratio))
+
+
+def _verdict(
+    finals: list[Array], gain: Array, excusable: Array, first: tuple, problem: tuple
+) -> tuple:
+    """All as real numbers, which one kernel can store."""
+    (other, final), (plant, _, target, tolerance, offset) = finals, problem
+    error = jnp.abs(other - final) / gain
+    moved, miss = final - jnp.stack(first), final - jnp.stack(state_of(target))
+    aim, most = tolerance.allowed(offset, moved, miss, excusable)
+    # Between the ends, a mass matrix can turn indefinite only through a singularity.
+    starts = has_positive_mass(plant, *first)
+    ok = (_worst(error, most) <= 1) & starts & has_positive_mass(plant, *final)
+    judged = aim, _worst(error, aim), ok.astype(aim.dtype), starts.astype(aim.dtype)
+    return errors_at(final, *problem), *lax.stop_gradient(judged)
+
+
+def _outcome(
+    transfer: Transfer,
+    member: Members,
+    tolerance: Tolerance,
+    runs: tuple[Run, Run],
+    gain: Array | None,
+    backend: Backend,
+) -> Outcome:
+    """Judge the second run by the first. Adaptive runs have no `gain`."""
+    plant, first = member.plant(transfer.system), member.initial_state(transfer)
+    offset = member.given_offset(transfer.num_coordinates)
+    errors, *judged, ok, starts = join(
+        in_kernels(
+            [run.final for run in runs],
+            1.0 if gain is None else gain,
+            beyond_rounding(gain is None),
+            backend.store(first),
+            (plant, *ends_of(transfer), tolerance, offset),
+            function=_verdict,
+            backend=backend.exact(),
+        )
+    )
+    (_, run), kinked = runs, runs[0].kinked | runs[1].kinked
+    trap = plant, transfer.target, tolerance.holding, backend.cpu and backend.final
+    is_solvable = (starts > 0) & ~(runs[0].is_stuck & run.is_stuck)
+    verdict = *in_the_trap(errors, run.final, *trap), *judged, ok > 0, is_solvable
+    return Outcome._make([run.final, *verdict, kinked, run.record, run.impacts])
+
+
+def trial(
+    mesh: Mesh,
+    rate: Array,
+    steps: int,
+    factor: float,
+    methods: tuple[str, ...],
+    tries: tuple[int, int],
+    known_length: bool,
+) -> Trial:
+    """For `methods`, with `factor` times the steps that `steps` asks for on this mesh."""
+    xp: Any = jnp if has_tracer(mesh) else np
+    longest = lambda mesh: xp.diff(mesh.times).max()
+    meshes = [mesh if methods == ADAPTIVE else subdivide(mesh, steps, factor)]
+    if methods in (ADAPTIVE, LOW_PAIR):
+        gain = _GAIN_OF_RK4
+    elif methods == HIGH_PAIR:
+        gain = _GAIN_OF_TSIT5 / max(float(rate) * longest(meshes[0]), _FEWEST_RADIANS)
+    else:
+        meshes.append(subdivide(mesh, steps, factor * REFINEMENT))
+        ratio = xp.nan_to_num(longest(meshes[0]) / longest(meshes[1]))
+        gain = xp.clip(ratio, REFINEMENT, 2) ** _ASSUMED_ORDER[methods[0]] - 1
+    tables = list(map(timetable, meshes)) if known_length else [padded(*meshes)]
+    return Trial(tables, xp.asarray(gain, mesh.times.dtype), xp.array(tries, np.int32))
+
+
+def solve_twice(
+    member: Members,
+    protocol: AbstractProtocol,
+    trial: Trial,
+    tolerance: Tolerance,
+    methods: tuple[str, ...],
+    backend: Backend,
+    outputs: int,
+) -> Outcome:
+    """Solve by one method on two meshes, or by two methods on one."""
+    run = functools.partial(
+        integrate_member, methods=methods, backend=backend, outputs=outputs
+    )
+    table = trial.tables[-1]
+    if len(methods) == 2:
+        rough, fine = run(protocol, member, table, table.only_span())
+    elif table.spans is None:  # Only the finer is differentiated.
+        (rough,) = run(*lax.stop_gradient((protocol, member, trial.tables[0])), None)
+        (fine,) = run(protocol, member, table, None, is_finer=True)
+    else:  # They share one copy of the stepping code.
+        over = lambda span: run(protocol, member, table, span, is_finer=span[0] > 0)
+        (both,) = lax.map(over, table.spans)
+        rough, fine = (jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1))
+    runs = rough, fine
+    return _outcome(protocol.transfer, member, tolerance, runs, trial.gain, backend)
+
+
+def solve_adaptively(
+    member: Members,
+    protocol: AbstractProtocol,
+    trial: Trial,
+    tolerance: Tolerance,
+    aim: Phase,
+    so_far: Phase,
+    backend: Backend,
+    outputs: int,
+) -> Outcome:
+    """Tighten an adaptive solve until two in a row agree to `aim`. An `aim` of NaN idles.
+
+    `so_far` is the result of the solve before the trial's first, or any finite state.
+    """
+    transfer, (table,) = protocol.transfer, trial.tables
+    # A start that is NaN ends at once.
+    error = join(member.source("velocity_error", transfer.start.shape)(0))
+    rows: Any = {"velocity_error": jnp.where(jnp.isnan(aim[1]), jnp.nan, error)}
+    started, whole = member._replace(rows=member.rows | rows), protocol.duration
+    if transfer.system._has("gaps"):  # A gap is looked at only between those steps.
+        whole = jnp.minimum(whole, _FEWEST_STEPS / tolerance.nominal.undamped_rate)
+
+    def unsettled(carry: tuple) -> Array:
+        k, last, run = carry
+        going = (k < trial.tries[1]) & jnp.all(jnp.isfinite(run.final))
+        differ = _worst(jnp.abs(last - run.final), aim) > SETTLED
+        return going & ((k <= jnp.maximum(trial.tries[0], 1)) | differ)
+
+    def tighten(carry: tuple) -> tuple:
+        k, _, last = carry
+        longest = whole / (_FEWEST_STEPS + _MORE_STEPS * k)
+        method = Adaptive(aim * jnp.asarray(_TIGHTENING, aim.dtype)[k], longest)
+        span = table.only_span()
+        (run,) = integrate_member(
+            protocol, started, table, span, (method,), backend, outputs
+        )
+        return k + 1, last.final, run
+
+    no = jnp.array(False)
+    blank = Run(so_far, no, no, *_blank_record(transfer, outputs, backend.final))
+    _, last, run = lax.while_loop(unsettled, tighten, (trial.tries[0], so_far, blank))
+    runs = run._replace(final=last), run
+    return _outcome(transfer, member, tolerance, runs, None, backend)

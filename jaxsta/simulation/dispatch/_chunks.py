@@ -1,0 +1,104 @@
+"""Solve a chunk of members in one program, a tile at a time, on one device or on several."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int, PyTree
+
+from ...compiler._backend import Backend
+from ...compiler._cache import compiled
+from ...protocols._base import AbstractProtocol
+from ..ensembles import TILE_AXIS, Members
+from ..integration import Tolerance, filled
+from ._accuracy import ADAPTIVE, Outcome, Trial, solve_adaptively, solve_twice
+
+
+def across(function: Callable, devices: tuple) -> Callable:
+    """`function(own, *shared)`, with the rows of `own` and of the result shared out."""
+    if len(devices) <= 1:
+        return function
+    return lambda own, *shared: jax.shard_map(
+        function,
+        mesh=jax.sharding.Mesh(np.array(devices), ("members",)),
+        in_specs=(jax.P("members"), *[jax.P()] * len(shared)),
+        out_specs=jax.P("members"),
+        check_vma=False,  # diffrax's loops fail this check.
+    )(own, *shared)
+
+
+def _every_tile(solve: Callable, own: PyTree, size: int, tile: int) -> Outcome:
+    """Equal tiles, padded, so that the stepping code is compiled once."""
+    tiles = math.ceil(size / tile)
+    length = math.ceil(size / tiles) | (tile & 1)  # A GPU's tiles must stay odd.
+
+    def cut(x: Array) -> Array:
+        padding = [(0, tiles * length - size)] + [(0, 0)] * (x.ndim - 1)
+        return jnp.pad(x, padding, "edge").reshape(tiles, length, *x.shape[1:])
+
+    result = lax.map(solve, jax.tree.map(cut, own))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], result)
+
+
+def _tiles_in_use(
+    solve: Callable, own: PyTree, count: Array, tile: int, blank: Outcome
+) -> Outcome:
+    """Only as many tiles as hold `count` members, so that one program serves any number."""
+
+    def next_tile(i: Array, whole: Outcome) -> Outcome:
+        part = solve(
+            jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, i * tile, tile), own)
+        )
+        write = lambda x, rows: lax.dynamic_update_slice_in_dim(x, rows, i * tile, 0)
+        return jax.tree.map(write, whole, part)
+
+    return lax.fori_loop(0, (count + tile - 1) // tile, next_tile, blank)
+
+
+@compiled("methods", "outputs", "tile", "devices")
+def solve_chunk(
+    members: Members,
+    aims: Any,
+    counts: Int[Array, " devices"] | None,
+    protocol: AbstractProtocol,
+    trial: Trial,
+    tolerance: Tolerance,
+    *,
+    methods: tuple[str, ...],
+    outputs: int,
+    tile: int,
+    devices: tuple,
+    backend: Backend,
+) -> Outcome:
+    """Solve each device's first `counts` members, or all. Adaptive solves need `aims`."""
+
+    def on_a_device(
+        own: tuple, common: Members, protocol: Any, trial: Trial, tolerance: Any
+    ):
+        fixed = () if methods == ADAPTIVE else methods
+        tables = [filled(protocol, x, fixed, backend) for x in trial.tables]
+        problem = protocol, trial._replace(tables=tables), tolerance
+
+        @functools.partial(jax.vmap, axis_name=TILE_AXIS)
+        def solve(own: tuple) -> Outcome:
+            member = common._replace(number=own[0], rows=own[1])
+            if fixed:
+                return solve_twice(member, *problem, fixed, backend, outputs)
+            aim, so_far = own[2]
+            return solve_adaptively(member, *problem, aim, so_far, backend, outputs)
+
+        own, count, size = own[:3], own[3], len(own[0])
+        if size == tile or (count is None and size < tile and backend.cpu):
+            return solve(own)
+        if count is None:
+            return _every_tile(solve, own, size, tile)
+        blank = Outcome.blank(size, protocol.transfer, outputs)
+        return _tiles_in_use(solve, own, count[0], tile, blank)
+
+    own, common = (*members[:2], aims, counts), members.common()
+    return across(on_a_device, devices)(own, common, protocol, trial, tolerance)

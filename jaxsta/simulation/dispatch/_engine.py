@@ -1,0 +1,274 @@
+"""The one way to solve members. Untraced, it also chooses steps and hands out chunks."""
+
+import contextlib
+import functools
+import math
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ...compiler._backend import Backend, is_traced, on_cpu, on_the_host
+from ...compiler._cache import remembered
+from ...protocols._base import AbstractProtocol
+from ...protocols._kept import kept
+from ..ensembles import NO_NOISE, Holds, Members, timed
+from ..integration import as_tolerance, requested, segments
+from . import _chunk_layout
+from ._accuracy import ADAPTIVE, ADAPTIVE_TRIES, SETTLED, Outcome
+from ._calibration import BEYOND_LUCK, MAX_STEPS, is_costly
+from ._chunk_layout import ChunkLayout, local_devices
+from ._chunks import solve_chunk
+from ._scheme import Scheme
+
+# A member that misses the tolerance gets these many times the steps, one after another.
+_FINER = (2, 4, 8)
+# At this many times the steps, a smooth run's error falls far below `BEYOND_LUCK`.
+_ORDER_TEST = 4
+# With this many steps, that test looks for a brief kink as densely as the adaptive solver.
+_DENSE_STEPS = 32
+# About as many steps as an adaptive solve is worth.
+_ADAPTIVE_STEPS = 1000
+# Steps of one member that a core takes in a tenth of a second or so. A GPU would have to
+# compile for each step count, so calibration and a few retries are left to the CPU.
+_LITTLE_WORK = 2**20
+# So many runs choose the steps, where the unperturbed one lacks the motion that all members have.
+_STIRRED = 64
+
+
+class Pass(NamedTuple):
+    """One way to solve some members: with `factor` times the `steps`, or to their `aims`."""
+
+    members: Members
+    numbers: range | np.ndarray
+    methods: tuple[str, ...]
+    steps: int
+    factor: float = 1
+    # Each member's aim, and its result so far.
+    aims: tuple | None = None
+    is_extra: bool = False
+    tries: tuple[int, int] = (0, ADAPTIVE_TRIES)
+    fast_trig: bool = True
+    threaded: bool = False
+
+
+class Engine:
+    """Solves any members of one ensemble under one protocol, each as if it were alone.
+
+    Args:
+        times: where to record each run.
+        capped: whether the default tolerance has its upper bound in raw units.
+        also: anything else that will be traced if the runs are.
+    """
+
+    def __init__(
+        self,
+        protocol: AbstractProtocol,
+        members: Members,
+        holds: Holds,
+        *,
+        tol: Any = None,
+        steps: int | None = None,
+        chunk_size: int | None = None,
+        cpu_chunk: int = _chunk_layout.CPU_CHUNK,
+        times: Any = (),
+        capped: bool = True,
+        backend: Backend | None = None,
+        also: Any = None,
+    ):
+        self.protocol, self.members = kept(protocol), timed(members, holds, protocol)
+        self.traced = is_traced(self.protocol, members, holds, tol, times, also)
+        self.outputs, self._backend = len(times), backend
+        self.chunk_size, self._cpu_chunk = chunk_size, cpu_chunk
+        self.noise_hold = None if holds is NO_NOISE else holds.length_in(protocol)
+
+        def make() -> Scheme:
+            mesh = segments(self.protocol, holds, times)
+            tolerance = as_tolerance(tol, self.protocol, members)
+            if not capped:
+                tolerance = tolerance._replace(cap=np.inf * tolerance.cap)
+            nominal = None if self.traced else self._solve_nominal
+            return Scheme(
+                self.protocol, mesh, tolerance, steps, nominal, bool(members.stirring())
+            )
+
+        problem = requested(tol, self.protocol, members), holds, times, steps, capped
+        problem += (members.stirring(),)
+        self.scheme: Scheme = make() if self.traced else remembered(problem, make)
+
+    def _solve_nominal(self, scheme: Scheme, steps: int, factor: float) -> Outcome:
+        self.scheme, size = scheme, _STIRRED if self.members.stirring() else 1
+        nominal = self.members.unperturbed(self.protocol.transfer.system, size)
+        job = Pass(nominal, range(size), scheme.methods, steps, factor, is_extra=True)
+        return self._outcome(job, lambda count: None)
+
+    def _length(self, job: Pass) -> int:
+        """About how many steps one member takes."""
+        more = _ADAPTIVE_STEPS if job.methods == ADAPTIVE else 0
+        return math.ceil(job.factor * max(job.steps, self.scheme.mesh.size)) + more
+
+    def _layout(self, job: Pass) -> ChunkLayout:
+        devices, size = local_devices()[: 1 if self.outputs else None], len(job.numbers)
+        if not on_cpu():
+            n = self.protocol.transfer.num_coordinates
+            room = _chunk_layout.gpu_room(devices[0], job.members, n)
+            most = min(self.chunk_size or room, room)
+            return _chunk_layout.gpu_layout(devices, size, most, job.is_extra)
+        tile = _chunk_layout.cpu_tile(job.members, self.scheme.kind)
+        steps = self._length(job)
+        if job.methods == ADAPTIVE:
+            tile = _chunk_layout.ADAPTIVE_CPU_TILE
+        # A wider tile is of quicker members, so it takes as many tiles to repay a call.
+        room = max(
+            self._cpu_chunk, _chunk_layout.CPU_CHUNK * tile // _chunk_layout.CPU_TILE
+        )
+        most = min(self.chunk_size or room, room)
+        tile = min(tile, _chunk_layout.room_for_tables(job.members))
+        return _chunk_layout.cpu_layout(devices, job.members, size, most, tile, steps)
+
+    def _program(self, job: Pass, known_length: bool, **options: Any) -> Callable:
+        """The function from a chunk's members, aims and counts to its outcome."""
+        scheme, backend = self.scheme, self._backend or Backend(on_cpu())
+        trial = scheme.trial(
+            job.steps, job.factor, job.methods, job.tries, known_length
+        )
+        problem = self.protocol, trial, scheme.tolerance
+        if job.methods == ADAPTIVE:
+            problem = lax.stop_gradient(problem) if self.traced else problem
+        backend = backend._replace(threaded=job.threaded, final=not self.traced)
+        backend = backend if job.fast_trig else backend.exact()
+        options |= {"methods": job.methods, "outputs": self.outputs, "backend": backend}
+        return lambda *chunk: solve_chunk(*chunk, *problem, **options)
+
+    def each_chunk(
+        self, job: Pass, read: Callable[[ChunkLayout, list, Outcome], Any]
+    ) -> Any:
+        """`read` of each chunk's layout, devices' parts and outcome, which is not waited for."""
+        work = len(job.numbers) * self._length(job)
+        is_small = self.outputs or (job.is_extra and work <= _LITTLE_WORK)
+        with on_the_host() if is_small else contextlib.nullcontext():
+            layout = self._layout(job)
+            devices = layout.devices if len(layout.devices) > 1 else ()
+            known_length = not (is_small or on_cpu())
+            solve = self._program(job, known_length, tile=layout.tile, devices=devices)
+
+            def own(part: range) -> tuple:
+                rows = slice(part.start, part.stop)
+                aims = jax.tree.map(lambda x: x[rows], job.aims)
+                return *job.members.take(job.numbers[rows])[:2], aims
+
+            def run(chunk: range) -> Any:
+                parts = layout.parts(chunk)
+                number, rows, aims = layout.packed(list(map(own, parts)))
+                members = job.members._replace(number=number, rows=rows)
+                counts = np.array(list(map(len, parts)), np.int32)
+                return read(layout, parts, solve(members, aims, counts))
+
+            return layout.run(run, len(job.numbers))
+
+    def _outcome(self, job: Pass, report: Callable) -> Outcome:
+        whole, lock = [], threading.Lock()
+
+        def read(layout: ChunkLayout, parts: list[range], outcome: Outcome) -> None:
+            arrays, size = jax.tree.map(np.asarray, outcome), len(job.numbers)
+            with lock:
+                empty = lambda x: np.empty((size, *x.shape[1:]), x.dtype)
+                whole[:] = whole or [x if x is None else empty(x) for x in arrays]
+            for i, part in enumerate(parts):
+                for into, x in zip(jax.tree.leaves(whole), jax.tree.leaves(arrays)):
+                    into[part.start : part.stop] = x[i * layout.capacity :][: len(part)]
+                report(len(part))
+
+        self.each_chunk(job, read)
+        return Outcome(*whole)
+
+    def _traced_outcome(self, job: Pass) -> Outcome:
+        members = job.members.take(job.numbers)
+        members = lax.stop_gradient(members) if job.methods == ADAPTIVE else members
+        size, tile = len(job.numbers), self.chunk_size
+        if not on_cpu():
+            tile = (tile or size) | 1
+        elif job.methods != ADAPTIVE and not is_costly(self.scheme.kind):
+            wide = _chunk_layout.threaded_tile(min(size, tile or size))
+            job, tile = job._replace(threaded=bool(wide)), tile or wide
+        tile = tile or _chunk_layout.TRACED_CPU_TILE
+        tile = min(tile, _chunk_layout.room_for_tables(members))
+        solve = self._program(job, True, tile=tile, devices=())
+        outcome = solve(members, job.aims, None)
+        # A GPU would merge the scoring into the caller's sums, and run out of registers.
+        return outcome if on_cpu() else lax.optimization_barrier(outcome)
+
+    def _mended(self, job: Pass, result: Outcome) -> Outcome:
+        """A kinked run takes its value from the adaptive solver, and keeps its derivative."""
+        kinked = lambda x: jnp.expand_dims(result.kinked, range(1, x.ndim))
+        aims = lax.stop_gradient(jnp.where(kinked(result.aim), result.aim, jnp.nan))
+        exact = self._traced_outcome(
+            job._replace(methods=ADAPTIVE, aims=(aims, jnp.zeros_like(aims)))
+        )
+
+        def mend(x: Any, y: Any) -> Any:
+            if x.dtype == bool:
+                return jnp.where(kinked(x), y, x)
+            return x + lax.stop_gradient(jnp.where(kinked(x), y - x, 0.0))
+
+        mended = jax.tree.map(mend, result, lax.stop_gradient(exact))
+        # A fixed-step run that diverged has left nothing to mend.
+        return mended._replace(
+            ok=mended.ok & jnp.isfinite(mended.final).all(axis=(1, 2))
+        )
+
+    def first_pass(self, numbers: range | np.ndarray) -> Pass:
+        return Pass(self.members, numbers, self.scheme.methods, self.scheme.steps)
+
+    @np.errstate(invalid="ignore")  # Diverged members are infinite.
+    def improve(self, numbers: np.ndarray, result: Outcome, tick: Callable) -> None:
+        """Solve again, in place, the members that missed the tolerance or met a kink."""
+        steps = self.scheme.steps
+
+        def redo(which: Any, **how: Any) -> None:
+            rows = np.flatnonzero(which & result.is_solvable)
+            job = self.first_pass(numbers[rows])._replace(is_extra=True, **how)
+            if len(rows) == 0 or job.factor * job.steps > 2 * MAX_STEPS:
+                return
+            if job.methods == ADAPTIVE:
+                job = job._replace(aims=(aims[rows], np.nan_to_num(result.final[rows])))
+            better = self._outcome(job, lambda count: tick())
+            # Branches that leave the order of convergence whole are no kinks.
+            agrees = np.abs(better.final - result.final[rows]) <= better.aim
+            smooth = agrees.all(axis=(1, 2)) & (better.excess <= BEYOND_LUCK)
+            better = better._replace(kinked=better.kinked & ~smooth)
+            jax.tree.map(lambda x, y: x.__setitem__(rows, y), result, better)
+
+        if not self.scheme.kind.saturates:  # A limit is a true kink.
+            factor = max(_ORDER_TEST, math.ceil(_DENSE_STEPS / steps))
+            redo(result.kinked, factor=factor)
+        for factor in _FINER:
+            redo((result.excess > 1) & ~result.kinked, factor=factor)
+        aims, adapt = (
+            result.aim.copy(),
+            functools.partial(redo, methods=ADAPTIVE, steps=0),
+        )
+        # The polynomial sine gives NaN for huge angles, so a diverged member gets XLA's own.
+        diverged = lambda: ~np.isfinite(result.final).all(axis=(1, 2))
+        sound = (~result.ok | result.kinked) & ~diverged()
+        adapt(sound, tries=(0, 2))
+        # Apart, as a tile goes on for as long as any of its members is unsettled.
+        adapt(
+            sound & ~diverged() & (result.excess > SETTLED), tries=(2, ADAPTIVE_TRIES)
+        )
+        adapt(diverged(), fast_trig=False)
+
+    def solve(self, numbers: Any, report: Callable = lambda count: None) -> Outcome:
+        """Solve these members, and again those whose first result cannot be trusted."""
+        job = self.first_pass(numbers)
+        if self.traced:
+            result = self._traced_outcome(job)
+            return self._mended(job, result) if self.scheme.kind.may_kink else result
+        result = self._outcome(job, report)
+        if result.doubtful.any():
+            self.improve(np.asarray(numbers), result, lambda: report(0))
+        return result

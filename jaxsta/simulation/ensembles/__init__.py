@@ -1,0 +1,17 @@
+"""This package draws what differs between runs: errors, noises and thermal starts."""
+
+from ._binding import bind_ensemble, varied_in_time
+from ._ensemble import (
+    MAX_MEMBERS,
+    MEASUREMENT_NOISES,
+    ON_PARAMETER,
+    Ensemble,
+    grid,
+    is_drawn,
+    sources,
+)
+from ._holds import NO_NOISE, Holds, per_radian, timed
+from ._members import MEMBER_AXIS, TILE_AXIS, Members, given_members
+from ._noise import ColoredNoise, MeasuredNoise, Signal, Timing, WhiteNoise, per_scalar
+from ._random import Gaussian, Stream, Uniform, as_width
+from ._spectrum import BYTES_PER_ROW

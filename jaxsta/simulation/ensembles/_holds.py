@@ -1,0 +1,163 @@
+"""How long each value of a noise is held."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..._arguments import float_type, has_tracer
+from ..._module import added_field
+from ...compiler._cache import if_known, quick_jit
+from ...protocols._base import AbstractProtocol
+from ...protocols._kept import kept
+from ...protocols._periods import MAX_SEGMENTS, count_periods
+from ...protocols._reference import quickest_rate
+from ...protocols._settling import the_move
+from . import _spectrum
+from ._members import Members
+from ._noise import MeasuredNoise, Timing
+
+# For independent draws: short beside the motion of most moves, so that they act as if white.
+DEFAULT_HOLDS = 1000
+# For each radian of the quickest motion. Holds of x radians lose x² / 12 of the heating by a
+# force: 0.3 %. A parameter heats at twice the frequency, and exponentially. Neither number is
+# round, so that no round duration lies where the count changes.
+_PER_RADIAN, _PER_RADIAN_OF_A_PARAMETER = 5.003, 12.507
+# A slow system still follows the move itself, and its feedback.
+_FEWEST, _PER_SAMPLE = 128, 4
+# Counts keep so many leading bits, so that nearby moves share their draws and compiled code.
+_BITS = 5
+
+
+class Holds(eqx.Module):
+    """The timing of the noise; a `length` of None shares out the duration."""
+
+    length: Array | None
+    count: int = eqx.field(static=True)
+    # As in `Timing`.
+    stride: Int[Array, ""] | None = added_field()
+
+    def length_in(self, protocol: AbstractProtocol) -> Float[Array, ""]:
+        if self.length is not None:
+            return self.length
+        end: Any = protocol.duration
+        end = end if has_tracer(end) else np.asarray(end, float_type())
+        return end / self.count  # pyright: ignore[reportReturnType]
+
+
+NO_NOISE = Holds(None, 1)
+
+
+def timed(members: Members, holds: Holds, protocol: AbstractProtocol) -> Members:
+    """The members, with what their noises must know of the holds."""
+    if not (noises := members.noises()):
+        return members
+    has_table = any(isinstance(x, MeasuredNoise) for x in noises.values())
+    # A table's length decides its draws, so the least has room for a traced count's default.
+    room = (
+        2 ** math.ceil(math.log2(max(holds.count, DEFAULT_HOLDS))) if has_table else 0
+    )
+    return members._replace(
+        timing=Timing(holds.length_in(protocol), holds.stride, room)
+    )
+
+
+def per_radian(on_parameters: bool) -> float:
+    return _PER_RADIAN_OF_A_PARAMETER if on_parameters else _PER_RADIAN
+
+
+def _rounded_up(count: Array) -> Array:
+    mantissa, exponent = jnp.frexp(count)
+    return jnp.ldexp(jnp.ceil(mantissa * 2**_BITS), exponent - _BITS)
+
+
+@quick_jit
+def _suitable(
+    rate: Array, duration: Array, density: Array, samples: Array, noises: list
+) -> Float[Array, ""]:
+    """The count that the motion and each noise need. A noise is resolved too, if that is cheap."""
+    counts = [density * rate * duration, _FEWEST]
+    for noise in noises:
+        if (resolving := noise._resolving_rate()) is not math.inf:
+            counts.append(jnp.minimum(resolving * duration, DEFAULT_HOLDS))
+        if isinstance(noise, MeasuredNoise):
+            spectrum = noise.frequencies, noise._columns()
+            counts.append(_spectrum.holds_needed(*spectrum, rate, duration))
+    count = _rounded_up(jnp.array(counts).max())
+    # A whole number for each of many samples, so that their edges coincide.
+    aligned = samples * jnp.maximum(jnp.ceil(count / samples), _PER_SAMPLE)
+    return jnp.where(samples > 1, aligned, count)
+
+
+def _default_count(move: AbstractProtocol, members: Members) -> tuple[Any, float]:
+    """For the noises with a spectrum. If it is traced, also about the least that it may be."""
+    move, noises = kept(move), members.noises()
+    rate = if_known(quickest_rate, move)
+    sizes = per_radian(bool(members.noisy_parameters())), len(move.sample_times())
+    motion = rate, move.duration, *(np.array(x, float_type()) for x in sizes)
+    count = if_known(_suitable, *motion, list(noises.values()))
+    least = if_known(_suitable, *motion, []) if has_tracer(count) else count
+    return count, 0 if has_tracer(least) else float(least)
+
+
+def _counts(
+    move: AbstractProtocol, members: Members, given: int | None
+) -> tuple[Any, Any, float]:
+    """The default number of holds in the move, the `stride`, and as for `_default_count`."""
+    own = given or DEFAULT_HOLDS
+    if not members.noises():
+        return own, None, own
+    count, least = _default_count(move, members)
+    if least > MAX_SEGMENTS or least != least:
+        raise ValueError(
+            f"The default `noise_hold` would cut the move into {least:.3g} pieces, to follow "
+            f"the system's quickest motion and the noise; the limit is {MAX_SEGMENTS:,}. "
+            "Give a `noise_hold`, and halve it to see whether the result has converged."
+        )
+    xp: Any = jnp if has_tracer(count) else np
+    count = count if xp is jnp else int(count)
+    if not members.has_held_draws():
+        return count, None, least
+    stride = xp.asarray(xp.ceil(count / own), np.int32)
+    count = own * (stride if xp is jnp else int(stride))
+    return count, stride, own * math.ceil(least / own)
+
+
+def choose_holds(
+    protocol: AbstractProtocol, members: Members, hold: Array | None, steps: int | None
+) -> Holds:
+    """`hold` is the ensemble's. `steps` bounds their number where that cannot be worked out."""
+    if not (members.noises() or members.has_held_draws()):
+        return NO_NOISE
+    array = members.rows.get("input_noise")
+    given = array.shape[1] if array is not None and array.ndim == 3 else None
+    move, stride, room = the_move(protocol), None, steps
+    if hold is None:
+        count, stride, least = _counts(move, members, given)
+        if has_tracer(count):
+            # Holds beyond the end are empty, and too few fail the run.
+            room = max(steps or DEFAULT_HOLDS, int(least))
+        elif move is protocol:
+            return Holds(None, count, stride)
+        # Settling leaves the move's own noise as it is.
+        with jax.ensure_compile_time_eval():
+            hold = jnp.asarray(move.duration, float_type()) / count
+    count = count_periods("`noise_hold`", hold, protocol.duration)
+    needed = count and math.ceil(count / int(stride or 1))
+    if given and needed and given < needed:
+        raise ValueError(
+            f"`input_noise` has {given} holds, but needs {needed} to cover the run. Give it "
+            "more, or a longer `noise_hold`."
+        )
+    count = count or (given if given and stride is None else room)
+    if count is None:
+        raise ValueError(
+            "`noise_hold` or the run's length is traced, so the number of holds is unknown. "
+            "Give `steps`, at least the run's length over the hold's, or leave out "
+            "`noise_hold` and `settle`."
+        )
+    return Holds(hold, count, stride)

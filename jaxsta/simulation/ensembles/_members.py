@@ -1,0 +1,164 @@
+"""An ensemble fitted to a protocol, and cut into members."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, UInt32
+
+from ..._arguments import has_tracer
+from ...compiler._scalars import Scalars, split
+from ...mechanics._equations import Phase
+from ...mechanics._params import named_parameters, parameter_name
+from ...mechanics._system import System
+from ...mechanics._transfer import Transfer, end_states
+from ._ensemble import ON_PARAMETER
+from ._noise import AbstractNoise, Signal, Timing
+from ._random import AbstractDistribution, Stream, stream_key
+
+
+class Members(NamedTuple):
+    """One member, or under `MEMBER_AXIS` many."""
+
+    # NumPy arrays on the host, and JAX arrays once traced.
+    number: Any
+    rows: dict[str, Any]
+    # Also the noises with a spectrum, the "bath" among them, and the "thermal" start.
+    distributions: dict[str, Any]
+    key: UInt32[Array, " 2"]
+    timing: Timing | None = None
+
+    def has(self, name: str) -> bool:
+        return name in self.rows or name in self.distributions
+
+    def noises(self) -> dict[str, AbstractNoise]:
+        every = self.distributions.items()
+        return {name: x for name, x in every if isinstance(x, AbstractNoise)}
+
+    def noisy_parameters(self) -> list[str]:
+        return [name for name in self.distributions if name.startswith(ON_PARAMETER)]
+
+    def has_held_draws(self) -> bool:
+        """Whether there is noise that is independent from hold to hold, whatever their length."""
+        held = (
+            self.distributions.get(x) for x in ("input_noise", *self.noisy_parameters())
+        )
+        is_given = np.ndim(self.rows.get("input_noise", 0)) == 3
+        return is_given or any(isinstance(x, AbstractDistribution) for x in held)
+
+    def stirring(self) -> dict[str, Any]:
+        """What sets off the system's own motion in every member: noises, and a thermal start."""
+        every = self.distributions.items()
+        return {name: x for name, x in every if not isinstance(x, AbstractDistribution)}
+
+    def _stream(self, name: str, shape: tuple[int, ...]) -> Stream:
+        return Stream(stream_key(self.key, name), self.number, shape)
+
+    def source(self, name: str, shape: tuple[int, ...]) -> Callable[[Any], Scalars]:
+        """One member's error of this name, as a function of the hold's or sample's number."""
+        count = math.prod(shape)
+        if name in self.rows:
+            row = self.rows[name]
+            if row.ndim > len(shape):
+                pick = lambda draw: row[jnp.minimum(draw, len(row) - 1)]
+                return lambda draw: Scalars(
+                    tuple(jnp.unstack(pick(draw).ravel())), shape
+                )
+            constant = Scalars(tuple(jnp.unstack(row.ravel())), shape)
+            return lambda draw: constant
+        if name not in self.distributions:
+            return lambda draw: Scalars((jnp.zeros(()),) * count, shape)
+        stream = self._stream(name, shape)
+        width = lambda i: lambda x: jnp.broadcast_to(x, shape).ravel()[i]
+        channels = [
+            jax.tree.map(width(i), self.distributions[name])._from_bits
+            for i in range(count)
+        ]
+        return lambda draw: stream.drawn(draw, channels)
+
+    def signal(self, name: str, shape: tuple[int, ...], may_branch: bool) -> Signal:
+        """The same for what is held, which may have a spectrum."""
+        noise, timing = self.distributions.get(name), self.timing
+        if timing and noise and not isinstance(noise, AbstractDistribution):
+            return noise._signal(self._stream(name, shape), timing, may_branch)
+        source, stride = self.source(name, shape), timing and timing.stride
+        return Signal.of(source if stride is None else lambda i: source(i // stride))
+
+    def plant(self, system: System) -> System:
+        """The system with one member's true parameters."""
+
+        def true_value(path: tuple, nominal: Array) -> Array:
+            name = parameter_name(path)
+            if name in self.distributions:
+                error = jnp.stack(self.source(name, nominal.shape)(0).parts)
+                return nominal + error.reshape(nominal.shape)
+            return self.rows.get(name, nominal)
+
+        return system._with_params(jax.tree.map_with_path(true_value, system.params))
+
+    def initial_state(self, transfer: Transfer) -> tuple[Scalars, Scalars]:
+        def perturbed(name: str, nominal: Array | None) -> Scalars:
+            error = self.source(name, transfer.start.shape)(0)
+            if nominal is None:
+                return error
+            return jax.tree.map(jnp.add, split(nominal), error)
+
+        q = perturbed("position_error", transfer.start)
+        state = q, perturbed("velocity_error", transfer.start_velocity)
+        if (thermal := self.distributions.get("thermal")) is None:
+            return state
+        start = end_states(transfer)[0]
+        stream = self._stream("thermal", transfer.start.shape)
+        offset = thermal.offset(self.plant(transfer.system), start, stream)
+        return jax.tree.map(jnp.add, state, split(tuple(offset)))
+
+    def given_offset(self, coordinates: int) -> Phase:
+        """One member's initial errors, as far as they come from arrays."""
+        names = ("position_error", "velocity_error")
+        return jnp.stack(
+            [self.rows.get(name, jnp.zeros(coordinates)) for name in names]
+        )
+
+    def take(self, numbers: Any) -> "Members":
+        """The members with these numbers, from the whole ensemble's."""
+        if isinstance(numbers, range):  # Their rows need no copy.
+            ends = numbers.start, numbers.stop
+            rows = {name: x[slice(*ends)] for name, x in self.rows.items()}
+            return self._replace(number=np.arange(*ends, dtype=np.uint32), rows=rows)
+        xp: Any = jnp if has_tracer(numbers) else np
+        whole = jax.tree.map(jnp.asarray, self.rows) if xp is jnp else self.rows
+        rows = {name: x[numbers] for name, x in whole.items()}
+        return self._replace(number=xp.asarray(numbers, np.uint32), rows=rows)
+
+    def common(self) -> "Members":
+        """Without what differs from member to member."""
+        return self._replace(number=None, rows={})
+
+    def unperturbed(self, system: System, size: int) -> "Members":
+        """An ensemble of the same structure, whose `size` members choose the steps.
+
+        They keep only `stirring`, with draws that are the same for any key.
+        """
+        nominal = named_parameters(system.params)
+        rows = {
+            name: np.zeros((size, *x.shape[1:]), x.dtype)
+            + np.asarray(nominal.get(name, 0), x.dtype)
+            for name, x in self.rows.items()
+        }
+        zero = lambda x: np.zeros(x.shape, x.dtype)
+        distributions = jax.tree.map(zero, self.distributions) | self.stirring()
+        return self._replace(rows=rows, distributions=distributions, key=zero(self.key))
+
+
+MEMBER_AXIS: Any = Members(0, 0, None, None, None)  # pyright: ignore[reportArgumentType]
+# The name of the `vmap` over the members that are solved together.
+TILE_AXIS = "tile"
+
+
+def given_members(**rows: Any) -> Members:
+    """Members with these rows and no draws: one, or as many as `position_error` has."""
+    shape = np.shape(rows["position_error"])[:-1]
+    return Members(np.zeros(shape, np.uint32), rows, {}, np.zeros(2, np.uint32))  # pyright: ignore[reportArgumentType]

@@ -1,0 +1,199 @@
+"""Noises with a spectrum. Each is drawn as one value for each hold."""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ..._arguments import as_floats, check_sign, known_value
+from ...compiler._scalars import Scalars
+from . import _spectrum
+from ._random import Stream, as_width, safe_root
+
+# A hold resolves a noise if so many fit in its correlation time, or in its shortest period.
+_IN_A_CORRELATION_TIME, _IN_A_PERIOD = 2, 4
+
+
+class Timing(eqx.Module):
+    """What a noise must know of its holds."""
+
+    length: Float[Array, ""]
+    # For independent draws beside a noise with a spectrum: the holds that each one lasts.
+    stride: Int[Array, ""] | None
+    # The length of a table that has a row for each hold; 0 if no noise needs one.
+    room: int = eqx.field(static=True)
+
+
+class Signal(NamedTuple):
+    """One member's noise. `draw(spare, hold, is_new)` gives what to keep for later, and a draw.
+
+    That is the value, unless the noise has a `memory`.
+    """
+
+    draw: Callable[[PyTree, Int[Array, ""], Bool[Array, ""]], tuple[PyTree, Scalars]]
+    spare: PyTree = None
+    # The share of the last value that a new hold keeps, and the value before the first.
+    memory: tuple[Scalars, Scalars] | None = None
+
+    @staticmethod
+    def of(value: Callable[[Int[Array, ""]], Scalars]) -> "Signal":
+        return Signal(lambda spare, hold, is_new: (None, value(hold)))
+
+
+def _normals(stream: Stream, std: Array, may_branch: bool) -> Signal:
+    """Independent draws, from the stream's second pair on. Each pair serves two holds."""
+    size = per_scalar(std, stream.shape)
+
+    def draw(pairs: Any, hold: Array, is_new: Array) -> tuple:
+        fresh, is_even = lambda: stream.pairs(1 + (hold >> 1)), hold & 1 == 0
+        pairs = (
+            lax.cond(is_new & is_even, fresh, lambda: pairs) if may_branch else fresh()
+        )
+        value = jax.tree.map(lambda x, a, b: x * jnp.where(is_even, a, b), size, *pairs)
+        return pairs if may_branch else None, value
+
+    zeros = per_scalar(jnp.zeros(()), stream.shape)
+    return Signal(draw, (zeros, zeros) if may_branch else None)
+
+
+def per_scalar(x: Array, shape: tuple[int, ...]) -> Scalars:
+    return Scalars(tuple(jnp.unstack(jnp.broadcast_to(x, shape).ravel())), shape)
+
+
+class AbstractNoise(eqx.Module):
+    """A stationary Gaussian process of zero mean, independent in each channel."""
+
+    def _shapes(self) -> list[tuple[int, ...]]:
+        """Of the numbers that may be given for each channel."""
+        return [x.shape for x in jax.tree.leaves(self)]
+
+    @abc.abstractmethod
+    def _held_std(self, hold: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _resolving_rate(self) -> Any:
+        """The holds in a unit of time that show all of it."""
+
+    @abc.abstractmethod
+    def _signal(self, stream: Stream, timing: Timing, may_branch: bool) -> Signal: ...
+
+
+class WhiteNoise(AbstractNoise):
+    r"""Noise with no memory. With $S$ the `density`, a scalar or one for each channel,
+
+    $$⟨ξ(t) ξ(s)⟩ = S \, δ(t - s)$$
+
+    Its one-sided spectral density per Hz, as `MeasuredNoise` takes it, is $2 S$.
+    """
+
+    density: Array
+
+    def __init__(self, density: Any):
+        self.density = as_width("density", density)
+
+    def _held_std(self, hold: Array) -> Array:
+        return safe_root(self.density) / jnp.sqrt(hold)
+
+    def _resolving_rate(self) -> float:
+        return math.inf
+
+    def _signal(self, stream: Stream, timing: Timing, may_branch: bool) -> Signal:
+        return _normals(stream, self._held_std(timing.length), may_branch)
+
+
+class ColoredNoise(AbstractNoise):
+    """An Ornstein–Uhlenbeck process. With $σ$ the `std` and $τ$ the `correlation_time`,
+
+    $$⟨ξ(t) ξ(s)⟩ = σ^2 e^{-|t - s| / τ}$$
+
+    Each is a scalar, or one for each channel.
+    """
+
+    std: Array
+    correlation_time: Array
+
+    def __init__(self, std: Any, correlation_time: Any):
+        self.std = as_width("std", std)
+        self.correlation_time = as_floats("correlation_time", correlation_time)
+        check_sign("correlation_time", self.correlation_time)
+
+    def _held_std(self, hold: Array) -> Array:
+        return self.std * jnp.sqrt(jnp.minimum(2 * self.correlation_time / hold, 1.0))
+
+    def _resolving_rate(self) -> Array:
+        return _IN_A_CORRELATION_TIME / self.correlation_time.min()
+
+    def _signal(self, stream: Stream, timing: Timing, may_branch: bool) -> Signal:
+        # The bilinear rule keeps the density at low frequencies for any hold, which the
+        # exponential does not. A hold beyond two correlation times leaves white noise.
+        lost = jnp.minimum(2 / (1 + 2 * self.correlation_time / timing.length), 1.0)
+        std = self._held_std(timing.length)
+        kept, size = (per_scalar(x, stream.shape) for x in (1 - lost, std))
+        before = jax.tree.map(jnp.multiply, size, stream.pairs(0)[0])
+        fresh = _normals(stream, std * jnp.sqrt(lost * (2 - lost)), may_branch)
+        return fresh._replace(memory=(kept, before))
+
+
+class MeasuredNoise(AbstractNoise):
+    """Noise with a one-sided spectral `density` per Hz: its variance is the area beneath.
+
+    Args:
+        frequencies: in Hz, increasing. The density is linear between them, and 0 outside.
+        density: a row for each frequency, which is a scalar or has one entry for each channel.
+    """
+
+    frequencies: Float[Array, " points"]
+    density: Float[Array, "points *channels"]
+
+    def __init__(self, frequencies: Any, density: Any):
+        self.frequencies = as_width("frequencies", frequencies)
+        self.density = as_width("density", density)
+        if self.frequencies.ndim != 1 or len(self.frequencies) < 2:
+            raise ValueError(
+                "`frequencies` must be a vector of two or more, but has shape "
+                f"{self.frequencies.shape}."
+            )
+        if self.density.shape[:1] != self.frequencies.shape:
+            raise ValueError(
+                f"`density` must have {len(self.frequencies)} rows, one for each of the "
+                f"`frequencies`, but has shape {self.density.shape}."
+            )
+        if (known := known_value(self.frequencies)) is not None:
+            for i in np.flatnonzero(np.diff(known) <= 0)[:1]:
+                raise ValueError(
+                    f"`frequencies` must increase strictly, but {known[i + 1]:g} follows "
+                    f"{known[i]:g} at index {i + 1}. Sort them, and `density` with them."
+                )
+
+    def _shapes(self) -> list[tuple[int, ...]]:
+        return [self.density.shape[1:]]
+
+    def _columns(self) -> Float[Array, "points channels"]:
+        return self.density.reshape(len(self.density), -1)
+
+    def _held_std(self, hold: Array) -> Array:
+        areas = jnp.trapezoid(self._columns().T, self.frequencies[None])
+        return jnp.sqrt(areas).reshape(self.density.shape[1:])
+
+    def _resolving_rate(self) -> Array:
+        return _IN_A_PERIOD * self.frequencies[-1]
+
+    def _signal(self, stream: Stream, timing: Timing, may_branch: bool) -> Signal:
+        count = math.prod(stream.shape)
+        sizes = _spectrum.amplitudes(
+            self.frequencies, self._columns(), timing.length, timing.room
+        )
+        tables = [
+            _spectrum.drawn(sizes[i % len(sizes)], stream, i, may_branch)
+            for i in range(count)
+        ]
+        return Signal.of(
+            lambda hold: Scalars(tuple(x[hold] for x in tables), stream.shape)
+        )

@@ -1,0 +1,20 @@
+"""This package integrates one run. It is the only caller of diffrax."""
+
+from ._adaptive import adaptive_solve, integrate
+from ._impacts import Contact, Stops, unbounded_tallies
+from ._margins import Blow, as_pace
+from ._mesh import Mesh, segments, subdivide
+from ._rollout import Run, integrate_member, rollout
+from ._runge_kutta import MOST_UNROLLED, RADAU, accelerate, fixed_step, order_of
+from ._stepper import Adaptive
+from ._through_stops import NO_IMPACT, no_impacts
+from ._timetable import Timetable, filled, padded, timetable
+from ._tolerance import (
+    Tolerance,
+    as_tolerance,
+    beyond_rounding,
+    default_share,
+    out_of_reach,
+    requested,
+)
+from ._traits import Traits, traits

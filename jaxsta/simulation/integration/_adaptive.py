@@ -1,0 +1,161 @@
+"""Adaptive Tsit5: for one run, which should compile quickly, and for a tile of members."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ...compiler._anywhere import anywhere
+from ...compiler._backend import Backend
+from ...compiler._gpu_loop import in_short_kernels
+from ...compiler._scalars import Scalars, join, split
+from ...mechanics._equations import Phase
+from ...mechanics._system import System
+from ._runge_kutta import State, accelerate, estimated_step, order_of
+
+# An adaptive solve that needs more steps than this for one segment has met a singularity.
+_MOST_ADAPTIVE_STEPS = 20_000
+# No step, and no error, is asked to be finer than this many last bits.
+_FINEST = 10
+# A kink within this share of a step's ends is not why the step failed.
+_AT_THE_END = 1e-7
+
+
+def _finest(x: Array) -> float:
+    return _FINEST * float(jnp.finfo(x.dtype).eps)
+
+
+def integrate(
+    field: Callable[[Any, Array], Array],
+    start: Array,
+    tolerance: Array,
+    wanted: Any = True,
+) -> Array:
+    """Solve y' = field(s, y) from s = 0 to 1 with diffrax's own adaptive Tsit5.
+
+    `tolerance` is absolute, for each entry of y. A solve that fails gives NaN.
+    """
+    finest = _finest(start)
+    # A power of two, so that working in units of the tolerance rounds nothing.
+    unit = lax.stop_gradient(jnp.ldexp(1.0, jnp.frexp(tolerance)[1] - 1))
+    # A member that has failed stands still for one step, so that its batch need not wait.
+    # An empty span would do too, but diffrax checks a traced one in a host callback.
+    alive = jnp.all(jnp.isfinite(start)) & wanted
+    # Without its own `jit`, whose cache would keep every system for good.
+    solution = inspect.unwrap(diffrax.diffeqsolve)(
+        diffrax.ODETerm(lambda s, y, _: jnp.where(alive, field(s, y * unit) / unit, 0)),
+        diffrax.Tsit5(),
+        0.0,
+        1.0,
+        1.0,
+        jnp.where(alive, start / unit, 0),
+        stepsize_controller=diffrax.PIDController(
+            rtol=finest, atol=1.0, dtmax=1.0, dtmin=finest, force_dtmin=False
+        ),
+        adjoint=diffrax.ForwardMode(),
+        max_steps=_MOST_ADAPTIVE_STEPS,
+        throw=False,
+    )
+    solved = solution.result == diffrax.RESULTS.successful
+    return jnp.where(alive, jnp.where(solved, solution.ys[0] * unit, jnp.nan), start)
+
+
+def adaptive_solve(
+    system: System,
+    y: Phase,
+    length: Float[Array, ""],
+    input_at: Callable[[Array], Scalars],
+    tolerance: Phase,
+    backend: Backend,
+) -> Phase:
+    """Cross a segment adaptively, and with XLA's own sine: a second opinion."""
+
+    def field(s: Array, y: Array) -> Array:
+        q, v = split((y[0], y[1]))
+        a = accelerate(system, q, v, input_at(s), backend=backend.exact())
+        return length * jnp.stack([y[1], join(a)])
+
+    return integrate(field, y, tolerance, length > 0)
+
+
+class _StepControl(NamedTuple):
+    y: State
+    # As shares of the segment: what is done, which is NaN after a failure; the step that
+    # the controller asks for; and the one to try, which may end earlier, at a kink.
+    done: Float[Array, ""]
+    wanted: Float[Array, ""]
+    step: Float[Array, ""]
+
+
+def _first_zero(before: list[Array], after: list[Array]) -> Float[Array, ""]:
+    """The share of a step at which the first of these numbers changes sign, or else 1."""
+    shares = [jnp.where(a * b < 0, a / (a - b), 1.0) for a, b in zip(before, after)]
+    return functools.reduce(jnp.minimum, shares, jnp.ones(()))
+
+
+def _error_norm(y: State, error: State, tolerance: State) -> Float[Array, ""]:
+    share = lambda y, error, most: (error / (most + _finest(y) * jnp.abs(y))) ** 2
+    shares = jax.tree.leaves(jax.tree.map(share, y, error, tolerance))
+    norm = jnp.sqrt(functools.reduce(lax.add, shares) / len(shares))
+    return jnp.where(jnp.isnan(norm), jnp.inf, norm)
+
+
+def adaptive_tile(
+    system: System,
+    y: State,
+    length: Float[Array, ""],
+    input_at: Callable[[Array], tuple[Scalars, list[Array]]],
+    tolerance: Phase,
+    longest_step: Float[Array, ""],
+    backend: Backend,
+) -> State:
+    """As `adaptive_solve`, for a member of a tile. `longest_step` is a share of the segment.
+
+    `input_at` also gives numbers that pass through 0 at the input's kinks. This steps
+    diffrax's controller by hand, as the state must stay in scalars to vectorise.
+    """
+    controller = diffrax.PIDController(rtol=0.0, atol=1.0, norm=jnp.abs)
+    most, finest = split(tuple(tolerance)), _finest(length)
+
+    def attempt(at: _StepControl) -> _StepControl:
+        step = jnp.minimum(at.step, 1 - at.done)
+        stage = functools.cache(lambda share: input_at(at.done + share * step))
+        problem = system, at.y, step * length, lambda share: stage(share)[0]
+        y, error = estimated_step(*problem, backend=backend)
+        kink = _first_zero(stage(0.0)[1], stage(1.0)[1])
+        y, norm, kink = backend.store((y, _error_norm(y, error, most), kink))
+        good, begin, end, *_ = controller.adapt_step_size(
+            0.0, step, 0.0, 0.0, None, norm, order_of("tsit5"), (1.0, 1.0, False)
+        )
+        keep = good & (at.done < 1)
+        done = jnp.where(step < 1 - at.done, at.done + step, 1.0)
+        done = jnp.where(keep, done, at.done)
+        # The controller alone would take a dozen steps to close in on a kink.
+        cut = ~good & (kink > _AT_THE_END) & (kink < 1 - _AT_THE_END)
+        was_cut, wanted = at.step < at.wanted, jnp.minimum(end - begin, longest_step)
+        wanted = jnp.where(cut | (good & was_cut), at.wanted, wanted)
+        # Halved, so that cuts cannot creep up on a jump.
+        wanted = jnp.where(cut & was_cut, wanted / 2, wanted)
+        step = jnp.minimum(jnp.where(cut, kink * step, wanted), wanted)
+        done = jnp.where((wanted < finest) & (done < 1), jnp.nan, done)
+        y = jax.tree.map(functools.partial(jnp.where, keep), y, at.y)
+        return backend.store(_StepControl(y, done, wanted, step))
+
+    # A member that has failed, or has no way to go, stands still, so that no other waits.
+    idle = ~jnp.all(jnp.isfinite(jnp.stack(join(y)))) | (length == 0)
+    first = _StepControl(y, idle.astype(length.dtype), longest_step, longest_step)
+    attempt = attempt if backend.cpu else in_short_kernels(attempt, first, crowded=True)
+
+    def unfinished(both: tuple[Any, _StepControl]) -> Array:
+        return (both[0] < _MOST_ADAPTIVE_STEPS) & anywhere(both[1].done < 1)
+
+    _, last = lax.while_loop(
+        unfinished, lambda x: (x[0] + 1, attempt(x[1])), (0, first)
+    )
+    return jax.tree.map(lambda x: jnp.where(last.done == 1, x, jnp.nan), last.y)

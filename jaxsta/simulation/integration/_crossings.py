@@ -1,0 +1,103 @@
+"""Find where in a step a quintic first dips below -1, or may do so.
+
+Its coefficients are arrays, lowest power first, in the share of the step.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from ...compiler._kernels import store
+
+# The quintic is searched in so many pieces, each taken to have one minimum at most.
+_PIECES = 8
+# Each trebles the digits of a crossing.
+_REFINEMENTS = 4
+# A quintic's error is taken as this many times its distance from the cubic, which covers even
+# the sharp dip in the distance from a small obstacle.
+_DISTRUST = 8
+# The most of s - s**5, for s in [0, 1].
+_BULGE = 0.54
+
+
+class Quintic(NamedTuple):
+    coefficients: list[Array]
+    # Its error is at most this times (s (1 - s))**2.
+    doubt: Array
+
+    @staticmethod
+    def between(left: Any, right: Any) -> "Quintic":
+        """With this value, slope and curvature at each end."""
+        (y0, d0, b0), (y1, d1, b1) = left, right
+        rise = y1 - y0
+        square, cube = 3 * rise - 2 * d0 - d1, d0 + d1 - 2 * rise
+        e0, e1 = b0 / 2 - square, b1 / 2 - square - 3 * cube
+        higher = [cube + e1 - 3 * e0, 3 * e0 - 2 * e1, e1 - e0]
+        doubt = _DISTRUST * jnp.maximum(jnp.abs(e0), jnp.abs(e1))
+        return Quintic([y0, d0, b0 / 2, *higher], doubt)
+
+    def curvature(self) -> "Quintic":
+        c, zero = self.coefficients, jnp.zeros_like(self.doubt)
+        return Quintic([2 * c[2], 6 * c[3], 12 * c[4], 20 * c[5], zero, zero], zero)
+
+    def lower_bound(self) -> Array:
+        first, _, *bends = self.coefficients
+        ends = jnp.minimum(first, functools.reduce(jnp.add, self.coefficients))
+        return ends - _BULGE * sum(map(jnp.abs, bends)) - self.doubt / 16
+
+    def at(self, s: Array) -> tuple[Array, Array, Array]:
+        """The value, slope and curvature."""
+        value, slope, half = self.coefficients[-1], 0.0, 0.0
+        for c in self.coefficients[-2::-1]:
+            value, slope, half = value * s + c, slope * s + value, half * s + slope
+        return value, slope, 2 * half  # pyright: ignore[reportReturnType]
+
+
+def time_to_zero(value: Array, slope: Array, bend: Array) -> tuple[Array, Array]:
+    """When a parabola falls through 0, which may be in the past, and its squared slope then.
+
+    The time is infinite if it never does.
+    """
+    square = slope**2 - 2 * value * bend
+    speed = jnp.sqrt(square)
+    time = jnp.where(slope < 0, 2 * value / (speed - slope), (speed + slope) / -bend)
+    return jnp.where((square > 0) & ((slope < 0) | (bend < 0)), time, jnp.inf), square
+
+
+def _first_dip(curve: Quintic) -> tuple[Array, Array]:
+    """The start of the first piece that dips, and its lowest point; infinite for none."""
+
+    def earlier(i: Array, found: tuple) -> tuple:
+        right = 1 - i.astype(curve.doubt.dtype) / _PIECES
+        left = right - 1 / _PIECES
+        falling, (end, rising, _) = curve.at(left)[1], curve.at(right)
+        s = left + falling / (falling - rising) / _PIECES
+        _, slope, bend = curve.at(s)
+        s = jnp.clip(jnp.where(bend > 0, s - slope / bend, s), left, right)
+        lowest = curve.at(s)[0] - curve.doubt * (s * (1 - s)) ** 2
+        inside = (falling < 0) & (rising > 0) & (lowest < -1)
+        dips, s = inside | (end < -1), jnp.where(inside, s, right)
+        return store((jnp.where(dips, left, found[0]), jnp.where(dips, s, found[1])))
+
+    never = jnp.full_like(curve.doubt, jnp.inf)
+    return lax.fori_loop(0, _PIECES, earlier, (never, never))
+
+
+def first_crossing(curve: Quintic) -> Array:
+    """Where its first dip passes -1/2, or else is lowest. Infinite if it has none."""
+    left, lowest = _first_dip(curve)
+
+    def refined(_: int, bracket: tuple) -> tuple:
+        s, above, below = bracket
+        value, slope, bend = curve.at(s)
+        is_below = value < -0.5
+        above, below = jnp.where(is_below, above, s), jnp.where(is_below, s, below)
+        s += time_to_zero(value + 0.5, slope, bend)[0]
+        s = jnp.where((above <= s) & (s <= below), s, (above + below) / 2)
+        return store((s, above, below))
+
+    crossing = lax.fori_loop(0, _REFINEMENTS, refined, (left, left, lowest))[0]
+    return jnp.where(curve.at(lowest)[0] < -0.5, crossing, lowest)

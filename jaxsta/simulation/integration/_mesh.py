@@ -1,0 +1,86 @@
+"""Merge switches, samples, noise holds and output times into one sequence of steps.
+
+Known times are merged with NumPy, which drops empty segments. Traced times go through
+the same code with `jax.numpy`, at a fixed length, and stay differentiable.
+"""
+
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..._arguments import float_type, has_tracer
+from ...protocols._base import AbstractProtocol
+from ...protocols._periods import SLIVER
+from ..ensembles import Holds
+
+# Edges within this many last bits of the duration of each other are one.
+_SAME_TIME = 4
+
+
+class Mesh(NamedTuple):
+    """Steps between `times`, with the events that each one's start has passed."""
+
+    times: Float[Array, " steps+1"]
+    samples: Int[Array, " steps"]
+    holds: Int[Array, " steps"]
+    outputs: Int[Array, " steps"]
+
+    @property
+    def size(self) -> int:
+        return self.holds.shape[-1]
+
+
+def segments(protocol: AbstractProtocol, holds: Holds, outputs: Any = ()) -> Mesh:
+    """A mesh with one step for each segment."""
+    with jax.ensure_compile_time_eval():
+        given = (protocol.duration, protocol.segment_edges(), protocol.sample_times())
+    xp: Any = jnp if has_tracer((given, holds, outputs)) else np
+    end, edges, samples, outputs = (
+        xp.asarray(x, float_type()) for x in (*given, outputs)
+    )
+    hold = end / holds.count if holds.length is None else xp.asarray(holds.length)
+    noise = hold * xp.arange(1, holds.count, dtype=end.dtype)
+    # Too few holds, or a sample time that is NaN, must fail the run.
+    covered = (hold * holds.count >= end * (1 - SLIVER)) & xp.all(samples == samples)
+
+    # The protocol's own edges sort first among equals. The empty segment after one then
+    # has the new input, and the gradient in that edge is right.
+    groups = [xp.zeros(1, end.dtype), edges.ravel(), samples, noise, outputs]
+    kinds = np.repeat(np.arange(5), [len(group) for group in groups])
+    starts = xp.concatenate(groups)
+    starts = xp.where(starts < 0, 0, xp.where(starts < end, starts, end))
+    order = xp.argsort(starts, stable=True)
+    starts, kinds = starts[order], xp.asarray(kinds)[order]
+    passed = [
+        xp.cumsum((kinds == k) & (starts < end)).astype(np.int32) for k in (2, 3, 4)
+    ]
+    if xp is np:
+        keep = np.diff(starts, append=end) > _SAME_TIME * np.finfo(end.dtype).eps * end
+        starts, passed = starts[keep], [counts[keep] for counts in passed]
+    return Mesh(xp.append(starts, xp.where(covered, end, np.nan)), *passed)
+
+
+def subdivide(mesh: Mesh, steps: int, refinement: float = 1) -> Mesh:
+    """Cut the segments into steps of at most duration / `steps`.
+
+    `refinement` then multiplies the number in every segment, rounding up.
+    """
+    xp: Any = jnp if has_tracer(mesh) else np
+    lengths = xp.diff(mesh.times)
+    wanted = xp.nan_to_num(steps * lengths / mesh.times[-1] * (1 - SLIVER))
+    counts = xp.ceil(refinement * (xp.floor(wanted) + 1)).astype(np.int32)
+    if xp is np:
+        total = int(counts.sum())
+    else:
+        most_rounding = 1 - 1 / Fraction(refinement).denominator
+        total = int(refinement * (steps + mesh.size - 1) + most_rounding * mesh.size)
+    ends, step = xp.cumsum(counts), xp.arange(total)
+    segment = xp.minimum(xp.searchsorted(ends, step, side="right"), mesh.size - 1)
+    share = ((step - (ends - counts)[segment]) / counts[segment]).astype(lengths.dtype)
+    starts = mesh.times[segment] + share * lengths[segment]
+    times = xp.append(xp.where(share < 1, starts, mesh.times[-1]), mesh.times[-1])
+    return Mesh(times, *(x[segment] for x in (mesh.samples, mesh.holds, mesh.outputs)))

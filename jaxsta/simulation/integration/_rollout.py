@@ -1,0 +1,184 @@
+"""One run of a protocol over a mesh. A sweep is a `vmap` of it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ...compiler._backend import Backend
+from ...compiler._gpu_loop import gpu_loop
+from ...compiler._kernels import store
+from ...compiler._scalars import join, split
+from ...mechanics._equations import Phase
+from ...mechanics._transfer import bounds
+from ...protocols._base import AbstractProtocol
+from ..ensembles import MEASUREMENT_NOISES, Members
+from ._disturbance import Disturbance
+from ._mesh import Mesh
+from ._stepper import Adaptive, Carry, Cursor, Stepper
+from ._through_stops import through_stops
+from ._timetable import Step, Timetable, command_shares, filled, timetable
+from ._traits import traits
+
+# Up to so many multiplications, too few for a sine, and so many coordinates, it is quicker to
+# take a whole step in one kernel than to store each stage.
+_MERGED_COST, _MERGED_COORDINATES = 18, 2
+
+
+class Run(NamedTuple):
+    final: Phase
+    # Whether the run may have met a kink inside a step, which spoils a fixed step.
+    kinked: Bool[Array, ""]
+    # Whether it began inside a stop, or had more impacts than a run has steps for.
+    is_stuck: Bool[Array, ""]
+    # Rows of (q, v, u) at the mesh's output times, and one more at the end.
+    record: Float[Array, "outputs+1 columns"] | None
+    # With a record and stops: the times of the impacts, and then `NO_IMPACT`.
+    impacts: Float[Array, " impacts"] | None
+
+
+def _repeat(
+    step: Callable, carry: PyTree, rows: PyTree, length: int, stepper: Stepper
+) -> PyTree:
+    """`step(carry, row)` for each row, in a loop of known length."""
+    if not stepper.backend.cpu:
+        return gpu_loop(
+            step, carry, rows, length, stepper.number, stepper.backend.for_gradients
+        )
+    # Recomputing a step in a gradient is faster than storing its stages, and smaller.
+    step = jax.checkpoint(step, prevent_cse=False)
+    return lax.scan(lambda x, row: (step(x, row), None), carry, rows, length)[0]
+
+
+def _in_merged_steps(
+    step: Callable, first: tuple, table: Timetable, rows: Array
+) -> tuple:
+    """One kernel takes a step by both methods.
+
+    It cannot write where it reads, so a turn has two steps and then needs no copies.
+    """
+
+    def turn(i: Array, both: tuple) -> tuple:
+        for row in (table.row(2 * i), table.row(2 * i + 1)):
+            # Read inside the step's kernel, the table would keep it from being vectorised.
+            commands = [list(x) for x in row.for_commands or ()]
+            ends, memory = step(both, store(row._replace(for_commands=commands)))
+            states = store([x.y for x in ends])
+            both = [x._replace(y=y) for x, y in zip(ends, states)], memory
+        return both
+
+    return lax.fori_loop(0, (rows + 1) // 2, turn, first)
+
+
+def _in_step(
+    steppers: list[Stepper],
+    ends: list[Carry],
+    noise: Disturbance,
+    table: Timetable,
+    span: Any,
+) -> list[Carry]:
+    def step(both: tuple, row: Step) -> tuple:
+        memory, felt = noise.during(row, both[1])
+        return [x.under(felt).step(y, row) for x, y in zip(steppers, both[0])], memory
+
+    first = ends, noise.memory
+    if span is None:
+        return _repeat(step, first, table.steps, len(table.steps.start), steppers[0])[0]
+    if steppers[0].stages.merged:
+        return _in_merged_steps(step, first, table, span[1])[0]
+    return lax.fori_loop(span[0], span[1], lambda i, x: step(x, table.row(i)), first)[0]
+
+
+def _with_switches(
+    stepper: Stepper, carry: Carry, noise: Disturbance, table: Timetable, span: Any
+) -> Carry:
+    first, stop = (0, len(table.steps.start)) if span is None else span
+    cursor, more = Cursor.at_row(table, first), stepper.most_switches()
+
+    def step(x: tuple, _: None) -> tuple:
+        (carry, cursor, memory), row = x, x[1].rest_of_row(table)
+        memory, felt = noise.during(row, memory)
+        return *stepper.under(felt).step_to_switch(carry, cursor, row, stop - 1), memory
+
+    start = carry, cursor, noise.memory
+    if span is None:
+        return _repeat(step, start, None, stop + more, stepper)[0]
+    return lax.fori_loop(first, stop + more, lambda _, x: step(x, None), start)[0]
+
+
+def integrate_member(
+    protocol: AbstractProtocol,
+    member: Members,
+    table: Timetable,
+    span: Int[Array, " 2"] | None,
+    methods: tuple[str | Adaptive, ...],
+    backend: Backend,
+    outputs: int = 0,
+    is_wide: bool = True,
+    is_finer: Any = False,
+) -> list[Run]:
+    """Run one member by each method, through the rows of a `filled` table.
+
+    The methods share one loop, so that noise is drawn once. The state is carried as
+    scalars, so that members vectorise. The mesh `is_finer` if another checks it.
+    """
+    transfer, kind = protocol.transfer, traits(protocol)
+    fixed: Any = [x for x in methods if isinstance(x, str)]
+    fixed_data = member.plant(transfer.system), bounds(transfer, "input")
+    plant, limits, y = backend.store(
+        split((*fixed_data, member.initial_state(transfer)))
+    )
+    may_branch = span is not None and backend.cpu
+    is_light = kind.cost <= _MERGED_COST and len(transfer.start) <= _MERGED_COORDINATES
+    may_merge = may_branch and backend.optimised and not kind.keeps_own_time
+    noise = Disturbance(member, transfer, backend, may_branch)
+    shared = (
+        *(command_shares(protocol, fixed), backend, kind, plant, limits),
+        [member.source(x, transfer.start.shape) for x in MEASUREMENT_NOISES],
+        may_branch,
+        is_wide and backend.cpu,
+        jnp.asarray(member.number),
+        backend._replace(merged=may_merge and is_light and len(methods) == 2),
+    )
+    steppers = [Stepper(protocol, method, *shared) for method in methods]
+    table = jax.tree.map(jnp.asarray, table)
+    ends = [x.begin(y, table.steps.start[0], outputs) for x in steppers]
+    impacts, stuck = [None] * len(ends), [jnp.array(False)] * len(ends)
+    if kind.stops:
+        run = lambda x, end: through_stops(x, end, noise, table, span, is_finer)
+        ends, impacts, stuck = zip(*map(run, steppers, ends))
+    elif kind.switches:
+        ends = [
+            _with_switches(x, end, noise, table, span) for x, end in zip(steppers, ends)
+        ]
+    else:
+        ends = _in_step(steppers, ends, noise, table, span)
+    return [
+        Run(
+            jnp.stack(join(end.y)),
+            end.watch.kinked | bool(fixed and kind.has_unwatched_kinks),
+            is_stuck,
+            None if end.record is None else end.record[:-1],
+            times,
+        )
+        for end, times, is_stuck in zip(ends, impacts, stuck)
+    ]
+
+
+def rollout(
+    protocol: AbstractProtocol,
+    member: Members,
+    mesh: Mesh,
+    method: str,
+    backend: Backend,
+    outputs: int = 0,
+) -> Run:
+    """One run with fixed steps, and no estimate of its error."""
+    backend = backend._replace(for_gradients=not backend.cpu)
+    table = filled(protocol, timetable(mesh), (method,), backend)
+    return integrate_member(
+        protocol, member, table, None, (method,), backend, outputs, False
+    )[0]

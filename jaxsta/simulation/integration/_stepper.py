@@ -1,0 +1,281 @@
+"""One step of a run: the measurement, the command, the motion and the record."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ...compiler._anywhere import anywhere
+from ...compiler._backend import Backend
+from ...compiler._scalars import Scalars, join, split
+from ...mechanics._contact import OnStops
+from ...mechanics._equations import Phase
+from ...mechanics._system import System
+from ...mechanics._transfer import limited
+from ...protocols._base import AbstractProtocol, Time, saturate
+from ..ensembles import TILE_AXIS
+from . import _traits as calls
+from ._adaptive import adaptive_tile
+from ._disturbance import Felt
+from ._impacts import unbounded_tallies, with_tallies, without_tallies
+from ._kink_watch import (
+    Watch,
+    command_indicators,
+    dynamics_indicators,
+    limit_indicators,
+    near_a_limit,
+)
+from ._runge_kutta import State, fixed_step
+from ._timetable import Step, Timetable, call, first_state, for_command
+from ._traits import Traits
+
+_MANY_SAMPLES = 64
+
+
+class Adaptive(NamedTuple):
+    """In place of a method's name: cross each step of the mesh adaptively."""
+
+    tolerance: Phase
+    longest_step: Float[Array, ""]
+
+
+class Carry(NamedTuple):
+    y: State
+    state: PyTree
+    watch: Watch
+    record: Array | None
+
+
+class Cursor(NamedTuple):
+    """Where a run is in the timetable, if it keeps its own time."""
+
+    row: Int[Array, ""]
+    t: Time
+    row_is_new: Bool[Array, ""]
+
+    @staticmethod
+    def at_row(table: Timetable, row: Any) -> "Cursor":
+        return Cursor(jnp.int32(row), table.steps.start[row], jnp.array(True))
+
+    def rest_of_row(self, table: Timetable) -> Step:
+        step = table.row(self.row)
+        return step._replace(
+            start=self.t,
+            is_sampled=step.is_sampled & self.row_is_new,
+            is_new_hold=step.is_new_hold & self.row_is_new,
+            output=jnp.where(self.row_is_new, step.output, -1),
+            for_update=None,
+            for_commands=None,
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Stepper:
+    """What stays the same all through a run."""
+
+    protocol: AbstractProtocol
+    method: str | Adaptive
+    shares: list[float]
+    backend: Backend
+    kind: Traits
+    plant: System
+    limits: tuple[Scalars, Scalars]
+    measurement_noises: list[Callable[[Array], Scalars]]
+    # A branch makes a GPU wait for the host, and a gradient half as dear again.
+    may_branch: bool
+    # Whether there are enough members to hide the fixed cost of a kernel.
+    is_wide: bool
+    number: Int[Array, ""]
+    # For the stages of a step.
+    stages: Backend
+    # This alone changes, from step to step.
+    noise: Felt = Felt({})
+
+    def call(self, function: Callable, *args: Any, **options: Any) -> Any:
+        return call(function, self.protocol, *args, backend=self.backend, **options)
+
+    def begin(self, y: State, t: Time, outputs: int) -> Carry:
+        transfer, state = self.protocol.transfer, first_state(self.protocol)
+        n, m = transfer.num_coordinates, transfer.num_inputs
+        # The last row takes the writes of steps that have no output.
+        record = jnp.zeros((outputs + 2, 2 * n + m)) if outputs else None
+        indicators = []
+        if isinstance(self.method, str):
+            indicators = self.indicators(y, split(jnp.zeros(m)), state, t, t)
+        watch = Watch(indicators, [jnp.zeros(())] * len(indicators), jnp.zeros(()))
+        return Carry(y, state, watch, record)
+
+    def measured(self, carry: Carry, step: Step) -> Carry:
+        """With the protocol's state updated, if a sample is due."""
+        if not self.kind.measures:
+            return carry
+        due, prepared = step.is_sampled, step.for_update
+
+        def update(due: Any = due) -> PyTree:
+            noise = tuple(
+                x(jnp.maximum(step.sample, 0)) for x in self.measurement_noises
+            )
+            early = () if prepared is None else calls.TIMES_OF_MEASURE
+            arguments = carry.state, step.start, carry.y, noise, due
+            return self.call(calls.measure, *arguments, early=early, prepared=prepared)
+
+        if self.kind.keeps_own_time and self.is_wide and not self.may_branch:
+            # A choice for each member is quicker outside the update's kernel.
+            choose = functools.partial(jnp.where, due)
+            state = jax.tree.map(choose, update(np.True_), carry.state)
+            return carry._replace(state=state)
+        # With as many samples as a PID takes, a branch's copies cost more than it saves.
+        if not self.may_branch or len(self.protocol.sample_times()) >= _MANY_SAMPLES:
+            return carry._replace(state=update())
+        any_due = anywhere(due) if self.kind.keeps_own_time else due
+        return carry._replace(state=lax.cond(any_due, update, lambda: carry.state))
+
+    def command(self, state: PyTree, step: Step, share: Any, **options: Any) -> Scalars:
+        t, length = step.start, step.length
+        times = t + share * length, t + length / 2
+        return self.call(calls.command, state, *times, **options)
+
+    def for_own_commands(self, step: Step) -> list[list[Array]]:
+        """Away from their switches, all members take the same step and share this work."""
+        at = functools.partial(for_command, self.protocol, self.backend)
+        shares, own = np.array(self.shares, step.end.dtype), step[:2]
+        common = lax.pmax(own, TILE_AXIS)
+        return lax.cond(
+            anywhere((own[0] != common[0]) | (own[1] != common[1])),
+            lambda: self.by_stage(lax.map(functools.partial(at, *own), shares)),
+            lambda: self.by_stage(jax.vmap(functools.partial(at, *common))(shares)),
+        )
+
+    def by_stage(self, columns: list[Array]) -> list[list[Array]]:
+        return [[x[i] for x in columns] for i in range(len(self.shares))]
+
+    def stage_commands(self, state: PyTree, step: Step) -> list[Scalars]:
+        command = functools.partial(self.command, state, step)
+        if step.for_commands is not None:
+            stages = self.by_stage(step.for_commands)
+        elif self.may_branch and not self.kind.stops:
+            stages = self.for_own_commands(step)
+        else:
+            return list(map(command, self.shares))
+        early = calls.TIMES_OF_COMMAND
+        return [
+            command(s, early=early, prepared=x) for s, x in zip(self.shares, stages)
+        ]
+
+    def under(self, noise: Felt) -> "Stepper":
+        return dataclasses.replace(self, noise=noise)
+
+    def felt(self, u: Scalars) -> Scalars:
+        """What the plant feels of a command: it is clipped, then noisy."""
+        if limited(self.protocol.transfer, ("input",)):
+            u = jax.tree.map(saturate, u, *self.limits)
+        return self.noise.input(u)
+
+    def indicators(
+        self, y: State, u: Scalars, *state_t_and_segment: Any
+    ) -> list[Array]:
+        found = []
+        if self.kind.dynamics_indicators:
+            plant = self.noise.plant(self.plant)
+            found += dynamics_indicators(plant, *y, u, backend=self.backend)
+        if self.kind.command_indicators:
+            found += command_indicators(self.protocol, *state_t_and_segment)
+        return found
+
+    def watched(self, carry: Carry, step: Step, y: State, input_at: Callable) -> Watch:
+        middle, before = (step.start + step.end) / 2, carry.watch.indicators
+        jump = (
+            self.kind.indicators_read_input
+            or self.kind.command_indicators
+            or self.kind.stops
+        )
+        if jump or self.noise.varies_plant():
+            before = self.indicators(
+                carry.y, input_at(0.0), carry.state, step.start, middle
+            )
+        after = self.indicators(y, input_at(1.0), carry.state, step.end, middle)
+        if not after:
+            return carry.watch
+        return self.backend.store(carry.watch.after_step(before, after))
+
+    def cross(
+        self, carry: Carry, step: Step, closed: Any = None
+    ) -> tuple[State, Callable, Watch]:
+        """The state after a step, the input at any share of it, and the watch.
+
+        With `closed` gaps, the state is that of an `OnStops`.
+        """
+        felt, method, backend = self.felt, self.method, self.backend
+        plant, y, length = self.noise.dynamics(self.plant), carry.y, step.length
+        if closed is not None:
+            plant, y = (
+                cast(System, OnStops(plant, closed)),
+                with_tallies(y, self.kind.stops),
+            )
+        if isinstance(method, Adaptive):
+
+            def with_indicators(share: Any) -> tuple[Scalars, list[Array]]:
+                u = self.command(carry.state, step, share)
+                return felt(u), limit_indicators(
+                    u, *self.limits
+                ) if self.kind.saturates else []
+
+            longest = jnp.minimum(method.longest_step / length, 1.0)
+            tolerance = unbounded_tallies(method.tolerance, self.kind.stops)
+            problem = plant, y, length, with_indicators, tolerance
+            y = adaptive_tile(*problem, longest, backend)
+            return y, lambda share: with_indicators(share)[0], carry.watch
+        commands = self.stage_commands(carry.state, step)
+        inputs = dict(zip(self.shares, map(felt, commands)))
+        input_at = lambda share: inputs[0.0 if self.kind.held else share]
+        y = fixed_step(plant, y, length, input_at, method, self.stages)
+        own = without_tallies(y, len(carry.y[0].parts))
+        watch = self.watched(carry, step, own, input_at)
+        if self.kind.saturates:
+            near = near_a_limit(commands, *self.limits)
+            near &= ~self.call(calls.avoids_kinks, carry.state)
+            watch = watch.raised(near)
+        return y, input_at, watch
+
+    def recorded(
+        self, carry: Carry, step: Step, y: State, input_at: Callable
+    ) -> Array | None:
+        if (record := carry.record) is None:
+            return None
+        row = lambda y, share: jnp.concatenate(join((*y, input_at(share))))
+        record = record.at[step.output].set(row(carry.y, 0.0))
+        last = jnp.where(step.end > step.start, row(y, 1.0), record[-2])
+        return record.at[-2].set(last)
+
+    def moved(self, carry: Carry, step: Step) -> Carry:
+        y, input_at, watch = self.cross(carry, step)
+        record = self.recorded(carry, step, y, input_at)
+        return Carry(self.stages.store(y), carry.state, watch, record)
+
+    def step(self, carry: Carry, step: Step) -> Carry:
+        return self.moved(self.measured(carry, step), step)
+
+    def most_switches(self) -> int:
+        """Each sample can set a run's own switches anew, and each of those takes a step."""
+        return self.kind.switches * max(len(self.protocol.sample_times()), 1)
+
+    def until_switch(self, state: PyTree, step: Step) -> Step:
+        end = step.end
+        if self.kind.switches:
+            end = self.call(calls.next_switch, state, step.start, end)
+        return step._replace(end=end, length=end - step.start)
+
+    def step_to_switch(
+        self, carry: Carry, cursor: Cursor, step: Step, last_row: Any
+    ) -> tuple[Carry, Cursor]:
+        """A run's own switch cuts a step short; the rest of that step comes next."""
+        carry = self.measured(carry, step)
+        part = self.until_switch(carry.state, step)
+        goes_on = (part.end >= step.end) & (cursor.row < last_row)
+        return self.moved(carry, part), Cursor(cursor.row + goes_on, part.end, goes_on)

@@ -1,0 +1,149 @@
+"""The error that each component of a member's final state is allowed."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..._arguments import ENABLE_FLOAT64, as_positive, float_type, known_value
+from ...compiler._cache import quick_jit
+from ...mechanics._equations import Phase
+from ...mechanics._scales import MotionScales, of_like_energy, with_partners
+from ...mechanics._transfer import holding_or_nan
+from ...protocols._base import AbstractProtocol
+from ...protocols._reference import reference_scales
+from ...protocols._settling import the_move
+from ..ensembles import Members
+
+# No error is asked to be below this many last bits of the numbers involved.
+_FLOOR = 100
+# A run that amplifies its rounding, up to this many last bits, has not failed for that.
+_AMPLIFIED = 1e4
+
+
+def default_share() -> float:
+    """The default tolerance, as a share of each scale. It is also its upper bound."""
+    return 1e-6 if float_type() == np.float64 else 1e-3
+
+
+def beyond_rounding(adaptive: bool) -> float:
+    """An error above this share of a component's magnitude is never put down to rounding.
+
+    The adaptive solver gives up only with its steps' tolerance at the last bit, where a
+    kink leaves more than fixed steps do.
+    """
+    if float_type() != np.float64:
+        return 3e-4
+    return 1e-8 if adaptive else 1e-10
+
+
+class Tolerance(NamedTuple):
+    # An absolute tolerance, or 0 for the default.
+    given: Float[Array, ""]
+    # The default's upper bound, in raw units.
+    cap: Float[Array, ""]
+    nominal: MotionScales
+    # Of the ensemble's distributions of the initial state.
+    widths: Phase
+    # The input that holds the target, under which a final state is judged; NaN if none does.
+    holding: Float[Array, " inputs"]
+    # Whether a noise with a spectrum acts, which may move members more than all else does.
+    is_shaken: Bool[Array, ""]
+
+    def own_scale(self, offset: Phase) -> Array:
+        """The scales of a member with this given `offset`; 0 where there is none."""
+        spread = jnp.maximum(self.widths, jnp.abs(offset))
+        scale = jnp.where(spread > self.nominal.range, spread, self.nominal.range)
+        return with_partners(scale, self.nominal.rate)
+
+    def allowed(
+        self, offset: Array, moved: Array, miss: Array, excusable: Array
+    ) -> tuple[Array, Array]:
+        """The error to aim for, and the most that is accepted when rounding is in the way.
+
+        `moved` is the run's own change of state, the scale of one that has no other.
+        Under noise, the lesser of that and the `miss` of the target counts as a width.
+        `excusable` is from `beyond_rounding`.
+        """
+        nominal, scale = self.nominal, self.own_scale(offset)
+        weights, rate = nominal.weights, nominal.rate
+        own = jnp.nan_to_num(jnp.abs(moved), posinf=0)
+        strayed = jnp.where(self.is_shaken, jnp.fmin(own, jnp.abs(miss)), 0.0)
+        swing = jnp.stack([strayed[1] / rate, strayed[0] * nominal.undamped_rate])
+        scale = jnp.where(scale > 0, jnp.fmax(scale, jnp.fmax(strayed, swing)), scale)
+        own = jnp.maximum(own, jnp.stack([own[1] / rate, own[0] * rate]))
+        alike = of_like_energy(jnp.where(jnp.any(scale > 0), scale, own), weights)
+        scale = jnp.where(scale > 0, scale, alike)
+        # A still coordinate feels the rounding of those that move.
+        magnitude = nominal.magnitude + jnp.where(nominal.range > 0, scale, alike)
+        precision = jnp.finfo(scale.dtype)
+        bit = jnp.maximum(precision.eps * magnitude, precision.tiny)
+        relative, floor = default_share() * scale, _FLOOR * bit
+        aim = jnp.where(self.cap >= floor, jnp.minimum(relative, self.cap), relative)
+        aim = jnp.maximum(aim, floor)
+        most = jnp.maximum(relative, _AMPLIFIED * bit)
+        most = jnp.maximum(aim, jnp.minimum(most, excusable * magnitude))
+        return jnp.where(self.given > 0, self.given, aim), jnp.where(
+            self.given > 0, self.given, most
+        )
+
+
+@quick_jit
+def _tolerance(
+    given: Array,
+    protocol: AbstractProtocol,
+    distributions: dict,
+    holding: Array,
+    is_shaken: Array,
+) -> Tolerance:
+    rest = jnp.zeros_like(protocol.transfer.start)
+    width = lambda name: (
+        rest + (distributions[name]._width() if name in distributions else 0)
+    )
+    widths = jnp.stack([width("position_error"), width("velocity_error")])
+    if "thermal" in distributions:
+        widths = jnp.hypot(widths, distributions["thermal"].widths)
+    nominal = reference_scales(protocol)
+    cap = jnp.array(default_share(), float_type())
+    return Tolerance(given, cap, nominal, widths, holding[1], is_shaken)
+
+
+def out_of_reach(tol: float, best: float) -> ValueError:
+    fix = (
+        f", or turn on float64: {ENABLE_FLOAT64}" if float_type() == np.float32 else "."
+    )
+    what = f"`tol` = {tol:.3g}" if tol else "The default `tol`"
+    return ValueError(
+        f"{what} is out of reach in {float_type()}, where rounding leaves about "
+        f"{best:.1g}. Raise `tol`{fix}"
+    )
+
+
+def _as_given(tol: Any, protocol: AbstractProtocol) -> Array:
+    given = as_positive("tol", tol)
+    ends = [known_value(q) for q in (protocol.transfer.start, protocol.transfer.target)]
+    size = max((np.abs(q).max() for q in ends if q is not None), default=0.0)
+    value, floor = known_value(given), _FLOOR * np.finfo(float_type()).eps * size
+    if value is not None and value < floor:
+        raise out_of_reach(float(value), floor)
+    return given
+
+
+def requested(
+    tol: Any, protocol: AbstractProtocol, members: Members
+) -> tuple[Array, AbstractProtocol, dict]:
+    """All that decides the tolerance."""
+    given: Any = np.zeros((), float_type()) if tol is None else _as_given(tol, protocol)
+    names = {
+        "position_error",
+        "velocity_error",
+        "thermal",
+    } & members.distributions.keys()
+    return given, protocol, {x: members.distributions[x] for x in names}
+
+
+def as_tolerance(tol: Any, protocol: AbstractProtocol, members: Members) -> Tolerance:
+    holding = holding_or_nan(protocol.transfer)
+    is_shaken: Any = np.bool_(bool(members.noises()))
+    return _tolerance(*requested(tol, the_move(protocol), members), holding, is_shaken)

@@ -1,0 +1,156 @@
+"""The simulator's calls to a protocol, and what tracing them tells about it."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from ..._arguments import known_value
+from ...compiler._cache import inspected
+from ...compiler._program import Program
+from ...compiler._scalars import SMALL, split
+from ...mechanics._stops import gap_count
+from ...mechanics._system import System
+from ...mechanics._transfer import limited
+from ...protocols._base import AbstractProtocol, Time
+from ._runge_kutta import unrolled_acceleration
+
+
+def as_state(state: PyTree, like: PyTree = None) -> PyTree:
+    """A protocol's state as arrays, which must keep the types that they began with."""
+    if like is None:
+        return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), state)
+    shapes = lambda tree: jax.tree.map(jnp.shape, tree)
+    if shapes(state) != shapes(like):
+        raise ValueError(
+            f"`update` must return a state like that of `initial_state`, {shapes(like)}"
+            f", but returned {shapes(state)}."
+        )
+
+    def cast(new: Array, old: Array) -> Array:
+        if jnp.result_type(new, old) != old.dtype:
+            raise TypeError(
+                f"`update` returned {jnp.result_type(new)} where `initial_state` has "
+                f"{old.dtype}. Start that part of the state as floats."
+            )
+        return jnp.asarray(new, old.dtype)
+
+    return jax.tree.map(cast, state, like)
+
+
+def command(protocol: AbstractProtocol, state: PyTree, t: Time, segment: Time) -> Array:
+    u = jnp.atleast_1d(protocol.command(state, t, segment)).astype(t.dtype)
+    if u.shape != (count := protocol.transfer.num_inputs,):
+        raise ValueError(f"`command` must return {count} inputs, not shape {u.shape}.")
+    return u
+
+
+def measure(
+    protocol: AbstractProtocol,
+    state: PyTree,
+    t: Time,
+    y: tuple[Array, Array],
+    noise: tuple[Array, Array],
+    due: Array,
+) -> PyTree:
+    new = as_state(protocol.update(state, t, y[0] + noise[0], y[1] + noise[1]), state)
+    return jax.tree.map(functools.partial(jnp.where, due), new, state)
+
+
+# The numbers of the arguments above that are times.
+TIMES_OF_COMMAND, TIMES_OF_MEASURE = (2, 3), (2,)
+
+
+def next_switch(protocol: AbstractProtocol, state: PyTree, t: Time, end: Time) -> Time:
+    for switch in jnp.ravel(protocol.switches(state)):
+        end = jnp.where((switch > t) & (switch < end), switch, end)
+    return end
+
+
+def avoids_kinks(protocol: AbstractProtocol, state: PyTree) -> Any:
+    return protocol.avoids_kinks(state)
+
+
+def dynamics_code(
+    system: System, *state_and_input: Any, fast_trig: bool = True
+) -> Program:
+    return Program(
+        unrolled_acceleration,
+        system,
+        *state_and_input,
+        fast_trig=fast_trig,
+        values_only=True,
+    )
+
+
+def command_code(protocol: AbstractProtocol, *state_t_and_segment: Any) -> Program:
+    return Program(
+        command, protocol, *state_t_and_segment, max_size=SMALL, values_only=True
+    )
+
+
+# For `Program.indicators`. The dynamics' kinks count if they depend on q, v or u. A command's count
+# if they depend on both state and time: the rest show in the run that sets the step count.
+IN_DYNAMICS, IN_COMMAND = [(1, 2, 3)], [(1,), (2,)]
+
+
+class Traits(NamedTuple):
+    """What the code of a protocol and of its system does."""
+
+    # Of one acceleration, in multiplications.
+    cost: int
+    measures: bool
+    switches: int
+    held: bool
+    # Whether a limit may be met inside a step.
+    saturates: bool
+    # How many numbers show the kinks of the dynamics, and of the command.
+    dynamics_indicators: int
+    command_indicators: int
+    # Whether a new input changes those of the dynamics.
+    indicators_read_input: bool
+    has_unwatched_kinks: bool
+    # The number of the system's own `gaps`.
+    stops: int
+
+    @property
+    def keeps_own_time(self) -> bool:
+        """Whether members cut the mesh's steps short, each in its own places."""
+        return bool(self.switches or self.stops)
+
+    @property
+    def may_kink(self) -> bool:
+        watched = self.dynamics_indicators + self.command_indicators > 0
+        return self.saturates or watched or self.has_unwatched_kinks
+
+
+@inspected
+def traits(protocol: AbstractProtocol) -> Traits:
+    transfer, state, t = (
+        protocol.transfer,
+        as_state(protocol.initial_state()),
+        jnp.zeros(()),
+    )
+    q, u = split((transfer.start, jnp.zeros(transfer.num_inputs)))
+    dynamics = dynamics_code(transfer.system, q, q, u)
+    law = command_code(protocol, split(state), t, t)
+    in_dynamics, hidden = dynamics.indicators(*IN_DYNAMICS)
+    in_law, also_hidden = law.indicators(*IN_COMMAND)
+    held, keeps_clear = (
+        not law.reads(2),
+        bool(known_value(protocol.avoids_kinks(state))),
+    )
+    return Traits(
+        cost=dynamics.cost(),
+        measures=bool(jax.tree.leaves(state)),
+        switches=jnp.size(protocol.switches(state)),
+        held=held,
+        saturates=bool(limited(transfer, ("input",))) and not (held or keeps_clear),
+        dynamics_indicators=len(in_dynamics),
+        command_indicators=len(in_law),
+        indicators_read_input=in_dynamics.reads(3),
+        has_unwatched_kinks=hidden or also_hidden,
+        stops=gap_count(transfer.system, transfer.start),
+    )

@@ -1,0 +1,113 @@
+"""How far a run ends from the target."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ...compiler._program import Program
+from ...mechanics._equations import Phase, Vector, energy, is_trapped
+from ...mechanics._excitation import energy_above, work_along
+from ...mechanics._system import System
+from ...mechanics._transfer import Transfer
+from ..ensembles import Members
+from ..integration import Tolerance
+
+# An energy within this many last bits of its terms counts as 0: sin(pi) is not quite that.
+_LAST_BITS = 8
+
+
+# A position, and a velocity that is None at rest, which then costs no code.
+End = tuple[Vector, Vector | None]
+
+
+class Errors(NamedTuple):
+    energy_error: Float[Array, ""]
+    state_error: Float[Array, ""]
+    scaled_error: Float[Array, ""]
+    excitation: Float[Array, ""]
+    trapped: Bool[Array, ""] | None
+
+
+def ends_of(transfer: Transfer) -> tuple[End, End]:
+    start = transfer.start, transfer.start_velocity
+    return start, (transfer.target, transfer.target_velocity)
+
+
+def state_of(end: End) -> tuple[Vector, Vector]:
+    return end[0], jnp.zeros_like(end[0]) if end[1] is None else end[1]
+
+
+def _relative_energy(
+    plant: System, start: End, target: End, final: Phase
+) -> Float[Array, ""]:
+    wanted, slope = jax.value_and_grad(energy, 1)(plant, *state_of(target))
+    size = jnp.abs(energy(plant, *state_of(start))) + jnp.abs(slope) @ jnp.abs(
+        target[0]
+    )
+    defined = jnp.abs(wanted) > _LAST_BITS * jnp.finfo(final.dtype).eps * size
+    relative = energy(plant, *final) / jnp.where(defined, wanted, 1.0) - 1
+    return jnp.where(defined, relative, jnp.nan)
+
+
+def signed_energy_error(
+    transfer: Transfer, member: Members, final: Phase
+) -> Float[Array, ""]:
+    """E / E_target - 1 for the member's true parameters; NaN if E_target is 0."""
+    plant = member.plant(transfer.system)
+    return Program(_relative_energy, plant, *ends_of(transfer), final).run()
+
+
+def _norm(x: Array) -> Float[Array, ""]:
+    """With no overflow in any units, and a gradient of 0, not NaN, at 0."""
+    largest = lax.stop_gradient(jnp.abs(x)).max()
+    plain = (largest > 0) & jnp.isfinite(largest)
+    shares = jnp.where(plain, x / jnp.where(plain, largest, 1.0), 1.0)
+    return largest * jnp.sqrt(jnp.sum(shares**2))
+
+
+def errors_at(
+    final: Phase,
+    plant: System,
+    start: End,
+    target: End,
+    tolerance: Tolerance,
+    offset: Phase,
+) -> tuple[Float[Array, ""], ...]:
+    """The relative energy error, the state and scaled errors, and the energy above the target's."""
+    miss, scale = final - jnp.stack(state_of(target)), tolerance.own_scale(offset)
+    relative = jnp.abs(_relative_energy(plant, start, target, final))
+    scaled = _norm(miss / jnp.where(scale > 0, scale, 1.0))
+    return relative, _norm(miss), scaled, energy_above(plant, state_of(target), final)
+
+
+def in_the_trap(
+    errors: tuple[Array, ...],
+    final: Phase,
+    plant: System,
+    target: Vector,
+    holding: Float[Array, " inputs"],
+    may_loop: bool = False,
+) -> Errors:
+    """Those of `errors_at`, with what the holding input adds. That may need a loop."""
+    work = work_along(plant, holding, target, final[0], may_loop=may_loop)
+    trapped = None
+    if plant._has("trapped"):
+        trapped = Program(is_trapped, plant, *final, holding).run()
+    return Errors(errors[0], errors[1], errors[2], errors[3] - work, trapped)
+
+
+def final_errors(
+    transfer: Transfer,
+    member: Members,
+    tolerance: Tolerance,
+    final: Phase,
+) -> Errors:
+    offset, plant = (
+        member.given_offset(len(transfer.start)),
+        member.plant(transfer.system),
+    )
+    found = Program(errors_at, final, plant, *ends_of(transfer), tolerance, offset)
+    return in_the_trap(found.run(), final, plant, transfer.target, tolerance.holding)

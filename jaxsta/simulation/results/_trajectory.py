@@ -1,0 +1,74 @@
+"""A `Trajectory` is the record of one run."""
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..._report import AbstractReport, Rows, numbers, percent
+from ...protocols._base import AbstractProtocol
+from ._statistics import UNDEFINED_ENERGY_ERROR, WHY_RUNS_FAIL, hold_rows
+
+_FEW_IMPACTS = 6
+
+
+class Trajectory(AbstractReport):
+    """One run. It also has the fields of a `SweepResult`, for its one member.
+
+    Attributes:
+        times: when it was recorded.
+        position: q, with a row for each time.
+        velocity: v, likewise.
+        input: what the plant felt: after feedback, limits and noise.
+        impact_times: when it hit a stop, in order; None if the system has no `gaps`. Under a JAX
+            transformation they are the first 1,024, padded with NaN.
+    """
+
+    times: Float[Array, " times"]
+    position: Float[Array, "times coordinates"]
+    velocity: Float[Array, "times coordinates"]
+    input: Float[Array, "times inputs"]
+    final_position: Float[Array, " coordinates"]
+    final_velocity: Float[Array, " coordinates"]
+    energy_error: Float[Array, ""]
+    state_error: Float[Array, ""]
+    ok: Bool[Array, ""]
+    protocol: AbstractProtocol
+    # These are as for a `SweepResult`, and None if it was saved without them.
+    scaled_error: Float[Array, ""] | None = None
+    excitation: Float[Array, ""] | None = None
+    trapped: Bool[Array, ""] | None = None
+    noise_hold: Float[Array, ""] | None = None
+    impact_times: Float[Array, " impacts"] | None = None
+
+    def _rows(self) -> Rows | None:
+        if self.ok.ndim:
+            return None
+        if not self.ok:
+            return [("failed", f"the run {WHY_RUNS_FAIL}")]
+        rows = [
+            ("duration", f"{float(self.protocol.duration):.7g} s"),
+            ("final position", numbers(self.final_position)),
+            ("final velocity", numbers(self.final_velocity)),
+        ]
+        is_excited = self.excitation is not None and np.isfinite(self.excitation)
+        if np.isfinite(self.energy_error):
+            rows.append(("energy error", percent(self.energy_error)))
+        elif not is_excited:
+            rows.append(("energy error", UNDEFINED_ENERGY_ERROR))
+        errors = {
+            "excitation": self.excitation if is_excited else None,
+            "state error": self.state_error,
+            "scaled error": self.scaled_error,
+        }
+        rows += [(name, numbers(x, 4)) for name, x in errors.items() if x is not None]
+        if self.trapped is not None:
+            rows.append(("trapped", "yes" if self.trapped else "no"))
+        if self.impact_times is not None:
+            rows.append(("impacts", _describe_impacts(np.asarray(self.impact_times))))
+        return rows + hold_rows(self.noise_hold)
+
+
+def _describe_impacts(times: np.ndarray) -> str:
+    times = times[np.isfinite(times)]
+    if len(times) > _FEW_IMPACTS:
+        return f"{len(times):,}, from {numbers(times[0])} to {numbers(times[-1])} s"
+    return f"at {numbers(times)} s" if len(times) else "none"
