@@ -12,10 +12,9 @@ from pathlib import Path
 import jax
 
 import jaxsta as sta
-
-from .earlier_commit import checked_out
-from .timing import print_machine, print_table, timed
-from .workloads import REACH, seventh
+from benchmarks.cases.workloads import REACH, seventh
+from benchmarks.earlier_commit import checked_out
+from benchmarks.timing import print_machine, print_table, timed
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_enable_compilation_cache", False)

@@ -9,8 +9,8 @@ import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from .timing import print_table
-from .warm_calls import CALLS
+from benchmarks.timing import print_table
+from benchmarks.warm_calls import CALLS
 
 _ROUNDS = 8
 

@@ -10,12 +10,11 @@ import jax
 import numpy as np
 
 import jaxsta as sta
-
-from . import gpu_counts, gpu_programs
-from .diffrax_peer import plain_sweep
-from .gpu_programs import Program
-from .timing import best_times, print_machine, print_table, timed
-from .workloads import TITLES, seventh, workload
+from benchmarks import gpu_counts, gpu_programs
+from benchmarks.cases.workloads import TITLES, seventh, workload
+from benchmarks.gpu_programs import Program
+from benchmarks.peers.diffrax_peer import plain_sweep
+from benchmarks.timing import best_times, print_machine, print_table, timed
 
 _MEMBERS, _KINKED_MEMBERS, _CHECKED_MEMBERS = 10**6, 50_000, 4096
 _MOST_LAUNCHES, _MOST_EXTRA_WORK, _MOST_HOST_NANOSECONDS = 2, 0.05, 5

@@ -9,9 +9,8 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 
+from benchmarks.gpu_programs import Program
 from jaxsta.compiler._backend import GPU_OPTIONS
-
-from .gpu_programs import Program
 
 _DESCRIPTION = """
 gpu_device_info {{

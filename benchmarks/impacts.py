@@ -15,11 +15,10 @@ import optimistix
 from scipy.integrate import solve_ivp
 
 import jaxsta as sta
-
-from .by_hand import DURATION, START, TRAVEL, nominal, rates
-from .diffrax_peer import nominal_field
-from .timing import best_times, print_machine, print_table, timed
-from .workloads import REACH, seventh
+from benchmarks.cases.workloads import REACH, seventh
+from benchmarks.peers.by_hand import DURATION, START, TRAVEL, nominal, rates
+from benchmarks.peers.diffrax_peer import nominal_field
+from benchmarks.timing import best_times, print_machine, print_table, timed
 
 jax.config.update("jax_enable_x64", True)
 

@@ -16,8 +16,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq, minimize
 
 import jaxsta as sta
-
-from .timing import print_table
+from benchmarks.timing import print_table
 
 TROLLEY, LOAD, ROPE, GRAVITY, FRICTION = 10.0, 5.0, 2.0, 9.81, 2.0
 DISTANCE, MOST_FORCE, ROPE_ERROR = 3.0, 30.0, 0.1

@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsta as sta
+from benchmarks.timing import print_machine, print_table
 from jaxsta.compiler._cache import count_mappings
-
-from .timing import print_machine, print_table
 
 ROWS = 10
 

@@ -12,10 +12,17 @@ import numpy as np
 from scipy.signal import lfilter
 
 import jaxsta as sta
-
-from .noise_peers import with_diffrax, with_numba
-from .timing import best_times, print_machine, print_table, timed
-from .workloads import ATOM, CORRELATION_TIME, DENSITY, STD, TITLES, TRIP, workload
+from benchmarks.cases.workloads import (
+    ATOM,
+    CORRELATION_TIME,
+    DENSITY,
+    STD,
+    TITLES,
+    TRIP,
+    workload,
+)
+from benchmarks.peers.noise_peers import with_diffrax, with_numba
+from benchmarks.timing import best_times, print_machine, print_table, timed
 
 jax.config.update("jax_enable_x64", True)
 

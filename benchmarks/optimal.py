@@ -8,10 +8,9 @@ import jax
 import numpy as np
 
 import jaxsta as sta
-
-from .optimal_problems import ROWS, mixed_problem
-from .problems import Problem
-from .timing import best_times, print_machine, print_table, timed
+from benchmarks.cases.optimal_problems import ROWS, mixed_problem
+from benchmarks.cases.problems import Problem
+from benchmarks.timing import best_times, print_machine, print_table, timed
 
 jax.config.update("jax_enable_x64", True)
 

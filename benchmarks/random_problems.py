@@ -10,9 +10,8 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import jaxsta as sta
-
-from . import random_systems as systems
-from .timing import print_machine
+from benchmarks.cases import random_systems as systems
+from benchmarks.timing import print_machine
 
 # Problems whose seeds differ by this have the same terms, and so share compiled code.
 FORMS = 30

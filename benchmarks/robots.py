@@ -12,11 +12,10 @@ import numpy as np
 import pinocchio as pin
 
 import jaxsta as sta
-
-from .casadi_arm import Arm
-from .mujoco_peer import payload_sweep
-from .pinocchio_peer import Peer, example
-from .timing import best_times, print_machine, print_table, timed
+from benchmarks.peers.casadi_arm import Arm
+from benchmarks.peers.mujoco_peer import payload_sweep
+from benchmarks.peers.pinocchio_peer import Peer, example
+from benchmarks.timing import best_times, print_machine, print_table, timed
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_enable_compilation_cache", False)

@@ -14,15 +14,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jaxsta as sta
-from jaxsta.simulation.dispatch._accuracy import REFINEMENT
-from jaxsta.simulation.dispatch._engine import Engine
-from jaxsta.simulation.ensembles._binding import bind_ensemble
-from jaxsta.simulation.integration._mesh import subdivide
-
-from . import by_hand, c_peers, numba_peers, sweep_peers
-from .earlier_commit import compare_with
-from .timing import best_times, print_machine, print_table, timed
-from .workloads import (
+from benchmarks.cases.workloads import (
     LINKS_DURATION,
     LINKS_START,
     REACH,
@@ -31,6 +23,13 @@ from .workloads import (
     seventh,
     workload,
 )
+from benchmarks.earlier_commit import compare_with
+from benchmarks.peers import by_hand, c_peers, numba_peers, sweep_peers
+from benchmarks.timing import best_times, print_machine, print_table, timed
+from jaxsta.simulation.dispatch._accuracy import REFINEMENT
+from jaxsta.simulation.dispatch._engine import Engine
+from jaxsta.simulation.ensembles._binding import bind_ensemble
+from jaxsta.simulation.integration._mesh import subdivide
 
 jax.config.update("jax_enable_x64", True)
 

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 import jaxsta as sta
-
-from . import by_hand, problems
-from .timing import best_times, print_machine, print_table, timed
+from benchmarks.cases import problems
+from benchmarks.peers import by_hand
+from benchmarks.timing import best_times, print_machine, print_table, timed
 
 jax.config.update("jax_enable_x64", True)
 

@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsta as sta
-
-from . import input_shaping as crane
-from .timing import print_machine, print_table, timed
+from benchmarks import input_shaping as crane
+from benchmarks.timing import print_machine, print_table, timed
 
 # By degree: IPOPT's best of several starts, confirmed by replay.
 KNOWN = {9: 3.06509, 15: 2.97941}

@@ -9,8 +9,7 @@ import jax
 import numpy as np
 
 import jaxsta as sta
-
-from .pinocchio_peer import Peer, example_files
+from benchmarks.peers.pinocchio_peer import Peer, example_files
 
 jax.config.update("jax_enable_x64", True)
 

@@ -10,9 +10,8 @@ from collections.abc import Callable
 import jax
 
 import jaxsta as sta
-
-from .timing import best_times, timed
-from .workloads import REACH, seventh, workload
+from benchmarks.cases.workloads import REACH, seventh, workload
+from benchmarks.timing import best_times, timed
 
 # Two lengths of tuning, whose difference in time is that of their further steps.
 _FEW_STEPS, _MANY_STEPS = 5, 45

@@ -7,11 +7,6 @@ import equinox as eqx
 import jax
 
 
-def added_field() -> Any:
-    """A field that older files lack. While it is None, no checkpoint's digest has it."""
-    return eqx.field(default=None, metadata={"added": True})
-
-
 class AbstractValue(eqx.Module):
     """A module whose public methods can be given to `jit`.
 

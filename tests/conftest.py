@@ -8,9 +8,7 @@ import matplotlib
 import pytest
 
 import jaxsta as sta
-from jaxsta.compiler import _backend
-
-from . import paper
+from tests import paper
 
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
@@ -18,9 +16,7 @@ matplotlib.use("Agg")
 
 def pytest_configure(config):
     gc.set_threshold(100_000)  # JAX's caches make each full collection slow.
-    # Most test code runs only once. Only the sweep keeps its own level.
-    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
-    _backend._OPTIONS["both"] = _backend._OPTIONS["compile"]
+
     # Compiling is most of the suite's time, so its workers and subprocesses share a cache.
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp()

@@ -8,8 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsta as sta
-
-from .manual import PAGES, ROOT, blocks, picture_of, run
+from tests.manual import PAGES, ROOT, blocks, picture_of, run
 
 NAVIGATION = (ROOT / "mkdocs.yml").read_text("utf-8")
 TASKS = re.findall(r"[\w-]+\.md", NAVIGATION.split("Tasks:")[1].split("Reference:")[0])

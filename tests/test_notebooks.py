@@ -4,15 +4,7 @@ import nbclient
 import nbformat
 import pytest
 
-from .manual import ROOT
-
-# As conftest.py does, so that a kernel also finds what the tests have compiled.
-COMPILE_QUICKLY = """
-import gc
-from jaxsta.compiler._backend import _OPTIONS
-_OPTIONS["both"] = _OPTIONS["compile"]
-gc.set_threshold(100_000)
-"""
+from tests.manual import ROOT
 
 CLAIMS = {
     "1_your_own_lagrangian": """
@@ -66,8 +58,7 @@ def test_notebook(path, tmp_path):
     notebook = nbformat.read(path, 4)
     assert not any(cell.get("outputs") for cell in notebook.cells)
     assert "pip install" in notebook.cells[0].source
-    first, last = map(nbformat.v4.new_code_cell, (COMPILE_QUICKLY, CLAIMS[path.stem]))
-    notebook.cells = [first, *notebook.cells, last]
+    notebook.cells.append(nbformat.v4.new_code_cell(CLAIMS[path.stem]))
     nbclient.execute(notebook, cwd=str(tmp_path), timeout=600)
     assert any(
         "image/png" in x.get("data", {})

@@ -7,8 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsta as sta
-
-from . import paper
+from tests import paper
 
 
 def lagrangian(q, v, p):

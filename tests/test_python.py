@@ -16,9 +16,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsta as sta
 from jaxsta import _progress
-
-from . import paper
-from .test_storage import FOLDER, kept, plain
+from tests import paper
+from tests.storage.examples import FILES, needs, plain, stored
 
 
 def test_methods_go_to_jit_and_vmap(seventh):
@@ -75,9 +74,9 @@ def test_systems_protocols_and_results_pickle():
     for name in sta.systems.__all__:
         system = getattr(sta.systems, name)(*[2] * (name == "n_link"))
         assert pickle.loads(pickle.dumps(system)).lagrangian is system.lagrangian
-    for path in sorted(FOLDER.glob("version1/*.sta")):
-        if path.stem != "own":
-            first = kept(path.stem, 1)
+    for path in sorted(FILES.glob("version2/*.sta")):
+        if not needs(path.stem):
+            first = stored(path.stem, 2)
             for again in (pickle.loads(pickle.dumps(first)), copy.deepcopy(first)):
                 jax.tree.map(
                     lambda a, b: assert_array_equal(plain(a), plain(b)), again, first

@@ -9,8 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsta as sta
-
-from . import paper
+from tests import paper
 
 
 class Units(NamedTuple):

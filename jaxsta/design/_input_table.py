@@ -13,6 +13,7 @@ from .._arguments import as_floats, has_tracer, known_value
 from .._report import digits_apart, numbers
 from ..compiler._backend import Backend, is_traced
 from ..compiler._cache import compiled, quick_jit
+from ..formats import stored_as
 from ..mechanics._allowance import gauge
 from ..mechanics._equations import acceleration, inertia
 from ..mechanics._scales import of_like_energy, quickest_rates
@@ -106,6 +107,7 @@ def _check_table(transfer: Transfer, times: Array, inputs: Array) -> None:
         )
 
 
+@stored_as("InputTable")
 class InputTable(AbstractTable):
     """A protocol from arrays. Its reference is its own run from the start, impacts included.
 

@@ -30,7 +30,7 @@ from ..simulation.integration import (
     segments,
     subdivide,
 )
-from ..simulation.results import KINDS, Ends, SweepResult, final_errors
+from ..simulation.results import ERRORS, Ends, SweepResult, final_errors
 
 # Enough unseen members for a mean to about 1 %.
 MAX_UNSEEN = 4096
@@ -53,8 +53,8 @@ class CVaR:
     def __post_init__(self):
         if not 0 <= self.level < 1:
             raise ValueError(f"`level` must lie in [0, 1), but got {self.level}.")
-        if self.error not in KINDS:
-            raise ValueError(f"`error` must be one of {KINDS}, not {self.error!r}.")
+        if self.error not in ERRORS:
+            raise ValueError(f"`error` must be one of {ERRORS}, not {self.error!r}.")
 
     def __call__(self, result: SweepResult) -> Float[Array, ""]:
         worst_first = jnp.sort(getattr(result, self.error))[::-1]
@@ -71,7 +71,7 @@ def _squared_state_error(result: SweepResult) -> Array:
 
 
 _NAMED: dict[str, Callable] = {
-    **{name: operator.attrgetter(name) for name in KINDS},
+    **{name: operator.attrgetter(name) for name in ERRORS},
     "squared_state_error": _squared_state_error,
 }
 
@@ -151,9 +151,9 @@ def scored(
     score = lambda member, final: final_errors(
         protocol.transfer, member, tolerance, final
     )
-    errors = jax.vmap(score, (MEMBER_AXIS, 0))(members, final)._asdict()
+    errors = jax.vmap(score, (MEMBER_AXIS, 0))(members, final)
     ok = jnp.all(jnp.isfinite(final), axis=(1, 2))
-    return Ends(final[:, 0], final[:, 1], ok=ok, **errors).result(unwrapped(protocol))
+    return Ends(final[:, 0], final[:, 1], ok, errors).result(unwrapped(protocol))
 
 
 def quick_steps(scheme: Scheme) -> int:

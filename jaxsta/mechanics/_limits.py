@@ -8,14 +8,15 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arguments import as_floats, check_sign, has_tracer, on_device
-from .._module import added_field
 from ..compiler._function import Function
+from ..formats import stored_as
 
 # The quantities whose limits are numbers, and all that can be limited.
 BOUNDED = ("input", "position", "velocity", "acceleration", "jerk", "input_rate")
 QUANTITIES = (*BOUNDED, "path")
 
 
+@stored_as("Limits")
 class Limits(eqx.Module):
     """Limits on the inputs and the motion.
 
@@ -37,10 +38,10 @@ class Limits(eqx.Module):
     max_acceleration: Array | None
     max_jerk: Array | None
     max_input_rate: Array | None
-    min_velocity: Array | None = added_field()
-    min_acceleration: Array | None = added_field()
-    min_jerk: Array | None = added_field()
-    _path: Function | None = added_field()
+    min_velocity: Array | None
+    min_acceleration: Array | None
+    min_jerk: Array | None
+    _path: Function | None
 
     def __init__(
         self,

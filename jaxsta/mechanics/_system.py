@@ -15,6 +15,7 @@ from .._report import AbstractReport, Rows, numbers
 from ..compiler._cache import compiled, inspected, quick_jit
 from ..compiler._function import Function
 from ..compiler._program import Program
+from ..formats import stored_as
 from . import _equations as equations
 from ._actuation import holding_input
 from ._equations import Matrix, Vector
@@ -22,6 +23,7 @@ from ._params import as_params, named_parameters, register_dataclasses, with_par
 from ._stops import as_restitution, gaps
 
 
+@stored_as("Linearization")
 class Linearization(AbstractReport):
     r"""Small motions about rest, $M \ddot x + D \dot x + K x = 0$, and their `poles`."""
 
@@ -115,6 +117,7 @@ def _original(role: str) -> Any:
     return property(lambda x: x._functions[role].original if x._has(role) else None)
 
 
+@stored_as("System")
 class System(equations.AbstractDynamics):
     r"""A mechanical system, which obeys
 
@@ -158,6 +161,10 @@ class System(equations.AbstractDynamics):
         if self._has("restitution"):
             return self._functions["restitution"].original
         return 1.0 if self._restitution is None else self._restitution
+
+    @property
+    def _stop_data(self) -> tuple | None:
+        return (self._restitution,) if self._has("gaps") else None
 
     def __init__(
         self,
@@ -217,7 +224,7 @@ class System(equations.AbstractDynamics):
 
     def __setstate__(self, state: dict) -> None:
         register_dataclasses(state["params"])  # A new process has not met them.
-        vars(self).update({"_restitution": None} | state)
+        vars(self).update(state)
 
     def _used_on(self, coordinates: int) -> "System":
         """The system to give to compiled code: its functions are traced by now."""

@@ -18,11 +18,11 @@ from .._arguments import (
     has_tracer,
     per_channel,
 )
-from .._module import added_field
 from .._report import digits_apart, numbers
 from ..compiler._cache import quick_jit
 from ..compiler._function import call_traced
 from ..compiler._sides import Sides
+from ..formats import stored_as
 from . import _equations as equations
 from ._actuation import holding_input, typed_input_holds
 from ._equations import Input, Vector
@@ -38,6 +38,7 @@ _LAST_BITS = 4
 _CLEARANCE = {"float64": 2e-6, "float32": 2e-3}
 
 
+@stored_as("Transfer")
 class Transfer(eqx.Module):
     """A move of `system` from `start` to `target`, inside `limits`.
 
@@ -55,10 +56,10 @@ class Transfer(eqx.Module):
     start: Vector
     target: Vector
     limits: Limits
-    start_velocity: Vector | None = added_field()
-    target_velocity: Vector | None = added_field()
-    start_input: Input | None = added_field()
-    target_input: Input | None = added_field()
+    start_velocity: Vector | None
+    target_velocity: Vector | None
+    start_input: Input | None
+    target_input: Input | None
 
     def __init__(
         self,

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from ..compiler._cache import compiled
+from ..formats import stored_as
 
 Point: TypeAlias = Float[Array, " 3"]
 BASE = -1
@@ -57,6 +58,7 @@ class Inertia(NamedTuple):
         return Inertia._make([np.ones(()), point, tensor])
 
 
+@stored_as("Tree")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Tree:
     """As a function of (q, v, p) it is the Lagrangian, with `p["mass"]` and `p["payload"]`.

@@ -16,7 +16,16 @@ _ERRORS = {
     "scaled_error": ("scaled error", 1),
     "excitation": ("excitation", 1),
 }
-_NEEDS_MEMBERS = "Use sta.sweep(protocol, ensemble), without summary_only."
+
+
+def _check_result(result: SweepResult) -> None:
+    fix = "Use sta.sweep(protocol, ensemble), without summary_only."
+    check_type("result", result, SweepResult, fix)
+    if result.protocol is None:
+        raise ValueError(
+            "`result` was read from a checkpoint, which holds no protocol and no ensemble. "
+            "Plot its arrays with Matplotlib, or resume the sweep."
+        )
 
 
 def _varied(result: SweepResult) -> list[tuple[str, np.ndarray]]:
@@ -46,7 +55,7 @@ def error_map(
     Where the energy error is undefined, it shows the excitation. Members that failed are left
     blank. `style` goes to Matplotlib.
     """
-    check_type("result", result, SweepResult, _NEEDS_MEMBERS)
+    _check_result(result)
     if error not in _ERRORS:
         raise ValueError(f"`error` must be one of {tuple(_ERRORS)}, not {error!r}.")
     if error == "energy_error" and np.isnan(result.energy_error).all():
@@ -95,7 +104,7 @@ def final_states(
     It shows two `coordinates`, or position and velocity if the system has only one. Members
     that are not `trapped` are only counted, as they may end very far away.
     """
-    check_type("result", result, SweepResult, _NEEDS_MEMBERS)
+    _check_result(result)
     transfer, ok = result.protocol.transfer, np.asarray(result.ok)
     n = transfer.num_coordinates
     if n > 1 and (len(coordinates) != 2 or not all(0 <= i < n for i in coordinates)):

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..formats import stored_as
 from ..mechanics._actuation import gives_force, input_jacobian, is_affine
 from ..mechanics._equations import Input, Vector, applied_force, inertia
 from ..mechanics._scales import natural_length
@@ -59,7 +60,8 @@ def _trusted(function: Callable, x: Array, step: Array) -> Array:
     return jnp.max(jnp.where(jax.vmap(is_near)(shares), shares, shares[-1]))
 
 
-class Spare(eqx.Module):
+@stored_as("Spare")
+class Allocation(eqx.Module):
     """How a move shares its forces among the inputs."""
 
     holding: Float[Array, "2 inputs"]
@@ -70,7 +72,7 @@ class Spare(eqx.Module):
     length: Vector
 
     @staticmethod
-    def of(transfer: Transfer, duration: Float[Array, ""]) -> "Spare":
+    def of(transfer: Transfer, duration: Float[Array, ""]) -> "Allocation":
         system, holding = transfer.system, holding_inputs(transfer)[0]
         length = natural_length(transfer, duration)
         force = _PEAK * inertia(system, transfer.start) * length / duration**2
@@ -86,7 +88,7 @@ class Spare(eqx.Module):
         acts, size = _IDLE * held > effect(_OFF * length), jnp.abs(holding).max(axis=0)
         idle = jnp.where(size > 0, _RELUCTANCE * size, 1.0)
         units = jnp.where(acts, 1 / jnp.where(acts, held, 1.0), idle)
-        return Spare(
+        return Allocation(
             holding, jnp.stack(bounds(transfer, "input")), units, force, length
         )
 

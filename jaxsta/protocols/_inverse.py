@@ -13,13 +13,13 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._arguments import float_type
-from .._module import added_field
 from ..compiler._cache import compiled
 from ..compiler._function import Function, call_traced
+from ..formats import stored_as
 from ..mechanics._actuation import newton_step
 from ..mechanics._equations import Input, inverse_dynamics
 from ..mechanics._transfer import Transfer, end_states, may_move
-from ._allocation import Spare
+from ._allocation import Allocation
 from ._base import AbstractProtocol, Free, Motion, Time, as_times, at_each_time
 from ._shapes import bumps, derivatives, launch_and_arrival, swelling
 
@@ -30,7 +30,7 @@ class AbstractInverseProtocol(AbstractProtocol):
     # For an actuation that is not affine: the input on an even grid of times, which
     # picks the branch and starts Newton's method. With spare inputs, seeds of their search.
     branch: AbstractVar[Float[Array, "points inputs"] | None]
-    _spare: AbstractVar[Spare | None]
+    _allocation: AbstractVar[Allocation | None]
 
     @abc.abstractmethod
     def _motion(self, t: Time, segment: Time) -> Motion:
@@ -38,8 +38,8 @@ class AbstractInverseProtocol(AbstractProtocol):
 
     def _wanted(self, s: Array, q: Array) -> Input:
         """What spare inputs keep near to."""
-        assert self._spare is not None
-        return self._spare.blend(self.transfer, s, q)
+        assert self._allocation is not None
+        return self._allocation.blend(self.transfer, s, q)
 
     def _seed(self, branch: Array, t: Time) -> Array:
         cells = len(branch) - 1
@@ -52,13 +52,13 @@ class AbstractInverseProtocol(AbstractProtocol):
         force = inverse_dynamics(system, *motion)
         if system.actuation is None:
             return force
-        if self._spare is not None:
+        if self._allocation is not None:
             demand = system, q, force, self._wanted(t / self.duration, q)
             if branch is None:
-                return self._spare.nearest(
+                return self._allocation.nearest(
                     *demand, jnp.zeros(len(q) + self.transfer.num_inputs), 1
                 )
-            return self._spare.nearest(*demand, self._seed(branch, t), 2)
+            return self._allocation.nearest(*demand, self._seed(branch, t), 2)
         if branch is None:
             return newton_step(system, q, force, jnp.zeros_like(force))
         improve = lambda _, u: newton_step(system, q, force, u)
@@ -107,6 +107,7 @@ def as_function(shape: Callable) -> Function:
     return Function.of(shape).used_on(np.zeros((), float_type()))
 
 
+@stored_as("Shortcut")
 class Shortcut(AbstractInverseProtocol):
     """A smooth move, `q = start + (target - start) * shape(t / duration)`.
 
@@ -122,9 +123,9 @@ class Shortcut(AbstractInverseProtocol):
     detour: Float[Array, "terms coordinates"] | None
     branch: Float[Array, "points inputs"] | None
     status: Int[Array, ""]
-    _spare: Spare | None = added_field()
+    _allocation: Allocation | None
     # In the spare inputs' units. Only limits on their rates can make them leave the blend.
-    _swells: Float[Array, "terms inputs"] | None = added_field()
+    _input_coefficients: Float[Array, "terms inputs"] | None
 
     def __init__(
         self,
@@ -137,12 +138,14 @@ class Shortcut(AbstractInverseProtocol):
         is_data = all(map(eqx.is_array, jax.tree.leaves(shape)))
         self._shape = shape if is_data else as_function(shape)
         self.branch, self.status = None, jnp.int32(0)
-        self._spare = self._swells = None
+        self._allocation = self._input_coefficients = None
 
     def _wanted(self, s: Array, q: Array) -> Input:
-        if self._spare is None or self._swells is None:
+        if self._allocation is None or self._input_coefficients is None:
             return super()._wanted(s, q)
-        return super()._wanted(s, q) + self._spare.units * swelling(self._swells, s)
+        return super()._wanted(s, q) + self._allocation.units * swelling(
+            self._input_coefficients, s
+        )
 
     @property
     def shape(self) -> Callable:
@@ -163,6 +166,7 @@ class Shortcut(AbstractInverseProtocol):
         return q, slope / self.duration, curvature / self.duration**2
 
 
+@stored_as("BangOffBang")
 class BangOffBang(AbstractInverseProtocol):
     """Each coordinate accelerates for its `ramp_time`, coasts, and brakes as long."""
 
@@ -171,7 +175,7 @@ class BangOffBang(AbstractInverseProtocol):
     ramp_time: Float[Array, " coordinates"]
     branch: Float[Array, "points inputs"] | None
     status: Int[Array, ""]
-    _spare: ClassVar[None] = None
+    _allocation: ClassVar[None] = None
 
     def segment_edges(self) -> Float[Array, " edges"]:
         end = jnp.expand_dims(self.duration, -1)

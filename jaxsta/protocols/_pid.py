@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 from .._arguments import as_positive, check_sign, per_channel
 from .._report import Rows
 from ..compiler._cache import quick_jit
+from ..formats import stored_as
 from ..mechanics._actuation import input_jacobian
 from ..mechanics._equations import Input, Vector, mass_matrix
 from ..mechanics._transfer import bounds
@@ -31,6 +32,7 @@ class _Memory(NamedTuple):
     started: Bool[Array, ""]
 
 
+@stored_as("PID")
 class PID(AbstractFeedback):
     r"""Track a protocol's reference, sampling every `dt` and holding the command.
 

@@ -15,6 +15,7 @@ from .._arguments import (
     known_value,
     on_device,
 )
+from ..formats import stored_as
 from ..mechanics._equations import Input, Vector
 from ..mechanics._transfer import Transfer
 from ._base import AbstractProtocol, Motion, Time
@@ -24,6 +25,7 @@ from ._periods import SLIVER, count_periods
 _LAST_BITS = 16
 
 
+@stored_as("Settling")
 class Settling(AbstractProtocol):
     """The protocol with a longer `duration`, and with any more `samples` that it takes."""
 

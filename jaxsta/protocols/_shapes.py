@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arguments import as_floats
+from ..formats import stored_as
 from ._base import at_each_time
 
 
@@ -47,6 +48,7 @@ def swelling(terms: Float[Array, "terms n"], s: Float[Array, ""]) -> Float[Array
     return sum(parts, jnp.zeros(terms.shape[1], s.dtype))
 
 
+@stored_as("Polynomial")
 class Polynomial(eqx.Module):
     r"""The quintic, plus terms that leave its six endpoint conditions alone.
 
@@ -106,6 +108,7 @@ def hermite(left: tuple, right: tuple, length: Array, s: Array) -> Array:
     )
 
 
+@stored_as("TabulatedShape")
 class TabulatedShape(eqx.Module):
     """A shape's values and two derivatives on an even grid; what a saved one loads as."""
 

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from .._arguments import as_floats, as_scalar, has_tracer, known_value
 from .._report import digits_apart, numbers
+from ..formats import stored_as
 from ..mechanics._equations import Input, Vector
 from ._base import (
     AbstractFeedback,
@@ -38,6 +39,7 @@ class _Stages(NamedTuple):
     second_end: Input
 
 
+@stored_as("SingleShot")
 class SingleShot(AbstractFeedback):
     r"""Measure the position once, then correct each channel in two held stages.
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._arguments import has_tracer, on_device
 from ..compiler._cache import compiled
+from ..formats import stored_as
 from ..mechanics._equations import Input, Phase, inverse_dynamics
 from ..mechanics._transfer import end_states
 from ._base import (
@@ -44,6 +45,7 @@ def _part(times: Array, index: int | slice) -> Array:
     return on_device(np.asarray(times)[..., index])
 
 
+@stored_as("Path")
 class Path(eqx.Module):
     """A simulated motion, interpolated by quintics between its nodes."""
 
@@ -71,6 +73,7 @@ class Path(eqx.Module):
         return self.within(i, (t - self.times[i]) / (self.times[i + 1] - self.times[i]))
 
 
+@stored_as("Spline")
 class Spline(eqx.Module):
     """A prescribed motion, whose accelerations are joined by lines."""
 

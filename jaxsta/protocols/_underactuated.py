@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._report import Rows
+from ..formats import stored_as
 from ..mechanics._equations import Input
 from ..mechanics._transfer import Transfer, bounds
 from ._base import Time, saturate
@@ -12,6 +13,7 @@ from ._shapes import swelling
 from ._table import AbstractWithPath, Path
 
 
+@stored_as("PolynomialInput")
 class PolynomialInput(eqx.Module):
     """The line between two holding inputs, plus `swells` that leave its ends alone."""
 
@@ -26,6 +28,7 @@ class PolynomialInput(eqx.Module):
         return saturate(self(s), *bounds(transfer, "input"))
 
 
+@stored_as("UnderactuatedShortcut")
 class UnderactuatedShortcut(AbstractWithPath):
     """A smooth move with fewer inputs than coordinates.
 

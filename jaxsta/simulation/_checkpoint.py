@@ -1,36 +1,33 @@
-"""A folder that keeps a sweep's finished blocks, and knows which sweep they are from."""
+"""A checkpoint keeps a sweep's finished blocks, and resumes only the sweep that they are from."""
 
-import dataclasses
-import hashlib
-import io
-import json
 import os
-import warnings
-import zipfile
-from pathlib import Path
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
-from .._arguments import as_count, as_positive
-from .._files import atomic_write
+from .._arguments import as_positive, float_type
 from ..compiler._cache import quick_jit
-from ..compiler._function import Function
+from ..formats import (
+    CHECKPOINT_VERSION,
+    Decoder,
+    Folder,
+    Identity,
+    digest_in,
+    digest_of,
+    implied_tolerance,
+)
 from ..mechanics._equations import is_trapped
 from ..mechanics._stops import stop_responses
-from ..mechanics._system import System
 from ..mechanics._transfer import Transfer, end_states
 from ..protocols._base import AbstractProtocol
 from .dispatch import Engine, Outcome
-from .ensembles import Holds, Members
-from .integration import Tolerance, default_share
-from .results import KINDS, Ends, Statistics, SweepSummary
+from .ensembles import MEMBER_AXIS, Holds, Members
+from .integration import Tolerance
+from .results import Ends, SweepResult, SweepSummary, blank_outputs, final_errors, merge
 
-_FORMAT, _VERSION = "jaxsta checkpoint", 2
 # Their final states stand for the problem's code, whose trace differs between JAX's versions.
 _PROBE_MEMBERS = 16
 # Two solves that each meet a tolerance differ by no more than this many times it.
@@ -39,14 +36,10 @@ _BOTH_ERRORS = 2
 _DISTANCES = np.geomspace(1e-9, 1e3, 4096)
 # Every so many of them probe `gaps`.
 _STOP_STRIDE = 128
-_SYSTEM_FIELDS = (
-    *("lagrangian", "rayleigh", "params", "actuation", "num_inputs"),
-    *("coordinate_labels", "input_labels", "drawing"),
-)
 
 
-class SweepIdentity(NamedTuple):
-    """All that decides a sweep's result."""
+class SweepData(NamedTuple):
+    """These numbers, with the user's code, decide a sweep's result. Their order is in the format."""
 
     protocol: AbstractProtocol
     members: Members
@@ -57,94 +50,12 @@ class SweepIdentity(NamedTuple):
     summary_only: bool
 
     def digest(self, version: int) -> str:
-        # Version 1 wrote out its default, which was absolute.
-        default = default_share() if version == 1 else None
-        tol = default if self.tol is None else as_positive("tol", self.tol)
-        tol = (
-            tol
-            if tol is None
-            else float(np.asarray(tol, self.protocol.transfer.start.dtype))
-        )
-        return _digest(self._replace(tol=tol, members=self.members[:4]), version)
-
-
-def _contents(x: eqx.Module) -> list:
-    if isinstance(x, System):
-        stops = [("gaps", x._restitution)] if x._has("gaps") else []
-        return [getattr(x, name) for name in _SYSTEM_FIELDS] + stops
-    contents = []
-    for field in dataclasses.fields(x):
-        value = getattr(x, field.name)
-        if not field.metadata.get("added"):
-            contents.append(value)
-        elif value is not None:
-            contents.append((field.name, value))
-    return contents
-
-
-def _digest(problem: PyTree, version: int) -> str:
-    """A hash of all the data of a problem. What goes into it is part of the format."""
-    digest = hashlib.sha256()
-
-    def add(x: Any) -> None:
-        if isinstance(x, Function):
-            digest.update(b"PlainFunction")
-        elif isinstance(x, eqx.Module):
-            digest.update(type(x).__name__.encode())
-            add(_contents(x))
-        elif isinstance(x, dict):
-            add(sorted(x.items()))
-        elif isinstance(x, list | tuple):
-            for item in x:
-                add(item)
-        elif eqx.is_array(x):
-            digest.update(f"{x.dtype}{x.shape}".encode())
-            digest.update(np.ascontiguousarray(x).data)
-        elif isinstance(x, str | int | float | None):
-            digest.update(repr(x).encode())
-        elif dataclasses.is_dataclass(x) and version > 1:
-            add([getattr(x, field.name) for field in dataclasses.fields(x)])
-
-    add(problem)
-    return digest.hexdigest()
-
-
-def _has_computed_data(protocol: AbstractProtocol) -> bool:
-    """Whether a protocol holds numbers that a designer worked out, and nobody typed."""
-    is_transfer = lambda x: isinstance(x, Transfer)
-    arrays = [
-        np.ravel(x)
-        for x in jax.tree.leaves(protocol, is_leaf=is_transfer)
-        if eqx.is_inexact_array(x)
-    ]
-    typed = lambda x: x == x.dtype.type(f"{x:.{np.finfo(x.dtype).precision - 2}g}")
-    return not all(typed(x) for array in arrays for x in array)
-
-
-def _read_block(path: Path) -> tuple[list[np.ndarray], str | None]:
-    """A block's arrays, and its stamp if it has one. Each entry is read whole, for its CRC."""
-    with open(path, "rb") as file, zipfile.ZipFile(file) as archive:
-        entries = {
-            name: np.load(io.BytesIO(archive.read(name))) for name in archive.namelist()
-        }
-    stamp = entries.pop("stamp.npy", None)
-    arrays = [entries[f"arr_{i}.npy"] for i in range(len(entries))]
-    return arrays, None if stamp is None else str(stamp)
-
-
-def _as_summary(
-    arrays: list[np.ndarray], stamped: bool, has_trapped: bool
-) -> SweepSummary:
-    # Blocks of version 1 have no `bins`, and older blocks have fewer kinds of error.
-    fields, shapes = 7, [(3, 0), (len(KINDS), has_trapped)]
-    if not stamped:
-        fields, shapes = 6, [(2, 0)]
-    kinds, rest = divmod(len(arrays) - 2, fields)
-    if (kinds, rest) not in shapes:
-        raise ValueError("The block has lost entries.")
-    parts: list = [Statistics(*arrays[2 + i * fields :][:fields]) for i in range(kinds)]
-    parts += arrays[2 + kinds * fields :]
-    return SweepSummary(arrays[0], arrays[1], *parts)
+        tol = implied_tolerance(version, float_type())
+        if (tol := tol if self.tol is None else self.tol) is not None:
+            tol = float(as_positive("tol", tol))
+        x = self.members
+        members = x.number, x.rows, x.distributions, x.key
+        return digest_in(version, self._replace(tol=tol, members=members))
 
 
 def _ever_further(transfer: Transfer, tolerance: Tolerance) -> Array:
@@ -171,123 +82,112 @@ def _stop_probes(transfer: Transfer, tolerance: Tolerance) -> Array:
     return jnp.nan_to_num(stop_responses(transfer.system, positions)).ravel()
 
 
+def _ends_alike(stored: np.ndarray, probe: Outcome, least: float) -> bool:
+    """Tell whether the probe members end where they did, though by other steps perhaps."""
+    if stored.size != probe.final.size:
+        return False
+    excess = np.where(probe.ok, np.maximum(probe.excess, 1), 1)
+    allowed = _BOTH_ERRORS * np.maximum(probe.aim * excess[:, None, None], least)
+    with np.errstate(invalid="ignore"):
+        close = np.abs(stored.reshape(allowed.shape) - probe.final) <= allowed
+    # Where every member fails, there is only their being finite to go by.
+    finite = np.isfinite(stored).all() == np.isfinite(probe.final).all()
+    return bool(close[probe.ok].all() if probe.ok.any() else finite)
+
+
 class Checkpoint:
     def __init__(
-        self,
-        folder: str | os.PathLike,
-        request: SweepIdentity,
-        engine: Engine,
-        block_size: int,
+        self, path: str | os.PathLike, data: SweepData, engine: Engine, block_size: int
     ):
-        self.folder, self.request = Path(folder).expanduser(), request
-        self.folder.mkdir(parents=True, exist_ok=True)
-        numbers = np.linspace(0, request.size - 1, _PROBE_MEMBERS).astype(int)
-        probe, transfer = engine.solve(numbers), request.protocol.transfer
-        self._has_trapped, trapped = transfer.system._has("trapped"), None
-        if self._has_trapped:
-            flags = _trapped_probes(transfer, engine.scheme.tolerance)
-            trapped = _digest(flags, _VERSION)
-        stops = []
-        if transfer.system._has("gaps"):
-            stops = _stop_probes(transfer, engine.scheme.tolerance).tolist()
-        path, self._digest = self.folder / "sweep.json", request.digest(_VERSION)
-        # Blocks are listed first: another process writes its own after this file.
-        if not any(self.folder.glob("block-*.npz")) and not path.exists():
-            header = {
-                "format": _FORMAT,
-                "version": _VERSION,
-                "digest": self._digest,
-                "probe": [float.hex(x) for x in probe.final.ravel().tolist()],
-                "block_size": block_size,
-                "trapped": trapped,
-                "stops": stops,
-            }
-            with atomic_write(path) as file:
-                file.write(json.dumps(header).encode())
-        try:
-            header = json.loads(path.read_text())
-            known = header["format"] == _FORMAT and 1 <= header["version"] <= _VERSION
-            stored = np.array(
-                [float.fromhex(x) for x in header["probe"]] if known else []
-            )
-            old_stops = np.array(header.get("stops", []), float)
-            self.version, digest = header["version"], header["digest"]
-            self.block_size = as_count("block_size", header["block_size"])
-        except (OSError, ValueError, KeyError, TypeError) as error:
-            raise self._refusal("has no readable sweep.json") from error
-        if not known:
-            raise self._refusal("was written by another program, or a newer jaxsta")
-        same_data = digest == request.digest(self.version)
-        same_code = header.get("trapped") == trapped and self._ends_alike(stored, probe)
-        close = np.finfo(probe.final.dtype).eps ** 0.4
-        same_code &= len(stops) == len(old_stops) and np.allclose(
-            stops, old_stops, close, 0
+        self._folder, self._engine = Folder(path, "checkpoint"), engine
+        probe = engine.solve(np.linspace(0, data.size - 1, _PROBE_MEMBERS).astype(int))
+        system = data.protocol.transfer.system
+        problem = data.protocol.transfer, engine.scheme.tolerance
+        ours = Identity(
+            CHECKPOINT_VERSION,
+            data.digest(CHECKPOINT_VERSION),
+            block_size,
+            np.asarray(probe.final),
+            digest_of(_trapped_probes(*problem)) if system._has("trapped") else None,
+            np.asarray(_stop_probes(*problem) if system._has("gaps") else []),
         )
-        if not (same_code and (same_data or self._was_redesigned())):
-            raise self._refusal(
-                "is from a different problem: the system, protocol, ensemble, `tol` or "
-                "`summary_only` has changed"
+        self._folder.begin(ours)
+        self._theirs = theirs = self._folder.identity()
+        self._ours, self.block_size = (
+            ours._replace(block_size=theirs.block_size),
+            theirs.block_size,
+        )
+        implied = data.tol is None and implied_tolerance(theirs.version, float_type())
+        if not (
+            theirs.digest == data.digest(theirs.version)
+            and theirs.trapped == ours.trapped
+            and _ends_alike(theirs.probe, probe, implied or 0.0)
+            and theirs.stops.shape == ours.stops.shape
+            and np.allclose(
+                ours.stops, theirs.stops, np.finfo(float_type()).eps ** 0.4, 0
+            )
+        ):
+            raise ValueError(
+                f"{self._folder.name} is from a different problem: the system, protocol, "
+                "ensemble, `tol` or `summary_only` has changed. Even a design's last digits "
+                "count, and another version or machine may change those: to resume, sweep the "
+                "protocol that sta.save kept, or else use a new folder. This one is untouched, "
+                f"and sta.load({os.fspath(path)!r}) reads what it holds."
             )
 
-    def _was_redesigned(self) -> bool:
-        """Whether the data may differ only as the designers' last digits do from version 1's."""
-        if self.version > 1 or not _has_computed_data(self.request.protocol):
-            return False
-        size = min(self.block_size, self.request.size)
-        if self._path(0).exists() and self.load(0, size) is None:
-            return False
-        warnings.warn(
-            f"The `checkpoint` folder {self.folder} is from an earlier jaxsta, whose designs "
-            f"differ in their last digits. It is resumed as {_PROBE_MEMBERS} of its members "
-            "end where they did. If the ensemble or `tol` has changed, use a new folder.",
-            stacklevel=4,
-        )
-        return True
-
-    def _ends_alike(self, stored: np.ndarray, probe: Outcome) -> bool:
-        """Whether the probe members end where they did, though by other steps perhaps."""
-        if stored.size != probe.final.size:
-            return False
-        excess = np.where(probe.ok, np.maximum(probe.excess, 1), 1)
-        allowed = probe.aim * excess[:, None, None]
-        if self.version == 1 and self.request.tol is None:
-            allowed = np.maximum(allowed, default_share())
-        with np.errstate(invalid="ignore"):
-            close = (
-                np.abs(stored.reshape(allowed.shape) - probe.final)
-                <= _BOTH_ERRORS * allowed
-            )
-        # Where every member fails, there is only their being finite to go by.
-        finite = np.isfinite(stored).all() == np.isfinite(probe.final).all()
-        return bool(close[probe.ok].all() if probe.ok.any() else finite)
-
-    def _refusal(self, reason: str) -> ValueError:
-        return ValueError(
-            f"The `checkpoint` folder {self.folder} {reason}. Use a new one."
-        )
-
-    def _path(self, block: int) -> Path:
-        return self.folder / f"block-{block:08d}.npz"
-
-    def _stamp(self, block: int) -> str:
-        return f"{self._digest} {block} {self.block_size}"
-
-    def load(self, block: int, size: int) -> Ends | SweepSummary | None:
-        """The stored block, or None if it is missing or damaged and must be redone."""
-        try:
-            arrays, stamp = _read_block(self._path(block))
-            if stamp != self._stamp(block) and (stamp or self.version > 1):
-                return None
-            if self.request.summary_only:
-                summary = _as_summary(arrays, bool(stamp), self._has_trapped)
-                return summary if summary.size == size else None
-            # Older blocks have no excitation, and those of version 1 no scaled error.
-            counts = (6, 7 + self._has_trapped) if stamp else (5,)
-            whole = len(arrays) in counts and all(len(x) == size for x in arrays)
-            return Ends(*arrays) if whole else None
-        except Exception:  # A flipped bit can make `zipfile` raise almost anything.
+    def load(self, block: int, numbers: range) -> Ends | SweepSummary | None:
+        """Read the block of these members; None if it is missing or damaged, and must be redone."""
+        found = self._folder.read(block, self._theirs, self._ours.digest)
+        if found is None or _size(found) != len(numbers):
             return None
+        return self._completed(found, numbers) if isinstance(found, Ends) else found
+
+    def _completed(self, ends: Ends, numbers: range) -> Ends:
+        """Work out the outputs that an older block lacks, from its final states."""
+        engine, transfer = self._engine, self._engine.protocol.transfer
+        if ends.outputs.keys() >= blank_outputs(0, transfer.system, np).keys():
+            return ends
+        score = lambda member, final: final_errors(
+            transfer, member, engine.scheme.tolerance, final
+        )
+        finals = np.stack([ends.final_position, ends.final_velocity], axis=1)
+        found = jax.vmap(score, (MEMBER_AXIS, 0))(engine.members.take(numbers), finals)
+        return ends._replace(outputs=found | ends.outputs)
 
     def save(self, block: int, result: Ends | SweepSummary) -> None:
-        with atomic_write(self._path(block)) as file:
-            np.savez(file, *jax.tree.leaves(result), stamp=self._stamp(block))
+        self._folder.write(block, self._ours, result)
+
+
+def _size(block: Ends | SweepSummary) -> int:
+    return len(block.ok) if isinstance(block, Ends) else int(block.size)
+
+
+def read_checkpoint(path: str | os.PathLike) -> SweepResult | SweepSummary:
+    """Read the finished blocks of any sweep. Each member keeps its number."""
+    folder = Folder(path, "path")
+    identity = folder.identity()
+    blocks = {number: folder.read(number, identity) for number in folder.blocks()}
+    for number in (x for x in blocks if blocks[x] is None):
+        raise ValueError(
+            f"{folder.name} has a damaged block, number {number}. Move that file out of it to "
+            "read the others, or resume the sweep to redo it."
+        )
+    if not blocks:
+        raise ValueError(f"{folder.name} has no finished block. Resume the sweep.")
+    parts, last = list(blocks.values()), max(blocks)
+    if isinstance(parts[0], SweepSummary):
+        return merge(*parts)
+    names = set.intersection(*(set(x.outputs) for x in parts))
+
+    def gather(*rows: np.ndarray) -> Array:
+        size = last * identity.block_size + len(rows[-1])
+        fill = np.nan if rows[0].dtype.kind == "f" else 0
+        whole = np.full((size, *rows[0].shape[1:]), fill, rows[0].dtype)
+        for number, own in zip(blocks, rows):
+            whole[number * identity.block_size :][: len(own)] = own
+        return Decoder.on_device(whole)
+
+    parts = [
+        x._replace(outputs={name: x.outputs[name] for name in names}) for x in parts
+    ]
+    return jax.tree.map(gather, *parts).result(None)

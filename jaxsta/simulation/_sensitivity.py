@@ -15,6 +15,7 @@ from .._progress import shows_progress
 from .._report import AbstractReport, Rows, numbers
 from ..compiler._backend import Backend, is_traced
 from ..compiler._cache import compiled
+from ..formats import stored_as
 from ..mechanics._params import named_parameters, parameter_name
 from ..protocols._base import AbstractProtocol, check_protocol
 from ..protocols._kept import kept
@@ -30,6 +31,7 @@ _STEPS_PER_RADIAN = 8
 _FIRST_STEPS, _GROWTH = 128, 8
 
 
+@stored_as("Sensitivity")
 class Sensitivity(AbstractReport):
     """Derivatives of the final state (q, v) of the nominal run.
 

@@ -177,16 +177,8 @@ def simulate(
 
     record = xp.asarray(result.record)[_record_rows(engine.scheme.mesh, len(times), xp)]
     n = protocol.transfer.num_coordinates
-    fields = (
-        times,
-        *xp.split(record, [n, 2 * n], axis=1),
-        *result.final,
-        result.energy_error,
-        result.state_error,
-        result.ok,
-    )
-    later = {x: getattr(result, x) for x in ("scaled_error", "excitation", "trapped")}
-    later["noise_hold"] = engine.noise_hold
-    later["impact_times"] = _impact_times(result.impacts)
-    fields, later = jax.tree.map(jnp.asarray, (fields, later))
-    return Trajectory(*fields, protocol=protocol, **later)
+    rows = times, *xp.split(record, [n, 2 * n], axis=1)
+    ends = *result.final, result.ok, result.outputs
+    others = engine.noise_hold, _impact_times(result.impacts)
+    arrays, others = jax.tree.map(jnp.asarray, ((*rows, *ends), others))
+    return Trajectory(*arrays, protocol, *others)  # pyright: ignore[reportCallIssue]

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 import math
 import os
 from collections.abc import Iterator
@@ -18,7 +17,7 @@ from ..compiler._backend import count_cores, on_cpu
 from ..mechanics._transfer import Transfer
 from ..protocols._base import AbstractProtocol, check_protocol
 from ..protocols._settling import settled
-from ._checkpoint import Checkpoint, SweepIdentity
+from ._checkpoint import Checkpoint, SweepData
 from .dispatch import (
     CPU_CHUNK,
     CPU_SUMMARY_CHUNK,
@@ -27,16 +26,14 @@ from .dispatch import (
     local_devices,
     summary_of,
 )
-from .ensembles import MEMBER_AXIS, Ensemble, bind_ensemble
+from .ensembles import Ensemble, bind_ensemble
 from .results import (
-    KINDS,
+    REDUCERS,
     Ends,
     SweepResult,
     SweepSummary,
-    final_errors,
     merge,
     summarise,
-    with_every_bin,
     with_hold,
 )
 
@@ -57,16 +54,6 @@ def _block_size(size: int, is_kept: bool) -> int:
     return math.ceil(size / (processes * math.ceil(size / (processes * most))))
 
 
-def _completed(engine: Engine, ends: Ends, numbers: range) -> Ends:
-    """With the errors that an older checkpoint did not keep."""
-    errors = lambda member, final: final_errors(
-        engine.protocol.transfer, member, engine.scheme.tolerance, final
-    )
-    finals, members = np.stack(ends[:2], axis=1), engine.members.take(numbers)
-    found = jax.vmap(errors, (MEMBER_AXIS, 0))(members, finals)._asdict()
-    return ends._replace(**{x: found[x] for x in found if getattr(ends, x) is None})
-
-
 def _own_blocks(
     engine: Engine,
     size: int,
@@ -83,18 +70,17 @@ def _own_blocks(
     with counting(total, "run") as bar:
         for block in blocks:
             numbers = range(*span(block))
-            result = store.load(block, len(numbers)) if store else None
+            result = store.load(block, numbers) if store else None
             if result is None:
                 if summary_only:
                     result = summary_of(engine, numbers, bar.update)
                 else:
-                    result = Ends.of(engine.solve(numbers, bar.update))
+                    result = engine.solve(numbers, bar.update).ends()
                 if store:
                     store.save(block, result)
             else:
                 bar.update(len(numbers))
-                if isinstance(result, Ends) and result.excitation is None:
-                    result = _completed(engine, result, numbers)
+
             yield result
 
 
@@ -105,15 +91,22 @@ def _from_all_processes(tree: Any) -> Any:
 
 
 def _gather_summary(parts: Iterator[SweepSummary], transfer: Transfer) -> SweepSummary:
-    summary = functools.reduce(merge, parts, summarise(Ends.blank(0, transfer)))
+    blank = summarise(Ends.blank(0, transfer))
+    summary = functools.reduce(merge, parts, blank)
     if jax.process_count() == 1:
         return summary
-    lacks = _from_all_processes(np.array([getattr(summary, x) is None for x in KINDS]))
-    lacking = dict.fromkeys(itertools.compress(KINDS, lacks.any(axis=0)))
-    summary = dataclasses.replace(summary, **lacking)
-    stacked = _from_all_processes(with_every_bin(summary))
+    # The blocks of an old checkpoint may lack some outputs.
+    has = _from_all_processes(
+        {x: np.array(x in summary._outputs) for x in blank._outputs}
+    )
+    outputs = {
+        name: REDUCERS[name].of_fixed_size(x)
+        for name, x in summary._outputs.items()
+        if has[name].all()
+    }
+    stacked = _from_all_processes(dataclasses.replace(summary, _outputs=outputs))
     pick = lambda i: jax.tree.map(lambda x: np.asarray(x[i]), stacked)
-    return functools.reduce(merge, map(pick, range(jax.process_count())))
+    return merge(*map(pick, range(jax.process_count())))
 
 
 def _gather_members(
@@ -206,14 +199,12 @@ def sweep(  # pyright: ignore[reportInconsistentOverload]
     if engine.traced:
         if summary_only:
             raise ValueError("`summary_only` does not work under jit, vmap or grad.")
-        ends = Ends.of(engine.solve(range(size)))
+        ends = engine.solve(range(size)).ends()
         return ends.result(protocol, ensemble, engine.noise_hold)
 
     block_size, store = _block_size(size, checkpoint is not None), None
     if checkpoint is not None:
-        request = SweepIdentity(
-            run, members, holds, size, tol, steps, bool(summary_only)
-        )
+        request = SweepData(run, members, holds, size, tol, steps, bool(summary_only))
         store = Checkpoint(checkpoint, request, engine, block_size)
         block_size = store.block_size
     parts = _own_blocks(engine, size, block_size, summary_only, store)

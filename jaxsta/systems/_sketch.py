@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from ..formats import stored_as
 from ..mechanics._tree import BASE, Tree, compose, times
 from ._bodies import Frame
 
@@ -58,6 +59,7 @@ def _route(frames: dict[str, Frame], tool: str) -> list[str]:
     return route
 
 
+@stored_as("Sketch")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Sketch:
     tree: Tree

@@ -15,6 +15,7 @@ from ..._arguments import as_floats, as_positive, check_sign, has_tracer, known_
 from ..._report import Rows, numbers
 from ..._status import DesignError
 from ...compiler._cache import compiled, quick_jit
+from ...formats import stored_as
 from ...mechanics._equations import Input, Vector, inertia
 from ...mechanics._transfer import end_states, moving_ends
 from ...protocols._base import (
@@ -37,6 +38,7 @@ _WEIGHTS = ("state_weight", "input_weight", "final_weight")
 _TYPED = 1e-6
 
 
+@stored_as("Samples")
 class Samples(eqx.Module):
     """The linearised step from each sample to the next, and last, that at the target."""
 
@@ -182,6 +184,7 @@ class _Held(NamedTuple):
     until: Time
 
 
+@stored_as("LQR")
 class LQR(AbstractFeedback):
     r"""Every `dt`, measure (q, v), and add a held correction to a protocol's input.
 

@@ -15,6 +15,7 @@ from ..._report import Rows
 from ..._status import DesignError
 from ...compiler._backend import Backend
 from ...compiler._cache import compiled, quick_jit
+from ...formats import stored_as
 from ...mechanics._actuation import input_per_force
 from ...mechanics._equations import Input, Vector, inertia
 from ...mechanics._scales import natural_length
@@ -207,6 +208,7 @@ def _as_deviation(name: str, size: Any, count: int) -> Vector:
     return deviation
 
 
+@stored_as("SmoothShot")
 class SmoothShot(_AbstractBumps):
     """Measure the position once, then undo the error with a continuous correction.
 

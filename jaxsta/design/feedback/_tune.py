@@ -26,6 +26,7 @@ from ...compiler._backend import (
     on_cpu,
 )
 from ...compiler._cache import compiled, quick_jit
+from ...formats import stored_as
 from ...mechanics._transfer import end_states
 from ...protocols._base import AbstractProtocol, check_protocol
 from ...protocols._kept import kept, unwrapped
@@ -33,7 +34,7 @@ from ...simulation._sweep import sweep
 from ...simulation.dispatch import Engine, local_devices
 from ...simulation.ensembles import Ensemble, Holds, Members, bind_ensemble
 from ...simulation.integration import Tolerance, as_tolerance
-from ...simulation.results import Ends, SweepResult
+from ...simulation.results import SweepResult
 from ...solvers._descent import Descent, descend, learning_rates
 from .._objectives import (
     DEFAULT_STEPS,
@@ -52,6 +53,7 @@ _LEADERS = 3
 _constrain, _origin, _loss_of = map(quick_jit, (Space.constrain, Space.origin, loss_of))
 
 
+@stored_as("TuneResult")
 class TuneResult(AbstractReport):
     """The result of `tune`.
 
@@ -153,8 +155,10 @@ def _run(
         holds,
         steps=4 * steps if steps and traced else None,
     )
-    return Ends.of(engine.solve(numbers)).result(
-        unwrapped(protocol), None, engine.noise_hold
+    return (
+        engine.solve(numbers)
+        .ends()
+        .result(unwrapped(protocol), None, engine.noise_hold)
     )
 
 

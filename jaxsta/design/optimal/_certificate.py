@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._module import added_field
 from ..._report import AbstractReport, Rows
 from ...compiler._backend import Backend
+from ...formats import stored_as
 from ...mechanics._equations import acceleration
 from ...mechanics._transfer import bounds
 from ._arcs import ON_LIMIT
@@ -25,6 +25,7 @@ _ON_ARCS, _ON_RAMPS = 1e-3, 2e-2
 _NO_COST = 1e-4
 
 
+@stored_as("Certificate")
 class Certificate(AbstractReport):
     r"""What was checked about an optimal protocol. It shows local optimality only.
 
@@ -57,8 +58,9 @@ class Certificate(AbstractReport):
     bang_bang: Bool[Array, ""]
     state_limit_active: Bool[Array, ""]
     obeys_pontryagin: Bool[Array, ""]
-    _has_cost: Bool[Array, ""] | None = added_field()
-    _has_kinks: Bool[Array, ""] | None = added_field()
+    # None if it was saved without them.
+    _has_cost: Bool[Array, ""] | None
+    _has_kinks: Bool[Array, ""] | None
 
     def _why_no_test(self) -> str | None:
         if self.state_limit_active:

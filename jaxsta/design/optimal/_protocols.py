@@ -5,6 +5,7 @@ from equinox import AbstractVar
 from jaxtyping import Array, Float, Int
 
 from ..._report import Rows
+from ...formats import stored_as
 from ...mechanics._transfer import Transfer
 from ...protocols._table import AbstractTable, Path, Spline
 from ._certificate import Certificate
@@ -24,6 +25,7 @@ class AbstractOptimal(AbstractTable):
         return self.certificate._rows() or []
 
 
+@stored_as("TimeOptimal")
 class TimeOptimal(AbstractOptimal):
     """The result of `time_optimal`.
 
@@ -48,6 +50,7 @@ class TimeOptimal(AbstractOptimal):
         return self.breakpoints
 
 
+@stored_as("Optimal")
 class Optimal(AbstractOptimal):
     """The result of `optimal`: `inputs` at `times`, joined by lines, and their `cost`."""
 

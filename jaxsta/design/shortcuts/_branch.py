@@ -13,7 +13,7 @@ from ..._report import numbers
 from ...mechanics._actuation import gives_force, input_jacobian, is_affine, newton_step
 from ...mechanics._equations import inverse_dynamics
 from ...mechanics._transfer import Transfer, holding_inputs
-from ...protocols._allocation import Spare
+from ...protocols._allocation import Allocation
 from ...protocols._inverse import AbstractInverseProtocol
 
 Inverse = TypeVar("Inverse", bound=AbstractInverseProtocol)
@@ -47,7 +47,7 @@ def follow_branch(
     return lax.scan(continued, (first, jnp.zeros_like(first)), (q, force))[1]
 
 
-def _follow_spare(transfer: Transfer, spare: Spare, *demands: Array) -> Array:
+def _follow_spare(transfer: Transfer, spare: Allocation, *demands: Array) -> Array:
     """The same for rows of (q, force, wanted input), as seeds of `Spare.search`."""
 
     def continued(seed: Array, demand: tuple) -> tuple:
@@ -69,20 +69,20 @@ def with_branch(
     transfer, shares = protocol.transfer, jnp.linspace(0, 1, points)
     replaced = functools.partial(eqx.tree_at, is_leaf=lambda x: x is None)
     if transfer.num_inputs > transfer.num_coordinates:
-        spare = Spare.of(transfer, protocol.duration)
+        spare = Allocation.of(transfer, protocol.duration)
         if not limited:
             none = jnp.full_like(spare.limits, jnp.inf).at[0].set(-jnp.inf)
             spare = replaced(lambda x: x.limits, spare, none)
-        protocol = replaced(lambda p: p._spare, protocol, spare)
+        protocol = replaced(lambda p: p._allocation, protocol, spare)
     if is_affine(transfer.system, transfer.num_coordinates):
         return protocol
     demands = jax.vmap(lambda s: _demand(protocol, s))(shares)
-    if protocol._spare is None:
+    if protocol._allocation is None:
         table = follow_branch(transfer, *demands)
     else:
         table = _follow_spare(
             transfer,
-            protocol._spare,
+            protocol._allocation,
             *demands,
             jax.vmap(protocol._wanted)(shares, demands[0]),
         )
@@ -102,7 +102,7 @@ class Impasse(NamedTuple):
 
 def _ends_elsewhere(protocol: AbstractInverseProtocol) -> Bool[Array, ""]:
     wanted, branch = protocol.transfer.target_input, protocol.branch
-    if branch is not None and (spare := protocol._spare) is not None:
+    if branch is not None and (spare := protocol._allocation) is not None:
         off = jnp.abs(branch[-1, : len(spare.units)]) * spare.units
         size = spare.units + jnp.abs(spare.holding).max(axis=0)
         return jnp.any(off > _SAME_ROOT * size)
@@ -124,13 +124,13 @@ def find_impasse(
         return gives_force(system, q, force, u), u, input_jacobian(system, q, u)
 
     solved, inputs, slopes = jax.vmap(check)(shares)
-    if protocol._spare is None:
+    if protocol._allocation is None:
         # Where the determinant changes sign, the input blows up or leaves its branch.
         side = jnp.linalg.slogdet(slopes)[0]
         bad = ~solved | (side != side[0])
     else:
         size = jnp.maximum(
-            jnp.ptp(jnp.nan_to_num(inputs), axis=0), protocol._spare.units
+            jnp.ptp(jnp.nan_to_num(inputs), axis=0), protocol._allocation.units
         )
         steps = jnp.abs(jnp.diff(inputs, axis=0, prepend=inputs[:1]))
         bad = ~solved | jnp.any(steps > _JUMP * size[None], axis=1)

@@ -167,7 +167,10 @@ def as_shortcut(
     protocol = Shortcut(transfer, duration, shape, jnp.where(moves, 0.0, own))
     if len(swings.inputs):
         protocol = eqx.tree_at(
-            lambda x: x._swells, protocol, swings.inputs, is_leaf=lambda x: x is None
+            lambda x: x._input_coefficients,
+            protocol,
+            swings.inputs,
+            is_leaf=lambda x: x is None,
         )
     return with_branch(protocol, limited)
 

@@ -34,7 +34,7 @@ from ..integration import (
     subdivide,
     timetable,
 )
-from ..results import ends_of, errors_at, in_the_trap, state_of
+from ..results import Ends, blank_outputs, ends_of, errors_at, in_the_trap, state_of
 
 ADAPTIVE, LOW_PAIR, HIGH_PAIR = ("adaptive",), ("rk3", "rk4"), ("rk4", "tsit5")
 REFINEMENT = 1.5
@@ -60,11 +60,7 @@ class Outcome(NamedTuple):
     """A member's result, with the verdict on it."""
 
     final: Float[Array, "*members 2 coordinates"]
-    energy_error: Float[Array, "*members"]
-    state_error: Float[Array, "*members"]
-    scaled_error: Float[Array, "*members"]
-    excitation: Float[Array, "*members"]
-    trapped: Bool[Array, "*members"] | None
+    outputs: dict[str, Array]
     # The error aimed for, and the largest estimated error as a share of that.
     aim: Float[Array, "*members 2 coordinates"]
     excess: Float[Array, "*members"]
@@ -80,12 +76,15 @@ class Outcome(NamedTuple):
         """Whether the member must be solved again."""
         return self.is_solvable & ((self.excess > 1) | self.kinked | ~self.ok)
 
+    def ends(self) -> Ends:
+        return Ends(self.final[:, 0], self.final[:, 1], self.ok, self.outputs)
+
     @staticmethod
     def blank(size: int, transfer: Transfer, outputs: int) -> "Outcome":
         state, number = jnp.zeros((size, 2, transfer.num_coordinates)), jnp.zeros(size)
         flags, record = [number > 0] * 3, _blank_record(transfer, outputs, True, size)
-        errors = *[number] * 4, flags[0] if transfer.system._has("trapped") else None
-        return Outcome._make([state, *errors, state, number, *flags, *record])
+        named = blank_outputs(size, transfer.system, jnp)
+        return Outcome._make([state, named, state, number, *flags, *record])
 
 
 class Trial(NamedTuple):
@@ -155,7 +154,7 @@ def _outcome(
     (_, run), kinked = runs, runs[0].kinked | runs[1].kinked
     trap = plant, transfer.target, tolerance.holding, backend.cpu and backend.final
     is_solvable = (starts > 0) & ~(runs[0].is_stuck & run.is_stuck)
-    verdict = *in_the_trap(errors, run.final, *trap), *judged, ok > 0, is_solvable
+    verdict = in_the_trap(errors, run.final, *trap), *judged, ok > 0, is_solvable
     return Outcome._make([run.final, *verdict, kinked, run.record, run.impacts])
 
 

@@ -177,7 +177,7 @@ class Engine:
             arrays, size = jax.tree.map(np.asarray, outcome), len(job.numbers)
             with lock:
                 empty = lambda x: np.empty((size, *x.shape[1:]), x.dtype)
-                whole[:] = whole or [x if x is None else empty(x) for x in arrays]
+                whole[:] = whole or jax.tree.map(empty, arrays)
             for i, part in enumerate(parts):
                 for into, x in zip(jax.tree.leaves(whole), jax.tree.leaves(arrays)):
                     into[part.start : part.stop] = x[i * layout.capacity :][: len(part)]

@@ -19,7 +19,7 @@ from ..._arguments import (
     has_tracer,
     on_device,
 )
-from ..._module import added_field
+from ...formats import stored_as
 from ...mechanics._params import (
     dotted_name,
     is_one_parameter,
@@ -140,6 +140,7 @@ def _as_key(key: Any) -> Array:
     raise TypeError(f"`key` must be one jax.random.key or an integer, but got {key!r}.")
 
 
+@stored_as("Ensemble")
 class Ensemble(eqx.Module):
     """A set of perturbed runs. Each error is a distribution, or an array of members.
 
@@ -174,10 +175,10 @@ class Ensemble(eqx.Module):
     measurement_noise: Source | None
     size: int = eqx.field(static=True)
     key: Array
-    velocity_measurement_noise: Source | None = added_field()
-    params_noise: dict[str, Any] | None = added_field()
-    thermal_energy: Float[Array, ""] | None = added_field()
-    bath: bool = eqx.field(static=True, default=False)
+    velocity_measurement_noise: Source | None
+    params_noise: dict[str, Any] | None
+    thermal_energy: Float[Array, ""] | None
+    bath: bool = eqx.field(static=True)
 
     def __init__(
         self,

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._arguments import float_type, has_tracer
-from ..._module import added_field
 from ...compiler._cache import if_known, quick_jit
+from ...formats import stored_as
 from ...protocols._base import AbstractProtocol
 from ...protocols._kept import kept
 from ...protocols._periods import MAX_SEGMENTS, count_periods
@@ -33,13 +33,14 @@ _FEWEST, _PER_SAMPLE = 128, 4
 _BITS = 5
 
 
+@stored_as("Holds")
 class Holds(eqx.Module):
     """The timing of the noise; a `length` of None shares out the duration."""
 
     length: Array | None
     count: int = eqx.field(static=True)
     # As in `Timing`.
-    stride: Int[Array, ""] | None = added_field()
+    stride: Int[Array, ""] | None = None
 
     def length_in(self, protocol: AbstractProtocol) -> Float[Array, ""]:
         if self.length is not None:

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._arguments import as_floats, check_sign, known_value
 from ...compiler._scalars import Scalars
+from ...formats import stored_as
 from . import _spectrum
 from ._random import Stream, as_width, safe_root
 
@@ -85,6 +86,7 @@ class AbstractNoise(eqx.Module):
     def _signal(self, stream: Stream, timing: Timing, may_branch: bool) -> Signal: ...
 
 
+@stored_as("WhiteNoise")
 class WhiteNoise(AbstractNoise):
     r"""Noise with no memory. With $S$ the `density`, a scalar or one for each channel,
 
@@ -108,6 +110,7 @@ class WhiteNoise(AbstractNoise):
         return _normals(stream, self._held_std(timing.length), may_branch)
 
 
+@stored_as("ColoredNoise")
 class ColoredNoise(AbstractNoise):
     """An Ornstein–Uhlenbeck process. With $σ$ the `std` and $τ$ the `correlation_time`,
 
@@ -141,6 +144,7 @@ class ColoredNoise(AbstractNoise):
         return fresh._replace(memory=(kept, before))
 
 
+@stored_as("MeasuredNoise")
 class MeasuredNoise(AbstractNoise):
     """Noise with a one-sided spectral `density` per Hz: its variance is the area beneath.
 

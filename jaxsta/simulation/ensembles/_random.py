@@ -16,6 +16,7 @@ from ..._arguments import as_floats, check_sign, float_type
 from ...compiler import _trig
 from ...compiler._kernels import store
 from ...compiler._scalars import Scalars
+from ...formats import stored_as
 
 Words = tuple[UInt32[Array, ""], UInt32[Array, ""]]
 
@@ -135,6 +136,7 @@ class AbstractDistribution(eqx.Module):
         """The first or the second of two draws from 64 random bits, for scalar widths."""
 
 
+@stored_as("Gaussian")
 class Gaussian(AbstractDistribution):
     """Normal errors, clipped to ±`clip`, which has the units of `std`."""
 
@@ -153,6 +155,7 @@ class Gaussian(AbstractDistribution):
         return draw if self.clip is None else jnp.clip(draw, -self.clip, self.clip)
 
 
+@stored_as("Uniform")
 class Uniform(AbstractDistribution):
     """Errors spread evenly over ±`half_width`."""
 

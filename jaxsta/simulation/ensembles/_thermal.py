@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from ..._arguments import known_value
 from ...compiler._cache import quick_jit
 from ...compiler._scalars import join
+from ...formats import stored_as
 from ...mechanics._equations import Input, Phase
 from ...mechanics._system import System
 from ...mechanics._transfer import Transfer, end_states, holding_or_nan
@@ -16,6 +17,7 @@ from ...mechanics._wells import boltzmann, is_well
 from ._random import Stream, safe_root
 
 
+@stored_as("Thermal")
 class Thermal(eqx.Module):
     energy: Float[Array, ""]
     # The input that makes the well; NaN if there is none.

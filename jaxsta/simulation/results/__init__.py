@@ -8,18 +8,8 @@ from ._errors import (
     signed_energy_error,
     state_of,
 )
+from ._outputs import ERRORS, REDUCERS, Reducer, blank_outputs
 from ._result import Ends, SweepResult
-from ._statistics import (
-    KINDS,
-    MOST_BINS,
-    Part,
-    Statistics,
-    SweepSummary,
-    bin_of,
-    merge,
-    merged,
-    summarise,
-    with_every_bin,
-    with_hold,
-)
+from ._statistics import Statistics
+from ._summary import SweepSummary, merge, summarise, with_hold
 from ._trajectory import Trajectory

@@ -1,11 +1,9 @@
 """How far a run ends from the target."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from ...compiler._program import Program
 from ...mechanics._equations import Phase, Vector, energy, is_trapped
@@ -21,14 +19,6 @@ _LAST_BITS = 8
 
 # A position, and a velocity that is None at rest, which then costs no code.
 End = tuple[Vector, Vector | None]
-
-
-class Errors(NamedTuple):
-    energy_error: Float[Array, ""]
-    state_error: Float[Array, ""]
-    scaled_error: Float[Array, ""]
-    excitation: Float[Array, ""]
-    trapped: Bool[Array, ""] | None
 
 
 def ends_of(transfer: Transfer) -> tuple[End, End]:
@@ -75,28 +65,31 @@ def errors_at(
     target: End,
     tolerance: Tolerance,
     offset: Phase,
-) -> tuple[Float[Array, ""], ...]:
-    """The relative energy error, the state and scaled errors, and the energy above the target's."""
+) -> dict[str, Array]:
+    """Work out the outputs that straight-line code can give. `in_the_trap` completes them."""
     miss, scale = final - jnp.stack(state_of(target)), tolerance.own_scale(offset)
-    relative = jnp.abs(_relative_energy(plant, start, target, final))
-    scaled = _norm(miss / jnp.where(scale > 0, scale, 1.0))
-    return relative, _norm(miss), scaled, energy_above(plant, state_of(target), final)
+    return {
+        "energy_error": jnp.abs(_relative_energy(plant, start, target, final)),
+        "state_error": _norm(miss),
+        "scaled_error": _norm(miss / jnp.where(scale > 0, scale, 1.0)),
+        "excitation": energy_above(plant, state_of(target), final),
+    }
 
 
 def in_the_trap(
-    errors: tuple[Array, ...],
+    outputs: dict[str, Array],
     final: Phase,
     plant: System,
     target: Vector,
     holding: Float[Array, " inputs"],
     may_loop: bool = False,
-) -> Errors:
+) -> dict[str, Array]:
     """Those of `errors_at`, with what the holding input adds. That may need a loop."""
     work = work_along(plant, holding, target, final[0], may_loop=may_loop)
-    trapped = None
+    outputs = outputs | {"excitation": outputs["excitation"] - work}
     if plant._has("trapped"):
-        trapped = Program(is_trapped, plant, *final, holding).run()
-    return Errors(errors[0], errors[1], errors[2], errors[3] - work, trapped)
+        outputs["trapped"] = Program(is_trapped, plant, *final, holding).run()
+    return outputs
 
 
 def final_errors(
@@ -104,7 +97,7 @@ def final_errors(
     member: Members,
     tolerance: Tolerance,
     final: Phase,
-) -> Errors:
+) -> dict[str, Array]:
     offset, plant = (
         member.given_offset(len(transfer.start)),
         member.plant(transfer.system),

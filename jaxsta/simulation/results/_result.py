@@ -5,17 +5,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Shaped
 
 from ..._arguments import float_type, has_tracer, on_device
-from ..._report import AbstractReport, Rows
+from ..._report import Rows
+from ...formats import stored_as
 from ...mechanics._transfer import Transfer
 from ...protocols._base import AbstractProtocol
 from ..ensembles import Ensemble
-from ._statistics import SweepSummary, summarise, with_hold
+from ._outputs import AbstractWithOutputs, blank_outputs
+from ._summary import SweepSummary, summarise, with_hold
 
 
-class SweepResult(AbstractReport):
+@stored_as("SweepResult")
+class SweepResult(AbstractWithOutputs):
     r"""The end of each member's run. Members are the first axis.
 
     Attributes:
@@ -37,15 +40,10 @@ class SweepResult(AbstractReport):
 
     final_position: Float[Array, "members coordinates"]
     final_velocity: Float[Array, "members coordinates"]
-    energy_error: Float[Array, " members"]
-    state_error: Float[Array, " members"]
     ok: Bool[Array, " members"]
+    _outputs: dict[str, Shaped[Array, " members"]]
     protocol: AbstractProtocol
     ensemble: Ensemble | None
-    # None if it was saved without them.
-    scaled_error: Float[Array, " members"] | None = None
-    excitation: Float[Array, " members"] | None = None
-    trapped: Bool[Array, " members"] | None = None
     noise_hold: Float[Array, ""] | None = None
 
     @property
@@ -61,12 +59,13 @@ class SweepResult(AbstractReport):
 
     def summary(self) -> SweepSummary:
         """The statistics of these members. It does not work under a JAX transformation."""
-        if has_tracer((self.ok, self.energy_error, self.state_error)):
+        if has_tracer((self.ok, self._outputs)):
             raise ValueError(
                 "`summary()` does not work under jit, vmap or grad. Use "
                 "`mean_energy_error`, or reduce the members' arrays with jax.numpy."
             )
-        return with_hold(summarise(self), self.noise_hold)
+        ends = Ends(self.final_position, self.final_velocity, self.ok, self._outputs)
+        return with_hold(summarise(ends), self.noise_hold)
 
     def _rows(self) -> Rows | None:
         return self.summary()._rows() if self.ok.ndim == 1 else None
@@ -79,38 +78,24 @@ def _strict_mean(values: Array, ok: Array) -> Array:
     )
 
 
+@stored_as("Ends")
 class Ends(NamedTuple):
-    """The arrays of a `SweepResult`."""
+    """These are the arrays of a `SweepResult`."""
 
     final_position: Any
     final_velocity: Any
-    energy_error: Any
-    state_error: Any
     ok: Any
-    scaled_error: Any = None
-    excitation: Any = None
-    trapped: Any = None
-
-    @staticmethod
-    def of(outcome: Any) -> "Ends":
-        others = (getattr(outcome, name) for name in Ends._fields[2:])
-        return Ends(outcome.final[:, 0], outcome.final[:, 1], *others)
+    outputs: dict[str, Any]
 
     @staticmethod
     def blank(size: int, transfer: Transfer) -> "Ends":
         state = lambda: np.zeros((size, transfer.num_coordinates), float_type())
-        number, flag = (lambda: np.zeros(size, float_type())), np.zeros(size, bool)
-        trapped = flag.copy() if transfer.system._has("trapped") else None
-        return Ends(
-            state(), state(), number(), number(), flag, number(), number(), trapped
-        )
+        outputs = blank_outputs(size, transfer.system, np)
+        return Ends(state(), state(), np.zeros(size, bool), outputs)
 
     def result(
-        self,
-        protocol: AbstractProtocol,
-        ensemble: Ensemble | None = None,
-        noise_hold: Any = None,
+        self, protocol: Any, ensemble: Ensemble | None = None, noise_hold: Any = None
     ) -> SweepResult:
-        arrays = self._asdict() | {"noise_hold": noise_hold}
-        arrays = arrays if has_tracer(arrays) else on_device(arrays)
-        return SweepResult(protocol=protocol, ensemble=ensemble, **arrays)
+        arrays = self, noise_hold
+        ends, hold = arrays if has_tracer(arrays) else on_device(arrays)
+        return SweepResult(*ends, protocol, ensemble, hold)  # pyright: ignore[reportCallIssue]

@@ -1,38 +1,25 @@
-"""Summaries of a sweep that take fixed memory, and merge in any grouping."""
+"""The statistics of an output take fixed memory, and merge in any grouping."""
 
 import dataclasses
 import math
-import operator
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
-from ..._report import AbstractReport, Rows, numbers, percent
+from ..._report import AbstractReport, Rows, numbers
+from ...formats import stored_as
 
 # Quantiles come from a histogram with bins 1 % wide, so they are right to 0.5 %. Bin
 # `_ANCHOR_BIN` starts at `_ANCHOR`, which makes every float's bin positive. A negative
 # value has minus the bin of its size, and 0 has bin 0.
 _BIN_RATIO, _ANCHOR, _ANCHOR_BIN = 1.01, 1e-20, 2**17
-MOST_BINS = 2 * _ANCHOR_BIN
-
-# The fields of a summary that are `Statistics`, in order.
-KINDS = ("energy_error", "state_error", "scaled_error", "excitation")
+_MOST_BINS = 2 * _ANCHOR_BIN
 
 
-WHY_RUNS_FAIL = "diverged, or missed the tolerance, or could not start"
-
-
-UNDEFINED_ENERGY_ERROR = "undefined, as the target's energy is 0; see the state error"
-
-
-def hold_rows(noise_hold: Any) -> Rows:
-    return [] if noise_hold is None else [("noise hold", f"{numbers(noise_hold, 4)} s")]
-
-
-def bin_of(values: Any) -> Any:
+def _bin_of(values: Any) -> Any:
     xp = values.__array_namespace__()
     sizes = xp.log(xp.where(values == 0, _ANCHOR, xp.abs(values))) - math.log(_ANCHOR)
     return (xp.sign(values) * (sizes / math.log(_BIN_RATIO) + _ANCHOR_BIN)).astype(int)
@@ -45,6 +32,7 @@ def _middle_of(bins: np.ndarray) -> np.ndarray:
     return np.sign(bins) * np.exp(sizes)
 
 
+@stored_as("Statistics")
 class Statistics(AbstractReport):
     """One kind of error, over the members that succeeded and for which it is defined.
 
@@ -61,15 +49,9 @@ class Statistics(AbstractReport):
     squared_deviations: Float[np.ndarray, ""]
     worst: Float[np.ndarray, ""]
     worst_member: Int[np.ndarray, ""]
-    # How many members are in each of the sorted `bins`. With None for those, as in old
-    # files, the first count is of zeros, and the rest are of the bins after `_ANCHOR_BIN`.
+    # How many members are in each of the sorted `bins`.
     histogram: Int[np.ndarray, " bins"]
-    bins: Int[np.ndarray, " bins"] | None = None
-
-    def _bins(self) -> np.ndarray:
-        if self.bins is not None:
-            return self.bins
-        return np.append(0, _ANCHOR_BIN + np.arange(1, len(self.histogram)))
+    bins: Int[np.ndarray, " bins"]
 
     @property
     def standard_error(self) -> float:
@@ -91,7 +73,7 @@ class Statistics(AbstractReport):
             raise ValueError(f"`share` must lie in [0, 1], but got {share}.")
         rank = np.maximum(shares * self.count, 1)
         index = np.searchsorted(np.cumsum(self.histogram), rank)
-        middle = _middle_of(np.append(self._bins(), 0)[index])
+        middle = _middle_of(np.append(self.bins, 0)[index])
         return np.minimum(middle, self.worst)[()]
 
     def _describe(self, show: Any) -> str:
@@ -102,10 +84,10 @@ class Statistics(AbstractReport):
         )
 
     def _rows(self) -> Rows:
-        return [("members", f"{self.count:,}"), ("error", self._describe(_short))]
+        return [("members", f"{self.count:,}"), ("error", self._describe(four_digits))]
 
 
-def _short(value: Any) -> str:
+def four_digits(value: Any) -> str:
     return numbers(value, 4)
 
 
@@ -117,160 +99,67 @@ def _histogram(bins: np.ndarray, counts: Any = None) -> tuple[np.ndarray, np.nda
     return totals[used], used + first
 
 
-class Part(NamedTuple):
-    """The fields of the `Statistics` of some members."""
-
-    count: Any  # pyright: ignore[reportIncompatibleMethodOverride]
-    mean: Any
-    squared_deviations: Any
-    worst: Any
-    worst_member: Any
-    histogram: np.ndarray
-    bins: np.ndarray
+def _statistics(figures: Iterable, bins: np.ndarray, counts: Any = None) -> Statistics:
+    return Statistics(*map(np.asarray, figures), *_histogram(bins, counts))  # pyright: ignore
 
 
-def _statistics(values: np.ndarray, ok: np.ndarray, members: Any) -> Statistics:
-    counted = ok & np.isfinite(values)
-    values = (values if counted.all() else values[counted]).astype(np.float64)
-    if not len(values):
-        return merged([])
-    mean, worst = values.mean(), values.argmax()
-    member = members[worst if counted.all() else np.flatnonzero(counted)[worst]]
-    fields = len(values), mean, np.sum((values - mean) ** 2), values[worst], member
-    return Statistics(*map(np.asarray, fields), *_histogram(bin_of(values)))  # pyright: ignore
+class StatisticsReducer:
+    """This reduces real numbers to their `Statistics`, leaving out those that are not finite."""
 
+    dtype = float
 
-def merged(parts: Iterable[Part]) -> Statistics:
-    fields, bins, counts = (0, np.nan, 0.0, np.nan, -1), np.zeros(0, int), None
-    if parts := [x for x in parts if x.count]:
-        count, means, spreads = np.array([x[:3] for x in parts], float).T
+    def reduce(
+        self, values: np.ndarray, counted: np.ndarray, members: Any
+    ) -> Statistics:
+        counted = counted & np.isfinite(values)
+        values = (values if counted.all() else values[counted]).astype(np.float64)
+        if not len(values):
+            return self.merge([])
+        mean, worst = values.mean(), values.argmax()
+        member = members[worst if counted.all() else np.flatnonzero(counted)[worst]]
+        figures = len(values), mean, np.sum((values - mean) ** 2), values[worst], member
+        return _statistics(figures, _bin_of(values))
+
+    def tally(self, values: Array, counted: Array) -> tuple[Array, Array]:
+        values, counted = values.astype(float), counted & jnp.isfinite(values)
+        values, count = jnp.where(counted, values, 0), counted.sum()
+        mean = values.sum() / jnp.maximum(count, 1)
+        spread = jnp.sum(jnp.where(counted, values - mean, 0) ** 2)
+        worst = jnp.where(counted, values, -jnp.inf).argmax()
+        bins = _bin_of(values).astype(jnp.int32) + _MOST_BINS
+        histogram = jnp.zeros(2 * _MOST_BINS, jnp.int32).at[bins].add(counted)
+        low = bins.min(initial=2 * _MOST_BINS, where=counted)
+        high = bins.max(initial=0, where=counted)
+        return jnp.array(
+            [count, mean, spread, values[worst], worst, low, high]
+        ), histogram
+
+    def from_tally(
+        self, tally: tuple[np.ndarray, np.ndarray], first: int
+    ) -> Statistics:
+        (count, mean, spread, worst, row, low, high), histogram = tally
+        # Values of both signs have nearly all the bins between them, and those are empty.
+        bins = int(low) + np.flatnonzero(histogram[int(low) : int(high) + 1] != 0)
+        figures = int(count), mean, spread, worst, first + int(row)
+        return Statistics(*figures, histogram[bins], bins - _MOST_BINS)  # pyright: ignore
+
+    def merge(self, parts: Iterable[Statistics]) -> Statistics:
+        """Combine the moments by the pairwise formulas of Chan, Golub and LeVeque."""
+        if not (parts := [x for x in parts if x.count]):
+            return _statistics((0, np.nan, 0.0, np.nan, -1), np.zeros(0, int))
+        moments = [(x.count, x.mean, x.squared_deviations) for x in parts]
+        count, means, spreads = np.array(moments, float).T
         mean = means[0] + count @ (means - means[0]) / count.sum()
         spread = spreads.sum() + count @ (means - mean) ** 2
         worst = max(parts, key=lambda x: (float(x.worst), -int(x.worst_member)))
-        fields = int(count.sum()), mean, spread, worst.worst, worst.worst_member
-        counts, bins = map(np.concatenate, zip(*(x[-2:] for x in parts)))
-    return Statistics(*map(np.asarray, fields), *_histogram(bins, counts))  # pyright: ignore
+        figures = int(count.sum()), mean, spread, worst.worst, worst.worst_member
+        bins, counts = map(np.concatenate, zip(*((x.bins, x.histogram) for x in parts)))
+        return _statistics(figures, bins, counts)
 
-
-def _merge(*both: Statistics) -> Statistics:
-    fields = operator.attrgetter(*Part._fields[:-1])
-    return merged(Part._make([*fields(x), x._bins()]) for x in both)
-
-
-class SweepSummary(AbstractReport):
-    """The statistics of a sweep, without its members.
-
-    Attributes:
-        size: the number of members.
-        num_failed: the number of those that are not `ok`.
-        energy_error: the `Statistics` of that field of a `SweepResult`.
-        state_error: likewise.
-        scaled_error: likewise.
-        excitation: likewise.
-        noise_hold: as for `SweepResult`.
-    """
-
-    size: Int[np.ndarray, ""]
-    num_failed: Int[np.ndarray, ""]
-    energy_error: Statistics
-    state_error: Statistics
-    # None if some of the members were saved without them.
-    scaled_error: Statistics | None = None
-    excitation: Statistics | None = None
-    # Of the members that succeeded.
-    _num_trapped: Int[np.ndarray, ""] | None = None
-    noise_hold: Float[np.ndarray, ""] | None = None
-
-    def _mean(self, x: Statistics | None) -> float:
-        return float(x.mean) if x and x.count == self.size else math.nan
-
-    @property
-    def mean_energy_error(self) -> float:
-        """The mean over all members; NaN if one failed, or its error is undefined."""
-        return self._mean(self.energy_error)
-
-    @property
-    def mean_excitation(self) -> float:
-        """As `mean_energy_error`."""
-        return self._mean(self.excitation)
-
-    @property
-    def trapped(self) -> float | None:
-        """The share that is bound, of the members that succeeded; None with no `trapped`."""
-        if self._num_trapped is None:
-            return None
-        succeeded = int(self.size - self.num_failed)
-        return int(self._num_trapped) / succeeded if succeeded else math.nan
-
-    def _rows(self) -> Rows:
-        energy, state = self.energy_error, self.state_error
-        failures = f"{self.num_failed:,} failed" if self.num_failed else "none failed"
-        if self.num_failed:
-            failures += f" ({WHY_RUNS_FAIL})"
-            failures += "; the figures are for the others" if state.count else ""
-        rows = [("members", f"{self.size:,}, {failures}")]
-        if not state.count:
-            return rows
-        excited = self.excitation
-        if energy.count:
-            text = energy._describe(percent)
-            text += _left_out(state, energy, "whose target energy is 0")
-            rows.append(("energy error", text))
-        elif not (excited and excited.count):
-            rows.append(("energy error", UNDEFINED_ENERGY_ERROR))
-        if excited and excited.count:
-            text = _left_out(state, excited, "for which it is undefined")
-            rows.append(("excitation", excited._describe(_short) + text))
-        rows.append(("state error", state._describe(_short)))
-        if self.scaled_error:
-            rows.append(("scaled error", self.scaled_error._describe(_short)))
-        if self.trapped is not None:
-            rows.append(("trapped", percent(self.trapped)))
-        return rows + hold_rows(self.noise_hold)
-
-
-def _left_out(every: Statistics, some: Statistics, why: str) -> str:
-    count = every.count - some.count
-    return f"; without {count:,} {why}" if count else ""
-
-
-def with_hold(summary: SweepSummary, noise_hold: Any) -> SweepSummary:
-    hold = None if noise_hold is None else np.asarray(noise_hold)
-    return dataclasses.replace(summary, noise_hold=hold)
-
-
-def summarise(ends: Any, numbers: np.ndarray | None = None) -> SweepSummary:
-    """The summary of the errors and `ok` of the members with these numbers, or of all."""
-    ok = np.asarray(ends.ok)
-    members = range(len(ok)) if numbers is None else numbers
-    parts: Any = [
-        x if x is None else _statistics(np.asarray(x), ok, members)
-        for x in operator.attrgetter(*KINDS)(ends)
-    ]
-    if ends.trapped is not None:
-        parts.append(np.asarray(np.sum(ok & np.asarray(ends.trapped))))
-    return SweepSummary(np.asarray(len(ok)), np.asarray(np.sum(~ok)), *parts)
-
-
-def merge(a: SweepSummary, b: SweepSummary) -> SweepSummary:
-    def both(name: str, combine: Any = lambda x, y: np.asarray(x + y)) -> Any:
-        x, y = getattr(a, name), getattr(b, name)
-        return None if x is None or y is None else combine(x, y)
-
-    parts = [both(name, _merge) for name in KINDS] + [both("_num_trapped")]
-    return SweepSummary(both("size"), both("num_failed"), *parts)
-
-
-def with_every_bin(summary: SweepSummary) -> SweepSummary:
-    """The summary in arrays of one shape, for passing between processes."""
-
-    def fill(x: Statistics) -> Statistics:
-        counts = np.zeros(2 * MOST_BINS, np.int64)
-        counts[x._bins() + MOST_BINS] = x.histogram
-        return dataclasses.replace(
-            x, histogram=counts, bins=np.arange(-MOST_BINS, MOST_BINS)
+    def of_fixed_size(self, x: Statistics) -> Statistics:
+        bins, counts = (
+            np.arange(-_MOST_BINS, _MOST_BINS),
+            np.zeros(2 * _MOST_BINS, np.int64),
         )
-
-    is_statistics = lambda x: isinstance(x, Statistics)
-    one = lambda x: fill(x) if is_statistics(x) else x
-    return jax.tree.map(one, summary, is_leaf=is_statistics)
+        counts[x.bins + _MOST_BINS] = x.histogram
+        return dataclasses.replace(x, histogram=counts, bins=bins)

@@ -3,14 +3,17 @@
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._report import AbstractReport, Rows, numbers, percent
+from ..._report import Rows, numbers, percent
+from ...formats import stored_as
 from ...protocols._base import AbstractProtocol
-from ._statistics import UNDEFINED_ENERGY_ERROR, WHY_RUNS_FAIL, hold_rows
+from ._outputs import AbstractWithOutputs
+from ._summary import UNDEFINED_ENERGY_ERROR, WHY_RUNS_FAIL, hold_rows
 
 _FEW_IMPACTS = 6
 
 
-class Trajectory(AbstractReport):
+@stored_as("Trajectory")
+class Trajectory(AbstractWithOutputs):
     """One run. It also has the fields of a `SweepResult`, for its one member.
 
     Attributes:
@@ -28,14 +31,9 @@ class Trajectory(AbstractReport):
     input: Float[Array, "times inputs"]
     final_position: Float[Array, " coordinates"]
     final_velocity: Float[Array, " coordinates"]
-    energy_error: Float[Array, ""]
-    state_error: Float[Array, ""]
     ok: Bool[Array, ""]
+    _outputs: dict[str, Array]
     protocol: AbstractProtocol
-    # These are as for a `SweepResult`, and None if it was saved without them.
-    scaled_error: Float[Array, ""] | None = None
-    excitation: Float[Array, ""] | None = None
-    trapped: Bool[Array, ""] | None = None
     noise_hold: Float[Array, ""] | None = None
     impact_times: Float[Array, " impacts"] | None = None
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ....compiler._backend import Backend
+from ....formats import stored_as
 from ....protocols._base import saturate
 from ....protocols._underactuated import PolynomialInput
 from ._polynomial import nearest_terms
@@ -17,6 +18,7 @@ from ._task import Task
 _QUICK = Backend(cpu=True, optimised=False, fast_trig=False)
 
 
+@stored_as("Plan")
 class Plan(NamedTuple):
     """In physical units, but for the inputs."""
 

@@ -1,0 +1,1 @@
+"""These are the problems that the benchmarks share."""

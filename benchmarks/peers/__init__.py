@@ -1,0 +1,1 @@
+"""Other programs solve the same problems here, for comparison."""

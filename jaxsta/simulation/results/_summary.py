@@ -1,0 +1,121 @@
+"""A summary holds the reduced outputs of a sweep."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..._report import Rows, numbers, percent
+from ...formats import stored_as
+from ._outputs import REDUCERS, AbstractWithOutputs
+from ._statistics import Statistics, four_digits
+
+WHY_RUNS_FAIL = "diverged, or missed the tolerance, or could not start"
+
+
+UNDEFINED_ENERGY_ERROR = "undefined, as the target's energy is 0; see the state error"
+
+
+def hold_rows(noise_hold: Any) -> Rows:
+    return [] if noise_hold is None else [("noise hold", f"{numbers(noise_hold, 4)} s")]
+
+
+@stored_as("SweepSummary")
+class SweepSummary(AbstractWithOutputs):
+    """The statistics of a sweep, without its members.
+
+    Attributes:
+        size: the number of members.
+        num_failed: the number of those that are not `ok`.
+        energy_error: the `Statistics` of that field of a `SweepResult`.
+        state_error: likewise.
+        scaled_error: likewise.
+        excitation: likewise.
+        noise_hold: as for `SweepResult`.
+    """
+
+    size: Int[np.ndarray, ""]
+    num_failed: Int[np.ndarray, ""]
+    _outputs: dict[str, Any]
+    noise_hold: Float[np.ndarray, ""] | None = None
+
+    def _mean(self, x: Statistics | None) -> float:
+        return float(x.mean) if x and x.count == self.size else math.nan
+
+    @property
+    def mean_energy_error(self) -> float:
+        """The mean over all members; NaN if one failed, or its error is undefined."""
+        return self._mean(self.energy_error)
+
+    @property
+    def mean_excitation(self) -> float:
+        """As `mean_energy_error`."""
+        return self._mean(self.excitation)
+
+    @property
+    def trapped(self) -> float | None:
+        """The share that is bound, of the members that succeeded; None with no `trapped`."""
+        if "trapped" not in self._outputs:
+            return None
+        succeeded = int(self.size - self.num_failed)
+        return int(self._outputs["trapped"]) / succeeded if succeeded else math.nan
+
+    def _rows(self) -> Rows:
+        energy, state = self.energy_error, self.state_error
+        failures = f"{self.num_failed:,} failed" if self.num_failed else "none failed"
+        if self.num_failed:
+            failures += f" ({WHY_RUNS_FAIL})"
+            failures += "; the figures are for the others" if state.count else ""
+        rows = [("members", f"{self.size:,}, {failures}")]
+        if not state.count:
+            return rows
+        excited = self.excitation
+        if energy.count:
+            text = energy._describe(percent)
+            text += _left_out(state, energy, "whose target energy is 0")
+            rows.append(("energy error", text))
+        elif not (excited and excited.count):
+            rows.append(("energy error", UNDEFINED_ENERGY_ERROR))
+        if excited and excited.count:
+            text = _left_out(state, excited, "for which it is undefined")
+            rows.append(("excitation", excited._describe(four_digits) + text))
+        rows.append(("state error", state._describe(four_digits)))
+        if self.scaled_error:
+            rows.append(("scaled error", self.scaled_error._describe(four_digits)))
+        if self.trapped is not None:
+            rows.append(("trapped", percent(self.trapped)))
+        return rows + hold_rows(self.noise_hold)
+
+
+def _left_out(every: Statistics, some: Statistics, why: str) -> str:
+    count = every.count - some.count
+    return f"; without {count:,} {why}" if count else ""
+
+
+def with_hold(summary: SweepSummary, noise_hold: Any) -> SweepSummary:
+    hold = None if noise_hold is None else np.asarray(noise_hold)
+    return dataclasses.replace(summary, noise_hold=hold)
+
+
+def summarise(ends: Any, numbers: np.ndarray | None = None) -> SweepSummary:
+    """Summarise the `Ends` of the members with these numbers, or of all."""
+    ok = np.asarray(ends.ok)
+    members = range(len(ok)) if numbers is None else numbers
+    outputs = {
+        name: REDUCERS[name].reduce(np.asarray(values), ok, members)
+        for name, values in ends.outputs.items()
+    }
+    return SweepSummary(np.asarray(len(ok)), np.asarray(np.sum(~ok)), outputs)
+
+
+def merge(*parts: SweepSummary) -> SweepSummary:
+    """Combine summaries of disjoint sets of members, keeping the outputs that all have."""
+    outputs = {
+        name: REDUCERS[name].merge(x._outputs[name] for x in parts)
+        for name in parts[0]._outputs
+        if all(name in x._outputs for x in parts)
+    }
+    size, failed = np.sum([(x.size, x.num_failed) for x in parts], axis=0)
+    return SweepSummary(np.asarray(size), np.asarray(failed), outputs)
