@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 
 from .._report import numbers
 from ..compiler._cache import quick_jit
-from ..mechanics._equations import Input, Phase, acceleration, inertia
+from ..mechanics._equations import Input, Time, inertia
+from ..mechanics._plant import linearised
 from ..mechanics._scales import natural_length
-from ..mechanics._system import System
 from ..mechanics._transfer import (
     Transfer,
     bounds,
@@ -28,13 +28,6 @@ _TYPED = 1e-5
 _SCATTER = np.array([1e-6, 1e-3, 0.1, 0.3, 0.3, 1.0])
 
 Slopes = tuple[Float[Array, "*rows states states"], Float[Array, "*rows states inputs"]]
-
-
-def linearised(system: System, state: Phase, u: Input) -> Slopes:
-    """A and B of x' = A x + B u, for x = (q, v)."""
-    rates = lambda x, u: jnp.append(x[1], acceleration(system, x[0], x[1], u))
-    by_state, by_input = jax.jacfwd(rates, (0, 1))(state, u)
-    return by_state.reshape(state.size, state.size), by_input
 
 
 def own_rate(a: Any, weights: Any) -> Any:
@@ -54,9 +47,9 @@ def _samples(transfer: Transfer) -> tuple[Slopes, Array]:
         end_states(transfer),
         holding_inputs(transfer)[0],
     )
-    weights = jnp.sqrt(inertia(system, transfer.start))
-    at = jax.vmap(lambda x, u: linearised(system, x, u))
-    rate = own_rate(linearised(system, ends[0], holding[0])[0], weights)
+    weights, start = jnp.sqrt(inertia(system, transfer.start)), jnp.zeros(())
+    at = jax.vmap(lambda x, u: linearised(system, start, x, u))
+    rate = own_rate(linearised(system, start, ends[0], holding[0])[0], weights)
     size = jnp.outer(
         jnp.array([1.0, jnp.where(rate > 0, rate, 1.0)]), natural_length(transfer)
     )
@@ -156,14 +149,14 @@ def unreachable_mode(transfer: Transfer, everywhere: bool) -> str | None:
 
 
 @quick_jit
-def _at_the_target(transfer: Transfer, u: Input) -> tuple[Slopes, Array]:
-    a, b = linearised(transfer.system, end_states(transfer)[1], u.ravel())
+def _at_the_target(transfer: Transfer, t: Time, u: Input) -> tuple[Slopes, Array]:
+    a, b = linearised(transfer.system, t, end_states(transfer)[1], u.ravel())
     return (a[None], b[None]), jnp.sqrt(inertia(transfer.system, transfer.target))
 
 
-def unstable_mode(transfer: Transfer, holding: Input) -> str | None:
+def unstable_mode(transfer: Transfer, t: Time, holding: Input) -> str | None:
     """A small motion about the target that does not decay and is out of reach, in words."""
-    modes = Controllability(*_at_the_target(transfer, holding))
+    modes = Controllability(*_at_the_target(transfer, t, holding))
     if not (len(modes.a) and (free := modes.uncontrollable_subspace()).size):
         return None
     poles, shapes = np.linalg.eig(free.T @ modes.a[0] @ free)

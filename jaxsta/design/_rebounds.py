@@ -1,7 +1,6 @@
 """The replay of a table of inputs on a system that has stops."""
 
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +8,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._numerics import straight_through, tree_where
 from ..compiler._backend import Backend
 from ..compiler._scalars import join, split
-from ..mechanics._contact import Flags, OnStops
-from ..mechanics._equations import Phase
+from ..mechanics._contact import Flags
+from ..mechanics._equations import Time
+from ..mechanics._plant import OnStops, State, plant_of
 from ..mechanics._stops import gap_count
 from ..protocols._table import Path
-from ..simulation.integration import Blow, Contact, Stops, as_pace, unbounded_tallies
+from ..simulation.integration import Contact, Impact, Stops, as_pace
 from ._replay import (
     Nodes,
     Table,
@@ -23,7 +24,6 @@ from ._replay import (
     differentiable,
     from_the_start,
     in_fixed_steps,
-    mended,
     node_times,
     replay,
     try_interval,
@@ -36,80 +36,64 @@ class _Ending(NamedTuple):
     contact: Contact
     # During the interval.
     closed: Flags
-    blow: Blow
-    before: Phase
+    impact: Impact
+    before: State
 
 
 def _stops(table: Table, row: Array, step: Array, backend: Backend) -> Stops:
     pace = lax.stop_gradient(as_pace(step, table.times[-1]))
     input_at = lambda t: split(table.input(row, t))
-    return Stops(split(table.system), input_at, pace, backend.exact())
+    return Stops(split(table.plant.system), input_at, pace, backend.exact())
 
 
-def _held(table: Table, closed: Flags, y: Array) -> tuple[Table, Array]:
-    """The table of an `OnStops`, and its state."""
-    closed = join(closed)
-    padded = lambda y: jnp.pad(y, [(0, 0)] * (y.ndim - 1) + [(0, len(closed))])
-    system: Any = OnStops(table.system, closed)
-    return table._replace(system=system, start=padded(table.start)), padded(y)
-
-
-def _whole(y: Any) -> Phase:
-    return jnp.stack(join(y))
+def _held(table: Table, closed: Flags, y: State) -> tuple[Table, State]:
+    """Give the table and the state of the plant whose `closed` gaps stay so."""
+    plant, closed = plant_of(table.plant.system, on_stops=True), join(closed)
+    return table._replace(plant=plant), OnStops.entered(y, closed)
 
 
 def _try_with_stops(table: Table, backend: Backend, walk: Walk) -> Walk:
-    stops, n = _stops(table, walk.row, walk.length, backend), walk.y.shape[1]
-    approach = stops.approach(walk.t, split((*walk.y,)), walk.extra.contact, False)
+    stops = _stops(table, walk.row, walk.length, backend)
+    approach = stops.approach(walk.t, split(walk.y), walk.extra.contact, False)
     held, y = _held(table, closed := approach.contact.closed, walk.y)
-    padded = walk._replace(y=y, range=unbounded_tallies(walk.range, y.shape[1] - n))
-    tried = try_interval(held, backend, padded, approach.contact.reach)
+    tried = try_interval(held, backend, walk._replace(y=y), approach.contact.reach)
     step = tried.t, tried.t - walk.t, table.times[walk.row + 1] - tried.t
-    arrival = stops.arrive(approach, *step, split((*tried.y,)), stops.input_at(tried.t))
+    arrival = stops.arrive(approach, *step, split(tried.y), stops.input_at(tried.t))
     moved = tried._replace(
         t=tried.t + arrival.shift,
-        y=_whole(arrival.after),
-        range=tried.range[:, :n],
-        extra=_Ending(arrival.contact, closed, arrival.blow, _whole(arrival.before)),
+        y=join(arrival.after),
+        extra=_Ending(arrival.contact, closed, arrival.impact, join(arrival.before)),
     )
-    either = lambda first, *both: jax.tree.map(
-        functools.partial(jnp.where, first), *both
-    )
+
     cut = walk._replace(extra=walk.extra._replace(contact=arrival.contact))
     unfit = walk._replace(length=tried.length)
-    return either(tried.accepted, either(arrival.stands, moved, cut), unfit)
+    return tree_where(tried.accepted, tree_where(arrival.stands, moved, cut), unfit)
 
 
 def replay_with_stops(
     table: Table, least_range: Array, capacity: int, backend: Backend
 ) -> Nodes:
-    count = gap_count(table.system, table.start[0])
+    count = gap_count(table.plant.system, table.start.position)
     none = Contact.none(count)
     ending = _Ending(
-        none, none.closed, Blow.none(count), lax.stop_gradient(table.start)
+        none, none.closed, Impact.none(count), lax.stop_gradient(table.start)
     )
     return replay(table, least_range, capacity, backend, _try_with_stops, ending)
 
 
 def _retraced(table: Table, nodes: Nodes, backend: Backend) -> Nodes:
-    n = table.start.shape[1]
 
-    def cross(t: Array, y: Array, node: Nodes) -> tuple[Array, Array, Array]:
+    def cross(t: Time, y: State, node: Nodes) -> tuple[Time, State, State]:
         ending, stops = node.extra, _stops(table, node.row, node.time - t, backend)
         held, y = _held(table, ending.closed, y)
-        y = in_fixed_steps(held, node.row, t, node.time, y, backend)[:, :n]
-        y, contact = (
-            mended(y, ending.before),
-            ending.contact._replace(closed=ending.closed),
-        )
-        landed = stops.landed(split((*y,)), stops.input_at(node.time), contact)
-        blow = ending.blow._replace(shift=jnp.zeros_like(t))
-        shift, before, after, _ = stops.struck(node.time, landed, ending.closed, blow)
-        states = (
-            mended(_whole(before), ending.before),
-            mended(_whole(after), node.state),
-        )
-        return node.time + shift, *states
+        y = OnStops.left(in_fixed_steps(held, node.row, t, node.time, y, backend))[0]
+        y = straight_through(y, ending.before)
+        contact = ending.contact._replace(closed=ending.closed)
+        landed = stops.landed(split(y), stops.input_at(node.time), contact)
+        impact = ending.impact._replace(shift=jnp.zeros_like(t))
+        shift, before, after, _ = stops.struck(node.time, landed, ending.closed, impact)
+        states = y.moved_to(*join(before)), y.moved_to(*join(after))
+        return node.time + shift, *straight_through(states, (ending.before, node.state))
 
     @jax.checkpoint
     def interval(carry: tuple, node: Nodes) -> tuple:
@@ -118,9 +102,9 @@ def _retraced(table: Table, nodes: Nodes, backend: Backend) -> Nodes:
 
     # The spare nodes repeat the last, which must not strike again.
     is_spare = jnp.append(False, nodes.time[:-1] >= table.times[-1])
-    blow = jax.tree.map(lambda x: jnp.where(is_spare, 0.0, x), nodes.extra.blow)
+    impact = jax.tree.map(lambda x: jnp.where(is_spare, 0.0, x), nodes.extra.impact)
     nodes = nodes._replace(
-        time=node_times(table, nodes), extra=nodes.extra._replace(blow=blow)
+        time=node_times(table, nodes), extra=nodes.extra._replace(impact=impact)
     )
     return lax.scan(interval, (table.times[0], table.start), nodes)[1]
 
@@ -129,17 +113,22 @@ def path_with_stops(table: Table, nodes: Nodes, backend: Backend) -> Path:
     """Each interval is followed by one of no length, over which the velocity may jump."""
     nodes = differentiable(table, nodes, _retraced, backend)
     times, starts = from_the_start(table, nodes)
-    ends = from_the_start(table, nodes._replace(state=nodes.extra.before))[1][1:]
+    ends = from_the_start(table, nodes._replace(state=nodes.extra.before))[1]
 
-    def accelerations(row: Array, closed: Flags, times: Array, states: Array) -> Array:
-        held, states = _held(table, closed, states)
-        return held.accelerations(row, times, states, backend)[:, : starts.shape[2]]
+    def accelerations(row: Array, closed: Flags, times: Array, states: State) -> Array:
+        held, states = jax.vmap(_held, (None, None, 0), (None, 0))(
+            table, closed, states
+        )
+        return held.accelerations(row, times, states, backend)
 
-    pairs = jnp.stack([times[:-1], times[1:]], 1), jnp.stack([starts[:-1], ends], 1)
+    pair = lambda first, last: jnp.stack([first[:-1], last[1:]], 1)
+    pairs = jax.tree.map(pair, (times, starts), (times, ends))
     a = jax.vmap(accelerations)(nodes.row, nodes.extra.closed, *pairs)
-    states = jnp.vstack([*pairs[1].reshape(1, -1, *starts.shape[1:]), starts[-1:]])
-    times = jnp.repeat(times, 2)[1:]
-    return Path(times, states[:, 0], states[:, 1], jnp.repeat(a, 2, axis=0))
+    q, v = (
+        jnp.vstack([lax.collapse(x, 0, 2), y[-1:]])
+        for x, y in zip(pairs[1].phase, starts.phase)
+    )
+    return Path(jnp.repeat(times, 2)[1:], q, v, jnp.repeat(a, 2, axis=0))
 
 
 def impacts_along(path: Path) -> Float[np.ndarray, " impacts"]:

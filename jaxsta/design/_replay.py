@@ -1,6 +1,7 @@
 """Run a table of inputs adaptively, into a path that is accurate between its nodes too."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,16 +10,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from .._numerics import straight_through, tree_stack, tree_where
 from ..compiler._backend import Backend
 from ..compiler._scalars import join, split
-from ..mechanics._equations import Phase
-from ..mechanics._system import System
+from ..mechanics._equations import Phase, Time, Vector
+from ..mechanics._plant import AbstractPlant, State, plant_of
 from ..mechanics._transfer import Transfer, bounds, end_states
 from ..protocols._base import saturate
 from ..protocols._shapes import derivatives, hermite
 from ..protocols._table import Path
 from ..protocols._underactuated import PolynomialInput
-from ..simulation.integration import accelerate, adaptive_solve, fixed_step
+from ..simulation.integration import adaptive_solve, fixed_step, rate_in_kernels
 
 # An interval's quintic is tested at this share of it. At the middle, the velocity's error
 # would vanish.
@@ -43,8 +45,8 @@ def _accuracies(dtype: jnp.dtype) -> tuple[float, float]:
 class Table(NamedTuple):
     """A run with inputs that are linear within each row, or else a `polynomial`."""
 
-    system: System
-    start: Phase
+    plant: AbstractPlant
+    start: State
     times: Float[Array, " rows+1"]
     inputs: Float[Array, "rows 2 inputs"]
     # With the limits that clip it.
@@ -60,11 +62,12 @@ class Table(NamedTuple):
         """From inputs that are held or, given one for each time, joined by lines."""
         held = len(inputs) < len(times)
         ends = (inputs, inputs) if held else (inputs[:-1], inputs[1:])
-        start = end_states(transfer)[0]
+        plant = plant_of(transfer.system)
+        start = State(*end_states(transfer)[0], plant.initial_auxiliary(transfer))
         clipped = (
             None if polynomial is None else (polynomial, *bounds(transfer, "input"))
         )
-        return Table(transfer.system, start, times, jnp.stack(ends, axis=1), clipped)
+        return Table(plant, start, times, jnp.stack(ends, axis=1), clipped)
 
     def input(self, row: Array, t: Array, clipped: bool = True) -> Array:
         if self.polynomial is not None:
@@ -75,14 +78,14 @@ class Table(NamedTuple):
         return self.inputs[row, 0] + share * (self.inputs[row, 1] - self.inputs[row, 0])
 
     def accelerations(
-        self, row: Array, times: Array, states: Array, backend: Backend
+        self, row: Array, times: Array, states: State, backend: Backend
     ) -> Array:
         """At both ends of an interval of a row."""
-        rate = lambda t, y: join(
-            accelerate(
-                *split((self.system, *y, self.input(row, t))), backend=backend.exact()
-            )
-        )
+
+        def rate(t: Time, y: State) -> Vector:
+            arguments = split((self.plant, t, y, self.input(row, t)))
+            return join(rate_in_kernels(*arguments, backend.exact())).acceleration
+
         return jax.vmap(rate)(times, states)
 
 
@@ -91,7 +94,7 @@ class Nodes(NamedTuple):
 
     row: Int[Array, " intervals"]
     time: Float[Array, " intervals"]
-    state: Float[Array, "intervals 2 coordinates"]
+    state: State
     # What the walk's `extra` was then.
     extra: PyTree = None
 
@@ -104,44 +107,48 @@ class Walk(NamedTuple):
 
     row: Array
     t: Array
-    y: Array
+    y: State
     length: Array
     # The largest distance from the start so far.
-    range: Array
+    range: Phase
     accepted: Array
     # For an `attempt` of the caller's.
     extra: PyTree
 
 
-def _cross(table: Table, walk: Walk, end: Array, backend: Backend) -> Array:
+def _cross(table: Table, walk: Walk, end: Array, backend: Backend) -> State:
     """The states at the tested point of the next interval, and at its `end`."""
     floats, length = jnp.finfo(end.dtype), end - walk.t
     tolerance = _accuracies(end.dtype)[1] * walk.range
-    tolerance += floats.eps * jnp.abs(walk.y) + floats.tiny
+    tolerance += floats.eps * jnp.abs(jnp.stack(walk.y.phase)) + floats.tiny
 
-    def piece(y: Array, shares: Array) -> tuple:
+    def piece(y: State, shares: Array) -> tuple:
         begin, part = walk.t + shares[0] * length, (shares[1] - shares[0]) * length
         input_at = lambda s: split(table.input(walk.row, begin + s * part))
-        y = adaptive_solve(table.system, y, part, input_at, tolerance, backend)
+        y = adaptive_solve(table.plant, begin, y, part, input_at, tolerance, backend)
         return y, y
 
     return lax.scan(piece, walk.y, jnp.array([[0, _TESTED_AT], [_TESTED_AT, 1]]))[1]
 
 
 def _misfit(
-    table: Table, walk: Walk, moved: Walk, inside: Array, backend: Backend
+    table: Table, walk: Walk, moved: Walk, inside: State, backend: Backend
 ) -> Array:
     """The error of the quintic between two nodes, as a share of what is allowed."""
     floats, length = jnp.finfo(walk.t.dtype), moved.t - walk.t
-    ends = jnp.stack([walk.y, moved.y])
+    ends = tree_stack(walk.y, moved.y)
     a = table.accelerations(walk.row, jnp.stack([walk.t, moved.t]), ends, backend)
-    quintic = functools.partial(hermite, (*walk.y, a[0]), (*moved.y, a[1]), length)
+    quintic = functools.partial(
+        hermite, (*walk.y.phase, a[0]), (*moved.y.phase, a[1]), length
+    )
     found = jnp.stack(derivatives(quintic, jnp.asarray(_TESTED_AT, length.dtype), 1))
     # Times its length, the velocity is a difference of positions, and as noisy as they are.
     as_positions = jnp.array([[1.0], [length]])
-    noise = _ROUNDING * (floats.eps * jnp.abs(ends[:, :1]).max(axis=0) + floats.tiny)
+    noise = _ROUNDING * (
+        floats.eps * jnp.abs(ends.position).max(axis=0)[None] + floats.tiny
+    )
     allowed = _accuracies(length.dtype)[0] * moved.range * as_positions + noise
-    error = jnp.abs(found - inside * as_positions) / allowed
+    error = jnp.abs(found - jnp.stack(inside.phase) * as_positions) / allowed
     return jnp.max(jnp.where(jnp.isnan(error), jnp.inf, error))
 
 
@@ -154,15 +161,18 @@ def try_interval(table: Table, backend: Backend, walk: Walk, most: Any = None) -
     pieces = jnp.ceil((edge - walk.t) / walk.length)
     end = jnp.where(pieces > 1, walk.t + (edge - walk.t) / pieces, edge)
     end = end if most is None else jnp.minimum(end, walk.t + most)
-    inside, y = _cross(table, walk, end, backend)
-    reached = jnp.fmax(walk.range, jnp.abs(y - table.start))
+    both = _cross(table, walk, end, backend)
+    inside, y = (jax.tree.map(operator.itemgetter(i), both) for i in (0, 1))
+    reached = jnp.fmax(
+        walk.range, jnp.abs(jnp.stack(y.phase) - jnp.stack(table.start.phase))
+    )
     moved = walk._replace(t=end, y=y, range=reached)
     error = _misfit(table, walk, moved, inside, backend)
 
     length, eps = end - walk.t, jnp.finfo(end.dtype).eps
     shortest, diverged = (
         _SHORTEST * eps * (end + eps * duration),
-        ~jnp.isfinite(walk.y).all(),
+        ~jnp.isfinite(jnp.stack(walk.y.phase)).all(),
     )
     accepted = (error <= 1) | ~(length > shortest) | diverged
     # The velocity's error goes as the fifth power of the length.
@@ -171,7 +181,7 @@ def try_interval(table: Table, backend: Backend, walk: Walk, most: Any = None) -
     planned = jnp.where(accepted, jnp.minimum(change, 1) * walk.length, 0)
     following = jnp.maximum(change * length, planned)
     following = jnp.clip(following, shortest / 2, duration / _FEWEST_INTERVALS)
-    result = jax.tree.map(functools.partial(jnp.where, accepted), moved, walk)
+    result = tree_where(accepted, moved, walk)
     return result._replace(
         length=jnp.where(diverged, duration, following), accepted=accepted
     )
@@ -220,36 +230,33 @@ def replay(
     return jax.tree.map(lambda x: x[jnp.divmod(filled, _BLOCK)], nodes)
 
 
-def mended(x: Array, value: Array) -> Array:
-    """`value`, with the derivative of `x`."""
-    return value + (x - lax.stop_gradient(x))
-
-
 def node_times(table: Table, nodes: Nodes) -> Float[Array, " intervals"]:
     """As functions of the table: each keeps its share of its row."""
     first, length = table.times[nodes.row], jnp.diff(table.times)[nodes.row]
     share = lax.stop_gradient((nodes.time - first) / jnp.where(length > 0, length, 1.0))
-    return mended(first + share * length, nodes.time)
+    return straight_through(first + share * length, nodes.time)
 
 
 def in_fixed_steps(
-    table: Table, row: Array, t: Array, end: Array, y: Array, backend: Backend
-) -> Phase:
+    table: Table, row: Array, t: Array, end: Array, y: State, backend: Backend
+) -> State:
     """Cross an interval by steps whose derivatives also work in reverse."""
-    step, plant = (end - t) / _SUBSTEPS, split(table.system)
+    step, plant = (end - t) / _SUBSTEPS, split(table.plant)
 
-    def advance(k: Array, y: tuple) -> tuple:
+    def advance(k: Array, y: State) -> State:
         input_at = lambda s: split(table.input(row, t + (k + s) * step))
-        return fixed_step(plant, y, step, input_at, "rk4", backend.exact())
+        return fixed_step(
+            plant, t + k * step, y, step, input_at, "rk4", backend.exact()
+        )
 
-    return jnp.stack(join(lax.fori_loop(0, _SUBSTEPS, advance, split((*y,)))))
+    return join(lax.fori_loop(0, _SUBSTEPS, advance, split(y)))
 
 
 def _retraced(table: Table, nodes: Nodes, backend: Backend) -> Nodes:
     @jax.checkpoint
     def cross(carry: tuple, node: Nodes) -> tuple:
         y = in_fixed_steps(table, node.row, carry[0], node.time, carry[1], backend)
-        return (node.time, y := mended(y, node.state)), node._replace(state=y)
+        return (node.time, y := straight_through(y, node.state)), node._replace(state=y)
 
     nodes = nodes._replace(time=node_times(table, nodes))
     return lax.scan(cross, (table.times[0], table.start), nodes)[1]
@@ -269,20 +276,21 @@ def _(retraced: Callable, backend: Backend, primals: tuple, tangents: tuple) -> 
     return jax.jvp(again, primals[:1], tangents[:1])
 
 
-def from_the_start(table: Table, nodes: Nodes) -> tuple[Array, Array]:
+def from_the_start(table: Table, nodes: Nodes) -> tuple[Array, State]:
     """The times and states of a path. Any part of the move that the nodes do not reach is NaN."""
     complete = nodes.reach(table.times[-1])
     times = nodes.time.at[-1].set(jnp.where(complete, nodes.time[-1], table.times[-1]))
-    states = nodes.state.at[-1].multiply(jnp.where(complete, 1, jnp.nan))
-    return jnp.append(table.times[0], times), jnp.vstack([table.start[None], states])
+    last = jnp.where(complete, 1, jnp.nan)
+    whole = lambda first, x: jnp.concatenate([first[None], x.at[-1].multiply(last)])
+    return jnp.append(table.times[0], times), jax.tree.map(
+        whole, table.start, nodes.state
+    )
 
 
 def path_through(table: Table, nodes: Nodes, backend: Backend) -> Path:
     times, states = from_the_start(
         table, differentiable(table, nodes, _retraced, backend)
     )
-    both = lambda x: jnp.stack([x[:-1], x[1:]], axis=1)
+    ends = jax.tree.map(lambda x: jnp.stack([x[:-1], x[1:]], axis=1), (times, states))
     rates = jax.vmap(functools.partial(table.accelerations, backend=backend))
-    return Path(
-        times, states[:, 0], states[:, 1], rates(nodes.row, both(times), both(states))
-    )
+    return Path(times, *states.phase, rates(nodes.row, *ends))

@@ -3,10 +3,8 @@
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ._equations import (
@@ -22,32 +20,34 @@ from ._stops import PerGap, gaps, gaps_and_rates
 
 # 1 or 0 for each gap: real numbers, which a kernel can store.
 Flags: TypeAlias = PerGap
-Coupling: TypeAlias = Float[Array, "gaps gaps"]
+Delassus: TypeAlias = Float[Array, "gaps gaps"]
 
 
-class Survey(NamedTuple):
+class ContactProblem(NamedTuple):
     """The gaps at one state, and what a push on each would do."""
 
     gap: PerGap
     normals: Float[Array, "gaps coordinates"]
     # With no push: the accelerations of the coordinates, and of the gaps.
     acceleration: Vector
-    bend: PerGap
+    gap_acceleration: PerGap
     # The same for each unit of each push.
     response: Float[Array, "gaps coordinates"]
-    coupling: Coupling
-    # The size of the forces that cancel in `bend`.
-    strain: PerGap
+    delassus: Delassus
+    # The size of the forces that cancel in `gap_acceleration`.
+    force_scale: PerGap
 
 
-def survey(system: AbstractDynamics, q: Vector, v: Vector, u: Input) -> Survey:
+def contact_problem(
+    system: AbstractDynamics, q: Vector, v: Vector, u: Input
+) -> ContactProblem:
     normals = jax.jacfwd(gaps, 1)(system, q)
     rate = lambda q: gaps_and_rates(system, q, v)[1]
     solve = lambda force: solve_unrolled(mass_matrix(system, q, v), force)
     forces = applied_force(system, q, u), inverse_dynamics(system, q, v, 0 * v)
     both = jax.vmap(solve)(jnp.vstack([forces[0] - forces[1], normals]))
     a, response = both[0], both[1:]
-    return Survey(
+    return ContactProblem(
         gaps(system, q),
         normals,
         a,
@@ -58,19 +58,19 @@ def survey(system: AbstractDynamics, q: Vector, v: Vector, u: Input) -> Survey:
     )
 
 
-def pushes(coupling: Coupling, active: Flags, unwanted: PerGap) -> PerGap:
+def contact_forces(delassus: Delassus, active: Flags, unwanted: PerGap) -> PerGap:
     """The pushes on the `active` gaps that take away their `unwanted` motion."""
     is_on = active > 0
-    matrix = jnp.where(is_on[:, None] & is_on[None], coupling, jnp.eye(len(active)))
+    matrix = jnp.where(is_on[:, None] & is_on[None], delassus, jnp.eye(len(active)))
     # Gaps that repeat others, as a table's fourth leg does, make the matrix singular.
     least = jnp.finfo(matrix.dtype).eps ** 0.5 * jnp.diag(matrix)
     return solve_unrolled(matrix, jnp.where(is_on, -unwanted, 0.0), least)
 
 
-def held(found: Survey, closed: Flags) -> tuple[Vector, PerGap]:
+def held(found: ContactProblem, closed: Flags) -> tuple[Vector, PerGap]:
     """The acceleration that keeps the `closed` gaps so, and the pushes that it takes."""
-    push = pushes(found.coupling, closed, found.bend)
-    return found.acceleration + push @ found.response, push
+    contact_force = contact_forces(found.delassus, closed, found.gap_acceleration)
+    return found.acceleration + contact_force @ found.response, contact_force
 
 
 def first_of(flags: Bool[Array, " gaps"]) -> Bool[Array, " gaps"]:
@@ -84,35 +84,18 @@ class Pivot(NamedTuple):
     active: Flags
     # Under the last turn's set: each gap's motion, and the part of it that its own push makes.
     motion: PerGap
-    press: PerGap
+    reaction: PerGap
     # Positive if this turn changed the set.
     changed: Float[Array, ""]
 
 
 def pivot(
-    coupling: Coupling, free: PerGap, active: Flags, joins: Callable[[PerGap], Array]
+    delassus: Delassus, free: PerGap, active: Flags, joins: Callable[[PerGap], Array]
 ) -> Pivot:
     """Murty's rule: change the first gap that pulls, or that `joins` by its motion."""
-    push = pushes(coupling, active, free)
-    motion = free + coupling @ push
-    wrong = first_of(jnp.where(active > 0, push < 0, joins(motion)))
+    contact_force = contact_forces(delassus, active, free)
+    motion = free + delassus @ contact_force
+    wrong = first_of(jnp.where(active > 0, contact_force < 0, joins(motion)))
     changed = jnp.any(wrong).astype(free.dtype)
     active = jnp.where(wrong, 1 - active, active)
-    return Pivot(active, motion, push * jnp.diag(coupling), changed)
-
-
-class OnStops(eqx.Module):
-    """A system whose `closed` gaps stay so, whether that takes a push or a pull.
-
-    Each gap adds a coordinate whose acceleration is its push, so that a step also tells how
-    the push went in between its ends.
-    """
-
-    system: AbstractDynamics
-    closed: Flags
-
-    def acceleration(self, q: Array, v: Array, u: Input) -> Array:
-        n = len(q) - len(self.closed)
-        found = survey(self.system, q[:n], v[:n], u)
-        a, push = held(found, self.closed)
-        return jnp.append(a, lax.stop_gradient(push * jnp.diag(found.coupling)))
+    return Pivot(active, motion, contact_force * jnp.diag(delassus), changed)

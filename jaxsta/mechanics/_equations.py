@@ -1,6 +1,7 @@
 """A system's equations at one state: from its Lagrangian by autodiff, or from its tree."""
 
 import functools
+from collections.abc import Callable
 from typing import TypeAlias
 
 import jax
@@ -16,6 +17,7 @@ from ._composite_bodies import composite_bodies
 from ._newton_euler import newton_euler
 from ._tree import Tree
 
+Time: TypeAlias = Float[Array, ""]
 Vector: TypeAlias = Float[Array, " coordinates"]
 Matrix: TypeAlias = Float[Array, "coordinates coordinates"]
 Input: TypeAlias = Float[Array, " inputs"]
@@ -37,6 +39,10 @@ class AbstractDynamics(AbstractValue):
     def _has(self, role: str) -> bool:
         return role in self._functions
 
+    def _parts(self) -> tuple[Callable, ...]:
+        """List what wraps the mechanism to make the plant, innermost first."""
+        return ()
+
     def _call(self, role: str, *args: Array) -> Array:
         return call_traced(role, self._functions[role], *args, self.params)
 
@@ -51,6 +57,9 @@ class AbstractWrapper(AbstractDynamics):
     params = property(lambda self: self.system.params)  # pyright: ignore[reportAssignmentType]
     num_inputs = property(lambda self: self.system.num_inputs)  # pyright: ignore[reportAssignmentType]
     coordinate_labels = property(lambda self: self.system.coordinate_labels)  # pyright: ignore[reportAssignmentType]
+
+    def _parts(self) -> tuple[Callable, ...]:
+        return self.system._parts()
 
 
 def tree_of(system: AbstractDynamics) -> Tree | None:

@@ -8,13 +8,15 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..compiler._cache import quick_jit
-from ._actuation import input_jacobian
+from ._actuation import input_jacobian, input_per_force
 from ._equations import (
     Input,
     Phase,
+    Time,
     Vector,
     applied_force,
     damping_matrix,
+    inertia,
     inverse_dynamics,
     mass_matrix,
     solve_mass,
@@ -94,6 +96,12 @@ def _through_inputs(transfer: Transfer, change: Input) -> Vector:
     u = holding_inputs(transfer)[0][0]
     response = input_jacobian(transfer.system, transfer.start, u)
     return jnp.where(response != 0, jnp.abs(response) * change[None], 0.0).sum(axis=1)
+
+
+def typical_input(transfer: Transfer, length: Vector, time: Time, u: Input) -> Input:
+    """Estimate the change of the input `u` that would carry the start so far in this time."""
+    force = inertia(transfer.system, transfer.start) * length / time**2
+    return jnp.abs(input_per_force(transfer.system, transfer.start, u)) @ force
 
 
 def linear_force(transfer: Transfer) -> Vector:

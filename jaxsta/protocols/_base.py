@@ -17,10 +17,9 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._arguments import as_floats, check_type, has_tracer, on_device
 from .._report import AbstractReport, Rows, numbers
 from .._status import DesignError, Status
-from ..mechanics._equations import Input, Vector
+from ..mechanics._equations import Input, Time, Vector
 from ..mechanics._transfer import Transfer
 
-Time: TypeAlias = Float[Array, ""]
 Motion: TypeAlias = tuple[Array, Array, Array]
 
 # Last bits by which a time moves into its segment, to be clear of the rounding of its edge.

@@ -17,10 +17,10 @@ from ..compiler._cache import compiled
 from ..compiler._function import Function, call_traced
 from ..formats import stored_as
 from ..mechanics._actuation import newton_step
-from ..mechanics._equations import Input, inverse_dynamics
+from ..mechanics._equations import Input, Time, inverse_dynamics
 from ..mechanics._transfer import Transfer, end_states, may_move
 from ._allocation import Allocation
-from ._base import AbstractProtocol, Free, Motion, Time, as_times, at_each_time
+from ._base import AbstractProtocol, Free, Motion, as_times, at_each_time
 from ._shapes import bumps, derivatives, launch_and_arrival, swelling
 
 

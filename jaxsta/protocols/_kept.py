@@ -10,9 +10,9 @@ from jaxtyping import Array, PyTree
 
 from .._arguments import float_type
 from ..compiler._function import Function
-from ..mechanics._equations import Input, Vector
+from ..mechanics._equations import Input, Time, Vector
 from ..mechanics._transfer import Transfer
-from ._base import AbstractProtocol, Free, Motion, Time, as_times, at_each_time
+from ._base import AbstractProtocol, Free, Motion, as_times, at_each_time
 
 # The traced methods of each live protocol, by its `id`.
 _METHODS: dict[int, dict[str, Function]] = {}

@@ -11,13 +11,12 @@ from .._report import Rows
 from ..compiler._cache import quick_jit
 from ..formats import stored_as
 from ..mechanics._actuation import input_jacobian
-from ..mechanics._equations import Input, Vector, mass_matrix
+from ..mechanics._equations import Input, Time, Vector, mass_matrix
 from ..mechanics._transfer import bounds
 from ._base import (
     AbstractFeedback,
     AbstractProtocol,
     Free,
-    Time,
     check_input_per_coordinate,
     check_open_loop,
 )

@@ -16,9 +16,9 @@ from .._arguments import (
     on_device,
 )
 from ..formats import stored_as
-from ..mechanics._equations import Input, Vector
+from ..mechanics._equations import Input, Time, Vector
 from ..mechanics._transfer import Transfer
-from ._base import AbstractProtocol, Motion, Time
+from ._base import AbstractProtocol, Motion
 from ._periods import SLIVER, count_periods
 
 # Of the duration. A sample this near to the end of the move is taken just after it.

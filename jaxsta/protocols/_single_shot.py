@@ -9,12 +9,11 @@ from jaxtyping import Array, Float
 from .._arguments import as_floats, as_scalar, has_tracer, known_value
 from .._report import digits_apart, numbers
 from ..formats import stored_as
-from ..mechanics._equations import Input, Vector
+from ..mechanics._equations import Input, Time, Vector
 from ._base import (
     AbstractFeedback,
     AbstractProtocol,
     Free,
-    Time,
     check_input_per_coordinate,
     check_open_loop,
 )

@@ -12,13 +12,12 @@ from jaxtyping import Array, Float, PyTree
 from .._arguments import has_tracer, on_device
 from ..compiler._cache import compiled
 from ..formats import stored_as
-from ..mechanics._equations import Input, Phase, inverse_dynamics
+from ..mechanics._equations import Input, Phase, Time, inverse_dynamics
 from ..mechanics._transfer import end_states
 from ._base import (
     AbstractProtocol,
     Free,
     Motion,
-    Time,
     as_times,
     at_each_time,
     distinct_times,

@@ -6,9 +6,9 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._report import Rows
 from ..formats import stored_as
-from ..mechanics._equations import Input
+from ..mechanics._equations import Input, Time
 from ..mechanics._transfer import Transfer, bounds
-from ._base import Time, saturate
+from ._base import saturate
 from ._shapes import swelling
 from ._table import AbstractWithPath, Path
 

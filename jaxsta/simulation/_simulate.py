@@ -55,7 +55,7 @@ def _check_start(transfer: Transfer, members: Members) -> None:
         member = members._replace(rows={k: x[0] for k, x in members.rows.items()})
         q = np.asarray(transfer.start) + member.rows["position_error"]
         fix = "Change `position_error` or `params`."
-        check_stops(member.plant(transfer.system), q, "The run's start", fix)
+        check_stops(member.true_system(transfer.system), q, "The run's start", fix)
 
 
 def _impact_times(impacts: Any) -> Any:
@@ -113,7 +113,7 @@ def simulate_members(
     result, transfer = engine.solve(chosen), protocol.transfer
     rows = _record_rows(engine.scheme.mesh, len(times), np)
     positions = np.asarray(result.record)[:, rows, : transfer.num_coordinates]
-    params = jax.vmap(lambda x: x.plant(transfer.system).params, (MEMBER_AXIS,))(
+    params = jax.vmap(lambda x: x.true_system(transfer.system).params, (MEMBER_AXIS,))(
         members.take(chosen)
     )
     return np.where(result.ok[:, None, None], positions, np.nan), params

@@ -16,19 +16,14 @@ from ..._report import Rows, numbers
 from ..._status import DesignError
 from ...compiler._cache import compiled, quick_jit
 from ...formats import stored_as
-from ...mechanics._equations import Input, Vector, inertia
+from ...mechanics._equations import Input, Time, Vector, inertia
+from ...mechanics._plant import linearised
 from ...mechanics._transfer import end_states, moving_ends
-from ...protocols._base import (
-    AbstractFeedback,
-    AbstractProtocol,
-    Free,
-    Time,
-    check_open_loop,
-)
+from ...protocols._base import AbstractFeedback, AbstractProtocol, Free, check_open_loop
 from ...protocols._kept import kept
 from ...protocols._periods import count_samples, even_samples
 from ...solvers._regulator import Stage, gains_along, steady
-from .._controllability import linearised, own_rate, unstable_mode
+from .._controllability import own_rate, unstable_mode
 from .._ends import check_ends
 
 # The move is linearised at no fewer points. The gains' error goes as their spacing squared.
@@ -62,7 +57,7 @@ def _sampled(
             2, n
         )
         state = jnp.where(t > duration, end_states(transfer)[1], state)
-        return linearised(system, state, jnp.reshape(protocol.input(t), m))
+        return linearised(system, t, state, jnp.reshape(protocol.input(t), m))
 
     starts = dt * jnp.arange(count)
     lengths = (
@@ -261,7 +256,7 @@ class LQR(AbstractFeedback):
             return  # Nothing comes after the move.
         check_ends(transfer, ("target",))
         holding = self.protocol.input(np.asarray(self.duration) + np.asarray(self.dt))
-        if mode := unstable_mode(transfer, holding):
+        if mode := unstable_mode(transfer, self.duration, holding):
             raise DesignError(
                 f"The target cannot be stabilised: no input can reach {mode}, and it does not "
                 "decay by itself. Drive it or damp it"

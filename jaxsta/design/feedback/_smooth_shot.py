@@ -16,18 +16,11 @@ from ..._status import DesignError
 from ...compiler._backend import Backend
 from ...compiler._cache import compiled, quick_jit
 from ...formats import stored_as
-from ...mechanics._actuation import input_per_force
-from ...mechanics._equations import Input, Vector, inertia
-from ...mechanics._scales import natural_length
+from ...mechanics._equations import Input, Time, Vector
+from ...mechanics._scales import natural_length, typical_input
 from ...mechanics._stops import may_start
 from ...mechanics._transfer import bounds, end_states
-from ...protocols._base import (
-    AbstractFeedback,
-    AbstractProtocol,
-    Free,
-    Time,
-    check_open_loop,
-)
+from ...protocols._base import AbstractFeedback, AbstractProtocol, Free, check_open_loop
 from ...protocols._kept import kept
 from ...protocols._single_shot import as_measurement_time
 from ...simulation.ensembles import NO_NOISE, Gaussian, Uniform, given_members
@@ -111,13 +104,8 @@ def _reach(protocol: AbstractProtocol) -> Input:
     transfer, duration = protocol.transfer, protocol.duration
     low, high = bounds(transfer, "input")
     inputs = protocol.input(jnp.linspace(0, duration, 33))
-    force = (
-        inertia(transfer.system, transfer.start)
-        * natural_length(transfer, duration)
-        / duration**2
-    )
-    typical = (
-        jnp.abs(input_per_force(transfer.system, transfer.start, inputs[0])) @ force
+    typical = typical_input(
+        transfer, natural_length(transfer, duration), duration, inputs[0]
     )
     used = jnp.abs(inputs).max(axis=0)
     used = jnp.where(

@@ -13,12 +13,12 @@ _LONGEST_SWITCH = 3
 
 
 def _between_limits(plan: Plan) -> Bool[Array, "stages inputs"]:
-    return (plan.shares > ON_LIMIT) & (plan.shares < 1 - ON_LIMIT)
+    return (plan.controls > ON_LIMIT) & (plan.controls < 1 - ON_LIMIT)
 
 
 def _round_to_limits(plan: Plan) -> tuple[Array, Array, Array]:
     """Each interval's first level, last level and switching time, keeping its mean."""
-    between, high = _between_limits(plan), plan.shares > 0.5
+    between, high = _between_limits(plan), plan.controls > 0.5
 
     def advance(level: Array, interval: tuple) -> tuple:
         between, high = interval
@@ -29,7 +29,7 @@ def _round_to_limits(plan: Plan) -> tuple[Array, Array, Array]:
     lead = jnp.argmin(between, axis=0)
     opening = jnp.take_along_axis(high, lead[None], axis=0)[0] ^ (lead % 2 == 1)
     _, first = lax.scan(advance, opening, (between, high))
-    share = jnp.where(first, plan.shares, 1 - plan.shares)
+    share = jnp.where(first, plan.controls, 1 - plan.controls)
     switch = plan.times[:-1, None] + share * jnp.diff(plan.times)[:, None]
     return first, first ^ between, switch
 
@@ -45,7 +45,7 @@ def _crossings(task: Task, plan: Plan) -> Array:
 
 def bang_bang(task: Task, plan: Plan) -> tuple[Plan, Bool[Array, ""]]:
     """The plan with its inputs on their limits and nodes at their switches, if it fits."""
-    stages, end = len(plan.shares), plan.times[-1]
+    stages, end = len(plan.controls), plan.times[-1]
     first, last, inner = _round_to_limits(plan)
     switches = jnp.concatenate(
         [
@@ -84,5 +84,5 @@ def bang_bang(task: Task, plan: Plan) -> tuple[Plan, Bool[Array, ""]]:
     ]
     fits &= ~jnp.any(jnp.all(jnp.stack(runs), axis=0))
     return regrid(task, plan, times)._replace(
-        shares=levels.astype(end.dtype), begins_arc=place == 0
+        controls=levels.astype(end.dtype), begins_arc=place == 0
     ), fits

@@ -1,7 +1,6 @@
 """Evidence that an optimal protocol works, and is locally optimal."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +10,13 @@ from jaxtyping import Array, Bool, Float
 from ..._report import AbstractReport, Rows
 from ...compiler._backend import Backend
 from ...formats import stored_as
-from ...mechanics._equations import acceleration
+from ...mechanics._equations import Phase, Time
+from ...mechanics._plant import AbstractPlant, State
 from ...mechanics._transfer import bounds
 from ._arcs import ON_LIMIT
 from ._inspection import Inspection
 from ._refine import Refined
-from .transcription import Task, acceleration_of
+from .transcription import Task
 
 # Pontryagin's conditions hold to this share of their terms, as the costates are meshed:
 # everywhere on bang-bang arcs, and in the root mean square for inputs that ramp.
@@ -100,18 +100,18 @@ class Certificate(AbstractReport):
         ]
 
 
-def _terms(task: Task, backend: Backend, u: Array, motion: Array, p: Array) -> Array:
-    """The two terms of H."""
+def _terms(
+    task: Task, backend: Backend, t: Time, u: Array, motion: Array, p: Array
+) -> Array:
+    """Give the two terms of H."""
 
-    def rates(plant: Any, y: Array) -> Array:
-        if task.form.prescribed:  # Scalar code would not repay its compiling.
-            return jnp.stack([y[1], acceleration(plant, y[0], y[1], u)])
-        return jnp.stack([y[1], acceleration_of(plant, backend, *y, u)])
+    def rates(plant: AbstractPlant, y: Phase) -> Phase:
+        return jnp.stack(
+            [y[1], task.dynamics.under_input(plant, backend, t, State(*y), u)]
+        )
 
-    flow = task.with_derivatives(rates, task.plant(None), motion)
-    return jnp.stack(
-        [task.request.running_cost(motion[0, 0], motion[0, 1], u), jnp.sum(p * flow)]
-    )
+    flow = task.with_derivatives(rates, task.plant(), motion)
+    return jnp.stack([task.request.running_cost(*motion[0], u), jnp.sum(p * flow)])
 
 
 def _obeys(
@@ -119,13 +119,13 @@ def _obeys(
 ) -> Bool[Array, ""]:
     plan, energy, switching = found.plan, terms.sum(axis=1), slopes.sum(axis=1)
     low, high = (x[None] for x in bounds(task.transfer, "input"))
-    span = jnp.ptp(inputs if task.form.prescribed else task.span, axis=0, keepdims=True)
+    span = jnp.ptp(task.dynamics.extent(task.span, inputs), axis=0, keepdims=True)
     could_fall, could_rise = (
         inputs > low + ON_LIMIT * span,
         inputs < high - ON_LIMIT * span,
     )
     wrong_way = jnp.maximum(switching * could_fall, -switching * could_rise)
-    if not task.form.ramps:
+    if task.controls.is_held:
         most = _ON_ARCS * jnp.abs(switching).max(axis=0, keepdims=True)
         return jnp.all(wrong_way <= most) & jnp.all(jnp.abs(energy) < _ON_ARCS)
     lengths = jnp.diff(plan.times, append=plan.times[-1:])
@@ -145,17 +145,17 @@ def certify(
     plan, bang_bang = found.plan, ~found.layout.free_inputs
     costates = task.motion(plan.costates)
 
-    def at_node(u: Array, motion: Array, p: Array) -> tuple[Array, Array]:
-        twice = lambda u: (_terms(task, backend.exact(), u, motion, p),) * 2
+    def at_node(t: Time, u: Array, motion: Array, p: Array) -> tuple[Array, Array]:
+        twice = lambda u: (_terms(task, backend.exact(), t, u, motion, p),) * 2
         return jax.jacfwd(twice, has_aux=True)(u)
 
     motion, own = task.motion(plan.states[1:]), plan.inputs(task)[-len(costates) :]
-    applied = functools.partial(task.applied, task.plant(None), backend.exact())
-    inputs = jax.vmap(applied)(motion[:, 0, 0], motion[:, 0, 1], own)
-    slopes, terms = jax.vmap(at_node)(inputs, motion, costates)
+    applied = functools.partial(task.dynamics.input, task.plant(), backend.exact())
+    inputs = jax.vmap(applied)(plan.times[1:], State(*motion[:, 0].swapaxes(0, 1)), own)
+    slopes, terms = jax.vmap(at_node)(plan.times[1:], inputs, motion, costates)
     has_cost, has_kinks = (
         jnp.array(not task.only_time),
-        jnp.array(bool(task.form.kinks)),
+        jnp.array(bool(task.request.kinks)),
     )
     applies = (bang_bang | has_cost) & ~inspection.binds & ~has_kinks
     converged = found.solution.converged

@@ -5,7 +5,8 @@ inputs follow its costates, so it switches as often as the dynamics ask. Many ar
 from the start, and those that pass nearest to the target become starts.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,14 +17,15 @@ from jaxtyping import Array, Bool, Float
 from ...compiler._backend import Backend
 from ...compiler._cache import compiled
 from ...compiler._scalars import join, split
-from ...mechanics._equations import Phase
+from ...mechanics._equations import Input, Phase, Time, Vector
+from ...mechanics._plant import State
 from ...mechanics._transfer import end_states
 from ...simulation.integration import fixed_step
 from ...solvers._interior_point import choose
 from .._starts import BATCH
 from ._first_guess import off_the_limits
 from ._search import Seeds
-from .transcription import Plan, Task, acceleration_of, evenly
+from .transcription import Plan, Task, evenly
 
 # Beyond this many coordinates, a sample of costates covers too little.
 _MOST_COORDINATES = 2
@@ -48,22 +50,34 @@ _BEHIND = 1.12
 _INSIDE = 0.03
 
 
-def _rate(task: Task, backend: Backend, y: Array, u: Array) -> Float[Array, ""]:
+def _acceleration(task: Task, backend: Backend, t: Time, y: Any, u: Input) -> Vector:
+    return task.dynamics.under_input(task.plant(), backend, t, State(*y), u)
+
+
+def _rate(
+    task: Task, backend: Backend, t: Time, y: Phase, u: Input
+) -> Float[Array, ""]:
     """Roughly, of the quickest swing about a state."""
-    accelerate = lambda q: acceleration_of(task.plant(None), backend, q, y[1], u)
+    accelerate = lambda q: _acceleration(task, backend, t, (q, y[1]), u)
     return jnp.sqrt(jnp.abs(jnp.diag(jax.jacfwd(accelerate)(y[0]))).max())
 
 
 @compiled(favour="compile")
 def _radians(task: Task, duration: Array, *, backend: Backend) -> Float[Array, ""]:
-    rates = jax.vmap(jax.vmap(_rate, (None, None, 0, None)), (None, None, None, 0))
-    return duration * rates(task, backend, end_states(task.transfer), task.span).max()
+    at = jax.vmap(functools.partial(_rate, task, backend), (0, 0, None))
+    ends = jnp.array([0, duration]), end_states(task.transfer)
+    return duration * jax.vmap(lambda u: at(*ends, u))(task.span).max()
 
 
 def swings_often(task: Task, duration: Array) -> bool:
     """Whether a faster move with more switches may hide from the usual starts."""
     few = task.transfer.num_coordinates <= _MOST_COORDINATES
-    suits = few and task.only_time and not (task.form.insensitive or task.form.degree)
+    suits = (
+        few
+        and task.only_time
+        and task.controls.is_complete
+        and not task.request.insensitive
+    )
     return suits and float(_radians(task, duration)) > _FEWEST_RADIANS
 
 
@@ -72,28 +86,30 @@ class _Extremal(NamedTuple):
     costate: Phase
 
 
-def _best_share(
-    task: Task, backend: Backend, run: _Extremal
+def _best_control(
+    task: Task, backend: Backend, t: Time, run: _Extremal
 ) -> Float[Array, " inputs"]:
     """Each input on the limit that makes the Hamiltonian least."""
-    push = lambda x: acceleration_of(task.plant(None), backend, *run.y, task.input(x))
+    accelerate = lambda x: _acceleration(task, backend, t, run.y, task.input(x))
     middle = jnp.full(task.transfer.num_inputs, 0.5)
-    return 1.0 * (run.costate[1] @ jax.jacfwd(push)(middle) < 0)
+    return 1.0 * (run.costate[1] @ jax.jacfwd(accelerate)(middle) < 0)
 
 
 def _advance(
-    task: Task, backend: Backend, step: Array, u: Array, run: _Extremal
+    task: Task, backend: Backend, t: Time, step: Array, u: Array, run: _Extremal
 ) -> tuple[_Extremal, Bool[Array, ""]]:
     """The run a step later, and whether the step back returns to where it was."""
-    plant, held = split((task.plant(None), u))
+    plant, held = split((task.plant(), u))
 
-    def cross(y: Array, length: Array) -> Array:
-        end = fixed_step(plant, split((*y,)), length, lambda _: held, "rk4", backend)
-        return jnp.stack(join(end))
+    def cross(t: Time, y: Phase, length: Time) -> Phase:
+        end = fixed_step(
+            plant, t, split(State(*y)), length, lambda _: held, "rk4", backend
+        )
+        return jnp.stack(join(end.phase))
 
-    y = cross(run.y, step)
+    y = cross(t, run.y, step)
     # A costate goes forwards as a gradient goes through the step back.
-    back, pull = jax.vjp(lambda y: cross(y, -step), y)
+    back, pull = jax.vjp(lambda y: cross(t + step, y, -step), y)
     error = jnp.abs(back - run.y).ravel() / task.scales.state
     return _Extremal(y, pull(run.costate)[0]), jnp.all(error < _ROUND_TRIP)
 
@@ -111,7 +127,7 @@ def _directions(coordinates: int) -> np.ndarray:
 class _Record(NamedTuple):
     t: Float[Array, "*steps"]
     y: Float[Array, "*steps 2 coordinates"]
-    share: Float[Array, "*steps inputs"]
+    control: Float[Array, "*steps inputs"]
     rate: Float[Array, "*steps"]
 
 
@@ -119,14 +135,15 @@ def _extremal(
     task: Task, backend: Backend, duration: Array, direction: Array
 ) -> _Record:
     def record(carry: tuple[Array, Array, _Extremal], _: None) -> tuple[tuple, _Record]:
-        (t, most, run), share = carry, _best_share(task, backend, carry[2])
-        u = task.input(share)
-        rate = _rate(task, backend, run.y, u)
+        t, most, run = carry
+        control = _best_control(task, backend, t, run)
+        u = task.input(control)
+        rate = _rate(task, backend, t, run.y, u)
         step = jnp.minimum(duration / _STEPS / _PLAIN, _RADIANS_IN_A_STEP / rate)
         step = jnp.minimum(step, most)
-        moved, sound = _advance(task, backend, step, u, run)
+        moved, sound = _advance(task, backend, t, step, u, run)
         following = choose(sound, (t + step, 2 * step, moved), (t, step / 3, run))
-        return following, _Record(t, run.y, share, rate)
+        return following, _Record(t, run.y, control, rate)
 
     costate = (direction / task.scales.state).reshape(2, -1)
     first = jnp.zeros(()), duration, _Extremal(end_states(task.transfer)[0], costate)
@@ -139,8 +156,8 @@ def _units_of_a_miss(task: Task, backend: Backend, duration: Array) -> Array:
         end_states(task.transfer)[1],
         task.scales.state.reshape(2, -1),
     )
-    push = jax.vmap(lambda u: acceleration_of(task.plant(None), backend, *target, u))
-    braking = jnp.ptp(push(task.span), axis=0)
+    accelerate = jax.vmap(lambda u: _acceleration(task, backend, duration, target, u))
+    braking = jnp.ptp(accelerate(task.span), axis=0)
     return jnp.stack([length, jnp.maximum(speed, _DETOUR * duration * braking)])
 
 
@@ -155,19 +172,24 @@ def _best_arrival(
     rank = run.t / duration + _DETOUR * miss + _LOST * jnp.maximum(miss - _TOO_FAR, 0)
     rank = jnp.where((number > 0) & ~jnp.isnan(rank), rank, jnp.inf)
     last = rank.argmin()
-    switches = jnp.abs(jnp.diff(run.share, axis=0)).sum(axis=1) @ (number[1:] < last)
+    switches = jnp.abs(jnp.diff(run.control, axis=0)).sum(axis=1) @ (number[1:] < last)
     return last, rank[last], switches
 
 
 def _as_plan(task: Task, run: _Record, last: Array, coarse: int) -> Plan:
     y = jnp.where((jnp.arange(_STEPS) <= last)[:, None, None], run.y, run.y[last][None])
     times = jnp.fmin(run.t, run.t[last])
-    plan = evenly(task, Plan.through(task, times, y[:, 0], y[:, 1], run.share), coarse)
-    if not task.form.ramps:  # Their means, which place each switch.
-        pulses = run.share * jnp.diff(times, append=times[-1:])[:, None]
-        at_nodes = lambda x: jnp.interp(plan.times, times, jnp.cumsum(x) - x)
-        totals = jax.vmap(at_nodes, 1, 1)(pulses)
-        plan = plan._replace(shares=jnp.diff(totals, axis=0) * coarse / times[-1])
+    plan = Plan.through(
+        task, times, y[:, 0], y[:, 1], run.control, lambda: run.control[:-1]
+    )
+    plan = evenly(task, plan, coarse)
+    # Held inputs take their means, which place each switch.
+    pulses = run.control * jnp.diff(times, append=times[-1:])[:, None]
+    at_nodes = lambda x: jnp.interp(plan.times, times, jnp.cumsum(x) - x)
+    means = jnp.diff(jax.vmap(at_nodes, 1, 1)(pulses), axis=0) * coarse / times[-1]
+    plan = plan._replace(
+        controls=task.controls.regridded(means, task.carried(plan.states))
+    )
     return off_the_limits(task, plan, _INSIDE)
 
 

@@ -50,8 +50,7 @@ def linear_input(transfer: Transfer, near: Array, motion: tuple) -> Array:
 def _input_for(task: Task, s: Array, motion: tuple) -> Array:
     transfer, near = task.transfer, between(task.holding, s)
     system = transfer.system
-    if task.form.prescribed:
-        return motion[2]
+
     if is_affine(system, transfer.num_coordinates):
         return linear_input(transfer, near, motion)
     # A force that turns back, or fades, would send Newton's method anywhere.
@@ -63,28 +62,29 @@ def _input_for(task: Task, s: Array, motion: tuple) -> Array:
         trials = jnp.concatenate(
             [near[None], u[None], jnp.clip(u[None] + steps, low, high)]
         )
-        distance = jnp.abs(jax.vmap(task.share)(trials) - task.share(u)[None]).sum(1)
+        distance = jnp.abs(
+            jax.vmap(task.normalised)(trials) - task.normalised(u)[None]
+        ).sum(1)
         return nearest_input(system, motion[0], force, trials, distance)
 
     return lax.fori_loop(0, len(near) + 1, improve, near)
 
 
-def _inside(task: Task, room: Any, shares: Array) -> Array:
-    low, high = (task.share(x)[None] for x in task.bounds)
-    return jnp.clip(shares, low + room, high - room)
+def _inside(task: Task, room: Any, controls: Array) -> Array:
+    low, high = (task.normalised(x)[None] for x in task.bounds)
+    return jnp.clip(controls, low + room, high - room)
 
 
 def off_the_limits(task: Task, plan: Plan, room: Any) -> Plan:
     """The plan with its inputs inside their limits by this share of their span."""
-    if task.form.degree:
-        return plan
     inside = functools.partial(_inside, task, room)
-    plan = plan._replace(shares=inside(plan.shares))
-    if not task.form.ramps:
-        return plan
-    state = lambda x, share: task.state(task.motion(x), share, x[-1])
-    shares = jnp.concatenate([inside(task.shares(plan.states[:1])), plan.shares])
-    return plan._replace(states=jax.vmap(state)(plan.states, shares))
+    controls, carried = task.controls.clipped(
+        inside, plan.controls, task.carried(plan.states)
+    )
+    state = lambda x, carried: task.state(task.motion(x), carried, x[-1])
+    return plan._replace(
+        controls=controls, states=jax.vmap(state)(plan.states, carried)
+    )
 
 
 def first_plan(task: Task, swings: Array, duration: Array, stages: int) -> Plan:
@@ -92,11 +92,13 @@ def first_plan(task: Task, swings: Array, duration: Array, stages: int) -> Plan:
 
     def node(s: Array) -> tuple[Array, Array, Array]:
         motion = smooth_motion(task.transfer, swings, duration, s)
-        share = jnp.nan_to_num(task.share(_input_for(task, s, motion)), nan=0.5)
-        return *motion[:2], jnp.clip(share, -1, 2)
+        u = task.dynamics.control(
+            lambda: motion[2], lambda: _input_for(task, s, motion)
+        )
+        control = jnp.nan_to_num(task.normalised(u), nan=0.5)
+        return *motion[:2], jnp.clip(control, -1, 2)
 
-    s = jnp.asarray(task.node_shares(stages))
-    q, v, shares = jax.vmap(node)(s)
-    shares = _inside(task, _INSIDE, shares)
-    plan = Plan.through(task, s * duration, q, v, shares)
-    return plan if task.form.ramps else plan._replace(shares=shares[:-1])
+    s = jnp.asarray(task.controls.nodes(stages))
+    q, v, controls = jax.vmap(node)(s)
+    controls = _inside(task, _INSIDE, controls)
+    return Plan.through(task, s * duration, q, v, controls, lambda: controls[:-1])

@@ -43,7 +43,7 @@ def _shifted(task: Task, plan: Plan) -> Candidates:
     stretch = 1.0 if wanted is None else wanted / duration
     slower = jnp.array([[1.0], [1 / stretch]])
     motion = task.motion(plan.states) * slower[None, None]
-    (q0, v0), (q1, v1) = end_states(task.transfer) - motion[:: len(plan.shares), 0]
+    (q0, v0), (q1, v1) = end_states(task.transfer) - motion[:: len(plan.controls), 0]
 
     def bend(t: Array) -> Array:
         s = t / duration
@@ -52,7 +52,7 @@ def _shifted(task: Task, plan: Plan) -> Candidates:
 
     def state(t: Array, old: Array, motion: Array) -> Array:
         change = jnp.stack(jax.jvp(bend, (t,), (jnp.ones_like(t),))) * slower
-        return task.state(motion.at[0].add(change), task.shares(old), t * stretch)
+        return task.state(motion.at[0].add(change), task.carried(old), t * stretch)
 
     states = jax.vmap(state)(plan.times, plan.states, motion)
     return _only(plan._replace(times=plan.times * stretch, states=states))
@@ -64,29 +64,30 @@ def from_plan(
 ) -> tuple[Candidates, Array]:
     """The candidate, and what its first round of refining varies."""
     mode = jnp.where(certificate.bang_bang, ARCS, INPUTS)
-    if task.form.ramps and not task.form.kinks:
+    if not (task.controls.is_held or task.request.kinks):
         mode = jnp.where(certificate.converged, RESUME, INPUTS)
     anew = (mode == INPUTS) & certificate.converged
-    plan = choose(anew, evenly(task, plan, len(plan.shares)), plan)
+    plan = choose(anew, evenly(task, plan, len(plan.controls)), plan)
     return _shifted(task, plan), mode.astype(jnp.int64)
 
 
 def from_protocol(task: Task, guess: AbstractProtocol, intervals: int) -> Candidates:
-    times = guess.duration * task.node_shares(intervals)
+    times = guess.duration * task.controls.nodes(intervals)
     if isinstance(guess, Optimal) and not task.only_time:  # Keep its nodes.
         places = jnp.linspace(0, len(guess.times) - 1, intervals + 1)
         times = jnp.interp(places, jnp.arange(len(guess.times)), guess.times)
-    own = lambda t: guess.reference(t)[2] if task.form.prescribed else guess.input(t)
-    shares = lambda t: jax.vmap(task.share)(own(t))
-    plan = Plan.through(task, times, *guess.reference(times)[:2], shares(times))
-    if not task.form.ramps:
-        plan = plan._replace(shares=shares((times[1:] + times[:-1]) / 2))
+    own = lambda t: task.dynamics.control(
+        lambda: guess.reference(t)[2], lambda: guess.input(t)
+    )
+    at = lambda t: jax.vmap(task.normalised)(own(t))
+    middles = lambda: at((times[1:] + times[:-1]) / 2)
+    plan = Plan.through(task, times, *guess.reference(times)[:2], at(times), middles)
     return _shifted(task, plan)
 
 
 def has_strayed(task: Task, guess: Plan, found: Refined) -> Bool[Array, ""]:
     """Whether a re-solve is too unlike its guess to be trusted as the best."""
-    spread = lambda plan: evenly(task, plan, 256).shares
+    spread = lambda plan: evenly(task, plan, 256).controls
     drift = jnp.abs(spread(guess) - spread(found.plan)).mean(axis=0)
-    extent = jnp.maximum(jnp.ptp(guess.shares, axis=0), 1.0)
+    extent = jnp.maximum(jnp.ptp(guess.controls, axis=0), 1.0)
     return ~found.settled | jnp.any(drift > _MAX_DRIFT * extent)

@@ -10,10 +10,11 @@ from jaxtyping import Array, Bool, Float
 
 from ...compiler._backend import Backend
 from ...compiler._cache import compiled
+from ...mechanics._plant import AbstractPlant, State
 from ...mechanics._transfer import end_states
 from ...protocols._shapes import derivatives
 from ...protocols._table import Path, Spline
-from .._replay import Nodes, Table, path_through, replay
+from .._replay import Nodes, Table, path_through
 from ._refine import Refined
 from .transcription import (
     Plan,
@@ -36,12 +37,12 @@ _ROUNDING = 1e3
 # Room in the replay for each of the optimiser's steps, counted on no fewer intervals.
 _NODES_IN_A_STEP, _FEWEST_STAGES = 6, 96
 # Where each interval of the replay is checked, and Boole's rule on those points.
-_SHARES = np.linspace(0, 1, 9)
+_POINTS = np.linspace(0, 1, 9)
 _QUADRATURE = np.array([7, 32, 12, 32, 14, 32, 12, 32, 7]) / 180
 # A limit this near, as a share of its size, binds.
 _BINDS = 1e-4
 # So does one whose multiplier is this many times its slack.
-_PUSHES = 100.0
+_ACTIVE = 100.0
 
 
 class Inspection(NamedTuple):
@@ -68,14 +69,14 @@ def _points(
     row: Array,
     i: Array,
 ) -> Points:
-    def at(share: Array) -> tuple[Array, ...]:
-        t = path.times[i] + share * (path.times[i + 1] - path.times[i])
+    def at(s: Array) -> tuple:
+        t = path.times[i] + s * (path.times[i + 1] - path.times[i])
         u, rate = derivatives(lambda t: table.input(row, t, clipped=False), t, 1)
-        q, v, a = path.within(i, share)
-        return q, v, a if isinstance(path, Spline) else u, rate
+        q, v, a = path.within(i, s)
+        return t, State(q, v), task.dynamics.control(lambda: a, lambda: u), rate
 
-    found = jax.vmap(at)(jnp.asarray(_SHARES))
-    applied = functools.partial(task.applied, task.plant(None), backend)
+    found = jax.vmap(at)(jnp.asarray(_POINTS))
+    applied = functools.partial(task.dynamics.input, task.plant(), backend)
     return Points.of(applied, *found)
 
 
@@ -102,9 +103,9 @@ def _limits(
     inner = (path.times[:-1] > plan.times[2]) & (path.times[1:] < plan.times[-3])
     worst, own, binds = jnp.zeros(()), jnp.zeros(len(rows)), jnp.array(False)
     expected = gauges(task, task.gauge._replace(magnitude=task.ranges))
-    whole = clear_of_clipping(task, 2 * TOLERANCE * task.form.prescribed)
+    whole = clear_of_clipping(task, 2 * TOLERANCE * task.dynamics.clearance)
     for quantity, limits in gauges(task, whole).items():
-        find = lambda at, x=quantity: values_of(task, task.plant(None), x, at, backend)
+        find = lambda at, x=quantity: values_of(task, task.plant(), x, at, backend)
         values = jax.vmap(find)(at)
         values = jnp.where(used[:, None, None], values, values[:1])
         usual = expected[quantity].magnitude
@@ -120,16 +121,16 @@ def _limits(
         if quantity != "input":
             binds |= jnp.any((over > -_BINDS) & counts) | (over.max() > TOLERANCE / 10)
         worst, own = jnp.maximum(worst, over.max()), jnp.maximum(own, peak(usual))
-    return worst, jnp.zeros(len(plan.shares)).at[rows].max(own), binds
+    return worst, jnp.zeros(len(plan.controls)).at[rows].max(own), binds
 
 
-def _pushes(task: Task, found: Refined) -> Bool[Array, ""]:
+def _is_constrained(task: Task, found: Refined) -> Bool[Array, ""]:
     """Whether a limit holds the optimiser back, which keeps a little clear of a corner."""
     if not task.quantities:
         return jnp.array(False)
     inner = slice(2, -2), slice(own_limit_count(task), None)
     return jnp.any(
-        found.solution.weights[inner] > _PUSHES * found.solution.slacks[inner]
+        found.solution.weights[inner] > _ACTIVE * found.solution.slacks[inner]
     )
 
 
@@ -147,11 +148,11 @@ def _lands(
 def _is_insensitive(
     task: Task, table: Table, nodes: Nodes, unit: Array, backend: Backend
 ) -> Bool[Array, ""]:
-    def states(system: object, _: Array) -> Array:
-        path = path_through(table._replace(system=system), nodes, backend)
+    def states(plant: AbstractPlant, _: Array) -> Array:
+        path = path_through(table._replace(plant=plant), nodes, backend)
         return jnp.stack([path.position, path.velocity], axis=1)
 
-    slopes = task.with_derivatives(states, table.system, jnp.zeros(task.motion_shape))[
+    slopes = task.with_derivatives(states, table.plant, jnp.zeros(task.motion_shape))[
         1:
     ]
     size = jnp.maximum(jnp.abs(slopes).max(axis=1), unit[None])
@@ -162,31 +163,27 @@ def _is_insensitive(
 def inspect_plan(
     task: Task, found: Refined, *, substeps: int, backend: Backend
 ) -> Inspection:
-    plan, exact = found.plan, backend.exact()
-    table = Table.of(
-        task.transfer, plan.times, plan.inputs(task), plan.polynomial(task)
-    )
+    plan, exact, inputs = found.plan, backend.exact(), found.plan.inputs(task)
+    table = Table.of(task.transfer, plan.times, inputs, plan.polynomial(task))
     least_range = _STILL * found.units.scales.state.reshape(2, -1)
     planned = jnp.maximum(jnp.ptp(task.motion(plan.states)[:, 0], axis=0), least_range)
-    capacity = _NODES_IN_A_STEP * substeps * max(len(plan.shares), _FEWEST_STAGES)
-    if task.form.prescribed:  # Its inputs follow from its motion: no replay is needed.
-        path = Spline.of(table.start, plan.times, plan.inputs(task))
-        states = jnp.stack([path.position, path.velocity], axis=1)
-        nodes = Nodes(jnp.arange(len(plan.shares)), plan.times[1:], states[1:])
-    else:
-        nodes = replay(table, planned, capacity, backend)
-        path = path_through(table, nodes, backend)
-        states = jnp.stack([path.position, path.velocity], axis=1)
+    capacity = _NODES_IN_A_STEP * substeps * max(len(plan.controls), _FEWEST_STAGES)
+    nodes = task.dynamics.replay(table, inputs, planned, capacity, backend)
+    path = task.dynamics.path(table, inputs, nodes, backend)
+    states = jnp.stack([path.position, path.velocity], axis=1)
     miss, lands = _lands(end_states(task.transfer)[1], states, least_range)
-    if task.form.insensitive:
+    if task.request.insensitive:
         lands &= _is_insensitive(task, table, nodes, least_range, backend)
     points = functools.partial(_points, task, table, path, backend)
     at = jax.vmap(points)(nodes.row, jnp.arange(len(nodes.row)))
     cost = plan.times[-1]
     if not task.only_time:
-        rates = jax.vmap(jax.vmap(task.request.running_cost))(*at[:3]) @ _QUADRATURE
+        rates = (
+            jax.vmap(jax.vmap(task.request.running_cost))(*at.y.phase, at.u)
+            @ _QUADRATURE
+        )
         lengths = jnp.diff(path.times)
         cost = jnp.where(lengths > 0, rates, 0.0) @ lengths
     violation, overstep, binds = _limits(task, plan, path, nodes.row, at, exact)
-    binds |= _pushes(task, found)
+    binds |= _is_constrained(task, found)
     return Inspection(nodes, miss, lands, violation, overstep, binds, cost)

@@ -22,12 +22,12 @@ from ..._status import DesignError, Status
 from ...mechanics._transfer import Transfer, check_transfer
 from ...protocols._base import AbstractProtocol
 from ._guess import check_guess
-from ._preflight import Preflight, costs_on_the_way, preflight, unbounded_inputs
+from ._preflight import Preflight, costs_on_the_way, preflight
 from ._protocols import Optimal
-from ._request import as_cost, explain_refusal, form_of, no_move_found
+from ._request import as_cost, explain_refusal, no_move_found, transcribed
 from ._solve import Settings, fails_pontryagin, is_as_good, solve
 from ._time_optimal import time_optimal, usual_starts
-from .transcription import Request, Task
+from .transcription import Request, Task, unbounded_inputs
 
 # Ramps lose the fourth power of their length to a smooth optimum, and limits on the motion
 # put corners in it, which need more.
@@ -39,12 +39,9 @@ _COARSE = 32
 _WORTH_A_MESH = 1e-3
 
 
-def usual_intervals(checked: Preflight, guess: Any) -> int:
-    if isinstance(guess, Optimal):
-        return len(guess._plan.shares)
+def _for_inputs(checked: Preflight) -> int:
     task = checked.task
-    if task.form.prescribed:  # Its motion need not follow the system's own.
-        return _FOR_SMOOTH
+
     intervals = _FOR_CORNERS if task.quantities else _FOR_SMOOTH
     if has_tracer((checked.rate, task.scales.time)):
         return _FOR_CORNERS
@@ -58,6 +55,13 @@ def usual_intervals(checked: Preflight, guess: Any) -> int:
     )
 
 
+def usual_intervals(checked: Preflight, guess: Any) -> int:
+    if isinstance(guess, Optimal):
+        return len(guess._plan.controls)
+    # A motion that the controls prescribe need not follow the system's own.
+    return checked.task.dynamics.intervals(_for_inputs(checked), _FOR_SMOOTH)
+
+
 def _on_finer_meshes(result: Optimal, on_mesh: Callable) -> Optimal:
     """Four times the intervals, for as long as the mesh is what Pontryagin's test finds."""
     while (
@@ -65,7 +69,7 @@ def _on_finer_meshes(result: Optimal, on_mesh: Callable) -> Optimal:
         and result.certificate.converged
         and fails_pontryagin(result.certificate)
     ):
-        if (intervals := 4 * len(result._plan.shares)) > _MOST_INTERVALS:
+        if (intervals := 4 * len(result._plan.controls)) > _MOST_INTERVALS:
             break
         finer = on_mesh(intervals, result)
         if not is_as_good(finer, result, -_WORTH_A_MESH):
@@ -84,7 +88,7 @@ def _explain_failure(task: Task, request: Request) -> NoReturn:
             "`path` of sta.Limits."
         )
     if duration is not None and not unbounded_inputs(transfer).any():
-        names = request.form.insensitive
+        names = request.insensitive
         fastest = time_optimal(transfer, insensitive_to=names, throw=False)
         if fastest.duration > duration:
             raise DesignError(
@@ -145,8 +149,7 @@ def optimal(
     if guess is not None:
         check_guess(guess, transfer)
     function = as_cost(cost, transfer)
-    form = form_of(transfer, function, insensitive_to, True)
-    request = Request(transfer, function, weight, duration, form)
+    request = transcribed(transfer, function, weight, duration, insensitive_to, True)
     checked = preflight(request)
     if throw and not has_tracer(checked.status) and checked.status != Status.OK:
         explain_refusal(lax.stop_gradient(request))

@@ -13,7 +13,7 @@ from ...protocols._underactuated import UnderactuatedShortcut
 from ._optimal import usual_intervals
 from ._preflight import preflight
 from ._solve import Settings, solve
-from .transcription import Form, Penalty, Request
+from .transcription import ForwardDynamics, Penalty, Request, SinglePolynomial
 
 # The search has a third as many.
 _INTERVALS_PER_DEGREE = 6
@@ -36,9 +36,9 @@ def polynomial_move(
     `cost` is a pytree that can be called with (q, v, u, p), and has no kinks. A request
     that failed an `earlier` check gets that status.
     """
-    form = Form(True, True, insensitive, (), False, degree)
+    how = SinglePolynomial(degree=degree), ForwardDynamics(), insensitive, ()
     weight = on_device(np.float64(duration is None))
-    checked = preflight(Request(transfer, cost, weight, duration, form, penalty))
+    checked = preflight(Request(transfer, cost, weight, duration, *how, penalty))
     if earlier != Status.OK and (has_tracer(checked) or checked.status == Status.OK):
         checked = checked._replace(status=jnp.int32(earlier))
     intervals = max(usual_intervals(checked, None), _INTERVALS_PER_DEGREE * degree)

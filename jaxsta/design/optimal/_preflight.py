@@ -11,10 +11,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._status import Status, first_failure
 from ...compiler._cache import quick_jit
-from ...mechanics._actuation import input_per_force, is_affine
+from ...mechanics._actuation import is_affine
 from ...mechanics._allowance import gauge, in_order
-from ...mechanics._equations import applied_force, inertia
-from ...mechanics._limits import QUANTITIES
+from ...mechanics._equations import Input, applied_force
 from ...mechanics._scales import Scales, linear_force, natural_length, time_scales
 from ...mechanics._transfer import (
     Transfer,
@@ -23,18 +22,12 @@ from ...mechanics._transfer import (
     held_ends,
     holding_inputs,
     is_no_move,
-    limited,
 )
 from .._ends import ends_status
 from .._insensitivity import parameter_units
 from ._first_guess import between, linear_input, smooth_motion
 from .transcription import Request, Task
 
-# A bound this many times the input that the move needs stands for none. The pulse that it
-# allows is too short for the optimiser to see, and saves about a millionth of the duration.
-_AS_GOOD_AS_NONE = 4e5
-# Inputs that ramp span this many times what would cover the move's length in its time.
-_AMPLE = 8.0
 # Where the straight move is sampled.
 _ALONG = (np.arange(12) + 0.5) / 12
 # The durations, in any units, among which the best for a running cost is looked for.
@@ -115,12 +108,9 @@ def costs_on_the_way(request: Request, duration: Array) -> tuple[Array, Array]:
 def _scales(request: Request) -> tuple[Scales, Array]:
     transfer, time = request.transfer, request.duration
     scales, rate = time_scales(transfer, _strongest_force(transfer))
-    if request.form.degree:
-        # Whatever the limits are on, a smooth input must wait for the system's own motion.
-        waits = has_finite_limit(transfer, QUANTITIES) & (rate > 0)
-        scales = scales._replace(
-            time=jnp.fmax(scales.time, jnp.where(waits, 1 / rate, 0))
-        )
+    scales = scales._replace(
+        time=request.controls.rough_duration(transfer, scales.time, rate)
+    )
     if request.cost is None:
         return scales, rate
     if time is None:
@@ -134,50 +124,11 @@ def _scales(request: Request) -> tuple[Scales, Array]:
     return Scales(natural_length(transfer, time), time), rate
 
 
-def _needed_input(transfer: Transfer, scales: Scales) -> Array:
-    system, start = transfer.system, transfer.start
-    force = inertia(system, start) * scales.length / scales.time**2
-    return (
-        jnp.abs(input_per_force(system, start, holding_inputs(transfer)[0][0])) @ force
-    )
-
-
-def _within(transfer: Transfer, room: Array, kept: float) -> tuple[Array, Array]:
-    """The inputs' bounds. One over `room` from the holding inputs keeps a share of that."""
-    holding = lax.stop_gradient(holding_inputs(transfer)[0])
-    (low, high), least, most = bounds(transfer, "input"), holding.min(0), holding.max(0)
-    return (
-        jnp.where((room > 0) & (low < least - room), least - kept * room, low),
-        jnp.where((room > 0) & (high > most + room), most + kept * room, high),
-    )
-
-
-def _with_span(request: Request, scales: Scales, used: Array) -> tuple[Request, Array]:
-    """The request, with bounds that stand for none brought within reach, and its span."""
-    transfer = request.transfer
-    if request.form.prescribed:
-        most = _AMPLE * scales.length / scales.time**2
-        return request, jnp.stack([-most, most])
-    needed = _needed_input(lax.stop_gradient(transfer), scales)
-    if request.form.ramps:
-        room = jnp.maximum(_AMPLE * needed, jnp.ptp(jnp.nan_to_num(used), axis=0) / 2)
-        bounded = jnp.isfinite(jnp.stack(bounds(transfer, "input"))).all(axis=0)
-        room = jnp.where((room > 0) | bounded, room, 1.0)
-        return request, lax.stop_gradient(jnp.stack(_within(transfer, room, 1.0)))
-    span = _within(transfer, _AS_GOOD_AS_NONE * needed, 0.5)
-    ends = lambda x: (x.transfer.limits.min_input, x.transfer.limits.max_input)
-    return eqx.tree_at(ends, request, span, is_leaf=lambda x: x is None), jnp.stack(
-        span
-    )
-
-
-def _ranges(request: Request, scales: Scales, span: Array, *motion: Array) -> Array:
+def _ranges(request: Request, scales: Scales, u: Input, *motion: Array) -> Array:
     """What to expect of each limited quantity."""
     transfer, quantities, (length, time) = request.transfer, request.quantities, scales
     q, v, a, jerk = (length / time**k for k in range(4))
-    u = span[1] - span[0]
-    if request.form.prescribed:
-        u *= inertia(transfer.system, transfer.start)
+
     others = tuple(x for x in quantities if x != "path")
     sizes = in_order(transfer, others, q, v, a, u, jerk, u / time)
     path = jax.vmap(lambda *x: in_order(transfer, quantities[len(others) :], *x))(
@@ -188,25 +139,16 @@ def _ranges(request: Request, scales: Scales, span: Array, *motion: Array) -> Ar
     )
 
 
-def has_finite_limit(transfer: Transfer, among: tuple[str, ...]) -> Bool[Array, ""]:
-    sides = [x for name in limited(transfer, among) for x in bounds(transfer, name)]
-    return jnp.isfinite(jnp.concatenate([jnp.zeros(0), *sides])).any()
-
-
-def unbounded_inputs(transfer: Transfer) -> Bool[Array, " inputs"]:
-    """The inputs that no limit keeps from making a move in no time."""
-    finite = lambda x: jnp.isfinite(jnp.stack(bounds(transfer, x))).all(axis=0)
-    by_motion = finite("acceleration").any() | finite("jerk").any()
-    return ~(finite("input") | finite("input_rate") | by_motion)
-
-
 @quick_jit
 def preflight(given: Request) -> Preflight:
     request = lax.stop_gradient(given)
     transfer = request.transfer
     scales, rate = _scales(request)
     q, v, _, u = _straight(transfer, scales.time)
-    given, span = _with_span(given, scales, u)
+    own, span, holding, inputs = given.dynamics.scaling(
+        given.controls, given.transfer, scales, u
+    )
+    given = eqx.tree_at(lambda x: x.transfer, given, own)
     fixed_span = lax.stop_gradient(span)
     rates = jnp.abs(costs_on_the_way(request, scales.time)[1])
     cost = scales.time * jnp.nan_to_num(rates, posinf=0).mean()
@@ -217,15 +159,13 @@ def preflight(given: Request) -> Preflight:
         scales,
         jnp.where(cost > 0, cost, 1.0),
         span,
-        0 * fixed_span
-        if request.form.prescribed
-        else holding_inputs(given.transfer)[0],
+        holding,
         held_ends(transfer),
         gauge(given.transfer, request.quantities),
-        _ranges(request, scales, fixed_span, q, v),
+        _ranges(request, scales, inputs, q, v),
         parameter_units(
             transfer.system,
-            request.form.insensitive,
+            request.insensitive,
             scales,
             q,
             v,
@@ -236,8 +176,8 @@ def preflight(given: Request) -> Preflight:
     no_time = ~(scales.time > 0)
     if request.duration is None:
         no_time |= is_no_move(transfer)
-    if request.cost is None and not request.form.degree:
-        no_time |= unbounded_inputs(transfer).any()
+    if request.cost is None:
+        no_time |= request.controls.takes_no_time(transfer)
     invalid = ~(
         request.time_weight > 0 if request.duration is None else scales.time > 0
     )

@@ -22,8 +22,6 @@ _MAX_ROUNDS = 7
 _FIRST_BARRIER = (1e-3, 1e-4, 1e-4, 1e-5, 1e-2)
 _ITERATIONS = (120, 40, 120, 60, 60, 0)
 _RELAXED = (0.0, 0.0, 0.0, 0.0, 0.03)
-# Ramps have a corner where their second difference is over this share of their range.
-_CORNER = 0.3
 # A round is preferred by these shares of its value if it has exact switches, with or
 # without limits on the motion; if it converged; and if its kinks are not rounded off.
 _EXACT, _EXACT_BY_LIMITS, _CONVERGED, _SHARP = 1e-7, 1e-4, 2e-5, 0.5
@@ -65,26 +63,17 @@ def _layout(task: Task, plan: Plan, mode: Array, tightening: Tightening) -> Layo
 
 def _wants_to_move(task: Task, found: Solution) -> Array:
     """Whether an input on a limit would shorten the move by leaving it, or an arc vanished."""
-    m = task.own_inputs
-    shares, lengths = found.z[:, :m], found.z[:, m]
+    m = task.num_controls
+    controls, lengths = found.z[:, :m], found.z[:, m]
     switching = found.gradient[:, :m] / lengths[:, None]
-    wrong_way = jnp.where(shares > 0.5, switching, -switching)
+    wrong_way = jnp.where(controls > 0.5, switching, -switching)
     noise = 1e-4 * jnp.abs(switching).max(axis=0, keepdims=True)
     return jnp.any(wrong_way > noise) | jnp.any(lengths < 1e-5)
 
 
-def _gains_by_nodes(task: Task, plan: Plan) -> Bool[Array, ""]:
-    if task.form.degree:
-        return jnp.array(False)
-    if task.only_time or task.form.kinks:
-        return jnp.array(True)
-    bends = jnp.abs(jnp.diff(plan.shares, 2, axis=0)).max(axis=0)
-    return jnp.any(bends > _CORNER * jnp.ptp(plan.shares, axis=0).max())
-
-
 def blank(task: Task, plan: Plan, substeps: int, backend: Backend) -> Refined:
     """A result that any other beats."""
-    layout = Layout.even(task, len(plan.shares))._replace(fineness=jnp.array(1))
+    layout = Layout.even(task, len(plan.controls))._replace(fineness=jnp.array(1))
     units = Units.of(task, plan, backend)
     problem = Shooting(task, units, layout, substeps, True, backend)
     solution = unsolved(problem, *problem.rows(plan))
@@ -100,16 +89,15 @@ def _solve(
     units, layout = Units.of(task, plan, backend), _layout(task, plan, mode, tightening)
     problem = Shooting(task, units, layout, substeps, True, backend)
     arcs, barrier = mode == ARCS, jnp.array(_FIRST_BARRIER)[mode]
-    if not (task.quantities or task.form.kinks):
+    if not (task.quantities or task.request.kinks):
         barrier = jnp.where(arcs, 1e-9, barrier)
     room = jnp.where(mode >= POLISH, 0.0, 3e-3)
     start = choose(arcs, plan, off_the_limits(task, plan, room))
-    # Switching times are found to rounding. Redundant end conditions agree only as well
-    # as the steps integrate.
-    tolerance = 1e-10 if task.form.insensitive or task.form.ramps else 1e-12
-    # A long chain whips about under bold steps, but a prescribed motion cannot.
+    # Redundant end conditions agree only as well as the steps integrate.
+    tolerance = 1e-10 if task.request.insensitive else task.controls.tolerance
+
     is_long = task.transfer.num_coordinates > FEW_COORDINATES
-    caution = 10.0 * (is_long and not task.form.prescribed)
+    caution = 10.0 * is_long * task.dynamics.damping
     found = minimise(
         problem,
         *problem.rows(start),
@@ -121,7 +109,7 @@ def _solve(
         relaxed=jnp.array(_RELAXED)[mode],
         max_infeasibility=3.0,
         caution=caution,
-        leap=problem.leap,
+        leap=task.controls.leap,
     )
     solved = problem.plan(found.z, found.y)
     value = solved.times[-1] if task.only_time else problem.value(found.values)
@@ -136,7 +124,7 @@ def _handicapped(task: Task, x: Refined) -> Array:
     # Exact switches are worth the little that a state limit's new nodes may cost.
     share = (_EXACT_BY_LIMITS if task.quantities else _EXACT) * x.layout.free_inputs
     share += _CONVERGED * ~x.solution.converged
-    share += _SHARP * (x.mode == INPUTS) * bool(task.form.kinks)
+    share += _SHARP * (x.mode == INPUTS) * bool(task.request.kinks)
     return x.value + share * jnp.where(jnp.isfinite(x.value), jnp.abs(x.value), 0.0)
 
 
@@ -144,7 +132,10 @@ def _next_mode(task: Task, new: Refined, best: Refined, better: Array, fits: Arr
     """What to vary after a round, which may have beaten the best and may fit arcs."""
     fallback = jnp.where(best.layout.free_inputs, NODES, FINISHED)
     fallback = jnp.where(jnp.isfinite(best.value), fallback, INPUTS)
-    meshed = jnp.where(_gains_by_nodes(task, new.plan), NODES, POLISH)
+    is_sharp = task.only_time or bool(task.request.kinks)
+    meshed = jnp.where(
+        task.controls.gains_by_nodes(new.plan.controls, is_sharp), NODES, POLISH
+    )
     after_inputs = jnp.where(fits, ARCS, meshed)
     after_inputs = jnp.where(jnp.isfinite(new.value), after_inputs, FINISHED)
     after_arcs = jnp.where(better, jnp.where(best.settled, FINISHED, INPUTS), fallback)
@@ -173,7 +164,7 @@ def refine(
         rival = _handicapped(task, best)
         better = _handicapped(task, new) < rival + 1e-9 * jnp.abs(rival)
         best = choose(better, new, best)
-        if task.form.ramps:
+        if not task.controls.is_held:
             following = _next_mode(task, new, best, better, jnp.array(False))
             return best.plan, following, best, rounds + 1
         sharp, fits = bang_bang(task, choose(jnp.isfinite(new.value), new.plan, plan))

@@ -15,15 +15,25 @@ from ..._status import DesignError
 from ...compiler._cache import inspected
 from ...compiler._function import Function, call_traced
 from ...mechanics._actuation import favours_inverse, is_affine
+from ...mechanics._equations import Time
 from ...mechanics._transfer import ENDS, Transfer, channel_label, is_no_move
 from .._controllability import unreachable_mode
 from .._ends import check_ends
 from .._insensitivity import as_parameters, may_be_sensitive
-from ._preflight import costs_at_ends, force_turns_back, unbounded_inputs
-from .transcription import Form, Request, find_kinks, known_or_ones
+from ._preflight import costs_at_ends, force_turns_back
+from .transcription import (
+    ForwardDynamics,
+    InverseDynamics,
+    PiecewiseConstant,
+    PiecewiseLinear,
+    Request,
+    find_kinks,
+    known_or_ones,
+    unbounded_inputs,
+)
 
 _is_affine = inspected(lambda x: is_affine(x.system, x.num_coordinates))
-_is_best_prescribed = inspected(lambda x: favours_inverse(x.system, x.num_coordinates))
+_favours_inverse = inspected(lambda x: favours_inverse(x.system, x.num_coordinates))
 
 
 def _effort(q: Array, v: Array, u: Array, p: PyTree) -> Array:
@@ -78,9 +88,15 @@ def _follows_motion(transfer: Transfer, otherwise: bool) -> bool:
         return bool(force_turns_back(known_or_ones(transfer)))
 
 
-def form_of(
-    transfer: Transfer, cost: Function | None, insensitive_to: Any, guess_ramps: bool
-) -> Form:
+def transcribed(
+    transfer: Transfer,
+    cost: Function | None,
+    time_weight: Array,
+    duration: Time | None,
+    insensitive_to: Any,
+    guess_ramps: bool,
+) -> Request:
+    """Choose the control parametrisation and the dynamics that suit a problem."""
     insensitive = as_parameters(insensitive_to, transfer.system.params)
     continuous = _limits_any(transfer, "input_rate", "jerk")
     ramps = continuous or cost is not None or _follows_motion(transfer, guess_ramps)
@@ -91,8 +107,14 @@ def form_of(
                 f"`insensitive_to` needs forces that do not jump, but `{role}` has a kink, "
                 "as dry friction does. Round it off, for example with jnp.hypot(v, small)."
             )
-    prescribed = not insensitive and _is_best_prescribed(transfer)
-    return Form(ramps or prescribed, continuous, insensitive, kinks, prescribed)
+    is_inverse = not insensitive and _favours_inverse(transfer)
+    controls = (
+        PiecewiseLinear(continuous) if ramps or is_inverse else PiecewiseConstant()
+    )
+    dynamics = InverseDynamics() if is_inverse else ForwardDynamics()
+    return Request(
+        transfer, cost, time_weight, duration, controls, dynamics, insensitive, kinks
+    )
 
 
 def explain_refusal(request: Request) -> NoReturn:
@@ -125,13 +147,10 @@ def explain_refusal(request: Request) -> NoReturn:
 def no_move_found(designer: str, request: Request) -> DesignError:
     if mode := unreachable_mode(request.transfer, False):
         return DesignError(f"`{designer}` found no move. {mode}")
-    form, within = (
-        request.form,
-        "" if request.duration is None else " in this `duration`",
-    )
+    within = "" if request.duration is None else " in this `duration`"
     cause = f"The target may be unreachable inside the limits{within}. If it is not"
-    if form.insensitive:
-        cause = f"{may_be_sensitive(form.insensitive)} If none of these is the cause"
+    if request.insensitive:
+        cause = f"{may_be_sensitive(request.insensitive)} If none of these is the cause"
     return DesignError(
         f"`{designer}` found no move that reaches the target and survives replay. {cause}, "
         "give a `guess`, or raise `starts` or `intervals`."

@@ -78,7 +78,7 @@ def raised(value: Array, share: Any) -> Array:
 
 def _attempt(task: Task, plan: Plan, start: Start, *code: Any) -> tuple[Plan, Array]:
     substeps, backend = code
-    layout = Layout.even(task, len(plan.shares))
+    layout = Layout.even(task, len(plan.controls))
     units = Units.of(task, plan, backend)
     problem = Shooting(task, units, layout, substeps, False, backend)
     found = minimise(
@@ -89,8 +89,8 @@ def _attempt(task: Task, plan: Plan, start: Start, *code: Any) -> tuple[Plan, Ar
         tolerance=1e-4,
         max_iterations=start.iterations,
         max_infeasibility=10.0,
-        leap=problem.leap,
-        caution=0.0 if task.form.prescribed else start.caution,
+        leap=task.controls.leap,
+        caution=start.caution * task.dynamics.damping,
     )
     # A start that ran out of iterations may still be close to something good.
     doubt = jnp.where(found.converged, 0.0, 0.01 + 10 * found.infeasibility)
@@ -124,7 +124,7 @@ def search(
     substeps: int,
     backend: Backend,
 ) -> Candidates:
-    transfer, coarse = task.transfer, seeds.plans.shares.shape[1]
+    transfer, coarse = task.transfer, seeds.plans.controls.shape[1]
 
     def attempt(start: Start, seed: Plan) -> tuple[Plan, Array]:
         stretch = start.stretch if task.request.duration is None else 1.0

@@ -1,7 +1,6 @@
 """The one optimal-control solver: ever more costly attempts, until one survives replay."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -19,20 +18,19 @@ from ...compiler._backend import Backend, is_traced
 from ...compiler._cache import compiled
 from ...mechanics._transfer import Transfer, holding_inputs
 from ...protocols._base import AbstractProtocol
-from ...protocols._table import Spline
 from ...protocols._underactuated import UnderactuatedShortcut
 from ...solvers._implicit import differentiable
-from .._replay import Table, path_through
+from .._replay import Table
 from .._starts import FEW_COORDINATES
 from ._certificate import Certificate
 from ._extremals import extremal_seeds, swings_often
 from ._guess import from_plan, from_protocol, has_strayed
-from ._preflight import Preflight, has_finite_limit
+from ._preflight import Preflight
 from ._protocols import AbstractOptimal, Optimal, TimeOptimal
 from ._refine import INPUTS
 from ._search import Candidates, Seeds, search
 from ._survivor import Survivor, best_survivor
-from .transcription import Plan, Shooting, Task
+from .transcription import Plan, Shooting, Task, has_finite_limit
 
 _ON_MESH = np.int64(INPUTS)
 # The search's RK4 steps cover this much of the system's fastest motion, if not too many.
@@ -79,16 +77,14 @@ def _assemble(
     problem = Shooting(frozen, found.units, found.layout, substeps, True, backend)
     plan = problem.given(task).plan(*differentiable(problem, task, found.solution))
     times, inputs, polynomial = plan.times, plan.inputs(task), plan.polynomial(task)
-    run, holding = Table.of(task.transfer, times, inputs, polynomial), task.holding
-    if task.form.prescribed:
-        path, holding = Spline.of(run.start, times, inputs), holding_inputs(given)[0]
-        applied = functools.partial(task.applied, task.plant(None), backend)
-        inputs = jax.vmap(applied)(path.position, path.velocity, inputs)
-    else:
-        path = path_through(run, best.inspection.replay, backend)
+    run = Table.of(task.transfer, times, inputs, polynomial)
+    path = task.dynamics.path(run, inputs, best.inspection.replay, backend)
+    inputs = task.dynamics.inputs_along(run, inputs, path, backend)
     failure = Status.NO_CONVERGENCE if guess is None else Status.GUESS_DOES_NOT_FIT
     collapses = False
-    if task.form.degree and task.only_time:  # Its limits may have no say in its speed.
+    if (
+        polynomial is not None and task.only_time
+    ):  # Its limits may have no say in its speed.
         collapses = ~(best.inspection.binds | has_finite_limit(given, ("input",)))
     status = first_failure(
         (status != Status.OK, status),
@@ -96,26 +92,17 @@ def _assemble(
         (collapses, Status.NO_SHORTEST_DURATION),
         (guess is not None and has_strayed(frozen, guess, found), failure),
     )
-    if not task.form.ramps:
-        # The intervals of a bang-bang arc become one row, and the spare rows pad the end.
-        keep = found.layout.free_inputs | plan.begins_arc
-        rows = jnp.nonzero(keep, size=len(keep), fill_value=len(keep))[0]
-        times = times[jnp.append(rows, len(keep))]
-        inputs = inputs[jnp.minimum(rows, len(keep) - 1)]
+    # The intervals of a bang-bang arc become one row.
+    times, inputs = task.controls.merged(
+        times, inputs, found.layout.free_inputs | plan.begins_arc
+    )
     spoiled = jnp.where(status == Status.OK, 1.0, jnp.nan)
     if polynomial is not None:
         return UnderactuatedShortcut(
             given, times[-1] * spoiled, polynomial, path, status
         )  # pyright: ignore[reportCallIssue]
-    fields: Any = (
-        given,
-        times * spoiled,
-        inputs,
-        holding,
-        path,
-        certificate,
-        status,
-    )
+    holding = holding_inputs(task.transfer)[0]
+    fields: Any = given, times * spoiled, inputs, holding, path, certificate, status
     if task.only_time:
         return TimeOptimal(*fields, found.plan, substeps)  # pyright: ignore[reportCallIssue]
     cost = _cost_with_slope(problem, task, best) if traced else best.inspection.cost
@@ -162,8 +149,8 @@ def can_resume(task: Task, guess: AbstractProtocol | None, intervals: int) -> bo
         return False
     stages, states = guess._plan.costates.shape
     alike = states == Plan.empty(task, 1, ()).states.shape[1]
-    alike &= isinstance(guess.path, Spline) == task.form.prescribed
-    return alike and guess._is_held() != task.form.ramps and stages >= intervals
+    alike &= isinstance(guess.path, task.dynamics.path_type)
+    return alike and guess._is_held() == task.controls.is_held and stages >= intervals
 
 
 @dataclasses.dataclass(frozen=True)
@@ -237,7 +224,7 @@ class _Attempts:
     def in_turn(self, guess: Any) -> Iterator[AbstractOptimal]:
         task, (_, intervals, coarse, substeps) = self.frozen, self.settings
         steps = substeps or _substeps_for(self.checked.rate, task.scales.time, coarse)
-        steps = 1 if task.form.prescribed else steps
+        steps = task.dynamics.substeps(steps)
         if can_resume(task, guess, intervals):
             # One that had not converged is meant to move on.
             converged = guess.certificate.converged
@@ -245,8 +232,7 @@ class _Attempts:
             yield self.resumed(guess, substeps or guess._substeps, strict)
         elif guess is not None:
             yield self._finish(from_protocol(task, guess, intervals), _ON_MESH, steps)
-        # Polynomials leave a finer mesh no more freedom, so it would only delay a refusal.
-        for effort in (1,) if task.form.degree else (1, 2):
+        for effort in task.controls.refinements:
             found = self.searched(effort, effort * steps)
             is_final = self.traced or found.status != Status.OK
             yield found if is_final else self.with_more_swings(found, effort)
@@ -267,7 +253,7 @@ def solve(
         if traced or int(checked.status) != Status.OK:
             return result
         if int(result.status) == Status.OK:
-            if frozen.form.degree:
+            if not isinstance(result, AbstractOptimal):
                 return result
             if result.certificate.bang_bang and fails_pontryagin(result.certificate):
                 # Over many swings, the costates need finer steps than the states do.

@@ -52,7 +52,7 @@ def best_survivor(
     """Refine candidates in turn, while one might still beat the best that replays."""
     plan_at = lambda i: jax.tree.map(lambda x: x[i], candidates.plans)
     check = lambda x: inspect_plan(task, x, substeps=substeps, backend=backend)
-    usual = Tightening(jnp.array(1), jnp.zeros(candidates.plans.shares.shape[1]))
+    usual = Tightening(jnp.array(1), jnp.zeros(candidates.plans.controls.shape[1]))
 
     def promising(carry: _Selection) -> Array:
         may_win = candidates.value[carry.next] < raised(carry.best.found.value, _COARSE)
@@ -78,5 +78,4 @@ def best_survivor(
     none = Survivor(nothing, unchecked)
     start = _Selection(jnp.array(0), jnp.array(0), none, none)
     best = lax.while_loop(promising, attempt, start).best
-    # Pontryagin's principle says nothing of inputs that are confined to polynomials.
-    return best, None if task.form.degree else certify(task, *best, backend)
+    return best, certify(task, *best, backend) if task.controls.is_complete else None

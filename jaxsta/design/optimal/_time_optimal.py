@@ -14,9 +14,8 @@ from ...protocols._base import AbstractProtocol
 from ._guess import check_guess
 from ._preflight import preflight
 from ._protocols import TimeOptimal
-from ._request import explain_refusal, form_of, no_move_found
+from ._request import explain_refusal, no_move_found, transcribed
 from ._solve import Settings, solve
-from .transcription import Request
 
 
 def usual_starts(transfer: Transfer, starts: Any) -> int:
@@ -65,9 +64,9 @@ def time_optimal(
     if guess is not None:
         check_guess(guess, transfer)
     guess_ramps = isinstance(guess, TimeOptimal) and not guess._is_held()
-    form = form_of(transfer, None, insensitive_to, guess_ramps)
-    intervals = max(intervals // 2, 24) if form.prescribed else intervals
-    request = Request(transfer, None, on_device(np.ones(())), None, form)
+    weight = on_device(np.ones(()))
+    request = transcribed(transfer, None, weight, None, insensitive_to, guess_ramps)
+    intervals = request.dynamics.intervals(intervals, max(intervals // 2, 24))
     checked = preflight(request)
     if throw and not has_tracer(checked.status) and int(checked.status) != Status.OK:
         explain_refusal(lax.stop_gradient(request))

@@ -118,13 +118,13 @@ def _verdict(
     finals: list[Array], gain: Array, excusable: Array, first: tuple, problem: tuple
 ) -> tuple:
     """All as real numbers, which one kernel can store."""
-    (other, final), (plant, _, target, tolerance, offset) = finals, problem
+    (other, final), (system, _, target, tolerance, offset) = finals, problem
     error = jnp.abs(other - final) / gain
     moved, miss = final - jnp.stack(first), final - jnp.stack(state_of(target))
     aim, most = tolerance.allowed(offset, moved, miss, excusable)
     # Between the ends, a mass matrix can turn indefinite only through a singularity.
-    starts = has_positive_mass(plant, *first)
-    ok = (_worst(error, most) <= 1) & starts & has_positive_mass(plant, *final)
+    starts = has_positive_mass(system, *first)
+    ok = (_worst(error, most) <= 1) & starts & has_positive_mass(system, *final)
     judged = aim, _worst(error, aim), ok.astype(aim.dtype), starts.astype(aim.dtype)
     return errors_at(final, *problem), *lax.stop_gradient(judged)
 
@@ -138,7 +138,7 @@ def _outcome(
     backend: Backend,
 ) -> Outcome:
     """Judge the second run by the first. Adaptive runs have no `gain`."""
-    plant, first = member.plant(transfer.system), member.initial_state(transfer)
+    system, first = member.true_system(transfer.system), member.initial_state(transfer)
     offset = member.given_offset(transfer.num_coordinates)
     errors, *judged, ok, starts = join(
         in_kernels(
@@ -146,13 +146,13 @@ def _outcome(
             1.0 if gain is None else gain,
             beyond_rounding(gain is None),
             backend.store(first),
-            (plant, *ends_of(transfer), tolerance, offset),
+            (system, *ends_of(transfer), tolerance, offset),
             function=_verdict,
             backend=backend.exact(),
         )
     )
     (_, run), kinked = runs, runs[0].kinked | runs[1].kinked
-    trap = plant, transfer.target, tolerance.holding, backend.cpu and backend.final
+    trap = system, transfer.target, tolerance.holding, backend.cpu and backend.final
     is_solvable = (starts > 0) & ~(runs[0].is_stuck & run.is_stuck)
     verdict = in_the_trap(errors, run.final, *trap), *judged, ok > 0, is_solvable
     return Outcome._make([run.final, *verdict, kinked, run.record, run.impacts])

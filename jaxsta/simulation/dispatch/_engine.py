@@ -202,7 +202,7 @@ class Engine:
         # A GPU would merge the scoring into the caller's sums, and run out of registers.
         return outcome if on_cpu() else lax.optimization_barrier(outcome)
 
-    def _mended(self, job: Pass, result: Outcome) -> Outcome:
+    def _with_adaptive_values(self, job: Pass, result: Outcome) -> Outcome:
         """A kinked run takes its value from the adaptive solver, and keeps its derivative."""
         kinked = lambda x: jnp.expand_dims(result.kinked, range(1, x.ndim))
         aims = lax.stop_gradient(jnp.where(kinked(result.aim), result.aim, jnp.nan))
@@ -210,16 +210,14 @@ class Engine:
             job._replace(methods=ADAPTIVE, aims=(aims, jnp.zeros_like(aims)))
         )
 
-        def mend(x: Any, y: Any) -> Any:
+        def replaced(x: Any, y: Any) -> Any:
             if x.dtype == bool:
                 return jnp.where(kinked(x), y, x)
             return x + lax.stop_gradient(jnp.where(kinked(x), y - x, 0.0))
 
-        mended = jax.tree.map(mend, result, lax.stop_gradient(exact))
+        exact = jax.tree.map(replaced, result, lax.stop_gradient(exact))
         # A fixed-step run that diverged has left nothing to mend.
-        return mended._replace(
-            ok=mended.ok & jnp.isfinite(mended.final).all(axis=(1, 2))
-        )
+        return exact._replace(ok=exact.ok & jnp.isfinite(exact.final).all(axis=(1, 2)))
 
     def first_pass(self, numbers: range | np.ndarray) -> Pass:
         return Pass(self.members, numbers, self.scheme.methods, self.scheme.steps)
@@ -267,7 +265,11 @@ class Engine:
         job = self.first_pass(numbers)
         if self.traced:
             result = self._traced_outcome(job)
-            return self._mended(job, result) if self.scheme.kind.may_kink else result
+            return (
+                self._with_adaptive_values(job, result)
+                if self.scheme.kind.may_kink
+                else result
+            )
         result = self._outcome(job, report)
         if result.doubtful.any():
             self.improve(np.asarray(numbers), result, lambda: report(0))

@@ -87,7 +87,7 @@ class Members(NamedTuple):
         source, stride = self.source(name, shape), timing and timing.stride
         return Signal.of(source if stride is None else lambda i: source(i // stride))
 
-    def plant(self, system: System) -> System:
+    def true_system(self, system: System) -> System:
         """The system with one member's true parameters."""
 
         def true_value(path: tuple, nominal: Array) -> Array:
@@ -112,7 +112,7 @@ class Members(NamedTuple):
             return state
         start = end_states(transfer)[0]
         stream = self._stream("thermal", transfer.start.shape)
-        offset = thermal.offset(self.plant(transfer.system), start, stream)
+        offset = thermal.offset(self.true_system(transfer.system), start, stream)
         return jax.tree.map(jnp.add, state, split(tuple(offset)))
 
     def given_offset(self, coordinates: int) -> Phase:

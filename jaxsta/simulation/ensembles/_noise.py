@@ -13,10 +13,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._arguments import as_floats, check_sign, known_value
+from ..._numerics import safe_root
 from ...compiler._scalars import Scalars
 from ...formats import stored_as
 from . import _spectrum
-from ._random import Stream, as_width, safe_root
+from ._random import Stream, as_width
 
 # A hold resolves a noise if so many fit in its correlation time, or in its shortest period.
 _IN_A_CORRELATION_TIME, _IN_A_PERIOD = 2, 4

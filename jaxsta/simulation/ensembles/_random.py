@@ -114,11 +114,6 @@ class Stream(NamedTuple):
         return Scalars(a, self.shape), Scalars(b, self.shape)
 
 
-def safe_root(x: Array) -> Array:
-    """With a derivative of 0, not NaN, for a channel that has no noise."""
-    return jnp.where(x == 0, 0.0, jnp.sqrt(jnp.where(x == 0, 1.0, x)))
-
-
 def as_width(name: str, value: Any, allow_inf: bool = False) -> Array:
     width = as_floats(name, value, allow_inf=allow_inf)
     check_sign(name, width, allow_zero=True)

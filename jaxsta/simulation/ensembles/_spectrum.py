@@ -8,8 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..._numerics import safe_root
 from ...compiler._kernels import store
-from ._random import Stream, safe_root
+from ._random import Stream
 
 # The waves' frequencies are this many times closer than a run can resolve. So even a line
 # between two of them heats as it should, to 0.6 % of what it would at resonance.

@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._arguments import known_value
+from ..._numerics import safe_root
 from ...compiler._cache import quick_jit
 from ...compiler._scalars import join
 from ...formats import stored_as
@@ -14,7 +15,7 @@ from ...mechanics._equations import Input, Phase
 from ...mechanics._system import System
 from ...mechanics._transfer import Transfer, end_states, holding_or_nan
 from ...mechanics._wells import boltzmann, is_well
-from ._random import Stream, safe_root
+from ._random import Stream
 
 
 @stored_as("Thermal")
@@ -25,9 +26,9 @@ class Thermal(eqx.Module):
     # The standard deviations of q and v, with the nominal parameters.
     widths: Phase
 
-    def offset(self, plant: System, start: Phase, stream: Stream) -> Phase:
+    def offset(self, system: System, start: Phase, stream: Stream) -> Phase:
         """From the `start` to one member's, in the well that its own parameters make."""
-        shift, roots = boltzmann(plant, start, self.holding)
+        shift, roots = boltzmann(system, start, self.holding)
         draws = safe_root(self.energy) * jnp.stack(join(stream.pairs(0)))
         return jnp.sum(roots * draws[:, None], axis=2).at[0].add(shift)
 

@@ -1,11 +1,11 @@
 """This package integrates one run. It is the only caller of diffrax."""
 
 from ._adaptive import adaptive_solve, integrate
-from ._impacts import Contact, Stops, unbounded_tallies
-from ._margins import Blow, as_pace
+from ._impacts import Contact, Stops
+from ._margins import Impact, as_pace
 from ._mesh import Mesh, segments, subdivide
 from ._rollout import Run, integrate_member, rollout
-from ._runge_kutta import MOST_UNROLLED, RADAU, accelerate, fixed_step, order_of
+from ._runge_kutta import MOST_UNROLLED, RADAU, fixed_step, order_of, rate_in_kernels
 from ._stepper import Adaptive
 from ._through_stops import NO_IMPACT, no_impacts
 from ._timetable import Timetable, filled, padded, timetable

@@ -9,15 +9,17 @@ import diffrax
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
+from ..._numerics import tree_where
 from ...compiler._anywhere import anywhere
 from ...compiler._backend import Backend
 from ...compiler._gpu_loop import in_short_kernels
 from ...compiler._scalars import Scalars, join, split
-from ...mechanics._equations import Phase
-from ...mechanics._system import System
-from ._runge_kutta import State, accelerate, estimated_step, order_of
+from ...mechanics._equations import Phase, Time
+from ...mechanics._plant import AbstractPlant, State
+from ._runge_kutta import estimated_step, order_of, rate_in_kernels
 
 # An adaptive solve that needs more steps than this for one segment has met a singularity.
 _MOST_ADAPTIVE_STEPS = 20_000
@@ -66,26 +68,41 @@ def integrate(
     return jnp.where(alive, jnp.where(solved, solution.ys[0] * unit, jnp.nan), start)
 
 
+def _for_each_state(tolerance: Phase, y: State) -> tuple:
+    """Extend a tolerance to the auxiliary states, which leave the steps to the motion."""
+    huge = lambda x: jnp.full_like(x, jnp.finfo(x.dtype).max ** 0.5)
+    return *tolerance, jax.tree.map(huge, y.auxiliary)
+
+
+def _continuous(y: State) -> tuple:
+    return y.position, y.velocity, y.auxiliary
+
+
 def adaptive_solve(
-    system: System,
-    y: Phase,
-    length: Float[Array, ""],
+    plant: AbstractPlant,
+    t: Time,
+    y: State,
+    length: Time,
     input_at: Callable[[Array], Scalars],
     tolerance: Phase,
     backend: Backend,
-) -> Phase:
-    """Cross a segment adaptively, and with XLA's own sine: a second opinion."""
+) -> State:
+    """Cross a segment adaptively, in arrays and with XLA's own sine, as a second opinion."""
+    start, unravel = ravel_pytree(_continuous(y))
 
-    def field(s: Array, y: Array) -> Array:
-        q, v = split((y[0], y[1]))
-        a = accelerate(system, q, v, input_at(s), backend=backend.exact())
-        return length * jnp.stack([y[1], join(a)])
+    def field(s: Array, x: Array) -> Array:
+        at = State(*unravel(x), y.mode)
+        rate = rate_in_kernels(
+            plant, t + s * length, split(at), input_at(s), backend.exact()
+        )
+        return length * ravel_pytree((at.velocity, join(rate)))[0]
 
-    return integrate(field, y, tolerance, length > 0)
+    most = ravel_pytree(_for_each_state(tolerance, y))[0]
+    return State(*unravel(integrate(field, start, most, length > 0)), y.mode)
 
 
 class _StepControl(NamedTuple):
-    y: State
+    y: tuple
     # As shares of the segment: what is done, which is NaN after a failure; the step that
     # the controller asks for; and the one to try, which may end earlier, at a kink.
     done: Float[Array, ""]
@@ -99,7 +116,7 @@ def _first_zero(before: list[Array], after: list[Array]) -> Float[Array, ""]:
     return functools.reduce(jnp.minimum, shares, jnp.ones(()))
 
 
-def _error_norm(y: State, error: State, tolerance: State) -> Float[Array, ""]:
+def _error_norm(y: tuple, error: tuple, tolerance: tuple) -> Float[Array, ""]:
     share = lambda y, error, most: (error / (most + _finest(y) * jnp.abs(y))) ** 2
     shares = jax.tree.leaves(jax.tree.map(share, y, error, tolerance))
     norm = jnp.sqrt(functools.reduce(lax.add, shares) / len(shares))
@@ -107,7 +124,8 @@ def _error_norm(y: State, error: State, tolerance: State) -> Float[Array, ""]:
 
 
 def adaptive_tile(
-    system: System,
+    plant: AbstractPlant,
+    t: Time,
     y: State,
     length: Float[Array, ""],
     input_at: Callable[[Array], tuple[Scalars, list[Array]]],
@@ -121,13 +139,16 @@ def adaptive_tile(
     diffrax's controller by hand, as the state must stay in scalars to vectorise.
     """
     controller = diffrax.PIDController(rtol=0.0, atol=1.0, norm=jnp.abs)
-    most, finest = split(tuple(tolerance)), _finest(length)
+    most, finest = split(_for_each_state(tolerance, y)), _finest(length)
+
+    mode = y.mode
 
     def attempt(at: _StepControl) -> _StepControl:
         step = jnp.minimum(at.step, 1 - at.done)
         stage = functools.cache(lambda share: input_at(at.done + share * step))
-        problem = system, at.y, step * length, lambda share: stage(share)[0]
-        y, error = estimated_step(*problem, backend=backend)
+        problem = plant, t + at.done * length, State(*at.y, mode), step * length
+        found = estimated_step(*problem, lambda share: stage(share)[0], backend=backend)
+        y, error = map(_continuous, found)
         kink = _first_zero(stage(0.0)[1], stage(1.0)[1])
         y, norm, kink = backend.store((y, _error_norm(y, error, most), kink))
         good, begin, end, *_ = controller.adapt_step_size(
@@ -144,12 +165,14 @@ def adaptive_tile(
         wanted = jnp.where(cut & was_cut, wanted / 2, wanted)
         step = jnp.minimum(jnp.where(cut, kink * step, wanted), wanted)
         done = jnp.where((wanted < finest) & (done < 1), jnp.nan, done)
-        y = jax.tree.map(functools.partial(jnp.where, keep), y, at.y)
+        y = tree_where(keep, y, at.y)
         return backend.store(_StepControl(y, done, wanted, step))
 
     # A member that has failed, or has no way to go, stands still, so that no other waits.
-    idle = ~jnp.all(jnp.isfinite(jnp.stack(join(y)))) | (length == 0)
-    first = _StepControl(y, idle.astype(length.dtype), longest_step, longest_step)
+    idle = ~jnp.all(jnp.isfinite(jnp.stack(join(y.phase)))) | (length == 0)
+    first = _StepControl(
+        _continuous(y), idle.astype(length.dtype), longest_step, longest_step
+    )
     attempt = attempt if backend.cpu else in_short_kernels(attempt, first, crowded=True)
 
     def unfinished(both: tuple[Any, _StepControl]) -> Array:
@@ -158,4 +181,5 @@ def adaptive_tile(
     _, last = lax.while_loop(
         unfinished, lambda x: (x[0] + 1, attempt(x[1])), (0, first)
     )
-    return jax.tree.map(lambda x: jnp.where(last.done == 1, x, jnp.nan), last.y)
+    end = jax.tree.map(lambda x: jnp.where(last.done == 1, x, jnp.nan), last.y)
+    return State(*end, mode)

@@ -44,9 +44,9 @@ class Quintic(NamedTuple):
         return Quintic([2 * c[2], 6 * c[3], 12 * c[4], 20 * c[5], zero, zero], zero)
 
     def lower_bound(self) -> Array:
-        first, _, *bends = self.coefficients
+        first, _, *higher = self.coefficients
         ends = jnp.minimum(first, functools.reduce(jnp.add, self.coefficients))
-        return ends - _BULGE * sum(map(jnp.abs, bends)) - self.doubt / 16
+        return ends - _BULGE * sum(map(jnp.abs, higher)) - self.doubt / 16
 
     def at(self, s: Array) -> tuple[Array, Array, Array]:
         """The value, slope and curvature."""
@@ -56,15 +56,19 @@ class Quintic(NamedTuple):
         return value, slope, 2 * half  # pyright: ignore[reportReturnType]
 
 
-def time_to_zero(value: Array, slope: Array, bend: Array) -> tuple[Array, Array]:
+def time_to_zero(value: Array, slope: Array, curvature: Array) -> tuple[Array, Array]:
     """When a parabola falls through 0, which may be in the past, and its squared slope then.
 
     The time is infinite if it never does.
     """
-    square = slope**2 - 2 * value * bend
+    square = slope**2 - 2 * value * curvature
     speed = jnp.sqrt(square)
-    time = jnp.where(slope < 0, 2 * value / (speed - slope), (speed + slope) / -bend)
-    return jnp.where((square > 0) & ((slope < 0) | (bend < 0)), time, jnp.inf), square
+    time = jnp.where(
+        slope < 0, 2 * value / (speed - slope), (speed + slope) / -curvature
+    )
+    return jnp.where(
+        (square > 0) & ((slope < 0) | (curvature < 0)), time, jnp.inf
+    ), square
 
 
 def _first_dip(curve: Quintic) -> tuple[Array, Array]:
@@ -75,8 +79,8 @@ def _first_dip(curve: Quintic) -> tuple[Array, Array]:
         left = right - 1 / _PIECES
         falling, (end, rising, _) = curve.at(left)[1], curve.at(right)
         s = left + falling / (falling - rising) / _PIECES
-        _, slope, bend = curve.at(s)
-        s = jnp.clip(jnp.where(bend > 0, s - slope / bend, s), left, right)
+        _, slope, curvature = curve.at(s)
+        s = jnp.clip(jnp.where(curvature > 0, s - slope / curvature, s), left, right)
         lowest = curve.at(s)[0] - curve.doubt * (s * (1 - s)) ** 2
         inside = (falling < 0) & (rising > 0) & (lowest < -1)
         dips, s = inside | (end < -1), jnp.where(inside, s, right)
@@ -92,10 +96,10 @@ def first_crossing(curve: Quintic) -> Array:
 
     def refined(_: int, bracket: tuple) -> tuple:
         s, above, below = bracket
-        value, slope, bend = curve.at(s)
+        value, slope, curvature = curve.at(s)
         is_below = value < -0.5
         above, below = jnp.where(is_below, above, s), jnp.where(is_below, s, below)
-        s += time_to_zero(value + 0.5, slope, bend)[0]
+        s += time_to_zero(value + 0.5, slope, curvature)[0]
         s = jnp.where((above <= s) & (s <= below), s, (above + below) / 2)
         return store((s, above, below))
 

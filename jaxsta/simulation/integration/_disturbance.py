@@ -9,6 +9,7 @@ from jaxtyping import PyTree
 from ...compiler._backend import Backend
 from ...compiler._scalars import Scalars, join
 from ...mechanics._bath import InBath
+from ...mechanics._equations import AbstractDynamics
 from ...mechanics._params import named_parameters, parameter_name
 from ...mechanics._system import System
 from ...mechanics._transfer import Transfer
@@ -25,10 +26,10 @@ class Felt(NamedTuple):
         noise = self.values.get("input_noise")
         return u if noise is None else jax.tree.map(jnp.add, u, noise)
 
-    def varies_plant(self) -> bool:
+    def varies_system(self) -> bool:
         return any(name.startswith(ON_PARAMETER) for name in self.values)
 
-    def plant(self, plant: System) -> System:
+    def true_system(self, system: System) -> System:
         def noisy(path: tuple, x: Any) -> Any:
             noise = self.values.get(ON_PARAMETER + parameter_name(path))
             if noise is None:
@@ -36,12 +37,12 @@ class Felt(NamedTuple):
             return jax.tree.map(jnp.add, x, noise if is_split(x) else join(noise))
 
         is_split = lambda x: isinstance(x, Scalars)
-        params = jax.tree.map_with_path(noisy, plant.params, is_leaf=is_split)
-        return plant._with_params(params)
+        params = jax.tree.map_with_path(noisy, system.params, is_leaf=is_split)
+        return system._with_params(params)
 
-    def dynamics(self, plant: System) -> Any:
-        kicks, plant = self.values.get("bath"), self.plant(plant)
-        return plant if kicks is None else InBath(plant, kicks)  # pyright: ignore
+    def dynamics(self, system: System) -> AbstractDynamics:
+        kicks, system = self.values.get("bath"), self.true_system(system)
+        return system if kicks is None else InBath(system, kicks)  # pyright: ignore
 
 
 class Disturbance:

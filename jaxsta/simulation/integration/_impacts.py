@@ -14,49 +14,30 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..._numerics import tree_where
 from ...compiler._anywhere import anywhere
 from ...compiler._backend import Backend
 from ...compiler._program import in_kernels
 from ...compiler._scalars import Scalars, join, split
 from ...mechanics._contact import (
-    Coupling,
+    ContactProblem,
+    Delassus,
     Flags,
     Pivot,
-    Survey,
+    contact_forces,
+    contact_problem,
     held,
     pivot,
-    pushes,
-    survey,
 )
-from ...mechanics._equations import Input, Phase, Vector
+from ...mechanics._equations import AbstractDynamics, Input, Time, Vector
+from ...mechanics._plant import OnStops, State
 from ...mechanics._stops import PerGap, restitutions
-from ...mechanics._system import System
-from ...protocols._base import Time
 from . import _margins as rules
 from ._crossings import first_crossing
-from ._margins import Blow, Margins, Span
-from ._runge_kutta import State
+from ._margins import Impact, Margins, Span
 
 # Murty's rule seldom changes a gap more than twice.
 _CHANGES_OF_EACH = 8
-
-
-def with_tallies(y: State, count: int) -> State:
-    """The state of an `OnStops` at the start of a step."""
-    zeros = (jnp.zeros((), y[0].parts[0].dtype),) * count
-    padded = lambda x: Scalars(x.parts + zeros, (len(x.parts) + count,))
-    return padded(y[0]), padded(y[1])
-
-
-def without_tallies(y: State, coordinates: int) -> State:
-    own = lambda x: Scalars(x.parts[:coordinates], (coordinates,))
-    return own(y[0]), own(y[1])
-
-
-def unbounded_tallies(sizes: Phase, count: int) -> Array:
-    """Tolerances or ranges for that state, which leave the steps to the motion alone."""
-    huge = jnp.finfo(sizes.dtype).max ** 0.5
-    return jnp.pad(sizes, ((0, 0), (0, count)), constant_values=huge)
 
 
 class Contact(NamedTuple):
@@ -64,7 +45,7 @@ class Contact(NamedTuple):
 
     closed: Flags
     # As at the last impact, whose rounding stays in the state.
-    skin: PerGap
+    tolerance: PerGap
     # The longest that the next step may be.
     reach: Time
     # Positive if the last step that stood ended in an impact.
@@ -93,38 +74,63 @@ class Arrival(NamedTuple):
     before: State
     after: State
     contact: Contact
-    blow: Blow
+    impact: Impact
 
 
 def _margins(
-    found: Survey, q: Vector, v: Vector, push: PerGap, contact: Contact, pace: Time
+    found: ContactProblem,
+    q: Vector,
+    v: Vector,
+    contact_force: PerGap,
+    contact: Contact,
+    pace: Time,
 ) -> Margins:
-    floats, bend = jnp.finfo(q.dtype), found.bend + found.coupling @ push
+    floats, acceleration = (
+        jnp.finfo(q.dtype),
+        found.gap_acceleration + found.delassus @ contact_force,
+    )
     forces = (
-        found.strain + jnp.abs(found.bend) + jnp.abs(found.coupling) @ jnp.abs(push)
+        found.force_scale
+        + jnp.abs(found.gap_acceleration)
+        + jnp.abs(found.delassus) @ jnp.abs(contact_force)
     )
     terms = jnp.abs(found.normals) @ (jnp.abs(q) + pace * jnp.abs(v))
-    skin = rules.SKIN * floats.eps * (terms + forces * pace * pace)
-    skin = jnp.maximum(skin, contact.skin) + floats.tiny / floats.eps
-    press = push * jnp.diag(found.coupling)
-    return Margins(found.gap, found.normals @ v, bend, press, lax.stop_gradient(skin))
+    tolerance = rules.CONTACT_TOLERANCE * floats.eps * (terms + forces * pace * pace)
+    tolerance = jnp.maximum(tolerance, contact.tolerance) + floats.tiny / floats.eps
+    reaction = contact_force * jnp.diag(found.delassus)
+    return Margins(
+        found.gap,
+        found.normals @ v,
+        acceleration,
+        reaction,
+        lax.stop_gradient(tolerance),
+    )
 
 
 def _unheld(
-    plant: System, q: Vector, v: Vector, u: Input, contact: Contact, pace: Time
-) -> tuple[Margins, Coupling, Pivot]:
-    found, none = survey(plant, q, v, u), jnp.zeros_like(contact.closed)
+    system: AbstractDynamics,
+    q: Vector,
+    v: Vector,
+    u: Input,
+    contact: Contact,
+    pace: Time,
+) -> tuple[Margins, Delassus, Pivot]:
+    found, none = contact_problem(system, q, v, u), jnp.zeros_like(contact.closed)
     free = _margins(found, q, v, none, contact, pace)
     may_hold = (contact.closed > 0) | rules.comes_to_rest(free, contact.closed, pace)
-    first = Pivot(contact.closed, free.bend, none, may_hold.any().astype(q.dtype))
-    return free, found.coupling, first
+    first = Pivot(
+        contact.closed, free.gap_acceleration, none, may_hold.any().astype(q.dtype)
+    )
+    return free, found.delassus, first
 
 
 def _hold(
-    active: Flags, free: Margins, coupling: Coupling, closed: Flags, pace: Time
+    active: Flags, free: Margins, delassus: Delassus, closed: Flags, pace: Time
 ) -> Pivot:
-    joins = lambda bend: rules.comes_to_rest(free._replace(bend=bend), closed, pace)
-    return pivot(coupling, free.bend, active, joins)
+    joins = lambda acceleration: rules.comes_to_rest(
+        free._replace(gap_acceleration=acceleration), closed, pace
+    )
+    return pivot(delassus, free.gap_acceleration, active, joins)
 
 
 def _reach(
@@ -136,78 +142,92 @@ def _reach(
 
 
 def _landed(
-    plant: System, y: tuple[Array, Array], u: Input, contact: Contact, pace: Time
+    system: AbstractDynamics,
+    y: tuple[Array, Array],
+    u: Input,
+    contact: Contact,
+    pace: Time,
 ) -> tuple[tuple[Vector, Vector], Vector, Margins]:
     """The state put back on its closed gaps, from which a step drifts, and how it goes on."""
-    found = survey(plant, *y, u)
-    push_for = functools.partial(pushes, found.coupling, contact.closed)
-    a, push = held(found, contact.closed)
-    at = _margins(found, *y, push, contact, pace)
-    back = push_for(at.gap), push_for(at.rate)
+    found = contact_problem(system, *y, u)
+    forces_for = functools.partial(contact_forces, found.delassus, contact.closed)
+    a, contact_force = held(found, contact.closed)
+    at = _margins(found, *y, contact_force, contact, pace)
+    back = forces_for(at.gap), forces_for(at.rate)
     q, v = (x + change @ found.response for x, change in zip(y, back))
-    gap, rate = (x + found.coupling @ change for x, change in zip(at[:2], back))
+    gap, rate = (x + found.delassus @ change for x, change in zip(at[:2], back))
     return (q, v), a, at._replace(gap=gap, rate=rate)
 
 
-def _judged(plant: System, q: Vector, span: Span) -> tuple[Blow, Float[Array, ""]]:
-    blow = rules.blow_after(span, restitutions(plant, q))
-    return blow, rules.may_be_cut(span).astype(q.dtype)
+def _judged(
+    system: AbstractDynamics, q: Vector, span: Span
+) -> tuple[Impact, Float[Array, ""]]:
+    impact = rules.impact_after(span, restitutions(system, q))
+    return impact, rules.may_be_cut(span).astype(q.dtype)
 
 
 def _slid(
-    y: tuple[Vector, Vector], a: Vector, at: Margins, blow: Blow
+    y: tuple[Vector, Vector], a: Vector, at: Margins, impact: Impact
 ) -> tuple[Time, tuple[Vector, Vector]]:
     """The time to the impact, with its first two derivatives, and roughly the state then."""
-    gap, rate, bend = (jnp.where(blow.first > 0, x, 0.0).sum() for x in at[:3])
-    rate = jnp.where(blow.first.sum() > 0, rate, -1.0)
-    parabola = lambda t: gap + t * (rate + t * bend / 2)
-    level, t = lax.stop_gradient(parabola(blow.shift)), blow.shift
+    gap, rate, acceleration = (
+        jnp.where(impact.first > 0, x, 0.0).sum() for x in at[:3]
+    )
+    rate = jnp.where(impact.first.sum() > 0, rate, -1.0)
+    parabola = lambda t: gap + t * (rate + t * acceleration / 2)
+    level, t = lax.stop_gradient(parabola(impact.shift)), impact.shift
     for _ in range(2):
-        t -= (parabola(t) - level) / (rate + t * bend)
-    t = blow.shift + (t - lax.stop_gradient(t))
+        t -= (parabola(t) - level) / (rate + t * acceleration)
+    t = impact.shift + (t - lax.stop_gradient(t))
     return t, (y[0] + t * (y[1] + t * a / 2), y[1] + t * a)
 
 
 def _met(
-    plant: System, y: tuple, u: Input, a: Vector, shift: Time, closed: Flags, blow: Blow
-) -> tuple[Vector, Survey, PerGap]:
+    system: AbstractDynamics,
+    y: tuple,
+    u: Input,
+    a: Vector,
+    shift: Time,
+    closed: Flags,
+    impact: Impact,
+) -> tuple[Vector, ContactProblem, PerGap]:
     """The velocity by Heun's rule, and each gap's rate beyond what it should rebound to."""
-    found = survey(plant, y[0], y[1], u)
+    found = contact_problem(system, y[0], y[1], u)
     v = y[1] + shift * (held(found, closed)[0] - a) / 2
-    restitution = jnp.where(blow.dead > 0, 0.0, restitutions(plant, y[0]))
+    restitution = jnp.where(impact.dead > 0, 0.0, restitutions(system, y[0]))
     return v, found, (1 + restitution) * (found.normals @ v)
 
 
-def _share(
-    active: Flags, coupling: Coupling, unwanted: PerGap, blow: Blow, slow: PerGap
+def _pivot_impulses(
+    active: Flags, delassus: Delassus, unwanted: PerGap, impact: Impact, slow: PerGap
 ) -> Pivot:
     """A gap that no impulse reaches has its own impact next, and so its own time's derivative."""
-    root = jnp.sqrt(jnp.diag(coupling))
+    root = jnp.sqrt(jnp.diag(delassus))
     rounding = jnp.finfo(root.dtype).eps ** 0.5 * root[:, None] * root[None]
-    sources = (active + blow.first)[None] > 0
-    may_join = (blow.touching > 0) & ((jnp.abs(coupling) > rounding) & sources).any(1)
-    return pivot(coupling, unwanted, active, lambda rate: may_join & (rate < -slow))
+    sources = (active + impact.first)[None] > 0
+    may_join = (impact.touching > 0) & ((jnp.abs(delassus) > rounding) & sources).any(1)
+    return pivot(delassus, unwanted, active, lambda rate: may_join & (rate < -slow))
 
 
 def _rebounded(
     y: tuple,
-    found: Survey,
+    found: ContactProblem,
     unwanted: PerGap,
-    shared: Pivot,
+    solved: Pivot,
     closed: Flags,
     slow: PerGap,
 ) -> tuple[tuple[Vector, Vector], Flags]:
-    change = lambda x: pushes(found.coupling, shared.active, x) @ found.response
+    change = lambda x: contact_forces(found.delassus, solved.active, x) @ found.response
     q, v = y[0] + lax.stop_gradient(change(found.gap)), y[1] + change(unwanted)
-    v *= jnp.where(shared.changed > 0, jnp.nan, 1.0)
-    return (q, v), jnp.where(shared.motion > slow, 0.0, closed)
+    v *= jnp.where(solved.changed > 0, jnp.nan, 1.0)
+    return (q, v), jnp.where(solved.motion > slow, 0.0, closed)
 
 
 @dataclasses.dataclass(frozen=True)
 class Stops:
     """A plant's stops during one segment, in which it feels the input `input_at(t)`."""
 
-    plant: System
+    system: AbstractDynamics
     input_at: Callable[[Time], Scalars]
     # A usual step's length, which the motion takes to change much.
     pace: Time
@@ -232,62 +252,61 @@ class Stops:
 
     def approach(self, t: Time, y: State, contact: Contact, halves: Any) -> Approach:
         """With `halves`, no step spans a whole flight: two meshes would take it alike."""
-        problem = self.plant, *y, self.input_at(t), contact, self.pace
-        free, coupling, first = self._decide(_unheld, *problem)
-        holds = self._pivoted(_hold, first, free, coupling, contact.closed, self.pace)
-        at = free._replace(bend=holds.motion, press=holds.press)
+        problem = self.system, *y.phase, self.input_at(t), contact, self.pace
+        free, delassus, first = self._decide(_unheld, *problem)
+        holds = self._pivoted(_hold, first, free, delassus, contact.closed, self.pace)
+        at = free._replace(gap_acceleration=holds.motion, reaction=holds.reaction)
         reach = self._decide(_reach, at, holds, contact, self.pace, jnp.asarray(halves))
         return Approach(contact._replace(closed=holds.active, reach=reach), at)
 
     def landed(self, y: State, u: Scalars, contact: Contact) -> tuple:
-        return self._run(_landed, self.plant, y, u, contact, self.pace)
+        return self._run(_landed, self.system, y.phase, u, contact, self.pace)
 
     def struck(
-        self, t: Time, landed: tuple, closed: Flags, blow: Blow
-    ) -> tuple[Time, State, State, Flags]:
-        """The `blow`'s shift, the states before and after it, and the gaps that stay closed."""
+        self, t: Time, landed: tuple, closed: Flags, impact: Impact
+    ) -> tuple[Time, tuple, tuple, Flags]:
+        """The `impact`'s shift, the states before and after it, and the gaps that stay closed."""
         _, a, at = landed
-        shift, y = self._run(_slid, *landed, blow)
-        problem = self.plant, y, self.input_at(t + shift), a, shift, closed, blow
+        shift, y = self._run(_slid, *landed, impact)
+        problem = self.system, y, self.input_at(t + shift), a, shift, closed, impact
         v, found, unwanted = self._run(_met, *problem)
-        slow = jax.tree.map(lambda x: x / self.pace, at.skin)
-        zeros, any_first = jax.tree.map(jnp.zeros_like, slow), join(blow.first).sum()
-        first = Pivot(blow.first, zeros, zeros, any_first)
-        shared = self._pivoted(_share, first, found.coupling, unwanted, blow, slow)
-        problem = (y[0], v), found, unwanted, shared, closed, slow
+        slow = jax.tree.map(lambda x: x / self.pace, at.tolerance)
+        zeros, any_first = jax.tree.map(jnp.zeros_like, slow), join(impact.first).sum()
+        first = Pivot(impact.first, zeros, zeros, any_first)
+        solved = self._pivoted(
+            _pivot_impulses, first, found.delassus, unwanted, impact, slow
+        )
+        problem = (y[0], v), found, unwanted, solved, closed, slow
         return shift, (y[0], v), *self._run(_rebounded, *problem)
 
-    def _cut(self, span: Span, blow: Blow) -> Time:
+    def _cut(self, span: Span, impact: Impact) -> Time:
         crossings = first_crossing(join(self._run(rules.curves, span)))
-        return self._run(rules.cut_length, span, split(crossings), blow)
+        return self._run(rules.cut_length, span, split(crossings), impact)
 
     def arrive(
         self, approach: Approach, end: Time, length: Time, room: Time, y: State, u: Any
     ) -> Arrival:
         """After a step of an `OnStops` to `y`, at `end`, with `room` left in its segment."""
-        contact, count = approach.contact, len(jax.tree.leaves(approach.contact.closed))
-        own = without_tallies(y, len(y[0].parts) - count)
-        tallies: Any = tuple(Scalars(x.parts[-count:], (count,)) for x in y)
+        contact, (own, integrals) = approach.contact, OnStops.left(y)
         y, _, at = landed = self.landed(own, u, contact)
-        span = contact.closed, approach.margins, at, tallies, length, room, self.pace
+        span = contact.closed, approach.margins, at, integrals, length, room, self.pace
         span = lax.stop_gradient(Span(*span))
-        blow, may_be_cut = self._decide(_judged, self.plant, y[0], span)
+        impact, may_be_cut = self._decide(_judged, self.system, y[0], span)
         never = jnp.full_like(may_be_cut, jnp.inf)
         cut = lax.cond(
-            anywhere(may_be_cut > 0), lambda: self._cut(span, blow), lambda: never
+            anywhere(may_be_cut > 0), lambda: self._cut(span, impact), lambda: never
         )
         stands = jnp.isinf(cut)
-        strikes = stands & (join(blow.first).sum() > 0)
+        strikes = stands & (join(impact.first).sum() > 0)
         keep = lambda x: jnp.where(strikes, x, 0.0)
-        blow = jax.tree.map(keep, blow)
+        impact = jax.tree.map(keep, impact)
         shift, before, after, closed = lax.cond(
             anywhere(strikes),
-            lambda: self.struck(end, landed, contact.closed, blow),
-            lambda: (blow.shift, y, y, contact.closed),
+            lambda: self.struck(end, landed, contact.closed, impact),
+            lambda: (impact.shift, y, y, contact.closed),
         )
-        skin = jax.tree.map(
-            functools.partial(jnp.where, strikes), span.end.skin, contact.skin
-        )
+        tolerance = tree_where(strikes, span.end.tolerance, contact.tolerance)
         has_struck = jnp.where(stands, keep(1.0), contact.has_struck)
-        contact = lax.stop_gradient(Contact(closed, skin, cut, has_struck))
-        return Arrival(stands, strikes, shift, before, after, contact, blow)
+        contact = lax.stop_gradient(Contact(closed, tolerance, cut, has_struck))
+        before, after = own.moved_to(*before), own.moved_to(*after)
+        return Arrival(stands, strikes, shift, before, after, contact, impact)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool
 from ...compiler._backend import Backend
 from ...compiler._cache import compiled
 from ...compiler._scalars import Scalars
-from ...mechanics._system import System
+from ...mechanics._plant import AbstractPlant
 from ...protocols._base import AbstractProtocol
 from ._traits import IN_COMMAND, IN_DYNAMICS, command_code, dynamics_code
 
@@ -38,9 +38,9 @@ def limit_indicators(command: Scalars, *limits: Scalars) -> list[Array]:
 
 @compiled()
 def dynamics_indicators(
-    system: System, *state_and_input: Any, backend: Backend
+    plant: AbstractPlant, *t_state_and_input: Any, backend: Backend
 ) -> list[Array]:
-    arguments = lax.stop_gradient((system, *state_and_input))
+    arguments = lax.stop_gradient((plant, *t_state_and_input))
     code = dynamics_code(*arguments, fast_trig=backend.fast_trig and backend.cpu)
     return code.indicators(*IN_DYNAMICS)[0].run()
 

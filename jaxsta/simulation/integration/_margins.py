@@ -11,12 +11,12 @@ from jaxtyping import Array, Bool, Float
 
 from ...compiler._scalars import split
 from ...mechanics._contact import Flags, first_of
+from ...mechanics._equations import Time
 from ...mechanics._stops import PerGap
-from ...protocols._base import Time
 from ._crossings import Quintic, time_to_zero
 
 # A gap is known to so many last bits of its terms.
-SKIN = 8
+CONTACT_TOLERANCE = 8
 # The height of a bounce, in skins: from which it is an impact; is steered for; and is no rest.
 # They overlap, so that rounding never leaves a gap between two cases.
 _STRIKES, _FORESEEN, _STILL = 1, 2, 4
@@ -42,45 +42,53 @@ def near(pace: Time) -> Time:
 
 def shortest(pace: Time) -> Time:
     """The time that it takes to fall by one skin."""
-    return (2 * SKIN * jnp.finfo(pace.dtype).eps) ** 0.5 * pace
+    return (2 * CONTACT_TOLERANCE * jnp.finfo(pace.dtype).eps) ** 0.5 * pace
 
 
 class Margins(NamedTuple):
     gap: PerGap
     rate: PerGap
-    bend: PerGap
+    gap_acceleration: PerGap
     # Of a closed gap: the acceleration that its own push holds back.
-    press: PerGap
-    skin: PerGap
+    reaction: PerGap
+    tolerance: PerGap
 
-    def in_skins(self, pace: Time) -> tuple[PerGap, PerGap, PerGap]:
-        gap = jnp.minimum(self.gap / self.skin, jnp.finfo(pace.dtype).eps ** -2.0)
-        return gap, self.rate * pace / self.skin, self.bend * pace * pace / self.skin
+    def scaled(self, pace: Time) -> tuple[PerGap, PerGap, PerGap]:
+        gap = jnp.minimum(self.gap / self.tolerance, jnp.finfo(pace.dtype).eps ** -2.0)
+        return (
+            gap,
+            self.rate * pace / self.tolerance,
+            self.gap_acceleration * pace * pace / self.tolerance,
+        )
 
     def against(self, start: "Margins") -> "Margins":
         """With each stop moved to where the step began, if rounding left that inside it."""
         return self._replace(gap=self.gap - jnp.minimum(start.gap, 0))
 
 
-def _height(square: PerGap, bend: PerGap) -> PerGap:
+def _height(square: PerGap, acceleration: PerGap) -> PerGap:
     """Of a bounce at this squared speed. With no force, a skin in a pace counts as 1."""
-    return square / (2 * jnp.abs(bend) + 1)
+    return square / (2 * jnp.abs(acceleration) + 1)
 
 
-def _is_still(gap: PerGap, rate: PerGap, bend: PerGap) -> Bool[Array, " gaps"]:
-    return jnp.maximum(gap, 0) + _height(rate**2, bend) < _STILL
+def _is_still(gap: PerGap, rate: PerGap, acceleration: PerGap) -> Bool[Array, " gaps"]:
+    return jnp.maximum(gap, 0) + _height(rate**2, acceleration) < _STILL
 
 
 def comes_to_rest(at: Margins, closed: Flags, pace: Time) -> Bool[Array, " gaps"]:
-    gap, rate, bend = at.in_skins(pace)
-    return (bend < -1) & ((closed > 0) | _is_still(gap, rate, bend))
+    gap, rate, acceleration = at.scaled(pace)
+    return (acceleration < -1) & ((closed > 0) | _is_still(gap, rate, acceleration))
 
 
 def time_to_impact(at: Margins, closed: Flags, pace: Time) -> Time:
     """By each gap's parabola; infinite if none is foreseen."""
-    gap, rate, bend = at.against(at).in_skins(pace)
-    time, square = time_to_zero(gap, rate, bend)
-    foreseen = (closed == 0) & (time < _FORESIGHT) & (_height(square, bend) > _FORESEEN)
+    gap, rate, acceleration = at.against(at).scaled(pace)
+    time, square = time_to_zero(gap, rate, acceleration)
+    foreseen = (
+        (closed == 0)
+        & (time < _FORESIGHT)
+        & (_height(square, acceleration) > _FORESEEN)
+    )
     return jnp.maximum(jnp.where(foreseen, time, jnp.inf).min() * pace, shortest(pace))
 
 
@@ -97,20 +105,20 @@ class Span(NamedTuple):
     closed: Flags
     start: Margins
     end: Margins
-    # The second and first integrals of `press`.
-    tallies: tuple[PerGap, PerGap]
+    # The second and first integrals of `reaction`.
+    integrals: tuple[PerGap, PerGap]
     length: Time
     # What is left of the segment after it.
     room: Time
     pace: Time
 
     def ends(self) -> tuple[Margins, Margins]:
-        skin = jnp.maximum(self.start.skin, self.end.skin)
+        tolerance = jnp.maximum(self.start.tolerance, self.end.tolerance)
         first, last = (x.against(self.start) for x in (self.start, self.end))
-        return first._replace(skin=skin), last._replace(skin=skin)
+        return first._replace(tolerance=tolerance), last._replace(tolerance=tolerance)
 
 
-class Blow(NamedTuple):
+class Impact(NamedTuple):
     """An impact close to the end of a step, if any gap is the `first`."""
 
     first: Flags
@@ -121,52 +129,57 @@ class Blow(NamedTuple):
     shift: Time
 
     @staticmethod
-    def none(count: int) -> "Blow":
-        return split(Blow._make([*jnp.zeros((3, count)), jnp.zeros(())]))
+    def none(count: int) -> "Impact":
+        return split(Impact._make([*jnp.zeros((3, count)), jnp.zeros(())]))
 
 
-def blow_after(span: Span, restitution: PerGap) -> Blow:
+def impact_after(span: Span, restitution: PerGap) -> Impact:
     pace, is_closed = span.pace, span.closed > 0
-    gap, rate, bend = span.ends()[1].in_skins(pace)
-    time, square = time_to_zero(gap, rate, bend)
+    gap, rate, acceleration = span.ends()[1].scaled(pace)
+    time, square = time_to_zero(gap, rate, acceleration)
     # A stop that is small or sharply curved has a quicker pace of its own.
-    reach = near(jnp.minimum(1.0, jnp.abs(rate / bend)) * pace) + 2 * shortest(pace)
+    reach = near(jnp.minimum(1.0, jnp.abs(rate / acceleration)) * pace) + 2 * shortest(
+        pace
+    )
     is_due = (jnp.abs(time) * pace <= reach) & (time * pace <= span.room)
-    is_due &= ~is_closed & (_height(square, bend) > _STRIKES)
+    is_due &= ~is_closed & (_height(square, acceleration) > _STRIKES)
     time = jnp.where(is_due, time, jnp.inf)
     soonest = time.min()
     # Not by equality with the least, whose copies may differ in the last bit.
     first = first_of(is_due & (time - soonest <= jnp.finfo(pace.dtype).eps))
     soonest = jnp.where(is_due.any(), soonest, 0.0)
-    gap, rate = gap + soonest * (rate + soonest * bend / 2), rate + soonest * bend
-    touching = (gap < _STILL) & (rate < 0) | _is_still(gap, rate, bend)
+    gap, rate = (
+        gap + soonest * (rate + soonest * acceleration / 2),
+        rate + soonest * acceleration,
+    )
+    touching = (gap < _STILL) & (rate < 0) | _is_still(gap, rate, acceleration)
     # The last bounces are left out, once they are too low to see or would all soon be over.
     soon = jnp.minimum(near(pace), (span.room - soonest * pace) / 2) / pace
     rebound = -restitution * rate
-    dead = 2 * rebound <= -bend * (1 - restitution) * soon
-    dead = (bend < 0) & (dead | (_height(rebound**2, bend) < _FORESEEN))
+    dead = 2 * rebound <= -acceleration * (1 - restitution) * soon
+    dead = (acceleration < 0) & (dead | (_height(rebound**2, acceleration) < _FORESEEN))
     flags = first, first | is_closed | touching, dead | is_closed | (rate >= 0)
     shift = jnp.maximum(soonest * pace, -span.length)
-    return Blow._make([*(x.astype(pace.dtype) for x in flags), shift])
+    return Impact._make([*(x.astype(pace.dtype) for x in flags), shift])
 
 
 def curves(span: Span) -> Quintic:
-    """Through the step, in skins: each open gap, and the `press` of each closed one."""
+    """Through the step, in skins: each open gap, and the `reaction` of each closed one."""
     (start, end), pace = span.ends(), span.pace
     length = jnp.maximum(span.length, shortest(pace))
-    over_step = lambda gap, rate, bend: (
+    over_step = lambda gap, rate, acceleration: (
         gap,
         rate * (length / pace),
-        bend * (length / pace) ** 2,
+        acceleration * (length / pace) ** 2,
     )
-    gap = Quintic.between(*(over_step(*x.in_skins(pace)) for x in (start, end)))
-    unit = lambda x: x * pace * pace / start.skin
-    means = span.tallies[0] / length / length, span.tallies[1] / length
-    ends = (0.0, 0.0, unit(start.press)), tuple(map(unit, (*means, end.press)))
-    press = Quintic.between(*ends).curvature()
+    gap = Quintic.between(*(over_step(*x.scaled(pace)) for x in (start, end)))
+    unit = lambda x: x * pace * pace / start.tolerance
+    means = span.integrals[0] / length / length, span.integrals[1] / length
+    ends = (0.0, 0.0, unit(start.reaction)), tuple(map(unit, (*means, end.reaction)))
+    reaction = Quintic.between(*ends).curvature()
     either = lambda x, y: jnp.where(span.closed > 0, x, y)
-    coefficients = list(map(either, press.coefficients, gap.coefficients))
-    return Quintic(coefficients, either(press.doubt, gap.doubt))
+    coefficients = list(map(either, reaction.coefficients, gap.coefficients))
+    return Quintic(coefficients, either(reaction.doubt, gap.doubt))
 
 
 def may_be_cut(span: Span) -> Bool[Array, ""]:
@@ -175,15 +188,15 @@ def may_be_cut(span: Span) -> Bool[Array, ""]:
     return is_long & ~jnp.all(curves(span).lower_bound() >= -1)
 
 
-def cut_length(span: Span, crossings: PerGap, blow: Blow) -> Float[Array, ""]:
+def cut_length(span: Span, crossings: PerGap, impact: Impact) -> Float[Array, ""]:
     """The length to try in place of this step's; infinite if the step stands."""
     length, least, is_closed = span.length, shortest(span.pace), span.closed > 0
     overrun = (1 - crossings) * length
-    allowed = jnp.where(blow.first.sum() > 0, near(span.pace), -1.0 * least)
+    allowed = jnp.where(impact.first.sum() > 0, near(span.pace), -1.0 * least)
     allowed = jnp.where(is_closed, _LATE * least, allowed)
     wanted = crossings * length + jnp.where(is_closed, _LATE / 2 * least, 0.0)
     wanted = jnp.where(overrun > allowed, wanted, jnp.inf).min()
     # The dynamics need not be defined beyond a stop.
-    wanted = jnp.where(jnp.isfinite(span.end.bend).all(), wanted, 0.0)
+    wanted = jnp.where(jnp.isfinite(span.end.gap_acceleration).all(), wanted, 0.0)
     cut = jnp.clip(wanted, jnp.maximum(_LEAST_CUT * length, least), length - least)
     return jnp.where((wanted < jnp.inf) & (length > 2 * least), cut, jnp.inf)

@@ -1,25 +1,20 @@
 """The three-stage Radau IIA method, for systems that their damping makes stiff."""
 
 import functools
-from typing import Any, ClassVar
+from collections.abc import Callable
 
-import diffrax
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
+from ...compiler._backend import Backend
 from ...compiler._program import in_kernels
 from ...compiler._scalars import split
-from ...mechanics._equations import (
-    Vector,
-    applied_force,
-    damping_matrix,
-    inverse_dynamics,
-    mass_matrix,
-    solve_unrolled,
-)
-from ...mechanics._system import System
+from ...mechanics._equations import Time, solve_unrolled
+from ...mechanics._plant import AbstractPlant, Rate, State
 
 TIMES = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1.0])
 # Each gains an order in the step, and the method has five.
@@ -41,22 +36,27 @@ def _real_form() -> tuple[np.ndarray, float, complex]:
 _BASIS, _REAL, _COMPLEX = _real_form()
 
 
-def _stages(y: tuple[Vector, Vector], h: Array, a: Array) -> tuple[Array, Array]:
-    v = y[1][None] + h * (_MATRIX @ a)
-    return y[0][None] + h * (_MATRIX @ v), v
+def _stages(y: State, h: Time, rates: Float[Array, "3 first_order"]) -> list[State]:
+    flat, at = y.unravelled()
+    w = flat[None] + h * (_MATRIX @ rates)
+    return list(map(at, y.position[None] + h * (_MATRIX @ w[:, : len(y.position)]), w))
 
 
 def _improved(
-    system: System, y: tuple, h: Array, inputs: list, a: Float[Array, "3 coordinates"]
-) -> Float[Array, "3 coordinates"]:
-    """A Newton step for the stages' accelerations, with only the mass and the damping."""
-    lacking = [
-        applied_force(system, q, u) - inverse_dynamics(system, q, v, own)
-        for q, v, u, own in zip(*_stages(y, h, a), inputs, a)
+    plant: AbstractPlant, t: Time, y: State, h: Time, inputs: list, rates: Array
+) -> Array:
+    """Take a simplified Newton step for the stages' rates, with only the mass and the damping."""
+    as_rate = ravel_pytree(Rate(y.velocity, y.auxiliary))[1]
+    residuals = [
+        ravel_pytree(plant.residual(t + s * h, state, as_rate(rate), u))[0]
+        for s, state, u, rate in zip(
+            TIMES.tolist(), _stages(y, h, rates), inputs, rates
+        )
     ]
-    first, second, third = np.linalg.inv(_BASIS) @ jnp.stack(lacking)
-    middle = y[0] + h / 2 * y[1], y[1]
-    mass, damping = mass_matrix(system, *middle), h * damping_matrix(system, *middle)
+    first, second, third = np.linalg.inv(_BASIS) @ jnp.stack(residuals)
+    middle = y.moved_to(y.position + h / 2 * y.velocity, y.velocity)
+    mass, damping = plant.mass_and_damping(t + h / 2, middle, inputs[1])
+    damping = h * damping
     same, across = mass + _COMPLEX.real * damping, -_COMPLEX.imag * damping
     # The complex system, in a symmetric form that needs no pivoting.
     pair = jnp.block([[same, across], [across, -same]])
@@ -64,39 +64,27 @@ def _improved(
         solve_unrolled(mass + _REAL * damping, first),
         solve_unrolled(pair, jnp.append(second, -third)),
     ]
-    return a + _BASIS @ jnp.concatenate(changes).reshape(a.shape)
+    return rates - _BASIS @ jnp.concatenate(changes).reshape(rates.shape)
 
 
-def _end(y: tuple, h: Array, a: Array) -> tuple[Array, ...]:
-    return tuple(x[-1] for x in _stages(y, h, a))
+def _end(y: State, h: Time, rates: Array) -> State:
+    return _stages(y, h, rates)[-1]
 
 
-class RadauSolver(diffrax.AbstractSolver):
-    """It works on the inverse dynamics, so `args` is the system, the inputs and the back end."""
-
-    term_structure: ClassVar = diffrax.AbstractTerm
-    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
-
-    def order(self, terms):
-        return 5
-
-    def init(self, terms, t0, t1, y0, args):
-        return None
-
-    def func(self, terms, t0, y0, args):
-        return terms.vf(t0, y0, args)
-
-    def step(self, terms, t0, t1, y0, args, solver_state, made_jump):
-        (system, inputs, backend), h = args, terms.contr(t0, t1)
-        call = functools.partial(in_kernels, backend=backend)
-        # The matrices are factored once, as the state and the step decide them.
-        newton = functools.partial(
-            call, system, y0, h, inputs, function=_improved, early=(1, 2)
-        )
-        a: Any = split(jnp.zeros((3, *y0[0].shape), h.dtype))
-        factors = newton(a)
-        a = lax.scan(
-            lambda a, _: (newton(a, prepared=factors), None), a, length=_ITERATIONS
-        )[0]
-        y = call(y0, h, a, function=_end)
-        return y, None, {"y0": y0, "y1": y}, None, diffrax.RESULTS.successful
+def radau_step(
+    plant: AbstractPlant,
+    t: Time,
+    y: State,
+    h: Time,
+    input_at: Callable,
+    backend: Backend,
+) -> State:
+    """Solve for a step on the plant's residual, which needs no inverse of the mass matrix."""
+    call = functools.partial(in_kernels, backend=backend)
+    problem = plant, t, y, h, list(map(input_at, TIMES.tolist()))
+    # The matrices are factored once, as the time, the state and the step decide them.
+    newton = functools.partial(call, *problem, function=_improved, early=(1, 2, 3))
+    size = len(jax.tree.leaves((y.velocity, y.auxiliary)))
+    factors = newton(rates := split(jnp.zeros((3, size), h.dtype)))
+    iterate = lambda rates, _: (newton(rates, prepared=factors), None)
+    return call(y, h, lax.scan(iterate, rates, length=_ITERATIONS)[0], function=_end)

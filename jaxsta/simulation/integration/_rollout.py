@@ -6,20 +6,21 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
 from ...compiler._backend import Backend
-from ...compiler._gpu_loop import gpu_loop
 from ...compiler._kernels import store
 from ...compiler._scalars import join, split
 from ...mechanics._equations import Phase
+from ...mechanics._plant import State, plant_of
 from ...mechanics._transfer import bounds
 from ...protocols._base import AbstractProtocol
 from ..ensembles import MEASUREMENT_NOISES, Members
 from ._disturbance import Disturbance
+from ._events import EventLoop
 from ._mesh import Mesh
-from ._stepper import Adaptive, Carry, Cursor, Stepper
-from ._through_stops import through_stops
+from ._stepper import Adaptive, Carry, Stepper, repeat_steps
+from ._through_stops import ThroughStops
 from ._timetable import Step, Timetable, command_shares, filled, timetable
 from ._traits import traits
 
@@ -38,19 +39,6 @@ class Run(NamedTuple):
     record: Float[Array, "outputs+1 columns"] | None
     # With a record and stops: the times of the impacts, and then `NO_IMPACT`.
     impacts: Float[Array, " impacts"] | None
-
-
-def _repeat(
-    step: Callable, carry: PyTree, rows: PyTree, length: int, stepper: Stepper
-) -> PyTree:
-    """`step(carry, row)` for each row, in a loop of known length."""
-    if not stepper.backend.cpu:
-        return gpu_loop(
-            step, carry, rows, length, stepper.number, stepper.backend.for_gradients
-        )
-    # Recomputing a step in a gradient is faster than storing its stages, and smaller.
-    step = jax.checkpoint(step, prevent_cse=False)
-    return lax.scan(lambda x, row: (step(x, row), None), carry, rows, length)[0]
 
 
 def _in_merged_steps(
@@ -86,27 +74,12 @@ def _in_step(
 
     first = ends, noise.memory
     if span is None:
-        return _repeat(step, first, table.steps, len(table.steps.start), steppers[0])[0]
+        return repeat_steps(
+            step, first, table.steps, len(table.steps.start), steppers[0]
+        )[0]
     if steppers[0].stages.merged:
         return _in_merged_steps(step, first, table, span[1])[0]
     return lax.fori_loop(span[0], span[1], lambda i, x: step(x, table.row(i)), first)[0]
-
-
-def _with_switches(
-    stepper: Stepper, carry: Carry, noise: Disturbance, table: Timetable, span: Any
-) -> Carry:
-    first, stop = (0, len(table.steps.start)) if span is None else span
-    cursor, more = Cursor.at_row(table, first), stepper.most_switches()
-
-    def step(x: tuple, _: None) -> tuple:
-        (carry, cursor, memory), row = x, x[1].rest_of_row(table)
-        memory, felt = noise.during(row, memory)
-        return *stepper.under(felt).step_to_switch(carry, cursor, row, stop - 1), memory
-
-    start = carry, cursor, noise.memory
-    if span is None:
-        return _repeat(step, start, None, stop + more, stepper)[0]
-    return lax.fori_loop(first, stop + more, lambda _, x: step(x, None), start)[0]
 
 
 def integrate_member(
@@ -127,16 +100,17 @@ def integrate_member(
     """
     transfer, kind = protocol.transfer, traits(protocol)
     fixed: Any = [x for x in methods if isinstance(x, str)]
-    fixed_data = member.plant(transfer.system), bounds(transfer, "input")
-    plant, limits, y = backend.store(
-        split((*fixed_data, member.initial_state(transfer)))
+    system = member.true_system(transfer.system)
+    y = State(
+        *member.initial_state(transfer), plant_of(system).initial_auxiliary(transfer)
     )
+    system, limits, y = backend.store(split((system, bounds(transfer, "input"), y)))
     may_branch = span is not None and backend.cpu
     is_light = kind.cost <= _MERGED_COST and len(transfer.start) <= _MERGED_COORDINATES
     may_merge = may_branch and backend.optimised and not kind.keeps_own_time
     noise = Disturbance(member, transfer, backend, may_branch)
     shared = (
-        *(command_shares(protocol, fixed), backend, kind, plant, limits),
+        *(command_shares(protocol, fixed), backend, kind, system, limits),
         [member.source(x, transfer.start.shape) for x in MEASUREMENT_NOISES],
         may_branch,
         is_wide and backend.cpu,
@@ -147,18 +121,15 @@ def integrate_member(
     table = jax.tree.map(jnp.asarray, table)
     ends = [x.begin(y, table.steps.start[0], outputs) for x in steppers]
     impacts, stuck = [None] * len(ends), [jnp.array(False)] * len(ends)
-    if kind.stops:
-        run = lambda x, end: through_stops(x, end, noise, table, span, is_finer)
+    if kind.keeps_own_time:
+        loop = ThroughStops if kind.stops else EventLoop
+        run = lambda x, end: loop(x, noise, table, span, is_finer).run(end)
         ends, impacts, stuck = zip(*map(run, steppers, ends))
-    elif kind.switches:
-        ends = [
-            _with_switches(x, end, noise, table, span) for x, end in zip(steppers, ends)
-        ]
     else:
         ends = _in_step(steppers, ends, noise, table, span)
     return [
         Run(
-            jnp.stack(join(end.y)),
+            jnp.stack(join(end.y.phase)),
             end.watch.kinked | bool(fixed and kind.has_unwatched_kinks),
             is_stuck,
             None if end.record is None else end.record[:-1],

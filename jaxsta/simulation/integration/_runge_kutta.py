@@ -10,19 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
+from ..._numerics import tree_stack
 from ...compiler._backend import Backend
 from ...compiler._kernels import store
 from ...compiler._program import cost_of, in_kernels
 from ...compiler._scalars import Scalars, join, split
-from ...mechanics._contact import OnStops
-from ...mechanics._equations import acceleration
-from ...mechanics._system import System
-from ._radau import TIMES, RadauSolver
+from ...mechanics._equations import Time
+from ...mechanics._plant import AbstractPlant, Rate, State, rate_of
+from ._radau import TIMES, radau_step
 
 RADAU = "radau"
-State = tuple[Scalars, Scalars]
 
 # In multiplications. Beside an acceleration that costs more, a loop's own work is small.
 MOST_UNROLLED = 500
@@ -164,65 +163,70 @@ class _InNormalisedTime(diffrax.ODETerm):
         return (t1 - t0) * self.length
 
 
-def unrolled_acceleration(system: System | OnStops, *state_and_input: Array) -> Array:
-    if isinstance(system, OnStops):
-        return system.acceleration(*state_and_input)
-    return acceleration(system, *state_and_input, unroll=True)
+def rate_in_kernels(
+    plant: AbstractPlant, t: Time, y: State, u: Scalars, backend: Backend
+) -> Rate:
+    return in_kernels(plant, t, y, u, function=rate_of, backend=backend)
 
 
-def accelerate(system: System, *state_and_input: Scalars, backend: Backend) -> Scalars:
-    """The acceleration at (q, v, u)."""
-    return in_kernels(
-        system, *state_and_input, function=unrolled_acceleration, backend=backend
-    )
+def _as_vector(tree: PyTree) -> Scalars:
+    parts = tuple(jax.tree.leaves(tree))
+    return Scalars(parts, (len(parts),))
 
 
 def _step(
-    system: System,
+    plant: AbstractPlant,
+    t: Time,
     y: State,
-    length: Float[Array, ""],
+    length: Time,
     input_at: Callable[[float], Scalars],
     solver: UnrolledSolver,
     backend: Backend,
-) -> tuple[State, Any]:
-    """One step and its error, in normalised time so that gradients in `length` are right."""
-    inputs = None
+) -> tuple[State, State | None]:
+    """Take a step and estimate its error, in normalised time, so that `length` has its gradient.
+
+    To the solver, the velocity and the auxiliary states are one vector w.
+    """
+    inputs, first_order = None, (y.velocity, y.auxiliary)
     if isinstance(solver, RolledSolver):
-        each = map(input_at, _coefficients(solver.method)[0])
-        inputs = jax.tree.map(lambda *xs: jnp.stack(xs), *each)
+        inputs = tree_stack(*map(input_at, _coefficients(solver.method)[0]))
 
-    def kick(s: Any, v: Scalars, at: tuple) -> Scalars:
+    def state(q: Scalars, w: Scalars) -> State:
+        return State(
+            q, *jax.tree.unflatten(jax.tree.structure(first_order), w.parts), y.mode
+        )
+
+    def kick(s: Any, w: Scalars, at: tuple) -> Scalars:
         u = input_at(s) if inputs is None else at[1]
-        return accelerate(system, at[0], v, u, backend=backend)
+        return _as_vector(
+            rate_in_kernels(plant, t + s * length, state(at[0], w), u, backend)
+        )
 
-    terms = tuple(_InNormalisedTime(f, length) for f in (lambda s, v, _: v, kick))
-    return solver.step(terms, 0.0, 1.0, y, inputs, None, False)[:2]
+    drift = lambda s, w, _: state(y.position, w).velocity
+    terms = tuple(_InNormalisedTime(f, length) for f in (drift, kick))
+    start = y.position, _as_vector(first_order)
+    end, error = solver.step(terms, 0.0, 1.0, start, inputs, None, False)[:2]
+    return state(*end), error and state(*error)
 
 
 def fixed_step(
-    system: System,
+    plant: AbstractPlant,
+    t: Time,
     y: State,
-    length: Float[Array, ""],
+    length: Time,
     input_at: Callable[[float], Scalars],
     method: str,
     backend: Backend,
 ) -> State:
-    arguments = system, *y, input_at(0.0)
+    """Take one step from `t`. The input is given as a function of the fraction of the step."""
     if method == RADAU:
-        rate = lambda s, y, _: (
-            y[1],
-            accelerate(system, *y, input_at(s), backend=backend),
-        )
-        args = system, list(map(input_at, TIMES.tolist())), backend
-        return RadauSolver().step(
-            _InNormalisedTime(rate, length), 0.0, 1.0, y, args, None, False
-        )[0]
-    cost = cost_of(*arguments, function=unrolled_acceleration, backend=backend)
+        return radau_step(plant, t, y, length, input_at, backend)
+    cost = cost_of(plant, t, y, input_at(0.0), function=rate_of, backend=backend)
     is_rolled = not backend.threaded and cost > MOST_UNROLLED
     solver = RolledSolver(method) if is_rolled else UnrolledSolver(method)
-    return _step(system, y, length, input_at, solver, backend)[0]
+    return _step(plant, t, y, length, input_at, solver, backend)[0]
 
 
-def estimated_step(*step: Any, backend: Backend) -> tuple[State, State]:
-    """As `fixed_step` by Tsit5, with the error that it estimates."""
+def estimated_step(*step: Any, backend: Backend) -> tuple[State, Any]:
+    """Take a `fixed_step` by Tsit5, and give its embedded estimate of the error."""
     return _step(*step, UnrolledSolver("tsit5", estimates=True), backend)  # pyright: ignore[reportCallIssue]

@@ -3,27 +3,28 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
+from ..._numerics import tree_where
 from ...compiler._anywhere import anywhere
 from ...compiler._backend import Backend
+from ...compiler._gpu_loop import gpu_loop
 from ...compiler._scalars import Scalars, join, split
-from ...mechanics._contact import OnStops
-from ...mechanics._equations import Phase
+from ...mechanics._equations import Phase, Time
+from ...mechanics._plant import OnStops, State, plant_of
 from ...mechanics._system import System
 from ...mechanics._transfer import limited
-from ...protocols._base import AbstractProtocol, Time, saturate
+from ...protocols._base import AbstractProtocol, saturate
 from ..ensembles import TILE_AXIS
 from . import _traits as calls
 from ._adaptive import adaptive_tile
 from ._disturbance import Felt
-from ._impacts import unbounded_tallies, with_tallies, without_tallies
 from ._kink_watch import (
     Watch,
     command_indicators,
@@ -31,8 +32,8 @@ from ._kink_watch import (
     limit_indicators,
     near_a_limit,
 )
-from ._runge_kutta import State, fixed_step
-from ._timetable import Step, Timetable, call, first_state, for_command
+from ._runge_kutta import fixed_step
+from ._timetable import Step, call, first_state, for_command
 from ._traits import Traits
 
 _MANY_SAMPLES = 64
@@ -52,29 +53,6 @@ class Carry(NamedTuple):
     record: Array | None
 
 
-class Cursor(NamedTuple):
-    """Where a run is in the timetable, if it keeps its own time."""
-
-    row: Int[Array, ""]
-    t: Time
-    row_is_new: Bool[Array, ""]
-
-    @staticmethod
-    def at_row(table: Timetable, row: Any) -> "Cursor":
-        return Cursor(jnp.int32(row), table.steps.start[row], jnp.array(True))
-
-    def rest_of_row(self, table: Timetable) -> Step:
-        step = table.row(self.row)
-        return step._replace(
-            start=self.t,
-            is_sampled=step.is_sampled & self.row_is_new,
-            is_new_hold=step.is_new_hold & self.row_is_new,
-            output=jnp.where(self.row_is_new, step.output, -1),
-            for_update=None,
-            for_commands=None,
-        )
-
-
 @dataclasses.dataclass(frozen=True)
 class Stepper:
     """What stays the same all through a run."""
@@ -84,7 +62,7 @@ class Stepper:
     shares: list[float]
     backend: Backend
     kind: Traits
-    plant: System
+    system: System
     limits: tuple[Scalars, Scalars]
     measurement_noises: list[Callable[[Array], Scalars]]
     # A branch makes a GPU wait for the host, and a gradient half as dear again.
@@ -122,14 +100,12 @@ class Stepper:
                 x(jnp.maximum(step.sample, 0)) for x in self.measurement_noises
             )
             early = () if prepared is None else calls.TIMES_OF_MEASURE
-            arguments = carry.state, step.start, carry.y, noise, due
+            arguments = carry.state, step.start, carry.y.phase, noise, due
             return self.call(calls.measure, *arguments, early=early, prepared=prepared)
 
         if self.kind.keeps_own_time and self.is_wide and not self.may_branch:
             # A choice for each member is quicker outside the update's kernel.
-            choose = functools.partial(jnp.where, due)
-            state = jax.tree.map(choose, update(np.True_), carry.state)
-            return carry._replace(state=state)
+            return carry._replace(state=tree_where(due, update(np.True_), carry.state))
         # With as many samples as a PID takes, a branch's copies cost more than it saves.
         if not self.may_branch or len(self.protocol.sample_times()) >= _MANY_SAMPLES:
             return carry._replace(state=update())
@@ -178,14 +154,14 @@ class Stepper:
         return self.noise.input(u)
 
     def indicators(
-        self, y: State, u: Scalars, *state_t_and_segment: Any
+        self, y: State, u: Scalars, state: PyTree, t: Time, segment: Time
     ) -> list[Array]:
         found = []
         if self.kind.dynamics_indicators:
-            plant = self.noise.plant(self.plant)
-            found += dynamics_indicators(plant, *y, u, backend=self.backend)
+            plant = plant_of(self.noise.true_system(self.system))
+            found += dynamics_indicators(plant, t, y, u, backend=self.backend)
         if self.kind.command_indicators:
-            found += command_indicators(self.protocol, *state_t_and_segment)
+            found += command_indicators(self.protocol, state, t, segment)
         return found
 
     def watched(self, carry: Carry, step: Step, y: State, input_at: Callable) -> Watch:
@@ -195,7 +171,7 @@ class Stepper:
             or self.kind.command_indicators
             or self.kind.stops
         )
-        if jump or self.noise.varies_plant():
+        if jump or self.noise.varies_system():
             before = self.indicators(
                 carry.y, input_at(0.0), carry.state, step.start, middle
             )
@@ -212,12 +188,9 @@ class Stepper:
         With `closed` gaps, the state is that of an `OnStops`.
         """
         felt, method, backend = self.felt, self.method, self.backend
-        plant, y, length = self.noise.dynamics(self.plant), carry.y, step.length
-        if closed is not None:
-            plant, y = (
-                cast(System, OnStops(plant, closed)),
-                with_tallies(y, self.kind.stops),
-            )
+        plant = plant_of(self.noise.dynamics(self.system), on_stops=closed is not None)
+        y = carry.y if closed is None else OnStops.entered(carry.y, closed)
+        problem = plant, step.start, y, step.length
         if isinstance(method, Adaptive):
 
             def with_indicators(share: Any) -> tuple[Scalars, list[Array]]:
@@ -226,16 +199,16 @@ class Stepper:
                     u, *self.limits
                 ) if self.kind.saturates else []
 
-            longest = jnp.minimum(method.longest_step / length, 1.0)
-            tolerance = unbounded_tallies(method.tolerance, self.kind.stops)
-            problem = plant, y, length, with_indicators, tolerance
-            y = adaptive_tile(*problem, longest, backend)
+            longest = jnp.minimum(method.longest_step / step.length, 1.0)
+            y = adaptive_tile(
+                *problem, with_indicators, method.tolerance, longest, backend
+            )
             return y, lambda share: with_indicators(share)[0], carry.watch
         commands = self.stage_commands(carry.state, step)
         inputs = dict(zip(self.shares, map(felt, commands)))
         input_at = lambda share: inputs[0.0 if self.kind.held else share]
-        y = fixed_step(plant, y, length, input_at, method, self.stages)
-        own = without_tallies(y, len(carry.y[0].parts))
+        y = fixed_step(*problem, input_at, method, self.stages)
+        own = y if closed is None else OnStops.left(y)[0]
         watch = self.watched(carry, step, own, input_at)
         if self.kind.saturates:
             near = near_a_limit(commands, *self.limits)
@@ -248,7 +221,7 @@ class Stepper:
     ) -> Array | None:
         if (record := carry.record) is None:
             return None
-        row = lambda y, share: jnp.concatenate(join((*y, input_at(share))))
+        row = lambda y, share: jnp.concatenate(join((*y.phase, input_at(share))))
         record = record.at[step.output].set(row(carry.y, 0.0))
         last = jnp.where(step.end > step.start, row(y, 1.0), record[-2])
         return record.at[-2].set(last)
@@ -261,21 +234,15 @@ class Stepper:
     def step(self, carry: Carry, step: Step) -> Carry:
         return self.moved(self.measured(carry, step), step)
 
-    def most_switches(self) -> int:
-        """Each sample can set a run's own switches anew, and each of those takes a step."""
-        return self.kind.switches * max(len(self.protocol.sample_times()), 1)
 
-    def until_switch(self, state: PyTree, step: Step) -> Step:
-        end = step.end
-        if self.kind.switches:
-            end = self.call(calls.next_switch, state, step.start, end)
-        return step._replace(end=end, length=end - step.start)
-
-    def step_to_switch(
-        self, carry: Carry, cursor: Cursor, step: Step, last_row: Any
-    ) -> tuple[Carry, Cursor]:
-        """A run's own switch cuts a step short; the rest of that step comes next."""
-        carry = self.measured(carry, step)
-        part = self.until_switch(carry.state, step)
-        goes_on = (part.end >= step.end) & (cursor.row < last_row)
-        return self.moved(carry, part), Cursor(cursor.row + goes_on, part.end, goes_on)
+def repeat_steps(
+    step: Callable, carry: PyTree, rows: PyTree, length: int, stepper: Stepper
+) -> PyTree:
+    """`step(carry, row)` for each row, in a loop of known length."""
+    if not stepper.backend.cpu:
+        return gpu_loop(
+            step, carry, rows, length, stepper.number, stepper.backend.for_gradients
+        )
+    # Recomputing a step in a gradient is faster than storing its stages, and smaller.
+    step = jax.checkpoint(step, prevent_cse=False)
+    return lax.scan(lambda x, row: (step(x, row), None), carry, rows, length)[0]

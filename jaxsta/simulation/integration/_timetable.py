@@ -13,7 +13,8 @@ from ..._arguments import has_tracer
 from ...compiler._backend import Backend
 from ...compiler._program import in_kernels
 from ...compiler._scalars import SMALL, split
-from ...protocols._base import AbstractProtocol, Time
+from ...mechanics._equations import Time
+from ...protocols._base import AbstractProtocol
 from . import _traits as calls
 from ._mesh import Mesh
 from ._runge_kutta import stage_times

@@ -1,6 +1,5 @@
 """The simulator's calls to a protocol, and what tracing them tells about it."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,14 +7,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ..._arguments import known_value
+from ..._numerics import tree_where
 from ...compiler._cache import inspected
 from ...compiler._program import Program
 from ...compiler._scalars import SMALL, split
+from ...mechanics._equations import Time
+from ...mechanics._plant import AbstractPlant, State, plant_of, rate_of
 from ...mechanics._stops import gap_count
-from ...mechanics._system import System
 from ...mechanics._transfer import limited
-from ...protocols._base import AbstractProtocol, Time
-from ._runge_kutta import unrolled_acceleration
+from ...protocols._base import AbstractProtocol
 
 
 def as_state(state: PyTree, like: PyTree = None) -> PyTree:
@@ -56,7 +56,7 @@ def measure(
     due: Array,
 ) -> PyTree:
     new = as_state(protocol.update(state, t, y[0] + noise[0], y[1] + noise[1]), state)
-    return jax.tree.map(functools.partial(jnp.where, due), new, state)
+    return tree_where(due, new, state)
 
 
 # The numbers of the arguments above that are times.
@@ -74,14 +74,10 @@ def avoids_kinks(protocol: AbstractProtocol, state: PyTree) -> Any:
 
 
 def dynamics_code(
-    system: System, *state_and_input: Any, fast_trig: bool = True
+    plant: AbstractPlant, *t_state_and_input: Any, fast_trig: bool = True
 ) -> Program:
     return Program(
-        unrolled_acceleration,
-        system,
-        *state_and_input,
-        fast_trig=fast_trig,
-        values_only=True,
+        rate_of, plant, *t_state_and_input, fast_trig=fast_trig, values_only=True
     )
 
 
@@ -91,7 +87,7 @@ def command_code(protocol: AbstractProtocol, *state_t_and_segment: Any) -> Progr
     )
 
 
-# For `Program.indicators`. The dynamics' kinks count if they depend on q, v or u. A command's count
+# For `Program.indicators`. The dynamics' kinks count if they depend on any of (t, state, u). A command's count
 # if they depend on both state and time: the rest show in the run that sets the step count.
 IN_DYNAMICS, IN_COMMAND = [(1, 2, 3)], [(1,), (2,)]
 
@@ -133,8 +129,9 @@ def traits(protocol: AbstractProtocol) -> Traits:
         as_state(protocol.initial_state()),
         jnp.zeros(()),
     )
-    q, u = split((transfer.start, jnp.zeros(transfer.num_inputs)))
-    dynamics = dynamics_code(transfer.system, q, q, u)
+    plant = plant_of(transfer.system)
+    y = State(transfer.start, transfer.start, plant.initial_auxiliary(transfer))
+    dynamics = dynamics_code(plant, t, *split((y, jnp.zeros(transfer.num_inputs))))
     law = command_code(protocol, split(state), t, t)
     in_dynamics, hidden = dynamics.indicators(*IN_DYNAMICS)
     in_law, also_hidden = law.indicators(*IN_COMMAND)

@@ -31,14 +31,14 @@ def state_of(end: End) -> tuple[Vector, Vector]:
 
 
 def _relative_energy(
-    plant: System, start: End, target: End, final: Phase
+    system: System, start: End, target: End, final: Phase
 ) -> Float[Array, ""]:
-    wanted, slope = jax.value_and_grad(energy, 1)(plant, *state_of(target))
-    size = jnp.abs(energy(plant, *state_of(start))) + jnp.abs(slope) @ jnp.abs(
+    wanted, slope = jax.value_and_grad(energy, 1)(system, *state_of(target))
+    size = jnp.abs(energy(system, *state_of(start))) + jnp.abs(slope) @ jnp.abs(
         target[0]
     )
     defined = jnp.abs(wanted) > _LAST_BITS * jnp.finfo(final.dtype).eps * size
-    relative = energy(plant, *final) / jnp.where(defined, wanted, 1.0) - 1
+    relative = energy(system, *final) / jnp.where(defined, wanted, 1.0) - 1
     return jnp.where(defined, relative, jnp.nan)
 
 
@@ -46,8 +46,8 @@ def signed_energy_error(
     transfer: Transfer, member: Members, final: Phase
 ) -> Float[Array, ""]:
     """E / E_target - 1 for the member's true parameters; NaN if E_target is 0."""
-    plant = member.plant(transfer.system)
-    return Program(_relative_energy, plant, *ends_of(transfer), final).run()
+    system = member.true_system(transfer.system)
+    return Program(_relative_energy, system, *ends_of(transfer), final).run()
 
 
 def _norm(x: Array) -> Float[Array, ""]:
@@ -60,7 +60,7 @@ def _norm(x: Array) -> Float[Array, ""]:
 
 def errors_at(
     final: Phase,
-    plant: System,
+    system: System,
     start: End,
     target: End,
     tolerance: Tolerance,
@@ -69,26 +69,26 @@ def errors_at(
     """Work out the outputs that straight-line code can give. `in_the_trap` completes them."""
     miss, scale = final - jnp.stack(state_of(target)), tolerance.own_scale(offset)
     return {
-        "energy_error": jnp.abs(_relative_energy(plant, start, target, final)),
+        "energy_error": jnp.abs(_relative_energy(system, start, target, final)),
         "state_error": _norm(miss),
         "scaled_error": _norm(miss / jnp.where(scale > 0, scale, 1.0)),
-        "excitation": energy_above(plant, state_of(target), final),
+        "excitation": energy_above(system, state_of(target), final),
     }
 
 
 def in_the_trap(
     outputs: dict[str, Array],
     final: Phase,
-    plant: System,
+    system: System,
     target: Vector,
     holding: Float[Array, " inputs"],
     may_loop: bool = False,
 ) -> dict[str, Array]:
     """Those of `errors_at`, with what the holding input adds. That may need a loop."""
-    work = work_along(plant, holding, target, final[0], may_loop=may_loop)
+    work = work_along(system, holding, target, final[0], may_loop=may_loop)
     outputs = outputs | {"excitation": outputs["excitation"] - work}
-    if plant._has("trapped"):
-        outputs["trapped"] = Program(is_trapped, plant, *final, holding).run()
+    if system._has("trapped"):
+        outputs["trapped"] = Program(is_trapped, system, *final, holding).run()
     return outputs
 
 
@@ -98,9 +98,9 @@ def final_errors(
     tolerance: Tolerance,
     final: Phase,
 ) -> dict[str, Array]:
-    offset, plant = (
+    offset, system = (
         member.given_offset(len(transfer.start)),
-        member.plant(transfer.system),
+        member.true_system(transfer.system),
     )
-    found = Program(errors_at, final, plant, *ends_of(transfer), tolerance, offset)
-    return in_the_trap(found.run(), final, plant, transfer.target, tolerance.holding)
+    found = Program(errors_at, final, system, *ends_of(transfer), tolerance, offset)
+    return in_the_trap(found.run(), final, system, transfer.target, tolerance.holding)

@@ -92,7 +92,7 @@ def test_a_one_sided_limit():
 
 
 def test_it_resumes_a_move_that_had_not_converged(gentle):
-    plan = gentle._plan._replace(shares=0.9 * gentle._plan.shares)
+    plan = gentle._plan._replace(controls=0.9 * gentle._plan.controls)
     parts = lambda x: (x._plan, x.certificate.converged)
     stalled = eqx.tree_at(parts, gentle, (plan, jnp.array(False)))
     assert "`guess=`" in stalled.certificate.verdict

@@ -5,7 +5,6 @@ one short program, the backward pass, gives the Jacobian, and by differences the
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,20 +14,26 @@ from jaxtyping import Array, Float
 from ....compiler._backend import Backend
 from ....compiler._program import in_kernels
 from ....compiler._scalars import join, split
-from ....mechanics._equations import Vector, inverse_dynamics
+from ....mechanics._equations import Time, Vector
+from ....mechanics._plant import AbstractPlant, State, required_force
 from ....solvers._riccati import product
 
 # Of a state's natural size. It leaves the Hessian about as many digits.
 _STEP = 1e-7
 
 
-def _backward(plant: Any, x: Array, weights: Vector) -> tuple[Vector, Array]:
-    force, pull = jax.vjp(lambda x: inverse_dynamics(plant, *x.reshape(3, -1)), x)
+def _backward(
+    plant: AbstractPlant, t: Time, x: Array, weights: Vector
+) -> tuple[Vector, Array]:
+    needed = lambda q, v, a: required_force(plant, t, State(q, v), a)
+    force, pull = jax.vjp(lambda x: needed(*x.reshape(3, -1)), x)
     return force, pull(weights)[0]
 
 
-def _pulled(plant: Any, backend: Backend, x: Array, weights: Vector) -> tuple:
-    arguments = split((plant, x, weights))
+def _pulled(
+    plant: AbstractPlant, backend: Backend, t: Time, x: Array, weights: Vector
+) -> tuple:
+    arguments = split((plant, t, x, weights))
     return join(in_kernels(*arguments, function=_backward, backend=backend))
 
 
@@ -37,10 +42,15 @@ def _times(matrix: Array, vector: Array) -> Array:
 
 
 def expanded_force(
-    plant: Any, backend: Backend, sizes: Float[Array, " states"], *motion: Vector
+    sizes: Float[Array, " states"],
+    plant: AbstractPlant,
+    backend: Backend,
+    t: Time,
+    y: State,
+    a: Vector,
 ) -> Vector:
-    """At (q, v, a). It can only be differentiated backwards, and that forwards, in those."""
-    pulled, n = functools.partial(_pulled, plant, backend), len(motion[0])
+    """Give the force, to be differentiated in (q, v, a) alone: backwards, and that forwards."""
+    pulled, n = functools.partial(_pulled, plant, backend, lax.stop_gradient(t)), len(a)
 
     def forwards(x: Array) -> tuple:
         here = lax.stop_gradient(x)
@@ -59,4 +69,4 @@ def expanded_force(
 
     force = jax.custom_vjp(lambda x: forwards(x)[0])
     force.defvjp(forwards, backwards)
-    return force(jnp.concatenate(motion))
+    return force(jnp.concatenate([*y.phase, a]))

@@ -14,10 +14,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ....compiler._backend import Backend
-from ....compiler._program import in_kernels
-from ....compiler._scalars import join, split
 from ....mechanics._allowance import Gauge
-from ....mechanics._transfer import channel_count, given_limits, path_values
+from ....mechanics._equations import Time
+from ....mechanics._plant import AbstractPlant, State
+from ....mechanics._transfer import channel_count, given_limits
 from ....solvers._riccati import product
 from ._task import Task
 
@@ -60,47 +60,50 @@ def hermite_samples(length: Array, *ends: Array) -> Float[Array, "4 channels"]:
 
 
 class Points(NamedTuple):
-    """A motion at some points, with the solver's inputs and their rate, and the system's."""
+    """These sample a motion, with the system's inputs, and the solver's controls and their rate."""
 
-    q: Float[Array, "points coordinates"]
-    v: Float[Array, "points coordinates"]
+    t: Float[Array, " points"]
+    y: State
     u: Float[Array, "points inputs"]
-    own: Float[Array, "points inputs"]
+    control: Float[Array, "points inputs"]
     rate: Float[Array, "points inputs"]
 
     @staticmethod
-    def of(applied: Callable, q: Array, v: Array, own: Array, rate: Array) -> "Points":
-        return Points(q, v, jax.vmap(applied)(q, v, own), own, rate)
+    def of(
+        input: Callable, t: Array, y: State, control: Array, rate: Array
+    ) -> "Points":
+        return Points(t, y, jax.vmap(input)(t, y, control), control, rate)
 
 
 def values_of(
-    task: Task, plant: object, quantity: str, at: Points, backend: Backend
+    task: Task, plant: AbstractPlant, quantity: str, at: Points, backend: Backend
 ) -> Float[Array, "points channels"]:
     if quantity == "input":
         return at.u
-    accelerate = functools.partial(task.accelerated, plant, backend)
+    accelerate = functools.partial(task.dynamics.acceleration, plant, backend)
 
-    def rate_of(function: Callable, q: Array, v: Array, u: Array, rate: Array) -> Array:
-        return jax.jvp(function, (q, v, u), (v, accelerate(q, v, u), rate))[1]
+    def along_motion(
+        function: Callable, t: Time, y: State, control: Array, rate: Array
+    ) -> Array:
+        rates = (
+            jnp.ones_like(t),
+            y.moved_to(y.velocity, accelerate(t, y, control)),
+            rate,
+        )
+        return jax.jvp(function, (t, y, control), rates)[1]
 
-    def path(q: Array, v: Array, u: Array) -> Array:
-        if not task.form.prescribed:
-            return path_values(task.transfer, q, v)
-        arguments = task.transfer, *split((q, v))
-        return join(in_kernels(*arguments, function=path_values, backend=backend))
-
-    applied = functools.partial(task.applied, plant, backend)
     functions = {
-        "position": lambda q, v, u: q,
-        "velocity": lambda q, v, u: v,
+        "position": lambda t, y, _: y.position,
+        "velocity": lambda t, y, _: y.velocity,
         "acceleration": accelerate,
-        "path": path,
+        "path": lambda t, y, _: task.dynamics.path_values(task.transfer, backend, y),
     }
-    rates = {"jerk": accelerate, "input_rate": applied}
-    if quantity in rates:
-        rate = functools.partial(rate_of, rates[quantity])
-        return jax.vmap(rate)(at.q, at.v, at.own, at.rate)
-    return jax.vmap(functions[quantity])(at.q, at.v, at.own)
+    input = functools.partial(task.dynamics.input, plant, backend)
+    if function := {"jerk": accelerate, "input_rate": input}.get(quantity):
+        return jax.vmap(functools.partial(along_motion, function))(
+            at.t, at.y, at.control, at.rate
+        )
+    return jax.vmap(functions[quantity])(at.t, at.y, at.control)
 
 
 def clear_of_clipping(task: Task, share: float) -> Gauge:
@@ -144,15 +147,22 @@ class Place(NamedTuple):
 
 
 def motion_limits(
-    task: Task, plant: object, at: Points, place: Place, pieces: int, backend: Backend
+    task: Task,
+    plant: AbstractPlant,
+    at: Points,
+    place: Place,
+    pieces: int,
+    backend: Backend,
 ) -> list[Array]:
     """Numbers that are at most 0 if the interval keeps to the limits on its motion."""
     found = []
-    fixed_at_the_ends = _FIXED_AT_THE_ENDS | ({"input": 1} if task.form.degree else {})
+    fixed_at_the_ends = _FIXED_AT_THE_ENDS | dict.fromkeys(
+        task.controls.fixed_at_ends, 1
+    )
     whole = clear_of_clipping(task, _OFF_THE_CUBIC).sized(task.ranges)
     for quantity, limits in gauges(task, whole).items():
         values = values_of(task, plant, quantity, at, backend)
-        steady = quantity == "input_rate" and task.form.bounds_shares
+        steady = quantity == "input_rate" and task.request.num_bounded
         points = values[:1] if steady else hull(values, pieces)
         over = jax.vmap(limits.excess)(points)[:, _limited_sides(task, quantity)]
         if not steady:

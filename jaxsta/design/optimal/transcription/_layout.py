@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -32,22 +31,20 @@ class Layout(NamedTuple):
 
     @staticmethod
     def even(task: Task, stages: int) -> "Layout":
-        kinks = sum(count for _, count in task.form.kinks)
+        kinks = sum(count for _, count in task.request.kinks)
         flags = jnp.array(True), jnp.array(False), jnp.arange(stages) == 0
         zeros = jnp.zeros((stages, kinks)), jnp.zeros(stages)
-        mesh = (
-            stages * np.diff(task.node_shares(stages))
-            if task.form.degree
-            else np.ones(stages)
-        )
-        return Layout(*flags, jnp.asarray(mesh), *zeros, 1)
+
+        return Layout(*flags, jnp.asarray(task.controls.mesh(stages)), *zeros, 1)
 
 
 @compiled()
-def penalty_value(task: Task, shares: Array, *, backend: Backend) -> Float[Array, ""]:
+def penalty_value(task: Task, carried: Array, *, backend: Backend) -> Float[Array, ""]:
     if (penalty := task.request.penalty) is None:
         return jnp.zeros(())
-    value = lambda: penalty.loss(penalty.outputs(task.polynomial(shares), backend))
+    value = lambda: penalty.loss(
+        penalty.outputs(task.controls.polynomial(task, carried), backend)
+    )
     return lax.cond(penalty.weight > 0, value, lambda: jnp.zeros(()))
 
 
@@ -56,7 +53,7 @@ class Units(NamedTuple):
     cost: Float[Array, ""]
     indicators: Float[Array, " kinks"]
     # An input with no limits may leave its span far behind.
-    shares: Float[Array, " inputs"]
+    controls: Float[Array, " inputs"]
 
     @staticmethod
     def of(task: Task, plan: Plan, backend: Backend) -> "Units":
@@ -67,12 +64,12 @@ class Units(NamedTuple):
                 jnp.stack(plan.at_both_ends(task, task.request.running_cost))
             )
             cost = jnp.nan_to_num(rates, posinf=0).mean(axis=0) @ jnp.diff(plan.times)
-            penalty = penalty_value(task, task.shares(plan.states[0]), backend=backend)
+            penalty = penalty_value(task, task.carried(plan.states[0]), backend=backend)
             cost += jnp.nan_to_num(jnp.abs(penalty), posinf=0)
             cost = jnp.maximum(cost, _LEAST_COST * task.typical_cost)
         indicators = jnp.abs(plan.at_both_ends(task, task.request.indicators)[1]).max(
             axis=0
         )
         scales = Scales(task.scales.length, duration)
-        shares = jnp.maximum(jnp.ptp(plan.shares, axis=0), 1.0)
-        return Units(scales, cost, jnp.where(indicators > 0, indicators, 1.0), shares)
+        controls = jnp.maximum(jnp.ptp(plan.controls, axis=0), 1.0)
+        return Units(scales, cost, jnp.where(indicators > 0, indicators, 1.0), controls)

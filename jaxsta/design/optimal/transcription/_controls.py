@@ -1,0 +1,363 @@
+"""A control parametrisation says how the solver's variables make an input in time.
+
+Each interval has its own *controls*. What it needs of the intervals before it is *carried* in
+the state. Both are normalised, so that they are 0 and 1 at the ends of the `span`.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from equinox import AbstractVar
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ....mechanics._equations import Input, Time
+from ....mechanics._limits import QUANTITIES
+from ....mechanics._transfer import Transfer, bounds, holding_inputs, limited, may_move
+from ....protocols._shapes import swells
+from ....protocols._underactuated import PolynomialInput
+
+# A bound this many times the input that the move needs stands for none. The pulse that it
+# allows is too short for the optimiser to see, and saves about a millionth of the duration.
+_AS_GOOD_AS_NONE = 4e5
+# Inputs that ramp span this many times what would cover the move's length in its time.
+AMPLE = 8.0
+# Ramps have a corner where their second difference is over this fraction of their range.
+_CORNER = 0.3
+# Within an interval the input is the polynomial through this many of its points, which is
+# right to 1e-8 of its highest term.
+_LOCAL_POINTS = 6
+# So much of the nodes' spacing is Chebyshev's, which gives each interval as many swings of
+# the input. The rest is even, as the system's own motion is.
+_CROWDING = 0.7
+
+
+class AbstractScaling(eqx.Module):
+    # The inputs at controls of 0 and 1: their limits, where those are within reach.
+    span: AbstractVar[Float[Array, "2 inputs"]]
+    holding: AbstractVar[Float[Array, "2 inputs"]]
+    # Whether a continuous input must be the holding one, at each end.
+    held: AbstractVar[Bool[Array, " 2"]]
+
+    def input(self, control: Array) -> Input:
+        return self.span[0] * (1 - control) + self.span[1] * control
+
+    def normalised(self, u: Input) -> Array:
+        return (u - self.span[0]) / (self.span[1] - self.span[0])
+
+
+def has_finite_limit(transfer: Transfer, among: tuple[str, ...]) -> Bool[Array, ""]:
+    sides = [x for name in limited(transfer, among) for x in bounds(transfer, name)]
+    return jnp.isfinite(jnp.concatenate([jnp.zeros(0), *sides])).any()
+
+
+def unbounded_inputs(transfer: Transfer) -> Bool[Array, " inputs"]:
+    """The inputs that no limit keeps from making a move in no time."""
+    finite = lambda x: jnp.isfinite(jnp.stack(bounds(transfer, x))).all(axis=0)
+    by_motion = finite("acceleration").any() | finite("jerk").any()
+    return ~(finite("input") | finite("input_rate") | by_motion)
+
+
+def _within(transfer: Transfer, room: Array, kept: float) -> tuple[Array, Array]:
+    """The inputs' bounds. One over `room` from the holding inputs keeps a share of that."""
+    holding = lax.stop_gradient(holding_inputs(transfer)[0])
+    (low, high), least, most = bounds(transfer, "input"), holding.min(0), holding.max(0)
+    return (
+        jnp.where((room > 0) & (low < least - room), least - kept * room, low),
+        jnp.where((room > 0) & (high > most + room), most + kept * room, high),
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class PiecewiseLinear:
+    """The inputs ramp between the nodes. An interval's controls are those at its end.
+
+    The other parametrisations are told by how they differ from this one.
+    """
+
+    # Whether the inputs begin and end at the holding inputs.
+    continuous: bool = False
+
+    # Whether the inputs may jump, and so form bang-bang arcs.
+    is_held = False
+    # Whether a fine mesh comes near to any input, so that Pontryagin's principle applies.
+    is_complete = True
+    # The equalities are met to this.
+    tolerance = 1e-10
+    # An interval's length over the mean, where the nodes move. The shortest stands for a jump,
+    # and its rate keeps its digits.
+    lengths = 1e-4, 2.5
+    # The search is tried on these multiples of its mesh.
+    refinements = 1, 2
+    # As for `minimise`.
+    leap = 0.0
+    # The limited quantities that the parametrisation fixes at the ends of the move.
+    fixed_at_ends = ()
+
+    def num_controls(self, inputs: int) -> int:
+        return inputs
+
+    def num_carried(self, inputs: int) -> int:
+        return inputs
+
+    def num_bounded(self, transfer: Transfer) -> int:
+        """Count which of an interval's controls, and of what it is handed, have simple bounds."""
+        return 1 + self.may_open_ends(transfer)
+
+    def may_open_ends(self, transfer: Transfer) -> bool:
+        """Tell whether what is carried can be free at an end of the move."""
+        return not self.continuous or may_move(transfer)
+
+    def is_pinned(self, scaling: AbstractScaling, end: int) -> Bool[Array, ""]:
+        return scaling.held[end] & self.continuous
+
+    def carried_at(self, scaling: AbstractScaling, end: int) -> Array:
+        return scaling.normalised(scaling.holding[end])
+
+    def at_rest(self, scaling: AbstractScaling) -> Array:
+        """Give an interval's controls under a holding input."""
+        return scaling.normalised(scaling.holding[1])
+
+    def nodes(self, stages: int) -> np.ndarray:
+        """Give the normalised times of a mesh whose nodes have not moved."""
+        return np.linspace(0, 1, stages + 1)
+
+    def mesh(self, stages: int) -> np.ndarray:
+        """Give the lengths of its intervals, over their mean."""
+        return np.ones(stages)
+
+    def rough_duration(self, transfer: Transfer, time: Time, rate: Array) -> Time:
+        """Adjust the `time` that the limits suggest, given the system's fastest `rate`."""
+        return time
+
+    def takes_no_time(self, transfer: Transfer) -> Any:
+        return unbounded_inputs(transfer).any()
+
+    def span(
+        self, transfer: Transfer, needed: Input, used: Array
+    ) -> tuple[Transfer, Array]:
+        """Choose the span, from the input that is `needed`, and those `used` on a straight move."""
+        room = jnp.maximum(AMPLE * needed, jnp.ptp(jnp.nan_to_num(used), axis=0) / 2)
+        bounded = jnp.isfinite(jnp.stack(bounds(transfer, "input"))).all(axis=0)
+        room = jnp.where((room > 0) | bounded, room, 1.0)
+        return transfer, lax.stop_gradient(jnp.stack(_within(transfer, room, 1.0)))
+
+    def bases(self, stages: int) -> Array | None:
+        """Give any constants that `powers` needs, with a row for each interval."""
+
+    def powers(
+        self, scaling: AbstractScaling, control: Array, carried: Array, basis: Any
+    ) -> list:
+        """Expand an interval's input in powers of its normalised time."""
+        last, first = scaling.input(control), scaling.input(carried)
+        return [first, last - first]
+
+    def handed_on(self, control: Array, carried: Array) -> Array:
+        return control
+
+    def deviation(
+        self, scaling: AbstractScaling, control: Array, carried: Array, unit: Array
+    ) -> Array:
+        """Measure how far an interval is from holding the system, to break ties by."""
+        calm = lax.stop_gradient(scaling.normalised(scaling.holding.mean(axis=0)))
+        return (control - calm) / unit
+
+    def polynomial(
+        self, scaling: AbstractScaling, carried: Array
+    ) -> PolynomialInput | None:
+        """Give the whole move's input, if what is carried decides that."""
+
+    def from_samples(
+        self, scaling: AbstractScaling, at_nodes: Array, means: Callable
+    ) -> tuple:
+        """Fit rows of controls, and of what is carried, to inputs at the nodes or their `means()`."""
+        return at_nodes[1:], at_nodes
+
+    def regridded(self, held: Array, carried: Array) -> Array:
+        """Choose a new mesh's controls, from the old ones `held` there or what its nodes carry."""
+        return carried[1:]
+
+    def clipped(
+        self, clip: Callable, controls: Array, carried: Array
+    ) -> tuple[Array, Array]:
+        return clip(controls), jnp.concatenate([clip(carried[:1]), clip(controls)])
+
+    def at_both_ends(
+        self, scaling: AbstractScaling, controls: Array, carried: Array
+    ) -> tuple:
+        """Give the normalised inputs at the start and at the end of each interval."""
+        return jnp.concatenate([carried[:1], controls[:-1]]), controls
+
+    def table(self, scaling: AbstractScaling, controls: Array, carried: Array) -> Array:
+        """Give the rows of the input's table."""
+        first, last = self.at_both_ends(scaling, controls, carried)
+        inputs = jax.vmap(scaling.input)(jnp.concatenate([first[:1], last]))
+        if not self.continuous:
+            return inputs
+        ends = jnp.where(scaling.held[:, None], scaling.holding, inputs[:: len(last)])
+        return inputs.at[:: len(last)].set(ends)  # To the last bit.
+
+    def merged(
+        self, times: Array, inputs: Array, differs: Array
+    ) -> tuple[Array, Array]:
+        """Drop the table's rows that repeat the one before, and pad the end with spare ones."""
+        return times, inputs
+
+    def gains_by_nodes(self, controls: Array, is_sharp: bool) -> Bool[Array, ""]:
+        """Tell whether to move the nodes. A move `is_sharp` if it is sure to have corners."""
+        if is_sharp:
+            return jnp.array(True)
+        second = jnp.abs(jnp.diff(controls, 2, axis=0)).max(axis=0)
+        return jnp.any(second > _CORNER * jnp.ptp(controls, axis=0).max())
+
+
+class PiecewiseConstant(PiecewiseLinear):
+    """The inputs are held over each interval, and nothing is carried."""
+
+    # Switching times are found to rounding.
+    is_held, tolerance, lengths = True, 1e-12, (0.0, 4.0)
+
+    def num_carried(self, inputs):
+        return 0
+
+    def may_open_ends(self, transfer):
+        return False
+
+    def at_rest(self, scaling):
+        return scaling.normalised(scaling.holding[0])
+
+    def span(self, transfer, needed, used):
+        """Bounds that stand for none are brought within reach."""
+        span = _within(transfer, _AS_GOOD_AS_NONE * needed, 0.5)
+        ends = lambda x: (x.limits.min_input, x.limits.max_input)
+        return eqx.tree_at(
+            ends, transfer, span, is_leaf=lambda x: x is None
+        ), jnp.stack(span)
+
+    def powers(self, scaling, control, carried, basis):
+        return [scaling.input(control)]
+
+    def from_samples(self, scaling, at_nodes, means):
+        return means(), at_nodes
+
+    def regridded(self, held, carried):
+        return held
+
+    def clipped(self, clip, controls, carried):
+        return clip(controls), carried
+
+    def at_both_ends(self, scaling, controls, carried):
+        return controls, controls
+
+    def table(self, scaling, controls, carried):
+        return jax.vmap(scaling.input)(controls)
+
+    def merged(self, times, inputs, differs):
+        rows = jnp.nonzero(differs, size=(count := len(differs)), fill_value=count)[0]
+        return times[jnp.append(rows, count)], inputs[jnp.minimum(rows, count - 1)]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SinglePolynomial(PiecewiseLinear):
+    """Each input is one polynomial, whose coefficients are carried. The nodes cannot move."""
+
+    degree: int
+    continuous: bool = True
+
+    # A finer mesh adds no freedom. Polynomials have little hold on a quick mode.
+    is_complete, refinements, leap, fixed_at_ends = False, (1,), 0.3, ("input",)
+
+    def _basis(self, s: np.ndarray) -> np.ndarray:
+        """Give the weights of the two holding inputs and of each term, on a last axis."""
+        return np.stack([1 - s, s, *swells(s, self.degree - 1)], axis=-1)
+
+    def num_controls(self, inputs):
+        return 0
+
+    def num_carried(self, inputs):
+        return inputs * (self.degree - 1)
+
+    def num_bounded(self, transfer):
+        return 0
+
+    def may_open_ends(self, transfer):
+        return True
+
+    def is_pinned(self, scaling, end):
+        return jnp.array(False)
+
+    def carried_at(self, scaling, end):
+        return jnp.zeros(())
+
+    def at_rest(self, scaling):
+        return jnp.zeros(0)
+
+    def nodes(self, stages):
+        even = super().nodes(stages)
+        return even + _CROWDING * ((1 - np.cos(np.pi * even)) / 2 - even)
+
+    def mesh(self, stages):
+        return stages * np.diff(self.nodes(stages))
+
+    def rough_duration(self, transfer, time, rate):
+        # Whatever the limits are on, a smooth input must wait for the system's own motion.
+        waits = has_finite_limit(transfer, QUANTITIES) & (rate > 0)
+        return jnp.fmax(time, jnp.where(waits, 1 / rate, 0))
+
+    def takes_no_time(self, transfer):
+        return False
+
+    def bases(self, stages):
+        points, nodes = (
+            (1 + np.polynomial.legendre.leggauss(_LOCAL_POINTS)[0]) / 2,
+            self.nodes(stages),
+        )
+        values = self._basis(nodes[:-1, None] + np.outer(np.diff(nodes), points))
+        return jnp.asarray(np.linalg.inv(np.vander(points, increasing=True)) @ values)
+
+    def powers(self, scaling, control, carried, basis):
+        polynomial = self.polynomial(scaling, carried)
+        # About the first holding input, which may be far larger than the changes.
+        origin = polynomial.holding[:1]
+        weights = jnp.concatenate([polynomial.holding - origin, polynomial.terms])
+        return list((basis @ weights).at[:1].add(origin))
+
+    def handed_on(self, control, carried):
+        return carried
+
+    def deviation(self, scaling, control, carried, unit):
+        return carried
+
+    def polynomial(self, scaling, carried) -> PolynomialInput:
+        terms = carried.reshape(self.degree - 1, -1)
+        return PolynomialInput(scaling.holding, terms * jnp.diff(scaling.span, axis=0))
+
+    def from_samples(self, scaling, at_nodes, means):
+        basis = self._basis(self.nodes(len(at_nodes) - 1))
+        lacking = at_nodes - jnp.asarray(basis[:, :2]) @ jax.vmap(scaling.normalised)(
+            scaling.holding
+        )
+        terms = jnp.asarray(np.linalg.pinv(basis[:, 2:])) @ lacking
+        return at_nodes[1:, :0], jnp.tile(terms.ravel(), (len(at_nodes), 1))
+
+    def regridded(self, held, carried):
+        return held
+
+    def clipped(self, clip, controls, carried):
+        return controls, carried
+
+    def at_both_ends(self, scaling, controls, carried):
+        at = lambda s: scaling.normalised(self.polynomial(scaling, carried[0])(s))
+        values = jax.vmap(at)(jnp.asarray(self.nodes(len(controls))))
+        return values[:-1], values[1:]
+
+    def gains_by_nodes(self, controls, is_sharp):
+        return jnp.array(False)
+
+
+Controls: TypeAlias = PiecewiseLinear

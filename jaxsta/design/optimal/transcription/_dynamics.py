@@ -1,0 +1,215 @@
+"""The solver's controls are either the system's inputs, or else its accelerations."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from ....compiler._backend import Backend
+from ....compiler._program import in_kernels
+from ....compiler._scalars import join, split
+from ....mechanics._equations import Input, Time, Vector, inertia
+from ....mechanics._plant import AbstractPlant, State, plant_of, required_force
+from ....mechanics._scales import Scales, typical_input
+from ....mechanics._transfer import Transfer, bounds, holding_inputs, path_values
+from ....protocols._table import Path, Spline
+from ....simulation.integration import fixed_step, rate_in_kernels
+from ..._replay import Nodes, Table, path_through, replay
+from ._controls import AMPLE, Controls
+from ._expansion import expanded_force
+
+
+@dataclasses.dataclass(frozen=True)
+class ForwardDynamics:
+    """The controls are the inputs, and the motion is integrated."""
+
+    # The class of the motion in the result.
+    path_type = Path
+    # A limit is put on the convex hulls of so many pieces of an interval.
+    pieces = 3
+    # This scales the Levenberg-Marquardt damping: a long chain whips about under bold steps.
+    damping = 1.0
+    # This scales the margin by which a replayed input must keep from being clipped.
+    clearance = 0.0
+
+    def bounds(self, transfer: Transfer) -> tuple[Array, Array]:
+        """Give the limits on the controls, in physical units."""
+        return bounds(transfer, "input")
+
+    def num_bounded(self, controls: Controls, transfer: Transfer) -> int:
+        return controls.num_bounded(transfer)
+
+    def scaling(
+        self, controls: Controls, transfer: Transfer, scales: Scales, used: Array
+    ) -> tuple:
+        """Give the transfer to solve, the controls' span, those that hold the ends, and the
+        range of the inputs.
+        """
+        fixed = lax.stop_gradient(transfer)
+        needed = typical_input(fixed, *scales, holding_inputs(fixed)[0][0])
+        transfer, span = controls.span(transfer, needed, used)
+        return (
+            transfer,
+            span,
+            holding_inputs(transfer)[0],
+            lax.stop_gradient(span[1] - span[0]),
+        )
+
+    def intervals(self, for_inputs: int, for_accelerations: int) -> int:
+        return for_inputs
+
+    def substeps(self, for_own_motion: int) -> int:
+        return for_own_motion
+
+    def control(
+        self, acceleration: Callable[[], Array], input: Callable[[], Array]
+    ) -> Array:
+        return input()
+
+    def extent(self, span: Array, inputs: Array) -> Array:
+        """Give the rows whose range is the inputs'."""
+        return span
+
+    def input(
+        self, plant: AbstractPlant, backend: Backend, t: Time, y: State, control: Array
+    ) -> Input:
+        return control
+
+    def expanded_input(self, sizes: Array, *point: Any) -> Input:
+        """Give `input` for Newton's method, which needs it only to second order."""
+        return self.input(*point)
+
+    def acceleration(
+        self, plant: AbstractPlant, backend: Backend, t: Time, y: State, control: Array
+    ) -> Vector:
+        return join(
+            rate_in_kernels(*split((plant, t, y, control)), backend)
+        ).acceleration
+
+    def under_input(
+        self, plant: AbstractPlant, backend: Backend, t: Time, y: State, u: Input
+    ) -> Vector:
+        """Give the acceleration under the system's own input."""
+        return self.acceleration(plant, backend, t, y, u)
+
+    def path_values(self, transfer: Transfer, backend: Backend, y: State) -> Array:
+        return path_values(transfer, *y.phase)
+
+    def cross(
+        self,
+        plant: AbstractPlant,
+        t: Time,
+        y: State,
+        length: Time,
+        control_at: Callable,
+        *how: Any,
+    ) -> State:
+        """Cross an interval. `how` is the number of steps, their method, and the back end."""
+        plant, (steps, *how) = split(plant), how
+
+        def step(k: Any, y: State) -> State:
+            within = lambda s: split(control_at((k + s) / steps))
+            return fixed_step(
+                plant, t + k * length / steps, y, length / steps, within, *how
+            )
+
+        if isinstance(steps, int) and steps == 1:
+            return join(step(0, split(y)))
+        return join(lax.fori_loop(0, steps, step, split(y)))
+
+    def replay(self, table: Table, controls: Array, *how: Any) -> Nodes:
+        """Run a table independently of the solver. `how` is as for `replay`."""
+        return replay(table, *how)
+
+    def path(
+        self, table: Table, controls: Array, nodes: Nodes, backend: Backend
+    ) -> Path | Spline:
+        return path_through(table, nodes, backend)
+
+    def inputs_along(
+        self, table: Table, controls: Array, path: Any, backend: Backend
+    ) -> Array:
+        return controls
+
+
+class InverseDynamics(ForwardDynamics):
+    """The controls are the accelerations, which ramp. The inputs follow, and are limited as the
+    motion is. That suits a robot, whose inverse dynamics are far cheaper than the forward ones.
+    """
+
+    path_type, pieces, damping, clearance = Spline, 1, 0.0, 1.0
+
+    def bounds(self, transfer):
+        none = jnp.full(transfer.num_inputs, jnp.inf, transfer.start.dtype)
+        return -none, none
+
+    def num_bounded(self, controls, transfer):
+        return 0
+
+    def scaling(self, controls, transfer, scales, used):
+        most = AMPLE * scales.length / scales.time**2
+        forces = (
+            2 * most * inertia(*lax.stop_gradient((transfer.system, transfer.start)))
+        )
+        return transfer, (span := jnp.stack([-most, most])), 0 * span, forces
+
+    def intervals(self, for_inputs, for_accelerations):
+        return for_accelerations
+
+    def substeps(self, for_own_motion):
+        return 1
+
+    def control(self, acceleration, input):
+        return acceleration()
+
+    def extent(self, span, inputs):
+        return inputs
+
+    def input(self, plant, backend, t, y, control):
+        arguments = split((plant, t, y, control))
+        return join(in_kernels(*arguments, function=required_force, backend=backend))
+
+    def expanded_input(self, sizes, *point):
+        return expanded_force(sizes, *point)
+
+    def acceleration(self, plant, backend, t, y, control):
+        return control
+
+    def under_input(self, plant, backend, t, y, u):
+        # Scalar code would not repay its compiling.
+        return plant_of(plant.system, unroll=False).rate(t, y, u).acceleration
+
+    def path_values(self, transfer, backend, y):
+        return join(
+            in_kernels(transfer, *split(y.phase), function=path_values, backend=backend)
+        )
+
+    def cross(self, plant, t, y, length, control_at, *how):
+        first, last = control_at(0), control_at(1.0)
+        mean_v = y.velocity + length * (first / 3 + last / 6)
+        return y.moved_to(
+            y.position + length * mean_v, y.velocity + length * ((first + last) / 2)
+        )
+
+    def replay(self, table, controls, *how):
+        """The motion's exact integral stands in for a replay."""
+        path = self.path(table, controls)
+        ends = State(path.position[1:], path.velocity[1:])
+        return Nodes(jnp.arange(len(controls) - 1), table.times[1:], ends)
+
+    def path(self, table, controls, nodes=None, backend=None):
+        return Spline.of(jnp.stack(table.start.phase), table.times, controls)
+
+    def inputs_along(self, table, controls, path, backend):
+        input = functools.partial(self.input, table.plant, backend)
+        return jax.vmap(input)(
+            table.times, State(path.position, path.velocity), controls
+        )
+
+
+Dynamics: TypeAlias = ForwardDynamics

@@ -1,0 +1,110 @@
+"""This is the one loop for runs with events, whose members each cut the mesh's steps short."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int, PyTree
+
+from ...mechanics._equations import Time
+from . import _traits as calls
+from ._disturbance import Disturbance
+from ._stepper import Carry, Stepper, repeat_steps
+from ._timetable import Step, Timetable
+
+
+class Cursor(NamedTuple):
+    """Where a run is in the timetable, if it keeps its own time."""
+
+    row: Int[Array, ""]
+    t: Time
+    row_is_new: Bool[Array, ""]
+
+    @staticmethod
+    def at_row(table: Timetable, row: Any) -> "Cursor":
+        return Cursor(jnp.int32(row), table.steps.start[row], jnp.array(True))
+
+    def rest_of_row(self, table: Timetable) -> Step:
+        step = table.row(self.row)
+        return step._replace(
+            start=self.t,
+            is_sampled=step.is_sampled & self.row_is_new,
+            is_new_hold=step.is_new_hold & self.row_is_new,
+            output=jnp.where(self.row_is_new, step.output, -1),
+            for_update=None,
+            for_commands=None,
+        )
+
+
+class Course(NamedTuple):
+    """A run's course is all that changes from one turn of the loop to the next."""
+
+    carry: Carry
+    cursor: Cursor
+    noise: PyTree
+    # What the loop remembers of its own kind of event.
+    events: PyTree
+
+
+class EventLoop:
+    """A turn ends at the protocol's next switch, and the rest of that step comes next.
+
+    A kind of event that the state decides is a subclass, which may end a turn earlier still.
+    """
+
+    def __init__(
+        self,
+        stepper: Stepper,
+        noise: Disturbance,
+        table: Timetable,
+        span: Any,
+        is_finer: Any,
+    ):
+        self.stepper, self.noise, self.table, self.is_finer = (
+            stepper,
+            noise,
+            table,
+            is_finer,
+        )
+        self.has_known_length = span is None
+        self.first, self.stop = (0, len(table.steps.start)) if span is None else span
+        # Each sample can set a run's own switches anew, and each of those takes a turn.
+        switches = stepper.kind.switches * max(len(stepper.protocol.sample_times()), 1)
+        self.turns = self.stop - self.first + switches
+
+    def advance(
+        self, stepper: Stepper, carry: Carry, step: Step, is_last: Array, events: PyTree
+    ) -> tuple[Carry, Time, Any, PyTree]:
+        """Try a step. Give the carry and the time then, whether that is its end, and `events`."""
+        return stepper.moved(carry, step), step.end, True, events
+
+    def turn(self, course: Course) -> Course:
+        cursor, row = course.cursor, course.cursor.rest_of_row(self.table)
+        noise, felt = self.noise.during(row, course.noise)
+        stepper = self.stepper.under(felt)
+        carry, end = stepper.measured(course.carry, row), row.end
+        if stepper.kind.switches:
+            end = stepper.call(calls.next_switch, carry.state, row.start, end)
+        ends_row, has_more = end >= row.end, cursor.row < self.stop - 1
+        step = row._replace(end=end, length=end - row.start)
+        carry, t, arrived, events = self.advance(
+            stepper, carry, step, ends_row & ~has_more, course.events
+        )
+        goes_on = ends_row & has_more & arrived
+        return Course(carry, Cursor(cursor.row + goes_on, t, goes_on), noise, events)
+
+    def start(self, carry: Carry, events: PyTree = None) -> Course:
+        return Course(
+            carry, Cursor.at_row(self.table, self.first), self.noise.memory, events
+        )
+
+    def run(self, carry: Carry) -> tuple[Carry, Array | None, Bool[Array, ""]]:
+        """Give the end of a run, any record of its impacts' times, and whether it is stuck."""
+        if self.has_known_length:
+            turn = lambda x, _: self.turn(x)
+            end = repeat_steps(turn, self.start(carry), None, self.turns, self.stepper)
+        else:
+            end = lax.fori_loop(
+                0, self.turns, lambda _, x: self.turn(x), self.start(carry)
+            )
+        return end.carry, None, jnp.array(False)
