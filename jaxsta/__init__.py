@@ -40,6 +40,8 @@ from .storage._export import export
 from .storage._save import load, save
 from .systems._robot import Robot, load_urdf
 
+__version__ = "0.2.0"
+
 __all__ = [
     "AbstractFeedback",
     "AbstractProtocol",

@@ -5,12 +5,12 @@ Values are checked with NumPy, which compiles nothing. Traced values pass unchec
 
 import contextlib
 import operator
-import os
 from typing import Any, SupportsIndex, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import psutil
 from jax.core import Tracer
 from jaxtyping import Array, Float, PyTree
 
@@ -183,11 +183,7 @@ def check_type(name: str, value: Any, expected: type, fix: str) -> None:
 
 def check_memory(what: str, needed: float, fix: str) -> None:
     """Refuse a request for more than half of this machine's memory."""
-    try:
-        limit = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2
-    except (AttributeError, ValueError):  # Windows has no sysconf.
-        limit = 8e9
-    if needed > limit:
+    if needed > (limit := psutil.virtual_memory().total / 2):
         raise ValueError(
             f"{what} would take {needed / 1e9:.3g} GB, over the memory limit of "
             f"{limit / 1e9:.3g} GB (half of this machine's). {fix}"

@@ -1,6 +1,7 @@
 """These small numerical rules serve the whole package."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -30,3 +31,26 @@ def straight_through(x: PyTree, value: PyTree) -> Any:
 def safe_root(x: Array) -> Array:
     """Take a square root whose derivative at 0 is 0, and not NaN."""
     return jnp.where(x == 0, 0.0, jnp.sqrt(jnp.where(x == 0, 1.0, x)))
+
+
+def steps_for(
+    radians: float,
+    per_step: float,
+    *,
+    least: int = 1,
+    most: float = math.inf,
+    growth: int = 1,
+) -> int:
+    """Count the steps that cover so many `radians` of a motion, with at most `per_step` in each.
+
+    With a `growth`, the count is `least` times a power of that, so that similar problems share
+    compiled code. Radians that are not finite tell nothing, and get the `least`.
+    """
+    needed = radians / per_step
+    if not least < needed < math.inf:
+        return least
+    if growth > 1:
+        needed = least * growth ** math.ceil(
+            math.log2(needed / least) / math.log2(growth)
+        )
+    return math.ceil(min(needed, most))

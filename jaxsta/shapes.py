@@ -6,14 +6,9 @@ second derivatives at both ends. It returns a scalar, or one value for each coor
 
 from jaxtyping import Array, Float
 
-from .protocols._shapes import Polynomial
+from .protocols._shapes import Polynomial, quintic
 
 __all__ = ["Polynomial", "quintic", "seventh"]
-
-
-def quintic(s: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """$6 s^5 - 15 s^4 + 10 s^3$, the lowest degree that meets the endpoint conditions."""
-    return s**3 * (10 + s * (6 * s - 15))
 
 
 def seventh(s: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -5,7 +5,6 @@ to a few thousand memory mappings, and Linux ends a process at 65,530. So each p
 has a jitted function of its own, and the least recently used are dropped.
 """
 
-import collections
 import contextlib
 import functools
 import gc
@@ -15,6 +14,7 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
+import cachetools
 import jax
 import numpy as np
 from jax.core import eval_context
@@ -44,8 +44,8 @@ _FEWEST_PROGRAMS = 24
 _MOST_RESULTS = 8
 
 # Traces for use inside other programs are kept apart, so as not to crowd out compiled code.
-_CACHES = {traced: collections.OrderedDict() for traced in (False, True)}
-_RESULTS: collections.OrderedDict = collections.OrderedDict()
+_CACHES = {traced: cachetools.LRUCache(_MOST_PROGRAMS) for traced in (False, True)}
+_RESULTS = cachetools.LRUCache(_MOST_RESULTS)
 _LOCK = threading.RLock()
 _ceiling = _MOST_MAPPINGS
 
@@ -59,10 +59,9 @@ def count_mappings() -> int:
         return 0
 
 
-def _make_room(cache: collections.OrderedDict) -> None:
+def _make_room() -> None:
     global _ceiling
-    if len(cache) >= _MOST_PROGRAMS:
-        cache.popitem(last=False)
+
     while (mappings := count_mappings()) > _ceiling:
         if len(_CACHES[False]) <= _FEWEST_PROGRAMS:
             # The mappings are not ours, and evicting on every miss would not help.
@@ -70,7 +69,7 @@ def _make_room(cache: collections.OrderedDict) -> None:
             return
         for each in _CACHES.values():  # A quarter at once, as collecting is slow.
             for _ in range(len(each) // 4):
-                each.popitem(last=False)
+                each.popitem()
         gc.collect()
 
 
@@ -128,16 +127,13 @@ def _kinds(leaves: list) -> list[tuple]:
     return [(getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves]
 
 
-def _cached(key: tuple, traced: bool, make: Callable[[], Any]) -> Any:
-    cache = _CACHES[traced]
-    with _LOCK:
-        if (entry := cache.pop(key, None)) is not None:
-            cache[entry[0]] = entry
-            return entry[1]
+def _cached(cache: cachetools.Cache, key: tuple, make: Callable[[], Any]) -> Any:
+    with _LOCK, contextlib.suppress(KeyError):
+        return cache[key]
     made = make()  # It may trace, and so wait for another thread that needs the lock.
     with _LOCK:
-        _make_room(cache)
-        return cache.setdefault(key, (key, made))[1]
+        _make_room()
+        return cache.setdefault(key, made)
 
 
 def compiled(
@@ -173,7 +169,7 @@ def compiled(
                 how = *static.items(), place, float_type()
                 key = function, *how, *_kinds(leaves), structure
                 make = lambda: _Jitted(function, static, tree, key)
-                program = _cached(key, traced, make)
+                program = _cached(_CACHES[traced], key, make)
                 if prepare:
                     return traced or program.executable(wanted).prepare(leaves)
                 # Options would raise under an outer transformation.
@@ -205,7 +201,7 @@ def inspected(function: Callable) -> Callable:
 
         mesh = jax.sharding.get_abstract_mesh()  # A kept trace is tied to it.
         key = function, *static.items(), mesh, *_kinds(leaves), structure
-        return _cached(key, True, learn)
+        return _cached(_CACHES[True], key, learn)
 
     return call
 
@@ -224,15 +220,7 @@ def remembered(key: PyTree, make: Callable[[], Any]) -> Any:
     digest = hashlib.sha256()
     for x in map(np.asarray, leaves):
         digest.update(repr((x.dtype.str, x.shape)).encode() + x.tobytes())
-    key = digest.digest(), structure
-    with _LOCK:
-        made = _RESULTS.pop(key, None)
-    made = make() if made is None else made
-    with _LOCK:
-        _RESULTS[key] = made
-        if len(_RESULTS) > _MOST_RESULTS:
-            _RESULTS.popitem(last=False)
-    return made
+    return _cached(_RESULTS, (digest.digest(), structure), make)
 
 
 # For code that runs in a moment, and so should compile in one.

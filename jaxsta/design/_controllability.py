@@ -1,7 +1,5 @@
 """Which small motions the inputs can reach."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +9,7 @@ from .._report import numbers
 from ..compiler._cache import quick_jit
 from ..mechanics._equations import Input, Time, inertia
 from ..mechanics._plant import linearised
+from ..mechanics._rates import rough_rate
 from ..mechanics._scales import natural_length
 from ..mechanics._transfer import (
     Transfer,
@@ -30,15 +29,6 @@ _SCATTER = np.array([1e-6, 1e-3, 0.1, 0.3, 0.3, 1.0])
 Slopes = tuple[Float[Array, "*rows states states"], Float[Array, "*rows states inputs"]]
 
 
-def own_rate(a: Any, weights: Any) -> Any:
-    """Roughly the quickest of these motions. `weights` put the coordinates in like units."""
-    xp = np if isinstance(a, np.ndarray) else jnp
-    n = len(weights)
-    slopes = xp.abs(a.reshape(-1, 2, n, 2, n)[:, 1])
-    slopes = slopes * (weights[:, None] / weights[None])[None, :, None]
-    return xp.maximum(xp.sqrt(slopes[:, :, 0].max()), slopes[:, :, 1].max())
-
-
 @quick_jit
 def _samples(transfer: Transfer) -> tuple[Slopes, Array]:
     """At the two ends and then at scattered states, with the coordinates' weights."""
@@ -49,7 +39,7 @@ def _samples(transfer: Transfer) -> tuple[Slopes, Array]:
     )
     weights, start = jnp.sqrt(inertia(system, transfer.start)), jnp.zeros(())
     at = jax.vmap(lambda x, u: linearised(system, start, x, u))
-    rate = own_rate(linearised(system, start, ends[0], holding[0])[0], weights)
+    rate = rough_rate(linearised(system, start, ends[0], holding[0])[0], weights)
     size = jnp.outer(
         jnp.array([1.0, jnp.where(rate > 0, rate, 1.0)]), natural_length(transfer)
     )
@@ -86,7 +76,7 @@ class Controllability:
         a, b, weights = map(np.asarray, (*slopes, inertia_roots))
         finite = np.isfinite(a).all(axis=(1, 2)) & np.isfinite(b).all(axis=(1, 2))
         a, b = a[finite], b[finite]
-        self.rate = (finite.any() and own_rate(a[:2], weights)) or 1.0
+        self.rate = (finite.any() and rough_rate(a[:2], weights)) or 1.0
         self.weights = np.append(weights, weights / self.rate) / weights.max()
         self.a = a * (self.weights[:, None] / self.weights[None]) / self.rate
         self.b = _unit_columns(b * self.weights[:, None])

@@ -16,7 +16,8 @@ from ..compiler._cache import compiled, quick_jit
 from ..formats import stored_as
 from ..mechanics._allowance import gauge
 from ..mechanics._equations import acceleration, inertia
-from ..mechanics._scales import of_like_energy, quickest_rates
+from ..mechanics._rates import fastest_rates
+from ..mechanics._scales import of_like_energy
 from ..mechanics._transfer import (
     Transfer,
     bounds,
@@ -45,7 +46,7 @@ def _rough_range(transfer: Transfer, times: Array, inputs: Array) -> Array:
     """How far the inputs push each coordinate before the system's own forces answer."""
     system, (start, speed) = transfer.system, end_states(transfer)[0]
     pushes = jnp.abs(jax.vmap(lambda u: acceleration(system, start, speed, u))(inputs))
-    time = jnp.minimum(1 / quickest_rates(system, start, inputs[0])[0], times[-1])
+    time = jnp.minimum(1 / fastest_rates(system, start, inputs[0])[0], times[-1])
     guess = jnp.outer(jnp.array([time**2, time]), jnp.nan_to_num(pushes).max(axis=0))
     guess += jnp.outer(jnp.array([time, 1.0]), jnp.abs(speed))
     alike = of_like_energy(guess, jnp.sqrt(inertia(system, start)))

@@ -1,7 +1,6 @@
 """What `tune` and `robust_shortcut` minimise, and the members that they train on."""
 
 import dataclasses
-import math
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arguments import has_tracer, known_value
+from .._numerics import steps_for
 from ..compiler._backend import Backend
 from ..compiler._cache import quick_jit
 from ..compiler._function import Function, call_traced
@@ -160,9 +160,11 @@ def quick_steps(scheme: Scheme) -> int:
     """RK4 steps for about 1e-4 in the final state, from the count that a sweep needs."""
     steps = scheme.steps * {"dopri8": 4, "tsit5": 1}.get(scheme.methods[0], 0.5)
     if scheme.methods == (RADAU,):  # RK4 is stable up to 2.78 radians in a step.
-        radians = float(scheme.tolerance.nominal.rate) * float(scheme.mesh.times[-1])
-        steps = max(steps, radians / 2)
-    return _round_up(steps)
+        steps = max(
+            steps,
+            float(scheme.tolerance.nominal.rate) * float(scheme.mesh.times[-1]) / 2,
+        )
+    return steps_for(steps, 1, least=6, growth=2)
 
 
 def steps_for_poles(transfer: Transfer, duration: Array) -> int:
@@ -170,12 +172,8 @@ def steps_for_poles(transfer: Transfer, duration: Array) -> int:
     rate = time_scales(transfer)[1]
     if has_tracer((rate, duration)) or not np.isfinite(rate):
         return DEFAULT_STEPS
-    return _round_up(min(max(4 * float(rate) * float(duration), 48), MAX_STEPS))
-
-
-def _round_up(steps: float) -> int:
-    """To one of few sizes, so that similar problems share compiled code."""
-    return 6 * 2 ** math.ceil(math.log2(max(steps / 6, 1)))
+    radians = min(float(rate) * float(duration), MAX_STEPS / 4)
+    return steps_for(radians, 1 / 4, least=48, growth=2)
 
 
 class Split(NamedTuple):

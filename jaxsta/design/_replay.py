@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._numerics import straight_through, tree_stack, tree_where
+from .._numerics import rounding_of, straight_through, tree_stack, tree_where
 from ..compiler._backend import Backend
 from ..compiler._scalars import join, split
 from ..mechanics._equations import Phase, Time, Vector
@@ -27,8 +27,8 @@ from ..simulation.integration import adaptive_solve, fixed_step, rate_in_kernels
 _TESTED_AT = 0.382
 # No interval is longer than the move over this, so that none leaps a brief feature.
 _FEWEST_INTERVALS = 64
-# The last bits of a position that interpolating it costs; and of a time, in an interval.
-_ROUNDING, _SHORTEST = 16, 16
+# An interval is no shorter than this many units in the last place of its time.
+_SHORTEST = 16
 # The usual control of step sizes: aim a little short, and change within these factors.
 _SAFETY, _CHANGE = 0.8, (0.1, 4.0)
 # RK4 steps in each interval for the derivatives, which makes them stable on stiff motion.
@@ -62,8 +62,8 @@ class Table(NamedTuple):
         """From inputs that are held or, given one for each time, joined by lines."""
         held = len(inputs) < len(times)
         ends = (inputs, inputs) if held else (inputs[:-1], inputs[1:])
-        plant = plant_of(transfer.system)
-        start = State(*end_states(transfer)[0], plant.initial_auxiliary(transfer))
+        plant, (q, v) = plant_of(transfer.system), end_states(transfer)[0]
+        start = State(q, v, plant.initial_auxiliary(transfer))
         clipped = (
             None if polynomial is None else (polynomial, *bounds(transfer, "input"))
         )
@@ -84,7 +84,9 @@ class Table(NamedTuple):
 
         def rate(t: Time, y: State) -> Vector:
             arguments = split((self.plant, t, y, self.input(row, t)))
-            return join(rate_in_kernels(*arguments, backend.exact())).acceleration
+            return join(
+                rate_in_kernels(*arguments, backend=backend.exact())
+            ).acceleration
 
         return jax.vmap(rate)(times, states)
 
@@ -144,10 +146,9 @@ def _misfit(
     found = jnp.stack(derivatives(quintic, jnp.asarray(_TESTED_AT, length.dtype), 1))
     # Times its length, the velocity is a difference of positions, and as noisy as they are.
     as_positions = jnp.array([[1.0], [length]])
-    noise = _ROUNDING * (
-        floats.eps * jnp.abs(ends.position).max(axis=0)[None] + floats.tiny
-    )
-    allowed = _accuracies(length.dtype)[0] * moved.range * as_positions + noise
+    noise = jnp.abs(ends.position).max(axis=0)[None] + floats.tiny / floats.eps
+    allowed = _accuracies(length.dtype)[0] * moved.range * as_positions
+    allowed += rounding_of(length.dtype) * noise
     error = jnp.abs(found - jnp.stack(inside.phase) * as_positions) / allowed
     return jnp.max(jnp.where(jnp.isnan(error), jnp.inf, error))
 

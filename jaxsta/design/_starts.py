@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .. import shapes
 from ..mechanics._equations import mass_matrix
 from ..mechanics._transfer import Transfer, may_move
 from ..protocols._inverse import carried
-from ..protocols._shapes import bumps
+from ..protocols._shapes import bumps, quintic
 
 # How many starts an optimiser runs at once.
 BATCH = 8
@@ -39,7 +38,7 @@ def start_patterns(count: int, coordinates: int) -> tuple[np.ndarray, np.ndarray
 
 def swung_position(transfer: Transfer, swings: Array, duration: Any, s: Array) -> Array:
     travel = transfer.target - transfer.start
-    q = transfer.start + travel * shapes.quintic(s) + bumps(swings, s)
+    q = transfer.start + travel * quintic(s) + bumps(swings, s)
     return q + duration * carried(transfer, s) if may_move(transfer) else q
 
 

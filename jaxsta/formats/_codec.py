@@ -72,7 +72,7 @@ class Decoder:
             case "array":
                 return self.on_device(array())
             case "key":
-                return jax.random.wrap_key_data(array(), impl=node["impl"])
+                return jax.random.wrap_key_data(on_device(array()), impl=node["impl"])
             case "object":
                 return self.object(node)
         return _CONTAINERS[node["type"]](map(self.decode, node["items"]))

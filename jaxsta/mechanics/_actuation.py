@@ -1,5 +1,6 @@
 """Find the input that gives a wanted generalised force."""
 
+import functools
 import math
 
 import jax
@@ -27,6 +28,10 @@ _TYPED = 1e-6
 _AS_NEAR = 0.15
 # Smaller robots, and Lagrangians of fewer coordinates or multiplications, solve well forwards.
 _MANY_JOINTS, _MANY_COORDINATES, _COSTLY = 3, 5, 1500
+
+
+# So many Newton steps reach a root from a nearby one. Up to the second are written out.
+TO_A_ROOT, _MOST_UNROLLED = 8, 2
 
 
 def input_jacobian(
@@ -62,14 +67,30 @@ def _force_weights(system: AbstractDynamics, q: Vector) -> Vector:
     return jnp.where(root > 0, root.min() / root, 1.0)
 
 
-def newton_step(system: AbstractDynamics, q: Vector, force: Vector, u: Input) -> Input:
-    """One step towards `force`, for as many inputs as coordinates; exact if affine."""
-    jacobian = input_jacobian(system, q, u)
-    residual = force - applied_force(system, q, u)
-    if len(u) == 1:
-        return u + residual / jacobian[0]
-    weights = _force_weights(system, q)
-    return u + jnp.linalg.solve(weights[:, None] * jacobian, weights * residual)
+def invert_actuation(
+    system: AbstractDynamics, q: Vector, force: Vector, u: Input, steps: int = 1
+) -> Input:
+    """Solve for the input that gives `force`, by Newton's method from `u`.
+
+    It needs an input for each coordinate. One step is exact if the actuation is affine, and
+    from a root each step doubles the orders of derivative that are right.
+    """
+    if not system._has("actuation"):
+        return force
+
+    def step(_: int, u: Input) -> Input:
+        jacobian, residual = (
+            input_jacobian(system, q, u),
+            force - applied_force(system, q, u),
+        )
+        if len(u) == 1:
+            return u + residual / jacobian[0]
+        weights = _force_weights(system, q)
+        return u + jnp.linalg.solve(weights[:, None] * jacobian, weights * residual)
+
+    if steps > _MOST_UNROLLED:
+        return lax.fori_loop(0, steps, step, u)
+    return functools.reduce(lambda u, i: step(i, u), range(steps), u)
 
 
 def gives_force(
@@ -100,7 +121,7 @@ def input_per_force(
     return inverse * rows[None] / columns[:, None]
 
 
-def _least_squares_step(
+def least_squares_step(
     system: AbstractDynamics, q: Vector, force: Vector, u: Input
 ) -> Input:
     return input_per_force(system, q, u) @ (force - applied_force(system, q, u))
@@ -134,7 +155,7 @@ def _search(
 
     def iterate(carry: tuple) -> tuple:
         u, _, count = carry
-        trials = u[None] + jnp.outer(lengths, _least_squares_step(system, q, force, u))
+        trials = u[None] + jnp.outer(lengths, least_squares_step(system, q, force, u))
         if len(u) > len(q):
             trials = jax.vmap(lambda u: jnp.clip(u, low, high))(trials)
         best = trials[jnp.argmin(_miss(system, q, force, trials))]
@@ -191,7 +212,7 @@ def holding_input(
     if len(u) > len(q) or not is_affine(system, len(q)):
         u = _best_root(*lax.stop_gradient((system, q, force, low, high)))
     # The last step carries the derivatives.
-    u = u + _least_squares_step(system, q, force, u)
+    u = u + least_squares_step(system, q, force, u)
     return u, _holds(system, q, v, u)
 
 
@@ -200,7 +221,7 @@ def typed_input_holds(
 ) -> Bool[Array, ""]:
     """Whether `u` is a holding input, to the digits that people type."""
     force = inverse_dynamics(system, q, v, jnp.zeros_like(q))
-    nearest = u + _least_squares_step(system, q, force, u)
+    nearest = u + least_squares_step(system, q, force, u)
     near = jnp.abs(input_jacobian(system, q, u)) @ jnp.abs(nearest - u)
     terms = jnp.abs(input_jacobian(system, q, u)) @ jnp.abs(u) + jnp.abs(force)
     typed = jnp.all(near <= _TYPED * terms) & _holds(system, q, v, nearest)

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._arguments import float_type
+from .._numerics import rounding_of
 from ..compiler._cache import quick_jit
 from ._actuation import input_per_force
 from ._equations import applied_force, inverse_dynamics
@@ -24,8 +25,6 @@ _NEAR = 10.0
 _OF_PATH = 0.1
 # A position limit further off than this many lengths of the move is sized by that distance.
 _FAR = 100.0
-# The last bits that working out a value may cost.
-_ROUNDING = 16
 
 
 def slack() -> float:
@@ -47,7 +46,7 @@ class Gauge(NamedTuple):
     per_span: Float[Array, " channels"]
 
     def _rounding(self, peak: Array) -> Array:
-        return _ROUNDING * jnp.finfo(peak.dtype).eps * jnp.maximum(self.magnitude, peak)
+        return rounding_of(peak.dtype) * jnp.maximum(self.magnitude, peak)
 
     def sized(self, span: Float[Array, " channels"]) -> "Gauge":
         """With this size for the limits that have none."""
@@ -100,7 +99,7 @@ def _input_gauge(transfer: Transfer, limits: Array) -> tuple[Array, Array, Array
     magnitude = magnitudes.max(axis=0)
     room = jnp.abs(limits[:, None] - holding[None]).max(axis=1)
     size = jnp.clip(jnp.abs(limits), room / _NEAR, room * _NEAR)
-    rests_on_it = room <= _ROUNDING * jnp.finfo(room.dtype).eps * magnitude[None]
+    rests_on_it = room <= rounding_of(room.dtype) * magnitude[None]
     return (
         jnp.where(rests_on_it, jnp.inf, size),
         magnitude,

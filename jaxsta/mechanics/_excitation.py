@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
 
+from .._numerics import rounding_of
 from ..compiler._cache import inspected
 from ..compiler._program import Program
 from ._equations import Input, Phase, Vector, applied_force, energy, tree_of
@@ -19,7 +20,6 @@ from ._system import System
 # Powers of the precision. A line is short if the curvature changes along it by less than the
 # first. A piece of it is resolved if a rule of half the order is right to the second.
 _SHORT, _RESOLVED = 0.2, 0.4
-_LAST_BITS = 8
 # The first piece is this share of the line, so that it sees a trap that was left far behind.
 _FIRST_PIECE = 2.0**-16
 # A piece whose rules differ by the first share is cut to the second; none grows by over the third.
@@ -48,7 +48,7 @@ def _rise(function: Callable, origin: Vector, end: Vector) -> Float[Array, ""]:
     (last, last_slope), (_, last_bend) = expanded(end)
     near, plain = (slope + last_slope) / 2 + (bend - last_bend) / 12, last - first
     change = jnp.abs(last_bend - bend) + jnp.abs(last_slope - slope - bend)
-    rounding = _LAST_BITS * eps * (jnp.abs(first) + jnp.abs(last))
+    rounding = rounding_of(end.dtype) * (jnp.abs(first) + jnp.abs(last))
     is_short = change < eps**_SHORT * jnp.abs(bend)
     return jnp.where(is_short | (jnp.abs(near - plain) <= rounding), near, plain)
 
@@ -120,7 +120,7 @@ def work_along(
         return power(jnp.asarray(0.5, end.dtype))[0]
     # The points of a short line are rounded by this share of it.
     far, length = lax.stop_gradient((jnp.abs(end).max(), jnp.abs(step).max()))
-    rounding = _LAST_BITS * jnp.finfo(end.dtype).eps * far / length
+    rounding = rounding_of(end.dtype) * far / length
     rounding = jnp.where(length > 0, rounding, 0.0)
     advance = functools.partial(_advance, power, rounding)
     zero = jnp.zeros((), end.dtype)

@@ -47,13 +47,20 @@ class State(NamedTuple):
     def phase(self) -> tuple[Any, Any]:
         return self.position, self.velocity
 
+    @property
+    def continuous(self) -> tuple[Any, Any, dict]:
+        return self.position, self.velocity, self.auxiliary
+
+    def with_continuous(self, q: Any, v: Any, auxiliary: dict) -> "State":
+        return State(q, v, auxiliary, self.mode)
+
     def moved_to(self, q: Any, v: Any) -> "State":
         return self._replace(position=q, velocity=v)
 
     def unravelled(self) -> tuple[Array, Callable[[Vector, Array], "State"]]:
         """Give the first-order states as one vector, and the state for any q and such vector."""
         flat, unravel = ravel_pytree((self.velocity, self.auxiliary))
-        return flat, lambda q, w: State(q, *unravel(w), self.mode)
+        return flat, lambda q, w: self.with_continuous(q, *unravel(w))
 
 
 class Rate(NamedTuple):

@@ -14,15 +14,13 @@ from ._equations import (
     Phase,
     Time,
     Vector,
-    applied_force,
-    damping_matrix,
     inertia,
     inverse_dynamics,
     mass_matrix,
-    solve_mass,
     tree_of,
 )
-from ._system import System, linearize
+from ._rates import fastest_rates
+from ._system import linearize
 from ._transfer import Transfer, bounds, end_states, holding_inputs, may_move
 
 # A coordinate that barely travels may still swing, with about a tenth of the energy.
@@ -31,8 +29,6 @@ _SWING = 0.3
 _CARRIED = 0.25
 # An input's far bound counts for no more than this many times the room to its near one.
 _MOST_LOPSIDED = 10.0
-# The norm of a matrix to the power 2^30 gives its largest eigenvalue to 1e-6, in any units.
-_SQUARINGS = 30
 # A pole this much slower than the move is rounding on a pole at 0.
 _NO_POLE = 1e-3
 # A range of fewer last bits than this is rounding, and not motion.
@@ -182,40 +178,6 @@ def time_scales(
     return scales, fastest
 
 
-def quickest_rates(system: System, q: Vector, u: Input) -> Float[Array, " 2"]:
-    """The size of the largest pole about rest at `q`, and roughly that with no damping.
-
-    The code runs on any device.
-    """
-    rest, n = jnp.zeros_like(q), len(q)
-    imbalance = lambda x: (
-        inverse_dynamics(system, x[0], x[1], rest) - applied_force(system, x[0], u)
-    )
-    slopes = jax.jacfwd(imbalance)(jnp.stack([q, rest])).reshape(n, 2 * n)
-    mass = mass_matrix(system, q, rest)
-    root = jnp.sqrt(jnp.diag(mass))
-    slopes = jnp.hstack([slopes, slopes[:, n:] - damping_matrix(system, q, rest)])
-    slopes = -solve_mass(mass, slopes) * root[:, None] / jnp.tile(root, 3)[None]
-    slopes = jnp.where(jnp.isfinite(slopes), slopes, 0.0)
-    by_q, by_v, undamped = jnp.abs(slopes).reshape(n, 3, n).max(axis=(0, 2))
-    rough = jnp.maximum(jnp.sqrt(by_q), by_v)
-    unit = jnp.where(rough > 0, rough, 1.0)
-    scaled = jnp.hstack([slopes[:, :n] / unit / unit, slopes[:, n : 2 * n] / unit])
-
-    def square(carry: tuple, weight: Array) -> tuple:
-        power, log = carry
-        norm = jnp.abs(power).max()
-        power = power / jnp.where(norm > 0, norm, 1.0)
-        return (
-            power @ power,
-            log + weight * jnp.log(norm),
-        ), None
-
-    first = jnp.vstack([jnp.eye(n, 2 * n, n), scaled]), jnp.zeros(())
-    log = lax.scan(square, first, 0.5 ** jnp.arange(_SQUARINGS))[0][1]
-    return jnp.stack([rough * jnp.exp(log), jnp.maximum(jnp.sqrt(by_q), undamped)])
-
-
 class MotionScales(NamedTuple):
     """Sizes for each component of a state, with positions and velocities in two rows."""
 
@@ -254,7 +216,7 @@ def motion_scales(
         jnp.zeros_like(transfer.start),
     )
     ends = jnp.stack([start, transfer.target])
-    rates = jax.vmap(lambda q, u: quickest_rates(system, q, u))(ends, inputs)
+    rates = jax.vmap(lambda q, u: fastest_rates(system, q, u))(ends, inputs)
     rate, undamped = rates.max(axis=0)
     rate = jnp.where(rate * duration > _NO_POLE, rate, 1 / duration)
     time = jnp.minimum(1 / rate, duration)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arguments import as_floats, check_channels, has_tracer
+from .._numerics import rounding_of
 from .._report import numbers
 from ..compiler._cache import quick_jit
 from ..compiler._function import call_traced
@@ -16,9 +17,6 @@ from ..compiler._sides import Sides
 from ._equations import AbstractDynamics, Vector
 
 PerGap: TypeAlias = Float[Array, " gaps"]
-
-# A position that was meant to lie on a stop may be inside it by so many last bits.
-_LAST_BITS = 16
 
 
 def as_restitution(value: Any) -> Array:
@@ -88,7 +86,7 @@ def stop_responses(
 
 def _is_clear(system: AbstractDynamics, q: Vector) -> Bool[Array, " gaps"]:
     terms = jnp.abs(jax.jacfwd(gaps, 1)(system, q)) @ jnp.abs(q)
-    return gaps(system, q) >= -_LAST_BITS * jnp.finfo(q.dtype).eps * terms
+    return gaps(system, q) >= -rounding_of(q.dtype) * terms
 
 
 def may_start(system: AbstractDynamics, q: Vector) -> Bool[Array, ""]:

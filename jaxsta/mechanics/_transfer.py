@@ -18,6 +18,7 @@ from .._arguments import (
     has_tracer,
     per_channel,
 )
+from .._numerics import rounding_of
 from .._report import digits_apart, numbers
 from ..compiler._cache import quick_jit
 from ..compiler._function import call_traced
@@ -31,8 +32,6 @@ from ._stops import check_stops, gaps
 from ._system import System, singular_message
 
 ENDS = ("start", "target")
-# An end that was meant to lie on a limit may be this far off, as 0.1 + 0.2 is from 0.3.
-_LAST_BITS = 4
 # Designs keep this share of a gap's size open. That is more than they may overstep a limit, or
 # a run may err, since the least overlap makes an impact of the order of its root.
 _CLEARANCE = {"float64": 2e-6, "float32": 2e-3}
@@ -161,7 +160,7 @@ class Transfer(eqx.Module):
         sides = [("min", -1, low), ("max", 1, high)]
         if low is None and high is not None and quantity != "position":
             sides[0] = "max", -1, -np.asarray(high)
-        rounding = _LAST_BITS * np.finfo(value.dtype).eps * np.abs(value)
+        rounding = rounding_of(value.dtype) * np.abs(value)
         for side, sign, limit in sides:
             if limit is not None and np.any(
                 sign * (value - np.asarray(limit)) > rounding
@@ -325,7 +324,7 @@ def path_at_ends(
         values = path_values(transfer, *state)
         slopes = jax.jacfwd(lambda x: path_values(transfer, *x))(state)
         terms = jnp.nan_to_num(jnp.abs(slopes * state[None]), posinf=0).sum(axis=(1, 2))
-        rounding = _LAST_BITS**2 * jnp.finfo(state.dtype).eps * terms
+        rounding = rounding_of(state.dtype) * terms
         return values, ~(jnp.isfinite(values) & (values <= rounding))
 
     transfer = lax.stop_gradient(transfer)

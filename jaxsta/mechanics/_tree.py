@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
+from .._numerics import tree_where
 from ..compiler._cache import compiled
 from ..formats import stored_as
 
@@ -122,11 +123,11 @@ class Tree:
         def visit(carry: tuple, body: tuple) -> tuple:
             (state, slots), (own, parents, row) = carry, body
             for k, slot in enumerate(slots):
-                state = _either(parents[k], slot, state)
+                state = tree_where(parents[k], slot, state)
             state, result = step(state, row)
             return (
                 state,
-                [_either(own[k], state, x) for k, x in enumerate(slots)],
+                [tree_where(own[k], state, x) for k, x in enumerate(slots)],
             ), result
 
         forks = self._forks()
@@ -138,12 +139,12 @@ class Tree:
         def visit(carry: tuple, body: tuple) -> tuple:
             (total, slots), (own, parents, row) = carry, body
             for k, slot in enumerate(slots):
-                total = _sum(total, _either(own[k], slot, zero))
-                slots[k] = _either(own[k], zero, slot)
+                total = _sum(total, tree_where(own[k], slot, zero))
+                slots[k] = tree_where(own[k], zero, slot)
             passed, result = step(total, row)
             for k, slot in enumerate(slots):
-                slots[k] = _sum(slot, _either(parents[k], passed, zero))
-                passed = _either(parents[k], zero, passed)
+                slots[k] = _sum(slot, tree_where(parents[k], passed, zero))
+                passed = tree_where(parents[k], zero, passed)
             return (passed, slots), result
 
         forks = self._forks()
@@ -195,10 +196,6 @@ class Tree:
 def _positions(q: Array, *, tree: Tree, body: int, point: tuple) -> Array:
     at = lambda q: tree.position(body, np.array(point), q)
     return jnp.vectorize(at, signature="(n)->(k)")(q)
-
-
-def _either(condition: Array, first: PyTree, second: PyTree) -> PyTree:
-    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), first, second)
 
 
 def _sum(first: PyTree, second: PyTree) -> PyTree:

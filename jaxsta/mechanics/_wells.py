@@ -6,6 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._numerics import rounding_of
 from ..compiler._cache import quick_jit
 from ._equations import (
     Input,
@@ -20,8 +21,6 @@ from ._system import System
 
 # A pivot below this power of the precision, beside its diagonal entry, is rounding on 0.
 _FLAT = 0.7
-# A well must still be one this many last bits to either side: cos(pi / 2) is not quite 0.
-_LAST_BITS = 16
 
 
 def whitening(matrix: Matrix) -> tuple[Matrix, Bool[Array, ""]]:
@@ -57,7 +56,7 @@ def is_well(system: System, state: Phase, u: Input) -> Bool[Array, ""]:
     system, state, u = lax.stop_gradient((system, state, u))
 
     def curves_up(side: Array) -> Array:
-        nearby = state * (1 + side * _LAST_BITS * jnp.finfo(state.dtype).eps)
+        nearby = state * (1 + side * rounding_of(state.dtype))
         return whitening(_slope_and_stiffness(system, nearby, u)[1])[1]
 
     return jax.vmap(curves_up)(jnp.array([-1, 1], state.dtype)).all()

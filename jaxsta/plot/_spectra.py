@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import check_type
-from ..protocols._reference import quickest_rate
+from ..protocols._reference import fastest_rate
 from ..simulation._sensitivity import Sensitivity
 from ._axes import axes_for, escaped, grouped, name_and_unit
 
@@ -21,7 +21,7 @@ _DEPTH = 1e-7
 def _usual_frequencies(sensitivity: Sensitivity) -> np.ndarray:
     protocol = sensitivity._move()
     duration = float(protocol.duration)
-    lobes = max(_REACH * float(quickest_rate(protocol)) / math.tau * duration, _LOBES)
+    lobes = max(_REACH * float(fastest_rate(protocol)) / math.tau * duration, _LOBES)
     points = np.clip(round(_POINTS_A_LOBE * lobes), _FEWEST_POINTS, _MOST_POINTS)
     return np.linspace(0, lobes / duration, points)
 

@@ -10,18 +10,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._numerics import rounding_of
 from ..formats import stored_as
 from ..mechanics._actuation import gives_force, input_jacobian, is_affine
 from ..mechanics._equations import Input, Vector, applied_force, inertia
 from ..mechanics._scales import natural_length
 from ..mechanics._system import System
 from ..mechanics._transfer import Transfer, bounds, holding_inputs
+from ._shapes import quintic
 
 # Powers of the precision. A limit gives way by the first, so that a force beyond reach still
 # has an input, which shows by how much. Newton's method stops at a step below the second.
 _GIVE, _SETTLED = 0.8, 0.5
 # It takes at most so many steps, and one for each limit.
-_MOST_STEPS, _LAST_BITS = 26, 64
+_MOST_STEPS = 26
 # A step is cut to a quarter, up to so many times, until the conditions stray from their lines
 # by less than this share of their change, or this much. Or it could leap the peak of a force.
 _CUTS, _BEND, _NO_BEND = 8, 0.3, 1e-4
@@ -99,7 +101,7 @@ class Allocation(eqx.Module):
         )
         whole = travel @ travel
         share = done @ travel / jnp.where(whole > 0, whole, 1.0)
-        share = jnp.where(whole > 0, share, s**3 * (10 + s * (6 * s - 15)))
+        share = jnp.where(whole > 0, share, quintic(s))
         return self.holding[0] * (1 - share) + self.holding[1] * share
 
     def _clipped(self, wanted: Input, x: Array, side: Array) -> tuple[Input, Input]:
@@ -134,7 +136,7 @@ class Allocation(eqx.Module):
         )
         edge = jnp.where(jnp.where(side == 0, change > 0, side > 0), high, low)
         room = jnp.minimum(high - low, 1.0) + jnp.abs(own)
-        past = jnp.abs(edge - own) + _LAST_BITS * jnp.finfo(x.dtype).eps * room
+        past = jnp.abs(edge - own) + 4 * rounding_of(x.dtype) * room
         shares = jnp.where(side * change > 0, jnp.inf, past / jnp.abs(change))
         return jnp.minimum(shares.min(), 1.0)
 
@@ -164,7 +166,7 @@ class Allocation(eqx.Module):
             share = self._to_the_next_limit(wanted, x, step, side)
             if is_linear:
                 return x + share * step, share < 1, count + 1
-            rounding = _LAST_BITS * eps * jnp.max(jnp.abs(at(0.0)) / self.units)
+            rounding = 4 * rounding_of(x.dtype) * jnp.max(jnp.abs(at(0.0)) / self.units)
             change = jnp.max(jnp.abs(at(1.0) - at(0.0)) / self.units)
             moves = change > eps**_SETTLED + rounding
             trusted = jnp.where(moves, _trusted(conditions, x, share * step), 1.0)

@@ -16,7 +16,7 @@ from .._arguments import float_type
 from ..compiler._cache import compiled
 from ..compiler._function import Function, call_traced
 from ..formats import stored_as
-from ..mechanics._actuation import newton_step
+from ..mechanics._actuation import TO_A_ROOT, invert_actuation
 from ..mechanics._equations import Input, Time, inverse_dynamics
 from ..mechanics._transfer import Transfer, end_states, may_move
 from ._allocation import Allocation
@@ -50,8 +50,7 @@ class AbstractInverseProtocol(AbstractProtocol):
     def _input_for(self, motion: Motion, t: Time) -> Input:
         system, q, branch = self.transfer.system, motion[0], self.branch
         force = inverse_dynamics(system, *motion)
-        if system.actuation is None:
-            return force
+
         if self._allocation is not None:
             demand = system, q, force, self._wanted(t / self.duration, q)
             if branch is None:
@@ -60,9 +59,8 @@ class AbstractInverseProtocol(AbstractProtocol):
                 )
             return self._allocation.nearest(*demand, self._seed(branch, t), 2)
         if branch is None:
-            return newton_step(system, q, force, jnp.zeros_like(force))
-        improve = lambda _, u: newton_step(system, q, force, u)
-        return lax.fori_loop(0, 8, improve, self._seed(branch, t))
+            return invert_actuation(system, q, force, jnp.zeros_like(force))
+        return invert_actuation(system, q, force, self._seed(branch, t), TO_A_ROOT)
 
     def command(self, state: PyTree, t: Time, segment: Time) -> Input:
         late = segment > self.duration

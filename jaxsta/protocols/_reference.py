@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 
 from .._arguments import float_type
 from ..compiler._cache import inspected, quick_jit
-from ..mechanics._scales import MotionScales, motion_scales, quickest_rates
+from ..mechanics._rates import fastest_rates
+from ..mechanics._scales import MotionScales, motion_scales
 from ..mechanics._transfer import end_states, holding_or_nan
 from ._base import AbstractProtocol
 
@@ -66,10 +67,10 @@ def _states_and_inputs(protocol: AbstractProtocol, shares: Any) -> tuple[Array, 
 
 
 @quick_jit
-def quickest_rate(protocol: AbstractProtocol) -> Float[Array, ""]:
+def fastest_rate(protocol: AbstractProtocol) -> Float[Array, ""]:
     """Of the system's own motion, anywhere along the move or held at its ends."""
     shares = np.linspace(-1, _RATE_POINTS + 1, _RATE_POINTS + 3) / _RATE_POINTS
-    rates = jax.vmap(functools.partial(quickest_rates, protocol.transfer.system))
+    rates = jax.vmap(functools.partial(fastest_rates, protocol.transfer.system))
     found = rates(*_states_and_inputs(protocol, shares.astype(float_type())))
     return jnp.nan_to_num(found[:, 0], posinf=0).max()
 

@@ -15,14 +15,12 @@ from .._arguments import (
     known_value,
     on_device,
 )
+from .._numerics import rounding_of
 from ..formats import stored_as
 from ..mechanics._equations import Input, Time, Vector
 from ..mechanics._transfer import Transfer
 from ._base import AbstractProtocol, Motion
 from ._periods import SLIVER, count_periods
-
-# Of the duration. A sample this near to the end of the move is taken just after it.
-_LAST_BITS = 16
 
 
 @stored_as("Settling")
@@ -54,7 +52,7 @@ class Settling(AbstractProtocol):
         return self.protocol.initial_state()
 
     def update(self, state: PyTree, t: Time, q: Vector, v: Vector) -> PyTree:
-        end, rounding = self.protocol.duration, _LAST_BITS * jnp.finfo(t.dtype).eps
+        end, rounding = self.protocol.duration, rounding_of(t.dtype)
         t = jnp.where(jnp.abs(t - end) <= rounding * end, end * (1 + rounding), t)
         return self.protocol.update(state, t, q, v)
 
@@ -75,7 +73,7 @@ def the_move(protocol: AbstractProtocol) -> AbstractProtocol:
 def _spacing(samples: Array, end: Array) -> Array:
     """Of samples that run evenly to the `end` of the move; infinite for any others."""
     spacing = (samples[-1] - samples[0]) / (len(samples) - 1)
-    rounding = SLIVER * spacing + _LAST_BITS * jnp.finfo(end.dtype).eps * end
+    rounding = SLIVER * spacing + rounding_of(end.dtype) * end
     goes_on = jnp.all(jnp.abs(jnp.diff(samples) - spacing) <= rounding) & (spacing > 0)
     goes_on &= samples[-1] + spacing >= end * (1 - SLIVER)
     return jnp.where(goes_on, spacing, jnp.inf)

@@ -14,6 +14,11 @@ from ..formats import stored_as
 from ._base import at_each_time
 
 
+def quintic(s: Any) -> Any:
+    """$6 s^5 - 15 s^4 + 10 s^3$, the lowest degree that meets the endpoint conditions."""
+    return s**3 * (10 + s * (6 * s - 15))
+
+
 def gegenbauer(x: Any, count: int) -> Iterator[Any]:
     """The first Gegenbauer polynomials of order 5/2 at `x`, scaled to be 1 at x = 1."""
     previous, current = 0.0, 1.0
@@ -76,7 +81,7 @@ class Polynomial(eqx.Module):
 
     def __call__(self, s: Any) -> Array:
         def share(s: Array) -> Array:
-            return s**3 * (10 + s * (6 * s - 15)) + bumps(self.coefficients, s)
+            return quintic(s) + bumps(self.coefficients, s)
 
         return at_each_time(share, jnp.asarray(s, self.coefficients.dtype))
 
@@ -102,7 +107,7 @@ def hermite(left: tuple, right: tuple, length: Array, s: Array) -> Array:
     launch, arrival = launch_and_arrival(s)
     return (
         q0
-        + (q1 - q0) * s**3 * (10 + s * (6 * s - 15))
+        + (q1 - q0) * quintic(s)
         + length * (v0 * launch + v1 * arrival)
         + length**2 / 2 * (a0 * s**2 * r**3 + a1 * r**2 * s**3)
     )

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arguments import as_count, has_tracer, known_value, on_device
+from .._numerics import steps_for
 from ..compiler import _trig
 from ..compiler._backend import Backend, is_traced
 from ..compiler._cache import compiled, if_known
@@ -20,7 +21,7 @@ from ..mechanics._transfer import end_states, holding_or_nan
 from ..protocols._base import AbstractProtocol
 from ..protocols._kept import kept
 from ..protocols._periods import MAX_SEGMENTS
-from ..protocols._reference import quickest_rate
+from ..protocols._reference import fastest_rate
 from .ensembles import (
     ON_PARAMETER,
     Holds,
@@ -125,7 +126,7 @@ def noise_response(
     if not frequencies.size:
         raise ValueError("`frequencies` is empty. Give at least one.")
     protocol = kept(protocol)
-    rate = if_known(quickest_rate, protocol) * per_radian(name != "input_noise")
+    rate = if_known(fastest_rate, protocol) * per_radian(name != "input_noise")
     steps = None if steps is None else as_count("steps", steps)
     known: Any = [known_value(x) for x in (rate, frequencies, protocol.duration)]
     if any(x is None for x in known):
@@ -157,4 +158,4 @@ def _enough_steps(rate: Any, frequencies: Any, duration: Any, least: int) -> int
             "frequencies, or a shorter move."
         )
     wanted = max(needed, min(_FINER * rate * duration, MAX_SEGMENTS), least)
-    return 2 ** math.ceil(math.log2(wanted))
+    return steps_for(wanted, 1, growth=2)

@@ -1,7 +1,6 @@
 """How the end of a run responds to small errors."""
 
 import dataclasses
-import math
 import pickle
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._arguments import as_count, as_floats, has_tracer
+from .._numerics import steps_for
 from .._progress import shows_progress
 from .._report import AbstractReport, Rows, numbers
 from ..compiler._backend import Backend, is_traced
@@ -178,7 +178,7 @@ def sensitivity(protocol: AbstractProtocol, *, steps: int | None = None) -> Sens
         ).nominal.rate
         needed = _STEPS_PER_RADIAN * float(rate) * float(protocol.duration)
         if needed > min(TRACED_STEPS.values()):
-            steps = 4 ** math.ceil(math.log(min(needed, MAX_STEPS), 4))
+            steps = steps_for(min(needed, MAX_STEPS), 1, growth=4)
     result = _differentiate(protocol, steps=steps)
     while (
         not has_tracer(result)

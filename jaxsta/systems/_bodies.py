@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..mechanics._tree import BASE, Inertia, Joint, Tree
+from ._urdf_file import Element
 
 # The dynamics take a time that grows as the cube of this, and far more to design a move.
 MOST_COORDINATES = 100
@@ -96,28 +97,32 @@ def _fixed_position(name: str, joints: dict, locks: dict) -> float | None:
         )
     if joint.type == "fixed" or name in locks:
         return locks.get(name, 0.0)
-    if joint.type not in _WIDE and joint.mimic is None:
+    leader = joint.get("mimic", "joint")
+    if joint.type not in _WIDE and leader is None:
         return None
-    if joint.type not in _WIDE and (mimic := joint.mimic).joint in locks:
-        return mimic.multiplier * locks[mimic.joint] + mimic.offset
-    what = joint.type if joint.type in _WIDE else f"a mimic of {joint.mimic.joint!r}"
+    if joint.type not in _WIDE and leader in locks:
+        return joint.get("mimic", "multiplier", 1) * locks[leader] + joint.get(
+            "mimic", "offset", 0
+        )
+    what = joint.type if joint.type in _WIDE else f"a mimic of {leader!r}"
     raise ValueError(
         f"Joint {name!r} is {what}, which is not supported. Lock it with "
         f"locked={{{name!r}: 0.0}}, or make it revolute or prismatic joints of their own."
     )
 
 
-def _axes(joint: Any) -> tuple[np.ndarray, np.ndarray]:
+def _axes(joint: Element) -> tuple[np.ndarray, np.ndarray]:
     """The unit vectors that a joint turns about and slides along; one of them is 0."""
-    if not (size := np.abs(joint.axis).max()):
+    axis = joint.get("axis", "xyz", np.eye(3)[0])
+    if not (size := np.abs(axis).max()):
         raise ValueError(
             f"The <axis> of joint {joint.name!r} is 0 0 0. Give a direction."
         )
-    axis = joint.axis / size / np.linalg.norm(joint.axis / size)
+    axis = axis / size / np.linalg.norm(axis / size)
     return (0 * axis, axis) if joint.type == "prismatic" else (axis, 0 * axis)
 
 
-def _displaced(joint: Any, position: float) -> np.ndarray:
+def _displaced(joint: Element, position: float) -> np.ndarray:
     pose = np.eye(4)
     if position:
         spin, slide = _axes(joint)
@@ -125,10 +130,6 @@ def _displaced(joint: Any, position: float) -> np.ndarray:
         pose[:3, :3] += np.sin(position) * turn + (1 - np.cos(position)) * turn @ turn
         pose[:3, 3] = position * slide
     return pose
-
-
-def _pose(origin: np.ndarray | None) -> np.ndarray:
-    return np.eye(4) if origin is None else origin
 
 
 def frames_of(
@@ -147,7 +148,7 @@ def frames_of(
     while pending:
         joint = pending.pop()
         body, pose, _ = frames[joint.parent]
-        pose = pose @ _pose(joint.origin)
+        pose = pose @ joint.pose()
         if (position := _fixed_position(joint.name, joints, locks)) is None:
             moving[joint.name] = Frame(body, pose, joint.parent)
             body, pose = len(moving) - 1, np.eye(4)
@@ -163,11 +164,11 @@ def frames_of(
     return frames, moving
 
 
-def _inertia_of(link: Any, pose: np.ndarray) -> Inertia:
-    inertial = link.inertial
-    mass, pose = inertial.mass or 0.0, pose @ _pose(inertial.origin)
-    tensor = np.zeros((3, 3)) if inertial.inertia is None else inertial.inertia
-    if inertial.mass is None and tensor.any():
+def _inertia_of(link: Element, pose: np.ndarray) -> Inertia:
+    mass, pose = link.get("mass", "value", 0.0), pose @ link.pose()
+    entry = lambda *axes: link.get("inertia", "i" + "".join(sorted(axes)), 0.0)
+    tensor = np.array([[entry(a, b) for a in "xyz"] for b in "xyz"])
+    if "mass" not in link.tags and tensor.any():
         raise ValueError(f"The <inertial> of link {link.name!r} has no <mass>. Add it.")
     moments = np.linalg.eigvalsh(tensor)
     if mass < 0 or moments[0] < -_TYPED * moments[-1] - _POINT * mass:
@@ -187,7 +188,7 @@ def tree_of(
     none = lambda: Inertia._make(np.zeros((len(moving), *[3] * k)) for k in range(3))
     bodies, load = none(), none()
     for name, (body, pose, _) in frames.items():
-        if body != BASE and links[name].inertial is not None:
+        if body != BASE and "inertial" in links[name].tags:
             for total, part in zip(bodies, _inertia_of(links[name], pose)):
                 total[body] += part
     for total, part in zip(load, Inertia.of_point(tool.pose[:3, 3])):

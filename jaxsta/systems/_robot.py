@@ -88,8 +88,7 @@ def _viscous_and_dry(q: Array, v: Array, p: dict) -> Array:
 
 def _given(joints: list, tag: str, attribute: str, signed: bool = False) -> np.ndarray:
     """An attribute of each joint; 0 where it is missing."""
-    values = [getattr(getattr(x, tag), attribute, None) for x in joints]
-    values = np.array([float(x or 0) for x in values])
+    values = np.array([x.get(tag, attribute, 0.0) for x in joints])
     for i in np.flatnonzero((values < 0) & (not signed)):
         raise ValueError(
             f"`{attribute}` in the <{tag}> of joint {joints[i].name!r} must not be "
@@ -122,7 +121,7 @@ def _limits_of(joints: list) -> tuple[Limits, str]:
         min_position=limit(low, free, -1),
         max_position=limit(high, free),
     )
-    stated = np.array([x.limit is not None for x in joints]) | ~endless
+    stated = np.array(["limit" in x.tags for x in joints]) | ~endless
     missing = {"effort": effort == 0, "velocity": speed == 0, "position": unset}
     names = lambda which: ", ".join(x.name for x, y in zip(joints, which & stated) if y)
     return limits, "; ".join(

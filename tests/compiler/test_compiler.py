@@ -190,14 +190,13 @@ def test_closed_over_values_are_differentiated_and_batched(still):
 
 def test_code_that_falls_out_of_use_is_freed(monkeypatch):
     monkeypatch.setattr(
-        _cache, "_CACHES", {x: type(y)() for x, y in _cache._CACHES.items()}
+        _cache, "_CACHES", {x: type(y)(3) for x, y in _cache._CACHES.items()}
     )
-    monkeypatch.setattr(_cache, "_MOST_PROGRAMS", 3)
     client, counts = jax.devices()[0].client, []
     for k in range(8):
         assert sta.System(lambda q, v, p, k=k: k * v @ v).energy(0, 1) == k
         if k == 0:
-            first = weakref.ref([*_cache._CACHES[False].values()][-1][1])
+            first = weakref.ref([*_cache._CACHES[False].values()][-1])
         if k in (3, 7):
             gc.collect()
             counts.append(len(client.live_executables()))

@@ -123,9 +123,7 @@ VARIANTS = {
     "mark": codecs.BOM_UTF8 + ARM.encode(),
     "crlf": ARM.replace("\n", "\r\n"),
     "latin-1": edited("utf-8", "ISO-8859-1").encode("latin-1"),
-    "undeclared latin-1": ARM.encode("latin-1"),
     "utf-16": ARM.encode("utf-16"),
-    "says utf-16": edited("utf-8", "utf-16"),
     "blank lines first": "\n\n" + ARM,
     "spacing": edited('"0 0 0.3"', '" 0\t+0.\n 3E-1 "', '"20"', '" 20 "'),
     "rounding on a point": edited(
@@ -182,6 +180,8 @@ REFUSED = {
     "'shoulder' has no room": edited('lower="-2"', 'lower="2"'),
     "not well-formed XML .line": ARM[:900],
     "not well-formed XML": "",
+    "line 2.*save it in the encoding": ARM.encode("latin-1"),
+    "line 1.*encoding that its first line declares": edited("utf-8", "utf-16"),
     "root must be <robot>": "<sdf/>",
     "entity": edited("<robot ", _ENTITY),
     "limit of 8 MB": ARM + " " * 8_000_000,
@@ -213,6 +213,6 @@ def test_a_bad_argument_is_refused(options, message, load):
 
 
 def test_without_the_extra_it_says_what_to_install(load, monkeypatch):
-    monkeypatch.setitem(sys.modules, "yourdfpy", None)
+    monkeypatch.setitem(sys.modules, "lxml", None)
     with pytest.raises(ImportError, match=r"jaxsta\[urdf\]"):
         load(ARM)

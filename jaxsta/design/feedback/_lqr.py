@@ -18,12 +18,13 @@ from ...compiler._cache import compiled, quick_jit
 from ...formats import stored_as
 from ...mechanics._equations import Input, Time, Vector, inertia
 from ...mechanics._plant import linearised
+from ...mechanics._rates import rough_rate
 from ...mechanics._transfer import end_states, moving_ends
 from ...protocols._base import AbstractFeedback, AbstractProtocol, Free, check_open_loop
 from ...protocols._kept import kept
 from ...protocols._periods import count_samples, even_samples
 from ...solvers._regulator import Stage, gains_along, steady
-from .._controllability import own_rate, unstable_mode
+from .._controllability import unstable_mode
 from .._ends import check_ends
 
 # The move is linearised at no fewer points. The gains' error goes as their spacing squared.
@@ -70,7 +71,7 @@ def _sampled(
 
     weights = jnp.sqrt(inertia(system, transfer.target))
     weights /= weights.max()
-    rate = jnp.maximum(own_rate(a[-1], weights), 1 / jnp.maximum(duration, dt))
+    rate = jnp.maximum(rough_rate(a[-1], weights), 1 / jnp.maximum(duration, dt))
     unit = lax.stop_gradient(jnp.append(1 / weights, rate / weights))
     a, b = a * (unit[None] / unit[:, None])[None, None], b / unit[None, None, :, None]
     push = lax.stop_gradient(jnp.abs(b).max(axis=(0, 1, 2)) / rate)

@@ -111,7 +111,9 @@ def _terms(
         )
 
     flow = task.with_derivatives(rates, task.plant(), motion)
-    return jnp.stack([task.request.running_cost(*motion[0], u), jnp.sum(p * flow)])
+    return jnp.stack(
+        [task.request.running_cost(motion[0, 0], motion[0, 1], u), jnp.sum(p * flow)]
+    )
 
 
 def _obeys(

@@ -9,11 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ... import shapes
-from ...mechanics._actuation import input_per_force, is_affine, nearest_input
-from ...mechanics._equations import applied_force, inverse_dynamics
+from ...mechanics._actuation import is_affine, least_squares_step, nearest_input
+from ...mechanics._equations import inverse_dynamics
 from ...mechanics._transfer import Transfer, bounds
-from ...protocols._shapes import derivatives
+from ...protocols._shapes import derivatives, quintic
 from .._starts import swung_position
 from .transcription import Plan, Task
 
@@ -34,7 +33,7 @@ def smooth_motion(
 
 
 def between(holding: Float[Array, "2 inputs"], s: Array) -> Array:
-    return holding[0] + (holding[1] - holding[0]) * shapes.quintic(s)
+    return holding[0] + (holding[1] - holding[0]) * quintic(s)
 
 
 def linear_input(transfer: Transfer, near: Array, motion: tuple) -> Array:
@@ -43,8 +42,7 @@ def linear_input(transfer: Transfer, near: Array, motion: tuple) -> Array:
     force = inverse_dynamics(system, *motion)
     if system.actuation is None:
         return force
-    lacking = force - applied_force(system, q, near)
-    return near + input_per_force(system, q, near) @ lacking
+    return near + least_squares_step(system, q, force, near)
 
 
 def _input_for(task: Task, s: Array, motion: tuple) -> Array:

@@ -1,6 +1,5 @@
 """The move of least running cost."""
 
-import math
 from collections.abc import Callable, Iterable
 from typing import Any, NoReturn
 
@@ -16,6 +15,7 @@ from ..._arguments import (
     known_value,
     require_float64,
 )
+from ..._numerics import steps_for
 from ..._progress import shows_progress
 from ..._report import numbers
 from ..._status import DesignError, Status
@@ -47,11 +47,9 @@ def _for_inputs(checked: Preflight) -> int:
         return _FOR_CORNERS
     # A free duration comes out longer than its scale.
     stretch = 2 if task.request.duration is None else 1
-    needed = stretch * float(checked.rate * task.scales.time) / _RADIANS_IN_A_RAMP
-    if not intervals < needed < math.inf:
-        return intervals
-    return min(
-        intervals * 2 ** math.ceil(math.log2(needed / intervals)), _MOST_INTERVALS
+    radians = stretch * float(checked.rate * task.scales.time)
+    return steps_for(
+        radians, _RADIANS_IN_A_RAMP, least=intervals, most=_MOST_INTERVALS, growth=2
     )
 
 

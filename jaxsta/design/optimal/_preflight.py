@@ -153,25 +153,20 @@ def preflight(given: Request) -> Preflight:
     rates = jnp.abs(costs_on_the_way(request, scales.time)[1])
     cost = scales.time * jnp.nan_to_num(rates, posinf=0).mean()
     cost += 0.0 if request.penalty is None else request.penalty.weight
-    force = _half_range(transfer, *fixed_span)
+    force, used = _half_range(transfer, *fixed_span), jnp.clip(u, *fixed_span[:, None])
     task = Task(
-        given,
-        scales,
-        jnp.where(cost > 0, cost, 1.0),
-        span,
-        holding,
-        held_ends(transfer),
-        gauge(given.transfer, request.quantities),
-        _ranges(request, scales, inputs, q, v),
-        parameter_units(
-            transfer.system,
-            request.insensitive,
-            scales,
-            q,
-            v,
-            jnp.clip(u, *fixed_span[:, None]),
+        request=given,
+        scales=scales,
+        typical_cost=jnp.where(cost > 0, cost, 1.0),
+        span=span,
+        holding=holding,
+        held=held_ends(transfer),
+        gauge=gauge(given.transfer, request.quantities),
+        ranges=_ranges(request, scales, inputs, q, v),
+        parameter_units=parameter_units(
+            transfer.system, request.insensitive, scales, q, v, used
         ),
-        None if force is None else jnp.where(force > 0, 1 / force, 0.0),
+        per_force=None if force is None else jnp.where(force > 0, 1 / force, 0.0),
     )
     no_time = ~(scales.time > 0)
     if request.duration is None:

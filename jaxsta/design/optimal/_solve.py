@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..._arguments import has_tracer, on_device
+from ..._numerics import steps_for
 from ..._progress import doing
 from ..._status import Status, first_failure
 from ...compiler._backend import Backend, is_traced
@@ -137,10 +138,9 @@ def _substeps_for(rate: Any, duration: Any, intervals: int) -> int:
     """Enough RK4 steps in each interval for the fastest motion."""
     if has_tracer((rate, duration)):
         return 1
-    needed = float(rate) * float(duration) / intervals / _RADIANS_IN_A_STEP
-    if not 1 < needed < math.inf:
-        return 1
-    return min(max(4, 2 ** math.ceil(math.log2(needed))), _MOST_SUBSTEPS)
+    radians = float(rate) * float(duration) / intervals
+    count = steps_for(radians, _RADIANS_IN_A_STEP, most=_MOST_SUBSTEPS, growth=2)
+    return 4 if count == 2 else count
 
 
 def can_resume(task: Task, guess: AbstractProtocol | None, intervals: int) -> bool:

@@ -5,6 +5,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..._arguments import has_tracer
+from ..._numerics import safe_root
 from ..._progress import shows_progress
 from ..._status import DesignError, Status, first_failure
 from ...compiler._cache import quick_jit
@@ -15,11 +16,6 @@ from ._branch import with_branch
 
 # A ramp lasts at least this many last bits of the duration, or a mesh would drop it.
 _FEWEST_TICKS = 32
-
-
-def _root(x: Array) -> Array:
-    """A square root whose gradient at 0 is 0, not NaN."""
-    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1.0)), 0.0)
 
 
 def _on_the_clock(ramp: Array, duration: Array) -> Array:
@@ -40,14 +36,18 @@ def _timing(transfer: Transfer) -> tuple[Array, Array, Array]:
     rate = jnp.where(-braking < rate, -braking, rate)
     # A limit that forbids the move is left for the audit to name.
     per_speed, per_rate = (1 / jnp.where(x > 0, x, jnp.inf) for x in (speed, rate))
-    cruise, sprint = distance * per_speed, _root(distance * per_rate)
+    cruise, sprint = distance * per_speed, safe_root(distance * per_rate)
     coasts = cruise > sprint
     own_ramp = jnp.where(coasts, per_rate / jnp.where(coasts, per_speed, 1.0), sprint)
     own_duration = jnp.where(coasts, cruise, sprint) + own_ramp
     duration = own_duration[own_duration.argmax()]
     eps = jnp.finfo(duration.dtype).eps
     # The faster coordinates keep their full acceleration, and coast more slowly.
-    slowed = 2 * sprint**2 / (duration + _root(duration**2 - 4 * sprint**2))
+    slowed = (
+        2
+        * sprint**2
+        / (duration + safe_root(jnp.maximum(duration**2 - 4 * sprint**2, 0)))
+    )
     ramp = jnp.where(own_duration >= duration * (1 - 4 * eps), own_ramp, slowed)
     ramp = jnp.where(per_rate == 0, jnp.minimum(duration / 2, duration - cruise), ramp)
     moves = distance > 0

@@ -10,7 +10,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._report import numbers
-from ...mechanics._actuation import gives_force, input_jacobian, is_affine, newton_step
+from ...mechanics._actuation import (
+    TO_A_ROOT,
+    gives_force,
+    input_jacobian,
+    invert_actuation,
+    is_affine,
+)
 from ...mechanics._equations import inverse_dynamics
 from ...mechanics._transfer import Transfer, holding_inputs
 from ...protocols._allocation import Allocation
@@ -39,8 +45,7 @@ def follow_branch(
 
     def continued(carry: tuple, demand: tuple) -> tuple:
         (u, change), (q, force) = carry, demand
-        improve = lambda _, u: newton_step(transfer.system, q, force, u)
-        new = lax.fori_loop(0, 8, improve, u + change)
+        new = invert_actuation(transfer.system, q, force, u + change, TO_A_ROOT)
         return (new, new - u), new
 
     first = holding_inputs(transfer)[0][0]

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._numerics import tree_where
 from ..._status import Status, first_failure
 from ...compiler._cache import quick_jit
 from ...mechanics._allowance import Gauge, gauge, slack
@@ -166,7 +167,7 @@ def _probe(scan: _Scan, measure: Callable, c: _Bracket) -> _Bracket:
     moved = better & (c.tries > 0)
     low = jnp.where(left & ~better, trial, jnp.where(~left & moved, c.best, c.low))
     high = jnp.where(~left & ~better, trial, jnp.where(left & moved, c.best, c.high))
-    active = jax.tree.map(lambda x, y: jnp.where(better, x, y), c.active, peak)
+    active = tree_where(better, c.active, peak)
     best, excess = (
         jnp.where(better, trial, c.best),
         jnp.where(better, peak.height, c.best_excess),
@@ -178,7 +179,7 @@ def _probe(scan: _Scan, measure: Callable, c: _Bracket) -> _Bracket:
         c.tries >= jnp.where(scan.dips()[c.i], _MOST_SECTIONS, 0)
     )
     following = _next_candidate(scan, c.i + 1, active)
-    return jax.tree.map(lambda x, y: jnp.where(give_up, x, y), following, going)
+    return tree_where(give_up, following, going)
 
 
 def _search(

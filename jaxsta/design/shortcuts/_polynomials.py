@@ -13,12 +13,12 @@ from jaxtyping import Array, Float
 from numpy.polynomial import Chebyshev
 
 from ..._status import Status, first_failure
-from ...mechanics._actuation import is_affine, newton_step
+from ...mechanics._actuation import invert_actuation, is_affine
 from ...mechanics._allowance import Gauge, gauge, in_order
 from ...mechanics._equations import inverse_dynamics
 from ...mechanics._transfer import Transfer, end_states, limited
 from ...protocols._inverse import Shortcut
-from ...protocols._shapes import Polynomial, gegenbauer, launch_and_arrival
+from ...protocols._shapes import Polynomial, gegenbauer, launch_and_arrival, quintic
 from .._ends import ends_status
 from .._starts import clear_of_singularities, start_patterns
 from ._audit import audit, stamped
@@ -60,7 +60,7 @@ def _basis(terms: int) -> tuple[np.ndarray, np.ndarray]:
     """
     shares = (1 - np.cos(np.linspace(0, np.pi, 14 * (terms + 5) + 1))) / 2
     s = Chebyshev.identity(domain=[0, 1])
-    polynomials = [s**3 * (10 + s * (6 * s - 15)), *launch_and_arrival(s)]
+    polynomials = [quintic(s), *launch_and_arrival(s)]
     polynomials += [64 * (s * (1 - s)) ** 3 * x for x in gegenbauer(2 * s - 1, terms)]
     table = [[x.deriv(order)(shares) for x in polynomials] for order in range(4)]
     return shares, np.swapaxes(table, 1, 2)
@@ -103,13 +103,8 @@ def _at_the_points(
         transfer: Transfer, q: Array, v: Array, a: Array, jerk: Array, seed: Array
     ) -> tuple:
         def input_for(q: Array, v: Array, a: Array) -> Array:
-            force, u = inverse_dynamics(transfer.system, q, v, a), seed
-            if transfer.system.actuation is None:
-                return force
-            # From a root, each Newton step doubles the orders of derivative that are right.
-            for _ in range(1 if affine else 2):
-                u = newton_step(transfer.system, q, force, u)
-            return u
+            force = inverse_dynamics(transfer.system, q, v, a)
+            return invert_actuation(transfer.system, q, force, seed, 1 if affine else 2)
 
         u, rate = jax.jvp(input_for, (q, v, a), (v, a, jerk))
         return in_order(transfer, limited(transfer), q, v, a, u, jerk, rate), u
@@ -140,9 +135,9 @@ def sample(
 
 def fixed_gauge(transfer: Transfer, duration: Array) -> Gauge:
     """The limits, with sizes that stay as they are while an optimiser varies the move."""
-    quintic = as_shortcut(transfer, Swings.none(transfer, 0), duration)
+    plain = as_shortcut(transfer, Swings.none(transfer, 0), duration)
     quantities = limited(transfer)
-    values = jax.vmap(lambda s: values_at(quintic, s, quantities=quantities))(
+    values = jax.vmap(lambda s: values_at(plain, s, quantities=quantities))(
         jnp.linspace(0, 1, 17)
     )
     return gauge(transfer, quantities).sized(jnp.nan_to_num(jnp.ptp(values, axis=0)))

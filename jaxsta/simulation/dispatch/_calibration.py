@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..._arguments import known_value, known_values
+from ..._numerics import steps_for
 from ...compiler._cache import if_known
 from ...protocols._base import AbstractProtocol
-from ...protocols._reference import quickest_rate
+from ...protocols._reference import fastest_rate
 from ..integration import (
     MOST_UNROLLED,
     RADAU,
@@ -127,11 +128,12 @@ def choose_methods(
 
 def steps_for_ringing(protocol: AbstractProtocol) -> int | None:
     """Of Tsit5, where none can be tried, for members that all swing as quickly as they can."""
-    sizes = known_values((if_known(quickest_rate, protocol), protocol.duration))
+    sizes = known_values((if_known(fastest_rate, protocol), protocol.duration))
     if sizes is None or not np.isfinite(radians := float(sizes[0]) * float(sizes[1])):
         return None
-    wanted = radians * (_ERROR_OF_TSIT5 * radians / default_share()) ** (1 / 5)
-    return min(max(math.ceil(wanted), TRACED_STEPS["tsit5"]), MAX_STEPS)
+    # Tsit5's error over the whole move grows with its radians, and as the step's fifth power.
+    per_step = (default_share() / _ERROR_OF_TSIT5 / (radians or 1.0)) ** (1 / 5)
+    return steps_for(radians, per_step, least=TRACED_STEPS["tsit5"], most=MAX_STEPS)
 
 
 class Calibration:
@@ -152,11 +154,11 @@ class Calibration:
         # A nominal run at rest shows nothing of the motion that the members have.
         at_rest = not np.asarray(tolerance.nominal.range).any()
         radians = float(tolerance.nominal.rate) * float(mesh.times[-1])
-        needed = np.nan_to_num(radians if at_rest else radians / _STABLE_STEP)
+        per_step, least = 1.0 if at_rest else _STABLE_STEP, _FEWEST
         if method == RADAU:
-            swing = float(tolerance.nominal.undamped_rate) * float(mesh.times[-1])
-            needed = max(swing, _STIFF_AT_REST * at_rest)
-        self.fewest = min(max(math.ceil(needed), _FEWEST), MAX_STEPS)
+            radians = float(tolerance.nominal.undamped_rate) * float(mesh.times[-1])
+            per_step, least = 1.0, _STIFF_AT_REST if at_rest else _FEWEST
+        self.fewest = steps_for(radians, per_step, least=least, most=MAX_STEPS)
         self.first = max(_FIRST, self.fewest)
 
     def _excess(self, steps: int) -> float:

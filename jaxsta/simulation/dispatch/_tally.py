@@ -84,7 +84,7 @@ def summary_of(engine: Engine, numbers: range, report: Callable) -> SweepSummary
                 for i, name in enumerate(names):
                     own = jax.tree.map(operator.itemgetter((device, i)), group)
                     outputs[name] = reducer.from_tally(own, first)
-            summaries.append(SweepSummary(*sums[device, :2], outputs))
+            summaries.append(SweepSummary(sums[device, 0], sums[device, 1], outputs))
         again = None
         if sums[:, 2].any():
             rows = np.flatnonzero(found.doubtful)

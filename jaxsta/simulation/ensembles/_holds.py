@@ -15,7 +15,7 @@ from ...formats import stored_as
 from ...protocols._base import AbstractProtocol
 from ...protocols._kept import kept
 from ...protocols._periods import MAX_SEGMENTS, count_periods
-from ...protocols._reference import quickest_rate
+from ...protocols._reference import fastest_rate
 from ...protocols._settling import the_move
 from . import _spectrum
 from ._members import Members
@@ -97,7 +97,7 @@ def _suitable(
 def _default_count(move: AbstractProtocol, members: Members) -> tuple[Any, float]:
     """For the noises with a spectrum. If it is traced, also about the least that it may be."""
     move, noises = kept(move), members.noises()
-    rate = if_known(quickest_rate, move)
+    rate = if_known(fastest_rate, move)
     sizes = per_radian(bool(members.noisy_parameters())), len(move.sample_times())
     motion = rate, move.duration, *(np.array(x, float_type()) for x in sizes)
     count = if_known(_suitable, *motion, list(noises.values()))

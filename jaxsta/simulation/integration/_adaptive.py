@@ -74,10 +74,6 @@ def _for_each_state(tolerance: Phase, y: State) -> tuple:
     return *tolerance, jax.tree.map(huge, y.auxiliary)
 
 
-def _continuous(y: State) -> tuple:
-    return y.position, y.velocity, y.auxiliary
-
-
 def adaptive_solve(
     plant: AbstractPlant,
     t: Time,
@@ -88,17 +84,17 @@ def adaptive_solve(
     backend: Backend,
 ) -> State:
     """Cross a segment adaptively, in arrays and with XLA's own sine, as a second opinion."""
-    start, unravel = ravel_pytree(_continuous(y))
+    start, unravel = ravel_pytree(y.continuous)
 
     def field(s: Array, x: Array) -> Array:
-        at = State(*unravel(x), y.mode)
+        at = y.with_continuous(*unravel(x))
         rate = rate_in_kernels(
-            plant, t + s * length, split(at), input_at(s), backend.exact()
+            plant, t + s * length, split(at), input_at(s), backend=backend.exact()
         )
         return length * ravel_pytree((at.velocity, join(rate)))[0]
 
     most = ravel_pytree(_for_each_state(tolerance, y))[0]
-    return State(*unravel(integrate(field, start, most, length > 0)), y.mode)
+    return y.with_continuous(*unravel(integrate(field, start, most, length > 0)))
 
 
 class _StepControl(NamedTuple):
@@ -141,17 +137,15 @@ def adaptive_tile(
     controller = diffrax.PIDController(rtol=0.0, atol=1.0, norm=jnp.abs)
     most, finest = split(_for_each_state(tolerance, y)), _finest(length)
 
-    mode = y.mode
-
     def attempt(at: _StepControl) -> _StepControl:
         step = jnp.minimum(at.step, 1 - at.done)
         stage = functools.cache(lambda share: input_at(at.done + share * step))
-        problem = plant, t + at.done * length, State(*at.y, mode), step * length
+        problem = plant, t + at.done * length, y.with_continuous(*at.y), step * length
         found = estimated_step(*problem, lambda share: stage(share)[0], backend=backend)
-        y, error = map(_continuous, found)
+        end, error = (x.continuous for x in found)
         kink = _first_zero(stage(0.0)[1], stage(1.0)[1])
-        y, norm, kink = backend.store((y, _error_norm(y, error, most), kink))
-        good, begin, end, *_ = controller.adapt_step_size(
+        end, norm, kink = backend.store((end, _error_norm(end, error, most), kink))
+        good, begin, following, *_ = controller.adapt_step_size(
             0.0, step, 0.0, 0.0, None, norm, order_of("tsit5"), (1.0, 1.0, False)
         )
         keep = good & (at.done < 1)
@@ -159,19 +153,24 @@ def adaptive_tile(
         done = jnp.where(keep, done, at.done)
         # The controller alone would take a dozen steps to close in on a kink.
         cut = ~good & (kink > _AT_THE_END) & (kink < 1 - _AT_THE_END)
-        was_cut, wanted = at.step < at.wanted, jnp.minimum(end - begin, longest_step)
+        was_cut, wanted = (
+            at.step < at.wanted,
+            jnp.minimum(following - begin, longest_step),
+        )
         wanted = jnp.where(cut | (good & was_cut), at.wanted, wanted)
         # Halved, so that cuts cannot creep up on a jump.
         wanted = jnp.where(cut & was_cut, wanted / 2, wanted)
         step = jnp.minimum(jnp.where(cut, kink * step, wanted), wanted)
         done = jnp.where((wanted < finest) & (done < 1), jnp.nan, done)
-        y = tree_where(keep, y, at.y)
-        return backend.store(_StepControl(y, done, wanted, step))
+
+        return backend.store(
+            _StepControl(tree_where(keep, end, at.y), done, wanted, step)
+        )
 
     # A member that has failed, or has no way to go, stands still, so that no other waits.
     idle = ~jnp.all(jnp.isfinite(jnp.stack(join(y.phase)))) | (length == 0)
     first = _StepControl(
-        _continuous(y), idle.astype(length.dtype), longest_step, longest_step
+        y.continuous, idle.astype(length.dtype), longest_step, longest_step
     )
     attempt = attempt if backend.cpu else in_short_kernels(attempt, first, crowded=True)
 
@@ -182,4 +181,4 @@ def adaptive_tile(
         unfinished, lambda x: (x[0] + 1, attempt(x[1])), (0, first)
     )
     end = jax.tree.map(lambda x: jnp.where(last.done == 1, x, jnp.nan), last.y)
-    return State(*end, mode)
+    return y.with_continuous(*end)

@@ -159,14 +159,16 @@ class _InNormalisedTime(diffrax.ODETerm):
 
     length: Float[Array, ""]
 
+    def vf(self, t, y, args):
+        # Without diffrax's check of shapes, as q's rate is only a part of w.
+        return self.vector_field(t, y, args)
+
     def contr(self, t0, t1, **kwargs):
         return (t1 - t0) * self.length
 
 
-def rate_in_kernels(
-    plant: AbstractPlant, t: Time, y: State, u: Scalars, backend: Backend
-) -> Rate:
-    return in_kernels(plant, t, y, u, function=rate_of, backend=backend)
+def rate_in_kernels(*plant_t_state_and_input: Any, backend: Backend) -> Rate:
+    return in_kernels(*plant_t_state_and_input, function=rate_of, backend=backend)
 
 
 def _as_vector(tree: PyTree) -> Scalars:
@@ -192,14 +194,14 @@ def _step(
         inputs = tree_stack(*map(input_at, _coefficients(solver.method)[0]))
 
     def state(q: Scalars, w: Scalars) -> State:
-        return State(
-            q, *jax.tree.unflatten(jax.tree.structure(first_order), w.parts), y.mode
+        return y.with_continuous(
+            q, *jax.tree.unflatten(jax.tree.structure(first_order), w.parts)
         )
 
     def kick(s: Any, w: Scalars, at: tuple) -> Scalars:
         u = input_at(s) if inputs is None else at[1]
         return _as_vector(
-            rate_in_kernels(plant, t + s * length, state(at[0], w), u, backend)
+            rate_in_kernels(plant, t + s * length, state(at[0], w), u, backend=backend)
         )
 
     drift = lambda s, w, _: state(y.position, w).velocity

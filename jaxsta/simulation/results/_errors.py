@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..._numerics import rounding_of
 from ...compiler._program import Program
 from ...mechanics._equations import Phase, Vector, energy, is_trapped
 from ...mechanics._excitation import energy_above, work_along
@@ -12,10 +13,6 @@ from ...mechanics._system import System
 from ...mechanics._transfer import Transfer
 from ..ensembles import Members
 from ..integration import Tolerance
-
-# An energy within this many last bits of its terms counts as 0: sin(pi) is not quite that.
-_LAST_BITS = 8
-
 
 # A position, and a velocity that is None at rest, which then costs no code.
 End = tuple[Vector, Vector | None]
@@ -37,7 +34,7 @@ def _relative_energy(
     size = jnp.abs(energy(system, *state_of(start))) + jnp.abs(slope) @ jnp.abs(
         target[0]
     )
-    defined = jnp.abs(wanted) > _LAST_BITS * jnp.finfo(final.dtype).eps * size
+    defined = jnp.abs(wanted) > rounding_of(final.dtype) * size
     relative = energy(system, *final) / jnp.where(defined, wanted, 1.0) - 1
     return jnp.where(defined, relative, jnp.nan)
 

@@ -8,7 +8,6 @@ from typing import Any, Protocol
 
 import jax
 import numpy as np
-from equinox import AbstractVar
 from jaxtyping import Array, PyTree
 
 from ..._report import AbstractReport
@@ -79,8 +78,6 @@ def _output(name: str) -> Any:
 
 class AbstractWithOutputs(AbstractReport):
     """A result shows its outputs as attributes. One that it was saved without is None."""
-
-    _outputs: AbstractVar[dict[str, Any]]
 
     energy_error = _output("energy_error")
     state_error = _output("state_error")

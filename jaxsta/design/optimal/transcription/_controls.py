@@ -4,9 +4,10 @@ Each interval has its own *controls*. What it needs of the intervals before it i
 the state. Both are normalised, so that they are 0 and 1 at the ends of the `span`.
 """
 
+import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -74,11 +75,8 @@ def _within(transfer: Transfer, room: Array, kept: float) -> tuple[Array, Array]
 
 
 @dataclasses.dataclass(frozen=True)
-class PiecewiseLinear:
-    """The inputs ramp between the nodes. An interval's controls are those at its end.
-
-    The other parametrisations are told by how they differ from this one.
-    """
+class AbstractControls(abc.ABC):
+    """A parametrisation is static: the solver is compiled for it. Its defaults suit ramps."""
 
     # Whether the inputs begin and end at the holding inputs.
     continuous: bool = False
@@ -102,16 +100,16 @@ class PiecewiseLinear:
     def num_controls(self, inputs: int) -> int:
         return inputs
 
-    def num_carried(self, inputs: int) -> int:
-        return inputs
+    @abc.abstractmethod
+    def num_carried(self, inputs: int) -> int: ...
 
     def num_bounded(self, transfer: Transfer) -> int:
         """Count which of an interval's controls, and of what it is handed, have simple bounds."""
         return 1 + self.may_open_ends(transfer)
 
+    @abc.abstractmethod
     def may_open_ends(self, transfer: Transfer) -> bool:
         """Tell whether what is carried can be free at an end of the move."""
-        return not self.continuous or may_move(transfer)
 
     def is_pinned(self, scaling: AbstractScaling, end: int) -> Bool[Array, ""]:
         return scaling.held[end] & self.continuous
@@ -121,7 +119,7 @@ class PiecewiseLinear:
 
     def at_rest(self, scaling: AbstractScaling) -> Array:
         """Give an interval's controls under a holding input."""
-        return scaling.normalised(scaling.holding[1])
+        return scaling.normalised(scaling.holding[0])
 
     def nodes(self, stages: int) -> np.ndarray:
         """Give the normalised times of a mesh whose nodes have not moved."""
@@ -149,13 +147,13 @@ class PiecewiseLinear:
 
     def bases(self, stages: int) -> Array | None:
         """Give any constants that `powers` needs, with a row for each interval."""
+        return None
 
+    @abc.abstractmethod
     def powers(
         self, scaling: AbstractScaling, control: Array, carried: Array, basis: Any
     ) -> list:
         """Expand an interval's input in powers of its normalised time."""
-        last, first = scaling.input(control), scaling.input(carried)
-        return [first, last - first]
 
     def handed_on(self, control: Array, carried: Array) -> Array:
         return control
@@ -171,27 +169,28 @@ class PiecewiseLinear:
         self, scaling: AbstractScaling, carried: Array
     ) -> PolynomialInput | None:
         """Give the whole move's input, if what is carried decides that."""
+        return None
 
+    @abc.abstractmethod
     def from_samples(
         self, scaling: AbstractScaling, at_nodes: Array, means: Callable
     ) -> tuple:
         """Fit rows of controls, and of what is carried, to inputs at the nodes or their `means()`."""
-        return at_nodes[1:], at_nodes
 
     def regridded(self, held: Array, carried: Array) -> Array:
         """Choose a new mesh's controls, from the old ones `held` there or what its nodes carry."""
-        return carried[1:]
+        return held
 
     def clipped(
         self, clip: Callable, controls: Array, carried: Array
     ) -> tuple[Array, Array]:
-        return clip(controls), jnp.concatenate([clip(carried[:1]), clip(controls)])
+        return clip(controls), carried
 
+    @abc.abstractmethod
     def at_both_ends(
         self, scaling: AbstractScaling, controls: Array, carried: Array
     ) -> tuple:
         """Give the normalised inputs at the start and at the end of each interval."""
-        return jnp.concatenate([carried[:1], controls[:-1]]), controls
 
     def table(self, scaling: AbstractScaling, controls: Array, carried: Array) -> Array:
         """Give the rows of the input's table."""
@@ -216,22 +215,58 @@ class PiecewiseLinear:
         return jnp.any(second > _CORNER * jnp.ptp(controls, axis=0).max())
 
 
-class PiecewiseConstant(PiecewiseLinear):
+class PiecewiseLinear(AbstractControls):
+    """The inputs ramp between the nodes. An interval's controls are those at its end."""
+
+    def num_carried(self, inputs: int) -> int:
+        return inputs
+
+    def may_open_ends(self, transfer: Transfer) -> bool:
+        return not self.continuous or may_move(transfer)
+
+    def powers(
+        self, scaling: AbstractScaling, control: Array, carried: Array, basis: Any
+    ) -> list:
+        last, first = scaling.input(control), scaling.input(carried)
+        return [first, last - first]
+
+    def from_samples(
+        self, scaling: AbstractScaling, at_nodes: Array, means: Callable
+    ) -> tuple:
+        return at_nodes[1:], at_nodes
+
+    def at_both_ends(
+        self, scaling: AbstractScaling, controls: Array, carried: Array
+    ) -> tuple:
+        return jnp.concatenate([carried[:1], controls[:-1]]), controls
+
+    def regridded(self, held: Array, carried: Array) -> Array:
+        return carried[1:]
+
+    def at_rest(self, scaling: AbstractScaling) -> Array:
+        return scaling.normalised(scaling.holding[1])
+
+    def clipped(
+        self, clip: Callable, controls: Array, carried: Array
+    ) -> tuple[Array, Array]:
+        return clip(controls), jnp.concatenate([clip(carried[:1]), clip(controls)])
+
+
+class PiecewiseConstant(AbstractControls):
     """The inputs are held over each interval, and nothing is carried."""
 
     # Switching times are found to rounding.
     is_held, tolerance, lengths = True, 1e-12, (0.0, 4.0)
 
-    def num_carried(self, inputs):
+    def num_carried(self, inputs: int) -> int:
         return 0
 
-    def may_open_ends(self, transfer):
+    def may_open_ends(self, transfer: Transfer) -> bool:
         return False
 
-    def at_rest(self, scaling):
-        return scaling.normalised(scaling.holding[0])
-
-    def span(self, transfer, needed, used):
+    def span(
+        self, transfer: Transfer, needed: Input, used: Array
+    ) -> tuple[Transfer, Array]:
         """Bounds that stand for none are brought within reach."""
         span = _within(transfer, _AS_GOOD_AS_NONE * needed, 0.5)
         ends = lambda x: (x.limits.min_input, x.limits.max_input)
@@ -239,31 +274,33 @@ class PiecewiseConstant(PiecewiseLinear):
             ends, transfer, span, is_leaf=lambda x: x is None
         ), jnp.stack(span)
 
-    def powers(self, scaling, control, carried, basis):
+    def powers(
+        self, scaling: AbstractScaling, control: Array, carried: Array, basis: Any
+    ) -> list:
         return [scaling.input(control)]
 
-    def from_samples(self, scaling, at_nodes, means):
+    def from_samples(
+        self, scaling: AbstractScaling, at_nodes: Array, means: Callable
+    ) -> tuple:
         return means(), at_nodes
 
-    def regridded(self, held, carried):
-        return held
-
-    def clipped(self, clip, controls, carried):
-        return clip(controls), carried
-
-    def at_both_ends(self, scaling, controls, carried):
+    def at_both_ends(
+        self, scaling: AbstractScaling, controls: Array, carried: Array
+    ) -> tuple:
         return controls, controls
 
-    def table(self, scaling, controls, carried):
+    def table(self, scaling: AbstractScaling, controls: Array, carried: Array) -> Array:
         return jax.vmap(scaling.input)(controls)
 
-    def merged(self, times, inputs, differs):
+    def merged(
+        self, times: Array, inputs: Array, differs: Array
+    ) -> tuple[Array, Array]:
         rows = jnp.nonzero(differs, size=(count := len(differs)), fill_value=count)[0]
         return times[jnp.append(rows, count)], inputs[jnp.minimum(rows, count - 1)]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class SinglePolynomial(PiecewiseLinear):
+class SinglePolynomial(AbstractControls):
     """Each input is one polynomial, whose coefficients are carried. The nodes cannot move."""
 
     degree: int
@@ -276,43 +313,42 @@ class SinglePolynomial(PiecewiseLinear):
         """Give the weights of the two holding inputs and of each term, on a last axis."""
         return np.stack([1 - s, s, *swells(s, self.degree - 1)], axis=-1)
 
-    def num_controls(self, inputs):
+    def num_controls(self, inputs: int) -> int:
         return 0
 
-    def num_carried(self, inputs):
+    def num_carried(self, inputs: int) -> int:
         return inputs * (self.degree - 1)
 
-    def num_bounded(self, transfer):
+    def num_bounded(self, transfer: Transfer) -> int:
         return 0
 
-    def may_open_ends(self, transfer):
+    def may_open_ends(self, transfer: Transfer) -> bool:
         return True
 
-    def is_pinned(self, scaling, end):
+    def is_pinned(self, scaling: AbstractScaling, end: int) -> Bool[Array, ""]:
         return jnp.array(False)
 
-    def carried_at(self, scaling, end):
+    def carried_at(self, scaling: AbstractScaling, end: int) -> Array:
         return jnp.zeros(())
 
-    def at_rest(self, scaling):
+    def at_rest(self, scaling: AbstractScaling) -> Array:
         return jnp.zeros(0)
 
-    def nodes(self, stages):
+    def nodes(self, stages: int) -> np.ndarray:
         even = super().nodes(stages)
         return even + _CROWDING * ((1 - np.cos(np.pi * even)) / 2 - even)
 
-    def mesh(self, stages):
+    def mesh(self, stages: int) -> np.ndarray:
         return stages * np.diff(self.nodes(stages))
 
-    def rough_duration(self, transfer, time, rate):
-        # Whatever the limits are on, a smooth input must wait for the system's own motion.
+    def rough_duration(self, transfer: Transfer, time: Time, rate: Array) -> Time:
         waits = has_finite_limit(transfer, QUANTITIES) & (rate > 0)
         return jnp.fmax(time, jnp.where(waits, 1 / rate, 0))
 
-    def takes_no_time(self, transfer):
+    def takes_no_time(self, transfer: Transfer) -> Any:
         return False
 
-    def bases(self, stages):
+    def bases(self, stages: int) -> Array | None:
         points, nodes = (
             (1 + np.polynomial.legendre.leggauss(_LOCAL_POINTS)[0]) / 2,
             self.nodes(stages),
@@ -320,24 +356,30 @@ class SinglePolynomial(PiecewiseLinear):
         values = self._basis(nodes[:-1, None] + np.outer(np.diff(nodes), points))
         return jnp.asarray(np.linalg.inv(np.vander(points, increasing=True)) @ values)
 
-    def powers(self, scaling, control, carried, basis):
+    def powers(
+        self, scaling: AbstractScaling, control: Array, carried: Array, basis: Any
+    ) -> list:
         polynomial = self.polynomial(scaling, carried)
         # About the first holding input, which may be far larger than the changes.
         origin = polynomial.holding[:1]
         weights = jnp.concatenate([polynomial.holding - origin, polynomial.terms])
         return list((basis @ weights).at[:1].add(origin))
 
-    def handed_on(self, control, carried):
+    def handed_on(self, control: Array, carried: Array) -> Array:
         return carried
 
-    def deviation(self, scaling, control, carried, unit):
+    def deviation(
+        self, scaling: AbstractScaling, control: Array, carried: Array, unit: Array
+    ) -> Array:
         return carried
 
-    def polynomial(self, scaling, carried) -> PolynomialInput:
+    def polynomial(self, scaling: AbstractScaling, carried: Array) -> PolynomialInput:
         terms = carried.reshape(self.degree - 1, -1)
         return PolynomialInput(scaling.holding, terms * jnp.diff(scaling.span, axis=0))
 
-    def from_samples(self, scaling, at_nodes, means):
+    def from_samples(
+        self, scaling: AbstractScaling, at_nodes: Array, means: Callable
+    ) -> tuple:
         basis = self._basis(self.nodes(len(at_nodes) - 1))
         lacking = at_nodes - jnp.asarray(basis[:, :2]) @ jax.vmap(scaling.normalised)(
             scaling.holding
@@ -345,19 +387,17 @@ class SinglePolynomial(PiecewiseLinear):
         terms = jnp.asarray(np.linalg.pinv(basis[:, 2:])) @ lacking
         return at_nodes[1:, :0], jnp.tile(terms.ravel(), (len(at_nodes), 1))
 
-    def regridded(self, held, carried):
-        return held
-
-    def clipped(self, clip, controls, carried):
+    def clipped(
+        self, clip: Callable, controls: Array, carried: Array
+    ) -> tuple[Array, Array]:
         return controls, carried
 
-    def at_both_ends(self, scaling, controls, carried):
+    def at_both_ends(
+        self, scaling: AbstractScaling, controls: Array, carried: Array
+    ) -> tuple:
         at = lambda s: scaling.normalised(self.polynomial(scaling, carried[0])(s))
         values = jax.vmap(at)(jnp.asarray(self.nodes(len(controls))))
         return values[:-1], values[1:]
 
-    def gains_by_nodes(self, controls, is_sharp):
+    def gains_by_nodes(self, controls: Array, is_sharp: bool) -> Bool[Array, ""]:
         return jnp.array(False)
-
-
-Controls: TypeAlias = PiecewiseLinear

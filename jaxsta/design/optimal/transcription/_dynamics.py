@@ -20,7 +20,7 @@ from ....mechanics._transfer import Transfer, bounds, holding_inputs, path_value
 from ....protocols._table import Path, Spline
 from ....simulation.integration import fixed_step, rate_in_kernels
 from ..._replay import Nodes, Table, path_through, replay
-from ._controls import AMPLE, Controls
+from ._controls import AMPLE, AbstractControls
 from ._expansion import expanded_force
 
 
@@ -41,11 +41,15 @@ class ForwardDynamics:
         """Give the limits on the controls, in physical units."""
         return bounds(transfer, "input")
 
-    def num_bounded(self, controls: Controls, transfer: Transfer) -> int:
+    def num_bounded(self, controls: AbstractControls, transfer: Transfer) -> int:
         return controls.num_bounded(transfer)
 
     def scaling(
-        self, controls: Controls, transfer: Transfer, scales: Scales, used: Array
+        self,
+        controls: AbstractControls,
+        transfer: Transfer,
+        scales: Scales,
+        used: Array,
     ) -> tuple:
         """Give the transfer to solve, the controls' span, those that hold the ends, and the
         range of the inputs.
@@ -88,7 +92,7 @@ class ForwardDynamics:
         self, plant: AbstractPlant, backend: Backend, t: Time, y: State, control: Array
     ) -> Vector:
         return join(
-            rate_in_kernels(*split((plant, t, y, control)), backend)
+            rate_in_kernels(*split((plant, t, y, control)), backend=backend)
         ).acceleration
 
     def under_input(
@@ -110,12 +114,12 @@ class ForwardDynamics:
         *how: Any,
     ) -> State:
         """Cross an interval. `how` is the number of steps, their method, and the back end."""
-        plant, (steps, *how) = split(plant), how
+        plant, steps = split(plant), how[0]
 
         def step(k: Any, y: State) -> State:
             within = lambda s: split(control_at((k + s) / steps))
             return fixed_step(
-                plant, t + k * length / steps, y, length / steps, within, *how
+                plant, t + k * length / steps, y, length / steps, within, *how[1:]
             )
 
         if isinstance(steps, int) and steps == 1:
@@ -137,79 +141,105 @@ class ForwardDynamics:
         return controls
 
 
-class InverseDynamics(ForwardDynamics):
+@dataclasses.dataclass(frozen=True)
+class InverseDynamics:
     """The controls are the accelerations, which ramp. The inputs follow, and are limited as the
     motion is. That suits a robot, whose inverse dynamics are far cheaper than the forward ones.
     """
 
     path_type, pieces, damping, clearance = Spline, 1, 0.0, 1.0
 
-    def bounds(self, transfer):
+    def bounds(self, transfer: Transfer) -> tuple[Array, Array]:
         none = jnp.full(transfer.num_inputs, jnp.inf, transfer.start.dtype)
         return -none, none
 
-    def num_bounded(self, controls, transfer):
+    def num_bounded(self, controls: AbstractControls, transfer: Transfer) -> int:
         return 0
 
-    def scaling(self, controls, transfer, scales, used):
+    def scaling(
+        self,
+        controls: AbstractControls,
+        transfer: Transfer,
+        scales: Scales,
+        used: Array,
+    ) -> tuple:
         most = AMPLE * scales.length / scales.time**2
         forces = (
             2 * most * inertia(*lax.stop_gradient((transfer.system, transfer.start)))
         )
         return transfer, (span := jnp.stack([-most, most])), 0 * span, forces
 
-    def intervals(self, for_inputs, for_accelerations):
+    def intervals(self, for_inputs: int, for_accelerations: int) -> int:
         return for_accelerations
 
-    def substeps(self, for_own_motion):
+    def substeps(self, for_own_motion: int) -> int:
         return 1
 
-    def control(self, acceleration, input):
+    def control(
+        self, acceleration: Callable[[], Array], input: Callable[[], Array]
+    ) -> Array:
         return acceleration()
 
-    def extent(self, span, inputs):
+    def extent(self, span: Array, inputs: Array) -> Array:
         return inputs
 
-    def input(self, plant, backend, t, y, control):
+    def input(
+        self, plant: AbstractPlant, backend: Backend, t: Time, y: State, control: Array
+    ) -> Input:
         arguments = split((plant, t, y, control))
         return join(in_kernels(*arguments, function=required_force, backend=backend))
 
-    def expanded_input(self, sizes, *point):
+    def expanded_input(self, sizes: Array, *point: Any) -> Input:
         return expanded_force(sizes, *point)
 
-    def acceleration(self, plant, backend, t, y, control):
+    def acceleration(
+        self, plant: AbstractPlant, backend: Backend, t: Time, y: State, control: Array
+    ) -> Vector:
         return control
 
-    def under_input(self, plant, backend, t, y, u):
-        # Scalar code would not repay its compiling.
+    def under_input(
+        self, plant: AbstractPlant, backend: Backend, t: Time, y: State, u: Input
+    ) -> Vector:
         return plant_of(plant.system, unroll=False).rate(t, y, u).acceleration
 
-    def path_values(self, transfer, backend, y):
+    def path_values(self, transfer: Transfer, backend: Backend, y: State) -> Array:
         return join(
             in_kernels(transfer, *split(y.phase), function=path_values, backend=backend)
         )
 
-    def cross(self, plant, t, y, length, control_at, *how):
+    def cross(
+        self,
+        plant: AbstractPlant,
+        t: Time,
+        y: State,
+        length: Time,
+        control_at: Callable,
+        *how: Any,
+    ) -> State:
         first, last = control_at(0), control_at(1.0)
         mean_v = y.velocity + length * (first / 3 + last / 6)
         return y.moved_to(
             y.position + length * mean_v, y.velocity + length * ((first + last) / 2)
         )
 
-    def replay(self, table, controls, *how):
+    def replay(self, table: Table, controls: Array, *how: Any) -> Nodes:
         """The motion's exact integral stands in for a replay."""
-        path = self.path(table, controls)
+        path = Spline.of(jnp.stack(table.start.phase), table.times, controls)
         ends = State(path.position[1:], path.velocity[1:])
         return Nodes(jnp.arange(len(controls) - 1), table.times[1:], ends)
 
-    def path(self, table, controls, nodes=None, backend=None):
+    def path(
+        self, table: Table, controls: Array, nodes: Nodes, backend: Backend
+    ) -> Path | Spline:
         return Spline.of(jnp.stack(table.start.phase), table.times, controls)
 
-    def inputs_along(self, table, controls, path, backend):
+    def inputs_along(
+        self, table: Table, controls: Array, path: Any, backend: Backend
+    ) -> Array:
         input = functools.partial(self.input, table.plant, backend)
         return jax.vmap(input)(
             table.times, State(path.position, path.velocity), controls
         )
 
 
-Dynamics: TypeAlias = ForwardDynamics
+Dynamics: TypeAlias = ForwardDynamics | InverseDynamics

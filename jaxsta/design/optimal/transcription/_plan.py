@@ -62,10 +62,8 @@ class Plan(NamedTuple):
         motion, plant = task.motion(self.states)[:, 0], task.plant()
 
         def at(t: Time, y: Array, control: Array) -> Any:
-            return function(
-                *y,
-                task.dynamics.input(plant, _QUICK, t, State(*y), task.input(control)),
-            )
+            u = task.dynamics.input(plant, _QUICK, t, State(*y), task.input(control))
+            return function(y[0], y[1], u)
 
         points = (jnp.stack([x[:-1], x[1:]]) for x in (self.times, motion))
         controls = task.controls.at_both_ends(

@@ -21,9 +21,8 @@ from ....mechanics._equations import Input, Time, Vector
 from ....mechanics._plant import AbstractPlant, plant_of
 from ....mechanics._scales import Scales
 from ....mechanics._transfer import Transfer, end_states, limited
-from ....protocols._underactuated import PolynomialInput
 from ..._insensitivity import directions
-from ._controls import AbstractScaling, Controls
+from ._controls import AbstractControls, AbstractScaling
 from ._dynamics import Dynamics
 from ._kinks import Kinks, Sided, arguments_of, indicators_of, with_sides
 
@@ -37,7 +36,7 @@ class Penalty(Protocol):
     # About what it comes to. If that is 0, it is not worked out.
     weight: Float[Array, ""]
 
-    def outputs(self, inputs: PolynomialInput, backend: Backend) -> Array: ...
+    def outputs(self, inputs: Any, backend: Backend) -> Array: ...
 
     def loss(self, outputs: Array) -> Float[Array, ""]: ...
 
@@ -49,7 +48,7 @@ class Request(eqx.Module):
     cost: Function | None
     time_weight: Float[Array, ""]
     duration: Float[Array, ""] | None
-    controls: Controls = eqx.field(static=True)
+    controls: AbstractControls = eqx.field(static=True)
     dynamics: Dynamics = eqx.field(static=True)
     # Parameters, named as `parameter_name` does.
     insensitive: tuple[str, ...] = eqx.field(static=True)
@@ -110,7 +109,7 @@ class Task(AbstractScaling):
         return self.request.transfer
 
     @property
-    def controls(self) -> Controls:
+    def controls(self) -> AbstractControls:
         return self.request.controls
 
     @property
@@ -191,12 +190,14 @@ class Task(AbstractScaling):
         if len(motion) == 1:
             return function(plant, motion[0])[None]
 
+        system: Any = plant.system
+
         def along(change: PyTree, unit: Array, offset: Array) -> tuple:
             varied = lambda params, y: function(
-                plant_of(plant.system._with_params(params)), y
+                plant_of(system._with_params(params)), y
             )
             change = jax.tree.map(lambda x: unit * x, change)
-            return jax.jvp(varied, (plant.system.params, motion[0]), (change, offset))
+            return jax.jvp(varied, (system.params, motion[0]), (change, offset))
 
         changes = directions(self.transfer.system.params, self.request.insensitive)
         value, slopes = jax.vmap(along, out_axes=(None, 0))(
