@@ -142,7 +142,7 @@ def _pose(xyz: Any = (0, 0, 0), rpy: Any = (0, 0, 0)) -> Float[np.ndarray, "4 4"
             [-sp, cp * sr, cp * cr],
         ],
     )
-    return pose
+    return pose + 0.0  # No -0, which a checkpoint's digest would tell from 0.
 
 
 class Element(NamedTuple):
