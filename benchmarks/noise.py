@@ -70,8 +70,8 @@ def with_jaxsta(name: str, tol: float | None, x64: bool, holds: int) -> Callable
 def bias(name: str, build: Callable, steps: int) -> float:
     unit = np.eye(steps + 1)
     draws = np.vstack([np.zeros(steps + 1), unit, -unit])
-    still, *shaken = np.asarray(build(steps)(len(draws), draws))
-    return (still + np.sum(shaken - still) / 2) / exact_mean(name) - 1
+    still, *forced = np.asarray(build(steps)(len(draws), draws))
+    return (still + np.sum(forced - still) / 2) / exact_mean(name) - 1
 
 
 def fewest_steps(name: str, build: Callable) -> int:

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 
-Verb = TypeVar("Verb", bound=Callable)
+Call = TypeVar("Verb", bound=Callable)
 
 # In seconds: before the line appears, and between its updates.
 _DELAY, _TICK = 2.0, 0.25
@@ -34,8 +34,8 @@ class Count:
 class _Line:
     """A thread draws it, as the call's own may be inside XLA for a long time."""
 
-    def __init__(self, verb: str, show: bool):
-        self.verb, self.began, self.users = verb, time.monotonic(), 0
+    def __init__(self, name: str, show: bool):
+        self.name, self.began, self.users = name, time.monotonic(), 0
         self.stages: list[str | Count] = []
         self._ended, self._thread = threading.Event(), None
         if show and _is_watched() and jax.process_index() == 0:
@@ -47,7 +47,7 @@ class _Line:
         if stages and isinstance(count := stages[-1], Count):
             style = {"unit": count.unit, "unit_scale": count.total > 9999}
             meter = count.done, count.total, now - count.began
-            return tqdm.format_meter(*meter, prefix=self.verb, **style)
+            return tqdm.format_meter(*meter, prefix=self.name, **style)
         elapsed = tqdm.format_interval(now - self.began)
         return f"{self.verb}: {stages[-1] if stages else 'working'} [{elapsed}]"
 
@@ -75,12 +75,12 @@ _line: _Line | None = None
 
 @contextlib.contextmanager
 def doing(
-    stage: str | Count | None, verb: str = "jaxsta", show: bool = True
+    stage: str | Count | None, name: str = "jaxsta", show: bool = True
 ) -> Iterator:
-    """Show a stage of the call under way, or else of a new one called `verb`."""
+    """Show a stage of the call under way, or else of a new one called `name`."""
     global _line
     with _LOCK:
-        line = _line = _line or _Line(verb, show)
+        line = _line = _line or _Line(name, show)
         line.users += 1
         line.stages += [stage] if stage else []
     try:
@@ -101,12 +101,12 @@ def counting(total: int, unit: str) -> Iterator[Count]:
         yield count
 
 
-def shows_progress(verb: Verb) -> Verb:
+def shows_progress(function: Call) -> Call:
     """Give a public function its line, unless it is called with `progress=False`."""
 
-    @functools.wraps(verb)
+    @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        with doing(None, verb.__name__, kwargs.get("progress", True)):
-            return verb(*args, **kwargs)
+        with doing(None, function.__name__, kwargs.get("progress", True)):
+            return function(*args, **kwargs)
 
     return call  # pyright: ignore[reportReturnType]

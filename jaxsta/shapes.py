@@ -1,4 +1,4 @@
-"""Shapes for `shortcut`: the share of the move that is done at s = t / duration.
+"""Shapes for `shortcut`: the fraction of the move that is done at s = t / duration.
 
 A shape is any JAX function of s in [0, 1] that goes from 0 to 1, with zero first and
 second derivatives at both ends. It returns a scalar, or one value for each coordinate.

@@ -30,15 +30,15 @@ from ._backend import (
     options_for,
 )
 from ._executable import Executable
-from ._function import Function, in_full_precision, is_function, occasion
+from ._function import Function, in_full_precision, is_function, trace_key
 
-# Several times what all the verbs together need for one system.
+# Several times what all the functions together need for one system.
 _MOST_PROGRAMS = 256
 # A fifth of Linux's limit, which leaves room for the user's own code.
 _MOST_MAPPINGS = 13_000
 # Where the user's own code fills that budget it is raised, but never near the limit.
 _HIGHEST_CEILING = 50_000
-# One verb's programs. They stay even if others' mappings exceed the budget.
+# One call's programs. They stay even if others' mappings exceed the budget.
 _FEWEST_PROGRAMS = 24
 # Enough to compare a handful of protocols by turns.
 _MOST_RESULTS = 8
@@ -97,8 +97,8 @@ class _Jitted:
 
         flat.__name__ = flat.__qualname__ = function.__name__
         self.jitted, self._key, self._executables = jax.jit(flat), _by_name(key), {}
-        self.meanings = [x.meaning for x in _functions(tree)]
-        self.returns_functions = bool(self.meanings)
+        self.trace_caches = [x.cache for x in _functions(tree)]
+        self.returns_functions = bool(self.trace_caches)
 
     def executable(self, favour: str) -> Executable:
         """Those of different favours share one trace."""
@@ -115,9 +115,9 @@ class _Jitted:
         if not self.returns_functions:
             return result
         own = {
-            id(old): new.meaning for old, new in zip(self.meanings, _functions(tree))
+            id(old): new.cache for old, new in zip(self.trace_caches, _functions(tree))
         }
-        swap = lambda x: Function(own.get(id(x.meaning)) or x.meaning, x.closure)
+        swap = lambda x: Function(own.get(id(x.cache)) or x.cache, x.closure)
         return jax.tree.map(
             lambda x: swap(x) if is_function(x) else x, result, is_leaf=is_function
         )
@@ -156,7 +156,7 @@ def compiled(
             prepare = kwargs.pop("prepare", False)
             leaves, structure = jax.tree.flatten(tree := (args, kwargs))
             with contextlib.ExitStack() as stack:
-                stack.enter_context(occasion(None))
+                stack.enter_context(trace_key(None))
                 if not (traced := is_traced(leaves)):
                     stack.enter_context(outside_mesh())
                     leaves = [unplaced(x) for x in leaves]

@@ -24,7 +24,7 @@ import jax
 from .._files import atomic_write
 from ._backend import count_cores, on_cpu
 from ._fingerprint import Fingerprint
-from ._function import Meaning
+from ._function import TraceCache
 
 _LIBRARIES = ("diffrax", "equinox", "jax", "jaxlib", "numpy", "optax", "scipy")
 _KNOWN_CODE = {"builtins", "copyreg", "functools", "jaxsta", *_LIBRARIES}
@@ -56,13 +56,13 @@ def _settings() -> str:
 
 
 class _Pickler(pickle.Pickler):
-    def __init__(self, name_of: Callable[[Meaning], Any]):
+    def __init__(self, name_of: Callable[[TraceCache], Any]):
         super().__init__(file := io.BytesIO())
         # With no memo, equal values give equal bytes.
         self.file, self.name_of, self.fast = file, name_of, True
 
     def persistent_id(self, x: Any) -> Any:
-        return self.name_of(x) if isinstance(x, Meaning) else None
+        return self.name_of(x) if isinstance(x, TraceCache) else None
 
     def reducer_override(self, x: Any) -> Any:
         is_code = isinstance(x, type | types.FunctionType | types.BuiltinFunctionType)
@@ -75,11 +75,11 @@ class _Pickler(pickle.Pickler):
         return self.file.getvalue()
 
 
-def _traces_of(meaning: Meaning) -> list[bytes]:
-    if meaning.fleeting or not meaning.traces:
+def _traces_of(cache: TraceCache) -> list[bytes]:
+    if cache.fleeting or not cache.traces:
         raise pickle.PicklingError("The function has no trace to stand for it.")
     found = []
-    for signature, trace in meaning.traces.items():
+    for signature, trace in cache.traces.items():
         code, results, *derivatives = trace.identity
         if not all(
             isinstance(x, Fingerprint) and not x.opaque for x in (code, *derivatives)
@@ -94,7 +94,7 @@ class Entry:
     """The place on disk for what is made from `key`. Any failure only means making it anew."""
 
     def __init__(self, key: Any):
-        self._key, self._meanings = key, []
+        self._key, self._trace_caches = key, []
         self.path = self._find_path()
 
     def _find_path(self) -> Path | None:
@@ -107,11 +107,11 @@ class Entry:
         is_on = is_on and config["jax_compilation_cache_max_size"] < 0
         if not (is_on and on_cpu()) or jax.process_count() > 1:
             return None
-        self._meanings = []
+        self._trace_caches = []
 
-        def name_of(meaning: Meaning) -> list[bytes]:
-            self._meanings.append(meaning)
-            return _traces_of(meaning)
+        def name_of(cache: TraceCache) -> list[bytes]:
+            self._trace_caches.append(cache)
+            return _traces_of(cache)
 
         with contextlib.suppress(Exception):
             key = _Pickler(name_of).bytes_of((_installation(), _settings(), self._key))
@@ -123,7 +123,7 @@ class Entry:
             data = self.path.read_bytes() if self.path else b""
             if hashlib.sha256(data[32:]).digest() == data[:32]:
                 reader: Any = pickle.Unpickler(io.BytesIO(data[32:]))
-                reader.persistent_load = self._meanings.__getitem__
+                reader.persistent_load = self._trace_caches.__getitem__
                 return reader.load()
 
     def confirm(self) -> None:
@@ -135,9 +135,9 @@ class Entry:
             return
         # By equality, as a cached trace may return an equal function of an earlier system.
         with contextlib.suppress(Exception):
-            own = [id(x) for x in self._meanings]
+            own = [id(x) for x in self._trace_caches]
             place = lambda x: (
-                own.index(id(x)) if id(x) in own else self._meanings.index(x)
+                own.index(id(x)) if id(x) in own else self._trace_caches.index(x)
             )
             data = _Pickler(place).bytes_of(make())
             self.path.parent.mkdir(parents=True, exist_ok=True)

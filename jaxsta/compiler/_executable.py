@@ -69,10 +69,8 @@ class Executable:
 
     def __init__(self, jitted: Any, key: Any, options: dict):
         self._jitted, self._key, self._options = jitted, key, options
-        self._name, self._lock = (
-            jitted.__name__.strip("_").replace("_", " "),
-            threading.RLock(),
-        )
+        self._name = jitted.__name__.strip("_").replace("_", " ")
+        self._lock = threading.RLock()
         self._code: Callable | None = None
         self._pending: Future | None = None
 

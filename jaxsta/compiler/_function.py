@@ -21,8 +21,8 @@ from ._sides import Sides
 from ._steady import evaluate
 
 # Part of the key of all JAX's caches. A new value makes it trace jitted helpers afresh.
-occasion = jax.make_user_context(default_value=None)
-_occasions = itertools.count()
+trace_key = jax.make_user_context(default_value=None)
+_trace_keys = itertools.count()
 
 
 def in_full_precision() -> contextlib.AbstractContextManager:
@@ -81,8 +81,8 @@ def _trace(function: Callable, signature: _Signature) -> tuple[_Trace, tuple]:
     with (
         no_mesh,
         in_full_precision(),
-        occasion(
-            None if built_in and inspect.isfunction(function) else next(_occasions)
+        trace_key(
+            None if built_in and inspect.isfunction(function) else next(_trace_keys)
         ),
     ):
         closed, shapes = jax.make_jaxpr(flat, return_shape=True)(*signature.arrays)
@@ -94,7 +94,7 @@ def _trace(function: Callable, signature: _Signature) -> tuple[_Trace, tuple]:
     return _Trace(closed.jaxpr, constants, identity[1], identity), closure
 
 
-class Meaning:
+class TraceCache:
     """A function's traces, one for each shape of arguments. Equal if they are."""
 
     def __init__(self, function: Callable, traces: dict | None = None):
@@ -112,14 +112,14 @@ class Meaning:
             return trace, closure
         return self.traces.setdefault(signature, trace), ()
 
-    def _agrees(self, other: "Meaning", signature: _Signature) -> bool:
+    def _agrees(self, other: "TraceCache", signature: _Signature) -> bool:
         try:
             ours, theirs = self.trace(signature), other.trace(signature)
         except Exception:  # Its real use reports that.
             return False
         return ours[0].identity == theirs[0].identity and not (ours[1] or theirs[1])
 
-    def _same_code(self, other: "Meaning") -> bool:
+    def _same_code(self, other: "TraceCache") -> bool:
         with contextlib.suppress(
             ValueError
         ):  # Objects that hold arrays may not compare.
@@ -129,7 +129,7 @@ class Meaning:
         return False
 
     def __eq__(self, other: object) -> bool:
-        if self is other or not isinstance(other, Meaning):
+        if self is other or not isinstance(other, TraceCache):
             return self is other
         if self.fleeting or other.fleeting:
             return False
@@ -147,25 +147,25 @@ class Meaning:
         return eqx.tree_pformat(self.function)
 
     def __reduce__(self) -> tuple:
-        return Meaning, (self.function,)
+        return TraceCache, (self.function,)
 
-    def __deepcopy__(self, memo: dict) -> "Meaning":
+    def __deepcopy__(self, memo: dict) -> "TraceCache":
         return self
 
 
 class Function(eqx.Module):
     """A user's function as a pytree, whose leaves are the traced values that it closes over."""
 
-    meaning: Meaning = eqx.field(static=True)
+    cache: TraceCache = eqx.field(static=True)
     closure: tuple[Array, ...] = ()
 
     @staticmethod
     def of(function: Callable) -> "Function":
-        return Function(Meaning(function))
+        return Function(TraceCache(function))
 
     @property
     def original(self) -> Callable:
-        return self.meaning.function
+        return self.cache.function
 
     def used_on(self, *args: Any) -> "Function":
         """The function, its meaning fixed as of now for arguments like these.
@@ -174,15 +174,15 @@ class Function(eqx.Module):
         """
         signature = _Signature.of(args)
         try:
-            trace, closure = self.meaning.trace(signature)
+            trace, closure = self.cache.trace(signature)
         except Exception:
             return self
         if not closure:
             return self
-        return Function(Meaning(self.original, {signature: trace}), closure)
+        return Function(TraceCache(self.original, {signature: trace}), closure)
 
     def __call__(self, *args: Any, sides: Sides | None = None) -> Any:
-        trace, closure = self.meaning.trace(_Signature.of(args))
+        trace, closure = self.cache.trace(_Signature.of(args))
         traced = iter(closure or self.closure)
         constants = [next(traced) if x is None else x for x in trace.constants]
         results = evaluate(trace.jaxpr, constants, jax.tree.leaves(args), sides)

@@ -82,11 +82,9 @@ class Interpreter:
 
     def __init__(self, max_size: int, fast_trig: bool, values_only: bool):
         self.graph = Graph()
-        self.max_size, self.fast_trig, self.values_only = (
-            max_size,
-            fast_trig,
-            values_only,
-        )
+        self.max_size = max_size
+        self.fast_trig = fast_trig
+        self.values_only = values_only
         self._in_smooth_code = False
 
     def wrap(self, x: Any, aval: Any, constant: bool) -> _Value:
@@ -174,10 +172,8 @@ class Interpreter:
                 for x, aval in zip(operands[first_row:], body.in_avals[first_row:])
             ]
             results = self.run(body, [*fixed, *carry, *rows])
-            carry, found[i] = (
-                results[:carried],
-                [x.entries() for x in results[carried:]],
-            )
+            carry = results[:carried]
+            found[i] = [x.entries() for x in results[carried:]]
         columns = zip(avals[carried:], zip(*(found[i] for i in turns)))
         return carry + [_Value(self.graph, x, entries=np.stack(y)) for x, y in columns]
 

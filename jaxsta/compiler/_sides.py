@@ -38,8 +38,8 @@ class Sides:
         width: Float[Array, " kinks"] | None = None,
     ):
         self._side, self._width, self._indicators = side, width, []
-        # The share in which each comparison holds, by the identity of its result.
-        self._shares: dict[int, tuple[Array, Array]] = {}
+        # The fraction in which each comparison holds, by the identity of its result.
+        self._fractions: dict[int, tuple[Array, Array]] = {}
 
     @property
     def indicators(self) -> Float[Array, " kinks"]:
@@ -60,9 +60,9 @@ class Sides:
         name, last = equation.primitive.name, equation.invars[-1:]
         if not all(jnp.issubdtype(x.aval.dtype, jnp.floating) for x in last):
             return None
-        if name == "select_n" and id(operands[0]) in self._shares:
-            share = self._shares[id(operands[0])][1]
-            return (1 - share) * operands[1] + share * operands[2]
+        if name == "select_n" and id(operands[0]) in self._fractions:
+            fraction = self._fractions[id(operands[0])][1]
+            return (1 - fraction) * operands[1] + fraction * operands[2]
         if name == "sqrt":
             return _root(*operands)
         if name not in _KINKS:
@@ -74,6 +74,6 @@ class Sides:
             return (operands[0] + operands[1] + _EXTREMES[name] * found[1]) / 2
         if name in _COMPARISONS:
             holds = (sign := _COMPARISONS[name] * found[0]) > 0
-            self._shares[id(holds)] = holds, (1 + sign) / 2
+            self._fractions[id(holds)] = holds, (1 + sign) / 2
             return holds
         return found[name == "abs"]

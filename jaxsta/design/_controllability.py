@@ -21,7 +21,7 @@ from ..mechanics._transfer import (
 
 # A coupling below this power of the precision is rounding: 2e-11, or 1e-5 in float32.
 _NO_COUPLING = 0.7
-# Typed ends may differ by this share of the travel in a mode that is meant to stay.
+# Typed ends may differ by this fraction of the travel in a mode that is meant to stay.
 _TYPED = 1e-5
 # The dynamics are sampled this far off the straight path, in its natural lengths.
 _SCATTER = np.array([1e-6, 1e-3, 0.1, 0.3, 0.3, 1.0])
@@ -32,11 +32,9 @@ Slopes = tuple[Float[Array, "*rows states states"], Float[Array, "*rows states i
 @quick_jit
 def _samples(transfer: Transfer) -> tuple[Slopes, Array]:
     """At the two ends and then at scattered states, with the coordinates' weights."""
-    system, ends, holding = (
-        transfer.system,
-        end_states(transfer),
-        holding_inputs(transfer)[0],
-    )
+    system = transfer.system
+    ends = end_states(transfer)
+    holding = holding_inputs(transfer)[0]
     weights, start = jnp.sqrt(inertia(system, transfer.start)), jnp.zeros(())
     at = jax.vmap(lambda x, u: linearised(system, start, x, u))
     rate = rough_rate(linearised(system, start, ends[0], holding[0])[0], weights)
@@ -49,9 +47,9 @@ def _samples(transfer: Transfer) -> tuple[Slopes, Array]:
     generator = np.random.default_rng(0)
 
     def scattered(ends: Array, size: Array) -> Array:
-        shares = generator.uniform(size=len(_SCATTER))
+        fractions = generator.uniform(size=len(_SCATTER))
         noise = generator.normal(size=(*size.shape, len(_SCATTER))) * _SCATTER
-        between = jnp.tensordot(np.stack([1 - shares, shares], axis=1), ends, 1)
+        between = jnp.tensordot(np.stack([1 - fractions, fractions], axis=1), ends, 1)
         return jnp.concatenate(
             [ends, between + np.moveaxis(noise, -1, 0) * size[None]]
         ).astype(ends.dtype)
@@ -123,10 +121,8 @@ def unreachable_mode(transfer: Transfer, everywhere: bool) -> str | None:
     if first[1].any():  # A free mode may then drift to the target by itself.
         return None
     modes = controllability_of(transfer, everywhere)
-    travel, free = (
-        (last - first).ravel() * modes.weights,
-        modes.uncontrollable_subspace(),
-    )
+    travel = (last - first).ravel() * modes.weights
+    free = modes.uncontrollable_subspace()
     lacking = free @ (travel @ free)
     if not len(modes.a) or np.abs(lacking).max() <= _TYPED * np.abs(travel).max():
         return None

@@ -22,7 +22,7 @@ from ..mechanics._transfer import (
     path_at_ends,
 )
 
-# For finding an equilibrium. A singular value below this share of the largest is rounding.
+# For finding an equilibrium. A singular value below this fraction of the largest is rounding.
 _NEWTON_STEPS, _NO_RANK = 60, 1e-6
 
 

@@ -38,16 +38,20 @@ _CAPACITY, _GROWTH, _MOST_CAPACITY = 1024, 8, 2**22
 _TRACED_CAPACITY = 8192
 # A guess of the motion's range may be this much too large, as when drag is not linear.
 _OVERESTIMATE = 1e4
-# A typed input may overstep a limit by this share of its size, as the simulator clips it.
+# A typed input may overstep a limit by this fraction of its size, as the simulator clips it.
 _TYPED = 1e-6
 
 
 def _rough_range(transfer: Transfer, times: Array, inputs: Array) -> Array:
     """How far the inputs push each coordinate before the system's own forces answer."""
     system, (start, speed) = transfer.system, end_states(transfer)[0]
-    pushes = jnp.abs(jax.vmap(lambda u: acceleration(system, start, speed, u))(inputs))
+    accelerations = jnp.abs(
+        jax.vmap(lambda u: acceleration(system, start, speed, u))(inputs)
+    )
     time = jnp.minimum(1 / fastest_rates(system, start, inputs[0])[0], times[-1])
-    guess = jnp.outer(jnp.array([time**2, time]), jnp.nan_to_num(pushes).max(axis=0))
+    guess = jnp.outer(
+        jnp.array([time**2, time]), jnp.nan_to_num(accelerations).max(axis=0)
+    )
     guess += jnp.outer(jnp.array([time, 1.0]), jnp.abs(speed))
     alike = of_like_energy(guess, jnp.sqrt(inertia(system, start)))
     return jnp.where(guess > 0, guess, alike)

@@ -62,11 +62,11 @@ def parameter_units(
 
     # Also off the given path, on which a free coordinate may never swing.
     q, v, u = motion
-    shares = (np.arange(len(q)) + 0.5) / len(q)
-    swings = 0.1 * np.sin(7 * np.outer(shares, 1 + np.arange(q.shape[1])))
+    fractions = (np.arange(len(q)) + 0.5) / len(q)
+    offsets = 0.1 * np.sin(7 * np.outer(fractions, 1 + np.arange(q.shape[1])))
     along = jax.vmap(jax.vmap(effect, (None, 0, 0, 0)), (0, None, None, None))
     found = along(
-        directions(system.params, names), q + swings * scales.length[None], v, u
+        directions(system.params, names), q + offsets * scales.length[None], v, u
     )
     largest = jnp.nan_to_num(found, posinf=0).max(axis=(1, 2))
     return jnp.where(largest > 0, _UPSETTING / largest, 1.0)

@@ -22,7 +22,7 @@ from ..protocols._kept import kept
 from ..simulation._simulate import as_output_times
 from ..simulation.integration import integrate
 
-# Of each adaptive step, as a share of the particle's radius, angle and momenta.
+# Of each adaptive step, as a fraction of the particle's radius, angle and momenta.
 _ACCURACY = 1e-12
 
 

@@ -22,7 +22,7 @@ from ..protocols._table import Path
 from ..protocols._underactuated import PolynomialInput
 from ..simulation.integration import adaptive_solve, fixed_step, rate_in_kernels
 
-# An interval's quintic is tested at this share of it. At the middle, the velocity's error
+# An interval's quintic is tested at this fraction of it. At the middle, the velocity's error
 # would vanish.
 _TESTED_AT = 0.382
 # No interval is longer than the move over this, so that none leaps a brief feature.
@@ -38,7 +38,7 @@ _BLOCK = 32
 
 
 def _accuracies(dtype: jnp.dtype) -> tuple[float, float]:
-    """Of the interpolation and of each adaptive step, as shares of the motion's range."""
+    """Of the interpolation and of each adaptive step, as fractions of the motion's range."""
     return (1e-9, 1e-12) if dtype == jnp.float64 else (1e-5, 1e-6)
 
 
@@ -74,8 +74,10 @@ class Table(NamedTuple):
             u = self.polynomial[0](t / self.times[-1])
             return saturate(u, *self.polynomial[1:]) if clipped else u
         length = self.times[row + 1] - self.times[row]
-        share = (t - self.times[row]) / jnp.where(length > 0, length, 1.0)
-        return self.inputs[row, 0] + share * (self.inputs[row, 1] - self.inputs[row, 0])
+        fraction = (t - self.times[row]) / jnp.where(length > 0, length, 1.0)
+        return self.inputs[row, 0] + fraction * (
+            self.inputs[row, 1] - self.inputs[row, 0]
+        )
 
     def accelerations(
         self, row: Array, times: Array, states: State, backend: Backend
@@ -124,8 +126,11 @@ def _cross(table: Table, walk: Walk, end: Array, backend: Backend) -> State:
     tolerance = _accuracies(end.dtype)[1] * walk.range
     tolerance += floats.eps * jnp.abs(jnp.stack(walk.y.phase)) + floats.tiny
 
-    def piece(y: State, shares: Array) -> tuple:
-        begin, part = walk.t + shares[0] * length, (shares[1] - shares[0]) * length
+    def piece(y: State, fractions: Array) -> tuple:
+        begin, part = (
+            walk.t + fractions[0] * length,
+            (fractions[1] - fractions[0]) * length,
+        )
         input_at = lambda s: split(table.input(walk.row, begin + s * part))
         y = adaptive_solve(table.plant, begin, y, part, input_at, tolerance, backend)
         return y, y
@@ -136,7 +141,7 @@ def _cross(table: Table, walk: Walk, end: Array, backend: Backend) -> State:
 def _misfit(
     table: Table, walk: Walk, moved: Walk, inside: State, backend: Backend
 ) -> Array:
-    """The error of the quintic between two nodes, as a share of what is allowed."""
+    """The error of the quintic between two nodes, as a fraction of what is allowed."""
     floats, length = jnp.finfo(walk.t.dtype), moved.t - walk.t
     ends = tree_stack(walk.y, moved.y)
     a = table.accelerations(walk.row, jnp.stack([walk.t, moved.t]), ends, backend)
@@ -171,10 +176,8 @@ def try_interval(table: Table, backend: Backend, walk: Walk, most: Any = None) -
     error = _misfit(table, walk, moved, inside, backend)
 
     length, eps = end - walk.t, jnp.finfo(end.dtype).eps
-    shortest, diverged = (
-        _SHORTEST * eps * (end + eps * duration),
-        ~jnp.isfinite(jnp.stack(walk.y.phase)).all(),
-    )
+    shortest = _SHORTEST * eps * (end + eps * duration)
+    diverged = ~jnp.isfinite(jnp.stack(walk.y.phase)).all()
     accepted = (error <= 1) | ~(length > shortest) | diverged
     # The velocity's error goes as the fifth power of the length.
     change = jnp.clip(_SAFETY * error**-0.2, *_CHANGE)
@@ -232,10 +235,12 @@ def replay(
 
 
 def node_times(table: Table, nodes: Nodes) -> Float[Array, " intervals"]:
-    """As functions of the table: each keeps its share of its row."""
+    """As functions of the table: each keeps its fraction of its row."""
     first, length = table.times[nodes.row], jnp.diff(table.times)[nodes.row]
-    share = lax.stop_gradient((nodes.time - first) / jnp.where(length > 0, length, 1.0))
-    return straight_through(first + share * length, nodes.time)
+    fraction = lax.stop_gradient(
+        (nodes.time - first) / jnp.where(length > 0, length, 1.0)
+    )
+    return straight_through(first + fraction * length, nodes.time)
 
 
 def in_fixed_steps(

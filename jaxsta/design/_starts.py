@@ -10,7 +10,7 @@ from jaxtyping import Array
 from ..mechanics._equations import mass_matrix
 from ..mechanics._transfer import Transfer, may_move
 from ..protocols._inverse import carried
-from ..protocols._shapes import bumps, quintic
+from ..protocols._shapes import quintic, shape_series
 
 # How many starts an optimiser runs at once.
 BATCH = 8
@@ -24,33 +24,39 @@ def start_patterns(count: int, coordinates: int) -> tuple[np.ndarray, np.ndarray
     Swings come in opposite pairs, since a local optimum is mostly a choice of side.
     """
     generator = np.random.default_rng(0)
-    swings = np.zeros((count + 1, 3, coordinates))
+    coefficients = np.zeros((count + 1, 3, coordinates))
     for pair, i in enumerate(range(2, count, 2)):
         if pair < min(coordinates, 2):
-            swings[i, 0, pair] = 1.0
+            coefficients[i, 0, pair] = 1.0
         else:
-            swings[i] = generator.normal(size=(3, coordinates)) * [[0.7], [1.5], [0.7]]
-        swings[i + 1] = -swings[i]
+            coefficients[i] = generator.normal(size=(3, coordinates)) * [
+                [0.7],
+                [1.5],
+                [0.7],
+            ]
+        coefficients[i + 1] = -coefficients[i]
     stretch = np.exp(generator.uniform(np.log(1.2), np.log(10), count))
     stretch[:BATCH] = [1.3, 3.0, 1.6, 1.6, 1.6, 1.6, 2.2, 2.2][:count]
-    return stretch, swings[:count]
+    return stretch, coefficients[:count]
 
 
-def swung_position(transfer: Transfer, swings: Array, duration: Any, s: Array) -> Array:
+def guessed_position(
+    transfer: Transfer, coefficients: Array, duration: Any, s: Array
+) -> Array:
     travel = transfer.target - transfer.start
-    q = transfer.start + travel * quintic(s) + bumps(swings, s)
+    q = transfer.start + travel * quintic(s) + shape_series(coefficients, s)
     return q + duration * carried(transfer, s) if may_move(transfer) else q
 
 
-def clear_of_singularities(transfer: Transfer, swings: Array) -> Array:
+def clear_of_singularities(transfer: Transfer, coefficients: Array) -> Array:
     """The swings, shrunk if they pass where some coordinate has almost no inertia."""
 
     def inertia(size: Array, s: Array) -> Array:
-        q = swung_position(transfer, size * swings, 0.0, s)
+        q = guessed_position(transfer, size * coefficients, 0.0, s)
         return jnp.diag(mass_matrix(transfer.system, q, jnp.zeros_like(q)))
 
     sizes = jnp.array([1, 0.7, 0.5, 0.3, 0.1, 0])
     along = jax.vmap(inertia, (None, 0))
     least = jax.vmap(along, (0, None))(sizes, jnp.linspace(0, 1, 65)).min(axis=1)
     clear = jnp.all(least > 0.1 * least[-1:], axis=1)
-    return swings * jnp.max(jnp.where(clear, sizes, 0.0))
+    return coefficients * jnp.max(jnp.where(clear, sizes, 0.0))

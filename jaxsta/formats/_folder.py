@@ -31,10 +31,8 @@ class Identity(NamedTuple):
 
 class Folder:
     def __init__(self, path: str | os.PathLike, argument: str):
-        self.path, self.name = (
-            Path(path).expanduser(),
-            f"The `{argument}` folder {path}",
-        )
+        self.path = Path(path).expanduser()
+        self.name = f"The `{argument}` folder {path}"
 
     def _block(self, number: int) -> Path:
         return self.path / f"block-{number:08d}.npz"

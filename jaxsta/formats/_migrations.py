@@ -57,10 +57,8 @@ def header_of_old_block(arrays: dict[str, np.ndarray]) -> dict:
     if arrays["arr_0"].ndim:
         tree, count = _object("Ends", dict(zip(_ENDS, nodes))), len(kinds) + 3
     else:
-        fields, count = (
-            {"size": nodes[0], "num_failed": nodes[1]},
-            2 + size * len(kinds),
-        )
+        fields = {"size": nodes[0], "num_failed": nodes[1]}
+        count = 2 + size * len(kinds)
         for i, name in enumerate(kinds):
             own = nodes[2 + i * size :][:size]
             fields[name] = _object("Statistics", dict(zip(_STATISTICS, own)))

@@ -22,9 +22,9 @@ from ._equations import (
 
 # A residual below this power of the precision is rounding: 7e-11, or 3e-5 in float32.
 _SOLVED = 0.65
-# An equilibrium typed to this share of itself, such as pi, is still one.
+# An equilibrium typed to this fraction of itself, such as pi, is still one.
 _TYPED = 1e-6
-# A trial counts as the best if it lacks only this share of the best one's gain on the first.
+# A trial counts as the best if it lacks only this fraction of the best one's gain on the first.
 _AS_NEAR = 0.15
 # Smaller robots, and Lagrangians of fewer coordinates or multiplications, solve well forwards.
 _MANY_JOINTS, _MANY_COORDINATES, _COSTLY = 3, 5, 1500
@@ -79,10 +79,8 @@ def invert_actuation(
         return force
 
     def step(_: int, u: Input) -> Input:
-        jacobian, residual = (
-            input_jacobian(system, q, u),
-            force - applied_force(system, q, u),
-        )
+        jacobian = input_jacobian(system, q, u)
+        residual = force - applied_force(system, q, u)
         if len(u) == 1:
             return u + residual / jacobian[0]
         weights = _force_weights(system, q)

@@ -21,14 +21,14 @@ from ._transfer import Transfer, bounds, holding_inputs, path_values
 
 # A limit's size is its value, kept within this factor of what a move uses to reach it.
 _NEAR = 10.0
-# The size of an entry of `path`, as a share of its range along the move.
+# The size of an entry of `path`, as a fraction of its range along the move.
 _OF_PATH = 0.1
 # A position limit further off than this many lengths of the move is sized by that distance.
 _FAR = 100.0
 
 
 def slack() -> float:
-    """The share of a limit's size by which a design may overstep it."""
+    """The fraction of a limit's size by which a design may overstep it."""
     return 1e-9 if float_type() == np.float64 else 1e-5
 
 
@@ -87,13 +87,13 @@ def _input_gauge(transfer: Transfer, limits: Array) -> tuple[Array, Array, Array
             inverse_dynamics(system, q, rest, rest) - applied_force(system, q, u)
         )
         forces = jnp.nan_to_num(jnp.abs(jax.jacfwd(net)(q)), posinf=0) @ jnp.abs(q)
-        push = mean_mass(transfer) @ (transfer.target - transfer.start)
+        impulse = mean_mass(transfer) @ (transfer.target - transfer.start)
         if system.actuation is None:
-            return jnp.abs(u) + forces, push
+            return jnp.abs(u) + forces, impulse
         inverse = input_per_force(system, q, u)
-        return jnp.abs(u) + jnp.abs(inverse) @ forces, inverse @ push
+        return jnp.abs(u) + jnp.abs(inverse) @ forces, inverse @ impulse
 
-    magnitudes, pushes = jax.vmap(terms)(
+    magnitudes, directions = jax.vmap(terms)(
         jnp.stack([transfer.start, transfer.target]), holding
     )
     magnitude = magnitudes.max(axis=0)
@@ -104,7 +104,7 @@ def _input_gauge(transfer: Transfer, limits: Array) -> tuple[Array, Array, Array
         jnp.where(rests_on_it, jnp.inf, size),
         magnitude,
         # Spare inputs can do the work of one that stays on its limit.
-        jnp.any(pushes != 0, axis=0)
+        jnp.any(directions != 0, axis=0)
         & (transfer.num_inputs <= transfer.num_coordinates),
     )
 

@@ -35,5 +35,5 @@ class InBath(AbstractWrapper):
 def has_linear_drag(system: System, q: Vector) -> bool:
     """Whether the drag is, by its formula, affine in the velocity."""
     indicators, hidden = Program(drag, system, q, q, values_only=True).indicators((2,))
-    bends = Program(damping_matrix, system, q, q).reads(2)
-    return not (len(indicators) or hidden or bends)
+    is_nonlinear = Program(damping_matrix, system, q, q).reads(2)
+    return not (len(indicators) or hidden or is_nonlinear)

@@ -20,7 +20,7 @@ from ._system import System
 # Powers of the precision. A line is short if the curvature changes along it by less than the
 # first. A piece of it is resolved if a rule of half the order is right to the second.
 _SHORT, _RESOLVED = 0.2, 0.4
-# The first piece is this share of the line, so that it sees a trap that was left far behind.
+# The first piece is this fraction of the line, so that it sees a trap that was left far behind.
 _FIRST_PIECE = 2.0**-16
 # A piece whose rules differ by the first share is cut to the second; none grows by over the third.
 _UNRESOLVED, _CUT, _MOST_GROWTH = 1e-2, 1 / 16, 1e3
@@ -44,12 +44,17 @@ def _rise(function: Callable, origin: Vector, end: Vector) -> Float[Array, ""]:
     step, eps = end - origin, float(jnp.finfo(end.dtype).eps)
     along = lambda x: jax.jvp(function, (x,), (step,))
     expanded = jax.jit(lambda x: jax.jvp(along, (x,), (step,)))  # Traced only once.
-    (first, slope), (_, bend) = expanded(origin)
-    (last, last_slope), (_, last_bend) = expanded(end)
-    near, plain = (slope + last_slope) / 2 + (bend - last_bend) / 12, last - first
-    change = jnp.abs(last_bend - bend) + jnp.abs(last_slope - slope - bend)
+    (first, slope), (_, curvature) = expanded(origin)
+    (last, last_slope), (_, last_curvature) = expanded(end)
+    near, plain = (
+        (slope + last_slope) / 2 + (curvature - last_curvature) / 12,
+        last - first,
+    )
+    change = jnp.abs(last_curvature - curvature) + jnp.abs(
+        last_slope - slope - curvature
+    )
     rounding = rounding_of(end.dtype) * (jnp.abs(first) + jnp.abs(last))
-    is_short = change < eps**_SHORT * jnp.abs(bend)
+    is_short = change < eps**_SHORT * jnp.abs(curvature)
     return jnp.where(is_short | (jnp.abs(near - plain) <= rounding), near, plain)
 
 
@@ -67,7 +72,7 @@ def energy_above(
 
 
 def _power(system: System, u: Input, origin: Vector, step: Vector, s: Any) -> tuple:
-    """The work for each share of the line, and the size of its terms."""
+    """The work for each fraction of the line, and the size of its terms."""
     terms = applied_force(system, origin + s * step, u) * step
     return jnp.sum(terms), jnp.sum(jnp.abs(terms))
 
@@ -79,7 +84,7 @@ def _is_linear(system: System, u: Input, q: Vector) -> bool:
 
 
 class _March(NamedTuple):
-    # As shares of the line: what is done, and the piece to try next.
+    # As fractions of the line: what is done, and the piece to try next.
     done: Float[Array, ""]
     piece: Float[Array, ""]
     work: Float[Array, ""]
@@ -92,8 +97,8 @@ def _advance(power: Callable, rounding: Array, at: _March) -> _March:
     total = lambda weights, x: piece * jnp.sum(weights.astype(dtype) * x)
     work, rough = total(_WEIGHTS, values), total(_ROUGH_WEIGHTS, values[::2])
     error, size = lax.stop_gradient((jnp.abs(work - rough), total(_WEIGHTS, sizes)))
-    share = float(jnp.finfo(dtype).eps) ** _RESOLVED + rounding / (at.done + piece)
-    allowed = share * (at.size + size)
+    rtol = float(jnp.finfo(dtype).eps) ** _RESOLVED + rounding / (at.done + piece)
+    allowed = rtol * (at.size + size)
     good = ~(error > allowed)  # NaN passes, and shows in the work.
     growth = 0.8 * jnp.where(error > 0, allowed / error, jnp.inf) ** 0.1
     growth = jnp.where(good, jnp.minimum(growth, _MOST_GROWTH), growth)
@@ -118,7 +123,7 @@ def work_along(
     power = lambda s: Program(_power, system, u, origin, step, s).run()
     if not system._has("actuation") or _is_linear(system, u, origin):
         return power(jnp.asarray(0.5, end.dtype))[0]
-    # The points of a short line are rounded by this share of it.
+    # The points of a short line are rounded by this fraction of it.
     far, length = lax.stop_gradient((jnp.abs(end).max(), jnp.abs(step).max()))
     rounding = rounding_of(end.dtype) * far / length
     rounding = jnp.where(length > 0, rounding, 0.0)

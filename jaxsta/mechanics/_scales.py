@@ -25,13 +25,13 @@ from ._transfer import Transfer, bounds, end_states, holding_inputs, may_move
 
 # A coordinate that barely travels may still swing, with about a tenth of the energy.
 _SWING = 0.3
-# The share of its speed times the duration by which an end that moves carries the motion.
+# The fraction of its speed times the duration by which an end that moves carries the motion.
 _CARRIED = 0.25
 # An input's far bound counts for no more than this many times the room to its near one.
 _MOST_LOPSIDED = 10.0
 # A pole this much slower than the move is rounding on a pole at 0.
 _NO_POLE = 1e-3
-# A range of fewer last bits than this is rounding, and not motion.
+# A range of fewer ulps than this is rounding, and not motion.
 _STILL = 100
 
 
@@ -55,8 +55,12 @@ def _excursions(travel: Vector, mass: Array) -> Vector:
     root = jnp.sqrt(jnp.diag(mass))
     # In units of the largest term, or the squares could underflow in float32.
     unit = jnp.max(root * jnp.abs(travel))
-    share = root * travel / jnp.where(unit > 0, unit, 1.0)
-    alike = unit * jnp.sqrt(share @ (mass / root[:, None] / root[None]) @ share) / root
+    relative = root * travel / jnp.where(unit > 0, unit, 1.0)
+    alike = (
+        unit
+        * jnp.sqrt(relative @ (mass / root[:, None] / root[None]) @ relative)
+        / root
+    )
     return jnp.where(alike > 0, jnp.maximum(jnp.abs(travel), _SWING * alike), 1.0)
 
 
@@ -210,11 +214,9 @@ def motion_scales(
     transfer, states, inputs, duration = lax.stop_gradient(
         (transfer, states, inputs, duration)
     )
-    system, start, rest = (
-        transfer.system,
-        transfer.start,
-        jnp.zeros_like(transfer.start),
-    )
+    system = transfer.system
+    start = transfer.start
+    rest = jnp.zeros_like(transfer.start)
     ends = jnp.stack([start, transfer.target])
     rates = jax.vmap(lambda q, u: fastest_rates(system, q, u))(ends, inputs)
     rate, undamped = rates.max(axis=0)

@@ -38,7 +38,7 @@ def _check_range(restitution: Array) -> None:
     if not has_tracer(restitution) and not _in_range(np.asarray(restitution)).all():
         raise ValueError(
             f"`restitution` must lie in [0, 1], but is {numbers(restitution)}. Give the "
-            "speed after an impact as a share of that before it: 0 for none, 1 for no loss."
+            "speed after an impact as a fraction of that before it: 0 for none, 1 for no loss."
         )
 
 

@@ -135,7 +135,7 @@ class System(equations.AbstractDynamics):
             then have `trapped`, for the final state under the target's holding input.
         gaps: hard stops, as (q, p) -> a scalar or an array that must stay at or above 0.
             Runs bounce off them with no friction, and designers keep clear of them.
-        restitution: the share of a gap's rate that an impact reverses, from 0 to 1: a
+        restitution: the fraction of a gap's rate that an impact reverses, from 0 to 1: a
             number, one for each gap, or a function of `p`.
 
     The functions are traced at the system's first use, and keep the values that they

@@ -32,7 +32,7 @@ from ._stops import check_stops, gaps
 from ._system import System, singular_message
 
 ENDS = ("start", "target")
-# Designs keep this share of a gap's size open. That is more than they may overstep a limit, or
+# Designs keep this fraction of a gap's size open. That is more than they may overstep a limit, or
 # a run may err, since the least overlap makes an impact of the order of its root.
 _CLEARANCE = {"float64": 2e-6, "float32": 2e-3}
 

@@ -155,10 +155,8 @@ class Tree:
         """In the base's frame, of a point that is fixed in a body's."""
         (rotations, offsets, *_), found = self.joints(q), jnp.asarray(point, q.dtype)
         while body != BASE:
-            found, body = (
-                offsets[body] + times(rotations[body], found),
-                self.parents[body],
-            )
+            found = offsets[body] + times(rotations[body], found)
+            body = self.parents[body]
         return found
 
     def positions(self, body: int, point: np.ndarray, q: Array) -> Array:

@@ -14,7 +14,7 @@ from ._axes import axes_for, escaped, grouped, name_and_unit
 # resonance too, and at least so many of the lobes that the move's duration makes.
 _REACH, _LOBES = 3, 12
 _POINTS_A_LOBE, _FEWEST_POINTS, _MOST_POINTS = 12, 360, 3600
-# Below this share of the peak there are only the zeros between lobes.
+# Below this fraction of the peak there are only the zeros between lobes.
 _DEPTH = 1e-7
 
 

@@ -25,12 +25,12 @@ _GIVE, _SETTLED = 0.8, 0.5
 # It takes at most so many steps, and one for each limit.
 _MOST_STEPS = 26
 # A step is cut to a quarter, up to so many times, until the conditions stray from their lines
-# by less than this share of their change, or this much. Or it could leap the peak of a force.
-_CUTS, _BEND, _NO_BEND = 8, 0.3, 1e-4
+# by less than this fraction of their change, or this much. Or it could leap the peak of a force.
+_CUTS, _NONLINEARITY, _NEGLIGIBLE = 8, 0.3, 1e-4
 # An input has no effect on a held system, as a trap's depth has none, if it has this many
-# times as much once the system is off by this share of the move.
+# times as much once the system is off by this fraction of the move.
 _IDLE, _OFF = 100.0, 1e-3
-# Such an input's unit is this share of its value: it stays put until the force needs it.
+# Such an input's unit is this fraction of its value: it stays put until the force needs it.
 _RELUCTANCE = 0.03
 # The peak acceleration of a smooth move, in its length over its squared duration.
 _PEAK = 6.0
@@ -51,15 +51,20 @@ def _newton_step(function: Callable, x: Array) -> Array:
 
 
 def _trusted(function: Callable, x: Array, step: Array) -> Array:
-    """The share of a step over which each entry of a function is about linear."""
-    slopes, shares = jax.jacfwd(function)(x), 0.25 ** jnp.arange(_CUTS, dtype=x.dtype)
+    """The fraction of a step over which each entry of a function is about linear."""
+    slopes, fractions = (
+        jax.jacfwd(function)(x),
+        0.25 ** jnp.arange(_CUTS, dtype=x.dtype),
+    )
 
-    def is_near(share: Array) -> Array:
-        bend = function(x + share * step) - function(x) - share * slopes @ step
-        allowed = _BEND * share * jnp.abs(slopes) @ jnp.abs(step)
-        return jnp.all(jnp.abs(bend) <= allowed + _NO_BEND)
+    def is_near(fraction: Array) -> Array:
+        remainder = (
+            function(x + fraction * step) - function(x) - fraction * slopes @ step
+        )
+        allowed = _NONLINEARITY * fraction * jnp.abs(slopes) @ jnp.abs(step)
+        return jnp.all(jnp.abs(remainder) <= allowed + _NEGLIGIBLE)
 
-    return jnp.max(jnp.where(jax.vmap(is_near)(shares), shares, shares[-1]))
+    return jnp.max(jnp.where(jax.vmap(is_near)(fractions), fractions, fractions[-1]))
 
 
 @stored_as("Spare")
@@ -100,9 +105,9 @@ class Allocation(eqx.Module):
             (x - transfer.start) / self.length for x in (transfer.target, q)
         )
         whole = travel @ travel
-        share = done @ travel / jnp.where(whole > 0, whole, 1.0)
-        share = jnp.where(whole > 0, share, quintic(s))
-        return self.holding[0] * (1 - share) + self.holding[1] * share
+        fraction = done @ travel / jnp.where(whole > 0, whole, 1.0)
+        fraction = jnp.where(whole > 0, fraction, quintic(s))
+        return self.holding[0] * (1 - fraction) + self.holding[1] * fraction
 
     def _clipped(self, wanted: Input, x: Array, side: Array) -> tuple[Input, Input]:
         """The input at `x`, which is clipped on this `side`, and with its limits' give."""
@@ -118,27 +123,25 @@ class Allocation(eqx.Module):
         (low, high), own = self._edges(wanted), x[: len(wanted)]
         return 1.0 * (own > high) - 1.0 * (own < low)
 
-    def _conditions(
-        self, push: Callable, wanted: Input, side: Array, x: Array
+    def _kkt_conditions(
+        self, residual: Callable, wanted: Input, side: Array, x: Array
     ) -> Array:
         """They are 0 at the nearest input."""
-        lacking, pull = jax.vjp(push, self._clipped(wanted, x, side)[1])
+        lacking, pull = jax.vjp(residual, self._clipped(wanted, x, side)[1])
         own, multipliers = jnp.split(x, [len(wanted)])
         return jnp.append(own - self.units * pull(multipliers)[0], lacking)
 
     def _to_the_next_limit(
         self, wanted: Input, x: Array, step: Array, side: Array
     ) -> Array:
-        (low, high), own, change = (
-            self._edges(wanted),
-            x[: len(side)],
-            step[: len(side)],
-        )
+        (low, high) = self._edges(wanted)
+        own = x[: len(side)]
+        change = step[: len(side)]
         edge = jnp.where(jnp.where(side == 0, change > 0, side > 0), high, low)
         room = jnp.minimum(high - low, 1.0) + jnp.abs(own)
         past = jnp.abs(edge - own) + 4 * rounding_of(x.dtype) * room
-        shares = jnp.where(side * change > 0, jnp.inf, past / jnp.abs(change))
-        return jnp.minimum(shares.min(), 1.0)
+        fractions = jnp.where(side * change > 0, jnp.inf, past / jnp.abs(change))
+        return jnp.minimum(fractions.min(), 1.0)
 
     def _lacking(self, system: System, q: Vector, force: Vector) -> Callable:
         return lambda u: (applied_force(system, q, u) - force) / self.force
@@ -154,23 +157,23 @@ class Allocation(eqx.Module):
         self, system, q, force, wanted, seed = lax.stop_gradient(
             (self, system, q, force, wanted, seed)
         )
-        push, eps = self._lacking(system, q, force), jnp.finfo(seed.dtype).eps
+        residual, eps = self._lacking(system, q, force), jnp.finfo(seed.dtype).eps
         is_linear = is_affine(system, len(q))
 
         def improve(carry: tuple) -> tuple:
             x, _, count = carry
             side = self._side(wanted, x)
-            conditions = functools.partial(self._conditions, push, wanted, side)
+            conditions = functools.partial(self._kkt_conditions, residual, wanted, side)
             step = _newton_step(conditions, x)
-            at = lambda share: self._clipped(wanted, x + share * step, side)[1]
-            share = self._to_the_next_limit(wanted, x, step, side)
+            at = lambda fraction: self._clipped(wanted, x + fraction * step, side)[1]
+            fraction = self._to_the_next_limit(wanted, x, step, side)
             if is_linear:
-                return x + share * step, share < 1, count + 1
+                return x + fraction * step, fraction < 1, count + 1
             rounding = 4 * rounding_of(x.dtype) * jnp.max(jnp.abs(at(0.0)) / self.units)
             change = jnp.max(jnp.abs(at(1.0) - at(0.0)) / self.units)
             moves = change > eps**_SETTLED + rounding
-            trusted = jnp.where(moves, _trusted(conditions, x, share * step), 1.0)
-            return x + trusted * share * step, moves | (share < 1), count + 1
+            trusted = jnp.where(moves, _trusted(conditions, x, fraction * step), 1.0)
+            return x + trusted * fraction * step, moves | (fraction < 1), count + 1
 
         going = lambda carry: carry[1] & (carry[2] < _MOST_STEPS + 2 * len(wanted))
         x, unsettled, _ = lax.while_loop(going, improve, (seed, jnp.array(True), 0))
@@ -190,10 +193,10 @@ class Allocation(eqx.Module):
         Each of the last `steps` doubles the orders of derivative that are right.
         """
         x = self.search(system, q, force, wanted, seed)
-        side, push = self._side(wanted, x), self._lacking(system, q, force)
+        side, residual = self._side(wanted, x), self._lacking(system, q, force)
         for _ in range(steps):
             x += _newton_step(
-                functools.partial(self._conditions, push, wanted, side), x
+                functools.partial(self._kkt_conditions, residual, wanted, side), x
             )
         inside, beyond = self._clipped(wanted, x, side)
         return jnp.where(gives_force(system, q, force, inside), inside, beyond)

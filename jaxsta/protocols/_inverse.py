@@ -21,7 +21,7 @@ from ..mechanics._equations import Input, Time, inverse_dynamics
 from ..mechanics._transfer import Transfer, end_states, may_move
 from ._allocation import Allocation
 from ._base import AbstractProtocol, Free, Motion, as_times, at_each_time
-from ._shapes import bumps, derivatives, launch_and_arrival, swelling
+from ._shapes import derivatives, input_series, launch_and_arrival, shape_series
 
 
 class AbstractInverseProtocol(AbstractProtocol):
@@ -141,7 +141,7 @@ class Shortcut(AbstractInverseProtocol):
     def _wanted(self, s: Array, q: Array) -> Input:
         if self._allocation is None or self._input_coefficients is None:
             return super()._wanted(s, q)
-        return super()._wanted(s, q) + self._allocation.units * swelling(
+        return super()._wanted(s, q) + self._allocation.units * input_series(
             self._input_coefficients, s
         )
 
@@ -154,11 +154,11 @@ class Shortcut(AbstractInverseProtocol):
         transfer = self.transfer
 
         def position(s: Array) -> Array:
-            share = call_traced("shape", self._shape, s).squeeze()
-            q = transfer.start + (transfer.target - transfer.start) * share
+            progress = call_traced("shape", self._shape, s).squeeze()
+            q = transfer.start + (transfer.target - transfer.start) * progress
             if may_move(transfer):
                 q += self.duration * carried(transfer, s)
-            return q if self.detour is None else q + bumps(self.detour, s)
+            return q if self.detour is None else q + shape_series(self.detour, s)
 
         q, slope, curvature = derivatives(position, t / self.duration, 2)
         return q, slope / self.duration, curvature / self.duration**2

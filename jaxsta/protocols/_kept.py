@@ -94,7 +94,7 @@ def _trace_methods(protocol: AbstractProtocol) -> dict[str, Function]:
         name: method(name).used_on(protocol, *x) for name, x in arguments.items()
     }
     methods["initial_state"] = initial_state
-    return {name: x for name, x in methods.items() if x.meaning.traces}
+    return {name: x for name, x in methods.items() if x.cache.traces}
 
 
 def _remember(protocol: AbstractProtocol, methods: dict[str, Function]) -> None:

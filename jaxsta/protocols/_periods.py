@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .._arguments import as_count, has_tracer, known_value, on_device
 
-# A duration may pass a whole number of periods by this share, as a typed one does.
+# A duration may pass a whole number of periods by this fraction, as a typed one does.
 SLIVER = 1e-6
 # Each takes a step and a row of the mesh.
 MAX_SEGMENTS = 1_000_000

@@ -57,9 +57,11 @@ _can_trace_edges = _succeeds(lambda protocol: protocol.segment_edges())
 _has_reference = _succeeds(_nominal_states)
 
 
-def _states_and_inputs(protocol: AbstractProtocol, shares: Any) -> tuple[Array, Array]:
+def _states_and_inputs(
+    protocol: AbstractProtocol, fractions: Any
+) -> tuple[Array, Array]:
     """Along the reference, as far as it can be had."""
-    transfer, times = protocol.transfer, protocol.duration * shares
+    transfer, times = protocol.transfer, protocol.duration * fractions
     if not _has_reference(protocol):
         return end_states(transfer)[:, 0], holding_or_nan(transfer)
     rows = protocol.reference(times)[0], protocol.input(times)
@@ -69,9 +71,9 @@ def _states_and_inputs(protocol: AbstractProtocol, shares: Any) -> tuple[Array, 
 @quick_jit
 def fastest_rate(protocol: AbstractProtocol) -> Float[Array, ""]:
     """Of the system's own motion, anywhere along the move or held at its ends."""
-    shares = np.linspace(-1, _RATE_POINTS + 1, _RATE_POINTS + 3) / _RATE_POINTS
+    fractions = np.linspace(-1, _RATE_POINTS + 1, _RATE_POINTS + 3) / _RATE_POINTS
     rates = jax.vmap(functools.partial(fastest_rates, protocol.transfer.system))
-    found = rates(*_states_and_inputs(protocol, shares.astype(float_type())))
+    found = rates(*_states_and_inputs(protocol, fractions.astype(float_type())))
     return jnp.nan_to_num(found[:, 0], posinf=0).max()
 
 

@@ -28,7 +28,7 @@ def gegenbauer(x: Any, count: int) -> Iterator[Any]:
         previous, current = current, following
 
 
-def bumps(coefficients: Float[Array, "terms *n"], s: Float[Array, ""]) -> Array:
+def shape_series(coefficients: Float[Array, "terms *n"], s: Float[Array, ""]) -> Array:
     """A sum of polynomials that vanish at 0 and 1 with their first two derivatives.
 
     They are 64 s^3 (1 - s)^3 times the Gegenbauer polynomials of order 5/2. Their second
@@ -40,16 +40,18 @@ def bumps(coefficients: Float[Array, "terms *n"], s: Float[Array, ""]) -> Array:
     return 64 * (s * (1 - s)) ** 3 * total
 
 
-def swells(s: Any, count: int) -> Iterator[Any]:
+def input_basis(s: Any, count: int) -> Iterator[Any]:
     """Orthonormal polynomials on [0, 1] that vanish at both ends, from degree 2 up."""
     for k, polynomial in enumerate(gegenbauer(2 * s - 1, count)):
         norm = math.sqrt((k + 2.5) * math.perm(k + 4, 4) / 2)
         yield norm * s * (1 - s) * polynomial
 
 
-def swelling(terms: Float[Array, "terms n"], s: Float[Array, ""]) -> Float[Array, " n"]:
-    """The sum of the `swells`, with these weights."""
-    parts = (terms[k] * x for k, x in enumerate(swells(s, len(terms))))
+def input_series(
+    terms: Float[Array, "terms n"], s: Float[Array, ""]
+) -> Float[Array, " n"]:
+    """The sum of the `input_basis`, with these weights."""
+    parts = (terms[k] * x for k, x in enumerate(input_basis(s, len(terms))))
     return sum(parts, jnp.zeros(terms.shape[1], s.dtype))
 
 
@@ -80,10 +82,10 @@ class Polynomial(eqx.Module):
             )
 
     def __call__(self, s: Any) -> Array:
-        def share(s: Array) -> Array:
-            return quintic(s) + bumps(self.coefficients, s)
+        def progress(s: Array) -> Array:
+            return quintic(s) + shape_series(self.coefficients, s)
 
-        return at_each_time(share, jnp.asarray(s, self.coefficients.dtype))
+        return at_each_time(progress, jnp.asarray(s, self.coefficients.dtype))
 
 
 def derivatives(function: Callable, x: Array, order: int) -> list[Array]:
@@ -122,9 +124,9 @@ class TabulatedShape(eqx.Module):
     def __call__(self, s: Any) -> Array:
         cells = self.table.shape[1] - 1
 
-        def share(s: Array) -> Array:
+        def progress(s: Array) -> Array:
             i = jnp.clip((s * cells).astype(int), 0, cells - 1)
             left, right = tuple(self.table[:, i]), tuple(self.table[:, i + 1])
             return hermite(left, right, jnp.asarray(1 / cells), s * cells - i)
 
-        return at_each_time(share, jnp.asarray(s, self.table.dtype))
+        return at_each_time(progress, jnp.asarray(s, self.table.dtype))

@@ -97,11 +97,11 @@ class SingleShot(AbstractFeedback):
         error = jnp.where(active, position - q, 0.0)
         t1 = jnp.abs(_ratio(error, speed))
         t2 = t1 / c1
-        share, nominal = _ratio(error, travel), self.input(t)
+        relative, nominal = _ratio(error, travel), self.input(t)
         return _Stages(
-            nominal * (1 + c2 * _ratio(share, t1 + c3)),
+            nominal * (1 + c2 * _ratio(relative, t1 + c3)),
             jnp.minimum(t + t1, self.duration),
-            nominal * (1 - c4 * _ratio(share, t2 + c5)),
+            nominal * (1 - c4 * _ratio(relative, t2 + c5)),
             jnp.minimum(t + t1 + t2, self.duration),
         )
 

@@ -54,18 +54,18 @@ class Path(eqx.Module):
     # At the start and at the end of each interval, as it jumps with the input.
     acceleration: Float[Array, "intervals 2 coordinates"]
 
-    def within(self, i: Array, share: Array) -> Motion:
-        """The motion at a share of the way through interval `i`."""
+    def within(self, i: Array, s: Array) -> Motion:
+        """The motion at a fraction of the way through interval `i`."""
         length = self.times[i + 1] - self.times[i]
         length = jnp.where(length > 0, length, 1.0)
         left, right = (
             (self.position[i + end], self.velocity[i + end], self.acceleration[i, end])
             for end in (0, 1)
         )
-        q, slope, bend = derivatives(
-            lambda s: hermite(left, right, length, s), share, 2
+        q, slope, curvature = derivatives(
+            lambda s: hermite(left, right, length, s), s, 2
         )
-        return q, slope / length, bend / length**2
+        return q, slope / length, curvature / length**2
 
     def __call__(self, t: Time) -> Motion:
         i = find_interval(self.times, t)
@@ -91,10 +91,10 @@ class Spline(eqx.Module):
         q = total(start[0], h * (v[:-1] + h * (a[:-1] / 3 + a[1:] / 6)))
         return Spline(times, q, v, a)
 
-    def within(self, i: Array, share: Array) -> Motion:
-        t = share * (self.times[i + 1] - self.times[i])
+    def within(self, i: Array, s: Array) -> Motion:
+        t = s * (self.times[i + 1] - self.times[i])
         q, v, a = self.position[i], self.velocity[i], self.acceleration[i]
-        rise = share * (self.acceleration[i + 1] - a)
+        rise = s * (self.acceleration[i + 1] - a)
         return q + t * (v + t * (a / 2 + rise / 6)), v + t * (a + rise / 2), a + rise
 
     __call__ = Path.__call__
@@ -160,10 +160,10 @@ class AbstractTable(AbstractWithPath):
         i = find_interval(self.times, segment)
         if self._is_held():
             return self.inputs[i]
-        share = (t - self.times[i]) / (self.times[i + 1] - self.times[i])
+        s = (t - self.times[i]) / (self.times[i + 1] - self.times[i])
         if isinstance(self.path, Spline):
-            return inverse_dynamics(self.transfer.system, *self.path.within(i, share))
-        return self.inputs[i] + share * (self.inputs[i + 1] - self.inputs[i])
+            return inverse_dynamics(self.transfer.system, *self.path.within(i, s))
+        return self.inputs[i] + s * (self.inputs[i + 1] - self.inputs[i])
 
 
 def _by_phase(

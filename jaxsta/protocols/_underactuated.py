@@ -9,20 +9,20 @@ from ..formats import stored_as
 from ..mechanics._equations import Input, Time
 from ..mechanics._transfer import Transfer, bounds
 from ._base import saturate
-from ._shapes import swelling
+from ._shapes import input_series
 from ._table import AbstractWithPath, Path
 
 
 @stored_as("PolynomialInput")
 class PolynomialInput(eqx.Module):
-    """The line between two holding inputs, plus `swells` that leave its ends alone."""
+    """The line between two holding inputs, plus `input_basis` that leave its ends alone."""
 
     holding: Float[Array, "2 inputs"]
     terms: Float[Array, "degree-1 inputs"]
 
     def __call__(self, s: Float[Array, ""]) -> Input:
         first, last = self.holding
-        return first * (1 - s) + last * s + swelling(self.terms, s)
+        return first * (1 - s) + last * s + input_series(self.terms, s)
 
     def clipped(self, transfer: Transfer, s: Float[Array, ""]) -> Input:
         return saturate(self(s), *bounds(transfer, "input"))

@@ -113,10 +113,8 @@ class Checkpoint:
         )
         self._folder.begin(ours)
         self._theirs = theirs = self._folder.identity()
-        self._ours, self.block_size = (
-            ours._replace(block_size=theirs.block_size),
-            theirs.block_size,
-        )
+        self._ours = ours._replace(block_size=theirs.block_size)
+        self.block_size = theirs.block_size
         implied = data.tol is None and implied_tolerance(theirs.version, float_type())
         if not (
             theirs.digest == data.digest(theirs.version)

@@ -71,11 +71,9 @@ def _response(
     backend: Backend,
 ) -> Float[Array, "frequencies *channels"]:
     transfer, holds = protocol.transfer, Holds(None, steps)
-    system, target, mesh = (
-        transfer.system,
-        end_states(transfer)[1],
-        segments(protocol, holds),
-    )
+    system = transfer.system
+    target = end_states(transfer)[1]
+    mesh = segments(protocol, holds)
     member = given_members(position_error=jnp.zeros_like(transfer.start))
     member = member._replace(timing=Timing(holds.length_in(protocol), None, 0))
     usual = named_parameters(system.params).get(name.removeprefix(ON_PARAMETER))
@@ -84,8 +82,8 @@ def _response(
     units = jax.lax.stop_gradient(jnp.where(usual > 0, usual, 1.0))
 
     def excitation(wave: _Wave) -> Float[Array, ""]:
-        shaken = member._replace(distributions={name: wave})
-        final = rollout(protocol, shaken, mesh, "rk4", backend).final
+        forced = member._replace(distributions={name: wave})
+        final = rollout(protocol, forced, mesh, "rk4", backend).final
         work = work_along(system, holding[1], target[0], final[0], may_loop=False)
         return Program(energy_above, system, tuple(target), final).run() - work
 
@@ -119,10 +117,8 @@ def _as_source(source: Any, protocol: AbstractProtocol) -> str:
 def noise_response(
     protocol: AbstractProtocol, frequencies: Any, source: Any, steps: int | None
 ) -> Float[Array, "..."]:
-    frequencies, name = (
-        as_width("frequencies", frequencies),
-        _as_source(source, protocol),
-    )
+    frequencies = as_width("frequencies", frequencies)
+    name = _as_source(source, protocol)
     if not frequencies.size:
         raise ValueError("`frequencies` is empty. Give at least one.")
     protocol = kept(protocol)

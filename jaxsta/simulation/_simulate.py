@@ -70,10 +70,10 @@ def as_output_times(times: Any, duration: Array) -> Array:
         check_memory(
             f"`times` = {count:.3g}", _BYTES_PER_TIME * count, "Ask for fewer."
         )
-        shares = np.linspace(0, 1, count, dtype=float_type())
+        fractions = np.linspace(0, 1, count, dtype=float_type())
         if has_tracer(duration):
-            return duration * shares
-        return on_device(shares * np.asarray(duration))
+            return duration * fractions
+        return on_device(fractions * np.asarray(duration))
     array = as_floats("times", times)
     values, end = known_value(array), known_value(duration)
     if array.ndim != 1 or array.size == 0:

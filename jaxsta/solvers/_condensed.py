@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from ._dense import constrained_step
 from ._interior_point import NewtonStep
-from ._riccati import COMPLIANCE, Freedom
+from ._riccati import DUAL_REGULARISATION, Freedom
 
 # The end's springs cost no digits here, and must hold what the stages hardly affect.
 _STIFFER = 1e-2
@@ -24,7 +24,7 @@ def condensed_step(
     jacobian: Float[Array, "stages states width"],
     defects: Float[Array, "stages states"],
     freedom: Freedom,
-    compliance: Any = COMPLIANCE,
+    regularisation: Any = DUAL_REGULARISATION,
 ) -> NewtonStep:
     """As `newton_step`, for stages that have no inputs and share one length."""
     assert freedom.opening is not None
@@ -44,7 +44,7 @@ def condensed_step(
         total[:, -1],
         last[1:, :-1],
         last[1:, -1],
-        _STIFFER * compliance,
+        _STIFFER * regularisation,
     )
     chosen = jnp.append(step.z, 1.0)
 

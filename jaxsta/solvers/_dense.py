@@ -9,7 +9,7 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
 from ._interior_point import Damping, NewtonStep, Values
-from ._riccati import COMPLIANCE, YIELDING
+from ._riccati import ADAPTIVE_REGULARISATION, DUAL_REGULARISATION
 
 
 def constrained_step(
@@ -17,22 +17,22 @@ def constrained_step(
     gradient: Float[Array, " variables"],
     jacobian: Float[Array, "equalities variables"],
     defects: Float[Array, " equalities"],
-    compliance: Any,
+    regularisation: Any,
 ) -> NewtonStep:
     """The Newton step, with each equality held by a spring, so that they may be redundant.
 
     Along the Jacobian's singular vectors the springs are diagonal, and cost no digits.
     """
-    size, root = len(gradient), jnp.broadcast_to(compliance, defects.shape) ** -0.5
-    basis, springs, pull = jnp.eye(size), jnp.zeros(size), jnp.zeros(size)
+    size, root = len(gradient), jnp.broadcast_to(regularisation, defects.shape) ** -0.5
+    basis, penalties, pull = jnp.eye(size), jnp.zeros(size), jnp.zeros(size)
     if len(defects):
         stiff = jnp.nan_to_num(jacobian * root[:, None], posinf=0, neginf=0)
         left, gains, basis = jnp.linalg.svd(stiff)
         count = len(gains)
-        springs = springs.at[:count].set(gains**2)
+        penalties = penalties.at[:count].set(gains**2)
         pull = pull.at[:count].set(gains * ((root * defects) @ left)[:count])
         hessian, gradient = basis @ hessian @ basis.T, basis @ gradient
-    factor = jnp.linalg.cholesky(hessian + jnp.diag(springs))
+    factor = jnp.linalg.cholesky(hessian + jnp.diag(penalties))
     dz = cho_solve((factor, True), -gradient - pull) @ basis
     return NewtonStep(
         dz, (jacobian @ dz + defects) * root**2, jnp.all(jnp.isfinite(dz))
@@ -43,10 +43,10 @@ def gauss_newton(outputs: Callable, loss: Callable, z: Array) -> tuple[Array, Ar
     """The gradient of `loss(outputs(z))`, and its Hessian less the outputs' curvature."""
     along = lambda direction: jax.jvp(outputs, (z,), (direction,))
     values, rates = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(z)))
-    bend = lambda rate: jax.jvp(jax.grad(loss), (values,), (rate,))
-    pull, bends = jax.vmap(bend, out_axes=(None, 0))(rates)
-    rates, bends = rates.reshape(len(z), -1), bends.reshape(len(z), -1)
-    return rates @ pull.ravel(), rates @ bends.T
+    curvature = lambda rate: jax.jvp(jax.grad(loss), (values,), (rate,))
+    pull, curvatures = jax.vmap(curvature, out_axes=(None, 0))(rates)
+    rates, curvatures = rates.reshape(len(z), -1), curvatures.reshape(len(z), -1)
+    return rates @ pull.ravel(), rates @ curvatures.T
 
 
 class Dense(NamedTuple):
@@ -67,17 +67,17 @@ class Dense(NamedTuple):
             cost += self.loss(self.outputs(z))
         return Values(cost, self.equalities(z), limits)
 
-    def model(self, z: Array, y: Array, weights: Array) -> "_DenseModel":
+    def model(self, z: Array, y: Array, multipliers: Array) -> "_DenseModel":
         def first_order(z: Array) -> tuple:
             values, pull_back = jax.vjp(self.cost_and_limits, z)
-            return *values, pull_back((jnp.ones(()), weights))[0]
+            return *values, pull_back((jnp.ones(()), multipliers))[0]
 
         slope, limits, hessian = jax.jacfwd(first_order)(z)
         if self.outputs is not None:
-            pull, bend = gauss_newton(self.outputs, self.loss, z)
-            slope, hessian = slope + pull, hessian + bend
+            pull, curvature = gauss_newton(self.outputs, self.loss, z)
+            slope, hessian = slope + pull, hessian + curvature
         equalities = jax.jacfwd(self.equalities)(z)
-        gradient = slope + weights @ limits + y @ equalities
+        gradient = slope + multipliers @ limits + y @ equalities
         return _DenseModel(gradient, hessian, slope, limits, equalities)
 
 
@@ -92,13 +92,15 @@ class _DenseModel(NamedTuple):
         return jnp.abs(self.gradient).max()
 
     def solve(
-        self, stiffness: Array, push: Array, c: Array, damping: Damping
+        self, sigma: Array, barrier_gradient: Array, c: Array, damping: Damping
     ) -> NewtonStep:
-        matrix = self.hessian + self.limits.T @ (stiffness[:, None] * self.limits)
+        matrix = self.hessian + self.limits.T @ (sigma[:, None] * self.limits)
         matrix += damping.amount * jnp.eye(len(matrix))
-        compliance = COMPLIANCE + YIELDING * jnp.abs(c).max(initial=0.0)
-        gradient = self.gradient + push @ self.limits
-        return constrained_step(matrix, gradient, self.equalities, c, compliance)
+        regularisation = DUAL_REGULARISATION + ADAPTIVE_REGULARISATION * jnp.abs(c).max(
+            initial=0.0
+        )
+        gradient = self.gradient + barrier_gradient @ self.limits
+        return constrained_step(matrix, gradient, self.equalities, c, regularisation)
 
     def slopes(self, dz: Array) -> tuple[Array, Array]:
         return self.slope @ dz, self.limits @ dz

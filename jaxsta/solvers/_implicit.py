@@ -23,20 +23,20 @@ def differentiable(
     """The solution's variables and multipliers, as functions of `data`.
 
     `problem.given(data)` is the problem with that data. It has `rough_values`, and its
-    model has a `stiffened` Hessian, and the Newton `step` for one.
+    model has a `kkt_hessian` Hessian, and the Newton `step` for one.
     """
     return solution.z, solution.y
 
 
 def _optimality(problem: Any, solution: Solution, data: PyTree, point: tuple) -> tuple:
     """The conditions that hold at the optimum; limits that bind act as stiff springs."""
-    problem, stiffness = problem.given(data), solution.weights / solution.slacks
+    problem, sigma = problem.given(data), solution.multipliers / solution.slacks
 
     def lagrangian(point: tuple) -> Array:
         f, c, g = problem.rough_values(point[0])
         stretch = g - lax.stop_gradient(g)
-        springs = jnp.sum(solution.weights * g + stiffness * stretch**2 / 2)
-        return f + jnp.sum(point[1] * c) + springs
+        penalties = jnp.sum(solution.multipliers * g + sigma * stretch**2 / 2)
+        return f + jnp.sum(point[1] * c) + penalties
 
     return jax.grad(lagrangian)(point)
 
@@ -47,8 +47,12 @@ def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple:
     point = differentiable(*primals)
     conditions = functools.partial(_optimality, problem, solution)
     _, change = jax.jvp(lambda x: conditions(x, point), (data,), (tangents[1],))
-    model = lax.stop_gradient(problem).model(solution.z, solution.y, solution.weights)
-    hessian = model.stiffened(solution.weights / solution.slacks, jnp.array(_TIE_BREAK))
+    model = lax.stop_gradient(problem).model(
+        solution.z, solution.y, solution.multipliers
+    )
+    hessian = model.kkt_hessian(
+        solution.multipliers / solution.slacks, jnp.array(_TIE_BREAK)
+    )
 
     # As one vector: JAX cannot transpose a solve with a part that the data leave at 0.
     right, unravel = ravel_pytree(change)

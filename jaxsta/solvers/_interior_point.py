@@ -28,7 +28,7 @@ class NewtonStep(NamedTuple):
     y: Array
     # Whether the Hessian was positive where the equalities leave room to move.
     convex: Bool[Array, ""]
-    # The share of the step over which the model can be trusted.
+    # The fraction of the step over which the model can be trusted.
     trusted: Any = 1.0
 
 
@@ -51,7 +51,7 @@ class Model(Protocol):
         ...
 
     def solve(
-        self, stiffness: Array, push: Array, c: Array, damping: Damping
+        self, sigma: Array, barrier_gradient: Array, c: Array, damping: Damping
     ) -> NewtonStep:
         """The Newton step, with G the Jacobian of g, C that of c, and W the Hessian:
 
@@ -67,7 +67,7 @@ class Model(Protocol):
 class Problem(Protocol):
     def values(self, z: Array) -> Values: ...
 
-    def model(self, z: Array, y: Array, weights: Array) -> Model:
+    def model(self, z: Array, y: Array, multipliers: Array) -> Model:
         """Derivatives of the Lagrangian f + y . c + weights . g."""
         ...
 
@@ -75,7 +75,7 @@ class Problem(Protocol):
 class Solution(NamedTuple):
     z: Array
     y: Array
-    weights: Array
+    multipliers: Array
     slacks: Array
     values: Values
     # Of the Lagrangian.
@@ -94,7 +94,7 @@ class Solution(NamedTuple):
 class _Direction(NamedTuple):
     step: NewtonStep
     slacks: Array
-    weights: Array
+    multipliers: Array
     # The objective's derivative along the step.
     slope: Float[Array, ""]
 
@@ -126,9 +126,9 @@ def _largest(*arrays: Array) -> Array:
     return jnp.max(jnp.where(jnp.isnan(sizes), jnp.inf, sizes), initial=0.0)
 
 
-def _longest_step(x: Array, dx: Array, share: Array) -> Array:
-    """How much of `dx` keeps `x` positive, using at most `share` of the room."""
-    return 1 / jnp.maximum(1.0, jnp.max(-dx / (share * x)))
+def _longest_step(x: Array, dx: Array, to_boundary: Array) -> Array:
+    """How much of `dx` keeps `x` positive, using at most `to_boundary` of the room."""
+    return 1 / jnp.maximum(1.0, jnp.max(-dx / (to_boundary * x)))
 
 
 def _merits(values: Values, slacks: Array, barrier: Array) -> Float[Array, " 2"]:
@@ -143,7 +143,7 @@ def _without_recent(entries: Array) -> Array:
     return jnp.full_like(entries, jnp.inf).at[0].set(entries[0])
 
 
-def _move(
+def _line_search(
     problem: Problem,
     state: _Iterate,
     live: Array,
@@ -181,21 +181,25 @@ def _move(
         good &= jnp.all(jnp.isfinite(new)) & step.convex
         return length, tries, values, slacks, new[0], good | first
 
-    share = jnp.maximum(0.99, 1 - barrier)
-    longest = jnp.minimum(_longest_step(point.slacks, ds, share), step.trusted)
+    to_boundary = jnp.maximum(0.99, 1 - barrier)
+    longest = jnp.minimum(_longest_step(point.slacks, ds, to_boundary), step.trusted)
     start = (longest, 0, point.values, point.slacks, now[0], jnp.array(False))
     again = lambda carry: live & ~carry[-1] & (carry[1] < 8)
     length, tries, values, slacks, defect, good = lax.while_loop(
         again, attempt, _batched_as(live, start)
     )
 
-    weights = point.weights + _longest_step(point.weights, dw, share) * dw
+    multipliers = (
+        point.multipliers + _longest_step(point.multipliers, dw, to_boundary) * dw
+    )
     spread = jnp.where(first, 1.0, 1e8)
-    weights = jnp.clip(weights, barrier / slacks / spread, barrier / slacks * spread)
+    multipliers = jnp.clip(
+        multipliers, barrier / slacks / spread, barrier / slacks * spread
+    )
     moved = point._replace(
         z=point.z + length * step.z,
         y=point.y + length * step.y,
-        weights=weights,
+        multipliers=multipliers,
         slacks=slacks,
         values=values,
     )
@@ -213,17 +217,17 @@ def _move(
     )
 
 
-def _aim(
-    model: Model, state: _Iterate, live: Array, caution: Any, restoring: Array
+def _search_direction(
+    model: Model, state: _Iterate, live: Array, lm_factor: Any, restoring: Array
 ) -> _Iterate:
     """Find the Newton direction, with just enough damping to make it go downhill.
 
     While `restoring`, it is the shortest way back to the constraints instead.
     """
     point, barrier = state.point, state.barrier
-    stiffness, (_, c, g) = point.weights / point.slacks, point.values
-    pull = jnp.where(restoring, point.weights, barrier / point.slacks)
-    push = pull + stiffness * g
+    sigma, (_, c, g) = point.multipliers / point.slacks, point.values
+    target = jnp.where(restoring, point.multipliers, barrier / point.slacks)
+    barrier_gradient = target + sigma * g
     gradient = jnp.where(restoring, 0.0, model.gradient)
     model = eqx.tree_at(lambda x: x.gradient, model, gradient)
 
@@ -231,11 +235,11 @@ def _aim(
         _, damping, tries = carry
         raised = jnp.maximum(jnp.where(tries > 2, 64, 8) * damping, 1e-6)
         damping = jnp.where(tries == 0, damping, raised)
-        step = model.solve(stiffness, push, c, Damping(damping, barrier))
+        step = model.solve(sigma, barrier_gradient, c, Damping(damping, barrier))
         return step, damping, tries + 1
 
     floor = jnp.where(
-        state.stalls > 0, 1e-3 * 30.0**state.stalls, caution * _largest(c) ** 2
+        state.stalls > 0, 1e-3 * 30.0**state.stalls, lm_factor * _largest(c) ** 2
     )
     floor = jnp.maximum(floor, 1.0 * restoring)
     least = jnp.maximum(jnp.where(state.damping < 1e-7, 0.0, state.damping / 4), floor)
@@ -244,7 +248,7 @@ def _aim(
     step, damping, _ = lax.while_loop(again, attempt, _batched_as(live, start))
     slope, dg = model.slopes(step.z)
     ds = -(g + point.slacks) - dg
-    dw = (barrier - point.weights * (point.slacks + ds)) / point.slacks
+    dw = (barrier - point.multipliers * (point.slacks + ds)) / point.slacks
     return state._replace(direction=_Direction(step, ds, dw, slope), damping=damping)
 
 
@@ -267,7 +271,7 @@ def minimise(
     tolerance: Any,
     max_iterations: Any,
     max_infeasibility: Any = 1e4,
-    caution: Any = 0.0,
+    lm_factor: Any = 0.0,
     restoring_steps: int = 0,
     relaxed: Any = 0.0,
     leap: float = 0.0,
@@ -275,7 +279,7 @@ def minimise(
     """Follow the central path from `barrier` down to `final_barrier`.
 
     It converges once the constraints hold to `tolerance` there, and the gradient of the
-    Lagrangian is down to 100 times the final barrier. `caution` shortens the steps while
+    Lagrangian is down to 100 times the final barrier. `lm_factor` shortens the steps while
     the equalities are far from met: slower, but it stays near where it started. If it
     runs out of iterations, up to `restoring_steps` more only seek to meet the constraints.
     At first each inequality is `relaxed` to leave that much room, so that a start from
@@ -293,15 +297,15 @@ def minimise(
     def iterate(state: _Iterate) -> _Iterate:
         # Under `vmap`, a problem that has finished must not prolong the inner loops.
         live = unfinished(state)
-        state = _move(problem, state, live, max_infeasibility, relaxed, leap)
+        state = _line_search(problem, state, live, max_infeasibility, relaxed, leap)
         point, barrier = state.point, state.barrier
-        model = problem.model(point.z, point.y, point.weights)
+        model = problem.model(point.z, point.y, point.multipliers)
         primal = _largest(
             point.values.equalities, point.values.inequalities + point.slacks
         )
-        multipliers = jnp.maximum(1.0, 1e-2 * _largest(point.y, point.weights))
-        dual = model.stationarity() / multipliers
-        centring = _largest(point.weights * point.slacks - barrier)
+        multiplier_size = jnp.maximum(1.0, 1e-2 * _largest(point.y, point.multipliers))
+        dual = model.stationarity() / multiplier_size
+        centring = _largest(point.multipliers * point.slacks - barrier)
         centred = jnp.maximum(jnp.maximum(primal, dual / 10), centring) <= 10 * barrier
         done = centred & (barrier <= final_barrier) & (primal <= tolerance)
         lowered = jnp.minimum(barrier / 5, barrier**1.5)
@@ -318,7 +322,7 @@ def minimise(
             ),
         )
         live &= ~done & jnp.isfinite(primal)
-        return _aim(model, state, live, caution, restoring)
+        return _search_direction(model, state, live, lm_factor, restoring)
 
     point = unsolved(problem, z, y)
     none = jnp.zeros_like(point.slacks)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 # The horizon doubles until it is this power of the precision's inverse. Beyond that,
 # rounding would make an undamped mode seem to decay.
 _HORIZON = 0.8
-# Every state has this many last bits of weight, or an unstable one might be left alone.
+# Every state has this many ulps of weight, or an unstable one might be left alone.
 _LEAST_WEIGHT = 100
 # What is left of any motion at that horizon, if it is stable.
 _DECAYED = 1e-3

@@ -16,9 +16,9 @@ from ._interior_point import NewtonStep
 
 # The end is held by a spring this soft. It keeps the step defined when the inputs cannot
 # reach every direction, and biases nothing, as it acts on the multiplier's change only.
-COMPLIANCE = 1e-10
+DUAL_REGULARISATION = 1e-10
 # End conditions that may be redundant also give way by this times the largest defect.
-YIELDING = 1e-3
+ADAPTIVE_REGULARISATION = 1e-3
 
 
 class Freedom(NamedTuple):
@@ -53,9 +53,9 @@ def newton_step(
     jacobian: Float[Array, "stages states width"],
     defects: Float[Array, "stages states"],
     freedom: Freedom,
-    compliance: Any = COMPLIANCE,
+    regularisation: Any = DUAL_REGULARISATION,
 ) -> NewtonStep:
-    """`compliance` is a number, or one for each state."""
+    """`regularisation` is a number, or one for each state."""
     stages, states, width = jacobian.shape
     free, opening = freedom
     inputs, identity = width - states - 1, jnp.eye(width + 1)
@@ -82,9 +82,9 @@ def newton_step(
         earlier = total[inputs:, inputs:] * jnp.outer(keep, keep)
         return earlier, (value, jnp.stack(gains), jnp.stack(pivots))
 
-    spring = jnp.diag(jnp.pad(jnp.full(states, 1 / compliance), 1))
+    penalty = jnp.diag(jnp.pad(jnp.full(states, 1 / regularisation), 1))
     value, (values, gains, pivots) = lax.scan(
-        backward, spring, (cost, transition, free), reverse=True
+        backward, penalty, (cost, transition, free), reverse=True
     )
 
     # Each stage's variables, as a linear function of what it is handed.

@@ -12,14 +12,14 @@ from ..protocols._shapes import TabulatedShape, derivatives
 
 # A finer table turns rounding into acceleration, so each is tried only if the last fails.
 _CELLS = {np.dtype(np.float64): (1024, 4096, 16384), np.dtype(np.float32): (16, 64)}
-# The share of the shape's second derivative by which a table is good enough.
+# The fraction of the shape's second derivative by which a table is good enough.
 _ACCURACY = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-3}
 
 
 def _sampled(shape: Callable, points: np.ndarray) -> Array:
-    share = lambda s: jnp.asarray(shape(s), s.dtype).squeeze()
+    progress = lambda s: jnp.asarray(shape(s), s.dtype).squeeze()
     return jnp.stack(
-        jax.vmap(lambda s: derivatives(share, s, 2))(points.astype(float_type()))
+        jax.vmap(lambda s: derivatives(progress, s, 2))(points.astype(float_type()))
     )
 
 

@@ -162,10 +162,8 @@ class FileDecoder(Decoder):
         probes = self.decode(node["probes"]) if batch else [self.decode(node["probe"])]
         stops = self.decode(node.get("stops")) or [None] * len(probes)
         for index, probe, gaps in zip(_systems.probed_elements(batch), probes, stops):
-            states, one = (
-                [*map(self.on_device, probe[:4])],
-                _systems.element(system, index),
-            )
+            states = [*map(self.on_device, probe[:4])]
+            one = _systems.element(system, index)
             _systems.check_dynamics(one, states, probe[4])
             _systems.check_gaps(one, states[0], gaps)
             if transfer.limits._path is not None:

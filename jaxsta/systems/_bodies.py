@@ -194,9 +194,9 @@ def tree_of(
     for total, part in zip(load, Inertia.of_point(tool.pose[:3, 3])):
         total[tool.body] += part
     mass = np.asarray(bodies.mass)
-    share = np.divide(1, mass, np.zeros_like(mass), where=mass > 0)
+    per_kg = np.divide(1, mass, np.zeros_like(mass), where=mass > 0)
     per_mass = Inertia._make(
-        [np.ones_like(mass), *((x.T * share).T for x in bodies[1:])]
+        [np.ones_like(mass), *((x.T * per_kg).T for x in bodies[1:])]
     )
     poses = np.stack([x.pose for x in moving.values()])
     spin, slide = np.stack([_axes(joints[name]) for name in moving], axis=1)

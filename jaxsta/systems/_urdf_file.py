@@ -134,14 +134,12 @@ def _numbers(text: str, count: int, where: str, may_be_infinite: bool) -> Any:
 
 def _pose(xyz: Any = (0, 0, 0), rpy: Any = (0, 0, 0)) -> Float[np.ndarray, "4 4"]:
     (cr, cp, cy), (sr, sp, sy), pose = np.cos(rpy), np.sin(rpy), np.eye(4)
-    pose[:3, 3], pose[:3, :3] = (
-        xyz,
-        [
-            [cp * cy, sp * (sr * cy) - cr * sy, sp * (cr * cy) + sr * sy],
-            [cp * sy, sp * (sr * sy) + cr * cy, sp * (cr * sy) - sr * cy],
-            [-sp, cp * sr, cp * cr],
-        ],
-    )
+    pose[:3, 3] = xyz
+    pose[:3, :3] = [
+        [cp * cy, sp * (sr * cy) - cr * sy, sp * (cr * cy) + sr * sy],
+        [cp * sy, sp * (sr * sy) + cr * cy, sp * (cr * sy) - sr * cy],
+        [-sp, cp * sr, cp * cr],
+    ]
     return pose + 0.0  # No -0, which a checkpoint's digest would tell from 0.
 
 

@@ -88,9 +88,9 @@ def test_a_single_run_refuses_to_start_inside_a_stop():
 
 
 def test_a_stop_cannot_jump_with_a_noise():
-    shaken = sta.Ensemble(params_noise={"walls": sta.WhiteNoise(1e-9)}, size=2)
+    forced = sta.Ensemble(params_noise={"walls": sta.WhiteNoise(1e-9)}, size=2)
     with pytest.raises(ValueError, match="`params_noise`.*`gaps` reads"):
-        sta.sweep(lift(), shaken)
+        sta.sweep(lift(), forced)
 
 
 def test_files_know_the_stops(tmp_path):

@@ -74,8 +74,8 @@ def _sampled(
     rate = jnp.maximum(rough_rate(a[-1], weights), 1 / jnp.maximum(duration, dt))
     unit = lax.stop_gradient(jnp.append(1 / weights, rate / weights))
     a, b = a * (unit[None] / unit[:, None])[None, None], b / unit[None, None, :, None]
-    push = lax.stop_gradient(jnp.abs(b).max(axis=(0, 1, 2)) / rate)
-    input_unit = jnp.where(push > 0, 1 / push, 1.0)
+    authority = lax.stop_gradient(jnp.abs(b).max(axis=(0, 1, 2)) / rate)
+    input_unit = jnp.where(authority > 0, 1 / authority, 1.0)
 
     def part(a: Array, b: Array, length: Time) -> Array:
         rates = jnp.pad(jnp.hstack([a, b * input_unit[None]]), ((0, m), (0, 0)))

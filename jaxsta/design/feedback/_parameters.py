@@ -41,9 +41,12 @@ class Space(NamedTuple):
     def origin(self) -> Array:
         """The x of the present values; one on its bound moves just inside."""
         below, above, low, high = self._sides()
-        share = jnp.clip((self.value - low) / (high - low), 1e-3, 1 - 1e-3)
+        fraction = jnp.clip((self.value - low) / (high - low), 1e-3, 1 - 1e-3)
         room = jnp.where(below, self.value - low, high - self.value) / self.scale
-        cases = [jnp.log(share / (1 - share)), jnp.log(jnp.where(room > 0, room, 1e-3))]
+        cases = [
+            jnp.log(fraction / (1 - fraction)),
+            jnp.log(jnp.where(room > 0, room, 1e-3)),
+        ]
         return jnp.select(
             [below & above, below | above], cases, jnp.arcsinh(self.value / self.scale)
         )

@@ -27,22 +27,22 @@ from ...simulation.ensembles import NO_NOISE, Gaussian, Uniform, given_members
 from ...simulation.integration import rollout, segments, subdivide
 from .._objectives import final_states, steps_for_poles
 
-# The candidates: when to measure, as a share of the move, and for how much of the rest
+# The candidates: when to measure, as a fraction of the move, and for how much of the rest
 # to correct.
 _MEASURE_AT = (0.01, 0.04, 0.1, 0.2, 0.35, 0.5)
 _CORRECT_FOR = (0.15, 0.3, 0.55, 1.0)
-# The initial error to expect, as a share of the move, if none is given.
+# The initial error to expect, as a fraction of the move, if none is given.
 _USUAL_ERROR = 0.003
 # A limit this many times what the nominal input uses stands for none.
 _NO_LIMIT = 1e3
 
 
-class _AbstractBumps(AbstractFeedback):
+class _AbstractSineSeries(AbstractFeedback):
     """Adds sine bumps to the input between `t_measure` and `t_end`; the state is their weights."""
 
     t_measure: AbstractVar[Time]
     t_end: AbstractVar[Time]
-    gain: AbstractVar[Float[Array, "bumps inputs coordinates"]]
+    gain: AbstractVar[Float[Array, "sines inputs coordinates"]]
     tapered: AbstractVar[Array]
 
     def sample_times(self) -> Float[Array, " 1"]:
@@ -51,7 +51,7 @@ class _AbstractBumps(AbstractFeedback):
     def segment_edges(self) -> Float[Array, " edges"]:
         return jnp.append(self.protocol.segment_edges(), self.t_end)
 
-    def initial_state(self) -> Float[Array, "bumps inputs"]:
+    def initial_state(self) -> Float[Array, "sines inputs"]:
         return jnp.zeros(self.gain.shape[:2], self.gain.dtype)
 
     def update(self, state: Array, t: Time, q: Vector, v: Vector) -> Array:
@@ -67,13 +67,13 @@ class _AbstractBumps(AbstractFeedback):
     def command(self, state: Array, t: Time, segment: Time) -> Input:
         nominal = self.nominal(t, segment)
         angle = jnp.pi * (t - self.t_measure) / (self.t_end - self.t_measure)
-        previous, sine, push = 0.0, jnp.sin(angle), 0.0
+        previous, sine, correction = 0.0, jnp.sin(angle), 0.0
         for weights in state:
-            push = push + weights * sine
+            correction = correction + weights * sine
             previous, sine = sine, 2 * jnp.cos(angle) * sine - previous
         tapers, middle, half = self._range()
         room = jnp.where(tapers, 1 - ((nominal - middle) / half) ** 2, 1.0)
-        return nominal + jnp.where(segment < self.t_end, room * push, 0.0)
+        return nominal + jnp.where(segment < self.t_end, room * correction, 0.0)
 
     def avoids_kinks(self, state: Array) -> Array:
         # A tapered push of up to a quarter of the range cannot reach a limit.
@@ -85,15 +85,15 @@ class _AbstractBumps(AbstractFeedback):
         return jnp.all(unlimited | (largest <= jnp.where(tapers, half / 2, 0.0)))
 
 
-class _Candidate(_AbstractBumps):
+class _Candidate(_AbstractSineSeries):
     """A candidate, with `offset` added to the weights so that they can be varied."""
 
     protocol: AbstractProtocol
     t_measure: Time
     t_end: Time
-    gain: Float[Array, "bumps inputs coordinates"]
+    gain: Float[Array, "sines inputs coordinates"]
     tapered: Array
-    offset: Float[Array, "bumps inputs"]
+    offset: Float[Array, "sines inputs"]
 
     def update(self, state: Array, t: Time, q: Vector, v: Vector) -> Array:
         return super().update(state, t, q, v) + self.offset
@@ -148,17 +148,17 @@ def _design(
     starts = transfer.start[None] + probes.rows["position_error"]
     is_clear = jax.vmap(may_start, (None, 0))(transfer.system, starts)[:, None, None]
 
-    def candidate(start: Time, share: Array, tapered: Array) -> tuple[Array, ...]:
-        end = start + share * (duration - start)
+    def candidate(start: Time, fraction: Array, tapered: Array) -> tuple[Array, ...]:
+        end = start + fraction * (duration - start)
         trial = lambda gain, offset: _Candidate(
             protocol, start, end, gain, tapered, offset
         )  # pyright: ignore[reportCallIssue]
 
         def respond(error: Vector, weights: Array) -> tuple[Array, Array]:
-            pushed = trial(jnp.zeros((*nothing.shape, n)), weights * reach[None])
-            mesh = subdivide(segments(pushed, NO_NOISE, start[None]), steps)
+            corrected = trial(jnp.zeros((*nothing.shape, n)), weights * reach[None])
+            mesh = subdivide(segments(corrected, NO_NOISE, start[None]), steps)
             run = rollout(
-                pushed, given_members(position_error=error), mesh, "rk4", backend, 1
+                corrected, given_members(position_error=error), mesh, "rk4", backend, 1
             )
             return jnp.asarray(run.record)[0, :n], (run.final / units).ravel()
 
@@ -178,8 +178,8 @@ def _design(
 
     times = np.array(_MEASURE_AT) * duration if t_measure is None else t_measure[None]
     options = itertools.product(range(len(times)), _CORRECT_FOR, (True, False))
-    which, shares, tapered = map(jnp.array, zip(*options))
-    ends, gains, scores = jax.vmap(candidate)(times[which], shares, tapered)
+    which, fractions, tapered = map(jnp.array, zip(*options))
+    ends, gains, scores = jax.vmap(candidate)(times[which], fractions, tapered)
     best = jnp.argmin(jnp.nan_to_num(scores, nan=jnp.inf))
     return _Candidate(  # pyright: ignore[reportCallIssue]
         protocol, times[which[best]], ends[best], gains[best], tapered[best], nothing
@@ -197,7 +197,7 @@ def _as_deviation(name: str, size: Any, count: int) -> Vector:
 
 
 @stored_as("SmoothShot")
-class SmoothShot(_AbstractBumps):
+class SmoothShot(_AbstractSineSeries):
     """Measure the position once, then undo the error with a continuous correction.
 
     The measured error is put down to the initial position. Sine bumps on each input,
@@ -216,7 +216,7 @@ class SmoothShot(_AbstractBumps):
     protocol: AbstractProtocol
     t_measure: Time
     t_end: Time
-    gain: Float[Array, "bumps inputs coordinates"]
+    gain: Float[Array, "sines inputs coordinates"]
     tapered: Array
     measurement_noise: Vector
     position_error: Vector | None

@@ -201,10 +201,8 @@ def _winner(
         best = jnp.argmin(state.best_losses)
         tuned = protocol_at(state.best_points[best])
         return best, tuned, judge(tuned)
-    points, leaders = (
-        np.asarray(state.best_points),
-        np.argsort(state.best_losses)[:_LEADERS],
-    )
+    points = np.asarray(state.best_points)
+    leaders = np.argsort(state.best_losses)[:_LEADERS]
     entrants = [(i, protocol_at(points[i])) for i in np.asarray(leaders)]
     entrants.append((0, untuned))
     losses = [judge(protocol) for _, protocol in entrants]
@@ -269,8 +267,8 @@ def tune(
     devices = tuple(local_devices() if default_device() else jax.devices())
     devices = () if traced or len(devices) == 1 else devices
     # Each device takes an equal share, so a few members may count twice.
-    shares = len(split.training) + -len(split.training) % max(len(devices), 1)
-    training = members.take(np.resize(split.training, shares))
+    padded = len(split.training) + -len(split.training) % max(len(devices), 1)
+    training = members.take(np.resize(split.training, padded))
 
     space = space_of(protocol, masks)
     quick = steps or DEFAULT_STEPS

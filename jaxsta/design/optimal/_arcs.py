@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool
 
 from .transcription import Plan, Task, interval_of, regrid
 
-# An input within this share of its range from a limit counts as on it.
+# An input within this fraction of its range from a limit counts as on it.
 ON_LIMIT = 2e-3
 # More intervals than this off the limits, in a row, are a singular or riding arc.
 _LONGEST_SWITCH = 3
@@ -29,8 +29,8 @@ def _round_to_limits(plan: Plan) -> tuple[Array, Array, Array]:
     lead = jnp.argmin(between, axis=0)
     opening = jnp.take_along_axis(high, lead[None], axis=0)[0] ^ (lead % 2 == 1)
     _, first = lax.scan(advance, opening, (between, high))
-    share = jnp.where(first, plan.controls, 1 - plan.controls)
-    switch = plan.times[:-1, None] + share * jnp.diff(plan.times)[:, None]
+    fraction = jnp.where(first, plan.controls, 1 - plan.controls)
+    switch = plan.times[:-1, None] + fraction * jnp.diff(plan.times)[:, None]
     return first, first ^ between, switch
 
 
@@ -38,8 +38,8 @@ def _crossings(task: Task, plan: Plan) -> Array:
     """When each kink is crossed in each interval; the duration if it is not."""
     first, last = plan.at_both_ends(task, task.request.indicators)
     crosses = first * last < 0
-    share = first / jnp.where(crosses, first - last, 1.0)
-    times = plan.times[:-1, None] + share * jnp.diff(plan.times)[:, None]
+    fraction = first / jnp.where(crosses, first - last, 1.0)
+    times = plan.times[:-1, None] + fraction * jnp.diff(plan.times)[:, None]
     return jnp.where(crosses, times, plan.times[-1])
 
 

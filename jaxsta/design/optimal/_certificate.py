@@ -18,10 +18,10 @@ from ._inspection import Inspection
 from ._refine import Refined
 from .transcription import Task
 
-# Pontryagin's conditions hold to this share of their terms, as the costates are meshed:
+# Pontryagin's conditions hold to this fraction of their terms, as the costates are meshed:
 # everywhere on bang-bang arcs, and in the root mean square for inputs that ramp.
 _ON_ARCS, _ON_RAMPS = 1e-3, 2e-2
-# Where a move costs nothing, the terms are noise of this share of the solver's unit.
+# Where a move costs nothing, the terms are noise of this fraction of the solver's unit.
 _NO_COST = 1e-4
 
 
@@ -33,7 +33,7 @@ class Certificate(AbstractReport):
         miss: the largest error of the final (q, v) in an independent adaptive replay; or,
             where the input is worked out from the motion, in that motion's exact integral.
         limit_violation: the most that any limit is overstepped in that replay, between
-            the nodes too, as a share of the limit's size.
+            the nodes too, as a fraction of the limit's size.
         times: where the next three are given.
         costates: $λ$, for (q, v), in $H = w + c + λ \cdot f$: the `time_weight`, the cost and
             the dynamics. Those for the derivatives in any `insensitive_to` parameters follow.
@@ -122,10 +122,8 @@ def _obeys(
     plan, energy, switching = found.plan, terms.sum(axis=1), slopes.sum(axis=1)
     low, high = (x[None] for x in bounds(task.transfer, "input"))
     span = jnp.ptp(task.dynamics.extent(task.span, inputs), axis=0, keepdims=True)
-    could_fall, could_rise = (
-        inputs > low + ON_LIMIT * span,
-        inputs < high - ON_LIMIT * span,
-    )
+    could_fall = inputs > low + ON_LIMIT * span
+    could_rise = inputs < high - ON_LIMIT * span
     wrong_way = jnp.maximum(switching * could_fall, -switching * could_rise)
     if task.controls.is_held:
         most = _ON_ARCS * jnp.abs(switching).max(axis=0, keepdims=True)
@@ -155,10 +153,8 @@ def certify(
     applied = functools.partial(task.dynamics.input, task.plant(), backend.exact())
     inputs = jax.vmap(applied)(plan.times[1:], State(*motion[:, 0].swapaxes(0, 1)), own)
     slopes, terms = jax.vmap(at_node)(plan.times[1:], inputs, motion, costates)
-    has_cost, has_kinks = (
-        jnp.array(not task.only_time),
-        jnp.array(bool(task.request.kinks)),
-    )
+    has_cost = jnp.array(not task.only_time)
+    has_kinks = jnp.array(bool(task.request.kinks))
     applies = (bang_bang | has_cost) & ~inspection.binds & ~has_kinks
     converged = found.solution.converged
     return Certificate(

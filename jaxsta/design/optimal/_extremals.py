@@ -31,7 +31,7 @@ from .transcription import Plan, Task, evenly
 _MOST_COORDINATES = 2
 # A move that spans less of its quickest swing has no room for another.
 _FEWEST_RADIANS = 5.0
-# Runs, their steps, and the share of those that they need if none is cut short.
+# Runs, their steps, and the fraction of those that they need if none is cut short.
 _RUNS, _STEPS, _PLAIN = 512, 1024, 0.7
 # A step spans no more of the quickest swing.
 _RADIANS_IN_A_STEP = 0.15
@@ -39,10 +39,10 @@ _RADIANS_IN_A_STEP = 0.15
 _ROUND_TRIP = 1e-4
 # The least and the most of the velocities' costates, over the positions'.
 _VELOCITY_PARTS = 1e-3, 30.0
-# A run is ranked as if it took longer, by its miss in natural units times a share of the
+# A run is ranked as if it took longer, by its miss in natural units times a fraction of the
 # duration, and by far more where that miss is too large to lead anywhere.
 _DETOUR, _TOO_FAR, _LOST = 0.5, 0.3, 8.0
-# A second pass scatters about the best costates, by this share of each entry.
+# A second pass scatters about the best costates, by this fraction of each entry.
 _SPREAD = 0.12
 # A start this many times as slow as the best is not worth its steps.
 _BEHIND = 1.12
@@ -152,10 +152,8 @@ def _extremal(
 
 def _units_of_a_miss(task: Task, backend: Backend, duration: Array) -> Array:
     """A wrong speed at the target costs only the time that it takes to brake."""
-    target, (length, speed) = (
-        end_states(task.transfer)[1],
-        task.scales.state.reshape(2, -1),
-    )
+    target = end_states(task.transfer)[1]
+    (length, speed) = task.scales.state.reshape(2, -1)
     accelerate = jax.vmap(lambda u: _acceleration(task, backend, duration, target, u))
     braking = jnp.ptp(accelerate(task.span), axis=0)
     return jnp.stack([length, jnp.maximum(speed, _DETOUR * duration * braking)])

@@ -13,19 +13,19 @@ from ...mechanics._actuation import is_affine, least_squares_step, nearest_input
 from ...mechanics._equations import inverse_dynamics
 from ...mechanics._transfer import Transfer, bounds
 from ...protocols._shapes import derivatives, quintic
-from .._starts import swung_position
+from .._starts import guessed_position
 from .transcription import Plan, Task
 
-# How far a start keeps from the limits, as a share of the velocity's, or the inputs' span.
+# How far a start keeps from the limits, as a fraction of the velocity's, or the inputs' span.
 _SLOWER, _INSIDE = 0.9, 0.05
 # Steps along each input at which an actuation that is not linear is tried, over its span.
 _STEPS = np.outer([-1, 1], np.geomspace(1e-4, 1, 40)).ravel()
 
 
 def smooth_motion(
-    transfer: Transfer, swings: Array, duration: Array, s: Array
+    transfer: Transfer, coefficients: Array, duration: Array, s: Array
 ) -> tuple[Array, Array, Array]:
-    position = functools.partial(swung_position, transfer, swings, duration)
+    position = functools.partial(guessed_position, transfer, coefficients, duration)
     q, v, a = (x / duration**k for k, x in enumerate(derivatives(position, s, 2)))
     low, high = bounds(transfer, "velocity")
     v = jnp.clip(v, jnp.maximum(_SLOWER * low, low), jnp.minimum(_SLOWER * high, high))
@@ -74,7 +74,7 @@ def _inside(task: Task, room: Any, controls: Array) -> Array:
 
 
 def off_the_limits(task: Task, plan: Plan, room: Any) -> Plan:
-    """The plan with its inputs inside their limits by this share of their span."""
+    """The plan with its inputs inside their limits by this fraction of their span."""
     inside = functools.partial(_inside, task, room)
     controls, carried = task.controls.clipped(
         inside, plan.controls, task.carried(plan.states)
@@ -85,11 +85,11 @@ def off_the_limits(task: Task, plan: Plan, room: Any) -> Plan:
     )
 
 
-def first_plan(task: Task, swings: Array, duration: Array, stages: int) -> Plan:
-    """`swings` are off the straight path, in the coordinates' units."""
+def first_plan(task: Task, coefficients: Array, duration: Array, stages: int) -> Plan:
+    """`coefficients` are off the straight path, in the coordinates' units."""
 
     def node(s: Array) -> tuple[Array, Array, Array]:
-        motion = smooth_motion(task.transfer, swings, duration, s)
+        motion = smooth_motion(task.transfer, coefficients, duration, s)
         u = task.dynamics.control(
             lambda: motion[2], lambda: _input_for(task, s, motion)
         )

@@ -16,7 +16,7 @@ from ._refine import ARCS, INPUTS, RESUME, Refined
 from ._search import NUM_CANDIDATES, Candidates
 from .transcription import Plan, Task, evenly
 
-# A re-solve whose inputs moved by more than this share of their range, on average, has
+# A re-solve whose inputs moved by more than this fraction of their range, on average, has
 # left the neighbourhood in which its guess was the best.
 _MAX_DRIFT = 0.1
 
@@ -45,13 +45,13 @@ def _shifted(task: Task, plan: Plan) -> Candidates:
     motion = task.motion(plan.states) * slower[None, None]
     (q0, v0), (q1, v1) = end_states(task.transfer) - motion[:: len(plan.controls), 0]
 
-    def bend(t: Array) -> Array:
+    def correction(t: Array) -> Array:
         s = t / duration
         carried = stretch * duration * s * (1 - s) * (v0 * (1 - s) - v1 * s)
         return q0 + (q1 - q0) * s**2 * (3 - 2 * s) + carried
 
     def state(t: Array, old: Array, motion: Array) -> Array:
-        change = jnp.stack(jax.jvp(bend, (t,), (jnp.ones_like(t),))) * slower
+        change = jnp.stack(jax.jvp(correction, (t,), (jnp.ones_like(t),))) * slower
         return task.state(motion.at[0].add(change), task.carried(old), t * stretch)
 
     states = jax.vmap(state)(plan.times, plan.states, motion)

@@ -26,20 +26,20 @@ from .transcription import (
     values_of,
 )
 
-# The share of the motion's range by which a replay may miss, or of a limit's size overstep.
+# The fraction of the motion's range by which a replay may miss, or of a limit's size overstep.
 TOLERANCE = 1e-6
-# A coordinate that hardly moves counts as having this share of its natural range.
+# A coordinate that hardly moves counts as having this fraction of its natural range.
 _STILL = 1e-2
-# A limit with no size of its own gets at least this share of the expected range.
+# A limit with no size of its own gets at least this fraction of the expected range.
 _LEAST_RANGE = 0.05
-# The last bits of a state that a replay may lose, for a short move far from the origin.
+# The ulps of a state that a replay may lose, for a short move far from the origin.
 _ROUNDING = 1e3
 # Room in the replay for each of the optimiser's steps, counted on no fewer intervals.
 _NODES_IN_A_STEP, _FEWEST_STAGES = 6, 96
 # Where each interval of the replay is checked, and Boole's rule on those points.
 _POINTS = np.linspace(0, 1, 9)
 _QUADRATURE = np.array([7, 32, 12, 32, 14, 32, 12, 32, 7]) / 180
-# A limit this near, as a share of its size, binds.
+# A limit this near, as a fraction of its size, binds.
 _BINDS = 1e-4
 # So does one whose multiplier is this many times its slack.
 _ACTIVE = 100.0
@@ -83,9 +83,9 @@ def _points(
 def _peak(over: Float[Array, "intervals points limits"]) -> Float[Array, " intervals"]:
     """The highest that parabolas through each three points rise."""
     before, middle, after = over[:, :-2], over[:, 1:-1], over[:, 2:]
-    slope, bend = (after - before) / 2, 2 * middle - before - after
-    inside = jnp.abs(slope) < bend
-    rise = jnp.where(inside, slope**2 / jnp.where(inside, 2 * bend, 1.0), 0.0)
+    slope, curvature = (after - before) / 2, 2 * middle - before - after
+    inside = jnp.abs(slope) < curvature
+    rise = jnp.where(inside, slope**2 / jnp.where(inside, 2 * curvature, 1.0), 0.0)
     return jnp.maximum((middle + rise).max(axis=(1, 2)), over.max(axis=(1, 2)))
 
 
@@ -130,7 +130,7 @@ def _is_constrained(task: Task, found: Refined) -> Bool[Array, ""]:
         return jnp.array(False)
     inner = slice(2, -2), slice(own_limit_count(task), None)
     return jnp.any(
-        found.solution.weights[inner] > _ACTIVE * found.solution.slacks[inner]
+        found.solution.multipliers[inner] > _ACTIVE * found.solution.slacks[inner]
     )
 
 

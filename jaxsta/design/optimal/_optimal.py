@@ -35,7 +35,7 @@ _FOR_SMOOTH, _FOR_CORNERS, _MOST_INTERVALS = 48, 96, 1536
 # A ramp spans no more of the system's fastest motion, which loses about 1e-4 of the cost.
 _RADIANS_IN_A_RAMP = 0.55
 _COARSE = 32
-# A mesh that gains less than this share of the cost leaves far less to the next.
+# A mesh that gains less than this fraction of the cost leaves far less to the next.
 _WORTH_A_MESH = 1e-3
 
 

@@ -32,9 +32,9 @@ from .transcription import Request, Task
 _ALONG = (np.arange(12) + 0.5) / 12
 # The durations, in any units, among which the best for a running cost is looked for.
 _DURATIONS = np.geomspace(1e-18, 1e18, 361)
-# The shares of the way to each bound at which an actuation is tried.
+# The fractions of the way to each bound at which an actuation is tried.
 _TRIED = np.geomspace(1e-5, 1, 101)
-# A force that falls back by this share of its range has turned.
+# A force that falls back by this fraction of its range has turned.
 _TURNED = 0.02
 
 
@@ -87,10 +87,8 @@ def _strongest_force(transfer: Transfer) -> Array:
 
 def _straight(transfer: Transfer, duration: Array) -> tuple[Array, ...]:
     """(q, v, a, u) along the straight move."""
-    holding, none = (
-        holding_inputs(transfer)[0],
-        jnp.zeros((0, transfer.num_coordinates)),
-    )
+    holding = holding_inputs(transfer)[0]
+    none = jnp.zeros((0, transfer.num_coordinates))
 
     def at(s: Array) -> tuple[Array, ...]:
         motion = smooth_motion(transfer, none, duration, s)

@@ -1,7 +1,6 @@
 """The protocols that the solver returns."""
 
 import equinox as eqx
-from equinox import AbstractVar
 from jaxtyping import Array, Float, Int
 
 from ..._report import Rows
@@ -15,11 +14,16 @@ from .transcription import Plan
 class AbstractOptimal(AbstractTable):
     """`inputs`, held between `times`, or, given one for each time, joined by lines."""
 
-    certificate: AbstractVar[Certificate]
-    status: AbstractVar[Int[Array, ""]]
+    transfer: Transfer
+    times: Float[Array, " points"]
+    inputs: Float[Array, "rows inputs"]
+    holding: Float[Array, "2 inputs"]
+    path: Path | Spline
+    certificate: Certificate
+    status: Int[Array, ""]
     # What `guess=` starts from.
-    _plan: AbstractVar[Plan]
-    _substeps: AbstractVar[int]
+    _plan: Plan
+    _substeps: int = eqx.field(static=True)
 
     def _details(self) -> Rows:
         return self.certificate._rows() or []
@@ -34,16 +38,6 @@ class TimeOptimal(AbstractOptimal):
     joined by the inverse dynamics, which only `input(t)` gives.
     """
 
-    transfer: Transfer
-    times: Float[Array, " points"]
-    inputs: Float[Array, "rows inputs"]
-    holding: Float[Array, "2 inputs"]
-    path: Path | Spline
-    certificate: Certificate
-    status: Int[Array, ""]
-    _plan: Plan
-    _substeps: int = eqx.field(static=True)
-
     @property
     def switch_times(self) -> Float[Array, " switches"]:
         """When any input jumps; under tracing, padded with the duration."""
@@ -54,15 +48,6 @@ class TimeOptimal(AbstractOptimal):
 class Optimal(AbstractOptimal):
     """The result of `optimal`: `inputs` at `times`, joined by lines, and their `cost`."""
 
-    transfer: Transfer
-    times: Float[Array, " points"]
-    inputs: Float[Array, "points inputs"]
-    holding: Float[Array, "2 inputs"]
-    path: Path | Spline
-    certificate: Certificate
-    status: Int[Array, ""]
-    _plan: Plan
-    _substeps: int = eqx.field(static=True)
     cost: Float[Array, ""]
 
     def _details(self) -> Rows:

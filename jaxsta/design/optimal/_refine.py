@@ -22,7 +22,7 @@ _MAX_ROUNDS = 7
 _FIRST_BARRIER = (1e-3, 1e-4, 1e-4, 1e-5, 1e-2)
 _ITERATIONS = (120, 40, 120, 60, 60, 0)
 _RELAXED = (0.0, 0.0, 0.0, 0.0, 0.03)
-# A round is preferred by these shares of its value if it has exact switches, with or
+# A round is preferred by these fractions of its value if it has exact switches, with or
 # without limits on the motion; if it converged; and if its kinks are not rounded off.
 _EXACT, _EXACT_BY_LIMITS, _CONVERGED, _SHARP = 1e-7, 1e-4, 2e-5, 0.5
 
@@ -97,7 +97,7 @@ def _solve(
     tolerance = 1e-10 if task.request.insensitive else task.controls.tolerance
 
     is_long = task.transfer.num_coordinates > FEW_COORDINATES
-    caution = 10.0 * is_long * task.dynamics.damping
+    lm_factor = 10.0 * is_long * task.dynamics.damping
     found = minimise(
         problem,
         *problem.rows(start),
@@ -108,7 +108,7 @@ def _solve(
         restoring_steps=30,
         relaxed=jnp.array(_RELAXED)[mode],
         max_infeasibility=3.0,
-        caution=caution,
+        lm_factor=lm_factor,
         leap=task.controls.leap,
     )
     solved = problem.plan(found.z, found.y)
@@ -122,10 +122,10 @@ def _solve(
 
 def _handicapped(task: Task, x: Refined) -> Array:
     # Exact switches are worth the little that a state limit's new nodes may cost.
-    share = (_EXACT_BY_LIMITS if task.quantities else _EXACT) * x.layout.free_inputs
-    share += _CONVERGED * ~x.solution.converged
-    share += _SHARP * (x.mode == INPUTS) * bool(task.request.kinks)
-    return x.value + share * jnp.where(jnp.isfinite(x.value), jnp.abs(x.value), 0.0)
+    handicap = (_EXACT_BY_LIMITS if task.quantities else _EXACT) * x.layout.free_inputs
+    handicap += _CONVERGED * ~x.solution.converged
+    handicap += _SHARP * (x.mode == INPUTS) * bool(task.request.kinks)
+    return x.value + handicap * jnp.where(jnp.isfinite(x.value), jnp.abs(x.value), 0.0)
 
 
 def _next_mode(task: Task, new: Refined, best: Refined, better: Array, fits: Array):

@@ -23,27 +23,27 @@ NUM_CANDIDATES = 4
 # A start's defects, in natural units. One between these is refined only if no other
 # survives, so it is ranked as if it had this many times the typical cost.
 _NEARLY_FEASIBLE, _HOPELESS, _LAST_RESORT = 0.03, 0.5, 1e6
-_FROM_A_SEED = {"caution": np.float64(10), "iterations": np.int64(120)}
+_FROM_A_SEED = {"lm_factor": np.float64(10), "iterations": np.int64(120)}
 
 
 class Start(NamedTuple):
     stretch: Any
-    swings: Any
-    caution: Any
+    coefficients: Any
+    lm_factor: Any
     iterations: Any
 
 
 def _starts(count: int, coordinates: int) -> Start:
-    stretch, swings = start_patterns(count, coordinates)
+    stretch, coefficients = start_patterns(count, coordinates)
     batch = np.arange(count) // BATCH
     if coordinates <= FEW_COORDINATES:
         # Bold steps suit arms; swing-ups need cautious ones, or the duration collapses.
-        caution, iterations = 10.0 * (batch % 2), np.where(batch == 0, 50, 120)
-        return Start(stretch, swings, caution, iterations)
+        lm_factor, iterations = 10.0 * (batch % 2), np.where(batch == 0, 50, 120)
+        return Start(stretch, coefficients, lm_factor, iterations)
     # A long chain whips about under bold steps, or when all of its links swing wide.
-    caution = np.resize([10.0, 10.0, 30.0, 30.0, 100.0], count)
-    narrowed = swings * np.sqrt(FEW_COORDINATES / coordinates)
-    return Start(stretch, narrowed, caution, np.full(count, 120))
+    lm_factor = np.resize([10.0, 10.0, 30.0, 30.0, 100.0], count)
+    narrowed = coefficients * np.sqrt(FEW_COORDINATES / coordinates)
+    return Start(stretch, narrowed, lm_factor, np.full(count, 120))
 
 
 class Candidates(NamedTuple):
@@ -71,9 +71,9 @@ class Seeds(NamedTuple):
         return on_device(Seeds(Plan.empty(task, coarse, (BATCH,)), unused))
 
 
-def raised(value: Array, share: Any) -> Array:
-    """A value of either sign, made worse by a share of itself."""
-    return value * (1 + jnp.sign(value) * share)
+def raised(value: Array, fraction: Any) -> Array:
+    """A value of either sign, made worse by a fraction of itself."""
+    return value * (1 + jnp.sign(value) * fraction)
 
 
 def _attempt(task: Task, plan: Plan, start: Start, *code: Any) -> tuple[Plan, Array]:
@@ -90,7 +90,7 @@ def _attempt(task: Task, plan: Plan, start: Start, *code: Any) -> tuple[Plan, Ar
         max_iterations=start.iterations,
         max_infeasibility=10.0,
         leap=task.controls.leap,
-        caution=start.caution * task.dynamics.damping,
+        lm_factor=start.lm_factor * task.dynamics.damping,
     )
     # A start that ran out of iterations may still be close to something good.
     doubt = jnp.where(found.converged, 0.0, 0.01 + 10 * found.infeasibility)
@@ -128,10 +128,10 @@ def search(
 
     def attempt(start: Start, seed: Plan) -> tuple[Plan, Array]:
         stretch = start.stretch if task.request.duration is None else 1.0
-        swings = clear_of_singularities(
-            transfer, start.swings * task.scales.length[None]
+        coefficients = clear_of_singularities(
+            transfer, start.coefficients * task.scales.length[None]
         )
-        plan = first_plan(task, swings, stretch * task.scales.time, coarse)
+        plan = first_plan(task, coefficients, stretch * task.scales.time, coarse)
         start = choose(seeds.used, start._replace(**_FROM_A_SEED), start)
         return _attempt(task, choose(seeds.used, seed, plan), start, substeps, backend)
 

@@ -36,11 +36,11 @@ from .transcription import Plan, Shooting, Task, has_finite_limit
 _ON_MESH = np.int64(INPUTS)
 # The search's RK4 steps cover this much of the system's fastest motion, if not too many.
 _RADIANS_IN_A_STEP, _MOST_SUBSTEPS = 0.6, 256
-# A finer solve is preferred even if it is worse by this share, which is the mesh's error.
+# A finer solve is preferred even if it is worse by this fraction, which is the mesh's error.
 _AS_GOOD = 1e-4
-# An extremal's fastest motion is brief, and needs only this share of the steps.
+# An extremal's fastest motion is brief, and needs only this fraction of the steps.
 _BRIEF = 0.25
-# A gain of this share suggests that still more switches would pay.
+# A gain of this fraction suggests that still more switches would pay.
 _MUCH_BETTER = 0.1
 
 
@@ -54,9 +54,9 @@ class Settings(NamedTuple):
 
 def _cost_with_slope(problem: Shooting, task: Task, best: Survivor) -> Array:
     """The replay's cost. At an optimum it changes with the task as the Lagrangian does."""
-    z, y, weights = best.found.solution[:3]
+    z, y, multipliers = best.found.solution[:3]
     values = problem.given(task).rough_values(z)
-    terms = jnp.sum(y * values.equalities) + jnp.sum(weights * values.inequalities)
+    terms = jnp.sum(y * values.equalities) + jnp.sum(multipliers * values.inequalities)
     slope = problem.value(values._replace(objective=values.objective + terms))
     return best.inspection.cost + (slope - lax.stop_gradient(slope))
 
@@ -126,8 +126,8 @@ def _value(result: AbstractOptimal) -> float:
     return math.inf if math.isnan(value) else value
 
 
-def is_as_good(new: AbstractOptimal, old: AbstractOptimal, share: float) -> bool:
-    return _value(new) < _value(old) + share * abs(_value(old))
+def is_as_good(new: AbstractOptimal, old: AbstractOptimal, rtol: float) -> bool:
+    return _value(new) < _value(old) + rtol * abs(_value(old))
 
 
 def fails_pontryagin(certificate: Certificate) -> bool:

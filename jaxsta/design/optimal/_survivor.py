@@ -16,7 +16,7 @@ from ._refine import ARCS, FINISHED, POLISH, Refined, Tightening, blank, refine
 from ._search import NUM_CANDIDATES, Candidates, raised
 from .transcription import Task
 
-# The coarse mesh costs up to about this share of the value.
+# The coarse mesh costs up to about this fraction of the value.
 _COARSE = 0.02
 # A plan that misses the target is solved again with this many times the steps.
 _FINER = 8

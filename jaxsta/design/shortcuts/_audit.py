@@ -93,7 +93,7 @@ def raise_for(
         raise DesignError(describe_impasse(found.impasse, float(protocol.duration)))
     if not np.isfinite(found.peak.height):
         raise DesignError(
-            f"The dynamics are not finite {100 * float(found.peak.share):.3g} % of the "
+            f"The dynamics are not finite {100 * float(found.peak.s):.3g} % of the "
             "way through the move. Check the system's functions there."
         )
     broken = describe_excess(transfer, limited(transfer), found.peak)

@@ -14,7 +14,7 @@ from ...protocols._inverse import BangOffBang
 from ._audit import Audit, audit, raise_for, stamped
 from ._branch import with_branch
 
-# A ramp lasts at least this many last bits of the duration, or a mesh would drop it.
+# A ramp lasts at least this many ulps of the duration, or a mesh would drop it.
 _FEWEST_TICKS = 32
 
 

@@ -26,9 +26,9 @@ Inverse = TypeVar("Inverse", bound=AbstractInverseProtocol)
 
 # Close enough that Newton's method, started between two of them, stays on the branch.
 _POINTS = 513
-# Two holding inputs nearer than this share of the input's size are one, typed roughly.
+# Two holding inputs nearer than this fraction of the input's size are one, typed roughly.
 _SAME_ROOT = 1e-4
-# Spare inputs that change by this share of their range from one point to the next have jumped.
+# Spare inputs that change by this fraction of their range from one point to the next have jumped.
 _JUMP = 0.2
 
 
@@ -71,7 +71,7 @@ def with_branch(
 
     Spare inputs take over from one that meets a limit, if they are `limited`.
     """
-    transfer, shares = protocol.transfer, jnp.linspace(0, 1, points)
+    transfer, fractions = protocol.transfer, jnp.linspace(0, 1, points)
     replaced = functools.partial(eqx.tree_at, is_leaf=lambda x: x is None)
     if transfer.num_inputs > transfer.num_coordinates:
         spare = Allocation.of(transfer, protocol.duration)
@@ -81,7 +81,7 @@ def with_branch(
         protocol = replaced(lambda p: p._allocation, protocol, spare)
     if is_affine(transfer.system, transfer.num_coordinates):
         return protocol
-    demands = jax.vmap(lambda s: _demand(protocol, s))(shares)
+    demands = jax.vmap(lambda s: _demand(protocol, s))(fractions)
     if protocol._allocation is None:
         table = follow_branch(transfer, *demands)
     else:
@@ -89,7 +89,7 @@ def with_branch(
             transfer,
             protocol._allocation,
             *demands,
-            jax.vmap(protocol._wanted)(shares, demands[0]),
+            jax.vmap(protocol._wanted)(fractions, demands[0]),
         )
     return replaced(lambda p: p.branch, protocol, table)
 
@@ -100,7 +100,7 @@ class Impasse(NamedTuple):
     found: Bool[Array, ""]
     # Whether the only fault is that the branch does not lead to `target_input`.
     ends_elsewhere: Bool[Array, ""]
-    share: Float[Array, ""]
+    s: Float[Array, ""]
     position: Float[Array, " coordinates"]
     force: Float[Array, " coordinates"]
 
@@ -121,14 +121,14 @@ def find_impasse(
     protocol: AbstractInverseProtocol, points: int = 4 * _POINTS - 3
 ) -> Impasse:
     protocol = lax.stop_gradient(protocol)
-    system, shares = protocol.transfer.system, jnp.linspace(0, 1, points)
+    system, fractions = protocol.transfer.system, jnp.linspace(0, 1, points)
 
     def check(s: Array) -> tuple[Array, Array, Array]:
         q, force = _demand(protocol, s)
         u = protocol.command(None, s * protocol.duration, s * protocol.duration)
         return gives_force(system, q, force, u), u, input_jacobian(system, q, u)
 
-    solved, inputs, slopes = jax.vmap(check)(shares)
+    solved, inputs, slopes = jax.vmap(check)(fractions)
     if protocol._allocation is None:
         # Where the determinant changes sign, the input blows up or leaves its branch.
         side = jnp.linalg.slogdet(slopes)[0]
@@ -139,8 +139,8 @@ def find_impasse(
         )
         steps = jnp.abs(jnp.diff(inputs, axis=0, prepend=inputs[:1]))
         bad = ~solved | jnp.any(steps > _JUMP * size[None], axis=1)
-    share, elsewhere = shares[jnp.argmax(bad)], ~bad.any() & _ends_elsewhere(protocol)
-    return Impasse(bad.any() | elsewhere, elsewhere, share, *_demand(protocol, share))
+    s, elsewhere = fractions[jnp.argmax(bad)], ~bad.any() & _ends_elsewhere(protocol)
+    return Impasse(bad.any() | elsewhere, elsewhere, s, *_demand(protocol, s))
 
 
 def describe_impasse(impasse: Impasse, duration: float) -> str:
@@ -151,7 +151,7 @@ def describe_impasse(impasse: Impasse, duration: float) -> str:
         )
     return (
         f"No input gives the force that the move needs from t = "
-        f"{float(impasse.share) * duration:.4g} s (s = {float(impasse.share):.3g}), where q = "
+        f"{float(impasse.s) * duration:.4g} s (s = {float(impasse.s):.3g}), where q = "
         f"{numbers(impasse.position, 4)} and the force is {numbers(impasse.force, 4)}: "
         "`actuation` has no solution there. Try a longer duration or another shape, or "
         "use sta.time_optimal."

@@ -34,7 +34,7 @@ _MOST_SECTIONS = 40
 _MOST_SECANTS = 10
 # An excess this near to the slack is on it, to rounding.
 _ON_THE_SLACK = 1e-15
-# Where the actuation gives out, only bisection helps. It stops at this share of the duration.
+# Where the actuation gives out, only bisection helps. It stops at this fraction of the duration.
 _BY_HALVING = 1e-9
 
 
@@ -70,10 +70,10 @@ def _widest_range(protocol: Shortcut) -> Float[Array, " 2"]:
     """The logarithms of the durations between which no cube, and no force, is lost."""
     transfer, floats = protocol.transfer, jnp.finfo(protocol.duration.dtype)
     most = 0.3 * np.log10(float(floats.max))
-    push = jnp.log10(inertia(transfer.system, transfer.start))
+    impulse = jnp.log10(inertia(transfer.system, transfer.start))
     speed = jnp.abs(end_states(transfer)[:, 1]).max(axis=0)
-    push += jnp.log10(jnp.maximum(jnp.abs(transfer.target - transfer.start), speed))
-    longest = (push.max() - np.log10(float(floats.tiny / floats.eps))) / 2
+    impulse += jnp.log10(jnp.maximum(jnp.abs(transfer.target - transfer.start), speed))
+    longest = (impulse.max() - np.log10(float(floats.tiny / floats.eps))) / 2
     return jnp.array([-most, jnp.clip(longest, _DECADES - most, most)], floats.dtype)
 
 
@@ -156,11 +156,11 @@ def _probe(scan: _Scan, measure: Callable, c: _Bracket) -> _Bracket:
     feasible = c.best_excess <= slack()
     left = feasible | (c.best - c.low > c.high - c.best)
     towards = jnp.where(left, c.low, c.high) - c.best
-    share = c.weights[1] / c.weights.sum()
-    share = jnp.where(
-        (share > 0) & (share < 1) & (c.tries <= _MOST_SECANTS), share, 0.5
+    fraction = c.weights[1] / c.weights.sum()
+    fraction = jnp.where(
+        (fraction > 0) & (fraction < 1) & (c.tries <= _MOST_SECANTS), fraction, 0.5
     )
-    trial = c.best + jnp.where(feasible, share, _GOLDEN_SECTION) * towards
+    trial = c.best + jnp.where(feasible, fraction, _GOLDEN_SECTION) * towards
     trial = jnp.where(c.tries == 0, c.best, trial)
     peak = measure(trial)
     better = peak.height <= jnp.where(feasible, slack(), c.best_excess)
@@ -168,10 +168,8 @@ def _probe(scan: _Scan, measure: Callable, c: _Bracket) -> _Bracket:
     low = jnp.where(left & ~better, trial, jnp.where(~left & moved, c.best, c.low))
     high = jnp.where(~left & ~better, trial, jnp.where(left & moved, c.best, c.high))
     active = tree_where(better, c.active, peak)
-    best, excess = (
-        jnp.where(better, trial, c.best),
-        jnp.where(better, peak.height, c.best_excess),
-    )
+    best = jnp.where(better, trial, c.best)
+    excess = jnp.where(better, peak.height, c.best_excess)
     weights = _reweighted(c.weights, better, jnp.abs(peak.height - slack()))
     weights = jnp.where(feasible, weights, jnp.array([jnp.inf, slack() - excess]))
     going = _Bracket(c.i, c.tries + 1, low, best, high, excess, active, weights)
@@ -219,9 +217,7 @@ def shortest_duration(protocol: Shortcut) -> Shortest:
     found, active = _search(lax.stop_gradient(protocol), quantities)
 
     def beyond(protocol: Shortcut, duration: Array) -> Array:
-        values = values_at(
-            retimed(protocol, duration), active.share, quantities=quantities
-        )
+        values = values_at(retimed(protocol, duration), active.s, quantities=quantities)
         limits = jnp.hstack(
             [jnp.stack(bounds(protocol.transfer, x)) for x in quantities]
         )

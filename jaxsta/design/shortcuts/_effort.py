@@ -29,10 +29,10 @@ class Effort(eqx.Module):
     def __call__(
         self, q: Vector, v: Vector, u: Input, p: PyTree, sides: Any = None
     ) -> Float[Array, ""]:
-        pushes = jnp.sum(
+        equivalent = jnp.sum(
             self.per_force * applied_force(self.system, q, u)[None], axis=1
         )
-        return jnp.sum(self.weights * jnp.where(self.by_force, pushes, u) ** 2)
+        return jnp.sum(self.weights * jnp.where(self.by_force, equivalent, u) ** 2)
 
 
 @quick_jit
@@ -45,8 +45,8 @@ def least_effort(transfer: Transfer) -> Effort:
 
 
 @quick_jit
-def share_of_bounds(transfer: Transfer, weight: Float[Array, ""]) -> Effort:
-    """Each input as a share of its larger finite bound, or else of 1."""
+def normalised_effort(transfer: Transfer, weight: Float[Array, ""]) -> Effort:
+    """Each input as a fraction of its larger finite bound, or else of 1."""
     size = jnp.abs(jnp.stack(bounds(transfer, "input")))
     size = jnp.nan_to_num(size, posinf=0).max(axis=0)
     none = jnp.zeros((transfer.num_inputs, transfer.num_coordinates))

@@ -23,7 +23,7 @@ from ._maxima import Maximum, find_maximum
 
 # With more coordinates than this, XLA would repeat too much work for each of the results.
 _MOST_IN_ONE_KERNEL = 3
-# A mass matrix that falls to this share of what it is at the ends is singular.
+# A mass matrix that falls to this fraction of what it is at the ends is singular.
 _SINGULAR = 1e-12
 # A force that grows by this factor in the last zooms of `find_maximum` has a pole.
 _UNBOUNDED = 16.0
@@ -40,7 +40,7 @@ def in_scalars(transfer: Transfer, function: Callable, *args: Any) -> Any:
 def values_at(
     protocol: AbstractInverseProtocol, s: Array, *, quantities: tuple[str, ...]
 ) -> Float[Array, " channels"]:
-    """The quantities at a share `s` of the move, in the order of their `gauge`."""
+    """The quantities at a fraction `s` of the move, in the order of their `gauge`."""
 
     def compute(protocol: AbstractInverseProtocol, s: Array) -> Array:
         segment = s * protocol.duration
@@ -85,11 +85,11 @@ def describe_excess(
         if (gap := channel - channel_count(transfer, "path") + stops) >= 0:
             return (
                 f"it runs into a stop, by {numbers(value, 3)} in entry {gap} of `gaps` at "
-                f"{100 * float(peak.share):.3g} % of the move"
+                f"{100 * float(peak.s):.3g} % of the move"
             )
         return (
             f"entry {channel} of `path` reaches {numbers(value)} at "
-            f"{100 * float(peak.share):.3g} % of the move, and must stay at or below 0"
+            f"{100 * float(peak.s):.3g} % of the move, and must stay at or below 0"
         )
     symmetric = quantity != "position" and limits[0] == -limits[1]
     name = f"`{'max' if side or symmetric else 'min'}_{quantity}`"
@@ -101,7 +101,7 @@ def describe_excess(
             f"{what} rests on {limit}, which leaves only rounding to make the move with"
         )
     return (
-        f"{what} reaches {numbers(value, digits)} at {100 * float(peak.share):.3g} % of the "
+        f"{what} reaches {numbers(value, digits)} at {100 * float(peak.s):.3g} % of the "
         f"move, beyond {limit}"
     )
 
@@ -123,7 +123,7 @@ def most_singular_point(
         return -jnp.min(jnp.diag(matrix) / ends, keepdims=True) * definiteness(matrix)
 
     peak = find_maximum(closeness)
-    return peak.height > -_SINGULAR, peak.share
+    return peak.height > -_SINGULAR, peak.s
 
 
 def unbounded_point(protocol: AbstractInverseProtocol) -> tuple[Bool[Array, ""], Array]:
@@ -140,6 +140,4 @@ def unbounded_point(protocol: AbstractInverseProtocol) -> tuple[Bool[Array, ""],
     peak = find_maximum(
         lambda s: in_scalars(protocol.transfer, needed, protocol, s), heights
     )
-    return jnp.isinf(peak.height) | (
-        peak.height > _UNBOUNDED * peak.earlier
-    ), peak.share
+    return jnp.isinf(peak.height) | (peak.height > _UNBOUNDED * peak.earlier), peak.s

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 _STRETCHES, _POINTS = 64, 17
 # Each zoom is by 8, so that the last finds a smooth peak's height to rounding.
 _ZOOMS = 7
-# The share of the move on either side of a jump that gets a stretch of its own.
+# The fraction of the move on either side of a jump that gets a stretch of its own.
 _BESIDE_A_JUMP = 1e-6
 # A spike between two samples shows only its foot, and may be this many times as high.
 # So many of the likeliest get a stretch of their own, from the first zoom on.
@@ -22,7 +22,7 @@ _SPIKE_RISE, _SPIKES = 1e3, 8
 
 class Maximum(NamedTuple):
     height: Float[Array, ""]
-    share: Float[Array, ""]
+    s: Float[Array, ""]
     column: Int[Array, ""]
     # The function's values there, and the height as it was halfway through the zooms.
     values: Float[Array, " values"]
@@ -39,12 +39,12 @@ def _next_centres(
     """
     best, top = heights.argmax(axis=1), heights.max(axis=1)
     inner = jnp.clip(best - 1, 0, _POINTS - 3)[:, None]
-    bend = jnp.take_along_axis(jnp.diff(heights, 2, axis=1), inner, axis=1)[:, 0]
-    bend = jnp.where(jnp.isfinite(bend), jnp.abs(bend), 0.0)
+    curvature = jnp.take_along_axis(jnp.diff(heights, 2, axis=1), inner, axis=1)[:, 0]
+    curvature = jnp.where(jnp.isfinite(curvature), jnp.abs(curvature), 0.0)
     places = jnp.take_along_axis(s, best, axis=1)
     # Even a corner rises no more than half its bend above its best sample.
-    chosen = (top + bend / 2).argmax(axis=1)
-    spikes = lax.top_k((top + _SPIKE_RISE * bend).ravel(), _SPIKES)[1]
+    chosen = (top + curvature / 2).argmax(axis=1)
+    spikes = lax.top_k((top + _SPIKE_RISE * curvature).ravel(), _SPIKES)[1]
     return places[jnp.arange(len(s)), chosen], places.ravel()[spikes]
 
 

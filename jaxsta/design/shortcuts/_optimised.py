@@ -29,9 +29,9 @@ from .._insensitivity import as_parameters, count_numbers, may_be_sensitive
 from .._objectives import steps_for_poles
 from .._starts import BATCH
 from ._audit import NO_SHORTEST_DURATION
-from ._effort import least_effort, share_of_bounds
+from ._effort import least_effort, normalised_effort
 from ._ensemble_loss import EnsembleLoss
-from ._polynomials import Swings, as_shortcut
+from ._polynomials import Coefficients, as_shortcut
 from ._shape_search import best_shapes, fastest_shapes, rough_scales
 from ._underactuated import InputSearch, is_underactuated
 
@@ -58,7 +58,7 @@ def _refuse(primals: tuple, tangents: tuple) -> tuple:
 
 @compiled("terms", favour="compile")
 def _quintic(transfer: Transfer, duration: Array, *, terms: int) -> Shortcut:
-    return as_shortcut(transfer, Swings.none(transfer, terms), duration)
+    return as_shortcut(transfer, Coefficients.none(transfer, terms), duration)
 
 
 def _as_degree(degree: Any, least: int) -> int:
@@ -80,11 +80,9 @@ class _ShapeSearch:
         throw: bool,
         starts: int = BATCH,
     ):
-        self.name, self.transfer, self.degree = (
-            name,
-            _not_differentiable(transfer),
-            degree,
-        )
+        self.name = name
+        self.transfer = _not_differentiable(transfer)
+        self.degree = degree
         self.insensitive, self.throw, self.starts = insensitive, throw, starts
         if throw and not is_traced(transfer):
             check_ends(transfer)
@@ -106,10 +104,8 @@ class _ShapeSearch:
             return result
         if result.status == Status.NO_SHORTEST_DURATION:
             raise DesignError(NO_SHORTEST_DURATION)
-        within, fix = (
-            "at any duration",
-            "Raise `degree` or `starts`, or widen the limits.",
-        )
+        within = "at any duration"
+        fix = "Raise `degree` or `starts`, or widen the limits."
         if duration is not None:
             within = f"in `duration` = {float(duration):g} s"
             within += " with a finite `objective`" * isinstance(aim, EnsembleLoss)
@@ -127,7 +123,7 @@ class _ShapeSearch:
     def fastest(self, energy_weight: Any = 0.0) -> Shortcut:
         scales = rough_scales(self.transfer, insensitive=self.insensitive)
         return self._run(
-            fastest_shapes, scales, share_of_bounds(self.transfer, energy_weight)
+            fastest_shapes, scales, normalised_effort(self.transfer, energy_weight)
         )
 
     def most_robust(
@@ -185,7 +181,7 @@ def fastest_shortcut(
 
     Args:
         energy_weight: minimise the duration plus this times the integral of the summed
-            squares of the inputs, each as a share of its larger bound.
+            squares of the inputs, each as a fraction of its larger bound.
         starts: how many starts to try. The problem has local optima.
         insensitive_to, throw: as for `shortcut`.
 

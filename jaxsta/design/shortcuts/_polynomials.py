@@ -31,7 +31,7 @@ _LEEWAY = 1e-7
 _MORE_FOR_INPUTS = 4
 
 
-class Swings(NamedTuple):
+class Coefficients(NamedTuple):
     """What is added to the quintic, and to the blend that any spare inputs keep near to.
 
     An input that takes over at another's limit has a corner, which an optimiser cannot
@@ -39,15 +39,15 @@ class Swings(NamedTuple):
     """
 
     motion: Float[Array, "terms coordinates"]
-    inputs: Float[Array, "swells inputs"]
+    inputs: Float[Array, "input_terms inputs"]
 
     @staticmethod
-    def none(transfer: Transfer, terms: int) -> "Swings":
+    def none(transfer: Transfer, terms: int) -> "Coefficients":
         n, m = transfer.num_coordinates, transfer.num_inputs
-        swells = terms + _MORE_FOR_INPUTS if m > n else 0
-        return Swings(jnp.zeros((terms, n)), jnp.zeros((swells, m)))
+        more = terms + _MORE_FOR_INPUTS if m > n else 0
+        return Coefficients(jnp.zeros((terms, n)), jnp.zeros((more, m)))
 
-    def plain(self) -> "Swings":
+    def plain(self) -> "Coefficients":
         return self._replace(inputs=jnp.zeros_like(self.inputs))
 
 
@@ -58,12 +58,12 @@ def _basis(terms: int) -> tuple[np.ndarray, np.ndarray]:
     The first three terms carry the travel and the ends' velocities. The orders are the
     derivatives up to the third.
     """
-    shares = (1 - np.cos(np.linspace(0, np.pi, 14 * (terms + 5) + 1))) / 2
+    fractions = (1 - np.cos(np.linspace(0, np.pi, 14 * (terms + 5) + 1))) / 2
     s = Chebyshev.identity(domain=[0, 1])
     polynomials = [quintic(s), *launch_and_arrival(s)]
     polynomials += [64 * (s * (1 - s)) ** 3 * x for x in gegenbauer(2 * s - 1, terms)]
-    table = [[x.deriv(order)(shares) for x in polynomials] for order in range(4)]
-    return shares, np.swapaxes(table, 1, 2)
+    table = [[x.deriv(order)(fractions) for x in polynomials] for order in range(4)]
+    return fractions, np.swapaxes(table, 1, 2)
 
 
 class Sampled(NamedTuple):
@@ -76,22 +76,25 @@ class Sampled(NamedTuple):
 
 
 def _with_spare_inputs(
-    transfer: Transfer, swings: Swings, duration: Array
+    transfer: Transfer, coefficients: Coefficients, duration: Array
 ) -> tuple[Array, ...]:
-    protocol = as_shortcut(transfer, swings, duration, limited=False)
+    protocol = as_shortcut(transfer, coefficients, duration, limited=False)
     quantities = "position", "input", *limited(transfer)
     at = lambda s: values_at(protocol, s, quantities=quantities)
-    found, n = jax.vmap(at)(_basis(len(swings.motion))[0]), transfer.num_coordinates
+    found, n = (
+        jax.vmap(at)(_basis(len(coefficients.motion))[0]),
+        transfer.num_coordinates,
+    )
     return tuple(jnp.split(found, [n, n + transfer.num_inputs], axis=1))
 
 
 def _at_the_points(
-    transfer: Transfer, swings: Array, duration: Array
+    transfer: Transfer, coefficients: Array, duration: Array
 ) -> tuple[Array, ...]:
     """The positions, the inputs and the limited quantities."""
-    table = _basis(len(swings))[1]
+    table = _basis(len(coefficients))[1]
     travel, speeds = transfer.target - transfer.start, end_states(transfer)[:, 1]
-    terms = jnp.concatenate([travel[None], duration * speeds, swings])
+    terms = jnp.concatenate([travel[None], duration * speeds, coefficients])
     q, v, a, jerk = (table[order] @ terms / duration**order for order in range(4))
     q, seeds = q + transfer.start[None], jnp.zeros_like(q)
     affine = is_affine(transfer.system, transfer.num_coordinates)
@@ -116,26 +119,26 @@ def _at_the_points(
 
 
 def sample(
-    transfer: Transfer, limits: Gauge, swings: Swings, duration: Array
+    transfer: Transfer, limits: Gauge, coefficients: Coefficients, duration: Array
 ) -> Sampled:
-    """The limits and inputs of the quintic plus `swings`, in the coordinates' units."""
-    if len(swings.inputs):
-        q, inputs, values = _with_spare_inputs(transfer, swings, duration)
+    """The limits and inputs of the quintic plus `coefficients`, in the coordinates' units."""
+    if len(coefficients.inputs):
+        q, inputs, values = _with_spare_inputs(transfer, coefficients, duration)
     else:
-        q, inputs, values = _at_the_points(transfer, swings.motion, duration)
-    shares = _basis(len(swings.motion))[0]
+        q, inputs, values = _at_the_points(transfer, coefficients.motion, duration)
+    fractions = _basis(len(coefficients.motion))[0]
     over = jax.vmap(limits.excess)(values).reshape(len(values), -1)
     # These are nearly the control points of the cubic spline through the samples, whose
     # hull contains it. In the angle that spaces the points, the ends are mirrors.
     mirrored = jnp.concatenate([over[1:2], over, over[-2:-1]])
     hull = over - (mirrored[:-2] - 2 * over + mirrored[2:]) / 6
-    widths = np.diff(shares, prepend=0) + np.diff(shares, append=1)
+    widths = np.diff(fractions, prepend=0) + np.diff(fractions, append=1)
     return Sampled(hull.ravel() - _LEEWAY, q, inputs, widths / 2)
 
 
 def fixed_gauge(transfer: Transfer, duration: Array) -> Gauge:
     """The limits, with sizes that stay as they are while an optimiser varies the move."""
-    plain = as_shortcut(transfer, Swings.none(transfer, 0), duration)
+    plain = as_shortcut(transfer, Coefficients.none(transfer, 0), duration)
     quantities = limited(transfer)
     values = jax.vmap(lambda s: values_at(plain, s, quantities=quantities))(
         jnp.linspace(0, 1, 17)
@@ -143,7 +146,7 @@ def fixed_gauge(transfer: Transfer, duration: Array) -> Gauge:
     return gauge(transfer, quantities).sized(jnp.nan_to_num(jnp.ptp(values, axis=0)))
 
 
-def first_swings(
+def first_coefficients(
     transfer: Transfer, length: Array, terms: int, starts: int
 ) -> tuple[Array, Array]:
     """Each start's stretch of the duration, and its swings in units of `length`."""
@@ -154,17 +157,20 @@ def first_swings(
 
 
 def as_shortcut(
-    transfer: Transfer, swings: Swings, duration: Array, limited: bool = True
+    transfer: Transfer,
+    coefficients: Coefficients,
+    duration: Array,
+    limited: bool = True,
 ) -> Shortcut:
-    travel, own = (transfer.target - transfer.start)[None], swings.motion
+    travel, own = (transfer.target - transfer.start)[None], coefficients.motion
     moves = travel != 0
     shape = Polynomial(jnp.where(moves, own / jnp.where(moves, travel, 1.0), 0.0))
     protocol = Shortcut(transfer, duration, shape, jnp.where(moves, 0.0, own))
-    if len(swings.inputs):
+    if len(coefficients.inputs):
         protocol = eqx.tree_at(
             lambda x: x._input_coefficients,
             protocol,
-            swings.inputs,
+            coefficients.inputs,
             is_leaf=lambda x: x is None,
         )
     return with_branch(protocol, limited)
@@ -172,23 +178,25 @@ def as_shortcut(
 
 def best_that_passes(
     transfer: Transfer,
-    swings: Swings,
+    coefficients: Coefficients,
     durations: Array,
     costs: Array,
     also: Callable[[Shortcut], Any],
     earlier: Any,
 ) -> Shortcut:
     """Of several starts' results, the cheapest that passes the audit of `shortcut`, and `also`."""
-    if swings.inputs.size:  # Each is first tried with the plain blend.
-        both = zip((swings.plain(), durations, costs), (swings, durations, costs))
-        swings, durations, costs = (
+    if coefficients.inputs.size:  # Each is first tried with the plain blend.
+        both = zip(
+            (coefficients.plain(), durations, costs), (coefficients, durations, costs)
+        )
+        coefficients, durations, costs = (
             jax.tree.map(lambda *xs: jnp.concatenate(xs), *x) for x in both
         )
     order = jnp.argsort(jnp.nan_to_num(costs, nan=jnp.inf))
 
     def entrant(i: Array) -> Shortcut:
         return as_shortcut(
-            transfer, *jax.tree.map(lambda x: x[order[i]], (swings, durations))
+            transfer, *jax.tree.map(lambda x: x[order[i]], (coefficients, durations))
         )
 
     def fails(i: Array) -> Array:

@@ -26,11 +26,11 @@ from ._duration import shortest_duration
 from ._effort import Effort
 from ._ensemble_loss import EnsembleLoss, unclipped
 from ._polynomials import (
+    Coefficients,
     Sampled,
-    Swings,
     as_shortcut,
     best_that_passes,
-    first_swings,
+    first_coefficients,
     fixed_gauge,
     sample,
 )
@@ -62,45 +62,43 @@ class _Shapes:
     def __post_init__(self) -> None:
         transfer, time = self.transfer, self.scales.time
         self.gauge = fixed_gauge(transfer, time)
-        self.straight = Swings.none(transfer, self.terms)
+        self.straight = Coefficients.none(transfer, self.terms)
         if self.insensitive:
-            quintic, times = (
-                as_shortcut(transfer, self.straight, time),
-                time * np.linspace(0, 1, 17),
-            )
+            quintic = as_shortcut(transfer, self.straight, time)
+            times = time * np.linspace(0, 1, 17)
             motion = *quintic.reference(times)[:2], quintic.input(times)
             self.units = parameter_units(
                 transfer.system, self.insensitive, self.scales, *motion
             )
 
-    def swings(self, z: Array) -> Swings:
+    def coefficients(self, z: Array) -> Coefficients:
         motion, inputs = self.straight
         own, spare = jnp.split(z, [motion.size])
-        return Swings(
+        return Coefficients(
             own.reshape(motion.shape) * self.scales.length[None],
             spare.reshape(inputs.shape),
         )
 
     def starts(self, count: int) -> tuple[Array, Array]:
-        stretch, swings = first_swings(
+        stretch, coefficients = first_coefficients(
             self.transfer, self.scales.length, self.terms, count
         )
         spare = jnp.zeros((count, self.straight.inputs.size))
         return stretch, jnp.hstack(
-            [swings.reshape(count, self.straight.motion.size), spare]
+            [coefficients.reshape(count, self.straight.motion.size), spare]
         )
 
     def sampled(self, z: Array, duration: Array) -> tuple[Sampled, Array]:
         """With the box on the variables among its limits; and the cost of spare swings."""
-        swings = self.swings(z)
-        found = sample(self.transfer, self.gauge, swings, duration)
-        box = (z[: swings.motion.size] / _WIDEST) ** 2 - 1
+        coefficients = self.coefficients(z)
+        found = sample(self.transfer, self.gauge, coefficients, duration)
+        box = (z[: coefficients.motion.size] / _WIDEST) ** 2 - 1
         return found._replace(limits=jnp.append(found.limits, box)), _CALM * jnp.sum(
-            swings.inputs**2
+            coefficients.inputs**2
         )
 
     def protocol(self, z: Array, duration: Array) -> Shortcut:
-        return as_shortcut(self.transfer, self.swings(z).plain(), duration)
+        return as_shortcut(self.transfer, self.coefficients(z).plain(), duration)
 
     def _derivatives(
         self, protocol: Shortcut, steps: int
@@ -132,9 +130,9 @@ class _Shapes:
     def best(
         self, z: Array, durations: Array, costs: Array, status: Any = Status.OK
     ) -> Shortcut:
-        swings = jax.vmap(self.swings)(z)
+        coefficients = jax.vmap(self.coefficients)(z)
         return best_that_passes(
-            self.transfer, swings, durations, costs, self.is_insensitive, status
+            self.transfer, coefficients, durations, costs, self.is_insensitive, status
         )
 
 
@@ -160,7 +158,7 @@ def rough_scales(transfer: Transfer, *, insensitive: tuple[str, ...]) -> Scales:
     if transfer.num_inputs > n and not is_affine(transfer.system, n):
         # The limits of a trap's depth say nothing of its force, to first order.
         quintic = shortest_duration(
-            as_shortcut(transfer, Swings.none(transfer, 0), jnp.ones(()))
+            as_shortcut(transfer, Coefficients.none(transfer, 0), jnp.ones(()))
         )
         time = jnp.where(quintic.status == Status.OK, quintic.duration, time)
     if insensitive:
@@ -187,10 +185,10 @@ def fastest_shapes(
     unpack = lambda z: (z[..., 1:], scales.time * jnp.exp(z[..., 0]))
 
     def cost_and_limits(z: Array) -> tuple[Array, Array]:
-        found, stir = shapes.sampled(*unpack(z))
+        found, tie_break = shapes.sampled(*unpack(z))
         box = jnp.stack([np.log(_SHORTEST) - z[0], z[0] - np.log(_LONGEST)])
         cost = _WEIGHT * (z[0] + jnp.log1p(_mean(effort, found)))
-        return cost + stir, jnp.append(found.limits, box)
+        return cost + tie_break, jnp.append(found.limits, box)
 
     stretch, first = shapes.starts(starts)
     z, costs = _minimised(
@@ -240,10 +238,10 @@ def best_shapes(
         )
 
     def cost_and_limits(z: Array) -> tuple[Array, Array]:
-        found, stir = shapes.sampled(z, duration)
+        found, tie_break = shapes.sampled(z, duration)
         return _WEIGHT * _mean(effort, found) / jnp.where(
             unit > 0, unit, 1.0
-        ) + stir, found.limits
+        ) + tie_break, found.limits
 
     problem = problem._replace(cost_and_limits=cost_and_limits)
     z, costs = _minimised(

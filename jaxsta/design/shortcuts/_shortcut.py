@@ -41,9 +41,11 @@ def _unless_given(s: Array) -> Array:
 @quick_jit
 def _shape_ends(protocol: Shortcut) -> tuple[Float[Array, "3 2 n"], Array, Array]:
     """The shape and two derivatives at both ends, which are wrong, and whether it jumps."""
-    share = lambda s: call_traced("shape", protocol._shape, s).astype(s.dtype)
+    progress = lambda s: call_traced("shape", protocol._shape, s).astype(s.dtype)
     table = jnp.stack(
-        jax.vmap(lambda s: derivatives(share, s, 2))(jnp.linspace(0, 1, _SHAPE_POINTS))
+        jax.vmap(lambda s: derivatives(progress, s, 2))(
+            jnp.linspace(0, 1, _SHAPE_POINTS)
+        )
     )
     if table.shape[2:] not in ((), (1,), protocol.transfer.start.shape):
         raise ValueError(

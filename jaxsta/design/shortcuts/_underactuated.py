@@ -23,7 +23,7 @@ from .._insensitivity import count_numbers, may_be_sensitive
 from .._starts import BATCH
 from ..optimal import find_kinks, polynomial_move
 from ._audit import NO_SHORTEST_DURATION, rounded_up
-from ._effort import Effort, least_effort, share_of_bounds
+from ._effort import Effort, least_effort, normalised_effort
 from ._ensemble_loss import EnsembleLoss
 
 # For `shortcut`, which takes no `starts`. The search stops once six agree.
@@ -44,10 +44,8 @@ def is_underactuated(transfer: Transfer) -> bool:
 
 def usual_degree(transfer: Transfer, insensitive: tuple[str, ...]) -> int:
     """2n + 5, unless that leaves fewer free terms than there are end conditions."""
-    n, count = (
-        transfer.num_coordinates,
-        count_numbers(transfer.system.params, insensitive),
-    )
+    n = transfer.num_coordinates
+    count = count_numbers(transfer.system.params, insensitive)
     return max(2 * n + 5, 1 + math.ceil(2 * n * (1 + count) / transfer.num_inputs))
 
 
@@ -130,17 +128,15 @@ class InputSearch:
 
     def fastest(self, energy_weight: Any = 0.0) -> UnderactuatedShortcut:
         is_plain = known_value(energy_weight) == 0
-        cost = None if is_plain else share_of_bounds(self.transfer, energy_weight)
+        cost = None if is_plain else normalised_effort(self.transfer, energy_weight)
         return self._checked(self._solve(None, cost=cost), None)
 
     def most_robust(
         self, duration: Array, loss_for: Callable[..., EnsembleLoss]
     ) -> UnderactuatedShortcut:
         """The gentlest move gives the loss its scales, and is the first start."""
-        draft, effort = (
-            _draft(self.transfer, duration, degree=self.degree),
-            least_effort(self.transfer),
-        )
+        draft = _draft(self.transfer, duration, degree=self.degree)
+        effort = least_effort(self.transfer)
         # With a penalty that is switched off, so that all three solves share their code.
         loss = loss_for(draft)
         plain = self._solve(
@@ -187,10 +183,8 @@ def _draft(
     transfer: Transfer, duration: Array, *, degree: int
 ) -> UnderactuatedShortcut:
     """A protocol of the right shape, which goes straight from one end to the other."""
-    (q, v), terms = (
-        end_states(transfer).swapaxes(0, 1),
-        jnp.zeros((degree - 1, transfer.num_inputs)),
-    )
+    (q, v) = end_states(transfer).swapaxes(0, 1)
+    terms = jnp.zeros((degree - 1, transfer.num_inputs))
     path = Path(jnp.array([0, duration]), q, v, 0 * q[None])
     inputs = PolynomialInput(holding_inputs(transfer)[0], terms)
     return UnderactuatedShortcut(transfer, duration, inputs, path, jnp.int32(Status.OK))  # pyright: ignore[reportCallIssue]

@@ -45,11 +45,11 @@ _GAIN_OF_RK4 = 0.5
 # Tsit5 is better than RK4 by about 30 over the radians of the quickest motion in a step. A
 # twelfth of that is assumed, up to 40 times, where luck fools it as seldom as two meshes.
 _GAIN_OF_TSIT5, _FEWEST_RADIANS = 2.5, 1 / 16
-# Each adaptive solve's tolerance, as a share of the aim. It is so much tighter than the
+# Each adaptive solve's tolerance, as a fraction of the aim. It is so much tighter than the
 # last that their difference exceeds its error.
 _TIGHTENING = np.array([2e-2, 2e-3, 2e-5, 2e-7])
 ADAPTIVE_TRIES = len(_TIGHTENING)
-# Two of them settle a member if they agree to this share of its aim.
+# Two of them settle a member if they agree to this fraction of its aim.
 SETTLED = 0.5
 # Its steps are no longer than the move over 61, 103, ...: short and unlike each other, so
 # that no two solves leap the same brief kink.
@@ -61,7 +61,7 @@ class Outcome(NamedTuple):
 
     final: Float[Array, "*members 2 coordinates"]
     outputs: dict[str, Array]
-    # The error aimed for, and the largest estimated error as a share of that.
+    # The error aimed for, and the largest estimated error as a fraction of that.
     aim: Float[Array, "*members 2 coordinates"]
     excess: Float[Array, "*members"]
     ok: Bool[Array, "*members"]

@@ -18,7 +18,7 @@ from ..integration import (
     Mesh,
     Tolerance,
     Traits,
-    default_share,
+    default_rtol,
     order_of,
     out_of_reach,
 )
@@ -44,15 +44,15 @@ _STIFF_AT_REST = 32
 # RK3's error in the system's quickest motion may be this many times the tolerance, as most
 # moves hardly excite that motion.
 _HOPEFUL = 10.0
-# Two methods on one mesh round alike, so they serve only tolerances of this share or more.
+# Two methods on one mesh round alike, so they serve only tolerances of this fraction or more.
 _CLEAR_OF_ROUNDING = {"float64": 1e-10, "float32": 1e-2}
 # The count to try first, and the least that can show an error at all.
 _FIRST, _FEWEST = 8, 3
-# The nominal run gets this share of the tolerance, which leaves room for the members.
+# The nominal run gets this fraction of the tolerance, which leaves room for the members.
 _ROOM = 0.5
-# Of several runs, this share must do so.
+# Of several runs, this fraction must do so.
 _TYPICAL = 0.9
-# Two solutions that agree to this share of the tolerance do not do so by luck.
+# Two solutions that agree to this fraction of the tolerance do not do so by luck.
 BEYOND_LUCK = 1e-3
 # Refined by this, even a segment of one step has a finer fine mesh.
 _FINER_EVERYWHERE = 1.4
@@ -80,20 +80,20 @@ def is_costly(kind: Traits) -> bool:
 
 
 def _for_short_segments(
-    mesh: Mesh, tolerance: Tolerance, stirred: bool
+    mesh: Mesh, tolerance: Tolerance, is_forced: bool
 ) -> tuple[str, ...]:
     """Two methods on one mesh cost less than RK4 on two, if rounding is far away."""
     scale = max(float(np.max(tolerance.nominal.range)), float(np.max(tolerance.widths)))
-    share = min(default_share(), float(tolerance.cap) / max(scale, 1.0))
+    rtol = min(default_rtol(), float(tolerance.cap) / max(scale, 1.0))
     if given := float(tolerance.given):
         # A run at rest has no scale, and only its place to round.
         scale = scale or float(np.max(tolerance.nominal.magnitude))
-        share = given / scale if scale else 1.0
-    if share < _CLEAR_OF_ROUNDING[mesh.times.dtype.name]:
+        rtol = given / scale if scale else 1.0
+    if rtol < _CLEAR_OF_ROUNDING[mesh.times.dtype.name]:
         return ("rk4",)
     radians = float(tolerance.nominal.rate) * np.diff(mesh.times)
-    share *= 1 if stirred else _HOPEFUL
-    return LOW_PAIR if np.sum(radians**4) / 24 <= share else HIGH_PAIR
+    rtol *= 1 if is_forced else _HOPEFUL
+    return LOW_PAIR if np.sum(radians**4) / 24 <= rtol else HIGH_PAIR
 
 
 def _is_stiff(mesh: Mesh, tolerance: Tolerance) -> bool:
@@ -111,16 +111,16 @@ def choose_methods(
     tolerance: Tolerance,
     steps: int | None,
     traced: bool,
-    stirred: bool,
+    is_forced: bool,
 ) -> tuple[str, ...]:
     """A high order for long segments, and an implicit method for stiff damping."""
     if _is_stiff(mesh, tolerance) and not kind.stops:  # Radau cannot hold a gap closed.
         return (RADAU,)
-    if mesh.size >= _MANY_SEGMENTS and not (traced and stirred):
+    if mesh.size >= _MANY_SEGMENTS and not (traced and is_forced):
         plain = not (
             traced or steps or mesh.outputs[-1] or kind.may_kink or is_costly(kind)
         )
-        return _for_short_segments(mesh, tolerance, stirred) if plain else ("rk4",)
+        return _for_short_segments(mesh, tolerance, is_forced) if plain else ("rk4",)
     has_many_steps = traced and (steps is None or steps >= _ENOUGH_FOR_TSIT5)
     is_dear = is_costly(kind) and (traced or mesh.size >= _SOME_SEGMENTS)
     return ("tsit5" if has_many_steps or is_dear else "dopri8",)
@@ -132,7 +132,7 @@ def steps_for_ringing(protocol: AbstractProtocol) -> int | None:
     if sizes is None or not np.isfinite(radians := float(sizes[0]) * float(sizes[1])):
         return None
     # Tsit5's error over the whole move grows with its radians, and as the step's fifth power.
-    per_step = (default_share() / _ERROR_OF_TSIT5 / (radians or 1.0)) ** (1 / 5)
+    per_step = (default_rtol() / _ERROR_OF_TSIT5 / (radians or 1.0)) ** (1 / 5)
     return steps_for(radians, per_step, least=TRACED_STEPS["tsit5"], most=MAX_STEPS)
 
 

@@ -84,14 +84,14 @@ class ChunkLayout(NamedTuple):
 
     devices: tuple
     # Members in use; the room that the program has for them; and those solved at once.
-    share: int
+    in_use: int
     capacity: int
     tile: int
     # Chunks under way at once: one more than can compute, so that the next is queued.
     threads: int
 
     def chunks(self, size: int) -> list[range]:
-        length = self.share * len(self.devices)
+        length = self.in_use * len(self.devices)
         return [range(i, min(i + length, size)) for i in range(0, size, length)]
 
     def parts(self, chunk: range) -> list[range]:
@@ -127,14 +127,12 @@ def cpu_layout(
     devices: tuple, members: Members, size: int, most: int, tile: int, steps: int
 ) -> ChunkLayout:
     """One program serves any `size`: it solves only the tiles in use."""
-    room, tile = (
-        min(most, _CPU_CHUNK_BYTES // (_row_bytes(members) + 1)),
-        min(tile, most),
-    )
+    room = min(most, _CPU_CHUNK_BYTES // (_row_bytes(members) + 1))
+    tile = min(tile, most)
     capacity, cores = max(room // tile, 1) * tile, max(count_cores() // len(devices), 1)
     wanted = max(size / (len(devices) * cores * _CHUNKS_EACH), _LEAST_WORK / steps)
-    share = _round_up(math.ceil(min(wanted, _MOST_WORK / steps)), tile)
-    return ChunkLayout(devices, min(share, capacity), capacity, tile, cores + 1)
+    in_use = _round_up(math.ceil(min(wanted, _MOST_WORK / steps)), tile)
+    return ChunkLayout(devices, min(in_use, capacity), capacity, tile, cores + 1)
 
 
 def threaded_tile(size: int) -> int | None:
@@ -159,10 +157,10 @@ def gpu_room(device: Any, members: Members, coordinates: int) -> int:
 def gpu_layout(devices: tuple, size: int, most: int, is_extra: bool) -> ChunkLayout:
     """Equal chunks, of one of few sizes, so that similar ensembles share compiled code."""
     chunks = math.ceil(size / (most * len(devices)))
-    share = math.ceil(size / (chunks * len(devices)))
+    in_use = math.ceil(size / (chunks * len(devices)))
     bits = _EXTRA_SIZE_BITS if is_extra else _SIZE_BITS
-    unit = 1 << max(share.bit_length() - bits, 0)
+    unit = 1 << max(in_use.bit_length() - bits, 0)
     least = _LEAST_GPU_CHUNK // len(devices)
     # At an even size XLA gives each thread several members, and runs out of registers.
-    capacity = min(max(_round_up(share, unit), least), most) | 1
-    return ChunkLayout(devices, share, capacity, capacity, 2)
+    capacity = min(max(_round_up(in_use, unit), least), most) | 1
+    return ChunkLayout(devices, in_use, capacity, capacity, 2)

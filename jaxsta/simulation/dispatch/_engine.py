@@ -37,7 +37,7 @@ _ADAPTIVE_STEPS = 1000
 # compile for each step count, so calibration and a few retries are left to the CPU.
 _LITTLE_WORK = 2**20
 # So many runs choose the steps, where the unperturbed one lacks the motion that all members have.
-_STIRRED = 64
+_FORCED_RUNS = 64
 
 
 class Pass(NamedTuple):
@@ -93,15 +93,23 @@ class Engine:
                 tolerance = tolerance._replace(cap=np.inf * tolerance.cap)
             nominal = None if self.traced else self._solve_nominal
             return Scheme(
-                self.protocol, mesh, tolerance, steps, nominal, bool(members.stirring())
+                self.protocol,
+                mesh,
+                tolerance,
+                steps,
+                nominal,
+                bool(members.stochastic_forcing()),
             )
 
         problem = requested(tol, self.protocol, members), holds, times, steps, capped
-        problem += (members.stirring(),)
+        problem += (members.stochastic_forcing(),)
         self.scheme: Scheme = make() if self.traced else remembered(problem, make)
 
     def _solve_nominal(self, scheme: Scheme, steps: int, factor: float) -> Outcome:
-        self.scheme, size = scheme, _STIRRED if self.members.stirring() else 1
+        self.scheme, size = (
+            scheme,
+            _FORCED_RUNS if self.members.stochastic_forcing() else 1,
+        )
         nominal = self.members.unperturbed(self.protocol.transfer.system, size)
         job = Pass(nominal, range(size), scheme.methods, steps, factor, is_extra=True)
         return self._outcome(job, lambda count: None)
@@ -246,10 +254,8 @@ class Engine:
             redo(result.kinked, factor=factor)
         for factor in _FINER:
             redo((result.excess > 1) & ~result.kinked, factor=factor)
-        aims, adapt = (
-            result.aim.copy(),
-            functools.partial(redo, methods=ADAPTIVE, steps=0),
-        )
+        aims = result.aim.copy()
+        adapt = functools.partial(redo, methods=ADAPTIVE, steps=0)
         # The polynomial sine gives NaN for huge angles, so a diverged member gets XLA's own.
         diverged = lambda: ~np.isfinite(result.final).all(axis=(1, 2))
         sound = (~result.ok | result.kinked) & ~diverged()

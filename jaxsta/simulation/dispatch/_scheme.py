@@ -17,7 +17,7 @@ class Scheme:
     """The mesh, the tolerance, the methods and the step count.
 
     `solve_nominal(plan, steps, factor)` gives the unperturbed run's outcome. It is None
-    under a JAX transformation, where nothing can be tried. Members are `stirred` if they
+    under a JAX transformation, where nothing can be tried. Members are `is_forced` if they
     have a noise with a spectrum, or a thermal start.
     """
 
@@ -28,14 +28,14 @@ class Scheme:
         tolerance: Tolerance,
         steps: int | None,
         solve_nominal: Callable[["Scheme", int, float], Outcome] | None,
-        stirred: bool,
+        is_forced: bool,
     ):
         self.mesh, self.tolerance, self.kind = mesh, tolerance, traits(protocol)
         self._traced, self._trials = solve_nominal is None, {}
-        if stirred and self._traced:
+        if is_forced and self._traced:
             steps = steps or steps_for_ringing(protocol)
         self.methods = choose_methods(
-            self.kind, mesh, tolerance, steps, self._traced, stirred
+            self.kind, mesh, tolerance, steps, self._traced, is_forced
         )
         if steps or solve_nominal is None:
             self.steps = steps or TRACED_STEPS[self.methods[0]]

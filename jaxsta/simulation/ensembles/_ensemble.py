@@ -75,9 +75,9 @@ def grid(low: Any, high: Any, n: Any) -> Float[Array, "points dimensions"]:
     axes = []
     for i, count in enumerate(counts):
         # Weighting both ends makes them exact, and the middle of +-x exactly 0.
-        share = np.arange(count) / (count - 1) if count > 1 else np.array([0.5])
-        share = share.astype(low.dtype)
-        axes.append(low[i] * share[::-1] + high[i] * share)
+        fraction = np.arange(count) / (count - 1) if count > 1 else np.array([0.5])
+        fraction = fraction.astype(low.dtype)
+        axes.append(low[i] * fraction[::-1] + high[i] * fraction)
     rows = xp.stack(xp.meshgrid(*axes, indexing="ij"), -1).reshape(points, dimensions)
     return on_device(rows) if xp is np else rows
 

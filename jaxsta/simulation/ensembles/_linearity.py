@@ -23,31 +23,33 @@ from ._members import Members
 from ._noise import AbstractNoise
 
 # Of the dynamics' slope in what is noisy, over one standard deviation. For ω in ω² that is
-# a draw of this share of ω, whose square shifts the frequency by 1 %.
-_MOST_BEND = 0.15
+# a draw of this fraction of ω, whose square shifts the frequency by 1 %.
+_MOST_NONLINEARITY = 0.15
 
 _is_affine = inspected(is_affine)
 
 
-def _bend(transfer: Transfer, name: str, std: Array, state: Array, u: Array) -> Array:
+def _nonlinearity(
+    transfer: Transfer, name: str, std: Array, state: Array, u: Array
+) -> Array:
     system, (q, v) = transfer.system, state
 
-    def push(share: Array) -> Array:
+    def response(fraction: Array) -> Array:
         if name == "input_noise":
-            a = acceleration(system, q, v, u + share * std)
+            a = acceleration(system, q, v, u + fraction * std)
         else:
             own = name.removeprefix(ON_PARAMETER)
-            value = named_parameters(system.params)[own] + share * std
+            value = named_parameters(system.params)[own] + fraction * std
             params = with_parameter(system.params, own, value)
             a = acceleration(system._with_params(params), q, v, u)
         return a * jnp.sqrt(inertia(system, q))
 
-    usual, bent = jax.vmap(jax.jacfwd(push))(jnp.arange(2, dtype=u.dtype))
-    return jnp.abs(bent - usual).max() / jnp.abs(usual).max()
+    usual, shifted = jax.vmap(jax.jacfwd(response))(jnp.arange(2, dtype=u.dtype))
+    return jnp.abs(shifted - usual).max() / jnp.abs(usual).max()
 
 
 @quick_jit
-def _bends(
+def _nonlinearities(
     transfer: Transfer, duration: Array, hold: Array, noises: dict[str, AbstractNoise]
 ) -> dict[str, tuple[Float[Array, " 2"], Array]]:
     """For each noise that its holds do not resolve: the bend at both ends, and its draws' size."""
@@ -57,9 +59,11 @@ def _bends(
     found = {}
     for name, noise in noises.items():
         std = noise._held_std(hold)
-        at = lambda state, u, name=name, std=std: _bend(transfer, name, std, state, u)
-        bends = jax.vmap(at)(ends, holding_inputs(transfer)[0])
-        found[name] = jnp.where(noise._resolving_rate() * hold > 1, bends, 0.0), std
+        at = lambda state, u, name=name, std=std: _nonlinearity(
+            transfer, name, std, state, u
+        )
+        sizes = jax.vmap(at)(ends, holding_inputs(transfer)[0])
+        found[name] = jnp.where(noise._resolving_rate() * hold > 1, sizes, 0.0), std
     return found
 
 
@@ -75,8 +79,10 @@ def warn_if_nonlinear(
         return
     hold = holds.length_in(protocol)
     found = known_values((transfer, protocol.duration, hold, noises))
-    for name, (bends, std) in (if_known(_bends, *found) if found else {}).items():
-        if np.any(np.asarray(bends) > _MOST_BEND):
+    for name, (sizes, std) in (
+        if_known(_nonlinearities, *found) if found else {}
+    ).items():
+        if np.any(np.asarray(sizes) > _MOST_NONLINEARITY):
             warnings.warn(
                 f"The noise on `{name.removeprefix(ON_PARAMETER)}` enters the dynamics "
                 f"nonlinearly, and its draws, of {numbers(std, 3)} in each hold of "

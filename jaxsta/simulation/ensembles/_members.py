@@ -49,7 +49,7 @@ class Members(NamedTuple):
         is_given = np.ndim(self.rows.get("input_noise", 0)) == 3
         return is_given or any(isinstance(x, AbstractDistribution) for x in held)
 
-    def stirring(self) -> dict[str, Any]:
+    def stochastic_forcing(self) -> dict[str, Any]:
         """What sets off the system's own motion in every member: noises, and a thermal start."""
         every = self.distributions.items()
         return {name: x for name, x in every if not isinstance(x, AbstractDistribution)}
@@ -140,7 +140,7 @@ class Members(NamedTuple):
     def unperturbed(self, system: System, size: int) -> "Members":
         """An ensemble of the same structure, whose `size` members choose the steps.
 
-        They keep only `stirring`, with draws that are the same for any key.
+        They keep only `stochastic_forcing`, with draws that are the same for any key.
         """
         nominal = named_parameters(system.params)
         rows = {
@@ -149,7 +149,9 @@ class Members(NamedTuple):
             for name, x in self.rows.items()
         }
         zero = lambda x: np.zeros(x.shape, x.dtype)
-        distributions = jax.tree.map(zero, self.distributions) | self.stirring()
+        distributions = (
+            jax.tree.map(zero, self.distributions) | self.stochastic_forcing()
+        )
         return self._replace(rows=rows, distributions=distributions, key=zero(self.key))
 
 

@@ -41,7 +41,7 @@ class Signal(NamedTuple):
 
     draw: Callable[[PyTree, Int[Array, ""], Bool[Array, ""]], tuple[PyTree, Scalars]]
     spare: PyTree = None
-    # The share of the last value that a new hold keeps, and the value before the first.
+    # The fraction of the last value that a new hold keeps, and the value before the first.
     memory: tuple[Scalars, Scalars] | None = None
 
     @staticmethod

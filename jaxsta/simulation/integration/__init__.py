@@ -13,7 +13,7 @@ from ._tolerance import (
     Tolerance,
     as_tolerance,
     beyond_rounding,
-    default_share,
+    default_rtol,
     out_of_reach,
     requested,
 )

@@ -23,9 +23,9 @@ from ._runge_kutta import estimated_step, order_of, rate_in_kernels
 
 # An adaptive solve that needs more steps than this for one segment has met a singularity.
 _MOST_ADAPTIVE_STEPS = 20_000
-# No step, and no error, is asked to be finer than this many last bits.
+# No step, and no error, is asked to be finer than this many ulps.
 _FINEST = 10
-# A kink within this share of a step's ends is not why the step failed.
+# A kink within this fraction of a step's ends is not why the step failed.
 _AT_THE_END = 1e-7
 
 
@@ -99,7 +99,7 @@ def adaptive_solve(
 
 class _StepControl(NamedTuple):
     y: tuple
-    # As shares of the segment: what is done, which is NaN after a failure; the step that
+    # As fractions of the segment: what is done, which is NaN after a failure; the step that
     # the controller asks for; and the one to try, which may end earlier, at a kink.
     done: Float[Array, ""]
     wanted: Float[Array, ""]
@@ -107,15 +107,15 @@ class _StepControl(NamedTuple):
 
 
 def _first_zero(before: list[Array], after: list[Array]) -> Float[Array, ""]:
-    """The share of a step at which the first of these numbers changes sign, or else 1."""
-    shares = [jnp.where(a * b < 0, a / (a - b), 1.0) for a, b in zip(before, after)]
-    return functools.reduce(jnp.minimum, shares, jnp.ones(()))
+    """The fraction of a step at which the first of these numbers changes sign, or else 1."""
+    fractions = [jnp.where(a * b < 0, a / (a - b), 1.0) for a, b in zip(before, after)]
+    return functools.reduce(jnp.minimum, fractions, jnp.ones(()))
 
 
 def _error_norm(y: tuple, error: tuple, tolerance: tuple) -> Float[Array, ""]:
-    share = lambda y, error, most: (error / (most + _finest(y) * jnp.abs(y))) ** 2
-    shares = jax.tree.leaves(jax.tree.map(share, y, error, tolerance))
-    norm = jnp.sqrt(functools.reduce(lax.add, shares) / len(shares))
+    fraction = lambda y, error, most: (error / (most + _finest(y) * jnp.abs(y))) ** 2
+    fractions = jax.tree.leaves(jax.tree.map(fraction, y, error, tolerance))
+    norm = jnp.sqrt(functools.reduce(lax.add, fractions) / len(fractions))
     return jnp.where(jnp.isnan(norm), jnp.inf, norm)
 
 
@@ -129,7 +129,7 @@ def adaptive_tile(
     longest_step: Float[Array, ""],
     backend: Backend,
 ) -> State:
-    """As `adaptive_solve`, for a member of a tile. `longest_step` is a share of the segment.
+    """As `adaptive_solve`, for a member of a tile. `longest_step` is a fraction of the segment.
 
     `input_at` also gives numbers that pass through 0 at the input's kinks. This steps
     diffrax's controller by hand, as the state must stay in scalars to vectorise.
@@ -139,9 +139,11 @@ def adaptive_tile(
 
     def attempt(at: _StepControl) -> _StepControl:
         step = jnp.minimum(at.step, 1 - at.done)
-        stage = functools.cache(lambda share: input_at(at.done + share * step))
+        stage = functools.cache(lambda fraction: input_at(at.done + fraction * step))
         problem = plant, t + at.done * length, y.with_continuous(*at.y), step * length
-        found = estimated_step(*problem, lambda share: stage(share)[0], backend=backend)
+        found = estimated_step(
+            *problem, lambda fraction: stage(fraction)[0], backend=backend
+        )
         end, error = (x.continuous for x in found)
         kink = _first_zero(stage(0.0)[1], stage(1.0)[1])
         end, norm, kink = backend.store((end, _error_norm(end, error, most), kink))
@@ -153,10 +155,8 @@ def adaptive_tile(
         done = jnp.where(keep, done, at.done)
         # The controller alone would take a dozen steps to close in on a kink.
         cut = ~good & (kink > _AT_THE_END) & (kink < 1 - _AT_THE_END)
-        was_cut, wanted = (
-            at.step < at.wanted,
-            jnp.minimum(following - begin, longest_step),
-        )
+        was_cut = at.step < at.wanted
+        wanted = jnp.minimum(following - begin, longest_step)
         wanted = jnp.where(cut | (good & was_cut), at.wanted, wanted)
         # Halved, so that cuts cannot creep up on a jump.
         wanted = jnp.where(cut & was_cut, wanted / 2, wanted)

@@ -1,6 +1,6 @@
 """Find where in a step a quintic first dips below -1, or may do so.
 
-Its coefficients are arrays, lowest power first, in the share of the step.
+Its coefficients are arrays, lowest power first, in the fraction of the step.
 """
 
 import functools

@@ -60,12 +60,10 @@ class EventLoop:
         span: Any,
         is_finer: Any,
     ):
-        self.stepper, self.noise, self.table, self.is_finer = (
-            stepper,
-            noise,
-            table,
-            is_finer,
-        )
+        self.stepper = stepper
+        self.noise = noise
+        self.table = table
+        self.is_finer = is_finer
         self.has_known_length = span is None
         self.first, self.stop = (0, len(table.steps.start)) if span is None else span
         # Each sample can set a run's own switches anew, and each of those takes a turn.

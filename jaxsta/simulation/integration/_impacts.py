@@ -85,10 +85,8 @@ def _margins(
     contact: Contact,
     pace: Time,
 ) -> Margins:
-    floats, acceleration = (
-        jnp.finfo(q.dtype),
-        found.gap_acceleration + found.delassus @ contact_force,
-    )
+    floats = jnp.finfo(q.dtype)
+    acceleration = found.gap_acceleration + found.delassus @ contact_force
     forces = (
         found.force_scale
         + jnp.abs(found.gap_acceleration)
@@ -240,10 +238,8 @@ class Stops:
         return self._run(function, *lax.stop_gradient(args))
 
     def _pivoted(self, turn: Callable, first: Pivot, *problem: Any) -> Pivot:
-        most, problem = (
-            _CHANGES_OF_EACH * len(jax.tree.leaves(first.active)),
-            lax.stop_gradient(problem),
-        )
+        most = _CHANGES_OF_EACH * len(jax.tree.leaves(first.active))
+        problem = lax.stop_gradient(problem)
         return lax.while_loop(
             lambda x: (x[0] < most) & anywhere(x[1].changed > 0),
             lambda x: (x[0] + 1, self._run(turn, x[1].active, *problem)),

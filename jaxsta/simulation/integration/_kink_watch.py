@@ -14,7 +14,7 @@ from ...mechanics._plant import AbstractPlant
 from ...protocols._base import AbstractProtocol
 from ._traits import IN_COMMAND, IN_DYNAMICS, command_code, dynamics_code
 
-# A peak between stages can rise by this share of their range more.
+# A peak between stages can rise by this fraction of their range more.
 _OVERSHOOT = 0.25
 
 

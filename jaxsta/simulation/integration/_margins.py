@@ -15,18 +15,18 @@ from ...mechanics._equations import Time
 from ...mechanics._stops import PerGap
 from ._crossings import Quintic, time_to_zero
 
-# A gap is known to so many last bits of its terms.
+# A gap is known to so many ulps of its terms.
 CONTACT_TOLERANCE = 8
-# The height of a bounce, in skins: from which it is an impact; is steered for; and is no rest.
+# The height of a bounce, in contact tolerances: from which it is an impact; is steered for; and is no rest.
 # They overlap, so that rounding never leaves a gap between two cases.
 _STRIKES, _FORESEEN, _STILL = 1, 2, 4
 # A lift-off may be found this many of the shortest steps late.
 _LATE = 16
-# A step is cut to no less than this share, as an early dip is often the quintic's own error.
+# A step is cut to no less than this fraction, as an early dip is often the quintic's own error.
 _LEAST_CUT = 1 / 8
 # In paces. A parabola is a poor guide to a later impact.
 _FORESIGHT = 0.5
-# A cubic sags by a quarter of its bulge at most. With this share no closer look would cut the step.
+# A cubic sags by a quarter of its bulge at most. With this fraction no closer look would cut the step.
 _FAR = 0.6
 
 
@@ -41,7 +41,7 @@ def near(pace: Time) -> Time:
 
 
 def shortest(pace: Time) -> Time:
-    """The time that it takes to fall by one skin."""
+    """The time that it takes to fall by one contact tolerance."""
     return (2 * CONTACT_TOLERANCE * jnp.finfo(pace.dtype).eps) ** 0.5 * pace
 
 
@@ -67,7 +67,7 @@ class Margins(NamedTuple):
 
 
 def _height(square: PerGap, acceleration: PerGap) -> PerGap:
-    """Of a bounce at this squared speed. With no force, a skin in a pace counts as 1."""
+    """Of a bounce at this squared speed. With no force, a contact tolerance in a pace counts as 1."""
     return square / (2 * jnp.abs(acceleration) + 1)
 
 
@@ -148,10 +148,8 @@ def impact_after(span: Span, restitution: PerGap) -> Impact:
     # Not by equality with the least, whose copies may differ in the last bit.
     first = first_of(is_due & (time - soonest <= jnp.finfo(pace.dtype).eps))
     soonest = jnp.where(is_due.any(), soonest, 0.0)
-    gap, rate = (
-        gap + soonest * (rate + soonest * acceleration / 2),
-        rate + soonest * acceleration,
-    )
+    gap = gap + soonest * (rate + soonest * acceleration / 2)
+    rate = rate + soonest * acceleration
     touching = (gap < _STILL) & (rate < 0) | _is_still(gap, rate, acceleration)
     # The last bounces are left out, once they are too low to see or would all soon be over.
     soon = jnp.minimum(near(pace), (span.room - soonest * pace) / 2) / pace
@@ -164,7 +162,7 @@ def impact_after(span: Span, restitution: PerGap) -> Impact:
 
 
 def curves(span: Span) -> Quintic:
-    """Through the step, in skins: each open gap, and the `reaction` of each closed one."""
+    """Through the step, in contact tolerances: each open gap, and the `reaction` of each closed one."""
     (start, end), pace = span.ends(), span.pace
     length = jnp.maximum(span.length, shortest(pace))
     over_step = lambda gap, rate, acceleration: (

@@ -17,7 +17,7 @@ from ...protocols._base import AbstractProtocol
 from ...protocols._periods import SLIVER
 from ..ensembles import Holds
 
-# Edges within this many last bits of the duration of each other are one.
+# Edges within this many ulps of the duration of each other are one.
 _SAME_TIME = 4
 
 
@@ -80,7 +80,9 @@ def subdivide(mesh: Mesh, steps: int, refinement: float = 1) -> Mesh:
         total = int(refinement * (steps + mesh.size - 1) + most_rounding * mesh.size)
     ends, step = xp.cumsum(counts), xp.arange(total)
     segment = xp.minimum(xp.searchsorted(ends, step, side="right"), mesh.size - 1)
-    share = ((step - (ends - counts)[segment]) / counts[segment]).astype(lengths.dtype)
-    starts = mesh.times[segment] + share * lengths[segment]
-    times = xp.append(xp.where(share < 1, starts, mesh.times[-1]), mesh.times[-1])
+    fraction = ((step - (ends - counts)[segment]) / counts[segment]).astype(
+        lengths.dtype
+    )
+    starts = mesh.times[segment] + fraction * lengths[segment]
+    times = xp.append(xp.where(fraction < 1, starts, mesh.times[-1]), mesh.times[-1])
     return Mesh(times, *(x[segment] for x in (mesh.samples, mesh.holds, mesh.outputs)))

@@ -21,7 +21,7 @@ from ._events import EventLoop
 from ._mesh import Mesh
 from ._stepper import Adaptive, Carry, Stepper, repeat_steps
 from ._through_stops import ThroughStops
-from ._timetable import Step, Timetable, command_shares, filled, timetable
+from ._timetable import Step, Timetable, command_times, filled, timetable
 from ._traits import traits
 
 # Up to so many multiplications, too few for a sine, and so many coordinates, it is quicker to
@@ -110,7 +110,7 @@ def integrate_member(
     may_merge = may_branch and backend.optimised and not kind.keeps_own_time
     noise = Disturbance(member, transfer, backend, may_branch)
     shared = (
-        *(command_shares(protocol, fixed), backend, kind, system, limits),
+        *(command_times(protocol, fixed), backend, kind, system, limits),
         [member.source(x, transfer.start.shape) for x in MEASUREMENT_NOISES],
         may_branch,
         is_wide and backend.cpu,

@@ -63,9 +63,9 @@ def _coefficients(method: str) -> tuple[list[float], np.ndarray]:
 
 
 def stage_times(*methods: str) -> list[float]:
-    """The distinct shares of a step at which these methods read the input."""
+    """The distinct fractions of a step at which these methods read the input."""
     times = lambda x: [0.0, *TIMES.tolist()] if x == RADAU else _coefficients(x)[0]
-    return sorted({share for x in methods for share in times(x)})
+    return sorted({fraction for x in methods for fraction in times(x)})
 
 
 def _weighted_sum(weights: Any, trees: list) -> Any:

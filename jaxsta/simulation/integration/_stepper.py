@@ -59,7 +59,7 @@ class Stepper:
 
     protocol: AbstractProtocol
     method: str | Adaptive
-    shares: list[float]
+    fractions: list[float]
     backend: Backend
     kind: Traits
     system: System
@@ -112,24 +112,26 @@ class Stepper:
         any_due = anywhere(due) if self.kind.keeps_own_time else due
         return carry._replace(state=lax.cond(any_due, update, lambda: carry.state))
 
-    def command(self, state: PyTree, step: Step, share: Any, **options: Any) -> Scalars:
+    def command(
+        self, state: PyTree, step: Step, fraction: Any, **options: Any
+    ) -> Scalars:
         t, length = step.start, step.length
-        times = t + share * length, t + length / 2
+        times = t + fraction * length, t + length / 2
         return self.call(calls.command, state, *times, **options)
 
     def for_own_commands(self, step: Step) -> list[list[Array]]:
         """Away from their switches, all members take the same step and share this work."""
         at = functools.partial(for_command, self.protocol, self.backend)
-        shares, own = np.array(self.shares, step.end.dtype), step[:2]
+        fractions, own = np.array(self.fractions, step.end.dtype), step[:2]
         common = lax.pmax(own, TILE_AXIS)
         return lax.cond(
             anywhere((own[0] != common[0]) | (own[1] != common[1])),
-            lambda: self.by_stage(lax.map(functools.partial(at, *own), shares)),
-            lambda: self.by_stage(jax.vmap(functools.partial(at, *common))(shares)),
+            lambda: self.by_stage(lax.map(functools.partial(at, *own), fractions)),
+            lambda: self.by_stage(jax.vmap(functools.partial(at, *common))(fractions)),
         )
 
     def by_stage(self, columns: list[Array]) -> list[list[Array]]:
-        return [[x[i] for x in columns] for i in range(len(self.shares))]
+        return [[x[i] for x in columns] for i in range(len(self.fractions))]
 
     def stage_commands(self, state: PyTree, step: Step) -> list[Scalars]:
         command = functools.partial(self.command, state, step)
@@ -138,10 +140,10 @@ class Stepper:
         elif self.may_branch and not self.kind.stops:
             stages = self.for_own_commands(step)
         else:
-            return list(map(command, self.shares))
+            return list(map(command, self.fractions))
         early = calls.TIMES_OF_COMMAND
         return [
-            command(s, early=early, prepared=x) for s, x in zip(self.shares, stages)
+            command(s, early=early, prepared=x) for s, x in zip(self.fractions, stages)
         ]
 
     def under(self, noise: Felt) -> "Stepper":
@@ -183,7 +185,7 @@ class Stepper:
     def cross(
         self, carry: Carry, step: Step, closed: Any = None
     ) -> tuple[State, Callable, Watch]:
-        """The state after a step, the input at any share of it, and the watch.
+        """The state after a step, the input at any fraction of it, and the watch.
 
         With `closed` gaps, the state is that of an `OnStops`.
         """
@@ -193,8 +195,8 @@ class Stepper:
         problem = plant, step.start, y, step.length
         if isinstance(method, Adaptive):
 
-            def with_indicators(share: Any) -> tuple[Scalars, list[Array]]:
-                u = self.command(carry.state, step, share)
+            def with_indicators(fraction: Any) -> tuple[Scalars, list[Array]]:
+                u = self.command(carry.state, step, fraction)
                 return felt(u), limit_indicators(
                     u, *self.limits
                 ) if self.kind.saturates else []
@@ -203,10 +205,10 @@ class Stepper:
             y = adaptive_tile(
                 *problem, with_indicators, method.tolerance, longest, backend
             )
-            return y, lambda share: with_indicators(share)[0], carry.watch
+            return y, lambda fraction: with_indicators(fraction)[0], carry.watch
         commands = self.stage_commands(carry.state, step)
-        inputs = dict(zip(self.shares, map(felt, commands)))
-        input_at = lambda share: inputs[0.0 if self.kind.held else share]
+        inputs = dict(zip(self.fractions, map(felt, commands)))
+        input_at = lambda fraction: inputs[0.0 if self.kind.held else fraction]
         y = fixed_step(*problem, input_at, method, self.stages)
         own = y if closed is None else OnStops.left(y)[0]
         watch = self.watched(carry, step, own, input_at)
@@ -221,7 +223,7 @@ class Stepper:
     ) -> Array | None:
         if (record := carry.record) is None:
             return None
-        row = lambda y, share: jnp.concatenate(join((*y.phase, input_at(share))))
+        row = lambda y, fraction: jnp.concatenate(join((*y.phase, input_at(fraction))))
         record = record.at[step.output].set(row(carry.y, 0.0))
         last = jnp.where(step.end > step.start, row(y, 1.0), record[-2])
         return record.at[-2].set(last)

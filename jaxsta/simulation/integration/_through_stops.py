@@ -86,10 +86,8 @@ class ThroughStops(EventLoop):
         is_last: Array,
         events: _Contacts,
     ) -> tuple[Carry, Time, Array, _Contacts]:
-        middle, system = (
-            step.start + step.length / 2,
-            stepper.noise.dynamics(stepper.system),
-        )
+        middle = step.start + step.length / 2
+        system = stepper.noise.dynamics(stepper.system)
         input_at = lambda t: stepper.felt(
             stepper.call(calls.command, carry.state, t, middle)
         )

@@ -92,15 +92,15 @@ def first_state(protocol: AbstractProtocol) -> PyTree:
     return split(calls.as_state(protocol.initial_state()))
 
 
-def command_shares(protocol: AbstractProtocol, methods: tuple[str, ...]) -> list[float]:
-    """The shares of a step at which the command is worked out."""
+def command_times(protocol: AbstractProtocol, methods: tuple[str, ...]) -> list[float]:
+    """The fractions of a step at which the command is worked out."""
     return [0.0] if traits(protocol).held else stage_times(*methods)
 
 
 def for_command(
-    protocol: AbstractProtocol, backend: Backend, start: Time, end: Time, share: Any
+    protocol: AbstractProtocol, backend: Backend, start: Time, end: Time, fraction: Any
 ) -> list[Array]:
-    times = start + share * (end - start), start + (end - start) / 2
+    times = start + fraction * (end - start), start + (end - start) / 2
     arguments = calls.command, protocol, first_state(protocol), *times
     return call(*arguments, early=calls.TIMES_OF_COMMAND, backend=backend)
 
@@ -124,8 +124,8 @@ def filled(
             found["for_update"] = call(*arguments, early=early, backend=backend)
         if methods:
             at = functools.partial(for_command, protocol, backend, start, end)
-            shares = np.array(command_shares(protocol, methods), start.dtype)
-            found["for_commands"] = jax.vmap(at)(shares)
+            fractions = np.array(command_times(protocol, methods), start.dtype)
+            found["for_commands"] = jax.vmap(at)(fractions)
         return found
 
     times = table.steps[:2]

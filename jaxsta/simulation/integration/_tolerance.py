@@ -16,19 +16,19 @@ from ...protocols._reference import reference_scales
 from ...protocols._settling import the_move
 from ..ensembles import Members
 
-# No error is asked to be below this many last bits of the numbers involved.
+# No error is asked to be below this many ulps of the numbers involved.
 _FLOOR = 100
-# A run that amplifies its rounding, up to this many last bits, has not failed for that.
+# A run that amplifies its rounding, up to this many ulps, has not failed for that.
 _AMPLIFIED = 1e4
 
 
-def default_share() -> float:
-    """The default tolerance, as a share of each scale. It is also its upper bound."""
+def default_rtol() -> float:
+    """The default tolerance, as a fraction of each scale. It is also its upper bound."""
     return 1e-6 if float_type() == np.float64 else 1e-3
 
 
 def beyond_rounding(adaptive: bool) -> float:
-    """An error above this share of a component's magnitude is never put down to rounding.
+    """An error above this fraction of a component's magnitude is never put down to rounding.
 
     The adaptive solver gives up only with its steps' tolerance at the last bit, where a
     kink leaves more than fixed steps do.
@@ -49,7 +49,7 @@ class Tolerance(NamedTuple):
     # The input that holds the target, under which a final state is judged; NaN if none does.
     holding: Float[Array, " inputs"]
     # Whether a noise with a spectrum acts, which may move members more than all else does.
-    is_shaken: Bool[Array, ""]
+    is_noisy: Bool[Array, ""]
 
     def own_scale(self, offset: Phase) -> Array:
         """The scales of a member with this given `offset`; 0 where there is none."""
@@ -69,7 +69,7 @@ class Tolerance(NamedTuple):
         nominal, scale = self.nominal, self.own_scale(offset)
         weights, rate = nominal.weights, nominal.rate
         own = jnp.nan_to_num(jnp.abs(moved), posinf=0)
-        strayed = jnp.where(self.is_shaken, jnp.fmin(own, jnp.abs(miss)), 0.0)
+        strayed = jnp.where(self.is_noisy, jnp.fmin(own, jnp.abs(miss)), 0.0)
         swing = jnp.stack([strayed[1] / rate, strayed[0] * nominal.undamped_rate])
         scale = jnp.where(scale > 0, jnp.fmax(scale, jnp.fmax(strayed, swing)), scale)
         own = jnp.maximum(own, jnp.stack([own[1] / rate, own[0] * rate]))
@@ -79,7 +79,7 @@ class Tolerance(NamedTuple):
         magnitude = nominal.magnitude + jnp.where(nominal.range > 0, scale, alike)
         precision = jnp.finfo(scale.dtype)
         bit = jnp.maximum(precision.eps * magnitude, precision.tiny)
-        relative, floor = default_share() * scale, _FLOOR * bit
+        relative, floor = default_rtol() * scale, _FLOOR * bit
         aim = jnp.where(self.cap >= floor, jnp.minimum(relative, self.cap), relative)
         aim = jnp.maximum(aim, floor)
         most = jnp.maximum(relative, _AMPLIFIED * bit)
@@ -95,7 +95,7 @@ def _tolerance(
     protocol: AbstractProtocol,
     distributions: dict,
     holding: Array,
-    is_shaken: Array,
+    is_noisy: Array,
 ) -> Tolerance:
     rest = jnp.zeros_like(protocol.transfer.start)
     width = lambda name: (
@@ -105,8 +105,8 @@ def _tolerance(
     if "thermal" in distributions:
         widths = jnp.hypot(widths, distributions["thermal"].widths)
     nominal = reference_scales(protocol)
-    cap = jnp.array(default_share(), float_type())
-    return Tolerance(given, cap, nominal, widths, holding[1], is_shaken)
+    cap = jnp.array(default_rtol(), float_type())
+    return Tolerance(given, cap, nominal, widths, holding[1], is_noisy)
 
 
 def out_of_reach(tol: float, best: float) -> ValueError:
@@ -145,5 +145,5 @@ def requested(
 
 def as_tolerance(tol: Any, protocol: AbstractProtocol, members: Members) -> Tolerance:
     holding = holding_or_nan(protocol.transfer)
-    is_shaken: Any = np.bool_(bool(members.noises()))
-    return _tolerance(*requested(tol, the_move(protocol), members), holding, is_shaken)
+    is_noisy: Any = np.bool_(bool(members.noises()))
+    return _tolerance(*requested(tol, the_move(protocol), members), holding, is_noisy)

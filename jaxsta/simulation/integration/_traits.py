@@ -124,21 +124,17 @@ class Traits(NamedTuple):
 
 @inspected
 def traits(protocol: AbstractProtocol) -> Traits:
-    transfer, state, t = (
-        protocol.transfer,
-        as_state(protocol.initial_state()),
-        jnp.zeros(()),
-    )
+    transfer = protocol.transfer
+    state = as_state(protocol.initial_state())
+    t = jnp.zeros(())
     plant = plant_of(transfer.system)
     y = State(transfer.start, transfer.start, plant.initial_auxiliary(transfer))
     dynamics = dynamics_code(plant, t, *split((y, jnp.zeros(transfer.num_inputs))))
     law = command_code(protocol, split(state), t, t)
     in_dynamics, hidden = dynamics.indicators(*IN_DYNAMICS)
     in_law, also_hidden = law.indicators(*IN_COMMAND)
-    held, keeps_clear = (
-        not law.reads(2),
-        bool(known_value(protocol.avoids_kinks(state))),
-    )
+    held = not law.reads(2)
+    keeps_clear = bool(known_value(protocol.avoids_kinks(state)))
     return Traits(
         cost=dynamics.cost(),
         measures=bool(jax.tree.leaves(state)),

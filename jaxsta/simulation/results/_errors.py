@@ -51,8 +51,8 @@ def _norm(x: Array) -> Float[Array, ""]:
     """With no overflow in any units, and a gradient of 0, not NaN, at 0."""
     largest = lax.stop_gradient(jnp.abs(x)).max()
     plain = (largest > 0) & jnp.isfinite(largest)
-    shares = jnp.where(plain, x / jnp.where(plain, largest, 1.0), 1.0)
-    return largest * jnp.sqrt(jnp.sum(shares**2))
+    relative = jnp.where(plain, x / jnp.where(plain, largest, 1.0), 1.0)
+    return largest * jnp.sqrt(jnp.sum(relative**2))
 
 
 def errors_at(
@@ -95,9 +95,7 @@ def final_errors(
     tolerance: Tolerance,
     final: Phase,
 ) -> dict[str, Array]:
-    offset, system = (
-        member.given_offset(len(transfer.start)),
-        member.true_system(transfer.system),
-    )
+    offset = member.given_offset(len(transfer.start))
+    system = member.true_system(transfer.system)
     found = Program(errors_at, final, system, *ends_of(transfer), tolerance, offset)
     return in_the_trap(found.run(), final, system, transfer.target, tolerance.holding)

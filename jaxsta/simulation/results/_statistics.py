@@ -67,7 +67,7 @@ class Statistics(AbstractReport):
         return math.hypot(self.mean, spread)
 
     def quantile(self, share: Any) -> Any:
-        """The error that this share of the members do not exceed, to 0.5 % of itself."""
+        """The error that this fraction of the members do not exceed, to 0.5 % of itself."""
         shares = np.asarray(share, float)
         if not np.all((shares >= 0) & (shares <= 1)):
             raise ValueError(f"`share` must lie in [0, 1], but got {share}.")
@@ -157,9 +157,7 @@ class StatisticsReducer:
         return _statistics(figures, bins, counts)
 
     def of_fixed_size(self, x: Statistics) -> Statistics:
-        bins, counts = (
-            np.arange(-_MOST_BINS, _MOST_BINS),
-            np.zeros(2 * _MOST_BINS, np.int64),
-        )
+        bins = np.arange(-_MOST_BINS, _MOST_BINS)
+        counts = np.zeros(2 * _MOST_BINS, np.int64)
         counts[x.bins + _MOST_BINS] = x.histogram
         return dataclasses.replace(x, histogram=counts, bins=bins)

@@ -56,7 +56,7 @@ class SweepSummary(AbstractWithOutputs):
 
     @property
     def trapped(self) -> float | None:
-        """The share that is bound, of the members that succeeded; None with no `trapped`."""
+        """The fraction that is bound, of the members that succeeded; None with no `trapped`."""
         if "trapped" not in self._outputs:
             return None
         succeeded = int(self.size - self.num_failed)

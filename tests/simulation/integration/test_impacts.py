@@ -415,8 +415,8 @@ def test_the_noise_response_through_impacts():
         return np.sum((run.y[:, -1] - [1, 0]) ** 2) / 2
 
     frequencies, phases = np.array([0.1, 0.16, 0.3]), np.arange(4) * np.pi / 2
-    shaken = np.mean([[excitation(1e-3, f, x) for f in frequencies] for x in phases], 0)
-    exact = (shaken - excitation(0, 0, 0)) / (1e-3**2 / 2)
+    forced = np.mean([[excitation(1e-3, f, x) for f in frequencies] for x in phases], 0)
+    exact = (forced - excitation(0, 0, 0)) / (1e-3**2 / 2)
     swing = Dropped(sta.Transfer(particle(0.7, g=0, omega=1), 1, 1), jnp.array(6.0))
     for steps, error in ((None, 5e-3), (16384, 3e-4)):
         found = sta.sensitivity(swing).noise_response(frequencies, steps=steps)

@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float
 from ....mechanics._equations import Input, Time
 from ....mechanics._limits import QUANTITIES
 from ....mechanics._transfer import Transfer, bounds, holding_inputs, limited, may_move
-from ....protocols._shapes import swells
+from ....protocols._shapes import input_basis
 from ....protocols._underactuated import PolynomialInput
 
 # A bound this many times the input that the move needs stands for none. The pulse that it
@@ -65,7 +65,7 @@ def unbounded_inputs(transfer: Transfer) -> Bool[Array, " inputs"]:
 
 
 def _within(transfer: Transfer, room: Array, kept: float) -> tuple[Array, Array]:
-    """The inputs' bounds. One over `room` from the holding inputs keeps a share of that."""
+    """The inputs' bounds. One over `room` from the holding inputs keeps a fraction of that."""
     holding = lax.stop_gradient(holding_inputs(transfer)[0])
     (low, high), least, most = bounds(transfer, "input"), holding.min(0), holding.max(0)
     return (
@@ -311,7 +311,7 @@ class SinglePolynomial(AbstractControls):
 
     def _basis(self, s: np.ndarray) -> np.ndarray:
         """Give the weights of the two holding inputs and of each term, on a last axis."""
-        return np.stack([1 - s, s, *swells(s, self.degree - 1)], axis=-1)
+        return np.stack([1 - s, s, *input_basis(s, self.degree - 1)], axis=-1)
 
     def num_controls(self, inputs: int) -> int:
         return 0
@@ -349,10 +349,8 @@ class SinglePolynomial(AbstractControls):
         return False
 
     def bases(self, stages: int) -> Array | None:
-        points, nodes = (
-            (1 + np.polynomial.legendre.leggauss(_LOCAL_POINTS)[0]) / 2,
-            self.nodes(stages),
-        )
+        points = (1 + np.polynomial.legendre.leggauss(_LOCAL_POINTS)[0]) / 2
+        nodes = self.nodes(stages)
         values = self._basis(nodes[:-1, None] + np.outer(np.diff(nodes), points))
         return jnp.asarray(np.linalg.inv(np.vander(points, increasing=True)) @ values)
 

@@ -64,8 +64,8 @@ def expanded_force(
         slopes = jax.vmap(pulled, (0, None))(nearby, fixed)[1]
         # The force is linear in a, so the rows for q and v hold all of the Hessian.
         rows = (slopes - _times(jacobian.T, fixed)[None]) / steps[:, None]
-        bend = [_times(rows, change), _times(rows[:, 2 * n :].T, change[: 2 * n])]
-        return (_times(jacobian.T, weights) + jnp.concatenate(bend),)
+        curvature = [_times(rows, change), _times(rows[:, 2 * n :].T, change[: 2 * n])]
+        return (_times(jacobian.T, weights) + jnp.concatenate(curvature),)
 
     force = jax.custom_vjp(lambda x: forwards(x)[0])
     force.defvjp(forwards, backwards)

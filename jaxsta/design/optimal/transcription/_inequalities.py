@@ -26,7 +26,7 @@ SAMPLES = np.linspace(0, 1, 4)
 QUADRATURE = np.array([1, 3, 3, 1]) / 8
 # Lets a motion lie exactly on a limit, as when a move starts there.
 LEEWAY = 2e-8
-# About the most that an input strays from its cubic, as a share of its limit.
+# About the most that an input strays from its cubic, as a fraction of its limit.
 _OFF_THE_CUBIC = 1e-4
 # The quantities that the ends of a move fix, and how many Bézier points at its target.
 _FIXED_AT_THE_ENDS = {"position": 2, "path": 2, "velocity": 1}
@@ -106,8 +106,8 @@ def values_of(
     return jax.vmap(functions[quantity])(at.t, at.y, at.control)
 
 
-def clear_of_clipping(task: Task, share: float) -> Gauge:
-    """The task's gauge, with any inputs in it this share inside their limits.
+def clear_of_clipping(task: Task, margin: float) -> Gauge:
+    """The task's gauge, with any inputs in it this fraction inside their limits.
 
     The least clipping would throw a light link, or an unstable system, off its path.
     """
@@ -115,7 +115,9 @@ def clear_of_clipping(task: Task, share: float) -> Gauge:
     if "input" not in task.quantities:
         return whole
     is_input = np.arange(len(whole.needed)) < task.transfer.num_inputs
-    room = jnp.where(is_input[None] & jnp.isfinite(whole.size), share * whole.size, 0.0)
+    room = jnp.where(
+        is_input[None] & jnp.isfinite(whole.size), margin * whole.size, 0.0
+    )
     return whole._replace(limits=whole.limits + room * np.array([[1], [-1]]))
 
 
@@ -142,7 +144,7 @@ class Place(NamedTuple):
     last: Bool[Array, ""]
     # Over the mean.
     length: Float[Array, ""]
-    # By which the limits are tightened, as a share of their size.
+    # By which the limits are tightened, as a fraction of their size.
     margin: Float[Array, ""]
 
 

@@ -24,7 +24,7 @@ from ....mechanics._transfer import Transfer, holding_inputs
 Kinks: TypeAlias = tuple[tuple[str, int], ...]
 
 _ROLES = ("lagrangian", "rayleigh", "actuation", "cost")
-# A step of less than this share of a force is rounding.
+# A step of less than this fraction of a force is rounding.
 _LEAST_JUMP = 1e-6
 _NEWTON_STEPS = 8
 

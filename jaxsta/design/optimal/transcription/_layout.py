@@ -12,7 +12,7 @@ from ....mechanics._scales import Scales
 from ._plan import Plan
 from ._task import Task
 
-# A cost that a plan brings near 0 is scaled as if it were this share of the typical one.
+# A cost that a plan brings near 0 is scaled as if it were this fraction of the typical one.
 _LEAST_COST = 1e-6
 
 

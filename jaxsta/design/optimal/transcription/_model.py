@@ -9,10 +9,10 @@ from jaxtyping import Array, Float
 
 from ....solvers._condensed import condensed_step
 from ....solvers._interior_point import Damping, NewtonStep
-from ....solvers._riccati import COMPLIANCE, Freedom, newton_step, product
+from ....solvers._riccati import DUAL_REGULARISATION, Freedom, newton_step, product
 
 # A force that is not linear is damped as by this many limits at the ends of its range.
-_WARY = 2.0
+_FORCE_DAMPING = 2.0
 
 
 class ShootingModel(NamedTuple):
@@ -22,7 +22,7 @@ class ShootingModel(NamedTuple):
     ends: Float[Array, "stages states width"]
     limits: Float[Array, "stages limits width"]
     freedom: Freedom
-    yields: Float[Array, " states"] | None
+    redundant: Float[Array, " states"] | None
     # The slopes of forces that are not linear, over their range. No step may cross that:
     # a force that fades would be lost, and its slope could not lead back.
     forces: Float[Array, "stages forces width"] | None
@@ -38,28 +38,37 @@ class ShootingModel(NamedTuple):
             parts.append(jnp.where(opening, self.gradient[0, m + 1 :], 0.0))
         return jnp.max(jnp.stack([jnp.abs(x).max(initial=0.0) for x in parts]))
 
-    def stiffened(self, stiffness: Array, damping: Array) -> Array:
-        bent = product(self.limits.swapaxes(1, 2) * stiffness[:, None, :], self.limits)
-        return self.hessian + bent + damping * jnp.eye(self.hessian.shape[1])[None]
+    def kkt_hessian(self, sigma: Array, damping: Array) -> Array:
+        curvature = product(self.limits.swapaxes(1, 2) * sigma[:, None, :], self.limits)
+        return self.hessian + curvature + damping * jnp.eye(self.hessian.shape[1])[None]
 
     def step(
-        self, hessian: Array, gradient: Array, c: Array, compliance: Any = COMPLIANCE
+        self,
+        hessian: Array,
+        gradient: Array,
+        c: Array,
+        regularisation: Any = DUAL_REGULARISATION,
     ) -> NewtonStep:
         has_inputs = self.freedom.stages.shape[1] > 1
         solve = newton_step if has_inputs else condensed_step
-        return solve(hessian, gradient, self.ends, c, self.freedom, compliance)
+        return solve(hessian, gradient, self.ends, c, self.freedom, regularisation)
 
     def solve(
-        self, stiffness: Array, push: Array, c: Array, damping: Damping
+        self, sigma: Array, barrier_gradient: Array, c: Array, damping: Damping
     ) -> NewtonStep:
-        gradient = self.gradient + product(push[:, None, :], self.limits)[:, 0]
-        hessian, compliance = self.stiffened(stiffness, damping.amount), COMPLIANCE
-        if self.yields is not None:
-            compliance += self.yields * jnp.abs(c).max()
+        gradient = (
+            self.gradient + product(barrier_gradient[:, None, :], self.limits)[:, 0]
+        )
+        hessian, regularisation = (
+            self.kkt_hessian(sigma, damping.amount),
+            DUAL_REGULARISATION,
+        )
+        if self.redundant is not None:
+            regularisation += self.redundant * jnp.abs(c).max()
         if self.forces is not None:
-            bent = product(self.forces.swapaxes(1, 2), self.forces)
-            hessian += (_WARY * damping.barrier + damping.amount) * bent
-        step = self.step(hessian, gradient, c, compliance)
+            curvature = product(self.forces.swapaxes(1, 2), self.forces)
+            hessian += (_FORCE_DAMPING * damping.barrier + damping.amount) * curvature
+        step = self.step(hessian, gradient, c, regularisation)
         if self.forces is None:
             return step
         change = jnp.abs(product(self.forces, step.z[:, :, None])).max()

@@ -78,8 +78,8 @@ def _interpolate(t: Array, times: Array, rows: Array) -> Array:
         jnp.searchsorted(times, t, method="compare_all") - 1, 0, len(times) - 2
     )
     length = times[i + 1] - times[i]
-    share = jnp.where(length > 0, (t - times[i]) / length, 0.0)
-    return rows[i] + share[:, None] * (rows[i + 1] - rows[i])
+    fraction = jnp.where(length > 0, (t - times[i]) / length, 0.0)
+    return rows[i] + fraction[:, None] * (rows[i + 1] - rows[i])
 
 
 def interval_of(plan: Plan, t: Array) -> Array:

@@ -17,7 +17,7 @@ from ....mechanics._plant import AbstractPlant, State
 from ....mechanics._transfer import end_states
 from ....solvers._dense import gauss_newton
 from ....solvers._interior_point import Values
-from ....solvers._riccati import YIELDING, Freedom
+from ....solvers._riccati import ADAPTIVE_REGULARISATION, Freedom
 from ._inequalities import (
     LEEWAY,
     QUADRATURE,
@@ -40,7 +40,7 @@ LONGEST = 100.0
 _EVENNESS = 1e-4
 # A weak pull towards the holding inputs, which decides among equally good moves.
 _CALM = 1e-5
-# A kink is rounded off over this share of its indicator's range.
+# A kink is rounded off over this fraction of its indicator's range.
 _ROUNDED = 0.05
 # Of Tsit5 in a whole move, so that a small mesh lands as well as a large one.
 _FEWEST_STEPS = 288
@@ -199,11 +199,9 @@ class Shooting(eqx.Module):
     ) -> tuple[Array, Points]:
         """Cross an interval. Give its scaled end state, and samples of the motion within it."""
         task, dynamics, state = self.task, self.task.dynamics, self._physical(row)
-        t, length, powers = (
-            task.time(state),
-            place.length * self._step,
-            self._powers(row, stage),
-        )
+        t = task.time(state)
+        length = place.length * self._step
+        powers = self._powers(row, stage)
         slopes = [k * x for k, x in enumerate(powers)][1:] or [0 * powers[0]]
         control_at = functools.partial(_series, powers)
 
@@ -309,13 +307,13 @@ class Shooting(eqx.Module):
         outputs = lambda x: penalty.outputs(
             task.controls.polynomial(task, x), self.backend
         )
-        slope, bend = lax.cond(
+        slope, curvature = lax.cond(
             penalty.weight > 0,
             lambda: gauss_newton(outputs, penalty.loss, carried),
             lambda: (jnp.zeros_like(carried), jnp.zeros(2 * carried.shape)),
         )
         picks = jax.jacfwd(self._handed_on)(row)
-        return unit * slope @ picks, unit * picks.T @ bend @ picks
+        return unit * slope @ picks, unit * picks.T @ curvature @ picks
 
     @compiled()  # So that it is traced once, though its shapes are asked for first.
     def values(self, z: Array) -> Values:
@@ -333,22 +331,22 @@ class Shooting(eqx.Module):
         """The objective in the task's units."""
         return values.objective * self.units.cost / self.stages
 
-    def model(self, z: Array, y: Array, weights: Array) -> ShootingModel:
+    def model(self, z: Array, y: Array, multipliers: Array) -> ShootingModel:
         input = functools.partial(
             self.task.dynamics.expanded_input, self.units.scales.state
         )
 
         def first_order(
-            row: Array, stage: _Interval, y: Array, weights: Array
+            row: Array, stage: _Interval, y: Array, multipliers: Array
         ) -> tuple:
             values, pull_back = jax.vjp(
                 lambda x: self._stage(x, stage, input, self.substeps, "rk4"), row
             )
-            return values, pull_back((jnp.ones(()), y, weights))[0]
+            return values, pull_back((jnp.ones(()), y, multipliers))[0]
 
         def along(direction: Array) -> tuple:
             everywhere = lambda z: jax.vmap(first_order)(
-                z, self._each_stage(), y, weights
+                z, self._each_stage(), y, multipliers
             )
             (_, gradient), rates = jax.jvp(
                 everywhere, (z,), (jnp.broadcast_to(direction, z.shape),)
@@ -361,22 +359,22 @@ class Shooting(eqx.Module):
         gradient = gradient.at[1:, -y.shape[1] :].add(-y[:-1])
         task, layout = self.task, self.layout
         if task.request.penalty is not None:
-            slope, bend = self._penalty_model(task.request.penalty, z[0])
+            slope, curvature = self._penalty_model(task.request.penalty, z[0])
             gradient, cost = gradient.at[0].add(slope), cost.at[0].add(slope)
-            hessian = hessian.at[0].add(bend)
+            hessian = hessian.at[0].add(curvature)
         free_inputs = jnp.broadcast_to(
             layout.free_inputs, (self.stages, task.num_controls)
         )
         free = jnp.column_stack([free_inputs, layout.begins_arc])
         may_open = task.controls.may_open_ends(task.transfer)
         freedom = Freedom(free, task.is_open(0) if may_open else None)
-        yields = None
+        redundant = None
         if task.request.insensitive and task.num_controls:
             derivatives = jnp.ones(task.motion_shape).at[0].set(0.0)
-            yields = task.state(YIELDING * derivatives, 0.0, 0.0)
+            redundant = task.state(ADAPTIVE_REGULARISATION * derivatives, 0.0, 0.0)
         forces = (
             None if task.per_force is None else self._force_slopes(task.per_force, z)
         )
         return ShootingModel(
-            gradient, hessian, cost, ends, limits, freedom, yields, forces
+            gradient, hessian, cost, ends, limits, freedom, redundant, forces
         )
