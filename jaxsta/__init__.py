@@ -1,4 +1,4 @@
-"""Fast, robust moves of mechanical systems, from a Lagrangian."""
+"""jaxsta designs fast, robust moves of mechanical systems, from a Lagrangian."""
 
 from . import plot, shapes, systems
 from ._status import DesignError, Status

@@ -36,14 +36,14 @@ def has_tracer(tree: PyTree) -> bool:
 
 
 def known_value(x: Any) -> np.ndarray | None:
-    """The value of `x`, which `grad` leaves visible but `jit` and `vmap` hide."""
+    """Return the value of `x`, which `grad` leaves visible but `jit` and `vmap` hide."""
     if isinstance(x, Tracer):
         x = x.to_concrete_value()
     return None if x is None else np.asarray(x)
 
 
 def known_values(tree: PyTree) -> PyTree | None:
-    """`tree` with no tracer in it; None if any of its values is hidden."""
+    """Return `tree` with no tracer in it; None if any of its values is hidden."""
     leaves, structure = jax.tree.flatten(tree)
     values = [known_value(x) if isinstance(x, Tracer) else x for x in leaves]
     return None if any(x is None for x in values) else structure.unflatten(values)
@@ -64,7 +64,7 @@ def on_device(x: PyTree) -> Any:
 
 
 def unplaced(x: Any) -> Any:
-    """An array that is tied to no device, and so can be combined with any other."""
+    """Return an array that is tied to no device, and so can be combined with any other."""
     if isinstance(x, Tracer) or not getattr(x, "committed", False):
         return x
     if jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
@@ -74,7 +74,7 @@ def unplaced(x: Any) -> Any:
 
 
 def as_floats(name: str, value: Any, *, allow_inf: bool = False) -> Array:
-    """`value` as an array of JAX's float type, with no NaN."""
+    """Return `value` as an array of JAX's float type, with no NaN."""
     if any(map(np.ma.is_masked, leaves := jax.tree.leaves(value))):
         raise ValueError(
             f"`{name}` has masked entries, which are not data. Leave those out, or give "
@@ -126,7 +126,7 @@ def check_channels(name: str, shape: tuple[int, ...], size: int, channel: str) -
 
 
 def per_channel(name: str, value: Any, size: int, channel: str) -> Float[Array, " n"]:
-    """One number for each channel, from a scalar or from that many numbers."""
+    """Return one number for each channel, from a scalar or from that many numbers."""
     array = as_floats(name, value)
     check_channels(name, array.shape, size, channel)
     return array if array.ndim else _repeat(array, size)
@@ -154,7 +154,7 @@ def as_positive(name: str, value: Any) -> Float[Array, ""]:
 
 
 def is_whole(value: Any) -> bool:
-    """Whether `value` is one integer: Python's, NumPy's or JAX's."""
+    """Tell whether `value` is one integer: Python's, NumPy's or JAX's."""
     if hasattr(value, "dtype"):
         whole = np.ndim(value) == 0 and jnp.issubdtype(value.dtype, jnp.integer)
         return whole and not np.ma.is_masked(value)
@@ -162,7 +162,7 @@ def is_whole(value: Any) -> bool:
 
 
 def as_count(name: str, value: Any, minimum: int = 1) -> int:
-    """A whole number; 1e6 counts as one."""
+    """Return a whole number; 1e6 counts as one."""
     if isinstance(value, float | np.floating) and value.is_integer():
         value = int(value)
     if not is_whole(value):

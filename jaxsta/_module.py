@@ -1,4 +1,4 @@
-"""The base of the public classes."""
+"""This module provides the base of the public classes."""
 
 import types
 from typing import TYPE_CHECKING, Any
@@ -8,7 +8,7 @@ import jax
 
 
 class AbstractValue(eqx.Module):
-    """A module whose public methods can be given to `jit`.
+    """This is a module whose public methods can be given to `jit`.
 
     Equinox's bound methods hash by their arrays, which cannot be hashed. A `Partial`
     hashes by identity, and is a pytree just as they are.

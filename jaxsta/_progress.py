@@ -1,4 +1,4 @@
-"""One line that says what a long call is doing, in a terminal or a notebook."""
+"""This module has one line that says what a long call is doing, in a terminal or a notebook."""
 
 import contextlib
 import functools
@@ -17,7 +17,7 @@ _DELAY, _TICK = 2.0, 0.25
 
 
 def _is_watched() -> bool:
-    """Whether the error stream goes to a terminal or a notebook, and not to a log."""
+    """Tell whether the error stream goes to a terminal or a notebook, and not to a log."""
     shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
     return hasattr(shell, "kernel") or getattr(sys.stderr, "isatty", lambda: False)()
 
@@ -32,7 +32,7 @@ class Count:
 
 
 class _Line:
-    """A thread draws it, as the call's own may be inside XLA for a long time."""
+    """A thread draws this line, as the call's own may be inside XLA for a long time."""
 
     def __init__(self, name: str, show: bool):
         self.name, self.began, self.users = name, time.monotonic(), 0

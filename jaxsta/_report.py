@@ -1,4 +1,4 @@
-"""Readable summaries, as text and as HTML."""
+"""This module provides readable summaries, as text and as HTML."""
 
 import abc
 import html
@@ -21,7 +21,7 @@ def numbers(values: Any, digits: int = 6) -> str:
 
 
 def digits_apart(values: Any, *others: Any) -> int:
-    """Enough digits for `numbers` to show each way in which `values` differ from `others`."""
+    """Give enough digits for `numbers` to show each way in which `values` differ from `others`."""
     digits = 7
     for other in others:
         for a, b in np.broadcast(np.asarray(values), np.asarray(other)):
@@ -39,11 +39,11 @@ def percent(fraction: Any) -> str:
 
 
 class AbstractReport(AbstractValue):
-    """Something that prints as a titled table."""
+    """This is something that prints as a titled table."""
 
     @abc.abstractmethod
     def _rows(self) -> Rows | None:
-        """The table, or None for a batch that `vmap` made."""
+        """Return the table, or None for a batch that `vmap` made."""
 
     def _table(self) -> Rows | None:
         return None if has_tracer(self) else self._rows()

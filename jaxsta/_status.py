@@ -1,4 +1,4 @@
-"""How a design says that it failed."""
+"""This module defines how a design says that it failed."""
 
 import enum
 
@@ -7,11 +7,11 @@ from jaxtyping import Array, ArrayLike, Int
 
 
 class DesignError(RuntimeError):
-    """A well-formed request that cannot be met."""
+    """This error reports a well-formed request that cannot be met."""
 
 
 class Status(enum.IntEnum):
-    """The values of a design's `status`; `Status(int(design.status))` names one.
+    """These are the values of a design's `status`; `Status(int(design.status))` names one.
 
     Attributes:
         OK: the design succeeded.
@@ -39,7 +39,7 @@ class Status(enum.IntEnum):
 
 
 def first_failure(*checks: tuple[ArrayLike, ArrayLike]) -> Int[Array, ""]:
-    """The status of the first `(failed, status)` pair that failed, or OK."""
+    """Return the status of the first `(failed, status)` pair that failed, or OK."""
     result = jnp.int32(Status.OK)
     for failed, status in reversed(checks):
         result = jnp.where(failed, jnp.asarray(status, jnp.int32), result)

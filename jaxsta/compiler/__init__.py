@@ -1,1 +1,1 @@
-"""Turns a JAX function into fast scalar code, and caches it. It knows no mechanics."""
+"""This package turns a JAX function into fast scalar code, and caches it. It knows no mechanics."""

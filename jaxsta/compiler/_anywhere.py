@@ -1,4 +1,6 @@
-"""A flag that all members share, so that a branch on it stays a real one under `vmap`."""
+"""This module provides a flag that all members share, so that a branch on it stays a real one under
+`vmap`.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +13,7 @@ _anywhere = Primitive("jaxsta_anywhere")
 
 
 def anywhere(flag: Bool[Array, "..."]) -> Bool[Array, ""]:
-    """Whether any entry is set, for any member of any `vmap` around the call."""
+    """Tell whether any entry is set, for any member of any `vmap` around the call."""
     return _anywhere.bind(flag)
 
 

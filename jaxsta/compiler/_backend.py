@@ -1,4 +1,6 @@
-"""The XLA settings and tricks that pay on a CPU, and the check that confines them."""
+"""This module provides the XLA settings and tricks that pay on a CPU, and the check that confines
+them.
+"""
 
 import contextlib
 import functools
@@ -71,17 +73,17 @@ def _known_options(favour: str) -> dict:
 
 
 def options_for(favour: str) -> dict:
-    """The compiler options for an untraced call, without any that this XLA lacks."""
+    """Return the compiler options for an untraced call, without any that this XLA lacks."""
     return _known_options(favour if on_cpu() else "gpu")
 
 
 def is_traced(*trees: PyTree) -> bool:
-    """Whether a JAX transformation is at work on `trees`, or `jit` around the call."""
+    """Tell whether a JAX transformation is at work on `trees`, or `jit` around the call."""
     return has_tracer(trees) or has_tracer(_constant())
 
 
 def default_device() -> Any:
-    """The device, or the platform's name, that the user has chosen; else None."""
+    """Return the device, or the platform's name, that the user has chosen; else None."""
     return getattr(jax.config, "jax_default_device", None)
 
 
@@ -99,7 +101,7 @@ def on_the_host() -> contextlib.AbstractContextManager:
 
 
 def in_this_context(function: Callable) -> Callable:
-    """`function` for another thread, with the JAX settings that are local to this one."""
+    """Return `function` for another thread, with the JAX settings that are local to this one."""
     x64, device = float_type() == np.float64, default_device()
 
     def call(*args: Any) -> Any:
@@ -110,7 +112,7 @@ def in_this_context(function: Callable) -> Callable:
 
 
 class Backend(NamedTuple):
-    """How code is being compiled. It is static, and travels with the traced code."""
+    """This tells how code is being compiled. It is static, and travels with the traced code."""
 
     cpu: bool
     optimised: bool = True
@@ -125,11 +127,11 @@ class Backend(NamedTuple):
     merged: bool = False
 
     def exact(self) -> "Backend":
-        """The same, with XLA's own sine and cosine."""
+        """Return a back end with XLA's own sine and cosine."""
         return self._replace(fast_trig=False)
 
     def store(self, tree: PyTree) -> PyTree:
-        """`tree`, computed by one kernel and stored."""
+        """Return `tree`, computed by one kernel and stored."""
         if self.threaded:
             return jax.tree.map(fence, tree)
         return store(tree) if self.cpu and not self.merged else tree

@@ -1,4 +1,4 @@
-"""`jax.jit`, with compiled code that is freed once it falls out of use.
+"""This module wraps `jax.jit`, with compiled code that is freed once it falls out of use.
 
 JAX keeps what it compiled for as long as the jitted function lives. Each program holds up
 to a few thousand memory mappings, and Linux ends a process at 65,530. So each program here
@@ -78,14 +78,14 @@ def _functions(tree: PyTree) -> list[Function]:
 
 
 def _by_name(key: tuple) -> tuple:
-    """A key for another process, with its function told by where it is written."""
+    """Return a key for another process, with its function told by where it is written."""
     function, *rest = key
     name = function.__module__, function.__qualname__, function.__code__.co_firstlineno
     return *name, function.__closure__, *rest
 
 
 class _Jitted:
-    """One function, for one structure and shape of arguments."""
+    """This holds one function, for one structure and shape of arguments."""
 
     def __init__(self, function: Callable, static: dict, tree: PyTree, key: tuple):
         structure = jax.tree.structure(tree)
@@ -101,7 +101,7 @@ class _Jitted:
         self.returns_functions = bool(self.trace_caches)
 
     def executable(self, favour: str) -> Executable:
-        """Those of different favours share one trace."""
+        """Return the executable for a favour. Those of different favours share one trace."""
         options = options_for(favour)
         if (found := self._executables.get(name := repr(options))) is None:
             found = self._executables.setdefault(
@@ -110,7 +110,9 @@ class _Jitted:
         return found
 
     def with_callers_functions(self, result: PyTree, tree: PyTree) -> PyTree:
-        """The code was traced with equal functions, which need not be the caller's own."""
+        """Put the caller's functions in a result: the code was traced with equal functions, which
+        need not be the caller's own.
+        """
         self.returns_functions = self.returns_functions and bool(_functions(result))
         if not self.returns_functions:
             return result
@@ -139,7 +141,7 @@ def _cached(cache: cachetools.Cache, key: tuple, make: Callable[[], Any]) -> Any
 def compiled(
     *static_names: str, favour: str = "run", small: bool = False
 ) -> Callable[[Callable], Callable]:
-    """Like `jax.jit`. It supplies a function's keyword `backend`, unless the caller does.
+    """Compile as `jax.jit` does, and supply a function's keyword `backend`, unless the caller does.
 
     `static_names` are keywords. `favour` is the time that matters: "run", "compile" or "both".
     Untraced, only the first runs on a GPU, and not if it is `small` and sequential.
@@ -183,7 +185,7 @@ def compiled(
 
 
 def inspected(function: Callable) -> Callable:
-    """For a function that traces its arguments to learn a fact, which is then remembered.
+    """Wrap a function that traces its arguments to learn a fact, which is then remembered.
 
     Its keywords are static.
     """
@@ -207,7 +209,9 @@ def inspected(function: Callable) -> Callable:
 
 
 def if_known(function: Callable, *args: Any) -> Any:
-    """`function(*args)`, with no derivative. Where its values can be seen, so can the result."""
+    """Return `function(*args)`, with no derivative. Where its values can be seen, so can the
+    result.
+    """
     if (values := known_values(args)) is None:
         return function(*jax.lax.stop_gradient(args))
     with eval_context():
@@ -215,7 +219,7 @@ def if_known(function: Callable, *args: Any) -> Any:
 
 
 def remembered(key: PyTree, make: Callable[[], Any]) -> Any:
-    """`make()`, or what it gave lately for a `key` of the same structure and values."""
+    """Return `make()`, or what it gave lately for a `key` of the same structure and values."""
     leaves, structure = jax.tree.flatten(key)
     digest = hashlib.sha256()
     for x in map(np.asarray, leaves):

@@ -31,7 +31,7 @@ _KNOWN_CODE = {"builtins", "copyreg", "functools", "jaxsta", *_LIBRARIES}
 
 
 def _processor() -> str:
-    """Machine code may use any instruction that this one has."""
+    """Describe the processor, as machine code may use any instruction that this one has."""
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as file:
         return next((x for x in file if x.startswith(("flags", "Features"))), "")
     return platform.processor() + platform.node()
@@ -91,7 +91,9 @@ def _traces_of(cache: TraceCache) -> list[bytes]:
 
 
 class Entry:
-    """The place on disk for what is made from `key`. Any failure only means making it anew."""
+    """This is the place on disk for what is made from `key`. Any failure only means
+    making it anew.
+    """
 
     def __init__(self, key: Any):
         self._key, self._trace_caches = key, []
@@ -118,7 +120,7 @@ class Entry:
             return Path(folder, "jaxsta", hashlib.sha256(key).hexdigest())
 
     def load(self) -> Any:
-        """What was saved, or None."""
+        """Return what was saved, or None."""
         with contextlib.suppress(Exception):
             data = self.path.read_bytes() if self.path else b""
             if hashlib.sha256(data[32:]).digest() == data[:32]:

@@ -20,13 +20,17 @@ from ._disk import Entry
 
 @functools.cache
 def _link_lapack() -> None:
-    """JAX does so when it first lowers a call of it. Loaded code would crash without that."""
+    """Link LAPACK, as JAX does when it first lowers a call of it. Loaded code would crash without
+    that.
+    """
     jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
 
 
 @contextlib.contextmanager
 def _no_collections() -> Iterator[None]:
-    """Tracing makes many objects that last, and Python would go through them again and again."""
+    """Pause the garbage collector. Tracing makes many objects that last, and Python would go
+    through them again and again.
+    """
     was_on = gc.isenabled()
     gc.disable()
     try:
@@ -37,13 +41,17 @@ def _no_collections() -> Iterator[None]:
 
 
 def _unseen(options: dict) -> dict:
-    """The same, but new to JAX's own cache: code that came from there cannot be saved whole."""
+    """Make options that are new to JAX's own cache: code that came from there cannot be saved
+    whole.
+    """
     name = "xla_disable_hlo_passes"
     return options | {name: f"{options.get(name, '')},none-{uuid.uuid4().hex}"}
 
 
 def _saved(code: Any) -> tuple:
-    """With example trees, as the structure of an Equinox module does not survive pickle."""
+    """Serialise code with example trees, as the structure of an Equinox module does not survive
+    pickle.
+    """
     data, *structures = serialize_executable.serialize(code)
     return data, *(x.unflatten([0] * x.num_leaves) for x in structures)
 
@@ -65,7 +73,7 @@ def _loaded(saved: tuple) -> Any:
 
 
 class Executable:
-    """For untraced calls of `jitted`, whose code `key` decides."""
+    """This serves untraced calls of `jitted`, whose code `key` decides."""
 
     def __init__(self, jitted: Any, key: Any, options: dict):
         self._jitted, self._key, self._options = jitted, key, options
@@ -75,7 +83,7 @@ class Executable:
         self._pending: Future | None = None
 
     def _compiler(self, leaves: list) -> Callable[[], Callable]:
-        """Does the part that holds Python's lock, and returns the rest."""
+        """Do the part that holds Python's lock, and return the rest."""
         entry = Entry((self._key, self._options))
         if (saved := entry.load()) is not None:
             return lambda: _loaded(saved) or self._traced(entry, leaves)()

@@ -1,4 +1,4 @@
-"""A graph of scalar operations that simplifies itself as it is built.
+"""This module defines a graph of scalar operations that simplifies itself as it is built.
 
 Derivatives of a Lagrangian are full of zeros, ones and repeated terms. XLA keeps most
 of them, because IEEE arithmetic forbids `0 * x = 0`; this graph drops them.
@@ -16,7 +16,7 @@ from ._kernels import fence, store
 
 
 class Node(NamedTuple):
-    """`factor` times the result of the graph's operation number `position`."""
+    """This is `factor` times the result of the graph's operation number `position`."""
 
     position: int
     factor: float = 1.0
@@ -69,7 +69,9 @@ def _stretches(
     done: Container[Node],
     longest: float,
 ) -> list[tuple[list[Node], list[Node]]]:
-    """Long code in parts, all but the last, each with those of its results that are read later."""
+    """Cut long code in parts, and give all but the last, each with those of its results that are
+    read later.
+    """
     order = [p for p, x in operations.items() if x.cost and Node(p) not in done]
     count = math.ceil(len(order) / longest)
     last_read = {s: p for p, x in operations.items() for s in x.sources()}
@@ -82,7 +84,7 @@ def _stretches(
 
 
 class Graph:
-    """Operations in the order they were asked for, each stored once."""
+    """A graph holds operations in the order they were asked for, each stored once."""
 
     def __init__(self) -> None:
         self._operations: list[_Operation] = []
@@ -159,7 +161,7 @@ class Graph:
         return result
 
     def exact(self, x: Entry) -> Entry:
-        """`x` by a true division if it is a quotient, for where its last bit decides."""
+        """Work out `x` by a true division if it is a quotient, for where its last bit decides."""
         if isinstance(x, Node) and x in self._quotients:
             return self.apply(lax.div, *self._quotients[x])
         return x
@@ -167,7 +169,7 @@ class Graph:
     def needed(
         self, outputs: Sequence[Entry], given: Container[int] = ()
     ) -> dict[int, _Operation]:
-        """The operations from the `given` positions to `outputs`, in order, by position."""
+        """Return the operations from the `given` positions to `outputs`, in order, by position."""
         live = {x.position for x in outputs if isinstance(x, Node)}
         operation = lambda i: _GIVEN if i in given else self._operations[i]
         for position in reversed(range(len(self._operations))):
@@ -178,7 +180,7 @@ class Graph:
     def _worth_storing(
         self, outputs: Sequence[Entry], given: Container[int]
     ) -> set[int]:
-        """The shared values that XLA would otherwise recompute in several kernels."""
+        """Return the shared values that XLA would otherwise recompute in several kernels."""
         operations = self.needed(outputs, given)
         ends = {x.position for x in outputs if isinstance(x, Node)}
         users: dict[int, set[int]] = {position: set() for position in operations}

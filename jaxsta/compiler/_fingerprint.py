@@ -30,7 +30,7 @@ def has_own_derivative(equation: Any) -> bool:
 
 
 def all_equations(x: Any, nested: bool = True) -> Iterator[Any]:
-    """The equations of a jaxpr, or of those in an equation's parameter."""
+    """Return the equations of a jaxpr, or of those in an equation's parameter."""
     if is_jaxpr(x):
         for equation in x.eqns:
             yield equation
@@ -46,7 +46,7 @@ def _is_key(x: Any) -> bool:
 
 
 def _own_copy(constant: Any) -> Any:
-    """A constant that later edits cannot change, and that is tied to no device."""
+    """Return a constant that later edits cannot change, and that is tied to no device."""
     keep = isinstance(constant, Tracer) or _is_key(constant)
     return constant if keep else np.array(constant)
 
@@ -97,7 +97,7 @@ def _lines(closed: Any, opaque: list) -> Iterator[str]:
 
 
 def fingerprint(closed: Any) -> Fingerprint:
-    """A jaxpr's fingerprint. The jaxpr is given its own copies of its constants."""
+    """Return a jaxpr's fingerprint. The jaxpr is given its own copies of its constants."""
     if closed not in _KNOWN:
         if constants := getattr(closed, "consts", None):
             constants[:] = map(_own_copy, constants)

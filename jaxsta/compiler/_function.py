@@ -20,13 +20,15 @@ from ._fingerprint import all_equations, fingerprint, has_own_derivative
 from ._sides import Sides
 from ._steady import evaluate
 
-# Part of the key of all JAX's caches. A new value makes it trace jitted helpers afresh.
+# This is part of the key of all JAX's caches. A new value makes it trace jitted helpers afresh.
 trace_key = jax.make_user_context(default_value=None)
 _trace_keys = itertools.count()
 
 
 def in_full_precision() -> contextlib.AbstractContextManager:
-    """For tracing. A GPU would otherwise multiply float32 matrices to three digits."""
+    """Trace with exact matrix products. A GPU would otherwise multiply float32 matrices to three
+    digits.
+    """
     return jax.default_matmul_precision("highest")
 
 
@@ -52,7 +54,7 @@ class _Trace(NamedTuple):
 
 
 def _derivatives(closed: Any, arrays: tuple) -> Hashable:
-    """What a trace's custom rules do, to second order. JAX traces them only on demand."""
+    """Return what a trace's custom rules do, to second order. JAX traces them only on demand."""
     real = lambda xs: [x for x in xs if jnp.issubdtype(jnp.result_type(x), jnp.inexact)]
 
     def expand(differentiate: Callable, *operands: Array) -> Any:
@@ -72,11 +74,11 @@ def _derivatives(closed: Any, arrays: tuple) -> Hashable:
 
 
 def _trace(function: Callable, signature: _Signature) -> tuple[_Trace, tuple]:
-    """The trace, and the traced values that the function closed over."""
+    """Return the trace, and the traced values that the function closed over."""
     flat = lambda *leaves: function(*jax.tree.unflatten(signature.structure, leaves))
     # With no mesh, as the trace is later used under any.
     no_mesh = jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
-    # JAX keeps some 50 kB for each occasion, so built-in functions go without one.
+    # JAX keeps some 50 kB for each such key, so built-in functions go without one.
     built_in = str(getattr(function, "__module__", "")).startswith("jaxsta.")
     with (
         no_mesh,
@@ -95,7 +97,7 @@ def _trace(function: Callable, signature: _Signature) -> tuple[_Trace, tuple]:
 
 
 class TraceCache:
-    """A function's traces, one for each shape of arguments. Equal if they are."""
+    """This holds a function's trace for each shape of arguments. Two are equal if those are."""
 
     def __init__(self, function: Callable, traces: dict | None = None):
         self.function = function
@@ -154,7 +156,9 @@ class TraceCache:
 
 
 class Function(eqx.Module):
-    """A user's function as a pytree, whose leaves are the traced values that it closes over."""
+    """This is a user's function as a pytree, whose leaves are the traced values that it closes
+    over.
+    """
 
     cache: TraceCache = eqx.field(static=True)
     closure: tuple[Array, ...] = ()
@@ -168,7 +172,7 @@ class Function(eqx.Module):
         return self.cache.function
 
     def used_on(self, *args: Any) -> "Function":
-        """The function, its meaning fixed as of now for arguments like these.
+        """Return the function, its trace fixed as of now for arguments like these.
 
         Compiled code should be given the result. A fault is left for the call to report.
         """

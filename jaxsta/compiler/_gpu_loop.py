@@ -1,4 +1,5 @@
-"""A loop over a member's steps that a GPU takes in few kernels, each of a size that compiles.
+"""This module provides a loop over a member's steps that a GPU takes in few kernels, each of a size
+that compiles.
 
 XLA launches a kernel for each piece of work on a number that all members share. So what is
 the same in every step is done before the loop, and each member looks up its own copy of the
@@ -28,7 +29,7 @@ _FEWER_EQUATIONS = 200
 
 
 class _Slot:
-    """Stands for a value that differs from step to step."""
+    """A slot stands for a value that differs from step to step."""
 
 
 def _results(equation: Any, operands: list) -> list:
@@ -57,7 +58,7 @@ def _unfold(closed: Any, operands: list, pending: list) -> list:
 def in_short_kernels(
     function: Callable, *like: PyTree, crowded: bool, own: Callable = lambda x: x
 ) -> Callable:
-    """`function`, for arguments `like` these, without the work that they do not affect.
+    """Return `function`, for arguments `like` these, without the work that they do not affect.
 
     It reads the results of that work through `own`.
     """
@@ -92,7 +93,7 @@ def in_short_kernels(
 
 @jax.custom_jvp
 def _own_copy(entry: Array, column: Array, i: Array) -> Array:
-    """`entry`, which is `column[i]`. Its derivative stays shared, and so needs no scatter."""
+    """Give `entry`, which is `column[i]`. Its derivative stays shared, and so needs no scatter."""
     return lax.dynamic_index_in_dim(column, i, 0, False, allow_negative_indices=False)
 
 
@@ -109,13 +110,15 @@ def gpu_loop(
     member: Int[Array, ""],
     crowded: bool,
 ) -> PyTree:
-    """`step(carry, row)` for each of the `rows`, for one `member` of a `vmap`."""
+    """Run `step(carry, row)` for each of the `rows`, for one `member` of a `vmap`."""
     # In one byte, so that XLA would rather read it again than store what follows from it.
     own_zero = lax.optimization_barrier(0 * member.astype(jnp.uint8))
     table = lax.stop_gradient(rows)
 
     def own(x: Array) -> Array:
-        """XLA would merge a step into the sum of its derivatives, and run out of registers."""
+        """Keep a step apart: XLA would merge a step into the sum of its derivatives, and run out of
+        registers.
+        """
         if not (crowded and x.ndim == 0 and jnp.issubdtype(x.dtype, jnp.floating)):
             return x
         return lax.optimization_barrier(x + own_zero.astype(x.dtype))

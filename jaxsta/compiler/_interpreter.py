@@ -26,7 +26,7 @@ _MOST_UNROLLED = 10_000
 
 
 class _Value:
-    """An array of the traced function: whole, as entries, or both once asked for."""
+    """This is an array of the traced function: whole, as entries, or both once asked for."""
 
     def __init__(self, graph: Graph, aval: Any, whole: Any = None, entries: Any = None):
         self.graph, self.shape, self.dtype = graph, aval.shape, aval.dtype
@@ -67,7 +67,7 @@ def _is_real(x: Any) -> bool:
 
 
 def _is_short_scan(equation: Any) -> bool:
-    """Whether it is a smooth loop over the rows of arrays, such as the links of a chain."""
+    """Tell whether it is a smooth loop over the rows of arrays, such as the links of a chain."""
     if equation.primitive.name != "scan" or hides_kinks([equation]):
         return False
     body, length = equation.params["jaxpr"], equation.params["length"]
@@ -78,7 +78,7 @@ def _is_short_scan(equation: Any) -> bool:
 
 
 class Interpreter:
-    """Builds a graph from a jaxpr. With `values_only`, custom derivatives are opened up."""
+    """This builds a graph from a jaxpr. With `values_only`, custom derivatives are opened up."""
 
     def __init__(self, max_size: int, fast_trig: bool, values_only: bool):
         self.graph = Graph()
@@ -129,7 +129,7 @@ class Interpreter:
     def _whole(
         self, call: Callable, operands: Sequence[_Value], avals: Sequence, name: str
     ) -> list[_Value]:
-        """The results of plain JAX code, which `call` gives as a list."""
+        """Return the results of plain JAX code, which `call` gives as a list."""
         arrays = (x.whole() for x in operands)
         results = self.graph.apply(call, *arrays, name=self._name(name), cost=0)
         part = lambda i: self.graph.apply(operator.itemgetter(i), results, cost=0)
@@ -178,7 +178,7 @@ class Interpreter:
         return carry + [_Value(self.graph, x, entries=np.stack(y)) for x, y in columns]
 
     def _expand(self, equation: Any, operands: list[_Value]) -> Any:
-        """The equation's result as entries, or None where there is no rule."""
+        """Return the equation's result as entries, or None where there is no rule."""
         name, params = equation.primitive.name, equation.params
         if name in rules.REARRANGING:
             return rules.REARRANGING[name](*(x.entries() for x in operands), **params)

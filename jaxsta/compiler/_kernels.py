@@ -27,7 +27,7 @@ _fence = Primitive("jaxsta_fence")
 def _on_some(
     function: Callable, items: Sequence, chosen: Callable[[Any], bool]
 ) -> list:
-    """`items`, with the chosen ones replaced by `function` of them all."""
+    """Return `items`, with the chosen ones replaced by `function` of them all."""
     some = [x for x in items if chosen(x)]
     results = iter(function(*some) if some else ())
     return [next(results) if chosen(x) else x for x in items]
@@ -46,13 +46,13 @@ def _bind(items: Sequence, active: bool) -> list:
 
 
 def store(tree: PyTree, *, cotangents: bool = False) -> PyTree:
-    """`tree`, unchanged. One kernel computes its arrays, or else their `cotangents`."""
+    """Return `tree`, unchanged. One kernel computes its arrays, or else their `cotangents`."""
     leaves, structure = jax.tree.flatten(tree)
     return jax.tree.unflatten(structure, _bind(leaves, not cotangents))
 
 
 def fence(x: Array) -> Array:
-    """`x`, computed once, as are its tangent and cotangent."""
+    """Return `x`, computed once, as are its tangent and cotangent."""
     return _fence.bind(x) if jnp.issubdtype(jnp.result_type(x), jnp.floating) else x
 
 

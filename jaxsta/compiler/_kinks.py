@@ -1,4 +1,4 @@
-"""Where a primitive stops being smooth."""
+"""This module tells where a primitive stops being smooth."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -30,7 +30,7 @@ _MANY_KINKS = set(
 
 
 def may_break(equation: Any) -> bool:
-    """Whether the equation's own primitive can have a kink or a jump."""
+    """Tell whether the equation's own primitive can have a kink or a jump."""
     name = equation.primitive.name
     is_real = lambda x: jnp.issubdtype(getattr(x.aval, "dtype", int), jnp.floating)
     if not any(map(is_real, equation.invars)):
@@ -41,7 +41,7 @@ def may_break(equation: Any) -> bool:
 
 
 def hides_kinks(equations: Iterable) -> bool:
-    """Whether these equations, or any inside them, branch on real numbers."""
+    """Tell whether these equations, or any inside them, branch on real numbers."""
     for equation in equations:
         if may_break(equation) and equation.primitive.name not in _ROOTS:
             return True

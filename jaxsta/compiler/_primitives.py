@@ -1,4 +1,6 @@
-"""What JAX's array primitives do to NumPy object arrays of scalar graph entries."""
+"""This module tells what JAX's array primitives do to NumPy object arrays of scalar
+graph entries.
+"""
 
 import functools
 import math
@@ -107,7 +109,7 @@ REARRANGING: dict[str, Callable] = {
 
 
 def build(shape: tuple[int, ...], entry: Callable[[tuple], Entry]) -> np.ndarray:
-    """The object array with `entry(index)` at each index."""
+    """Return the object array with `entry(index)` at each index."""
     result = np.empty(shape, object)
     for index in np.ndindex(shape):
         result[index] = entry(index)

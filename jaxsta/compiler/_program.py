@@ -34,7 +34,7 @@ _CHEAP_TO_REPEAT = 18
 
 
 class Program:
-    """`function(*args)` as scalar code; `Scalars` stand for arrays, in and out.
+    """This is `function(*args)` as scalar code; `Scalars` stand for arrays, in and out.
 
     Arrays larger than `max_size`, such as look-up tables, stay whole. `fast_trig`
     swaps in the polynomial sine and cosine. `values_only` gives up custom derivatives,
@@ -66,7 +66,7 @@ class Program:
     def run(
         self, *args: PyTree, kernels: Kernels = None, longest: float = math.inf
     ) -> PyTree:
-        """The result for `args`; by default, for those that the program was made from."""
+        """Return the result for `args`; by default, for those that the program was made from."""
         given = dict(zip(*map(jax.tree.leaves, (self._arguments, args))))
         values = self._graph.evaluate(self._outputs, kernels, given, longest)
         if self._shapes is None:
@@ -78,7 +78,7 @@ class Program:
     def _variant(
         self, outputs: list, shapes: PyTree, *arguments: list[int]
     ) -> "Program":
-        """The same code with other outputs, and with these positions as further arguments."""
+        """Give the same code with other outputs, and with these positions as further arguments."""
         result = copy.copy(self)
         result._outputs, result._shapes = outputs, shapes
         result._arguments = (*self._arguments, *arguments)
@@ -86,11 +86,11 @@ class Program:
         return result
 
     def cost(self) -> int:
-        """Roughly how many multiplications one call is worth."""
+        """Return roughly how many multiplications one call is worth."""
         return sum(operation.cost for operation in self._operations.values())
 
     def reads(self, argument: int) -> bool:
-        """Whether the result depends on the argument with this number."""
+        """Tell whether the result depends on the argument with this number."""
         positions = jax.tree.leaves(self._arguments[argument])
         return any(position in self._operations for position in positions)
 
@@ -102,7 +102,7 @@ class Program:
         return reached
 
     def indicators(self, *groups: tuple[int, ...]) -> tuple["Program", bool]:
-        """The program for numbers that pass through 0 at this one's kinks.
+        """Return the program for numbers that pass through 0 at this one's kinks.
 
         Only kinks that depend on an argument of every group count. The flag says that
         there are others, which no such number shows.
@@ -121,7 +121,7 @@ class Program:
         return self._variant(indicators, shapes), unwatched
 
     def cut(self, early: tuple[int, ...]) -> tuple["Program", "Program"]:
-        """The part that the `early` arguments and the first one decide, and the rest.
+        """Return the part that the `early` arguments and the first one decide, and the rest.
 
         That part gives a list, which the rest takes as one more argument.
         """
@@ -147,7 +147,7 @@ def _program(*args: Any, function: Callable, **options: Any) -> Program:
 
 
 def cost_of(*args: Any, function: Callable, backend: Backend) -> int:
-    """Of `in_kernels` with these arguments."""
+    """Return the cost of `in_kernels` with these arguments."""
     fast_trig = backend.fast_trig and backend.cpu
     return _program(
         *args, function=function, max_size=MAX_SIZE, fast_trig=fast_trig
@@ -175,7 +175,7 @@ def in_kernels(
     early: tuple[int, ...] = (),
     prepared: list | None = None,
 ) -> Any:
-    """`function(*args)` as scalar code. The cache lets a step's stages share its trace.
+    """Run `function(*args)` as scalar code. The cache lets a step's stages share its trace.
 
     With `early`, it takes two calls. The first gives what those arguments decide, and reads
     only the shapes of the later ones. Given that as `prepared`, the second does the rest.

@@ -1,4 +1,6 @@
-"""Small arrays as separate scalars, which `vmap` turns into vectors of members."""
+"""This module provides small arrays as separate scalars, which `vmap` turns into vectors of
+members.
+"""
 
 from typing import Any
 
@@ -12,7 +14,7 @@ SMALL = 64
 
 
 class Scalars(eqx.Module):
-    """A small array kept as separate scalars, to be carried through a loop."""
+    """This is a small array kept as separate scalars, to be carried through a loop."""
 
     parts: tuple[Array, ...]
     shape: tuple[int, ...] = eqx.field(static=True)

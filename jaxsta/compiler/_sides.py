@@ -21,12 +21,14 @@ def hides_a_side(jaxpr: Any) -> bool:
 
 
 def _root(x: Array) -> Array:
-    """With a slope of 0 at 0, so that a norm has derivatives where a move rests."""
+    """Take a square root with a slope of 0 at 0, so that a norm has derivatives where a
+    move rests.
+    """
     return jnp.where(x == 0, 0.0, jnp.sqrt(jnp.where(x == 0, 1.0, x)))
 
 
 class Sides:
-    """For one evaluation, which leaves its `indicators` here.
+    """This holds the kinks' sides for one evaluation, which leaves its `indicators` here.
 
     An entry of `side` is 1 or -1 to hold that kink, or 0 to round it off over `width`.
     With neither, the function keeps its values.
@@ -56,7 +58,7 @@ class Sides:
         return sign, jnp.where(side == 0, rounded, side * indicator)
 
     def apply(self, equation: Any, operands: list) -> Array | None:
-        """The equation's result, or None if it is to run unchanged."""
+        """Return the equation's result, or None if it is to run unchanged."""
         name, last = equation.primitive.name, equation.invars[-1:]
         if not all(jnp.issubdtype(x.aval.dtype, jnp.floating) for x in last):
             return None

@@ -42,7 +42,7 @@ def bind(equation: Any, *operands: Any, params: dict | None = None) -> Any:
 
 
 def smooth(function: Callable, *args: Any) -> Any:
-    """`function(*args)`, marked so that its branches are not taken for kinks."""
+    """Return `function(*args)`, marked so that its branches are not taken for kinks."""
 
     def marked(*args: Any) -> Any:
         return function(*args)
@@ -56,7 +56,7 @@ def _stored(x: Array) -> Array:
 
 
 def _larger(beats: Callable, x: Array, y: Array, against_constant: bool) -> Array:
-    """A tie shares the derivative evenly, as in JAX, and NaN wins."""
+    """Pick an extreme. A tie shares the derivative evenly, as in JAX, and NaN wins."""
     a, b = (x, y) if against_constant else (_stored(x), _stored(y))
     return jnp.where(beats(a, b), x, jnp.where(beats(b, a), y, 0.5 * x + 0.5 * y))
 
@@ -69,7 +69,9 @@ def _largest(equation: Any, x: Array) -> Array:
 
 
 def _hypot(x: Array, y: Array) -> Array:
-    """JAX's own has a wrong second derivative where |x| = |y|. This has no branch there."""
+    """Work out hypot with no branch. JAX's own has a wrong second derivative where |x| = |y|. This
+    has no branch there.
+    """
 
     def length(x: Array, y: Array) -> Array:
         size = lax.stop_gradient(jnp.maximum(jnp.abs(x), jnp.abs(y)))
@@ -83,7 +85,7 @@ def _hypot(x: Array, y: Array) -> Array:
 
 
 def _written_in(equation: Any, functions: set[str]) -> bool:
-    """Whether one of JAX's functions of these names made the equation."""
+    """Tell whether one of JAX's functions of these names made the equation."""
     for frame in getattr(equation.source_info.traceback, "frames", ()):
         if not frame.file_name.startswith(_JAX):
             return False
@@ -98,7 +100,7 @@ def _is_trace_of(closed: Any, functions: set[str]) -> bool:
 
 
 def _steadied(parameter: Any) -> Any:
-    """The body of a loop or a branch, traced again through `evaluate` if it needs it."""
+    """Return the body of a loop or a branch, traced again through `evaluate` if it needs it."""
     if type(parameter) is tuple:
         return tuple(map(_steadied, parameter))
     if not (is_jaxpr(parameter) and hasattr(parameter, "consts")):

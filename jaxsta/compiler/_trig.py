@@ -1,4 +1,4 @@
-"""A float64 sine and cosine that XLA's CPU back end can vectorise.
+"""This module provides a float64 sine and cosine that XLA's CPU back end can vectorise.
 
 XLA calls libm once per element, which dominates a sweep's time. These reduce the angle
 by whole turns and sum a polynomial. The absolute error is below 3e-15 up to
@@ -26,7 +26,7 @@ _TURN_LOW = (math.tau - _TURN_HIGH) + 2 * math.sin(math.pi)
 
 
 def _economised_series(first_power: int, degree: int) -> list[float]:
-    """Coefficients in r^2 of sin(r)/r or cos(r), near-minimax for |r| <= pi."""
+    """Return coefficients in r^2 of sin(r)/r or cos(r), near-minimax for |r| <= pi."""
     powers = np.arange(18)
     taylor = np.array(
         [(-1) ** k / math.factorial(2 * k + first_power) for k in powers.tolist()]
@@ -51,7 +51,7 @@ def _horner(coefficients: list[float], x: Array) -> Array:
 
 
 def series(coefficients: list[float], x: Array) -> Array:
-    """A polynomial, as two half-length chains of operations that a core overlaps."""
+    """Evaluate a polynomial, as two half-length chains of operations that a core overlaps."""
     return _horner(coefficients[::2], x * x) + x * _horner(coefficients[1::2], x * x)
 
 
@@ -62,7 +62,7 @@ def _reduce(angle: Array) -> Array:
 
 
 def reduced_sin(angle: Array) -> Array:
-    """Of an angle between -pi and pi."""
+    """Take the sine of an angle between -pi and pi."""
     return angle * series(_SINE[angle.dtype.name], angle * angle)
 
 
@@ -71,7 +71,9 @@ def reduced_cos(angle: Array) -> Array:
 
 
 def _primitive(name: str, reduced: Callable, exact: Callable) -> Primitive:
-    """As one operation, which JAX transforms far more quickly than the polynomial's forty."""
+    """Wrap a function as one operation, which JAX transforms far more quickly than the polynomial's
+    forty.
+    """
     primitive = Primitive(f"jaxsta_{name}")
     polynomial = lambda angle: reduced(_reduce(angle))
     primitive.def_impl(polynomial)

@@ -1,1 +1,1 @@
-"""Optimisers, and whatever else needs the simulator to be built."""
+"""This package holds optimisers, and whatever else needs the simulator to be built."""

@@ -1,4 +1,4 @@
-"""Which small motions the inputs can reach."""
+"""This module tells which small motions the inputs can reach."""
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,7 @@ Slopes = tuple[Float[Array, "*rows states states"], Float[Array, "*rows states i
 
 @quick_jit
 def _samples(transfer: Transfer) -> tuple[Slopes, Array]:
-    """At the two ends and then at scattered states, with the coordinates' weights."""
+    """Linearise at the two ends and then at scattered states, with the coordinates' weights."""
     system = transfer.system
     ends = end_states(transfer)
     holding = holding_inputs(transfer)[0]
@@ -68,7 +68,7 @@ def _unit_columns(x: np.ndarray) -> np.ndarray:
 
 
 class Controllability:
-    """The dynamics at some states, in units in which they are about 1."""
+    """This holds the dynamics at some states, in units in which they are about 1."""
 
     def __init__(self, slopes: Slopes, inertia_roots: Array):
         a, b, weights = map(np.asarray, (*slopes, inertia_roots))
@@ -80,12 +80,11 @@ class Controllability:
         self.b = _unit_columns(b * self.weights[:, None])
 
     def inputs_rank(self) -> int:
-        """The most directions in which the inputs can push at once."""
+        """Return the most directions in which the inputs can push at once."""
         return max((_span(b).shape[1] for b in self.b), default=self.b.shape[2])
 
     def uncontrollable_subspace(self) -> np.ndarray:
-        """Orthonormal columns: what is left of the smallest space that holds every push, and
-        that no motion leaves. What happens in them does not depend on the inputs."""
+        """Return an orthonormal basis of the complement of the controllable subspace."""
         size = len(self.weights)
         reached = _span(np.hstack([np.zeros((size, 1), self.b.dtype), *self.b]))
         for _ in range(size):
@@ -104,7 +103,7 @@ class Controllability:
 
 
 def controllability_of(transfer: Transfer, everywhere: bool = True) -> Controllability:
-    """All over the move, or only at its two ends."""
+    """Sample the dynamics all over the move, or only at its two ends."""
     slopes, weights = jax.tree.map(np.asarray, _samples(transfer))
     return Controllability(
         slopes if everywhere else (slopes[0][:2], slopes[1][:2]), weights
@@ -112,7 +111,7 @@ def controllability_of(transfer: Transfer, everywhere: bool = True) -> Controlla
 
 
 def unreachable_mode(transfer: Transfer, everywhere: bool) -> str | None:
-    """A mode that the move must change and no input can, in words.
+    """Describe a mode that the move must change and no input can, in words.
 
     If that is so `everywhere`, there is no move. If it is so only for small motions about
     the ends, there may be one.
@@ -141,7 +140,9 @@ def _at_the_target(transfer: Transfer, t: Time, u: Input) -> tuple[Slopes, Array
 
 
 def unstable_mode(transfer: Transfer, t: Time, holding: Input) -> str | None:
-    """A small motion about the target that does not decay and is out of reach, in words."""
+    """Describe a small motion about the target that does not decay and is out of reach,
+    in words.
+    """
     modes = Controllability(*_at_the_target(transfer, t, holding))
     if not (len(modes.a) and (free := modes.uncontrollable_subspace()).size):
         return None

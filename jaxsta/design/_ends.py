@@ -1,4 +1,4 @@
-"""Whether the inputs can keep a system at rest at both ends of a move."""
+"""This module tells whether the inputs can keep a system at rest at both ends of a move."""
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,7 @@ _NEWTON_STEPS, _NO_RANK = 60, 1e-6
 
 
 def _beyond(transfer: Transfer, quantity: str, values: Array) -> Bool[Array, " 2"]:
-    """Whether the value at each end breaks its limits."""
+    """Tell whether the value at each end breaks its limits."""
     if not limited(transfer, (quantity,)):
         return jnp.zeros(2, bool)
     limits = gauge(transfer, (quantity,))
@@ -38,14 +38,14 @@ def _beyond(transfer: Transfer, quantity: str, values: Array) -> Bool[Array, " 2
 
 @quick_jit
 def _holding(transfer: Transfer) -> tuple[Array, Array, Array]:
-    """The holding inputs, whether they exist, and whether they break their limits."""
+    """Return the holding inputs, whether they exist, and whether they break their limits."""
     inputs, exist = holding_inputs(transfer)
     return inputs, exist, _beyond(transfer, "input", inputs)
 
 
 @quick_jit
 def ends_status(transfer: Transfer) -> Int[Array, ""]:
-    """Whether a move's ends are valid and can be held; traced values were not checked."""
+    """Tell whether a move's ends are valid and can be held; traced values were not checked."""
     transfer = lax.stop_gradient(transfer)
     q, v = end_states(transfer).swapaxes(0, 1)
     outside = _beyond(transfer, "position", q) | _beyond(transfer, "velocity", v)
@@ -61,7 +61,7 @@ def ends_status(transfer: Transfer) -> Int[Array, ""]:
 
 @quick_jit
 def _nearby_equilibrium(transfer: Transfer, q: Array, u: Array) -> tuple[Array, Array]:
-    """By Newton's method, each step the shortest in the mass's measure."""
+    """Find an equilibrium by Newton's method, each step the shortest in the mass's measure."""
     system, rest = transfer.system, jnp.zeros_like(q)
     root = jnp.sqrt(inertia(system, q))
     needed = lambda q: inverse_dynamics(system, q, rest, rest)

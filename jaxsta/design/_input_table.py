@@ -43,7 +43,7 @@ _TYPED = 1e-6
 
 
 def _rough_range(transfer: Transfer, times: Array, inputs: Array) -> Array:
-    """How far the inputs push each coordinate before the system's own forces answer."""
+    """Return how far the inputs push each coordinate before the system's own forces answer."""
     system, (start, speed) = transfer.system, end_states(transfer)[0]
     accelerations = jnp.abs(
         jax.vmap(lambda u: acceleration(system, start, speed, u))(inputs)
@@ -61,7 +61,7 @@ def _rough_range(transfer: Transfer, times: Array, inputs: Array) -> Array:
 def _nominal_path(
     transfer: Transfer, times: Array, inputs: Array, *, capacity: int, backend: Backend
 ) -> tuple[Path, Array]:
-    """The path, and how many more intervals it would need at its last pace."""
+    """Return the path, and how many more intervals it would need at its last pace."""
     table = Table.of(transfer, times, inputs)
     rough = _rough_range(*lax.stop_gradient((transfer, times, inputs)))
     run, joined = replay, path_through
@@ -114,7 +114,8 @@ def _check_table(transfer: Transfer, times: Array, inputs: Array) -> None:
 
 @stored_as("InputTable")
 class InputTable(AbstractTable):
-    """A protocol from arrays. Its reference is its own run from the start, impacts included.
+    """This protocol is made from arrays. Its reference is its own run from the start, impacts
+    included.
 
     Args:
         times: increasing, from 0 to the duration.

@@ -1,4 +1,4 @@
-"""The parameters that a move is to be insensitive to."""
+"""This module provides the parameters that a move is to be insensitive to."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -18,7 +18,7 @@ _UPSETTING = 8.0
 
 
 def as_parameters(names: Any, params: PyTree) -> tuple[str, ...]:
-    """From what the user gave as `insensitive_to`, to names as `parameter_name` has them."""
+    """Turn what the user gave as `insensitive_to` into names as `parameter_name` has them."""
     names = (names,) if isinstance(names, str) else names
     names = tuple(names) if isinstance(names, Iterable) else (names,)
     if not all(isinstance(x, str) for x in names):
@@ -35,7 +35,7 @@ def count_numbers(params: PyTree, names: tuple[str, ...]) -> int:
 
 
 def directions(params: PyTree, names: tuple[str, ...]) -> PyTree:
-    """A unit change of each of those numbers, on a leading axis."""
+    """Return a unit change of each of those numbers, on a leading axis."""
     firsts, count = {}, 0
     for path, x in jax.tree.leaves_with_path(params):
         if parameter_name(path) in names:
@@ -51,7 +51,7 @@ def directions(params: PyTree, names: tuple[str, ...]) -> PyTree:
 def parameter_units(
     system: System, names: tuple[str, ...], scales: Scales, *motion: Array
 ) -> Float[Array, " directions"]:
-    """The change of each that would upset a move through rows of (q, v, u) by its own size."""
+    """Give the change of each that would upset a move through rows of (q, v, u) by its own size."""
     if not names:
         return jnp.zeros(0)
 
@@ -73,7 +73,7 @@ def parameter_units(
 
 
 def may_be_sensitive(names: tuple[str, ...]) -> str:
-    """For the message of a design that failed."""
+    """Word the likely causes, for the message of a design that failed."""
     return (
         f"It may be that no input makes the final state insensitive to {', '.join(names)}: "
         "take that out of `insensitive_to` to see whether the target itself is "

@@ -1,4 +1,6 @@
-"""What `tune` and `robust_shortcut` minimise, and the members that they train on."""
+"""This module defines what `tune` and `robust_shortcut` minimise, and the members that they train
+on.
+"""
 
 import dataclasses
 import operator
@@ -40,7 +42,7 @@ DEFAULT_STEPS = 64
 
 @dataclasses.dataclass(frozen=True)
 class CVaR:
-    """An objective: the mean error of the worst members.
+    """This objective is the mean error of the worst members.
 
     Args:
         level: the quantile beyond which members count; 0.9 takes the worst tenth.
@@ -83,7 +85,7 @@ def _ends_in_a_well(transfer: Transfer, holding: Array) -> Array:
 
 
 def _in_a_well(objective: Callable, transfer: Transfer) -> Callable:
-    """An objective of the excitation, which anywhere else would reward a miss."""
+    """Guard an objective of the excitation, which anywhere else would reward a miss."""
     is_sound = _ends_in_a_well(transfer, holding_or_nan(transfer))
     if (known := known_value(is_sound)) is None:
         return lambda result: objective(result) * jnp.where(is_sound, 1.0, jnp.nan)
@@ -99,7 +101,7 @@ def _in_a_well(objective: Callable, transfer: Transfer) -> Callable:
 def as_objective(
     objective: Any, protocol: AbstractProtocol, members: Members
 ) -> Function:
-    """The objective, traced for a sweep of these members."""
+    """Return the objective, traced for a sweep of these members."""
     name = objective.error if isinstance(objective, CVaR) else objective
     if isinstance(objective, str):
         objective = _NAMED.get(objective, objective)
@@ -132,7 +134,7 @@ def final_states(
     backend: Backend,
     devices: tuple = (),
 ) -> Float[Array, "members 2 coordinates"]:
-    """A quick solve for an optimiser's inner loop: RK4, with no error estimate."""
+    """Solve quickly, for an optimiser's inner loop: by RK4, with no error estimate."""
     mesh = subdivide(segments(protocol, holds), steps)
 
     def run(own: tuple, common: Members, protocol: Any, mesh: Mesh) -> Array:
@@ -157,7 +159,7 @@ def scored(
 
 
 def quick_steps(scheme: Scheme) -> int:
-    """RK4 steps for about 1e-4 in the final state, from the count that a sweep needs."""
+    """Count the RK4 steps for about 1e-4 in the final state, from the count that a sweep needs."""
     steps = scheme.steps * {"dopri8": 4, "tsit5": 1}.get(scheme.methods[0], 0.5)
     if scheme.methods == (RADAU,):  # RK4 is stable up to 2.78 radians in a step.
         steps = max(
@@ -168,7 +170,7 @@ def quick_steps(scheme: Scheme) -> int:
 
 
 def steps_for_poles(transfer: Transfer, duration: Array) -> int:
-    """RK4 steps that resolve the system's own fastest motion, without simulating."""
+    """Count the RK4 steps that resolve the system's own fastest motion, without simulating."""
     rate = time_scales(transfer)[1]
     if has_tracer((rate, duration)) or not np.isfinite(rate):
         return DEFAULT_STEPS
@@ -182,7 +184,7 @@ class Split(NamedTuple):
 
 
 def split_members(members: Members, size: int, most: int, hold_out: bool) -> Split:
-    """Members to train on, and others to judge by."""
+    """Choose members to train on, and others to judge by."""
     count = min(size, most)
     if members.distributions and not members.rows:  # Fresh draws cost nothing.
         return Split(np.arange(count), count + np.arange(MAX_UNSEEN))

@@ -1,4 +1,6 @@
-"""The trap of the appendix of Shi, Pan, Ban and Chen, which realises a polar protocol."""
+"""This module provides the trap of the appendix of Shi, Pan, Ban and Chen, which realises a polar
+protocol.
+"""
 
 import functools
 from collections.abc import Callable
@@ -27,7 +29,7 @@ _ACCURACY = 1e-12
 
 
 class PolarTrap(AbstractValue):
-    r"""The trap that exerts a protocol's (τ, f).
+    r"""This is the trap that exerts a protocol's (τ, f).
 
     $$V = \frac{k}{2} (θ - φ)^2 + \frac{m ω^2}{2} (r - r_0)^2$$
 
@@ -90,13 +92,13 @@ class PolarTrap(AbstractValue):
         return self.protocol.reference(t)[0] + u / self._stiffness(t)
 
     def set_points(self, t: Any) -> Float[Array, "*times 2"]:
-        """(φ, r₀) at these times."""
+        """Return (φ, r₀) at these times."""
         return at_each_time(
             lambda t: self._centre(t, self.protocol.input(t)), as_times(t)
         )
 
     def flow(self, times: Any = None, *, frame: str = "lab") -> Float[Array, "times 2"]:
-        """The lab's (θ, r) at `times`, from Hamilton's equations for the trapped particle.
+        """Return the lab's (θ, r) at `times`, from Hamilton's equations for the trapped particle.
 
         In the "rotating" `frame` the angle is θ - φ, and H gains $-φ' L_z$. The system's
         dissipation, if it has any, acts on the momenta in both. Needs float64.

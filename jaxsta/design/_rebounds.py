@@ -1,4 +1,4 @@
-"""The replay of a table of inputs on a system that has stops."""
+"""This module provides the replay of a table of inputs on a system that has stops."""
 
 from typing import NamedTuple
 
@@ -31,7 +31,9 @@ from ._replay import (
 
 
 class _Ending(NamedTuple):
-    """Of an interval. Its node has the state after any impact, and this the one `before`."""
+    """This is the end of an interval. Its node has the state after any impact, and this the one
+    `before`.
+    """
 
     contact: Contact
     # During the interval.
@@ -110,7 +112,9 @@ def _retraced(table: Table, nodes: Nodes, backend: Backend) -> Nodes:
 
 
 def path_with_stops(table: Table, nodes: Nodes, backend: Backend) -> Path:
-    """Each interval is followed by one of no length, over which the velocity may jump."""
+    """Make a path in which each interval is followed by one of no length, over which the velocity
+    may jump.
+    """
     nodes = differentiable(table, nodes, _retraced, backend)
     times, starts = from_the_start(table, nodes)
     ends = from_the_start(table, nodes._replace(state=nodes.extra.before))[1]

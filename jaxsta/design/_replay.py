@@ -38,12 +38,14 @@ _BLOCK = 32
 
 
 def _accuracies(dtype: jnp.dtype) -> tuple[float, float]:
-    """Of the interpolation and of each adaptive step, as fractions of the motion's range."""
+    """Return the accuracies of the interpolation and of each adaptive step, as fractions of the
+    motion's range.
+    """
     return (1e-9, 1e-12) if dtype == jnp.float64 else (1e-5, 1e-6)
 
 
 class Table(NamedTuple):
-    """A run with inputs that are linear within each row, or else a `polynomial`."""
+    """This is a run with inputs that are linear within each row, or else a `polynomial`."""
 
     plant: AbstractPlant
     start: State
@@ -59,7 +61,7 @@ class Table(NamedTuple):
         inputs: Array,
         polynomial: PolynomialInput | None = None,
     ) -> "Table":
-        """From inputs that are held or, given one for each time, joined by lines."""
+        """Make a table from inputs that are held or, given one for each time, joined by lines."""
         held = len(inputs) < len(times)
         ends = (inputs, inputs) if held else (inputs[:-1], inputs[1:])
         plant, (q, v) = plant_of(transfer.system), end_states(transfer)[0]
@@ -82,7 +84,7 @@ class Table(NamedTuple):
     def accelerations(
         self, row: Array, times: Array, states: State, backend: Backend
     ) -> Array:
-        """At both ends of an interval of a row."""
+        """Return the accelerations at both ends of an interval of a row."""
 
         def rate(t: Time, y: State) -> Vector:
             arguments = split((self.plant, t, y, self.input(row, t)))
@@ -94,7 +96,7 @@ class Table(NamedTuple):
 
 
 class Nodes(NamedTuple):
-    """Where each interval ends, and the row that it lies in. Spare ones pad the end."""
+    """These tell where each interval ends, and the row that it lies in. Spare ones pad the end."""
 
     row: Int[Array, " intervals"]
     time: Float[Array, " intervals"]
@@ -107,7 +109,7 @@ class Nodes(NamedTuple):
 
 
 class Walk(NamedTuple):
-    """Where a replay is, and the `length` of the interval to try next."""
+    """This tells where a replay is, and the `length` of the interval to try next."""
 
     row: Array
     t: Array
@@ -121,7 +123,7 @@ class Walk(NamedTuple):
 
 
 def _cross(table: Table, walk: Walk, end: Array, backend: Backend) -> State:
-    """The states at the tested point of the next interval, and at its `end`."""
+    """Return the states at the tested point of the next interval, and at its `end`."""
     floats, length = jnp.finfo(end.dtype), end - walk.t
     tolerance = _accuracies(end.dtype)[1] * walk.range
     tolerance += floats.eps * jnp.abs(jnp.stack(walk.y.phase)) + floats.tiny
@@ -141,7 +143,7 @@ def _cross(table: Table, walk: Walk, end: Array, backend: Backend) -> State:
 def _misfit(
     table: Table, walk: Walk, moved: Walk, inside: State, backend: Backend
 ) -> Array:
-    """The error of the quintic between two nodes, as a fraction of what is allowed."""
+    """Return the error of the quintic between two nodes, as a fraction of what is allowed."""
     floats, length = jnp.finfo(walk.t.dtype), moved.t - walk.t
     ends = tree_stack(walk.y, moved.y)
     a = table.accelerations(walk.row, jnp.stack([walk.t, moved.t]), ends, backend)
@@ -199,7 +201,9 @@ def replay(
     attempt: Callable = try_interval,
     extra: PyTree = None,
 ) -> Nodes:
-    """At most `capacity` intervals. A component's range counts as at least `least_range`."""
+    """Run a table in at most `capacity` intervals. A component's range counts as at least
+    `least_range`.
+    """
     table, least_range = lax.stop_gradient((table, least_range))
     duration, last_row = table.times[-1], len(table.inputs) - 1
 
@@ -235,7 +239,7 @@ def replay(
 
 
 def node_times(table: Table, nodes: Nodes) -> Float[Array, " intervals"]:
-    """As functions of the table: each keeps its fraction of its row."""
+    """Return the nodes' times as functions of the table: each keeps its fraction of its row."""
     first, length = table.times[nodes.row], jnp.diff(table.times)[nodes.row]
     fraction = lax.stop_gradient(
         (nodes.time - first) / jnp.where(length > 0, length, 1.0)
@@ -272,7 +276,7 @@ def _retraced(table: Table, nodes: Nodes, backend: Backend) -> Nodes:
 def differentiable(
     table: Table, nodes: Nodes, retraced: Callable, backend: Backend
 ) -> Nodes:
-    """The nodes as a function of the table. Only a derivative pays for `retraced`."""
+    """Return the nodes as a function of the table. Only a derivative pays for `retraced`."""
     return nodes
 
 
@@ -283,7 +287,9 @@ def _(retraced: Callable, backend: Backend, primals: tuple, tangents: tuple) -> 
 
 
 def from_the_start(table: Table, nodes: Nodes) -> tuple[Array, State]:
-    """The times and states of a path. Any part of the move that the nodes do not reach is NaN."""
+    """Return the times and states of a path. Any part of the move that the nodes do not reach is
+    NaN.
+    """
     complete = nodes.reach(table.times[-1])
     times = nodes.time.at[-1].set(jnp.where(complete, nodes.time[-1], table.times[-1]))
     last = jnp.where(complete, 1, jnp.nan)

@@ -1,4 +1,4 @@
-"""First guesses for an optimiser, spread over a move's natural scales."""
+"""This module provides first guesses for an optimiser, spread over a move's natural scales."""
 
 from typing import Any
 
@@ -19,7 +19,7 @@ FEW_COORDINATES = 2
 
 
 def start_patterns(count: int, coordinates: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each start's duration and its swings off the straight path, in natural units.
+    """Return each start's duration and its coefficients off the straight path, in natural units.
 
     Swings come in opposite pairs, since a local optimum is mostly a choice of side.
     """
@@ -49,7 +49,7 @@ def guessed_position(
 
 
 def clear_of_singularities(transfer: Transfer, coefficients: Array) -> Array:
-    """The swings, shrunk if they pass where some coordinate has almost no inertia."""
+    """Return the coefficients, shrunk if they pass where some coordinate has almost no inertia."""
 
     def inertia(size: Array, s: Array) -> Array:
         q = guessed_position(transfer, size * coefficients, 0.0, s)

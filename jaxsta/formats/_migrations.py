@@ -1,4 +1,6 @@
-"""All that is known of the formats of earlier releases is here. It is brought up to date on reading."""
+"""All that is known of the formats of earlier releases is here. It is brought up to
+date on reading.
+"""
 
 from typing import Any
 

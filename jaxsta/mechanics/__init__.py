@@ -1,1 +1,1 @@
-"""Systems, limits and moves."""
+"""This package defines systems, limits and moves."""

@@ -41,7 +41,7 @@ def input_jacobian(
 
 
 def is_affine(system: AbstractDynamics, coordinates: int) -> bool:
-    """Whether the force is, by its formula, affine in the input."""
+    """Tell whether the force is, by its formula, affine in the input."""
     if not system._has("actuation"):
         return True
     q, u = jnp.zeros(coordinates), jnp.zeros(system.num_inputs or coordinates)
@@ -49,7 +49,7 @@ def is_affine(system: AbstractDynamics, coordinates: int) -> bool:
 
 
 def favours_inverse(system: AbstractDynamics, coordinates: int) -> bool:
-    """Whether to work out the inputs from a motion, as the reverse would take far longer."""
+    """Tell whether to work out the inputs from a motion, as the reverse would take far longer."""
     if system._has("actuation"):
         return False
     if tree_of(system) is not None:
@@ -60,7 +60,7 @@ def favours_inverse(system: AbstractDynamics, coordinates: int) -> bool:
 
 
 def _force_weights(system: AbstractDynamics, q: Vector) -> Vector:
-    """Factors that put the generalised forces in like units; the largest is 1."""
+    """Return factors that put the generalised forces in like units; the largest is 1."""
     if len(q) == 1:
         return jnp.ones_like(q)
     root = lax.stop_gradient(jnp.sqrt(jnp.abs(inertia(system, q))))
@@ -94,7 +94,7 @@ def invert_actuation(
 def gives_force(
     system: AbstractDynamics, q: Vector, force: Vector, u: Input
 ) -> Bool[Array, ""]:
-    """Whether `u` gives `force` to within the rounding of the terms involved."""
+    """Tell whether `u` gives `force` to within the rounding of the terms involved."""
     by_q, by_u = jax.jacfwd(applied_force, (1, 2))(system, q, u)
     size = jnp.abs(force) + jnp.abs(by_u) @ jnp.abs(u) + jnp.abs(by_q) @ jnp.abs(q)
     weights = _force_weights(system, q)
@@ -105,7 +105,7 @@ def gives_force(
 def input_per_force(
     system: AbstractDynamics, q: Vector, u: Input
 ) -> Float[Array, "inputs coordinates"]:
-    """The pseudo-inverse of the actuation's Jacobian, with no rank lost to the units."""
+    """Return the pseudo-inverse of the actuation's Jacobian, with no rank lost to the units."""
     jacobian = input_jacobian(system, q, u)
     jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0.0)
     rows = _force_weights(system, q)
@@ -126,7 +126,7 @@ def least_squares_step(
 
 
 def _miss(system: AbstractDynamics, q: Vector, force: Vector, inputs: Array) -> Array:
-    """How far each row of `inputs` is from giving `force`."""
+    """Return how far each row of `inputs` is from giving `force`."""
     misses = jax.vmap(lambda u: applied_force(system, q, u) - force)(inputs)
     misses = jnp.abs(misses) * _force_weights(system, q)[None]
     largest = misses.max(axis=1, keepdims=True)
@@ -139,7 +139,7 @@ def _miss(system: AbstractDynamics, q: Vector, force: Vector, inputs: Array) -> 
 def nearest_input(
     system: AbstractDynamics, q: Vector, force: Vector, trials: Array, distance: Array
 ) -> Input:
-    """Of `trials`, the least distant that comes about as near to `force` as any does."""
+    """Pick, of `trials`, the least distant that comes about as near to `force` as any does."""
     miss = _miss(system, q, force, trials)
     near = miss <= miss.min() + _AS_NEAR * (miss[0] - miss.min())
     return trials[jnp.argmin(jnp.where(near, distance, jnp.inf))]
@@ -148,7 +148,9 @@ def nearest_input(
 def _search(
     system: AbstractDynamics, q: Vector, force: Vector, u: Input, low, high
 ) -> Input:
-    """Damped Gauss-Newton from `u`. Spare inputs are used to stay inside the limits."""
+    """Search by the damped Gauss-Newton method from `u`. Spare inputs are used to stay inside the
+    limits.
+    """
     lengths = 0.25 ** jnp.arange(8.0)
 
     def iterate(carry: tuple) -> tuple:
@@ -165,7 +167,7 @@ def _search(
 
 
 def _best_root(system: AbstractDynamics, q: Vector, force: Vector, low, high) -> Input:
-    """Of a nonlinear actuation's roots: inside the limits, responsive, and small."""
+    """Pick a nonlinear actuation's best root: inside the limits, responsive, and small."""
     bounded = jnp.isfinite(low) & jnp.isfinite(high)
     ones = jnp.ones_like(low)
     like_q = q if q.shape == low.shape else 0 * ones
@@ -202,7 +204,7 @@ def _holds(system: AbstractDynamics, q: Vector, v: Vector, u: Input) -> Bool[Arr
 def holding_input(
     system: AbstractDynamics, q: Vector, v: Vector, low: Input, high: Input
 ) -> tuple[Input, Bool[Array, ""]]:
-    """The input that leaves the system with no acceleration, and whether there is one."""
+    """Return the input that leaves the system with no acceleration, and whether there is one."""
     force = inverse_dynamics(system, q, v, jnp.zeros_like(q))
     if not system._has("actuation"):
         return force, jnp.all(jnp.isfinite(force))
@@ -217,7 +219,7 @@ def holding_input(
 def typed_input_holds(
     system: AbstractDynamics, q: Vector, v: Vector, u: Input
 ) -> Bool[Array, ""]:
-    """Whether `u` is a holding input, to the digits that people type."""
+    """Tell whether `u` is a holding input, to the digits that people type."""
     force = inverse_dynamics(system, q, v, jnp.zeros_like(q))
     nearest = u + least_squares_step(system, q, force, u)
     near = jnp.abs(input_jacobian(system, q, u)) @ jnp.abs(nearest - u)

@@ -1,4 +1,4 @@
-"""How far a value is beyond a limit, in units that the move itself sets.
+"""This module tells how far a value is beyond a limit, in units that the move itself sets.
 
 Each side of a limit has its own size, so a huge bound cannot loosen the other.
 """
@@ -28,12 +28,12 @@ _FAR = 100.0
 
 
 def slack() -> float:
-    """The fraction of a limit's size by which a design may overstep it."""
+    """Return the fraction of a limit's size by which a design may overstep it."""
     return 1e-9 if float_type() == np.float64 else 1e-5
 
 
 class Gauge(NamedTuple):
-    """The limits on some channels, the lower and the upper in two rows."""
+    """This holds the limits on some channels, the lower and the upper in two rows."""
 
     limits: Float[Array, "2 channels"]
     # Infinite, until `fitted`, for a limit that is 0 or on which an input rests.
@@ -49,7 +49,7 @@ class Gauge(NamedTuple):
         return rounding_of(peak.dtype) * jnp.maximum(self.magnitude, peak)
 
     def sized(self, span: Float[Array, " channels"]) -> "Gauge":
-        """With this size for the limits that have none."""
+        """Give this size to the limits that have none."""
         span = span * jnp.minimum(self.per_span, 1)
         size = jnp.where(jnp.isinf(self.size), span[None], self.size)
         return self._replace(size=jnp.where(size > 0, size, 1.0))
@@ -59,7 +59,7 @@ class Gauge(NamedTuple):
         return self._replace(size=jnp.maximum(size, jnp.finfo(size.dtype).tiny))
 
     def fitted(self, values: Float[Array, "points channels"]) -> "Gauge":
-        """For a move through `values`, which then sets the sizes."""
+        """Fit the gauge to a move through `values`, which then sets the sizes."""
         values = lax.stop_gradient(jnp.where(jnp.isfinite(values), values, values[:1]))
         span, peak = jnp.ptp(values, axis=0), jnp.abs(values).max(axis=0)
         # Where rounding would swamp the change that makes the move, it earns no allowance.
@@ -70,7 +70,7 @@ class Gauge(NamedTuple):
         return self._replace(limits=self.limits + margin, size=size).with_rounding(peak)
 
     def excess(self, value: Float[Array, " channels"]) -> Float[Array, "2 channels"]:
-        """How far `value` is beyond each limit, over its size; -1 where there is none."""
+        """Return how far `value` is beyond each limit, over its size; -1 where there is none."""
         finite = ~jnp.isinf(self.limits)
         beyond = value[None] - jnp.where(finite, self.limits, 0.0)
         beyond = beyond * np.array([[-1.0], [1.0]], value.dtype)
@@ -119,14 +119,14 @@ def _position_size(transfer: Transfer, limits: Array) -> Array:
 def in_order(
     transfer: Transfer, quantities: tuple[str, ...], *values: Array
 ) -> Float[Array, " channels"]:
-    """The channels of a `gauge` of these quantities, from (q, v, a, u, jerk, du/dt)."""
+    """Return the channels of a `gauge` of these quantities, from (q, v, a, u, jerk, du/dt)."""
     names = ("position", "velocity", "acceleration", "input", "jerk", "input_rate")
     named = dict(zip(names, values), path=path_values(transfer, *values[:2]))
     return jnp.concatenate([jnp.zeros(0), *(named[x] for x in quantities)])
 
 
 def gauge(transfer: Transfer, quantities: tuple[str, ...]) -> Gauge:
-    """The limits on these quantities, their channels one after another."""
+    """Return the limits on these quantities, their channels one after another."""
     parts, frozen = [], lax.stop_gradient(transfer)
     for quantity in quantities:
         limits = jnp.stack(bounds(transfer, quantity))

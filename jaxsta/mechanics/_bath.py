@@ -1,4 +1,4 @@
-"""The random force that goes with a system's dissipation."""
+"""This module provides the random force that goes with a system's dissipation."""
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -11,7 +11,7 @@ from ._wells import whitening
 
 
 class InBath(AbstractWrapper):
-    """A system that also feels `kicks`, times a root of its damping matrix.
+    """This is a system that also feels `kicks`, times a root of its damping matrix.
 
     If they are white, of density 2 kT, that is the fluctuation-dissipation theorem's force.
     """
@@ -33,7 +33,7 @@ class InBath(AbstractWrapper):
 
 @inspected
 def has_linear_drag(system: System, q: Vector) -> bool:
-    """Whether the drag is, by its formula, affine in the velocity."""
+    """Tell whether the drag is, by its formula, affine in the velocity."""
     indicators, hidden = Program(drag, system, q, q, values_only=True).indicators((2,))
     is_nonlinear = Program(damping_matrix, system, q, q).reads(2)
     return not (len(indicators) or hidden or is_nonlinear)

@@ -1,4 +1,6 @@
-"""The composite-rigid-body algorithm (Featherstone, Rigid Body Dynamics Algorithms, 6.2)."""
+"""This module provides the composite-rigid-body algorithm (Featherstone, Rigid Body Dynamics
+Algorithms, 6.2).
+"""
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +11,7 @@ from ._tree import Inertia, Joint, Tree, compose, cross, times
 
 
 def _symmetric(matrix: Array) -> Array:
-    """From its upper triangle, so that scalar code works out no more than that."""
+    """Fill a matrix from its upper triangle, so that scalar code works out no more than that."""
     return jnp.where(np.tri(len(matrix), dtype=bool), matrix.T, matrix)
 
 
@@ -24,7 +26,7 @@ def _in_parent(joint: Joint, body: Inertia) -> Inertia:
 
 
 def _step(children: tuple, row: tuple) -> tuple:
-    """Passes on the subtree's inertia, and the wrench for each joint's unit acceleration."""
+    """Pass on the subtree's inertia, and the wrench for each joint's unit acceleration."""
     (beyond, forces, torques), (joint, own, is_own) = children, row
     body, (spin, slide) = jax.tree.map(jnp.add, own, beyond), joint[2:]
     force = body.mass * slide + cross(spin, body.moment)
@@ -39,7 +41,7 @@ def _step(children: tuple, row: tuple) -> tuple:
 
 
 def composite_bodies(tree: Tree, q: Array, p: PyTree) -> Float[Array, "bodies bodies"]:
-    """The mass matrix."""
+    """Return the mass matrix."""
     bodies, none = tree.inertias(p), jnp.zeros((3, len(tree)), q.dtype)
     zero = jax.tree.map(lambda x: jnp.zeros_like(x[0]), bodies), none, none
     rows = tree.joints(q), bodies, np.eye(len(tree), dtype=q.dtype)

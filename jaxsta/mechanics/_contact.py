@@ -1,4 +1,4 @@
-"""The forces and impulses of frictionless contacts."""
+"""This module provides the forces and impulses of frictionless contacts."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -24,14 +24,14 @@ Delassus: TypeAlias = Float[Array, "gaps gaps"]
 
 
 class ContactProblem(NamedTuple):
-    """The gaps at one state, and what a push on each would do."""
+    """This linear complementarity problem has the gaps at one state, and their Delassus matrix."""
 
     gap: PerGap
     normals: Float[Array, "gaps coordinates"]
-    # With no push: the accelerations of the coordinates, and of the gaps.
+    # With no contact force: the accelerations of the coordinates, and of the gaps.
     acceleration: Vector
     gap_acceleration: PerGap
-    # The same for each unit of each push.
+    # The same for each unit of each contact force: the second is the Delassus matrix.
     response: Float[Array, "gaps coordinates"]
     delassus: Delassus
     # The size of the forces that cancel in `gap_acceleration`.
@@ -59,7 +59,7 @@ def contact_problem(
 
 
 def contact_forces(delassus: Delassus, active: Flags, unwanted: PerGap) -> PerGap:
-    """The pushes on the `active` gaps that take away their `unwanted` motion."""
+    """Return the contact forces on the `active` gaps that take away their `unwanted` motion."""
     is_on = active > 0
     matrix = jnp.where(is_on[:, None] & is_on[None], delassus, jnp.eye(len(active)))
     # Gaps that repeat others, as a table's fourth leg does, make the matrix singular.
@@ -68,7 +68,9 @@ def contact_forces(delassus: Delassus, active: Flags, unwanted: PerGap) -> PerGa
 
 
 def held(found: ContactProblem, closed: Flags) -> tuple[Vector, PerGap]:
-    """The acceleration that keeps the `closed` gaps so, and the pushes that it takes."""
+    """Return the acceleration that keeps the `closed` gaps so, and the contact forces that it
+    takes.
+    """
     contact_force = contact_forces(found.delassus, closed, found.gap_acceleration)
     return found.acceleration + contact_force @ found.response, contact_force
 
@@ -79,10 +81,10 @@ def first_of(flags: Bool[Array, " gaps"]) -> Bool[Array, " gaps"]:
 
 
 class Pivot(NamedTuple):
-    """A turn of the search for the gaps that push, with none that pulls and none that sinks."""
+    """This is one pivot towards complementarity: no contact pulls, and no gap sinks."""
 
     active: Flags
-    # Under the last turn's set: each gap's motion, and the part of it that its own push makes.
+    # Under the last turn's set: each gap's motion, and the part of it that its own force makes.
     motion: PerGap
     reaction: PerGap
     # Positive if this turn changed the set.
@@ -92,7 +94,9 @@ class Pivot(NamedTuple):
 def pivot(
     delassus: Delassus, free: PerGap, active: Flags, joins: Callable[[PerGap], Array]
 ) -> Pivot:
-    """Murty's rule: change the first gap that pulls, or that `joins` by its motion."""
+    """Apply Murty's least-index rule: change the first gap that pulls, or that `joins` by its
+    motion.
+    """
     contact_force = contact_forces(delassus, active, free)
     motion = free + delassus @ contact_force
     wrong = first_of(jnp.where(active > 0, contact_force < 0, joins(motion)))

@@ -1,4 +1,6 @@
-"""A system's equations at one state: from its Lagrangian by autodiff, or from its tree."""
+"""This module provides a system's equations at one state: from its Lagrangian by autodiff, or from
+its tree.
+"""
 
 import functools
 from collections.abc import Callable
@@ -26,7 +28,7 @@ Phase: TypeAlias = Float[Array, "2 coordinates"]
 
 
 class AbstractDynamics(AbstractValue):
-    """What the equations need of a system."""
+    """This is what the equations need of a system."""
 
     # By role: "lagrangian", and any other argument of `System` that is a function.
     _functions: AbstractVar[dict[str, Function]]
@@ -48,7 +50,7 @@ class AbstractDynamics(AbstractValue):
 
 
 class AbstractWrapper(AbstractDynamics):
-    """A `system` whose functions are called in another way."""
+    """This is a `system` whose functions are called in another way."""
 
     system: AbstractVar[AbstractDynamics]
 
@@ -129,7 +131,7 @@ def energy(system: AbstractDynamics, q: Vector, v: Vector) -> Float[Array, ""]:
 
 
 def drag(system: AbstractDynamics, q: Vector, v: Vector) -> Vector:
-    """The force that overcomes the dissipation."""
+    """Return the force that overcomes the dissipation."""
     if not system._has("rayleigh"):
         return jnp.zeros_like(v)
     return jax.grad(_scalar, 3)("rayleigh", system, q, v)
@@ -176,7 +178,7 @@ def is_trapped(system: AbstractDynamics, q: Vector, v: Vector, u: Input) -> Arra
 def _eliminate(
     matrix: Matrix, vector: Vector, least: Vector | None = None
 ) -> tuple[list, list]:
-    """Symmetric elimination in scalars, with no exchanges. Pivots are raised to the `least`."""
+    """Eliminate symmetrically, in scalars, with no exchanges. Pivots are raised to the `least`."""
     size = len(vector)
     rows, rest = [list(row) for row in matrix], list(vector)
     for k in range(size):
@@ -202,13 +204,13 @@ def solve_unrolled(
 
 
 def has_positive_mass(system: AbstractDynamics, q: Vector, v: Vector) -> Array:
-    """Whether the mass matrix is positive definite, in code that vectorises."""
+    """Tell whether the mass matrix is positive definite, in code that vectorises."""
     rows, _ = _eliminate(mass_matrix(system, q, v), v)
     return jnp.all(jnp.stack([row[k] > 0 for k, row in enumerate(rows)]))
 
 
 def inertia(system: AbstractDynamics, q: Vector) -> Vector:
-    """The mass matrix's diagonal. Its root puts all coordinates in like units."""
+    """Return the mass matrix's diagonal. Its root puts all coordinates in like units."""
     return jnp.diag(mass_matrix(system, q, jnp.zeros_like(q)))
 
 
@@ -230,7 +232,7 @@ def acceleration(
 
 
 def definiteness(matrix: Matrix) -> Float[Array, ""]:
-    """A mass matrix's least eigenvalue, whatever the units; 0 if singular, at most 1."""
+    """Return a mass matrix's least eigenvalue, whatever the units; 0 if singular, at most 1."""
     diagonal = jnp.diag(matrix)
     scale = jnp.outer(jnp.sqrt(diagonal), jnp.sqrt(diagonal))
     usable = jnp.all(diagonal > 0) & jnp.all(jnp.isfinite(matrix))

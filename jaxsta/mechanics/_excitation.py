@@ -1,4 +1,6 @@
-"""The energy of a state above the target's, with a trap that acts through the input included."""
+"""This module provides the energy of a state above the target's, with a trap that acts through the
+input included.
+"""
 
 import functools
 from collections.abc import Callable
@@ -22,14 +24,15 @@ from ._system import System
 _SHORT, _RESOLVED = 0.2, 0.4
 # The first piece is this fraction of the line, so that it sees a trap that was left far behind.
 _FIRST_PIECE = 2.0**-16
-# A piece whose rules differ by the first share is cut to the second; none grows by over the third.
+# A piece whose rules differ by the first fraction is cut to the second; none grows by over the
+# third.
 _UNRESOLVED, _CUT, _MOST_GROWTH = 1e-2, 1 / 16, 1e3
 # The tries that a loop of known length has, which suffice for one well; and that any other has.
 _FEW_TRIES, _MOST_TRIES = 24, 10_000
 
 
 def _clenshaw_curtis(order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights on [0, 1]. Every second node is one of the rule of half the order."""
+    """Give nodes and weights on [0, 1]. Every second node is one of the rule of half the order."""
     nodes = -np.cos(np.linspace(0, np.pi, order + 1))
     moments = [0 if k % 2 else 1 / (1 - k**2) for k in range(order + 1)]
     weights = np.linalg.solve(chebyshev.chebvander(nodes, order).T, moments)
@@ -40,7 +43,9 @@ def _clenshaw_curtis(order: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _rise(function: Callable, origin: Vector, end: Vector) -> Float[Array, ""]:
-    """function(end) - function(origin); from its derivatives, where the values would cancel."""
+    """Return function(end) - function(origin); from its derivatives, where the values
+    would cancel.
+    """
     step, eps = end - origin, float(jnp.finfo(end.dtype).eps)
     along = lambda x: jax.jvp(function, (x,), (step,))
     expanded = jax.jit(lambda x: jax.jvp(along, (x,), (step,)))  # Traced only once.
@@ -61,7 +66,7 @@ def _rise(function: Callable, origin: Vector, end: Vector) -> Float[Array, ""]:
 def energy_above(
     system: System, target: tuple[Vector, Vector], state: Phase
 ) -> Float[Array, ""]:
-    """E(state) - E(target), to the digits of that difference."""
+    """Return E(state) - E(target), to the digits of that difference."""
     (q, v), (goal, speed) = state, target
     if tree := tree_of(system):  # It keeps its kinetic energy apart.
         kinetic = lambda v: tree.energies(q, v, system.params)[0]
@@ -72,14 +77,14 @@ def energy_above(
 
 
 def _power(system: System, u: Input, origin: Vector, step: Vector, s: Any) -> tuple:
-    """The work for each fraction of the line, and the size of its terms."""
+    """Return the work for each fraction of the line, and the size of its terms."""
     terms = applied_force(system, origin + s * step, u) * step
     return jnp.sum(terms), jnp.sum(jnp.abs(terms))
 
 
 @inspected
 def _is_linear(system: System, u: Input, q: Vector) -> bool:
-    """Whether the force is, by its formula, affine in the position."""
+    """Tell whether the force is, by its formula, affine in the position."""
     return not Program(jax.jacfwd(applied_force, 1), system, q, u).reads(1)
 
 
@@ -115,7 +120,7 @@ def _advance(power: Callable, rounding: Array, at: _March) -> _March:
 def work_along(
     system: System, u: Input, origin: Vector, end: Vector, *, may_loop: bool
 ) -> Float[Array, ""]:
-    """The work of a constant input along a straight line; NaN if that cannot be resolved.
+    """Return the work of a constant input along a straight line; NaN if that cannot be resolved.
 
     A loop of unknown length is quicker and goes further, but has no reverse derivative.
     """

@@ -1,4 +1,4 @@
-"""Limits on a move."""
+"""This module provides limits on a move."""
 
 from collections.abc import Callable
 from typing import Any
@@ -18,7 +18,7 @@ QUANTITIES = (*BOUNDED, "path")
 
 @stored_as("Limits")
 class Limits(eqx.Module):
-    """Limits on the inputs and the motion.
+    """These are limits on the inputs and the motion.
 
     Each is optional, and a scalar or one number for each channel; an infinite entry
     means no limit. Except for the position's, a `min_` defaults to minus its `max_`.
@@ -85,7 +85,7 @@ class Limits(eqx.Module):
         return None if self._path is None else self._path.original
 
     def _given(self, quantity: str) -> tuple[Any, Any]:
-        """The lower and upper limit as given."""
+        """Return the lower and upper limit as given."""
         return getattr(self, f"min_{quantity}", None), getattr(self, f"max_{quantity}")
 
 

@@ -1,4 +1,6 @@
-"""The recursive Newton-Euler algorithm (Featherstone, Rigid Body Dynamics Algorithms, 5.3)."""
+"""This module provides the recursive Newton-Euler algorithm (Featherstone, Rigid Body Dynamics
+Algorithms, 5.3).
+"""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
@@ -7,7 +9,7 @@ from ._tree import Tree, cross, times
 
 
 def _move(parent: tuple, row: tuple) -> tuple:
-    """A body's angular velocity and its two accelerations, and the wrench that they take."""
+    """Return a body's angular velocity and its two accelerations, and the wrench that they take."""
     (omega, alpha, a), (joint, body, rate, change) = parent, row
     back, r = joint.rotation.T, joint.offset
     a = times(back, a + cross(alpha, r) + cross(omega, cross(omega, r)))
@@ -22,7 +24,7 @@ def _move(parent: tuple, row: tuple) -> tuple:
 
 
 def _carry(children: tuple, row: tuple) -> tuple:
-    """The wrench on a body's parent, and the part of it that its joint must supply."""
+    """Return the wrench on a body's parent, and the part of it that its joint must supply."""
     joint, own = row
     force, torque = children[0] + own[0], children[1] + own[1]
     needed = jnp.sum(joint.spin * torque + joint.slide * force)

@@ -1,4 +1,4 @@
-"""A system's parameters, as people write them."""
+"""This module provides a system's parameters, as people write them."""
 
 import dataclasses
 import enum
@@ -14,19 +14,21 @@ from .._arguments import as_floats
 
 
 def _is_typed_array(x: Any) -> bool:
-    """Whether `x` is a list or tuple of numbers, perhaps nested."""
+    """Tell whether `x` is a list or tuple of numbers, perhaps nested."""
     number = lambda x: isinstance(x, int | float) or (eqx.is_array(x) and x.ndim == 0)
     plain = lambda x: number(x) or _is_typed_array(x)
     return type(x) in (list, tuple) and len(x) > 0 and all(map(plain, x))
 
 
 def is_one_parameter(x: Any, params: PyTree) -> bool:
-    """Whether part of `params` is an array as people type one. An outermost tuple is not."""
+    """Tell whether part of `params` is an array as people type one. An outermost tuple is not."""
     return _is_typed_array(x) and not (x is params and type(x) is tuple)
 
 
 def _flatten(x: Any) -> tuple[list, tuple]:
-    """Names, flags and functions are static, so that code can branch on them."""
+    """Flatten a dataclass. Names, flags and functions are static, so that code can
+    branch on them.
+    """
     values = {field.name: getattr(x, field.name) for field in dataclasses.fields(x)}
     is_static = lambda x: isinstance(x, str | bool | enum.Enum) or inspect.isroutine(x)
     static = {name: value for name, value in values.items() if is_static(value)}
@@ -65,7 +67,7 @@ def dotted_name(path: tuple) -> str:
 
 
 def _short_names(path: tuple) -> list[str]:
-    """What a parameter, and each container that it is in, may be called."""
+    """Return what a parameter, and each container that it is in, may be called."""
     prefixes = [path[: i + 1] for i in range(len(path))]
     return ["params", *map(parameter_name, prefixes), *map(dotted_name, prefixes)]
 
@@ -73,7 +75,7 @@ def _short_names(path: tuple) -> list[str]:
 def find_parameters(
     argument: str, names: tuple[str, ...], params: PyTree
 ) -> tuple[str, ...]:
-    """From the names that a user gave, to those of `parameter_name`."""
+    """Turn the names that a user gave into those of `parameter_name`."""
     paths = [path for path, _ in jax.tree.leaves_with_path(params)]
     known = {parameter_name(path): _short_names(path) for path in paths}
     for name in names:

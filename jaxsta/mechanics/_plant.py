@@ -71,7 +71,9 @@ class Rate(NamedTuple):
 
 
 class AbstractPlant(eqx.Module):
-    """A plant needs only an explicit `rate`. One that is cheaper implicitly gives its `residual`."""
+    """A plant needs only an explicit `rate`. One that is cheaper implicitly gives its
+    `residual`.
+    """
 
     system: AbstractVar[AbstractDynamics]
 

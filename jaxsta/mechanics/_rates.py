@@ -35,7 +35,7 @@ def rough_rate(slopes: Any, weights: Any) -> Any:
 
 
 def fastest_rates(system: System, q: Vector, u: Input) -> Float[Array, " 2"]:
-    """The size of the largest pole about rest at `q`, and roughly that with no damping.
+    """Return the size of the largest pole about rest at `q`, and roughly that with no damping.
 
     The code runs on any device.
     """

@@ -1,4 +1,4 @@
-"""The sizes of a move and of a motion, which stand in for units."""
+"""This module provides the sizes of a move and of a motion, which stand in for units."""
 
 from typing import Any, NamedTuple
 
@@ -65,7 +65,7 @@ def _excursions(travel: Vector, mass: Array) -> Vector:
 
 
 def natural_length(transfer: Transfer, duration: Any = 0.0) -> Vector:
-    """A typical excursion of each coordinate; 1 for a move of no length.
+    """Return a typical excursion of each coordinate; 1 for a move of no length.
 
     Given a `duration`, it takes in how far the ends' velocities carry.
     """
@@ -82,7 +82,7 @@ def natural_length(transfer: Transfer, duration: Any = 0.0) -> Vector:
 
 
 def _input_reach(transfer: Transfer) -> Input:
-    """How far each input can go from the holding inputs."""
+    """Return how far each input can go from the holding inputs."""
     low, high = bounds(transfer, "input")
     holding = holding_inputs(transfer)[0]
     room = jnp.minimum(high - holding.min(axis=0), holding.max(axis=0) - low)
@@ -92,7 +92,7 @@ def _input_reach(transfer: Transfer) -> Input:
 
 
 def _through_inputs(transfer: Transfer, change: Input) -> Vector:
-    """The force that this change of the inputs makes, to first order."""
+    """Return the force that this change of the inputs makes, to first order."""
     u = holding_inputs(transfer)[0][0]
     response = input_jacobian(transfer.system, transfer.start, u)
     return jnp.where(response != 0, jnp.abs(response) * change[None], 0.0).sum(axis=1)
@@ -105,7 +105,7 @@ def typical_input(transfer: Transfer, length: Vector, time: Time, u: Input) -> I
 
 
 def linear_force(transfer: Transfer) -> Vector:
-    """The most that the inputs can add to the force, if it is linear in them."""
+    """Return the most that the inputs can add to the force, if it is linear in them."""
     return _through_inputs(transfer, _input_reach(transfer))
 
 
@@ -116,7 +116,7 @@ def _per(x: Array) -> Array:
 def _with_velocities(
     transfer: Transfer, time: Array, per_acceleration: Vector
 ) -> Array:
-    """A rough duration between ends that move, from that between ends at rest."""
+    """Return a rough duration between ends that move, from that between ends at rest."""
     mass, travel = mean_mass(transfer), transfer.target - transfer.start
     first, last = end_states(transfer)[:, 1]
     along = (first + last) / 2 @ mass @ travel
@@ -127,7 +127,7 @@ def _with_velocities(
 
 
 def natural_scales(transfer: Transfer, force: Vector | None = None) -> Scales:
-    """A typical excursion of each coordinate, and a rough duration; 0 with no limits.
+    """Return a typical excursion of each coordinate, and a rough duration; 0 with no limits.
 
     `force` is the most that the inputs can add, where it is not linear in them.
     """
@@ -170,7 +170,7 @@ def _poles(transfer: Transfer) -> Array:
 def time_scales(
     transfer: Transfer, force: Vector | None = None
 ) -> tuple[Scales, Array]:
-    """The scales of the search, and the fastest rate of the system's own motion."""
+    """Return the scales of the search, and the fastest rate of the system's own motion."""
     scales, rates = natural_scales(transfer, force), jnp.abs(_poles(transfer))
     fastest = rates.max()
     if transfer.num_inputs < transfer.num_coordinates:
@@ -183,7 +183,7 @@ def time_scales(
 
 
 class MotionScales(NamedTuple):
-    """Sizes for each component of a state, with positions and velocities in two rows."""
+    """These are sizes for each component of a state, with positions and velocities in two rows."""
 
     # Along the motion; 0 for a component that stays still.
     range: Phase
@@ -208,7 +208,7 @@ def motion_scales(
     inputs: Float[Array, "2 inputs"],
     duration: Float[Array, ""],
 ) -> MotionScales:
-    """The scales of a motion through `states`, which has these `inputs` at its ends."""
+    """Return the scales of a motion through `states`, which has these `inputs` at its ends."""
     states = jnp.where(jnp.isfinite(states), states, states[:1])
     spread = _extreme(states, states.argmax(0)) - _extreme(states, states.argmin(0))
     transfer, states, inputs, duration = lax.stop_gradient(
@@ -235,10 +235,10 @@ def motion_scales(
 
 
 def with_partners(scale: Phase, rate: Array) -> Array:
-    """A position with no scale borrows from its velocity, and the reverse."""
+    """Return a position with no scale borrows from its velocity, and the reverse."""
     return jnp.where(scale > 0, scale, jnp.stack([scale[1] / rate, scale[0] * rate]))
 
 
 def of_like_energy(scale: Phase, weights: Vector) -> Array:
-    """The scale at which each coordinate would hold as much energy as the liveliest."""
+    """Return the scale at which each coordinate would hold as much energy as the liveliest."""
     return jnp.max(scale * weights[None], axis=1, keepdims=True) / weights[None]

@@ -1,4 +1,4 @@
-"""A system's hard stops: its gaps, their restitution, and the checks on both."""
+"""This module has a system's hard stops: its gaps, their restitution, and the checks on both."""
 
 import functools
 from typing import Any, TypeAlias
@@ -78,7 +78,7 @@ def restitutions(system: AbstractDynamics, q: Vector) -> PerGap:
 def stop_responses(
     system: AbstractDynamics, q: Float[Array, "probes coordinates"]
 ) -> Array:
-    """What files know the stops by: a row of the gaps and their restitutions for each `q`."""
+    """Give what files know the stops by: a row of the gaps and their restitutions for each `q`."""
     if not system._has("gaps"):
         return q[:, :0]
     return jax.vmap(lambda q: jnp.append(gaps(system, q), restitutions(system, q)))(q)
@@ -90,7 +90,7 @@ def _is_clear(system: AbstractDynamics, q: Vector) -> Bool[Array, " gaps"]:
 
 
 def may_start(system: AbstractDynamics, q: Vector) -> Bool[Array, ""]:
-    """Whether `q` is clear of any stops, whose restitutions are possible."""
+    """Tell whether `q` is clear of any stops, whose restitutions are possible."""
     if not system._has("gaps"):
         return jnp.array(True)
     return jnp.all(_is_clear(system, q) & _in_range(restitutions(system, q)))

@@ -1,4 +1,4 @@
-"""A mechanical system, given by its Lagrangian."""
+"""This module provides a mechanical system, given by its Lagrangian."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -25,7 +25,7 @@ from ._stops import as_restitution, gaps
 
 @stored_as("Linearization")
 class Linearization(AbstractReport):
-    r"""Small motions about rest, $M \ddot x + D \dot x + K x = 0$, and their `poles`."""
+    r"""These are small motions about rest, $M \ddot x + D \dot x + K x = 0$, and their `poles`."""
 
     M: Matrix
     D: Matrix
@@ -33,7 +33,7 @@ class Linearization(AbstractReport):
 
     @property
     def poles(self) -> Complex[Array, " states"]:
-        """The eigenvalues of the first-order system, the least stable first."""
+        """These are the eigenvalues of the first-order system, the least stable first."""
         zero = jnp.zeros_like(self.M)
         identity = jnp.broadcast_to(jnp.eye(zero.shape[-1]), zero.shape)
         stiffness, damping = (
@@ -89,7 +89,7 @@ def linearize(system: "System", q: Vector) -> Linearization:
 
 
 def _reads(equation: Callable, name: str, system: "System", *state: Vector) -> bool:
-    """Whether, by its formula, an equation depends on the parameter of this name."""
+    """Tell whether, by its formula, an equation depends on the parameter of this name."""
 
     def varied(value: Array, system: System, *state: Vector) -> Array:
         params = with_parameter(system.params, name, value)
@@ -119,7 +119,7 @@ def _original(role: str) -> Any:
 
 @stored_as("System")
 class System(equations.AbstractDynamics):
-    r"""A mechanical system, which obeys
+    r"""This is a mechanical system, which obeys
 
     $$\frac{d}{dt} \frac{∂L}{∂v} - \frac{∂L}{∂q} + \frac{∂P}{∂v} = Q(q, u, p)$$
 
@@ -227,7 +227,7 @@ class System(equations.AbstractDynamics):
         vars(self).update(state)
 
     def _used_on(self, coordinates: int) -> "System":
-        """The system to give to compiled code: its functions are traced by now."""
+        """Return the system to give to compiled code: its functions are traced by now."""
         q = np.zeros(coordinates, float_type())
         u = np.zeros(self.num_inputs or coordinates, float_type())
         arguments = {"actuation": (q, u), "drawing": (q,), "trapped": (q, q, u)}
@@ -271,11 +271,11 @@ class System(equations.AbstractDynamics):
         return list(arrays.values())
 
     def inverse_dynamics(self, q: Any, v: Any, a: Any) -> Float[Array, "*batch n"]:
-        """The generalised forces that give the acceleration `a`."""
+        """Work out the generalised forces that give the acceleration `a`."""
         return self._apply(equations.inverse_dynamics, *self._arrays(q=q, v=v, a=a))
 
     def acceleration(self, q: Any, v: Any, u: Any) -> Float[Array, "*batch n"]:
-        """The acceleration under the input `u`."""
+        """Return the acceleration under the input `u`."""
         arrays = self._arrays(q=q, v=v, u=u)
         result, singular = self._apply(_checked_acceleration, *arrays)
         if not has_tracer((result, singular)) and np.any(singular):
@@ -284,15 +284,15 @@ class System(equations.AbstractDynamics):
         return result
 
     def energy(self, q: Any, v: Any) -> Float[Array, "*batch"]:
-        """The energy $v ⋅ ∂L/∂v - L$."""
+        """Return the energy $v ⋅ ∂L/∂v - L$."""
         return self._apply(equations.energy, *self._arrays(q=q, v=v))
 
     def mass_matrix(self, q: Any) -> Float[Array, "*batch n n"]:
-        """$∂^2 L / ∂v^2$, at rest."""
+        """Return $∂^2 L / ∂v^2$, at rest."""
         return self._apply(equations.mass_matrix, *self._arrays(q=q, v=0.0))
 
     def linearize(self, q: Any) -> Linearization:
-        """Small motions about rest at `q`, under the constant input that holds it."""
+        """Linearise for small motions about rest at `q`, under the constant input that holds it."""
         q = as_vector("q", q)
         result = linearize(self._used_on(len(q)), q)
         if not has_tracer(result) and equations.is_singular(result.M):

@@ -1,4 +1,4 @@
-"""A move between two states, and its limits in the form that designers need."""
+"""This module has a move between two states, and its limits in the form that designers need."""
 
 import functools
 from typing import Any
@@ -39,7 +39,7 @@ _CLEARANCE = {"float64": 2e-6, "float32": 2e-3}
 
 @stored_as("Transfer")
 class Transfer(eqx.Module):
-    """A move of `system` from `start` to `target`, inside `limits`.
+    """This is a move of `system` from `start` to `target`, inside `limits`.
 
     Args:
         start_velocity, target_velocity: for an end that moves; rest by default.
@@ -140,7 +140,9 @@ class Transfer(eqx.Module):
             self._check_found_inputs()
 
     def _check_found_inputs(self) -> None:
-        """A trap that is switched off holds the system too, and is not what was meant."""
+        """Check the inputs that were found. A trap that is switched off holds the system too, and
+        is not what was meant.
+        """
         free = [end for end in ENDS if getattr(self, f"{end}_input") is None]
         if not free or has_tracer(is_loose := _rests_untrapped(self)):
             return
@@ -224,7 +226,7 @@ def channel_count(transfer: Transfer, quantity: str) -> int:
 
 
 def channel_label(transfer: Transfer, quantity: str, index: int) -> str:
-    """A channel's label, with its units if the system gives them."""
+    """Return a channel's label, with its units if the system gives them."""
     if quantity == "path":
         return f"entry {index}"
     inputs, system = quantity.startswith("input"), transfer.system
@@ -233,7 +235,7 @@ def channel_label(transfer: Transfer, quantity: str, index: int) -> str:
 
 
 def given_limits(transfer: Transfer, quantity: str) -> tuple[Any, Any]:
-    """The lower and upper limit as given. The system's gaps count as a `path`."""
+    """Return the lower and upper limit as given. The system's gaps count as a `path`."""
     if quantity != "path":
         return transfer.limits._given(quantity)
     has_path = transfer.limits._path is not None or transfer.system._has("gaps")
@@ -241,13 +243,13 @@ def given_limits(transfer: Transfer, quantity: str) -> tuple[Any, Any]:
 
 
 def limited(transfer: Transfer, among: tuple[str, ...] = QUANTITIES) -> tuple[str, ...]:
-    """The quantities for which the transfer was given a limit."""
+    """Return the quantities for which the transfer was given a limit."""
     given = functools.partial(given_limits, transfer)
     return tuple(name for name in among if any(x is not None for x in given(name)))
 
 
 def bounds(transfer: Transfer, quantity: str) -> tuple[Array, Array]:
-    """A quantity's lower and upper limit for each channel, infinite where absent."""
+    """Return a quantity's lower and upper limit for each channel, infinite where absent."""
     low, high = given_limits(transfer, quantity)
     high = jnp.inf if high is None else high
     if low is None:
@@ -257,7 +259,7 @@ def bounds(transfer: Transfer, quantity: str) -> tuple[Array, Array]:
 
 
 def end_states(transfer: Transfer) -> Float[Array, "ends=2 2 coordinates"]:
-    """The position and velocity at the start, and at the target."""
+    """Return the position and velocity at the start, and at the target."""
     state = lambda q, v: jnp.stack([q, jnp.zeros_like(q) if v is None else v])
     return jnp.stack(
         [
@@ -268,7 +270,7 @@ def end_states(transfer: Transfer) -> Float[Array, "ends=2 2 coordinates"]:
 
 
 def may_move(transfer: Transfer) -> bool:
-    """Whether either end was given a velocity."""
+    """Tell whether either end was given a velocity."""
     return transfer.start_velocity is not None or transfer.target_velocity is not None
 
 
@@ -285,13 +287,13 @@ def has_given_inputs(transfer: Transfer) -> bool:
 
 
 def held_ends(transfer: Transfer) -> Bool[Array, " 2"]:
-    """The ends at which a continuous input must be the holding one."""
+    """Return the ends at which a continuous input must be the holding one."""
     given = [transfer.start_input is not None, transfer.target_input is not None]
     return ~moving_ends(transfer) | np.array(given)
 
 
 def own_path(transfer: Transfer, q: Vector, v: Vector) -> Float[Array, " entries"]:
-    """The values of the limits' `path`."""
+    """Return the values of the limits' `path`."""
     if transfer.limits._path is None:
         return jnp.zeros(0, q.dtype)
     path = functools.partial(transfer.limits._path, sides=Sides())
@@ -305,7 +307,7 @@ def own_path(transfer: Transfer, q: Vector, v: Vector) -> Float[Array, " entries
 
 
 def path_values(transfer: Transfer, q: Vector, v: Vector) -> Float[Array, " entries"]:
-    """What a design must keep at or below 0: `own_path`, and then an entry for each gap."""
+    """Return what a design must keep at or below 0: `own_path`, and then an entry for each gap."""
     if not (system := transfer.system)._has("gaps"):
         return own_path(transfer, q, v)
     ends = gaps(system, transfer.start), gaps(system, transfer.target)
@@ -318,7 +320,7 @@ def path_values(transfer: Transfer, q: Vector, v: Vector) -> Float[Array, " entr
 def path_at_ends(
     transfer: Transfer,
 ) -> tuple[Float[Array, "2 entries"], Bool[Array, "2 entries"]]:
-    """The values of `path` at both ends, and which are above 0 by more than rounding."""
+    """Return the values of `path` at both ends, and which are above 0 by more than rounding."""
 
     def at(state: Array) -> tuple[Array, Array]:
         values = path_values(transfer, *state)
@@ -347,7 +349,7 @@ def given_inputs_hold(transfer: Transfer) -> Bool[Array, " 2"]:
 def holding_inputs(
     transfer: Transfer,
 ) -> tuple[Float[Array, "2 inputs"], Bool[Array, " 2"]]:
-    """The inputs that hold the start and the target, and whether those needed exist.
+    """Return the inputs that hold the start and the target, and whether those needed exist.
 
     An end that moves needs none, and gets the nearest that the limits allow.
     """

@@ -1,4 +1,4 @@
-"""A tree of rigid bodies on a fixed base, and the two ways to recurse over it.
+"""This module provides a tree of rigid bodies on a fixed base, and the two ways to recurse over it.
 
 Body i hangs on joint i, and the bodies are numbered depth first. Its vectors are in its own frame.
 """
@@ -37,7 +37,9 @@ def cross(a: Array, b: Array) -> Array:
 
 
 class Joint(NamedTuple):
-    """A body's frame in its parent's, and the axis that it turns about or slides along."""
+    """This holds a body's frame in its parent's, and the axis that it turns about or
+    slides along.
+    """
 
     rotation: Float[Array, "*bodies 3 3"]
     offset: Float[Array, "*bodies 3"]
@@ -46,7 +48,7 @@ class Joint(NamedTuple):
 
 
 class Inertia(NamedTuple):
-    """About the origin of the body's frame."""
+    """This is a body's inertia about the origin of the body's frame."""
 
     mass: Float[Array, "*bodies"]
     moment: Float[Array, "*bodies 3"]
@@ -54,7 +56,7 @@ class Inertia(NamedTuple):
 
     @staticmethod
     def of_point(point: np.ndarray) -> "Inertia":
-        """Of a unit mass."""
+        """Return the inertia of a unit mass."""
         tensor = point @ point * np.eye(3) - np.outer(point, point)
         return Inertia._make([np.ones(()), point, tensor])
 
@@ -101,7 +103,7 @@ class Tree:
         return found._replace(tensor=found.tensor + self.massless)
 
     def _forks(self) -> tuple[np.ndarray, np.ndarray]:
-        """The slot in which each body waits for later children, and that of its parent.
+        """Return the slot in which each body waits for later children, and that of its parent.
 
         Only a fork needs one, and only a child that does not follow it at once reads that.
         """
@@ -115,7 +117,7 @@ class Tree:
         return slots[:-1], slots[self.parents] & jumps[:, None]
 
     def outward(self, step: Callable, base: PyTree, rows: PyTree) -> PyTree:
-        """Each body's result. `step(its parent's state, its row)` gives its state and that.
+        """Return each body's result. `step(its parent's state, its row)` gives its state and that.
 
         As a loop it compiles as quickly for any tree, and scalar code unrolls it.
         """
@@ -134,7 +136,9 @@ class Tree:
         return lax.scan(visit, (base, [base] * forks[0].shape[1]), (*forks, rows))[1]
 
     def inward(self, step: Callable, zero: PyTree, rows: PyTree) -> PyTree:
-        """As `outward`. `step` is given the sum of what the body's children pass on."""
+        """Recurse as `outward` does, from the leaves. `step` is given the sum of what the body's
+        children pass on.
+        """
 
         def visit(carry: tuple, body: tuple) -> tuple:
             (total, slots), (own, parents, row) = carry, body
@@ -152,7 +156,7 @@ class Tree:
         return lax.scan(visit, first, (*forks, rows), reverse=True)[1]
 
     def position(self, body: int, point: np.ndarray, q: Array) -> Point:
-        """In the base's frame, of a point that is fixed in a body's."""
+        """Return the position, in the base's frame, of a point that is fixed in a body's."""
         (rotations, offsets, *_), found = self.joints(q), jnp.asarray(point, q.dtype)
         while body != BASE:
             found = offsets[body] + times(rotations[body], found)
@@ -160,11 +164,11 @@ class Tree:
         return found
 
     def positions(self, body: int, point: np.ndarray, q: Array) -> Array:
-        """The same for any leading axes of `q`, in one compiled call."""
+        """Do the same for any leading axes of `q`, in one compiled call."""
         return _positions(q, tree=self, body=body, point=tuple(point.tolist()))
 
     def energies(self, q: Array, v: Array, p: PyTree) -> tuple[Array, Array]:
-        """The kinetic and the potential energy."""
+        """Return the kinetic and the potential energy."""
 
         def step(parent: tuple, row: tuple) -> tuple:
             (turning, speed, down, depth), (joint, body, rate) = parent, row

@@ -1,4 +1,6 @@
-"""The well in which a constant input holds a system, and its Boltzmann distribution."""
+"""This module provides the well in which a constant input holds a system, and its Boltzmann
+distribution.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +26,7 @@ _FLAT = 0.7
 
 
 def whitening(matrix: Matrix) -> tuple[Matrix, Bool[Array, ""]]:
-    """W with Wᵀ A W = 1, and whether A is positive definite. A flat direction's column is 0.
+    """Return W with Wᵀ A W = 1, and whether A is positive definite. A flat direction's column is 0.
 
     So W Wᵀ is the inverse of A, and A W is a root of it, definite or not.
     """
@@ -52,7 +54,7 @@ def _slope_and_stiffness(system: System, state: Phase, u: Input) -> tuple:
 
 @quick_jit
 def is_well(system: System, state: Phase, u: Input) -> Bool[Array, ""]:
-    """Whether the input pulls the system back from this position in every direction."""
+    """Tell whether the input pulls the system back from this position in every direction."""
     system, state, u = lax.stop_gradient((system, state, u))
 
     def curves_up(side: Array) -> Array:
@@ -65,7 +67,7 @@ def is_well(system: System, state: Phase, u: Input) -> Bool[Array, ""]:
 def boltzmann(
     system: System, state: Phase, u: Input
 ) -> tuple[Vector, Float[Array, "2 coordinates coordinates"]]:
-    """The way from a state to its well's bottom, and roots of the covariances of q and v.
+    """Return the way from a state to its well's bottom, and roots of the covariances of q and v.
 
     The well is taken as harmonic, and kT as 1. With no well, the way is NaN.
     """

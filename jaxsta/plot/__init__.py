@@ -1,4 +1,6 @@
-"""Figures. Each takes Matplotlib axes to draw on, or makes its own, and returns them."""
+"""This package draws figures. Each function takes Matplotlib axes to draw on, or makes its own, and
+returns them.
+"""
 
 from ._animation import Animation, animate
 from ._ensembles import error_map, final_states

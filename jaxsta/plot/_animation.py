@@ -1,4 +1,4 @@
-"""A planar system's move as a GIF, with its ensemble's cloud."""
+"""This module draws a planar system's move as a GIF, with its ensemble's cloud."""
 
 import base64
 import dataclasses
@@ -21,7 +21,7 @@ from ..simulation.ensembles import Ensemble
 
 @dataclasses.dataclass(frozen=True)
 class Animation:
-    """A GIF, which shows itself in a notebook."""
+    """This is a GIF, which shows itself in a notebook."""
 
     gif: bytes = dataclasses.field(repr=False)
 
@@ -73,7 +73,7 @@ def animate(
     seconds: Any = 3.0,
     settle: Any = 0.0,
 ) -> Animation:
-    """The unperturbed run, with the tips of up to `members` of an ensemble as a cloud.
+    """Animate the unperturbed run, with the tips of up to `members` of an ensemble as a cloud.
 
     The system needs a `drawing`. The move plays in `seconds`, whatever its duration.
     `settle` is as for `sweep`.

@@ -1,4 +1,4 @@
-"""Axes and their labels. Matplotlib is imported only when something is drawn."""
+"""This module makes axes and their labels. Matplotlib is imported only when something is drawn."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from ..mechanics._transfer import Transfer, channel_label
 
 
 def axes_for(ax: Any, rows: int = 1, columns: int = 1) -> np.ndarray:
-    """The given axes, or new ones, as a flat array."""
+    """Return the given axes, or new ones, as a flat array."""
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -23,13 +23,13 @@ def axes_for(ax: Any, rows: int = 1, columns: int = 1) -> np.ndarray:
 
 
 def name_and_unit(transfer: Transfer, quantity: str, index: int) -> tuple[str, str]:
-    """The two parts of a label such as "r [m]". The unit may be empty."""
+    """Return the two parts of a label such as "r [m]". The unit may be empty."""
     name, _, unit = channel_label(transfer, quantity, index).partition(" [")
     return name, unit.removesuffix("]")
 
 
 def grouped(unit: str) -> str:
-    """A unit as it can be squared, or divided by."""
+    """Return a unit as it can be squared, or divided by."""
     return unit if unit.isalpha() else f"({unit})"
 
 
@@ -41,5 +41,5 @@ def axis_label(transfer: Transfer, quantity: str, index: int, prefix: str = "") 
 
 
 def escaped(text: str) -> str:
-    """An unpaired dollar sign would be read as the start of a formula."""
+    """Escape a label. An unpaired dollar sign would be read as the start of a formula."""
     return text.replace("$", r"\$") if text.count("$") % 2 else text

@@ -1,4 +1,4 @@
-"""The members of a sweep."""
+"""This module draws the members of a sweep."""
 
 from typing import Any
 
@@ -29,7 +29,7 @@ def _check_result(result: SweepResult) -> None:
 
 
 def _varied(result: SweepResult) -> list[tuple[str, np.ndarray]]:
-    """The labelled columns of the ensemble's arrays that differ between members."""
+    """Return the labelled columns of the ensemble's arrays that differ between members."""
     transfer, found = result.protocol.transfer, []
     for name, source in (sources(result.ensemble) if result.ensemble else {}).items():
         if is_drawn(source) or name.endswith("noise"):
@@ -50,7 +50,7 @@ def _varied(result: SweepResult) -> list[tuple[str, np.ndarray]]:
 def error_map(
     result: SweepResult, ax: Any = None, *, error: str = "energy_error", **style: Any
 ) -> Any:
-    """A sweep's `error` against the one or two quantities that its ensemble's arrays vary.
+    """Draw a sweep's `error` against the one or two quantities that its ensemble's arrays vary.
 
     Where the energy error is undefined, it shows the excitation. Members that failed are left
     blank. `style` goes to Matplotlib.
@@ -99,7 +99,7 @@ def final_states(
     coordinates: tuple[int, int] = (0, 1),
     **style: Any,
 ) -> Any:
-    """Where the members that succeeded end, about the target's cross.
+    """Draw where the members that succeeded end, about the target's cross.
 
     It shows two `coordinates`, or position and velocity if the system has only one. Members
     that are not `trapped` are only counted, as they may end very far away.

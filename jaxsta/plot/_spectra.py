@@ -1,4 +1,4 @@
-"""A move's response to noise, against the frequency."""
+"""This module draws a move's response to noise, against the frequency."""
 
 import math
 from typing import Any
@@ -34,7 +34,7 @@ def noise_response(
     source: str = "input",
     **style: Any,
 ) -> np.ndarray:
-    """`Sensitivity.noise_response`, with an axis for each channel of the `source`.
+    """Draw `Sensitivity.noise_response`, with an axis for each channel of the `source`.
 
     By default the `frequencies` run to three times the system's quickest.
     """

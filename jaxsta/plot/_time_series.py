@@ -1,4 +1,4 @@
-"""Motions and inputs against time."""
+"""This module draws motions and inputs against time."""
 
 from typing import Any
 
@@ -19,7 +19,7 @@ _IMPACT_STYLE = {"linewidth": 0.8, "linestyle": ":", "alpha": 0.7, "zorder": 0}
 
 
 def _impacts(source: Drawable) -> np.ndarray:
-    """The times of a run's impacts, or of those in a protocol's reference."""
+    """Return the times of a run's impacts, or of those in a protocol's reference."""
     if isinstance(source, Trajectory):
         times = np.asarray([] if source.impact_times is None else source.impact_times)
         return times[np.isfinite(times)]
@@ -67,7 +67,7 @@ def _draw(source: Drawable, quantity: str, ax: Any, style: dict) -> np.ndarray:
 def trajectory(
     source: Drawable, ax: Any = None, *, quantity: str = "position", **style: Any
 ) -> np.ndarray:
-    """Each coordinate of a run or of a protocol's reference, with its limits dashed.
+    """Draw each coordinate of a run or of a protocol's reference, with its limits dashed.
 
     `quantity` is "position" or "velocity". `style` goes to Matplotlib's `plot`. Dotted upright
     lines mark impacts.
@@ -78,12 +78,12 @@ def trajectory(
 
 
 def inputs(source: Drawable, ax: Any = None, **style: Any) -> np.ndarray:
-    """Each input of a run or of a protocol, with its limits dashed and impacts dotted."""
+    """Draw each input of a run or of a protocol, with its limits dashed and impacts dotted."""
     return _draw(source, "input", ax, style)
 
 
 def switching_functions(protocol: AbstractOptimal, ax: Any = None) -> np.ndarray:
-    """The inputs, under their switching functions: positive calls for the lower limit."""
+    """Draw the inputs, under their switching functions: positive calls for the lower limit."""
     if not isinstance(protocol, AbstractOptimal):
         fix = "Use sta.time_optimal or sta.optimal."
         check_type("protocol", protocol, TimeOptimal, fix)

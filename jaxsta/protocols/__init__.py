@@ -1,1 +1,1 @@
-"""What input to apply, and when. Protocols hold only data."""
+"""This package defines what input to apply, and when. Protocols hold only data."""

@@ -1,4 +1,6 @@
-"""With more inputs than coordinates: the nearest to a wanted input that gives a force."""
+"""Control allocation finds, among spare inputs, the nearest to a wanted input that
+gives a force.
+"""
 
 import functools
 from collections.abc import Callable
@@ -37,7 +39,7 @@ _PEAK = 6.0
 
 
 def _newton_step(function: Callable, x: Array) -> Array:
-    """By elimination in order: the inputs' rows lead, so none needs a pivot."""
+    """Take a Newton step by elimination in order: the inputs' rows lead, so none needs a pivot."""
     slopes, values = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
     rows = jnp.column_stack([slopes, -values])
     for k in range(len(x)):
@@ -51,7 +53,7 @@ def _newton_step(function: Callable, x: Array) -> Array:
 
 
 def _trusted(function: Callable, x: Array, step: Array) -> Array:
-    """The fraction of a step over which each entry of a function is about linear."""
+    """Return the fraction of a step over which each entry of a function is about linear."""
     slopes, fractions = (
         jax.jacfwd(function)(x),
         0.25 ** jnp.arange(_CUTS, dtype=x.dtype),
@@ -69,7 +71,7 @@ def _trusted(function: Callable, x: Array, step: Array) -> Array:
 
 @stored_as("Spare")
 class Allocation(eqx.Module):
-    """How a move shares its forces among the inputs."""
+    """This tells how a move shares its forces among the inputs."""
 
     holding: Float[Array, "2 inputs"]
     limits: Float[Array, "2 inputs"]
@@ -100,7 +102,7 @@ class Allocation(eqx.Module):
         )
 
     def blend(self, transfer: Transfer, s: Float[Array, ""], q: Vector) -> Input:
-        """Of the holding inputs. It keeps pace with the motion, as a trap's centre must."""
+        """Blend the holding inputs. It keeps pace with the motion, as a trap's centre must."""
         travel, done = (
             (x - transfer.start) / self.length for x in (transfer.target, q)
         )
@@ -110,7 +112,7 @@ class Allocation(eqx.Module):
         return self.holding[0] * (1 - fraction) + self.holding[1] * fraction
 
     def _clipped(self, wanted: Input, x: Array, side: Array) -> tuple[Input, Input]:
-        """The input at `x`, which is clipped on this `side`, and with its limits' give."""
+        """Return the input at `x`, which is clipped on this `side`, and with its limits' give."""
         free = wanted + self.units * x[: len(wanted)]
         limit = jnp.where(side < 0, self.limits[0], self.limits[1])
         u = jnp.where(side == 0, free, limit)
@@ -126,7 +128,7 @@ class Allocation(eqx.Module):
     def _kkt_conditions(
         self, residual: Callable, wanted: Input, side: Array, x: Array
     ) -> Array:
-        """They are 0 at the nearest input."""
+        """Evaluate the KKT conditions, which are 0 at the nearest input."""
         lacking, pull = jax.vjp(residual, self._clipped(wanted, x, side)[1])
         own, multipliers = jnp.split(x, [len(wanted)])
         return jnp.append(own - self.units * pull(multipliers)[0], lacking)
@@ -149,7 +151,7 @@ class Allocation(eqx.Module):
     def search(
         self, system: System, q: Vector, force: Vector, wanted: Input, seed: Array
     ) -> Array:
-        """The inputs' unclipped offsets from `wanted`, and a multiplier for each force.
+        """Return the inputs' unclipped offsets from `wanted`, and a multiplier for each force.
 
         Each step ends just past the first limit that it meets, which cannot cycle. It is NaN
         if there is no such input.
@@ -188,7 +190,7 @@ class Allocation(eqx.Module):
         seed: Array,
         steps: int,
     ) -> Input:
-        """It is beyond the limits only if none inside them gives the force.
+        """Find the nearest input. It is beyond the limits only if none inside them gives the force.
 
         Each of the last `steps` doubles the orders of derivative that are right.
         """

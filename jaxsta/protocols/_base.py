@@ -1,4 +1,4 @@
-"""The one interface that the simulator and `tune` know a protocol by."""
+"""This module provides the one interface that the simulator and `tune` know a protocol by."""
 
 import abc
 import dataclasses
@@ -29,7 +29,7 @@ _STATIC = re.compile(r"(int|bool|str|Callable)\b")
 
 
 class Free(NamedTuple):
-    """How `tune` may vary one field of a protocol. Each entry may be an array.
+    """This tells how `tune` may vary one field of a protocol. Each entry may be an array.
 
     Args:
         low, high: the value stays strictly between these.
@@ -55,7 +55,7 @@ def as_times(t: Any) -> Array:
 
 
 def distinct_times(times: Array, duration: Time) -> Array:
-    """The sorted times strictly inside the move; padded with `duration` if traced."""
+    """Return the sorted times strictly inside the move; padded with `duration` if traced."""
     if has_tracer((times, duration)) or duration.ndim:
         end = jnp.expand_dims(duration, -1)
         return jnp.sort(jnp.where((times > 0) & (times < end), times, end))
@@ -66,7 +66,7 @@ def distinct_times(times: Array, duration: Time) -> Array:
 
 
 class AbstractProtocol(AbstractReport):
-    """A way to make a transfer: a sequence of segments, each with a continuous input.
+    """A protocol is a way to make a transfer: a sequence of segments, each with a continuous input.
 
     Segments start at the `segment_edges`, at the `sample_times`, and at a run's own
     `switches`. At each sample time the protocol may `update` its state from a
@@ -92,44 +92,44 @@ class AbstractProtocol(AbstractReport):
 
     @abc.abstractmethod
     def input(self, t: Any) -> Float[Array, "*times inputs"]:
-        """The nominal input. Outside [0, duration] it holds the system at that end."""
+        """Return the nominal input. Outside [0, duration] it holds the system at that end."""
 
     @abc.abstractmethod
     def reference(self, t: Any) -> Motion:
-        """The nominal position, velocity and acceleration."""
+        """Return the nominal position, velocity and acceleration."""
 
     def segment_edges(self) -> Float[Array, " edges"]:
-        """The times at which the nominal input is not smooth, in any order."""
+        """Return the times at which the nominal input is not smooth, in any order."""
         return on_device(np.zeros((*np.shape(self.duration), 0)))
 
     @property
     def breakpoints(self) -> Float[Array, " breakpoints"]:
-        """The sorted times inside the move at which the nominal input jumps."""
+        """These are the sorted times inside the move at which the nominal input jumps."""
         return distinct_times(self.segment_edges(), jnp.asarray(self.duration))
 
     @property
     def ok(self) -> Bool[Array, ""]:
-        """Whether the design succeeded. Only `throw=False` returns one that did not."""
+        """Tell whether the design succeeded. Only `throw=False` returns one that did not."""
         return jnp.isfinite(self.duration)
 
     def sample_times(self) -> Float[Array, " samples"]:
-        """The sorted times at which `update` is called."""
+        """Return the sorted times at which `update` is called."""
         return on_device(np.zeros(0))
 
     def initial_state(self) -> PyTree:
-        """What the protocol remembers, before any measurement: a pytree of arrays."""
+        """Return what the protocol remembers, before any measurement: a pytree of arrays."""
         return None
 
     def update(self, state: PyTree, t: Time, q: Vector, v: Vector) -> PyTree:
-        """The new state, given the position and velocity measured at `t`."""
+        """Return the new state, given the position and velocity measured at `t`."""
         return state
 
     def switches(self, state: PyTree) -> Float[Array, " switches"]:
-        """A fixed number of further edges, which depend on what a run measured."""
+        """Return a fixed number of further edges, which depend on what a run measured."""
         return jnp.zeros(0)
 
     def command(self, state: PyTree, t: Time, segment: Time) -> Input:
-        """The input asked for at `t`; the simulator clips it to the limits.
+        """Return the input asked for at `t`; the simulator clips it to the limits.
 
         `segment` is a time inside the current segment. Choose between pieces by it,
         never by `t`, so that a segment's last instant does not read the next piece. A
@@ -139,14 +139,14 @@ class AbstractProtocol(AbstractReport):
         return self.input(t + jnp.clip(segment - t, -rounding, rounding))
 
     def avoids_kinks(self, state: PyTree) -> bool | Bool[Array, ""]:
-        """Whether saturation is sure not to begin or end inside a segment.
+        """Tell whether saturation is sure not to begin or end inside a segment.
 
         If not, the simulator watches for it, and gives those runs an adaptive solver.
         """
         return False
 
     def free_parameters(self) -> dict[str, Free]:
-        """The fields that `tune` varies. By default, every field of real numbers."""
+        """Return the fields that `tune` varies. By default, every field of real numbers."""
         is_real = lambda x: type(x) in (int, float) or eqx.is_inexact_array(x)
         return {
             field.name: Free()
@@ -157,7 +157,9 @@ class AbstractProtocol(AbstractReport):
         }
 
     def with_parameters(self, values: dict[str, Array]) -> Self:
-        """A copy with new values of those fields. Override it to renew what follows from them."""
+        """Return a copy with new values of those fields. Override it to renew what follows from
+        them.
+        """
         fields = lambda x: [getattr(x, name) for name in values]
         return eqx.tree_at(fields, self, list(values.values()))
 
@@ -180,7 +182,7 @@ class AbstractProtocol(AbstractReport):
 
 
 class AbstractFeedback(AbstractProtocol):
-    """A protocol that corrects another, whose nominal input and reference it shares."""
+    """This is a protocol that corrects another, whose nominal input and reference it shares."""
 
     protocol: AbstractVar[AbstractProtocol]
 
@@ -206,7 +208,7 @@ class AbstractFeedback(AbstractProtocol):
         return self.protocol.segment_edges()
 
     def nominal(self, t: Time, segment: Time) -> Input:
-        """The wrapped protocol's input, for use in `command`."""
+        """Return the wrapped protocol's input, for use in `command`."""
         return self.protocol.command(self.protocol.initial_state(), t, segment)
 
     def command(self, state: PyTree, t: Time, segment: Time) -> Input:

@@ -1,4 +1,4 @@
-"""Protocols that prescribe the motion and work out the input from it."""
+"""This module provides protocols that prescribe the motion and work out the input from it."""
 
 import abc
 from collections.abc import Callable
@@ -25,7 +25,7 @@ from ._shapes import derivatives, input_series, launch_and_arrival, shape_series
 
 
 class AbstractInverseProtocol(AbstractProtocol):
-    """The input that makes the system follow `_motion` exactly."""
+    """This gives the input that makes the system follow `_motion` exactly."""
 
     # For an actuation that is not affine: the input on an even grid of times, which
     # picks the branch and starts Newton's method. With spare inputs, seeds of their search.
@@ -34,10 +34,10 @@ class AbstractInverseProtocol(AbstractProtocol):
 
     @abc.abstractmethod
     def _motion(self, t: Time, segment: Time) -> Motion:
-        """The position, velocity and acceleration at a time inside the move."""
+        """Return the position, velocity and acceleration at a time inside the move."""
 
     def _wanted(self, s: Array, q: Array) -> Input:
-        """What spare inputs keep near to."""
+        """Return what spare inputs keep near to."""
         assert self._allocation is not None
         return self._allocation.blend(self.transfer, s, q)
 
@@ -96,7 +96,7 @@ def _evaluate(protocol: AbstractInverseProtocol, t: Array, *, wants_input: bool)
 
 
 def carried(transfer: Transfer, s: Array) -> Array:
-    """What the ends' velocities add to a smooth move's position, over its duration."""
+    """Return what the ends' velocities add to a smooth move's position, over its duration."""
     (first, last), (launch, arrival) = end_states(transfer)[:, 1], launch_and_arrival(s)
     return first * launch + last * arrival
 
@@ -107,10 +107,10 @@ def as_function(shape: Callable) -> Function:
 
 @stored_as("Shortcut")
 class Shortcut(AbstractInverseProtocol):
-    """A smooth move, `q = start + (target - start) * shape(t / duration)`.
+    """This is a smooth move, `q = start + (target - start) * shape(t / duration)`.
 
     Made by `shortcut`, `fastest_shortcut` and `robust_shortcut`. The last two may swing
-    a coordinate that ends where it starts, which no share of its travel can describe;
+    a coordinate that ends where it starts, which no fraction of its travel can describe;
     `detour` then holds that swing, as `shapes.Polynomial` terms in its own units.
     Where an end moves, a quintic is added that has its velocity there.
     """
@@ -166,7 +166,7 @@ class Shortcut(AbstractInverseProtocol):
 
 @stored_as("BangOffBang")
 class BangOffBang(AbstractInverseProtocol):
-    """Each coordinate accelerates for its `ramp_time`, coasts, and brakes as long."""
+    """In this move each coordinate accelerates for its `ramp_time`, coasts, and brakes as long."""
 
     transfer: Transfer
     duration: Time

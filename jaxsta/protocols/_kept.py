@@ -1,4 +1,4 @@
-"""Keep a user's own protocol to the meaning that its methods had at its first use."""
+"""Keep a user's own protocol to the traces that its methods had at its first use."""
 
 import functools
 import weakref
@@ -23,7 +23,7 @@ def _call(name: str, protocol: AbstractProtocol, *args: Any) -> Any:
 
 
 class Kept(AbstractProtocol):
-    """Stands in for a user's protocol in compiled code, and runs its methods' traces."""
+    """This stands in for a user's protocol in compiled code, and runs its methods' traces."""
 
     _own: AbstractProtocol
     _methods: dict[str, Function]
@@ -111,7 +111,7 @@ def _replacing(is_wanted: Any, replace: Any, tree: PyTree) -> Any:
 
 
 def kept(protocol: AbstractProtocol) -> AbstractProtocol:
-    """The protocol to give to compiled code, with `Kept` for each user's class in it."""
+    """Return the protocol to give to compiled code, with `Kept` for each user's class in it."""
 
     def is_users(x: Any) -> bool:
         ours = type(x).__module__.startswith("jaxsta.")
@@ -128,7 +128,7 @@ def kept(protocol: AbstractProtocol) -> AbstractProtocol:
 
 
 def unwrapped(protocol: AbstractProtocol) -> AbstractProtocol:
-    """Undo `kept`. A copy with new values keeps the meaning of its original."""
+    """Undo `kept`. A copy with new values keeps the traces of its original."""
 
     def own(x: Kept) -> AbstractProtocol:
         _remember(x._own, x._methods)

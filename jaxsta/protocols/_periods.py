@@ -16,7 +16,7 @@ MAX_SEGMENTS = 1_000_000
 
 
 def count_periods(name: str, period: Any, duration: Any) -> int | None:
-    """How many periods start inside the move; None if either is traced."""
+    """Return how many periods start inside the move; None if either is traced."""
     length, total = known_value(period), known_value(duration)
     if length is None or total is None:
         return None
@@ -42,7 +42,9 @@ def count_samples(dt: Array, duration: Array, num_samples: Any) -> int:
 
 
 def even_samples(dt: Array, duration: Array, count: int) -> Float[Array, " samples"]:
-    """There are always two, so that a run that goes on can tell their spacing."""
+    """Return the sample times. There are always two, so that a run that goes on can tell their
+    spacing.
+    """
     if not has_tracer((dt, duration)):
         count = count_periods("`dt`", dt, duration) or 1
         return on_device(np.arange(max(count, 2)) * np.asarray(dt))

@@ -1,4 +1,4 @@
-"""Sampled PID tracking."""
+"""This module provides sampled PID tracking."""
 
 from typing import Any, NamedTuple
 
@@ -123,7 +123,7 @@ class PID(AbstractFeedback):
 
 @quick_jit
 def _typical_gains(pid: PID) -> dict[str, Input]:
-    """Gains that would put each channel's poles a tenth of the way to the sample rate."""
+    """Return gains that would put each channel's poles a tenth of the way to the sample rate."""
     system = pid.transfer.system
     q, v, _ = pid.reference(pid.duration / 2)
     response = jnp.diag(input_jacobian(system, q, pid.input(pid.duration / 2)))

@@ -39,7 +39,7 @@ def _nominal_states(protocol: AbstractProtocol) -> tuple[Array, Array]:
 
 
 def _succeeds(function: Any) -> Any:
-    """Whether a function of a protocol can be traced. A user's need not all be."""
+    """Tell whether a function of a protocol can be traced. A user's need not all be."""
 
     def attempt(protocol: AbstractProtocol) -> bool:
         try:
@@ -60,7 +60,7 @@ _has_reference = _succeeds(_nominal_states)
 def _states_and_inputs(
     protocol: AbstractProtocol, fractions: Any
 ) -> tuple[Array, Array]:
-    """Along the reference, as far as it can be had."""
+    """Sample the positions and inputs along the reference, as far as it can be had."""
     transfer, times = protocol.transfer, protocol.duration * fractions
     if not _has_reference(protocol):
         return end_states(transfer)[:, 0], holding_or_nan(transfer)
@@ -70,7 +70,9 @@ def _states_and_inputs(
 
 @quick_jit
 def fastest_rate(protocol: AbstractProtocol) -> Float[Array, ""]:
-    """Of the system's own motion, anywhere along the move or held at its ends."""
+    """Find the fastest rate of the system's own motion, anywhere along the move or held at its
+    ends.
+    """
     fractions = np.linspace(-1, _RATE_POINTS + 1, _RATE_POINTS + 3) / _RATE_POINTS
     rates = jax.vmap(functools.partial(fastest_rates, protocol.transfer.system))
     found = rates(*_states_and_inputs(protocol, fractions.astype(float_type())))

@@ -25,7 +25,7 @@ from ._periods import SLIVER, count_periods
 
 @stored_as("Settling")
 class Settling(AbstractProtocol):
-    """The protocol with a longer `duration`, and with any more `samples` that it takes."""
+    """This is the protocol with a longer `duration`, and with any more `samples` that it takes."""
 
     protocol: AbstractProtocol
     duration: Time
@@ -71,7 +71,9 @@ def the_move(protocol: AbstractProtocol) -> AbstractProtocol:
 
 
 def _spacing(samples: Array, end: Array) -> Array:
-    """Of samples that run evenly to the `end` of the move; infinite for any others."""
+    """Return the spacing of samples that run evenly to the `end` of the move; infinite for any
+    others.
+    """
     spacing = (samples[-1] - samples[0]) / (len(samples) - 1)
     rounding = SLIVER * spacing + rounding_of(end.dtype) * end
     goes_on = jnp.all(jnp.abs(jnp.diff(samples) - spacing) <= rounding) & (spacing > 0)
@@ -110,7 +112,7 @@ def _samples(protocol: AbstractProtocol, total: Time, steps: int | None) -> Arra
 def settled(
     protocol: AbstractProtocol, settle: Any, steps: int | None
 ) -> AbstractProtocol:
-    """What to run. `steps` bounds the number of samples where that cannot be worked out."""
+    """Return what to run. `steps` bounds the number of samples where that cannot be worked out."""
     settle = as_scalar("settle", settle)
     check_sign("settle", settle, allow_zero=True)
     if not has_tracer(settle) and np.asarray(settle) == 0:

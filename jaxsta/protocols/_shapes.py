@@ -1,4 +1,4 @@
-"""Shapes held as data, so that changing one compiles nothing."""
+"""This module provides shapes held as data, so that changing one compiles nothing."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -15,12 +15,12 @@ from ._base import at_each_time
 
 
 def quintic(s: Any) -> Any:
-    """$6 s^5 - 15 s^4 + 10 s^3$, the lowest degree that meets the endpoint conditions."""
+    """Return $6 s^5 - 15 s^4 + 10 s^3$, the lowest degree that meets the endpoint conditions."""
     return s**3 * (10 + s * (6 * s - 15))
 
 
 def gegenbauer(x: Any, count: int) -> Iterator[Any]:
-    """The first Gegenbauer polynomials of order 5/2 at `x`, scaled to be 1 at x = 1."""
+    """Return the first Gegenbauer polynomials of order 5/2 at `x`, scaled to be 1 at x = 1."""
     previous, current = 0.0, 1.0
     for k in range(count):
         yield current
@@ -29,7 +29,7 @@ def gegenbauer(x: Any, count: int) -> Iterator[Any]:
 
 
 def shape_series(coefficients: Float[Array, "terms *n"], s: Float[Array, ""]) -> Array:
-    """A sum of polynomials that vanish at 0 and 1 with their first two derivatives.
+    """Return a sum of polynomials that vanish at 0 and 1 with their first two derivatives.
 
     They are 64 s^3 (1 - s)^3 times the Gegenbauer polynomials of order 5/2. Their second
     derivatives, which set the forces, are then close to orthogonal and of like size.
@@ -41,7 +41,7 @@ def shape_series(coefficients: Float[Array, "terms *n"], s: Float[Array, ""]) ->
 
 
 def input_basis(s: Any, count: int) -> Iterator[Any]:
-    """Orthonormal polynomials on [0, 1] that vanish at both ends, from degree 2 up."""
+    """Return orthonormal polynomials on [0, 1] that vanish at both ends, from degree 2 up."""
     for k, polynomial in enumerate(gegenbauer(2 * s - 1, count)):
         norm = math.sqrt((k + 2.5) * math.perm(k + 4, 4) / 2)
         yield norm * s * (1 - s) * polynomial
@@ -50,14 +50,14 @@ def input_basis(s: Any, count: int) -> Iterator[Any]:
 def input_series(
     terms: Float[Array, "terms n"], s: Float[Array, ""]
 ) -> Float[Array, " n"]:
-    """The sum of the `input_basis`, with these weights."""
+    """Return the sum of the `input_basis`, with these weights."""
     parts = (terms[k] * x for k, x in enumerate(input_basis(s, len(terms))))
     return sum(parts, jnp.zeros(terms.shape[1], s.dtype))
 
 
 @stored_as("Polynomial")
 class Polynomial(eqx.Module):
-    r"""The quintic, plus terms that leave its six endpoint conditions alone.
+    r"""This is the quintic, plus terms that leave its six endpoint conditions alone.
 
     With $C_k$ the Gegenbauer polynomial of order 5/2, term $k$ is
 
@@ -89,7 +89,7 @@ class Polynomial(eqx.Module):
 
 
 def derivatives(function: Callable, x: Array, order: int) -> list[Array]:
-    """A function of a scalar and its derivatives up to `order`, at `x`."""
+    """Return a function of a scalar and its derivatives up to `order`, at `x`."""
     if order == 0:
         return [function(x)]
     lower = lambda x: derivatives(function, x, order - 1)
@@ -98,13 +98,13 @@ def derivatives(function: Callable, x: Array, order: int) -> list[Array]:
 
 
 def launch_and_arrival(s: Any) -> tuple[Any, Any]:
-    """The quintics that are flat at both ends, but for a slope of 1 at 0, or at 1."""
+    """Return the quintics that are flat at both ends, but for a slope of 1 at 0, or at 1."""
     r = 1 - s
     return s * r**3 * (1 + 3 * s), -r * s**3 * (1 + 3 * r)
 
 
 def hermite(left: tuple, right: tuple, length: Array, s: Array) -> Array:
-    """The quintic with this (value, slope, curvature) at each end of an interval."""
+    """Return the quintic with this (value, slope, curvature) at each end of an interval."""
     (q0, v0, a0), (q1, v1, a1), r = left, right, 1 - s
     launch, arrival = launch_and_arrival(s)
     return (
@@ -117,7 +117,9 @@ def hermite(left: tuple, right: tuple, length: Array, s: Array) -> Array:
 
 @stored_as("TabulatedShape")
 class TabulatedShape(eqx.Module):
-    """A shape's values and two derivatives on an even grid; what a saved one loads as."""
+    """This holds a shape's values and two derivatives on an even grid; what a saved one
+    loads as.
+    """
 
     table: Float[Array, "3 points *n"]
 

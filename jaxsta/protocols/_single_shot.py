@@ -1,4 +1,4 @@
-"""The single-shot correction of Shi, Pan, Ban and Chen."""
+"""This module provides the single-shot correction of Shi, Pan, Ban and Chen."""
 
 from typing import Any, NamedTuple
 
@@ -128,5 +128,5 @@ class SingleShot(AbstractFeedback):
 
 
 def _ratio(numerator: Array, denominator: Array) -> Array:
-    """A quotient whose numerator is zero wherever its denominator is."""
+    """Return a quotient whose numerator is zero wherever its denominator is."""
     return numerator / jnp.where(denominator == 0, 1.0, denominator)

@@ -1,4 +1,4 @@
-"""Protocols whose input is a table."""
+"""This module provides protocols whose input is a table."""
 
 from typing import Any
 
@@ -31,14 +31,14 @@ _AS_GOOD_AS_A_JUMP = 0.01
 
 
 def find_interval(times: Float[Array, " points"], t: Time) -> Array:
-    """The last interval that starts by `t`, ignoring empty ones that pad the end."""
+    """Return the last interval that starts by `t`, ignoring empty ones that pad the end."""
     method = "compare_all" if len(times) <= _FEW_TIMES else "scan"
     starts = jnp.where(times[:-1] < times[-1], times[:-1], jnp.inf)
     return jnp.maximum(jnp.searchsorted(starts, t, "right", method=method) - 1, 0)
 
 
 def _part(times: Array, index: int | slice) -> Array:
-    """By NumPy if it can, as each of JAX's eager operations compiles."""
+    """Index the times, by NumPy if it can, as each of JAX's eager operations compiles."""
     if has_tracer(times):
         return times[..., index]
     return on_device(np.asarray(times)[..., index])
@@ -46,7 +46,7 @@ def _part(times: Array, index: int | slice) -> Array:
 
 @stored_as("Path")
 class Path(eqx.Module):
-    """A simulated motion, interpolated by quintics between its nodes."""
+    """This is a simulated motion, interpolated by quintics between its nodes."""
 
     times: Float[Array, " nodes"]
     position: Float[Array, "nodes coordinates"]
@@ -55,7 +55,7 @@ class Path(eqx.Module):
     acceleration: Float[Array, "intervals 2 coordinates"]
 
     def within(self, i: Array, s: Array) -> Motion:
-        """The motion at a fraction of the way through interval `i`."""
+        """Return the motion at a fraction of the way through interval `i`."""
         length = self.times[i + 1] - self.times[i]
         length = jnp.where(length > 0, length, 1.0)
         left, right = (
@@ -74,7 +74,7 @@ class Path(eqx.Module):
 
 @stored_as("Spline")
 class Spline(eqx.Module):
-    """A prescribed motion, whose accelerations are joined by lines."""
+    """This is a prescribed motion, whose accelerations are joined by lines."""
 
     times: Float[Array, " nodes"]
     position: Float[Array, "nodes coordinates"]
@@ -101,7 +101,7 @@ class Spline(eqx.Module):
 
 
 class AbstractWithPath(AbstractProtocol):
-    """An open-loop protocol that keeps its motion, and the inputs that hold its ends."""
+    """This is an open-loop protocol that keeps its motion, and the inputs that hold its ends."""
 
     holding: AbstractVar[Float[Array, "2 inputs"]]
     path: AbstractVar[Path | Spline]
@@ -120,7 +120,7 @@ class AbstractWithPath(AbstractProtocol):
 
 
 class AbstractTable(AbstractWithPath):
-    """Inputs held between `times`, or, given one for each time, joined by lines.
+    """A table has inputs held between `times`, or, given one for each time, joined by lines.
 
     With a `Spline` for a path, they are joined by the inputs that follow it exactly.
     """

@@ -1,4 +1,6 @@
-"""The shortcut of a system whose motion cannot be prescribed, and so its inputs are."""
+"""This module provides the shortcut of a system whose motion cannot be prescribed, and so its
+inputs are.
+"""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,7 +17,9 @@ from ._table import AbstractWithPath, Path
 
 @stored_as("PolynomialInput")
 class PolynomialInput(eqx.Module):
-    """The line between two holding inputs, plus `input_basis` that leave its ends alone."""
+    """This is the line between two holding inputs, plus basis functions that leave its
+    ends alone.
+    """
 
     holding: Float[Array, "2 inputs"]
     terms: Float[Array, "degree-1 inputs"]
@@ -30,7 +34,7 @@ class PolynomialInput(eqx.Module):
 
 @stored_as("UnderactuatedShortcut")
 class UnderactuatedShortcut(AbstractWithPath):
-    """A smooth move with fewer inputs than coordinates.
+    """This is a smooth move with fewer inputs than coordinates.
 
     Made by `shortcut`, `fastest_shortcut` and `robust_shortcut`. Each input is a polynomial
     of `degree` in time, and is the holding input at both ends. The reference is its run.

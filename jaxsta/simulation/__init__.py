@@ -1,1 +1,1 @@
-"""Runs and ensembles of runs. The only layer that calls diffrax."""
+"""This package simulates runs, and ensembles of them. It is the only layer that calls diffrax."""

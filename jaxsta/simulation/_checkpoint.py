@@ -39,7 +39,9 @@ _STOP_STRIDE = 128
 
 
 class SweepData(NamedTuple):
-    """These numbers, with the user's code, decide a sweep's result. Their order is in the format."""
+    """These numbers, with the user's code, decide a sweep's result. Their order is in
+    the format.
+    """
 
     protocol: AbstractProtocol
     members: Members
@@ -59,7 +61,7 @@ class SweepData(NamedTuple):
 
 
 def _ever_further(transfer: Transfer, tolerance: Tolerance) -> Array:
-    """States about the target."""
+    """Return states about the target."""
     target = end_states(transfer)[1]
     scale = tolerance.own_scale(0 * target)
     offsets = np.random.default_rng(0).normal(size=(*target.shape, len(_DISTANCES)))
@@ -69,7 +71,7 @@ def _ever_further(transfer: Transfer, tolerance: Tolerance) -> Array:
 
 @quick_jit
 def _trapped_probes(transfer: Transfer, tolerance: Tolerance) -> Array:
-    """No run depends on `trapped`."""
+    """Probe `trapped` directly, as no run depends on `trapped`."""
     return jax.vmap(
         lambda x: is_trapped(transfer.system, x[0], x[1], tolerance.holding)
     )(_ever_further(transfer, tolerance))
@@ -77,7 +79,7 @@ def _trapped_probes(transfer: Transfer, tolerance: Tolerance) -> Array:
 
 @quick_jit
 def _stop_probes(transfer: Transfer, tolerance: Tolerance) -> Array:
-    """None of the probe members need hit a stop."""
+    """Probe `gaps` directly, as none of the probe members need hit a stop."""
     positions = _ever_further(transfer, tolerance)[::_STOP_STRIDE, 0]
     return jnp.nan_to_num(stop_responses(transfer.system, positions)).ravel()
 

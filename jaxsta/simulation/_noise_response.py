@@ -1,4 +1,6 @@
-"""Which frequencies heat a move: the excitation's second derivative in a wave's amplitude."""
+"""This module tells which frequencies heat a move: the excitation's second derivative in a wave's
+amplitude.
+"""
 
 import math
 from typing import Any
@@ -46,7 +48,7 @@ _TILE = 120
 
 
 class _Wave(eqx.Module):
-    """It stands in for a noise, with its mean over each hold. `phase` is in turns."""
+    """A wave stands in for a noise, with its mean over each hold. `phase` is in turns."""
 
     amplitude: Array
     frequency: Float[Array, ""]
@@ -144,7 +146,7 @@ def noise_response(
 
 
 def _enough_steps(rate: Any, frequencies: Any, duration: Any, least: int) -> int:
-    """A power of two, so that similar requests share compiled code."""
+    """Return a power of two, so that similar requests share compiled code."""
     highest = np.max(frequencies)
     needed = max(rate, _IN_A_PERIOD * highest) * duration
     if needed > MAX_SEGMENTS:

@@ -1,4 +1,4 @@
-"""How the end of a run responds to small errors."""
+"""This module tells how the end of a run responds to small errors."""
 
 import dataclasses
 import pickle
@@ -33,7 +33,7 @@ _FIRST_STEPS, _GROWTH = 128, 8
 
 @stored_as("Sensitivity")
 class Sensitivity(AbstractReport):
-    """Derivatives of the final state (q, v) of the nominal run.
+    """These are derivatives of the final state (q, v) of the nominal run.
 
     Attributes:
         initial_state: its Jacobian in the initial (q, v).
@@ -55,7 +55,7 @@ class Sensitivity(AbstractReport):
     protocol: AbstractProtocol | None = None
 
     def __getstate__(self) -> dict:
-        """It pickles whatever the user's functions are, if without its protocol."""
+        """Leave the protocol out if the user's functions keep it from being pickled."""
         try:
             pickle.dumps(self.protocol)
         except (pickle.PicklingError, AttributeError, TypeError):
@@ -74,7 +74,7 @@ class Sensitivity(AbstractReport):
     def noise_response(
         self, frequencies: Any, source: str = "input", *, steps: int | None = None
     ) -> Float[Array, "..."]:
-        """The mean excitation for each unit of a weak noise's density, with no sampling.
+        """Return the mean excitation for each unit of a weak noise's density, with no sampling.
 
         Its integral over the `frequencies`, times a one-sided density per Hz as in
         `MeasuredNoise`, is what that noise adds to the excitation of the nominal run.
@@ -90,7 +90,7 @@ class Sensitivity(AbstractReport):
     def predict_energy_error(
         self, position_error: Any = 0.0, velocity_error: Any = 0.0
     ) -> Array:
-        """The energy error to first order, for errors with any leading axes."""
+        """Return the energy error to first order, for errors with any leading axes."""
         total = jnp.zeros(())
         named = {"position_error": position_error, "velocity_error": velocity_error}
         for (name, error), slope in zip(
@@ -165,7 +165,7 @@ def _differentiate(
 
 @shows_progress
 def sensitivity(protocol: AbstractProtocol, *, steps: int | None = None) -> Sensitivity:
-    """The Jacobians of a protocol's final state, feedback included.
+    """Work out the Jacobians of a protocol's final state, feedback included.
 
     `steps` is as for `sweep`. Works under `jit` and `vmap`.
     """

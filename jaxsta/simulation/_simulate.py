@@ -1,4 +1,4 @@
-"""One run, with its trajectory."""
+"""This module simulates one run, with its trajectory."""
 
 from typing import Any
 
@@ -50,7 +50,7 @@ def _one_member(protocol: AbstractProtocol, params: PyTree, **errors: Any) -> En
 
 
 def _check_start(transfer: Transfer, members: Members) -> None:
-    """Of a run that was asked for by its own errors and `params`."""
+    """Check the start of a run that was asked for by its own errors and `params`."""
     if transfer.system._has("gaps") and not is_traced(transfer, members):
         member = members._replace(rows={k: x[0] for k, x in members.rows.items()})
         q = np.asarray(transfer.start) + member.rows["position_error"]
@@ -95,7 +95,9 @@ def as_output_times(times: Any, duration: Array) -> Array:
 
 
 def _record_rows(mesh: Mesh, count: int, xp: Any) -> Any:
-    """Times that coincide share the row of the first; those at the end take the last."""
+    """Find each time's row. Times that coincide share the row of the first; those at the end take
+    the last.
+    """
     taken = xp.concatenate([xp.zeros(1, np.int32), mesh.outputs])
     first = taken[xp.searchsorted(taken, xp.arange(count), side="right") - 1]
     return xp.where(first < taken[-1], first, count)
@@ -104,7 +106,7 @@ def _record_rows(mesh: Mesh, count: int, xp: Any) -> Any:
 def simulate_members(
     protocol: AbstractProtocol, ensemble: Ensemble, most: int, times: Array
 ) -> tuple[Float[np.ndarray, "members times coordinates"], PyTree]:
-    """The positions, NaN if they failed, and the true parameters of a sample of members."""
+    """Return the positions, NaN if they failed, and the true parameters of a sample of members."""
     members, holds = bind_ensemble(protocol, ensemble)
     chosen = np.random.default_rng(0).choice(
         ensemble.size, min(most, ensemble.size), False

@@ -1,4 +1,4 @@
-"""Many perturbed runs of one protocol."""
+"""This module simulates many perturbed runs of one protocol."""
 
 import dataclasses
 import functools
@@ -44,7 +44,7 @@ _CHUNKS_IN_A_BLOCK = 8
 
 
 def _block_size(size: int, is_kept: bool) -> int:
-    """The members that are finished together, and the most that a summary holds at once."""
+    """Return the members that are finished together, and the most that a summary holds at once."""
     processes, cores = jax.process_count(), count_cores()
     most = CPU_SUMMARY_CHUNK * cores if on_cpu() else GPU_CHUNK * len(local_devices())
     most *= _CHUNKS_IN_A_BLOCK
@@ -61,7 +61,7 @@ def _own_blocks(
     summary_only: bool,
     store: Checkpoint | None,
 ) -> Iterator[Any]:
-    """The results of this process's blocks; the processes take them in turn."""
+    """Return the results of this process's blocks; the processes take them in turn."""
     blocks = range(
         jax.process_index(), math.ceil(size / block_size), jax.process_count()
     )

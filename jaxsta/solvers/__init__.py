@@ -1,1 +1,1 @@
-"""Optimisers and their linear algebra. They know no mechanics."""
+"""This package holds optimisers and their linear algebra. They know no mechanics."""

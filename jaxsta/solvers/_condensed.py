@@ -1,6 +1,7 @@
-"""The Newton step of a multiple-shooting problem whose only freedom is in its first stage.
+"""This module provides the Newton step of a multiple-shooting problem whose only freedom is in its
+first stage.
 
-A Riccati recursion would carry the end's stiff spring through every stage, and lose the
+A Riccati recursion would carry the end's stiff penalty through every stage, and lose the
 rest of the Hessian to its rounding.
 """
 
@@ -14,7 +15,7 @@ from ._dense import constrained_step
 from ._interior_point import NewtonStep
 from ._riccati import DUAL_REGULARISATION, Freedom
 
-# The end's springs cost no digits here, and must hold what the stages hardly affect.
+# A weaker dual regularisation costs no digits here, and must hold what the stages hardly affect.
 _STIFFER = 1e-2
 
 
@@ -26,7 +27,7 @@ def condensed_step(
     freedom: Freedom,
     regularisation: Any = DUAL_REGULARISATION,
 ) -> NewtonStep:
-    """As `newton_step`, for stages that have no inputs and share one length."""
+    """Do as `newton_step` does, for stages that have no inputs and share one length."""
     assert freedom.opening is not None
     free = jnp.append(True, freedom.opening)
 

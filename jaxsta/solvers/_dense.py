@@ -1,4 +1,4 @@
-"""A small problem with no structure, for the interior-point method."""
+"""This module provides a small problem with no structure, for the interior-point method."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,9 +19,9 @@ def constrained_step(
     defects: Float[Array, " equalities"],
     regularisation: Any,
 ) -> NewtonStep:
-    """The Newton step, with each equality held by a spring, so that they may be redundant.
+    """Solve the KKT system, with dual regularisation so that equalities may be redundant.
 
-    Along the Jacobian's singular vectors the springs are diagonal, and cost no digits.
+    Along the Jacobian's singular vectors that is diagonal, and costs no digits.
     """
     size, root = len(gradient), jnp.broadcast_to(regularisation, defects.shape) ** -0.5
     basis, penalties, pull = jnp.eye(size), jnp.zeros(size), jnp.zeros(size)
@@ -40,7 +40,7 @@ def constrained_step(
 
 
 def gauss_newton(outputs: Callable, loss: Callable, z: Array) -> tuple[Array, Array]:
-    """The gradient of `loss(outputs(z))`, and its Hessian less the outputs' curvature."""
+    """Return the gradient of `loss(outputs(z))`, and its Hessian less the outputs' curvature."""
     along = lambda direction: jax.jvp(outputs, (z,), (direction,))
     values, rates = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(z)))
     curvature = lambda rate: jax.jvp(jax.grad(loss), (values,), (rate,))

@@ -1,4 +1,4 @@
-"""Adam from several starts, for losses that span orders of magnitude."""
+"""This module provides Adam from several starts, for losses that span orders of magnitude."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -32,14 +32,14 @@ class Descent(NamedTuple):
 
 
 def learning_rates(first: float, iterations: int) -> np.ndarray:
-    """Level at first, and a hundredth as large at the end."""
+    """Return rates that are level at first, and a hundredth as large at the end."""
     decay = np.geomspace(1, 0.01, iterations) ** np.linspace(0, 1, iterations)
     return (first * decay).astype(float_type())
 
 
 @quick_jit
 def _draw(present: Array, noise: Array) -> Array:
-    """Half of the points about the present values, and half about the typical ones."""
+    """Draw half of the points about the present values, and half about the typical ones."""
     about_present = (jnp.arange(len(noise)) % 2 == 0)[:, None]
     centres = jnp.where(about_present, present[None], 0.0)
     return (centres + noise.at[0].set(0.0)).astype(noise.dtype)
@@ -76,7 +76,7 @@ def descend(
     *,
     traced: bool,
 ) -> tuple[Descent, Any]:
-    """The last state, and the losses as (iterations, starts).
+    """Return the last state, and the losses as (iterations, starts).
 
     `evaluate` gives the loss and its gradient at one point for each start. Starts are
     drawn about the `present` point, and about 0, which stands for typical values.

@@ -1,4 +1,6 @@
-"""Derivatives of a multiple-shooting optimum, by the implicit function theorem."""
+"""This module provides derivatives of a multiple-shooting optimum, by the implicit function
+theorem.
+"""
 
 import functools
 from typing import Any
@@ -20,7 +22,7 @@ _TIE_BREAK = 1e-8
 def differentiable(
     problem: Any, data: PyTree, solution: Solution
 ) -> tuple[Array, Array]:
-    """The solution's variables and multipliers, as functions of `data`.
+    """Return the solution's variables and multipliers, as functions of `data`.
 
     `problem.given(data)` is the problem with that data. It has `rough_values`, and its
     model has a `kkt_hessian` Hessian, and the Newton `step` for one.
@@ -29,7 +31,7 @@ def differentiable(
 
 
 def _optimality(problem: Any, solution: Solution, data: PyTree, point: tuple) -> tuple:
-    """The conditions that hold at the optimum; limits that bind act as stiff springs."""
+    """Evaluate the KKT conditions, with the active limits as stiff quadratic penalties."""
     problem, sigma = problem.given(data), solution.multipliers / solution.slacks
 
     def lagrangian(point: tuple) -> Array:

@@ -1,4 +1,4 @@
-"""A primal-dual interior-point method that composes with `jit` and `vmap`.
+"""This module provides a primal-dual interior-point method that composes with `jit` and `vmap`.
 
 It minimises f(z) subject to c(z) = 0 and g(z) <= 0, after Wächter and Biegler's filter
 method. Neither optax nor optimistix takes constraints, and a first-order method with
@@ -39,28 +39,28 @@ class Damping(NamedTuple):
 
 
 class Model(Protocol):
-    """A problem's first and second derivatives at a point."""
+    """This holds a problem's first and second derivatives at a point."""
 
     @property
     def gradient(self) -> Array:
-        """The gradient of the Lagrangian."""
+        """Return the gradient of the Lagrangian."""
         ...
 
     def stationarity(self) -> Float[Array, ""]:
-        """The largest entry of the Lagrangian's gradient."""
+        """Return the largest entry of the Lagrangian's gradient."""
         ...
 
     def solve(
         self, sigma: Array, barrier_gradient: Array, c: Array, damping: Damping
     ) -> NewtonStep:
-        """The Newton step, with G the Jacobian of g, C that of c, and W the Hessian:
+        """Solve the KKT system, with G the Jacobian of g, C that of c, and W the Hessian:
 
-        (W + G' stiffness G + damping) dz + C' dy = -grad L - G' push,  C dz = -c
+        (W + G' sigma G + damping) dz + C' dy = -grad L - G' barrier_gradient,  C dz = -c
         """
         ...
 
     def slopes(self, dz: Array) -> tuple[Array, Array]:
-        """The change of f and of g along `dz`."""
+        """Return the change of f and of g along `dz`."""
         ...
 
 
@@ -68,12 +68,13 @@ class Problem(Protocol):
     def values(self, z: Array) -> Values: ...
 
     def model(self, z: Array, y: Array, multipliers: Array) -> Model:
-        """Derivatives of the Lagrangian f + y . c + weights . g."""
+        """Differentiate the Lagrangian f + y . c + multipliers . g."""
         ...
 
 
 class Solution(NamedTuple):
     z: Array
+    # The multipliers of the equalities, and those of the inequalities.
     y: Array
     multipliers: Array
     slacks: Array
@@ -115,7 +116,7 @@ def choose(condition: Array, first: Any, second: Any) -> Any:
 
 
 def _batched_as(flag: Array, tree: Any) -> Any:
-    """For a loop's start: `vmap` retraces a loop until it knows which entries are batched."""
+    """Batch a loop's start: `vmap` retraces a loop until it knows which entries are batched."""
     return jax.tree.map(
         lambda x: lax.select(flag, x, x), jax.tree.map(jnp.asarray, tree)
     )
@@ -127,12 +128,12 @@ def _largest(*arrays: Array) -> Array:
 
 
 def _longest_step(x: Array, dx: Array, to_boundary: Array) -> Array:
-    """How much of `dx` keeps `x` positive, using at most `to_boundary` of the room."""
+    """Return how much of `dx` keeps `x` positive, using at most `to_boundary` of the room."""
     return 1 / jnp.maximum(1.0, jnp.max(-dx / (to_boundary * x)))
 
 
 def _merits(values: Values, slacks: Array, barrier: Array) -> Float[Array, " 2"]:
-    """The infeasibility and the barrier objective, which the filter trades off."""
+    """Return the infeasibility and the barrier objective, which the filter trades off."""
     defect = (
         jnp.abs(values.equalities).sum() + jnp.abs(values.inequalities + slacks).sum()
     )
@@ -253,7 +254,7 @@ def _search_direction(
 
 
 def unsolved(problem: Problem, z: Array, y: Array) -> Solution:
-    """A solution's arrays, before anything has been evaluated."""
+    """Return a solution's arrays, before anything has been evaluated."""
     values = jax.tree.map(jnp.zeros_like, jax.eval_shape(problem.values, z))
     ones = jnp.ones_like(values.inequalities)
     return Solution(
@@ -279,13 +280,13 @@ def minimise(
     """Follow the central path from `barrier` down to `final_barrier`.
 
     It converges once the constraints hold to `tolerance` there, and the gradient of the
-    Lagrangian is down to 100 times the final barrier. `lm_factor` shortens the steps while
-    the equalities are far from met: slower, but it stays near where it started. If it
-    runs out of iterations, up to `restoring_steps` more only seek to meet the constraints.
+    Lagrangian is down to 100 times the final barrier. `lm_factor` adds Levenberg-Marquardt
+    damping while the equalities are far from met: slower, but it stays near where it started. If
+    it runs out of iterations, up to `restoring_steps` more only seek to meet the constraints.
     At first each inequality is `relaxed` to leave that much room, so that a start from
     another problem's optimum is not hemmed in by the limits that it lies on.
     A step that only serves the equalities may raise their sum up to `leap`: one that the
-    variables hardly affect takes a long way to meet, on which the others must bend.
+    variables hardly affect takes a long way to meet, on which the others must give.
     """
 
     def unfinished(state: _Iterate) -> Array:
@@ -305,8 +306,10 @@ def minimise(
         )
         multiplier_size = jnp.maximum(1.0, 1e-2 * _largest(point.y, point.multipliers))
         dual = model.stationarity() / multiplier_size
-        centring = _largest(point.multipliers * point.slacks - barrier)
-        centred = jnp.maximum(jnp.maximum(primal, dual / 10), centring) <= 10 * barrier
+        complementarity = _largest(point.multipliers * point.slacks - barrier)
+        centred = (
+            jnp.maximum(jnp.maximum(primal, dual / 10), complementarity) <= 10 * barrier
+        )
         done = centred & (barrier <= final_barrier) & (primal <= tolerance)
         lowered = jnp.minimum(barrier / 5, barrier**1.5)
         lowered = jnp.where(lowered < 3 * final_barrier, final_barrier, lowered)

@@ -1,4 +1,4 @@
-"""The gains of a linear-quadratic regulator in discrete time, for u = -gain x."""
+"""This module has the gains of a linear-quadratic regulator in discrete time, for u = -gain x."""
 
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ _POLISHES = 3
 
 
 class Stage(NamedTuple):
-    """The step x -> a x + b u, which costs x' q x + u' r u."""
+    """This is the step x -> a x + b u, which costs x' q x + u' r u."""
 
     a: Float[Array, "*stages states states"]
     b: Float[Array, "*stages states inputs"]
@@ -26,7 +26,7 @@ class Stage(NamedTuple):
 
 
 def _earlier(cost: Array, stage: Stage) -> tuple[Array, Array]:
-    """From the cost to go after a stage, that before it, and its gain."""
+    """Take a Riccati step, from the cost to go after a stage to that before it and its gain."""
     a, b, q, r = stage
     gain = jnp.linalg.solve(r + b.T @ cost @ b, b.T @ cost @ a)
     # A sum of squares, which stays positive under a huge final weight.
@@ -42,7 +42,7 @@ def gains_along(
 
 
 def steady(stage: Stage) -> tuple[Array, Array, Bool[Array, ""]]:
-    """The cost to go and the gain for an endless horizon, and whether they stabilise.
+    """Return the cost to go and the gain for an endless horizon, and whether they stabilise.
 
     The doubling algorithm finds them, and Newton's method polishes them.
     """
@@ -69,7 +69,9 @@ def steady(stage: Stage) -> tuple[Array, Array, Bool[Array, ""]]:
         return closed @ closed, cost + closed.T @ cost @ closed
 
     def improve(cost: Array, stage: Stage) -> tuple[Array, Array]:
-        """The cost is stationary in the gain, so it has all of its first derivatives."""
+        """Take a Newton step. The cost is stationary in the gain, so it has all of its first
+        derivatives.
+        """
         gain = lax.stop_gradient(_earlier(cost, stage)[1])
         first = stage.a - stage.b @ gain, stage.q + gain.T @ stage.r @ gain
         return lax.fori_loop(0, doublings, add_up, first)[::-1]

@@ -1,4 +1,5 @@
-"""The Newton step of a multiple-shooting problem, in time linear in its length.
+"""This module provides the Newton step of a multiple-shooting problem, in time linear in its
+length.
 
 A stage's variables are (inputs, length, state). The intervals of one arc share their
 length, so the length is carried like a state, and chosen like an input where an arc
@@ -14,10 +15,10 @@ from jaxtyping import Array, Bool, Float
 
 from ._interior_point import NewtonStep
 
-# The end is held by a spring this soft. It keeps the step defined when the inputs cannot
+# The dual regularisation of the end conditions keeps the step defined when the inputs cannot
 # reach every direction, and biases nothing, as it acts on the multiplier's change only.
 DUAL_REGULARISATION = 1e-10
-# End conditions that may be redundant also give way by this times the largest defect.
+# End conditions that may be redundant are also regularised by this times the largest defect.
 ADAPTIVE_REGULARISATION = 1e-3
 
 
@@ -29,7 +30,7 @@ class Freedom(NamedTuple):
 
 
 def product(a: Array, b: Array) -> Array:
-    """A matrix product that XLA can fuse; its `dot` is slow on matrices this small."""
+    """Return a matrix product that XLA can fuse; its `dot` is slow on matrices this small."""
     if a.shape[-1] > 12:
         return a @ b
     terms = [a[..., :, k, None] * b[..., None, k, :] for k in range(a.shape[-1])]
@@ -37,7 +38,7 @@ def product(a: Array, b: Array) -> Array:
 
 
 def _first_state(value: Array, opening: Array | None) -> tuple[Array, Any]:
-    """What the first stage is handed, and whether that is a minimum of its `value`."""
+    """Return what the first stage is handed, and whether that is a minimum of its `value`."""
     identity = jnp.eye(len(value))
     if opening is None:
         return identity[:, -1:], True
@@ -55,7 +56,9 @@ def newton_step(
     freedom: Freedom,
     regularisation: Any = DUAL_REGULARISATION,
 ) -> NewtonStep:
-    """`regularisation` is a number, or one for each state."""
+    """Solve the KKT system by a Riccati recursion. `regularisation` is a number, or one for each
+    state.
+    """
     stages, states, width = jacobian.shape
     free, opening = freedom
     inputs, identity = width - states - 1, jnp.eye(width + 1)

@@ -1,1 +1,1 @@
-"""Protocols and results in files."""
+"""This package keeps protocols and results in files."""

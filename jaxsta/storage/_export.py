@@ -1,4 +1,4 @@
-"""Sampled protocols for other programs."""
+"""This module writes sampled protocols for other programs."""
 
 import os
 from pathlib import Path

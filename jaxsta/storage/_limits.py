@@ -1,4 +1,4 @@
-"""How a file recognises a user's `path`, whose code it cannot hold."""
+"""This module tells how a file recognises a user's `path`, whose code it cannot hold."""
 
 import dataclasses
 
@@ -33,7 +33,9 @@ def path_of(given: Limits | None) -> Function:
 
 
 def check_bounds(given: Limits, stored: Limits, batch: tuple[int, ...]) -> None:
-    """What the user gives must be what one of a batch has. The rest is the file's."""
+    """Check the given bounds: what the user gives must be what one of a batch has. The rest is the
+    file's.
+    """
     if given._path is not None and stored._path is None:
         raise ValueError(f"{_PROBLEM}: those had no `path`. Leave `limits` out.")
     for name in (x.name for x in dataclasses.fields(Limits) if x.name != "_path"):

@@ -1,4 +1,4 @@
-"""A user's shape as a table, since a file holds no code."""
+"""This module provides a user's shape as a table, since a file holds no code."""
 
 from collections.abc import Callable
 
@@ -24,7 +24,7 @@ def _sampled(shape: Callable, points: np.ndarray) -> Array:
 
 
 def tabulate(shape: Callable, batch: tuple[int, ...]) -> TabulatedShape:
-    """The table of one shape, or of a batch of them."""
+    """Return the table of one shape, or of a batch of them."""
 
     def attempt(shape: Callable, cells: int) -> tuple[TabulatedShape, Array]:
         table = TabulatedShape(_sampled(shape, np.linspace(0, 1, cells + 1)))

@@ -1,4 +1,4 @@
-"""How a file names a built-in system, and recognises a user's by its dynamics."""
+"""This module tells how a file names a built-in system, and recognises a user's by its dynamics."""
 
 import functools
 import math
@@ -26,7 +26,7 @@ _FIX = "Pass the same Lagrangian, dissipation, actuation and `params`."
 
 @functools.cache
 def built_ins() -> dict[str, System]:
-    """An example of each kind of built-in system, under the name that files use."""
+    """Return an example of each kind of built-in system, under the name that files use."""
     return {
         "r_theta": systems.r_theta(),
         "n_link": systems.two_link(),
@@ -57,7 +57,7 @@ def built_in_name(system: System) -> str | None:
 
 
 def probe_states(transfer: Transfer, duration: float) -> list[np.ndarray]:
-    """Scattered (q, v, a, u) about the move, at its own speeds."""
+    """Return scattered (q, v, a, u) about the move, at its own speeds."""
     generator = np.random.default_rng(0)
     start = np.asarray(transfer.start)
     travel = np.asarray(transfer.target) - start
@@ -74,7 +74,7 @@ def probe_states(transfer: Transfer, duration: float) -> list[np.ndarray]:
 
 @quick_jit
 def responses(system: System, *states: Array) -> Array:
-    """The needed force, the applied force and the energy, one row for each state."""
+    """Return the needed force, the applied force and the energy, one row for each state."""
     equations.check_coordinate_count(system, states[0].shape[1], "the file")
 
     def respond(q: Array, v: Array, a: Array, u: Array) -> Array:
@@ -86,7 +86,7 @@ def responses(system: System, *states: Array) -> Array:
 
 
 def disagreements(found: np.ndarray, stored: np.ndarray) -> np.ndarray:
-    """The rows and columns at which responses differ by more than rounding."""
+    """Return the rows and columns at which responses differ by more than rounding."""
     sizes = np.abs(np.nan_to_num(stored, posinf=0, neginf=0)).max(axis=0)
     allowed = np.finfo(stored.dtype).eps ** 0.6 * sizes
     return np.argwhere(~np.isclose(found, stored, 0, allowed, equal_nan=True))
@@ -123,14 +123,14 @@ def check_gaps(system: System, q: Array, stored: np.ndarray | None) -> None:
 
 
 def element(tree: PyTree, index: tuple[int, ...]) -> Any:
-    """One of a batch that `vmap` made."""
+    """Return one of a batch that `vmap` made."""
     return (
         jax.tree.map(lambda x: on_device(np.asarray(x)[index]), tree) if index else tree
     )
 
 
 def probed_elements(batch: tuple[int, ...]) -> list[tuple[int, ...]]:
-    """The elements of a batch whose dynamics a file keeps: a few, evenly spread."""
+    """Return the elements of a batch whose dynamics a file keeps: a few, evenly spread."""
     places = np.linspace(0, math.prod(batch) - 1, min(math.prod(batch), _MOST_PROBED))
     return (
         [tuple(map(int, np.unravel_index(round(x), batch))) for x in places]
@@ -144,7 +144,9 @@ def own_numbers(system: System) -> tuple[PyTree, Array | None]:
 
 
 def for_batch(system: System, stored: list[Array], batch: tuple[int, ...]) -> System:
-    """The user's system with a batch's `own_numbers`. Those that do not vary stay the user's."""
+    """Return the user's system with a batch's `own_numbers`. Those that do not vary stay the
+    user's.
+    """
     given, structure = jax.tree.flatten(own_numbers(system))
     shapes = lambda x: (x.shape, x.shape[len(batch) :])
     if len(given) != len(stored) or any(

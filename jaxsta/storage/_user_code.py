@@ -33,14 +33,16 @@ def _shape_name(shape: Any) -> str | None:
 
 
 def _classes_in(tree: Any) -> list[type]:
-    """The dataclasses and named tuples in a system's `params`, which results hold too."""
+    """Return the dataclasses and named tuples in a system's `params`, which results hold too."""
     found = []
     jax.tree.leaves(tree, is_leaf=lambda x: bool(found.append(type(x))))
     return [cls for cls in found if declared_fields(cls)]
 
 
 def _unless_optional(cls: type, field: str, convert: Callable, value: Any) -> Any:
-    """A `Sensitivity` saves and loads with none of the user's code, if without its protocol."""
+    """Convert a field. A `Sensitivity` saves and loads with none of the user's code, if without its
+    protocol.
+    """
     try:
         return convert(value)
     except (TypeError, ValueError):
@@ -73,7 +75,7 @@ class FileEncoder(Encoder):
         return _unless_optional(type(owner), name, self.encode, value)
 
     def _dynamics(self, transfer: Transfer) -> dict:
-        """What `load` checks a system and a `path` by. A batch also keeps its parameters."""
+        """Return what `load` checks a system and a `path` by. A batch also keeps its parameters."""
         batch, probes, stops = transfer.start.shape[:-1], [], []
         for index in _systems.probed_elements(batch):
             one = _systems.element(transfer, index)

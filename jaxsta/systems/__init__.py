@@ -1,4 +1,4 @@
-"""Ready-made systems, each written as you would write your own.
+"""This package holds ready-made systems, each written as you would write your own.
 
 A function's keywords are the keys of its `params`. The Lagrangians are module-level
 functions, by which files and pickle know them.

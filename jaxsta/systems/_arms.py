@@ -1,4 +1,4 @@
-"""Planar arms."""
+"""This module provides planar arms."""
 
 from typing import Any
 
@@ -20,7 +20,7 @@ def _draw_r_theta(q: Array, p: Params) -> Array:
 
 
 def r_theta(m: Any = 20.0, g: Any = 9.8, B: Any = (100.0, 50.0)) -> System:
-    r"""The extending arm of Shi, Pan, Ban and Chen; q = (θ, r), u = (τ, f).
+    r"""Make the extending arm of Shi, Pan, Ban and Chen; q = (θ, r), u = (τ, f).
 
     $$m r^2 \ddot θ + 2 m r \dot r \dot θ + B_1 \dot θ + m g r \cos θ = τ$$
 
@@ -43,7 +43,7 @@ def _polar_trap_force(q: Array, u: Array, p: Params) -> Array:
 def polar_trap(
     m: Any = 20.0, k: Any = 5000.0, omega: Any = 10.0, g: Any = 9.8, B: Any = 0.0
 ) -> System:
-    r"""The r-θ arm driven by a trap's set points, u = (φ, r₀); see `PolarTrap`.
+    r"""Make the r-θ arm driven by a trap's set points, u = (φ, r₀); see `PolarTrap`.
 
     $$m r^2 \ddot θ + 2 m r \dot r \dot θ + B_1 \dot θ + m g r \cos θ = k (φ - θ)$$
 
@@ -76,7 +76,7 @@ def _draw_n_link(q: Array, p: Params) -> Array:
 def n_link(
     n: int, m: Any = 1.0, length: Any = 1.0, g: Any = 9.8, B: Any = 0.1
 ) -> System:
-    r"""A planar arm of `n` massless links, each with a mass at its tip; u = torques.
+    r"""Make a planar arm of `n` massless links, each with a mass at its tip; u = torques.
 
     $q_i$ is the angle of link $i$ from the one before, and $q_1$ is from the horizontal.
     With $a_i = q_1 + … + q_i$ and $l$ the `length`, tip $k$ is at
@@ -98,7 +98,7 @@ def n_link(
 
 
 def two_link(m: Any = 1.0, length: Any = 1.0, g: Any = 9.8, B: Any = 0.1) -> System:
-    r"""`n_link` with two links. With $h = m_2 l_1 l_2$ and $G = g m_2 l_2 \cos(q_1 + q_2)$:
+    r"""Make an `n_link` with two links. With $h = m_2 l_1 l_2$ and $G = g m_2 l_2 \cos(q_1 + q_2)$:
 
     $$M_{11} = (m_1 + m_2) l_1^2 + m_2 l_2^2 + 2 h \cos q_2, \quad
     M_{12} = m_2 l_2^2 + h \cos q_2, \quad M_{22} = m_2 l_2^2$$

@@ -1,4 +1,6 @@
-"""From a URDF file's links and joints to a tree: links that are fixed together are one body."""
+"""This module makes a tree of a URDF file's links and joints. Links that are fixed together are one
+body.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -20,7 +22,7 @@ _POINT = 1e-12
 
 
 class Frame(NamedTuple):
-    """Where a link is: on which body, and its pose in that body's frame."""
+    """This tells where a link is: on which body, and its pose in that body's frame."""
 
     body: int
     pose: Float[np.ndarray, "4 4"]
@@ -89,7 +91,9 @@ def _as_locks(locked: Any, joints: dict) -> dict[str, float]:
 
 
 def _fixed_position(name: str, joints: dict, locks: dict) -> float | None:
-    """None for a joint that moves. One that mimics a locked joint is locked with it."""
+    """Return a joint's position, or None for a joint that moves. One that mimics a locked joint is
+    locked with it.
+    """
     joint = joints[name]
     if joint.type not in (*_MOVING, *_WIDE, "fixed"):
         raise ValueError(
@@ -112,7 +116,7 @@ def _fixed_position(name: str, joints: dict, locks: dict) -> float | None:
 
 
 def _axes(joint: Element) -> tuple[np.ndarray, np.ndarray]:
-    """The unit vectors that a joint turns about and slides along; one of them is 0."""
+    """Return the unit vectors that a joint turns about and slides along; one of them is 0."""
     axis = joint.get("axis", "xyz", np.eye(3)[0])
     if not (size := np.abs(axis).max()):
         raise ValueError(
@@ -135,7 +139,8 @@ def _displaced(joint: Element, position: float) -> np.ndarray:
 def frames_of(
     links: dict, joints: dict, locked: Any
 ) -> tuple[dict[str, Frame], dict[str, Frame]]:
-    """Those of the links, and of the moving joints in their parents' bodies, depth first.
+    """Return the frames of the links, and of the moving joints in their parents' bodies, depth
+    first.
 
     Branches go by their joints' names, so that the order in the file does not matter.
     """
@@ -184,7 +189,7 @@ def _inertia_of(link: Element, pose: np.ndarray) -> Inertia:
 def tree_of(
     links: dict, joints: dict, frames: dict, moving: dict, tool: Frame, gravity: Any
 ) -> tuple[Tree, Float[np.ndarray, " bodies"]]:
-    """The tree, and the mass of each of its bodies."""
+    """Return the tree, and the mass of each of its bodies."""
     none = lambda: Inertia._make(np.zeros((len(moving), *[3] * k)) for k in range(3))
     bodies, load = none(), none()
     for name, (body, pose, _) in frames.items():

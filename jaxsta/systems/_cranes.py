@@ -1,4 +1,4 @@
-"""Loads that are moved through something else: a rope, a pole or a spring."""
+"""This module provides loads that are moved through something else: a rope, a pole or a spring."""
 
 from collections.abc import Callable
 from typing import Any
@@ -57,7 +57,7 @@ def _trolley_system(lagrangian: Callable, drawing: Callable, params: Params) -> 
 def crane(
     M: Any = 10.0, m: Any = 5.0, length: Any = 2.0, g: Any = 9.81, B: Any = (2.0, 0.0)
 ) -> System:
-    r"""A trolley of mass M with a hanging load m; θ is from straight down. One input.
+    r"""Make a trolley of mass M with a hanging load m; θ is from straight down. One input.
 
     $$(M + m) \ddot x + m l (\ddot θ \cos θ - \dot θ^2 \sin θ) + B_1 \dot x = F$$
 
@@ -71,7 +71,7 @@ def crane(
 def cart_pole(
     M: Any = 1.0, m: Any = 0.2, length: Any = 0.5, g: Any = 9.81, B: Any = 0.0
 ) -> System:
-    r"""A cart of mass M with a mass m on a pole; θ is from straight up. One input.
+    r"""Make a cart of mass M with a mass m on a pole; θ is from straight up. One input.
 
     $$(M + m) \ddot x + m l (\ddot θ \cos θ - \dot θ^2 \sin θ) + B_1 \dot x = F$$
 
@@ -102,7 +102,7 @@ def _draw_hoisting_crane(q: Array, p: Params) -> Array:
 def hoisting_crane(
     M: Any = 10.0, m: Any = 5.0, g: Any = 9.81, B: Any = (2.0, 0.0, 0.0)
 ) -> System:
-    r"""A `crane` with a winch; q = (x, θ, l), and u = (F, T), with T the rope's tension.
+    r"""Make a `crane` with a winch; q = (x, θ, l), and u = (F, T), with T the rope's tension.
 
     $$(M + m) \ddot x + m \frac{d^2}{dt^2} (l \sin θ) + B_1 \dot x = F$$
 
@@ -129,7 +129,7 @@ def _two_masses(q: Array, v: Array, p: Params) -> Array:
 
 
 def two_masses(m: Any = 1.0, k: Any = 1.0, B: Any = 0.0) -> System:
-    r"""A flexible load: two masses on a spring, with a force on the first. One input.
+    r"""Make a flexible load: two masses on a spring, with a force on the first. One input.
 
     $$m_1 \ddot x_1 + B_1 \dot x_1 + k (x_1 - x_2) = F$$
 

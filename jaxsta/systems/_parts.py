@@ -1,4 +1,4 @@
-"""What the built-in systems share."""
+"""This module tells what the built-in systems share."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Pendula, alone and in a row."""
+"""This module provides pendula, alone and in a row."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -25,7 +25,7 @@ def _draw_pendula(q: Array, p: Params) -> Array:
 
 
 def pendulum(m: Any = 1.0, length: Any = 1.0, g: Any = 9.8, B: Any = 0.1) -> System:
-    r"""A pendulum, with θ from straight down and a torque at the pivot.
+    r"""Make a pendulum, with θ from straight down and a torque at the pivot.
 
     $$m l^2 \ddot θ + B \dot θ + m g l \sin θ = τ$$
     """
@@ -63,7 +63,7 @@ def coupled_pendula(
     B: Any = 0.1,
     driven: Sequence[int] | None = None,
 ) -> System:
-    r"""A row of `n` pendula, joined by torsion springs. With $j$ over the neighbours of $i$:
+    r"""Make a row of `n` pendula, joined by torsion springs. With $j$ over the neighbours of $i$:
 
     $$m_i l_i^2 \ddot θ_i + B_i \dot θ_i + m_i g l_i \sin θ_i + k \sum_j (θ_i - θ_j) = τ_i$$
 

@@ -1,4 +1,4 @@
-"""A robot from a URDF file."""
+"""This module provides a robot from a URDF file."""
 
 import os
 import warnings
@@ -25,7 +25,7 @@ _NOTHING = 1e-14
 
 
 class _Links(dict[str, Frame]):
-    """Static, and so compared by identity."""
+    """These frames are static, and so compared by identity."""
 
     __eq__, __hash__ = object.__eq__, object.__hash__  # pyright: ignore[reportAssignmentType]
 
@@ -39,7 +39,7 @@ class _Links(dict[str, Frame]):
 
 
 class Robot(AbstractReport):
-    """The result of `load_urdf`.
+    """This is the result of `load_urdf`.
 
     Attributes:
         system: its dynamics, for a `Transfer`.
@@ -55,7 +55,9 @@ class Robot(AbstractReport):
     _not_given: str = eqx.field(static=True)
 
     def position(self, link: str, q: Any) -> Float[Array, "*batch 3"]:
-        """Of the link's origin, in the root's frame. It can be used in a `path` or a `cost`."""
+        """Return the position of the link's origin, in the root's frame. It can be used in a `path`
+        or a `cost`.
+        """
         body, pose, _ = self._links.frame("link", link)
         tree: Any = self.system.lagrangian
         q, count = as_floats("q", q), len(self.joint_names)
@@ -87,7 +89,7 @@ def _viscous_and_dry(q: Array, v: Array, p: dict) -> Array:
 
 
 def _given(joints: list, tag: str, attribute: str, signed: bool = False) -> np.ndarray:
-    """An attribute of each joint; 0 where it is missing."""
+    """Return an attribute of each joint; 0 where it is missing."""
     values = np.array([x.get(tag, attribute, 0.0) for x in joints])
     for i in np.flatnonzero((values < 0) & (not signed)):
         raise ValueError(
@@ -98,7 +100,7 @@ def _given(joints: list, tag: str, attribute: str, signed: bool = False) -> np.n
 
 
 def _limits_of(joints: list) -> tuple[Limits, str]:
-    """The limits, and words for those that the file gives as 0 or leaves out."""
+    """Return the limits, and words for those that the file gives as 0 or leaves out."""
     effort, speed = (_given(joints, "limit", x) for x in ("effort", "velocity"))
     low, high = (_given(joints, "limit", x, True) for x in ("lower", "upper"))
     endless = np.array([x.type == "continuous" for x in joints])
@@ -130,7 +132,9 @@ def _limits_of(joints: list) -> tuple[Limits, str]:
 
 
 def _check_mass_matrix(tree: Tree, mass: np.ndarray, joints: list) -> None:
-    """In a posture with nothing special about it, and in float64 whatever the user's type."""
+    """Check it in a posture with nothing special about it, and in float64 whatever the
+    user's type.
+    """
     q = np.random.default_rng(0).uniform(0.3, 1.2, len(tree))
     with jax.ensure_compile_time_eval(), jax.enable_x64(True):
         system = System(tree, params={"mass": mass, "payload": 0.0})

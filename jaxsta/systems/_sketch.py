@@ -1,4 +1,6 @@
-"""A robot's drawing: its links' origins joined by rods, from a side that shows its motion."""
+"""This module provides a robot's drawing: its links' origins joined by rods, from a side that shows
+its motion.
+"""
 
 import dataclasses
 
@@ -17,14 +19,14 @@ _PARALLEL = 1e-3
 
 
 def _across(direction: np.ndarray, *wishes: np.ndarray) -> np.ndarray:
-    """The first of `wishes` that can be made a unit vector at right angles to `direction`."""
+    """Give the first of `wishes` that can be made a unit vector at right angles to `direction`."""
     parts = (x - (x @ direction) * direction for x in wishes)
     part = next(x for x in parts if np.linalg.norm(x) > 0.1)
     return part / np.linalg.norm(part)
 
 
 def _view(tree: Tree) -> Float[np.ndarray, "2 3"]:
-    """The directions to the right and upwards."""
+    """Return the directions to the right and upwards."""
     (x, y, z), rotations = np.eye(3), {BASE: np.eye(3)}
     for i, parent in enumerate(tree.parents):
         rotations[i] = rotations[parent] @ tree.at_zero.rotation[i]
@@ -45,7 +47,7 @@ def _view(tree: Tree) -> Float[np.ndarray, "2 3"]:
 
 
 def _route(frames: dict[str, Frame], tool: str) -> list[str]:
-    """Along every rod, and back where it must, to end at the tool."""
+    """Go along every rod, and back where it must, to end at the tool."""
 
     def from_root(link: str | None) -> list[str]:
         return [] if link is None else [*from_root(frames[link].parent), link]

@@ -1,4 +1,4 @@
-"""Atoms and ions in traps, which act through the input."""
+"""This module provides atoms and ions in traps, which act through the input."""
 
 import math
 from typing import Any
@@ -27,7 +27,7 @@ def ion_pair(
     omega: Any = 2 * math.pi * 2e6,
     charge: Any = _CHARGE,
 ) -> System:
-    r"""Two ions in one harmonic trap, whose centre x₀ is the input; by default ⁹Be⁺ and ²⁴Mg⁺.
+    r"""Make two ions in one harmonic trap, whose centre x₀ is the input; by default ⁹Be⁺ and ²⁴Mg⁺.
 
     `omega` is the first ion's frequency on its own, and both feel the spring $k = m_1 ω^2$.
     With $e$ the `charge`, $C = e^2 / (4π ε_0)$ and $x_1 < x_2$:
@@ -56,7 +56,7 @@ def _trap_force(q: Array, u: Array, p: Params) -> Array:
 
 
 def moving_trap(m: Any = 1.0, omega: Any = 1.0, B: Any = 0.0) -> System:
-    r"""A particle in a harmonic trap whose centre x₀ is the input.
+    r"""Make a particle in a harmonic trap whose centre x₀ is the input.
 
     $$m \ddot x + B \dot x = m ω^2 (x_0 - x)$$
 
@@ -85,7 +85,7 @@ def _in_the_beam(q: Array, v: Array, u: Array, p: Params) -> Array:
 
 
 def tweezer(m: Any = 86.909 * _DALTON, waist: Any = 1e-6, B: Any = 0.0) -> System:
-    r"""An atom, by default ⁸⁷Rb, across a Gaussian beam; u = (x₀, U), its position and depth.
+    r"""Make an atom, by default ⁸⁷Rb, across a Gaussian beam; u = (x₀, U), its position and depth.
 
     $$m \ddot x + B \dot x = -\frac{dV}{dx}, \quad V = -U e^{-2 (x - x_0)^2 / w^2}$$
 
@@ -118,7 +118,7 @@ def _squeeze_by_square(q: Array, u: Array, p: Params) -> Array:
 
 
 def tunable_oscillator(omega0: Any = 1.0, *, squared: bool = False) -> System:
-    r"""The width b of an oscillator whose frequency ω is the input: Ermakov's equation.
+    r"""Describe the width b of an oscillator whose frequency ω is the input: Ermakov's equation.
 
     $$\ddot b + ω^2 b = \frac{ω_0^2}{b^3}$$
 

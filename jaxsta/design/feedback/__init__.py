@@ -1,1 +1,1 @@
-"""Designers of feedback and corrections."""
+"""This package holds designers of feedback and corrections."""

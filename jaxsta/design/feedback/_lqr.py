@@ -1,4 +1,4 @@
-"""Linear-quadratic feedback along a move."""
+"""This module provides linear-quadratic feedback along a move."""
 
 import math
 from typing import Any, NamedTuple
@@ -36,7 +36,7 @@ _TYPED = 1e-6
 
 @stored_as("Samples")
 class Samples(eqx.Module):
-    """The linearised step from each sample to the next, and last, that at the target."""
+    """This holds the linearised step from each sample to the next, and last, that at the target."""
 
     a: Float[Array, "samples+1 states states"]
     b: Float[Array, "samples+1 states inputs"]
@@ -101,7 +101,7 @@ def _as_matrix(weight: Array, unit: Array) -> Array:
 def _gains(
     samples: Samples, state: Array, inputs: Array, final: Array | None
 ) -> tuple[Array, Array]:
-    """Those along the move, and that for holding the target; NaN if there are none."""
+    """Return the gains along the move, and that for holding the target; NaN if there are none."""
     q, r = _as_matrix(state, samples.state_unit), _as_matrix(inputs, samples.input_unit)
     dt = samples.lengths[-1]
     cost_unit = lax.stop_gradient(jnp.diag(r).max() * dt)
@@ -164,7 +164,7 @@ def _tunable(weight: Array) -> Free:
 
 
 def _with_correlations(new: Array, old: Array) -> Array:
-    """A matrix takes only a new diagonal, and so stays positive."""
+    """Update a weight. A matrix takes only a new diagonal, and so stays positive."""
     if old.ndim < 2:
         return new
     root = jnp.sqrt(jnp.where(jnp.diag(old) > 0, jnp.diag(old), 1.0))
@@ -182,7 +182,7 @@ class _Held(NamedTuple):
 
 @stored_as("LQR")
 class LQR(AbstractFeedback):
-    r"""Every `dt`, measure (q, v), and add a held correction to a protocol's input.
+    r"""This measures (q, v) every `dt`, and adds a held correction to a protocol's input.
 
     With $x_k$ the error of (q, v) from the reference at sample $k$, the correction is
     $c_k = -K_k x_k$. For the dynamics linearised along the move, it minimises

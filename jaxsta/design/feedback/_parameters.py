@@ -1,4 +1,4 @@
-"""A protocol's free parameters as one vector of unconstrained numbers."""
+"""This module provides a protocol's free parameters as one vector of unconstrained numbers."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ from ...protocols._base import AbstractProtocol, Free
 
 
 class Space(NamedTuple):
-    """Each entry of the free fields, flattened, with how it may vary."""
+    """This holds each entry of the free fields, flattened, with how it may vary."""
 
     value: Float[Array, " parameters"]
     low: Float[Array, " parameters"]
@@ -28,7 +28,9 @@ class Space(NamedTuple):
         return below, above, low, high
 
     def constrain(self, x: Array) -> Array:
-        """Steps in x change a one-sided or large value by a ratio, whatever its units."""
+        """Map x to the parameters. Steps in x change a one-sided or large value by a ratio,
+        whatever its units.
+        """
         below, above, low, high = self._sides()
         grown, between = self.scale * jnp.exp(x), low + (high - low) * jax.nn.sigmoid(x)
         cases = [self.fixed, below & above, below, above]
@@ -39,7 +41,7 @@ class Space(NamedTuple):
         )
 
     def origin(self) -> Array:
-        """The x of the present values; one on its bound moves just inside."""
+        """Return the x of the present values; one on its bound moves just inside."""
         below, above, low, high = self._sides()
         fraction = jnp.clip((self.value - low) / (high - low), 1e-3, 1 - 1e-3)
         room = jnp.where(below, self.value - low, high - self.value) / self.scale
@@ -63,7 +65,7 @@ def free_fields(protocol: AbstractProtocol) -> tuple[str, ...]:
 
 
 def fixed_masks(protocol: AbstractProtocol, fixed: Any) -> dict[str, np.ndarray]:
-    """Which entries of each field to hold, from names, row labels or masks."""
+    """Tell which entries of each field to hold, from names, row labels or masks."""
     free = protocol.free_parameters()
     masks = {name: np.zeros(np.shape(getattr(protocol, name)), bool) for name in free}
     places = {name: (name, ...) for name in free}

@@ -1,4 +1,6 @@
-"""One measurement, then a continuous correction from the simulator's Jacobians."""
+"""This module provides one measurement, then a continuous correction from the simulator's
+Jacobians.
+"""
 
 import itertools
 import math
@@ -38,7 +40,9 @@ _NO_LIMIT = 1e3
 
 
 class _AbstractSineSeries(AbstractFeedback):
-    """Adds sine bumps to the input between `t_measure` and `t_end`; the state is their weights."""
+    """This adds a sine series to the input between `t_measure` and `t_end`; the state is their
+    weights.
+    """
 
     t_measure: AbstractVar[Time]
     t_end: AbstractVar[Time]
@@ -58,7 +62,7 @@ class _AbstractSineSeries(AbstractFeedback):
         return self.gain @ (self.reference(t)[0] - q)
 
     def _range(self) -> tuple[Array, Input, Input]:
-        """Which channels taper, and the middle and half-width of their range."""
+        """Tell which channels taper, and the middle and half-width of their range."""
         low, high = bounds(self.transfer, "input")
         tapers = self.tapered & jnp.isfinite(high - low)
         low, high = jnp.where(tapers, low, -1.0), jnp.where(tapers, high, 1.0)
@@ -76,7 +80,7 @@ class _AbstractSineSeries(AbstractFeedback):
         return nominal + jnp.where(segment < self.t_end, room * correction, 0.0)
 
     def avoids_kinks(self, state: Array) -> Array:
-        # A tapered push of up to a quarter of the range cannot reach a limit.
+        # A tapered correction of up to a quarter of the range cannot reach a limit.
         tapers, _, half = self._range()
         unlimited = jnp.all(
             jnp.isinf(jnp.stack(bounds(self.transfer, "input"))), axis=0
@@ -86,7 +90,7 @@ class _AbstractSineSeries(AbstractFeedback):
 
 
 class _Candidate(_AbstractSineSeries):
-    """A candidate, with `offset` added to the weights so that they can be varied."""
+    """This is a candidate, with `offset` added to the weights so that they can be varied."""
 
     protocol: AbstractProtocol
     t_measure: Time
@@ -100,7 +104,9 @@ class _Candidate(_AbstractSineSeries):
 
 
 def _reach(protocol: AbstractProtocol) -> Input:
-    """The size of a push on each input: half of its range, or else what the move uses."""
+    """Return the size of a correction on each input: half of its range, or else what
+    the move uses.
+    """
     transfer, duration = protocol.transfer, protocol.duration
     low, high = bounds(transfer, "input")
     inputs = protocol.input(jnp.linspace(0, duration, 33))
@@ -132,7 +138,7 @@ def _design(
     steps: int,
     backend: Backend,
 ) -> tuple[_Candidate, Array]:
-    """The candidate that does best on probe errors, with its score."""
+    """Return the candidate that does best on probe errors, with its score."""
     transfer, duration = protocol.transfer, protocol.duration
     n, m = transfer.num_coordinates, transfer.num_inputs
     length = jax.lax.stop_gradient(natural_length(transfer, duration))
@@ -163,7 +169,7 @@ def _design(
             return jnp.asarray(run.record)[0, :n], (run.final / units).ravel()
 
         (seen, _), (drift, effect) = jax.jacfwd(respond, (0, 1))(jnp.zeros(n), nothing)
-        # The likeliest initial error given the measurement, then the least push to undo it.
+        # The likeliest initial error given the measurement, then the least correction to undo it.
         spread = prior[:, None] ** 2 * seen.T
         unit = jnp.outer(length, length)
         estimator = spread @ (
@@ -173,7 +179,7 @@ def _design(
         gain = weights.reshape(*nothing.shape, n) * reach[None, :, None]
         final = final_states(trial(gain, nothing), probes, NO_NOISE, steps, backend)
         miss = jnp.where(is_clear, final - end_states(transfer)[1:], 0) / units[None]
-        # Plain bumps can saturate, which is slow to simulate, so they must be clearly better.
+        # Plain sines can saturate, which is slow to simulate, so they must be clearly better.
         return end, gain, jnp.mean(miss**2) * jnp.where(tapered, 1.0, 4.0)
 
     times = np.array(_MEASURE_AT) * duration if t_measure is None else t_measure[None]
@@ -200,7 +206,7 @@ def _as_deviation(name: str, size: Any, count: int) -> Vector:
 class SmoothShot(_AbstractSineSeries):
     """Measure the position once, then undo the error with a continuous correction.
 
-    The measured error is put down to the initial position. Sine bumps on each input,
+    The measured error is put down to the initial position. Sine terms on each input,
     between `t_measure` and `t_end`, then cancel its effect on the final state to first
     order; their weights are `gain @ (reference - measurement)`. If `tapered`, they
     shrink as the nominal input nears a limit. The timing is the best of several, tried

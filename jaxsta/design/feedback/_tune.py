@@ -55,7 +55,7 @@ _constrain, _origin, _loss_of = map(quick_jit, (Space.constrain, Space.origin, l
 
 @stored_as("TuneResult")
 class TuneResult(AbstractReport):
-    """The result of `tune`.
+    """This is the result of `tune`.
 
     Attributes:
         protocol: the tuned one.
@@ -135,7 +135,7 @@ def _energy_error_is_defined(
 
 
 def _default_objective(result: SweepResult) -> Array:
-    """For when it is not known, while tracing, whether the energy error is defined."""
+    """Give the loss where it is not known, while tracing, whether the energy error is defined."""
     defined = jnp.all(jnp.isfinite(result.energy_error))
     return jnp.where(defined, result.energy_error, result.state_error)
 
@@ -147,7 +147,7 @@ def _run(
     numbers: np.ndarray,
     steps: int | None,
 ) -> SweepResult:
-    """A sweep, to the default tolerance, of some members."""
+    """Sweep some members, to the default tolerance."""
     traced = is_traced(protocol, members, holds)
     engine = Engine(
         protocol,
@@ -175,7 +175,7 @@ def _choose_objective(
 
 @contextlib.contextmanager
 def _on_cores(evaluate: Callable, starts: int, cores: int) -> Iterator[Callable]:
-    """`evaluate`, with its points in equal groups that each have a thread."""
+    """Provide `evaluate`, with its points in equal groups that each have a thread."""
     size = math.ceil(starts / cores)
     if (groups := math.ceil(starts / size)) == 1:
         yield evaluate
@@ -193,7 +193,7 @@ def _on_cores(evaluate: Callable, starts: int, cores: int) -> Iterator[Callable]
 def _winner(
     state: Descent, protocol_at: Callable, untuned: AbstractProtocol, judge: Callable
 ) -> tuple[Any, AbstractProtocol, Array]:
-    """The best start's number, protocol and loss.
+    """Return the best start's number, protocol and loss.
 
     Accurate runs judge the leaders, so that none wins through the quick solver's error.
     """

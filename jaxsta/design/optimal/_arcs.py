@@ -1,4 +1,4 @@
-"""The step from held inputs on a mesh to their bang-bang arcs."""
+"""This module takes the step from held inputs on a mesh to their bang-bang arcs."""
 
 import jax.numpy as jnp
 from jax import lax
@@ -17,7 +17,7 @@ def _between_limits(plan: Plan) -> Bool[Array, "stages inputs"]:
 
 
 def _round_to_limits(plan: Plan) -> tuple[Array, Array, Array]:
-    """Each interval's first level, last level and switching time, keeping its mean."""
+    """Return each interval's first level, last level and switching time, keeping its mean."""
     between, high = _between_limits(plan), plan.controls > 0.5
 
     def advance(level: Array, interval: tuple) -> tuple:
@@ -35,7 +35,7 @@ def _round_to_limits(plan: Plan) -> tuple[Array, Array, Array]:
 
 
 def _crossings(task: Task, plan: Plan) -> Array:
-    """When each kink is crossed in each interval; the duration if it is not."""
+    """Tell when each kink is crossed in each interval; the duration if it is not."""
     first, last = plan.at_both_ends(task, task.request.indicators)
     crosses = first * last < 0
     fraction = first / jnp.where(crosses, first - last, 1.0)
@@ -44,7 +44,7 @@ def _crossings(task: Task, plan: Plan) -> Array:
 
 
 def bang_bang(task: Task, plan: Plan) -> tuple[Plan, Bool[Array, ""]]:
-    """The plan with its inputs on their limits and nodes at their switches, if it fits."""
+    """Return the plan with its inputs on their limits and nodes at their switches, if it fits."""
     stages, end = len(plan.controls), plan.times[-1]
     first, last, inner = _round_to_limits(plan)
     switches = jnp.concatenate(

@@ -1,4 +1,4 @@
-"""Evidence that an optimal protocol works, and is locally optimal."""
+"""This module gathers evidence that an optimal protocol works, and is locally optimal."""
 
 import functools
 
@@ -27,7 +27,7 @@ _NO_COST = 1e-4
 
 @stored_as("Certificate")
 class Certificate(AbstractReport):
-    r"""What was checked about an optimal protocol. It shows local optimality only.
+    r"""This tells what was checked about an optimal protocol. It shows local optimality only.
 
     Attributes:
         miss: the largest error of the final (q, v) in an independent adaptive replay; or,

@@ -1,4 +1,4 @@
-"""Starts for a move of many swings, from Pontryagin's extremals.
+"""This module provides starts for a move of many swings, from Pontryagin's extremals.
 
 A smooth first guess leads to an optimum with few switches. An extremal is a run whose
 inputs follow its costates, so it switches as often as the dynamics ask. Many are run
@@ -57,7 +57,7 @@ def _acceleration(task: Task, backend: Backend, t: Time, y: Any, u: Input) -> Ve
 def _rate(
     task: Task, backend: Backend, t: Time, y: Phase, u: Input
 ) -> Float[Array, ""]:
-    """Roughly, of the quickest swing about a state."""
+    """Estimate the rate of the quickest swing about a state."""
     accelerate = lambda q: _acceleration(task, backend, t, (q, y[1]), u)
     return jnp.sqrt(jnp.abs(jnp.diag(jax.jacfwd(accelerate)(y[0]))).max())
 
@@ -70,7 +70,7 @@ def _radians(task: Task, duration: Array, *, backend: Backend) -> Float[Array, "
 
 
 def swings_often(task: Task, duration: Array) -> bool:
-    """Whether a faster move with more switches may hide from the usual starts."""
+    """Tell whether a faster move with more switches may hide from the usual starts."""
     few = task.transfer.num_coordinates <= _MOST_COORDINATES
     suits = (
         few
@@ -89,7 +89,7 @@ class _Extremal(NamedTuple):
 def _best_control(
     task: Task, backend: Backend, t: Time, run: _Extremal
 ) -> Float[Array, " inputs"]:
-    """Each input on the limit that makes the Hamiltonian least."""
+    """Put each input on the limit that makes the Hamiltonian least."""
     accelerate = lambda x: _acceleration(task, backend, t, run.y, task.input(x))
     middle = jnp.full(task.transfer.num_inputs, 0.5)
     return 1.0 * (run.costate[1] @ jax.jacfwd(accelerate)(middle) < 0)
@@ -98,7 +98,7 @@ def _best_control(
 def _advance(
     task: Task, backend: Backend, t: Time, step: Array, u: Array, run: _Extremal
 ) -> tuple[_Extremal, Bool[Array, ""]]:
-    """The run a step later, and whether the step back returns to where it was."""
+    """Return the run a step later, and whether the step back returns to where it was."""
     plant, held = split((task.plant(), u))
 
     def cross(t: Time, y: Phase, length: Time) -> Phase:
@@ -115,7 +115,7 @@ def _advance(
 
 
 def _directions(coordinates: int) -> np.ndarray:
-    """First costates. The longer a move, the less of them lies with the velocities."""
+    """Draw the first costates. The longer a move, the less of them lies with the velocities."""
     ratios = np.geomspace(*_VELOCITY_PARTS, _RUNS // 4).repeat(4)[:, None]
     if coordinates == 1:
         rows = np.resize([[1, 1], [1, -1], [-1, 1], [-1, -1]], (_RUNS, 2))
@@ -151,7 +151,9 @@ def _extremal(
 
 
 def _units_of_a_miss(task: Task, backend: Backend, duration: Array) -> Array:
-    """A wrong speed at the target costs only the time that it takes to brake."""
+    """Give the units of a miss. A wrong speed at the target costs only the time that it takes to
+    brake.
+    """
     target = end_states(task.transfer)[1]
     (length, speed) = task.scales.state.reshape(2, -1)
     accelerate = jax.vmap(lambda u: _acceleration(task, backend, duration, target, u))
@@ -162,7 +164,7 @@ def _units_of_a_miss(task: Task, backend: Backend, duration: Array) -> Array:
 def _best_arrival(
     unit: Phase, task: Task, duration: Array, run: _Record
 ) -> tuple[Array, Array, Array]:
-    """The step at which a run best ends, its rank there, and its switches until then."""
+    """Return the step at which a run best ends, its rank there, and its switches until then."""
     miss = jnp.abs((run.y - end_states(task.transfer)[1:]) / unit[None]).max(
         axis=(1, 2)
     )
@@ -195,7 +197,7 @@ def _as_plan(task: Task, run: _Record, last: Array, coarse: int) -> Plan:
 def extremal_seeds(
     task: Task, duration: Array, *, coarse: int, backend: Backend
 ) -> tuple[Seeds, Array]:
-    """A start for each number of switches, and the most radians that one of them spans."""
+    """Return a start for each number of switches, and the most radians that one of them spans."""
     size = 2 * task.transfer.num_coordinates
     scatter = np.random.default_rng(1).uniform(-1, 1, (1, _RUNS // BATCH, size))
     scatter[:, 0] = 0

@@ -1,4 +1,6 @@
-"""A smooth path between a move's ends, with the inputs that come nearest to following it."""
+"""This module provides a smooth path between a move's ends, with the inputs that come nearest to
+following it.
+"""
 
 import functools
 from typing import Any
@@ -37,7 +39,7 @@ def between(holding: Float[Array, "2 inputs"], s: Array) -> Array:
 
 
 def linear_input(transfer: Transfer, near: Array, motion: tuple) -> Array:
-    """The input that comes nearest to a motion, with the actuation linearised at `near`."""
+    """Return the input that comes nearest to a motion, with the actuation linearised at `near`."""
     system, q = transfer.system, motion[0]
     force = inverse_dynamics(system, *motion)
     if system.actuation is None:
@@ -74,7 +76,7 @@ def _inside(task: Task, room: Any, controls: Array) -> Array:
 
 
 def off_the_limits(task: Task, plan: Plan, room: Any) -> Plan:
-    """The plan with its inputs inside their limits by this fraction of their span."""
+    """Return the plan with its inputs inside their limits by this fraction of their span."""
     inside = functools.partial(_inside, task, room)
     controls, carried = task.controls.clipped(
         inside, plan.controls, task.carried(plan.states)
@@ -86,7 +88,9 @@ def off_the_limits(task: Task, plan: Plan, room: Any) -> Plan:
 
 
 def first_plan(task: Task, coefficients: Array, duration: Array, stages: int) -> Plan:
-    """`coefficients` are off the straight path, in the coordinates' units."""
+    """Make a first plan, whose `coefficients` are off the straight path, in the
+    coordinates' units.
+    """
 
     def node(s: Array) -> tuple[Array, Array, Array]:
         motion = smooth_motion(task.transfer, coefficients, duration, s)

@@ -38,7 +38,7 @@ def _only(plan: Plan) -> Candidates:
 
 
 def _shifted(task: Task, plan: Plan) -> Candidates:
-    """A plan for other ends, with its path bent to join these."""
+    """Return a plan for other ends, with its path bent to join these."""
     duration, wanted = plan.times[-1], task.request.duration
     stretch = 1.0 if wanted is None else wanted / duration
     slower = jnp.array([[1.0], [1 / stretch]])
@@ -62,7 +62,7 @@ def _shifted(task: Task, plan: Plan) -> Candidates:
 def from_plan(
     task: Task, plan: Plan, certificate: Certificate
 ) -> tuple[Candidates, Array]:
-    """The candidate, and what its first round of refining varies."""
+    """Return the candidate, and what its first round of refining varies."""
     mode = jnp.where(certificate.bang_bang, ARCS, INPUTS)
     if not (task.controls.is_held or task.request.kinks):
         mode = jnp.where(certificate.converged, RESUME, INPUTS)
@@ -86,7 +86,7 @@ def from_protocol(task: Task, guess: AbstractProtocol, intervals: int) -> Candid
 
 
 def has_strayed(task: Task, guess: Plan, found: Refined) -> Bool[Array, ""]:
-    """Whether a re-solve is too unlike its guess to be trusted as the best."""
+    """Tell whether a re-solve is too unlike its guess to be trusted as the best."""
     spread = lambda plan: evenly(task, plan, 256).controls
     drift = jnp.abs(spread(guess) - spread(found.plan)).mean(axis=0)
     extent = jnp.maximum(jnp.ptp(guess.controls, axis=0), 1.0)

@@ -81,7 +81,7 @@ def _points(
 
 
 def _peak(over: Float[Array, "intervals points limits"]) -> Float[Array, " intervals"]:
-    """The highest that parabolas through each three points rise."""
+    """Return the highest that parabolas through each three points rise."""
     before, middle, after = over[:, :-2], over[:, 1:-1], over[:, 2:]
     slope, curvature = (after - before) / 2, 2 * middle - before - after
     inside = jnp.abs(slope) < curvature
@@ -97,7 +97,7 @@ def _limits(
     at: Points,
     backend: Backend,
 ) -> tuple[Array, Array, Array]:
-    """The `violation`, `overstep` and `binds` of an inspection."""
+    """Return the `violation`, `overstep` and `binds` of an inspection."""
     used = jnp.diff(path.times) > 0
     # A move may begin or end on a limit without being held back by it.
     inner = (path.times[:-1] > plan.times[2]) & (path.times[1:] < plan.times[-3])
@@ -125,7 +125,7 @@ def _limits(
 
 
 def _is_constrained(task: Task, found: Refined) -> Bool[Array, ""]:
-    """Whether a limit holds the optimiser back, which keeps a little clear of a corner."""
+    """Tell whether a limit holds the optimiser back, which keeps a little clear of a corner."""
     if not task.quantities:
         return jnp.array(False)
     inner = slice(2, -2), slice(own_limit_count(task), None)
@@ -137,7 +137,7 @@ def _is_constrained(task: Task, found: Refined) -> Bool[Array, ""]:
 def _lands(
     final: Array, states: Array, least_range: Array
 ) -> tuple[Float[Array, ""], Bool[Array, ""]]:
-    """The miss of the `final` state, and whether it is small beside the motion's range."""
+    """Return the miss of the `final` state, and whether it is small beside the motion's range."""
     miss = jnp.abs(states[-1] - final)
     size = jnp.maximum(jnp.ptp(states, axis=0), least_range)
     allowed = jnp.clip(TOLERANCE, TOLERANCE / 10 * size, TOLERANCE * size)

@@ -1,4 +1,4 @@
-"""The move of least running cost."""
+"""This module provides the move of least running cost."""
 
 from collections.abc import Callable, Iterable
 from typing import Any, NoReturn
@@ -61,7 +61,7 @@ def usual_intervals(checked: Preflight, guess: Any) -> int:
 
 
 def _on_finer_meshes(result: Optimal, on_mesh: Callable) -> Optimal:
-    """Four times the intervals, for as long as the mesh is what Pontryagin's test finds."""
+    """Take four times the intervals, for as long as the mesh is what Pontryagin's test finds."""
     while (
         result.ok
         and result.certificate.converged
@@ -111,7 +111,7 @@ def optimal(
     substeps: int | None = None,
     throw: bool = True,
 ) -> Optimal:
-    r"""The move of least cost inside all of the limits.
+    r"""Find the move of least cost inside all of the limits.
 
     With $c$ the `cost`, $w$ the `time_weight` and $T$ the duration, it minimises
 

@@ -1,4 +1,4 @@
-"""The best move whose inputs are polynomials."""
+"""This module provides the best move whose inputs are polynomials."""
 
 from typing import Any
 

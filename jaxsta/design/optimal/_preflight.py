@@ -1,4 +1,6 @@
-"""What is settled before a request is solved: whether it can be, and on what scales."""
+"""This module finds what is settled before a request is solved: whether it can be, and on what
+scales.
+"""
 
 from typing import NamedTuple
 
@@ -48,7 +50,7 @@ class Preflight(NamedTuple):
 def _tried_forces(
     transfer: Transfer, low: Array, high: Array
 ) -> Float[Array, "inputs points coordinates"]:
-    """What each input adds to the force at the start, from `low` to `high`."""
+    """Return what each input adds to the force at the start, from `low` to `high`."""
     u = holding_inputs(transfer)[0][0]
     room = jnp.nan_to_num(jnp.stack([low - u, high - u]), posinf=0, neginf=0)
     steps = jnp.hstack(
@@ -62,14 +64,14 @@ def _tried_forces(
 
 @quick_jit
 def force_turns_back(transfer: Transfer) -> Bool[Array, ""]:
-    """Whether some force is strongest at an input that lies between its limits."""
+    """Tell whether some force is strongest at an input that lies between its limits."""
     forces = _tried_forces(transfer, *bounds(transfer, "input"))
     travelled = jnp.abs(jnp.diff(forces, axis=1)).sum(axis=1)
     return jnp.any(travelled > (1 + _TURNED) * jnp.abs(forces[:, -1] - forces[:, 0]))
 
 
 def _half_range(transfer: Transfer, low: Array, high: Array) -> Array | None:
-    """Of each force; None if they are affine in the inputs."""
+    """Return half the range of each force; None if they are affine in the inputs."""
     if is_affine(transfer.system, transfer.num_coordinates):
         return None
     return jnp.ptp(_tried_forces(transfer, low, high), axis=1).sum(axis=0) / 2
@@ -86,7 +88,7 @@ def _strongest_force(transfer: Transfer) -> Array:
 
 
 def _straight(transfer: Transfer, duration: Array) -> tuple[Array, ...]:
-    """(q, v, a, u) along the straight move."""
+    """Return (q, v, a, u) along the straight move."""
     holding = holding_inputs(transfer)[0]
     none = jnp.zeros((0, transfer.num_coordinates))
 
@@ -98,7 +100,7 @@ def _straight(transfer: Transfer, duration: Array) -> tuple[Array, ...]:
 
 
 def costs_on_the_way(request: Request, duration: Array) -> tuple[Array, Array]:
-    """Positions along the straight move, and the running cost at each."""
+    """Return positions along the straight move, and the running cost at each."""
     q, v, _, u = _straight(request.transfer, duration)
     return q, jax.vmap(request.running_cost)(q, v, u)
 
@@ -123,7 +125,7 @@ def _scales(request: Request) -> tuple[Scales, Array]:
 
 
 def _ranges(request: Request, scales: Scales, u: Input, *motion: Array) -> Array:
-    """What to expect of each limited quantity."""
+    """Return what to expect of each limited quantity."""
     transfer, quantities, (length, time) = request.transfer, request.quantities, scales
     q, v, a, jerk = (length / time**k for k in range(4))
 

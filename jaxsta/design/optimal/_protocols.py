@@ -1,4 +1,4 @@
-"""The protocols that the solver returns."""
+"""This module provides the protocols that the solver returns."""
 
 import equinox as eqx
 from jaxtyping import Array, Float, Int
@@ -12,7 +12,9 @@ from .transcription import Plan
 
 
 class AbstractOptimal(AbstractTable):
-    """`inputs`, held between `times`, or, given one for each time, joined by lines."""
+    """An optimum has `inputs`, held between `times`, or, given one for each time,
+    joined by lines.
+    """
 
     transfer: Transfer
     times: Float[Array, " points"]
@@ -31,7 +33,7 @@ class AbstractOptimal(AbstractTable):
 
 @stored_as("TimeOptimal")
 class TimeOptimal(AbstractOptimal):
-    """The result of `time_optimal`.
+    """This is the result of `time_optimal`.
 
     Its `inputs` are held between `times`. Where they must be continuous, or follow the
     motion, there is one for each time, and they are joined by lines. For a robot they are
@@ -40,13 +42,13 @@ class TimeOptimal(AbstractOptimal):
 
     @property
     def switch_times(self) -> Float[Array, " switches"]:
-        """When any input jumps; under tracing, padded with the duration."""
+        """Tell when any input jumps; under tracing, padded with the duration."""
         return self.breakpoints
 
 
 @stored_as("Optimal")
 class Optimal(AbstractOptimal):
-    """The result of `optimal`: `inputs` at `times`, joined by lines, and their `cost`."""
+    """This is the result of `optimal`: `inputs` at `times`, joined by lines, and their `cost`."""
 
     cost: Float[Array, ""]
 

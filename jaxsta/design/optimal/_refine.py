@@ -1,4 +1,6 @@
-"""The solver's local part: from a rough plan to an optimum, with exact switching times."""
+"""This module is the solver's local part: from a rough plan to an optimum, with exact switching
+times.
+"""
 
 from typing import NamedTuple
 
@@ -28,7 +30,7 @@ _EXACT, _EXACT_BY_LIMITS, _CONVERGED, _SHARP = 1e-7, 1e-4, 2e-5, 0.5
 
 
 class Tightening(NamedTuple):
-    """What a plan that fails its replay gets more of."""
+    """This is what a plan that fails its replay gets more of."""
 
     fineness: Int[Array, ""]
     margins: Float[Array, " stages"]
@@ -62,7 +64,7 @@ def _layout(task: Task, plan: Plan, mode: Array, tightening: Tightening) -> Layo
 
 
 def _wants_to_move(task: Task, found: Solution) -> Array:
-    """Whether an input on a limit would shorten the move by leaving it, or an arc vanished."""
+    """Tell whether an input on a limit would shorten the move by leaving it, or an arc vanished."""
     m = task.num_controls
     controls, lengths = found.z[:, :m], found.z[:, m]
     switching = found.gradient[:, :m] / lengths[:, None]
@@ -72,7 +74,7 @@ def _wants_to_move(task: Task, found: Solution) -> Array:
 
 
 def blank(task: Task, plan: Plan, substeps: int, backend: Backend) -> Refined:
-    """A result that any other beats."""
+    """Make a result that any other beats."""
     layout = Layout.even(task, len(plan.controls))._replace(fineness=jnp.array(1))
     units = Units.of(task, plan, backend)
     problem = Shooting(task, units, layout, substeps, True, backend)
@@ -84,7 +86,7 @@ def blank(task: Task, plan: Plan, substeps: int, backend: Backend) -> Refined:
 def _solve(
     task: Task, plan: Plan, mode: Array, tightening: Tightening, *code
 ) -> Refined:
-    """One round."""
+    """Solve one round."""
     substeps, backend = code
     units, layout = Units.of(task, plan, backend), _layout(task, plan, mode, tightening)
     problem = Shooting(task, units, layout, substeps, True, backend)
@@ -129,7 +131,7 @@ def _handicapped(task: Task, x: Refined) -> Array:
 
 
 def _next_mode(task: Task, new: Refined, best: Refined, better: Array, fits: Array):
-    """What to vary after a round, which may have beaten the best and may fit arcs."""
+    """Choose what to vary after a round, which may have beaten the best and may fit arcs."""
     fallback = jnp.where(best.layout.free_inputs, NODES, FINISHED)
     fallback = jnp.where(jnp.isfinite(best.value), fallback, INPUTS)
     is_sharp = task.only_time or bool(task.request.kinks)

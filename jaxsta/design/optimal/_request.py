@@ -68,14 +68,14 @@ def as_cost(cost: Callable | None, transfer: Transfer) -> Function:
 
 
 def _limits_any(transfer: Transfer, *quantities: str) -> bool:
-    """Whether one of these has a finite limit, or a traced one that may be."""
+    """Tell whether one of these has a finite limit, or a traced one that may be."""
     given = [x for name in quantities for x in transfer.limits._given(name)]
     values = [known_value(x) for x in given if x is not None]
     return any(x is None or np.isfinite(x).any() for x in values)
 
 
 def _follows_motion(transfer: Transfer, otherwise: bool) -> bool:
-    """Whether the best inputs vary along with the motion, which holding them would blunt."""
+    """Tell whether the best inputs vary along with the motion, which holding them would blunt."""
     if _limits_any(transfer, "acceleration"):
         return True
     if _is_affine(transfer):

@@ -1,4 +1,4 @@
-"""The solver's global part: many starts on a coarse mesh."""
+"""This module is the solver's global part: many starts on a coarse mesh."""
 
 import math
 from typing import Any, NamedTuple
@@ -47,7 +47,7 @@ def _starts(count: int, coordinates: int) -> Start:
 
 
 class Candidates(NamedTuple):
-    """Plans to refine, the most promising first; a `value` of inf ends the list."""
+    """These are plans to refine, the most promising first; a `value` of inf ends the list."""
 
     plans: Plan
     value: Float[Array, " count"]
@@ -60,7 +60,7 @@ class Candidates(NamedTuple):
 
 
 class Seeds(NamedTuple):
-    """One batch of plans on the coarse mesh, to try in place of the usual starts."""
+    """This is one batch of plans on the coarse mesh, to try in place of the usual starts."""
 
     plans: Plan
     used: Bool[Array, ""]
@@ -72,7 +72,7 @@ class Seeds(NamedTuple):
 
 
 def raised(value: Array, fraction: Any) -> Array:
-    """A value of either sign, made worse by a fraction of itself."""
+    """Return a value of either sign, made worse by a fraction of itself."""
     return value * (1 + jnp.sign(value) * fraction)
 
 

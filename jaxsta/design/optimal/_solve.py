@@ -1,4 +1,6 @@
-"""The one optimal-control solver: ever more costly attempts, until one survives replay."""
+"""This module is the one optimal-control solver: ever more costly attempts, until one survives
+replay.
+"""
 
 import dataclasses
 import math
@@ -53,7 +55,7 @@ class Settings(NamedTuple):
 
 
 def _cost_with_slope(problem: Shooting, task: Task, best: Survivor) -> Array:
-    """The replay's cost. At an optimum it changes with the task as the Lagrangian does."""
+    """Return the replay's cost. At an optimum it changes with the task as the Lagrangian does."""
     z, y, multipliers = best.found.solution[:3]
     values = problem.given(task).rough_values(z)
     terms = jnp.sum(y * values.equalities) + jnp.sum(multipliers * values.inequalities)
@@ -111,7 +113,7 @@ def _assemble(
 
 
 def _trimmed(result: AbstractOptimal) -> AbstractOptimal:
-    """Without the padding, which a sweep would have to step through."""
+    """Drop the padding, which a sweep would have to step through."""
     if not result._is_held():
         return result
     times, inputs = np.asarray(result.times), np.asarray(result.inputs)
@@ -135,7 +137,7 @@ def fails_pontryagin(certificate: Certificate) -> bool:
 
 
 def _substeps_for(rate: Any, duration: Any, intervals: int) -> int:
-    """Enough RK4 steps in each interval for the fastest motion."""
+    """Count enough RK4 steps in each interval for the fastest motion."""
     if has_tracer((rate, duration)):
         return 1
     radians = float(rate) * float(duration) / intervals
@@ -144,7 +146,7 @@ def _substeps_for(rate: Any, duration: Any, intervals: int) -> int:
 
 
 def can_resume(task: Task, guess: AbstractProtocol | None, intervals: int) -> bool:
-    """Whether a guess is this solver's answer to a task of the same form and mesh."""
+    """Tell whether a guess is this solver's answer to a task of the same form and mesh."""
     if not isinstance(guess, TimeOptimal if task.only_time else Optimal):
         return False
     stages, states = guess._plan.costates.shape
@@ -166,7 +168,9 @@ class _Attempts:
         return result if self.traced else jax.block_until_ready(result)
 
     def _favour(self, substeps: int) -> str:
-        """A small search is over in less time than optimising its code would take."""
+        """Choose what to compile for. A small search is over in less time than optimising its code
+        would take.
+        """
         few = self.given.num_coordinates <= FEW_COORDINATES
         return "compile" if few and substeps == 1 else "both"
 
@@ -202,7 +206,7 @@ class _Attempts:
         return self._finish(found, _ON_MESH, **how)
 
     def with_more_swings(self, first: AbstractOptimal, effort: int) -> AbstractOptimal:
-        """A search from extremals, which switch as often as the dynamics ask."""
+        """Search from extremals, which switch as often as the dynamics ask."""
         horizon, coarse = first.duration, effort * self.settings.coarse
         if not swings_often(self.frozen, horizon):
             return first
@@ -244,7 +248,7 @@ def solve(
     guess: AbstractProtocol | None,
     settings: Settings,
 ) -> Any:
-    """The first attempt that succeeds, or else the last. Under tracing there is only one."""
+    """Return the first attempt that succeeds, or else the last. Under tracing there is only one."""
     traced, frozen = is_traced(checked, guess), checked.task
     if traced:
         frozen, guess = lax.stop_gradient((frozen, guess))

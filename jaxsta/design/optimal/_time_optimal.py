@@ -1,4 +1,4 @@
-"""The minimum-time move."""
+"""This module provides the minimum-time move."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -34,7 +34,7 @@ def time_optimal(
     substeps: int | None = None,
     throw: bool = True,
 ) -> TimeOptimal:
-    """The shortest move inside all of the transfer's limits.
+    """Find the shortest move inside all of the transfer's limits.
 
     With a limit on the input's rate or on jerk the input is continuous, and at an end
     that rests it is the holding input.

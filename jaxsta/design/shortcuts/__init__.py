@@ -1,1 +1,1 @@
-"""Designers that prescribe the motion, and work out the input."""
+"""This package holds designers that prescribe the motion, and work out the input."""

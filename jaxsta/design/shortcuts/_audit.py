@@ -30,13 +30,13 @@ NO_SHORTEST_DURATION = (
 
 
 def rounded_up(duration: Any, digits: int) -> str:
-    """So that the printed value can be typed back in."""
+    """Round a duration up, so that the printed value can be typed back in."""
     unit = 10.0 ** (math.floor(math.log10(duration)) + 1 - digits)
     return f"{math.ceil(duration / unit) * unit:.{digits}g}"
 
 
 class Audit(NamedTuple):
-    """What is wrong with a prescribed motion, if anything."""
+    """This tells what is wrong with a prescribed motion, if anything."""
 
     status: Array
     peak: Maximum
@@ -67,7 +67,7 @@ def audit(protocol: AbstractInverseProtocol, allowance: float = 0.0) -> Audit:
 
 
 def stamped(protocol: Inverse, status: Array) -> Inverse:
-    """The protocol with its status, and a duration of NaN if it failed."""
+    """Return the protocol with its status, and a duration of NaN if it failed."""
     duration = protocol.duration * jnp.where(status == Status.OK, 1.0, jnp.nan)
     return eqx.tree_at(lambda p: (p.duration, p.status), protocol, (duration, status))
 

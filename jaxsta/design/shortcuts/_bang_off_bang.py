@@ -1,4 +1,4 @@
-"""The fastest move under limits on velocity and acceleration."""
+"""This module provides the fastest move under limits on velocity and acceleration."""
 
 import jax.numpy as jnp
 from jax import lax
@@ -19,7 +19,7 @@ _FEWEST_TICKS = 32
 
 
 def _on_the_clock(ramp: Array, duration: Array) -> Array:
-    """Short ramps, rounded up so that the braking one, timed from the end, is just as long."""
+    """Round short ramps up, so that the braking one, timed from the end, is just as long."""
     length, end = lax.stop_gradient((ramp, duration))
     tick = jnp.ldexp(jnp.finfo(end.dtype).eps, jnp.frexp(end)[1])
     rounded = jnp.maximum(jnp.ceil(length / tick), _FEWEST_TICKS) * tick
@@ -27,7 +27,7 @@ def _on_the_clock(ramp: Array, duration: Array) -> Array:
 
 
 def _timing(transfer: Transfer) -> tuple[Array, Array, Array]:
-    """The duration, each coordinate's ramp time, and whether all are possible."""
+    """Return the duration, each coordinate's ramp time, and whether all are possible."""
     distance = jnp.abs(transfer.target - transfer.start)
     # Reciprocals are 0 where there is no limit, which keeps gradients finite.
     slowest, fastest = bounds(transfer, "velocity")

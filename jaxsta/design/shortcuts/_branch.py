@@ -40,7 +40,7 @@ def _demand(protocol: AbstractInverseProtocol, s: Array) -> tuple[Array, Array]:
 def follow_branch(
     transfer: Transfer, q: Array, force: Array
 ) -> Float[Array, "points inputs"]:
-    """The input at each point of a path, continuing from the one that holds its start."""
+    """Return the input at each point of a path, continuing from the one that holds its start."""
     transfer, q, force = lax.stop_gradient((transfer, q, force))
 
     def continued(carry: tuple, demand: tuple) -> tuple:
@@ -53,7 +53,7 @@ def follow_branch(
 
 
 def _follow_spare(transfer: Transfer, spare: Allocation, *demands: Array) -> Array:
-    """The same for rows of (q, force, wanted input), as seeds of `Spare.search`."""
+    """Do the same for rows of (q, force, wanted input), as seeds of `Allocation.search`."""
 
     def continued(seed: Array, demand: tuple) -> tuple:
         found = spare.search(transfer.system, *demand, seed)  # pyright: ignore[reportCallIssue]
@@ -67,7 +67,7 @@ def _follow_spare(transfer: Transfer, spare: Allocation, *demands: Array) -> Arr
 def with_branch(
     protocol: Inverse, limited: bool = True, points: int = _POINTS
 ) -> Inverse:
-    """The protocol with what its actuation needs to pick an input for each force.
+    """Return the protocol with what its actuation needs to pick an input for each force.
 
     Spare inputs take over from one that meets a limit, if they are `limited`.
     """
@@ -95,7 +95,7 @@ def with_branch(
 
 
 class Impasse(NamedTuple):
-    """Whether, and first where, no input gives the force that a motion needs."""
+    """This tells whether, and first where, no input gives the force that a motion needs."""
 
     found: Bool[Array, ""]
     # Whether the only fault is that the branch does not lead to `target_input`.

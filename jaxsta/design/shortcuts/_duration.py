@@ -1,4 +1,4 @@
-"""The shortest duration at which a shape meets every limit."""
+"""This module provides the shortest duration at which a shape meets every limit."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -46,7 +46,7 @@ class Shortest(NamedTuple):
 
 
 def _timed(transfer: Transfer) -> tuple[str, ...]:
-    """The limits that a change of duration can mend."""
+    """Return the limits that a change of duration can mend."""
     return tuple(x for x in limited(transfer) if x != "position" or may_move(transfer))
 
 
@@ -60,14 +60,16 @@ class _Scan(NamedTuple):
     excess: Float[Array, " count"]
 
     def dips(self) -> Bool[Array, " count"]:
-        """A window narrower than the scan's spacing shows as a dip that may reach zero."""
+        """Find the dips: a window narrower than the scan's spacing shows as a dip that may reach
+        zero.
+        """
         before, after = jnp.roll(self.excess, 1), jnp.roll(self.excess, -1)
         steepest = jnp.maximum(before, after) - self.excess
         return (self.excess <= jnp.minimum(before, after)) & (self.excess <= steepest)
 
 
 def _widest_range(protocol: Shortcut) -> Float[Array, " 2"]:
-    """The logarithms of the durations between which no cube, and no force, is lost."""
+    """Return the logarithms of the durations between which no cube, and no force, is lost."""
     transfer, floats = protocol.transfer, jnp.finfo(protocol.duration.dtype)
     most = 0.3 * np.log10(float(floats.max))
     impulse = jnp.log10(inertia(transfer.system, transfer.start))
@@ -112,7 +114,7 @@ def _scan(protocol: Shortcut, quantities: tuple[str, ...], limits: Gauge) -> _Sc
 
 
 class _Bracket(NamedTuple):
-    """The search about the scan's duration number `i`."""
+    """This is the search about the scan's duration number `i`."""
 
     i: Array
     tries: Array
@@ -145,7 +147,7 @@ def _unfinished(c: _Bracket) -> Array:
 
 
 def _reweighted(weights: Array, better: Array, new: Array) -> Float[Array, " 2"]:
-    """Anderson and Björck's rule, which keeps one end of a bracket from standing still."""
+    """Apply Anderson and Björck's rule, which keeps one end of a bracket from standing still."""
     replaced = jnp.array([~better, better])
     factor = 1 - new / jnp.where(better, weights[1], weights[0])
     return jnp.where(replaced, new, weights * jnp.where(factor > 0, factor, 0.5))
@@ -209,7 +211,7 @@ def _search(
 
 @quick_jit
 def shortest_duration(protocol: Shortcut) -> Shortest:
-    """The duration is differentiable, through the limit that sets it."""
+    """Find the shortest duration. It is differentiable, through the limit that sets it."""
     quantities = _timed(protocol.transfer)
     if not quantities:
         one = jnp.ones_like(protocol.duration)

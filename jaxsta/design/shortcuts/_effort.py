@@ -1,4 +1,4 @@
-"""Running costs of the inputs."""
+"""This module provides running costs of the inputs."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ from ...mechanics._transfer import Transfer, bounds, holding_inputs
 
 
 class Effort(eqx.Module):
-    """A weighted sum of the inputs' squares.
+    """This is a weighted sum of the inputs' squares.
 
     A trap's centre has no natural origin. So where an input of 0 leaves a force, each counts
     by the force that it makes: a centre, by its distance from the particle.
@@ -46,7 +46,7 @@ def least_effort(transfer: Transfer) -> Effort:
 
 @quick_jit
 def normalised_effort(transfer: Transfer, weight: Float[Array, ""]) -> Effort:
-    """Each input as a fraction of its larger finite bound, or else of 1."""
+    """Weigh each input as a fraction of its larger finite bound, or else of 1."""
     size = jnp.abs(jnp.stack(bounds(transfer, "input")))
     size = jnp.nan_to_num(size, posinf=0).max(axis=0)
     none = jnp.zeros((transfer.num_inputs, transfer.num_coordinates))

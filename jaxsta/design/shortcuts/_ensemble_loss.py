@@ -1,4 +1,4 @@
-"""What `robust_shortcut` minimises."""
+"""This module tells what `robust_shortcut` minimises."""
 
 from collections.abc import Callable
 from typing import Any
@@ -18,13 +18,15 @@ from .._objectives import as_objective, final_states, loss_of, scored, split_mem
 
 
 def unclipped(protocol: Any) -> Any:
-    """Saturation and impacts would break up an objective, at iterates outside the limits."""
+    """Drop the limits and stops. Saturation and impacts would break up an objective, at iterates
+    outside the limits.
+    """
     free = Limits(), protocol.transfer.system._without_stops()
     return eqx.tree_at(lambda x: (x.transfer.limits, x.transfer.system), protocol, free)
 
 
 class EnsembleLoss(eqx.Module):
-    """An objective of the final states of some members, for protocols like `plain`."""
+    """This is an objective of the final states of some members, for protocols like `plain`."""
 
     plain: AbstractProtocol
     members: Members
@@ -73,7 +75,7 @@ class EnsembleLoss(eqx.Module):
     def relative_to(
         self, protocol: AbstractProtocol, backend: Backend
     ) -> "EnsembleLoss":
-        """In the units in which this protocol's loss is 1."""
+        """Return the loss in the units in which this protocol's loss is 1."""
         size = jnp.abs(self(self.finals(protocol, backend)))
         return eqx.tree_at(
             lambda x: x.unit, self, self.unit * jnp.where(size > 0, size, 1.0)

@@ -40,7 +40,7 @@ def in_scalars(transfer: Transfer, function: Callable, *args: Any) -> Any:
 def values_at(
     protocol: AbstractInverseProtocol, s: Array, *, quantities: tuple[str, ...]
 ) -> Float[Array, " channels"]:
-    """The quantities at a fraction `s` of the move, in the order of their `gauge`."""
+    """Return the quantities at a fraction `s` of the move, in the order of their `gauge`."""
 
     def compute(protocol: AbstractInverseProtocol, s: Array) -> Array:
         segment = s * protocol.duration
@@ -60,7 +60,7 @@ def worst_excess(
     quantities: tuple[str, ...],
     limits: Gauge | None = None,
 ) -> Maximum:
-    """The most that any limit is overstepped. The columns are those of `Gauge.excess`."""
+    """Return the most that any limit is overstepped. The columns are those of `Gauge.excess`."""
     if not quantities:
         below = jnp.array(-1.0)
         return Maximum(below, jnp.array(0.0), jnp.array(0), jnp.zeros(0), below)
@@ -113,7 +113,7 @@ def _motion_at(protocol: AbstractInverseProtocol, s: Array) -> tuple:
 def most_singular_point(
     protocol: AbstractInverseProtocol,
 ) -> tuple[Bool[Array, ""], Array]:
-    """Whether the mass matrix turns singular along the move, and where."""
+    """Tell whether the mass matrix turns singular along the move, and where."""
     protocol = lax.stop_gradient(protocol)
     mass = lambda s: mass_matrix(protocol.transfer.system, *_motion_at(protocol, s)[:2])
     ends = jnp.minimum(*jax.vmap(lambda s: jnp.diag(mass(s)))(jnp.array([0.0, 1.0])))
@@ -127,7 +127,7 @@ def most_singular_point(
 
 
 def unbounded_point(protocol: AbstractInverseProtocol) -> tuple[Bool[Array, ""], Array]:
-    """Whether the force needed is NaN or infinite anywhere along the move, and where."""
+    """Tell whether the force needed is NaN or infinite anywhere along the move, and where."""
     protocol = lax.stop_gradient(protocol)
     needed = lambda protocol, s: inverse_dynamics(
         protocol.transfer.system, *_motion_at(protocol, s)

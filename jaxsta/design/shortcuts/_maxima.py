@@ -33,7 +33,7 @@ def _next_centres(
     s: Float[Array, "stretches points"],
     heights: Float[Array, "stretches points columns"],
 ) -> tuple[Float[Array, " stretches"], Float[Array, " spikes"]]:
-    """Where each stretch may rise highest between its points, and the likeliest spikes.
+    """Return where each stretch may rise highest between its points, and the likeliest spikes.
 
     Going by height alone, a column on or near its limit would hide another's peak.
     """
@@ -42,7 +42,7 @@ def _next_centres(
     curvature = jnp.take_along_axis(jnp.diff(heights, 2, axis=1), inner, axis=1)[:, 0]
     curvature = jnp.where(jnp.isfinite(curvature), jnp.abs(curvature), 0.0)
     places = jnp.take_along_axis(s, best, axis=1)
-    # Even a corner rises no more than half its bend above its best sample.
+    # Even a corner rises no more than half its second difference above its best sample.
     chosen = (top + curvature / 2).argmax(axis=1)
     spikes = lax.top_k((top + _SPIKE_RISE * curvature).ravel(), _SPIKES)[1]
     return places[jnp.arange(len(s)), chosen], places.ravel()[spikes]
@@ -53,7 +53,7 @@ def find_maximum(
     heights: Callable = lambda first: lambda x: x,
     jumps: Array | None = None,
 ) -> Maximum:
-    """The largest of the heights of a vector function; NaN counts as infinite.
+    """Return the largest of the heights of a vector function; NaN counts as infinite.
 
     `heights` is given the function's values all along [0, 1], and returns the map from
     values to heights.

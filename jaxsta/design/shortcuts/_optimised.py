@@ -1,4 +1,6 @@
-"""Shortcuts that are optimised: for duration, for robustness, or to be insensitive."""
+"""This module provides shortcuts that are optimised: for duration, for robustness, or to be
+insensitive.
+"""
 
 import functools
 from collections.abc import Callable, Iterable
@@ -69,7 +71,7 @@ def _as_degree(degree: Any, least: int) -> int:
 
 
 class _ShapeSearch:
-    """One request for the coordinates' polynomials, which says why it fails."""
+    """This is one request for the coordinates' polynomials, which says why it fails."""
 
     def __init__(
         self,
@@ -88,7 +90,7 @@ class _ShapeSearch:
             check_ends(transfer)
 
     def _run(self, search: Callable, time: Array | Scales, aim: Any) -> Shortcut:
-        """`time` is the duration, or else the scales on which to look for it."""
+        """Search. `time` is the duration, or else the scales on which to look for it."""
         duration, steps = None if isinstance(time, Scales) else time, 0
         if self.insensitive:
             rough = 2 * time.time if isinstance(time, Scales) else time
@@ -136,7 +138,7 @@ class _ShapeSearch:
 def insensitive_search(
     transfer: Transfer, insensitive: tuple[str, ...], throw: bool
 ) -> _ShapeSearch:
-    """For `shortcut`, with an input for each coordinate."""
+    """Make the search of `shortcut`, with an input for each coordinate."""
     require_float64("`insensitive_to`")
     degree = 5 + 2 * count_numbers(transfer.system.params, insensitive) + _SPARE_TERMS
     return _ShapeSearch("shortcut", transfer, degree, insensitive, throw)
@@ -174,7 +176,7 @@ def fastest_shortcut(
     starts: int = 8,
     throw: bool = True,
 ) -> Shortcut | UnderactuatedShortcut:
-    """The polynomials of this degree that make the move soonest.
+    """Find the polynomials of this degree that make the move soonest.
 
     There is one for each coordinate or, with fewer inputs than coordinates, for each input.
     It honours all of `Limits`, and its input is continuous.
@@ -209,7 +211,7 @@ def robust_shortcut(
     steps: int | None = None,
     throw: bool = True,
 ) -> Shortcut | UnderactuatedShortcut:
-    """The polynomials inside the limits that, at this duration, best resist the errors.
+    """Find the polynomials inside the limits that, at this duration, best resist the errors.
 
     `degree` and `insensitive_to` are as for `fastest_shortcut`, and the other arguments as
     for `tune`. Sweep the result to judge it.

@@ -1,4 +1,4 @@
-"""A polynomial for each coordinate, as the variables of an optimiser."""
+"""This module gives a polynomial for each coordinate, as the variables of an optimiser."""
 
 import functools
 from collections.abc import Callable
@@ -27,15 +27,15 @@ from ._feasibility import in_scalars, values_at
 
 # Lets a motion begin or end exactly on a limit.
 _LEEWAY = 1e-7
-# A spare input has this many more swings than a coordinate, and so about the force's degree.
+# A spare input has this many more terms than a coordinate, and so about the force's degree.
 _MORE_FOR_INPUTS = 4
 
 
 class Coefficients(NamedTuple):
-    """What is added to the quintic, and to the blend that any spare inputs keep near to.
+    """This tells what is added to the quintic, and to the blend that any spare inputs keep near to.
 
     An input that takes over at another's limit has a corner, which an optimiser cannot
-    work with. It swings the blend instead, which shows that the limits can be met.
+    work with. It shapes the blend instead, which shows that the limits can be met.
     """
 
     motion: Float[Array, "terms coordinates"]
@@ -53,7 +53,7 @@ class Coefficients(NamedTuple):
 
 @functools.cache
 def _basis(terms: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points that crowd towards the ends, and (order, point, term) tables on them.
+    """Return points that crowd towards the ends, and (order, point, term) tables on them.
 
     The first three terms carry the travel and the ends' velocities. The orders are the
     derivatives up to the third.
@@ -91,7 +91,7 @@ def _with_spare_inputs(
 def _at_the_points(
     transfer: Transfer, coefficients: Array, duration: Array
 ) -> tuple[Array, ...]:
-    """The positions, the inputs and the limited quantities."""
+    """Return the positions, the inputs and the limited quantities."""
     table = _basis(len(coefficients))[1]
     travel, speeds = transfer.target - transfer.start, end_states(transfer)[:, 1]
     terms = jnp.concatenate([travel[None], duration * speeds, coefficients])
@@ -121,7 +121,7 @@ def _at_the_points(
 def sample(
     transfer: Transfer, limits: Gauge, coefficients: Coefficients, duration: Array
 ) -> Sampled:
-    """The limits and inputs of the quintic plus `coefficients`, in the coordinates' units."""
+    """Give the limits and inputs of the quintic plus `coefficients`, in the coordinates' units."""
     if len(coefficients.inputs):
         q, inputs, values = _with_spare_inputs(transfer, coefficients, duration)
     else:
@@ -137,7 +137,7 @@ def sample(
 
 
 def fixed_gauge(transfer: Transfer, duration: Array) -> Gauge:
-    """The limits, with sizes that stay as they are while an optimiser varies the move."""
+    """Return the limits, with sizes that stay as they are while an optimiser varies the move."""
     plain = as_shortcut(transfer, Coefficients.none(transfer, 0), duration)
     quantities = limited(transfer)
     values = jax.vmap(lambda s: values_at(plain, s, quantities=quantities))(
@@ -149,7 +149,7 @@ def fixed_gauge(transfer: Transfer, duration: Array) -> Gauge:
 def first_coefficients(
     transfer: Transfer, length: Array, terms: int, starts: int
 ) -> tuple[Array, Array]:
-    """Each start's stretch of the duration, and its swings in units of `length`."""
+    """Return each start's stretch of the duration, and its coefficients in units of `length`."""
     stretch, patterns = start_patterns(starts, transfer.num_coordinates)
     patterns = np.pad(patterns, ((0, 0), (0, terms), (0, 0)))[:, :terms]
     clear = lambda x: clear_of_singularities(transfer, x * length[None]) / length[None]
@@ -184,7 +184,9 @@ def best_that_passes(
     also: Callable[[Shortcut], Any],
     earlier: Any,
 ) -> Shortcut:
-    """Of several starts' results, the cheapest that passes the audit of `shortcut`, and `also`."""
+    """Pick, of several starts' results, the cheapest that passes the audit of `shortcut`, and
+    `also`.
+    """
     if coefficients.inputs.size:  # Each is first tried with the plain blend.
         both = zip(
             (coefficients.plain(), durations, costs), (coefficients, durations, costs)

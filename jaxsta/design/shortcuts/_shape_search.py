@@ -37,9 +37,9 @@ from ._polynomials import (
 
 # Weighs the objective against the barrier, which has a term for every sample point.
 _WEIGHT = 100.0
-# Bounds on the duration, and on each swing, in natural units. They only stop a runaway.
+# Bounds on the duration, and on each coefficient, in natural units. They only stop a runaway.
 _SHORTEST, _LONGEST, _WIDEST = 1e-3, 1e3, 30.0
-# A weak pull on the spare inputs' swings, which often change nothing.
+# A weak pull on the spare inputs' coefficients, which often change nothing.
 _CALM = 1e-4
 # Of the move's size, for a change of a parameter that would upset a plain move by that size.
 _INSENSITIVE = 1e-6
@@ -49,7 +49,7 @@ _RADIANS = 4.0
 
 @dataclasses.dataclass
 class _Shapes:
-    """The variables are the swings, in natural units."""
+    """The variables are the coefficients, in natural units."""
 
     transfer: Transfer
     scales: Scales
@@ -89,7 +89,7 @@ class _Shapes:
         )
 
     def sampled(self, z: Array, duration: Array) -> tuple[Sampled, Array]:
-        """With the box on the variables among its limits; and the cost of spare swings."""
+        """Sample the limits, with the box on the variables, and the spare inputs' tie-break."""
         coefficients = self.coefficients(z)
         found = sample(self.transfer, self.gauge, coefficients, duration)
         box = (z[: coefficients.motion.size] / _WIDEST) ** 2 - 1
@@ -120,7 +120,7 @@ class _Shapes:
         return self._derivatives(self.protocol(z, duration), self.steps)
 
     def is_insensitive(self, protocol: Shortcut) -> Bool[Array, ""] | bool:
-        """By finer steps than the optimiser saw."""
+        """Check the insensitivity, by finer steps than the optimiser saw."""
         if not self.insensitive:
             return True
         return (
@@ -153,7 +153,7 @@ def _minimised(problem: Dense, starts: Array, **options: Any) -> tuple[Array, Ar
 
 @compiled("insensitive", favour="compile")
 def rough_scales(transfer: Transfer, *, insensitive: tuple[str, ...]) -> Scales:
-    """Where the search for the fastest shapes begins."""
+    """Return where the search for the fastest shapes begins."""
     (length, time), n = natural_scales(transfer), transfer.num_coordinates
     if transfer.num_inputs > n and not is_affine(transfer.system, n):
         # The limits of a trap's depth say nothing of its force, to first order.
@@ -222,7 +222,7 @@ def best_shapes(
     steps: int,
     backend: Backend,
 ) -> Shortcut:
-    """At this duration, those of least effort or of least loss."""
+    """Find, at this duration, the shapes of least effort or of least loss."""
     scales = Scales(natural_length(transfer, duration), duration)
     shapes = _Shapes(transfer, scales, terms, insensitive, steps, backend)
     first = shapes.starts(starts)[1]

@@ -1,4 +1,4 @@
-"""Inverse engineering: prescribe the motion, and work out the input."""
+"""Inverse engineering prescribes the motion, and works out the input."""
 
 import functools
 from collections.abc import Callable, Iterable
@@ -34,13 +34,13 @@ _SHAPE_POINTS, _LEAST_JUMP = 257, 1e-5
 
 @functools.wraps(shapes.quintic)
 def _unless_given(s: Array) -> Array:
-    """The default shape, which can be told from a quintic that the caller asks for."""
+    """This is the default shape, which can be told from a quintic that the caller asks for."""
     return shapes.quintic(s)
 
 
 @quick_jit
 def _shape_ends(protocol: Shortcut) -> tuple[Float[Array, "3 2 n"], Array, Array]:
-    """The shape and two derivatives at both ends, which are wrong, and whether it jumps."""
+    """Return the shape and two derivatives at both ends, which are wrong, and whether it jumps."""
     progress = lambda s: call_traced("shape", protocol._shape, s).astype(s.dtype)
     table = jnp.stack(
         jax.vmap(lambda s: derivatives(progress, s, 2))(
@@ -83,7 +83,7 @@ def _check_shape(protocol: Shortcut) -> None:
 def audited(
     protocol: Shortcut, duration: Array, earlier: Array
 ) -> tuple[Shortcut, Audit]:
-    """The shortcut at this duration, checked. `earlier` is the status so far."""
+    """Return the shortcut at this duration, checked. `earlier` is the status so far."""
     protocol = retimed(protocol, duration)
     found = audit(protocol)
     _, wrong, rough = _shape_ends(protocol)
@@ -124,7 +124,7 @@ def shortcut(
     insensitive_to: str | Iterable[str] = (),
     throw: bool = True,
 ) -> Shortcut | UnderactuatedShortcut:
-    """A smooth move, whose input is continuous and is the holding input at both ends.
+    """Design a smooth move, whose input is continuous and is the holding input at both ends.
 
     With an input for each of the n coordinates, it is inverse-engineered for
     `q = start + (target - start) * shape(t / duration)`. With more, it also stays as near as

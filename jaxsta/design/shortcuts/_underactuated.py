@@ -1,4 +1,4 @@
-"""Shortcuts with fewer inputs than coordinates: the optimal-control solver finds the inputs."""
+"""With fewer inputs than coordinates, the optimal-control solver finds a shortcut's inputs."""
 
 import math
 from collections.abc import Callable
@@ -33,7 +33,9 @@ _TIE_BREAK = 1e-6
 
 
 def is_underactuated(transfer: Transfer) -> bool:
-    """Inputs that push alike count as one, if there are values to tell that by."""
+    """Tell whether inputs are too few. Those that act alike count as one, if there are values to
+    tell that by.
+    """
     n = transfer.num_coordinates
     if transfer.num_inputs < n:
         return True
@@ -43,7 +45,7 @@ def is_underactuated(transfer: Transfer) -> bool:
 
 
 def usual_degree(transfer: Transfer, insensitive: tuple[str, ...]) -> int:
-    """2n + 5, unless that leaves fewer free terms than there are end conditions."""
+    """Return 2n + 5, unless that leaves fewer free terms than there are end conditions."""
     n = transfer.num_coordinates
     count = count_numbers(transfer.system.params, insensitive)
     return max(2 * n + 5, 1 + math.ceil(2 * n * (1 + count) / transfer.num_inputs))
@@ -60,7 +62,7 @@ def _refuse_kinks(transfer: Transfer, roles: tuple[str, ...]) -> None:
 
 
 class InputSearch:
-    """One request, which says why it fails. `name` is the designer's."""
+    """This is one request, which says why it fails. `name` is the designer's."""
 
     def __init__(
         self,
@@ -134,7 +136,9 @@ class InputSearch:
     def most_robust(
         self, duration: Array, loss_for: Callable[..., EnsembleLoss]
     ) -> UnderactuatedShortcut:
-        """The gentlest move gives the loss its scales, and is the first start."""
+        """Minimise the loss. The gentlest move gives the loss its scales, and is the
+        first start.
+        """
         draft = _draft(self.transfer, duration, degree=self.degree)
         effort = least_effort(self.transfer)
         # With a penalty that is switched off, so that all three solves share their code.
@@ -182,7 +186,7 @@ def _loss_of(penalty: _Penalty, inputs: PolynomialInput, *, backend: Backend) ->
 def _draft(
     transfer: Transfer, duration: Array, *, degree: int
 ) -> UnderactuatedShortcut:
-    """A protocol of the right shape, which goes straight from one end to the other."""
+    """Return a protocol of the right shape, which goes straight from one end to the other."""
     (q, v) = end_states(transfer).swapaxes(0, 1)
     terms = jnp.zeros((degree - 1, transfer.num_inputs))
     path = Path(jnp.array([0, duration]), q, v, 0 * q[None])

@@ -1,7 +1,7 @@
 """Solve one member, and judge whether its final state meets the tolerance.
 
 Every member is solved twice: on two meshes, or by two methods. The better solve gives the
-result, and their difference the error estimate, which so includes all that the dynamics amplify.
+result, and their difference gives Richardson's estimate of the global error.
 """
 
 import functools
@@ -57,7 +57,7 @@ _FEWEST_STEPS, _MORE_STEPS = 61, 42
 
 
 class Outcome(NamedTuple):
-    """A member's result, with the verdict on it."""
+    """This is a member's result, with the verdict on it."""
 
     final: Float[Array, "*members 2 coordinates"]
     outputs: dict[str, Array]
@@ -73,7 +73,7 @@ class Outcome(NamedTuple):
 
     @property
     def doubtful(self) -> Bool[Array, "*members"]:
-        """Whether the member must be solved again."""
+        """Tell whether the member must be solved again."""
         return self.is_solvable & ((self.excess > 1) | self.kinked | ~self.ok)
 
     def ends(self) -> Ends:
@@ -88,7 +88,7 @@ class Outcome(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """The steps of a member's solves: in one padded table, or in a table for each."""
+    """This holds the steps of a member's solves: in one padded table, or in a table for each."""
 
     tables: list[Timetable]
     # By how much the difference of two solutions exceeds the better one's error.
@@ -100,7 +100,7 @@ class Trial(NamedTuple):
 def _blank_record(
     transfer: Transfer, outputs: int, is_final: bool, *leading: int
 ) -> tuple[Array | None, Array | None]:
-    """A run's `record` and `impacts`."""
+    """Return a run's `record` and `impacts`."""
     if not outputs:
         return None, None
     columns = 2 * transfer.num_coordinates + transfer.num_inputs
@@ -117,7 +117,7 @@ def _worst(error: Array, allowed: Array) -> Array:
 def _verdict(
     finals: list[Array], gain: Array, excusable: Array, first: tuple, problem: tuple
 ) -> tuple:
-    """All as real numbers, which one kernel can store."""
+    """Judge a member, all in real numbers, which one kernel can store."""
     (other, final), (system, _, target, tolerance, offset) = finals, problem
     error = jnp.abs(other - final) / gain
     moved, miss = final - jnp.stack(first), final - jnp.stack(state_of(target))
@@ -167,7 +167,9 @@ def trial(
     tries: tuple[int, int],
     known_length: bool,
 ) -> Trial:
-    """For `methods`, with `factor` times the steps that `steps` asks for on this mesh."""
+    """Lay out the steps for `methods`, with `factor` times the steps that `steps` asks for on this
+    mesh.
+    """
     xp: Any = jnp if has_tracer(mesh) else np
     longest = lambda mesh: xp.diff(mesh.times).max()
     meshes = [mesh if methods == ADAPTIVE else subdivide(mesh, steps, factor)]

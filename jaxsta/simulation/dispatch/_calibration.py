@@ -70,7 +70,9 @@ _STABLE_STEP = 4.0
 
 
 def _typical(values: Any) -> float:
-    """Of the runs that choose the steps. The worst few may be chaotic, as at a trap's rim."""
+    """Return a typical value of the runs that choose the steps. The worst few may be chaotic, as at
+    a trap's rim.
+    """
     each = np.max(np.reshape(values, (len(values), -1)), axis=1)
     return float(np.sort(each)[math.ceil(_TYPICAL * (len(each) - 1))])
 
@@ -82,7 +84,7 @@ def is_costly(kind: Traits) -> bool:
 def _for_short_segments(
     mesh: Mesh, tolerance: Tolerance, is_forced: bool
 ) -> tuple[str, ...]:
-    """Two methods on one mesh cost less than RK4 on two, if rounding is far away."""
+    """Choose the methods. Two on one mesh cost less than RK4 on two, if rounding is far away."""
     scale = max(float(np.max(tolerance.nominal.range)), float(np.max(tolerance.widths)))
     rtol = min(default_rtol(), float(tolerance.cap) / max(scale, 1.0))
     if given := float(tolerance.given):
@@ -113,7 +115,7 @@ def choose_methods(
     traced: bool,
     is_forced: bool,
 ) -> tuple[str, ...]:
-    """A high order for long segments, and an implicit method for stiff damping."""
+    """Choose a high order for long segments, and an implicit method for stiff damping."""
     if _is_stiff(mesh, tolerance) and not kind.stops:  # Radau cannot hold a gap closed.
         return (RADAU,)
     if mesh.size >= _MANY_SEGMENTS and not (traced and is_forced):
@@ -127,7 +129,9 @@ def choose_methods(
 
 
 def steps_for_ringing(protocol: AbstractProtocol) -> int | None:
-    """Of Tsit5, where none can be tried, for members that all swing as quickly as they can."""
+    """Count the steps of Tsit5, where none can be tried, for members that all swing as quickly as
+    they can.
+    """
     sizes = known_values((if_known(fastest_rate, protocol), protocol.duration))
     if sizes is None or not np.isfinite(radians := float(sizes[0]) * float(sizes[1])):
         return None
@@ -137,7 +141,9 @@ def steps_for_ringing(protocol: AbstractProtocol) -> int | None:
 
 
 class Calibration:
-    """`solve(steps, factor)` gives the nominal runs' outcomes, on meshes `factor` times as fine."""
+    """This finds a step count. `solve(steps, factor)` gives the nominal runs' outcomes, on meshes
+    `factor` times as fine.
+    """
 
     def __init__(
         self,
@@ -167,7 +173,7 @@ class Calibration:
         return _typical(np.where(hopeless, 0.0, result.excess)) / _ROOM
 
     def _checked(self, steps: int, finer: Outcome) -> float:
-        """The excess, raised if a finer solve shows that the two meshes agreed by luck."""
+        """Return the excess, raised if a finer solve shows that the two meshes agreed by luck."""
         result = self.solve(steps, 1)
         apart = np.nan_to_num(
             np.abs(result.final - finer.final) / result.aim, nan=np.inf
@@ -175,7 +181,7 @@ class Calibration:
         return max(self._excess(steps), _typical(apart) / _ROOM)
 
     def _confirmed(self, steps: int) -> tuple[int, float]:
-        """A count whose estimate passes, or a lower one, with its excess as checked."""
+        """Return a count whose estimate passes, or a lower one, with its excess as checked."""
         excess = self._excess(steps)
         # Errors grow faster than the order says as steps get long, so aim low.
         fewer = max(math.ceil(steps * (2 * excess) ** self.root), self.fewest)
@@ -187,7 +193,7 @@ class Calibration:
         return steps, self._checked(steps, self.solve(*self._finer(steps)))
 
     def _finer(self, steps: int) -> tuple[int, float]:
-        """The least refinement that is sure to change the steps in every segment."""
+        """Return the least refinement that is sure to change the steps in every segment."""
         return (
             (steps + 1 + steps // 8, 1)
             if self.mesh.size == 1
@@ -195,7 +201,7 @@ class Calibration:
         )
 
     def _is_rounding(self, steps: int) -> bool:
-        """Whether the error at this count is small enough that rounding may be its cause."""
+        """Tell whether the error at this count is small enough that rounding may be its cause."""
         result, nominal = self.solve(steps, 1), self.tolerance.nominal
         size = (
             np.asarray(nominal.magnitude)
@@ -204,7 +210,9 @@ class Calibration:
         return bool(np.any(_typical(result.excess) * result.aim < size[None]))
 
     def steps(self) -> int:
-        """The step count at which the unperturbed run meets the tolerance, with room to spare."""
+        """Return the step count at which the unperturbed run meets the tolerance, with room to
+        spare.
+        """
         steps = best = self.first
         least, segments = math.inf, self.mesh.size
         while steps <= max(MAX_STEPS, 8 * segments):

@@ -45,7 +45,7 @@ _SIZE_BITS, _EXTRA_SIZE_BITS = 8, 4
 
 
 def local_devices() -> tuple:
-    """The devices to use: all of this host's, unless the user has picked a default."""
+    """Return the devices to use: all of this host's, unless the user has picked a default."""
     chosen = default_device()
     if chosen is None or isinstance(chosen, str):
         return tuple(jax.local_devices(backend=chosen))
@@ -68,7 +68,7 @@ def cpu_tile(members: Members, kind: Traits) -> int:
 
 
 def room_for_tables(members: Members) -> int:
-    """The most members that may draw measured noises at once; odd, as a GPU's tiles are."""
+    """Return the most members that may draw measured noises at once; odd, as a GPU's tiles are."""
     if members.timing is None or not members.timing.room:
         return MAX_MEMBERS
     most = _CPU_TABLE_BYTES if on_cpu() else _GPU_TABLE_BYTES
@@ -80,7 +80,7 @@ def _round_up(size: int, unit: int) -> int:
 
 
 class ChunkLayout(NamedTuple):
-    """The sizes of a chunk, for each of its devices."""
+    """These are the sizes of a chunk, for each of its devices."""
 
     devices: tuple
     # Members in use; the room that the program has for them; and those solved at once.
@@ -95,12 +95,12 @@ class ChunkLayout(NamedTuple):
         return [range(i, min(i + length, size)) for i in range(0, size, length)]
 
     def parts(self, chunk: range) -> list[range]:
-        """Each device's equal part of a chunk."""
+        """Return each device's equal part of a chunk."""
         length = math.ceil(len(chunk) / len(self.devices))
         return [chunk[i * length : (i + 1) * length] for i in range(len(self.devices))]
 
     def packed(self, parts: list[PyTree]) -> PyTree:
-        """The devices' rows in one array, each at the start of its own room."""
+        """Return the devices' rows in one array, each at the start of its own room."""
 
         def pack(*rows: np.ndarray) -> np.ndarray:
             if len(rows) == 1 and len(rows[0]) == self.capacity:
@@ -116,7 +116,7 @@ class ChunkLayout(NamedTuple):
         return jax.tree.map(pack, *parts)
 
     def run(self, function: Callable[[range], Any], size: int) -> Sequence:
-        """`function` of each chunk, side by side."""
+        """Run `function` of each chunk, side by side."""
         if len(chunks := self.chunks(size)) == 1:
             return [function(chunks[0])]
         with ThreadPoolExecutor(self.threads) as pool:
@@ -126,7 +126,7 @@ class ChunkLayout(NamedTuple):
 def cpu_layout(
     devices: tuple, members: Members, size: int, most: int, tile: int, steps: int
 ) -> ChunkLayout:
-    """One program serves any `size`: it solves only the tiles in use."""
+    """Lay out a CPU's chunks. One program serves any `size`: it solves only the tiles in use."""
     room = min(most, _CPU_CHUNK_BYTES // (_row_bytes(members) + 1))
     tile = min(tile, most)
     capacity, cores = max(room // tile, 1) * tile, max(count_cores() // len(devices), 1)
@@ -136,7 +136,7 @@ def cpu_layout(
 
 
 def threaded_tile(size: int) -> int | None:
-    """For a traced sweep on a CPU, if it is large enough to share out each kernel."""
+    """Choose a tile for a traced sweep on a CPU, if it is large enough to share out each kernel."""
     cores = count_cores()
     return cores * _THREADED_TILE if cores > 1 and size >= _FEWEST_FOR_THREADS else None
 
@@ -146,7 +146,7 @@ def device_memory(device: Any) -> int:
 
 
 def gpu_room(device: Any, members: Members, coordinates: int) -> int:
-    """The most members of a chunk: no more than fit in a quarter of the device's memory."""
+    """Return the most members of a chunk: no more than fit in a quarter of the device's memory."""
     # Stages, stored intermediates and the mass matrix, generously.
     numbers = 100 + 60 * coordinates + 10 * coordinates**2
     each = _row_bytes(members) + float_type().itemsize * numbers
@@ -155,7 +155,7 @@ def gpu_room(device: Any, members: Members, coordinates: int) -> int:
 
 
 def gpu_layout(devices: tuple, size: int, most: int, is_extra: bool) -> ChunkLayout:
-    """Equal chunks, of one of few sizes, so that similar ensembles share compiled code."""
+    """Choose equal chunks, of one of few sizes, so that similar ensembles share compiled code."""
     chunks = math.ceil(size / (most * len(devices)))
     in_use = math.ceil(size / (chunks * len(devices)))
     bits = _EXTRA_SIZE_BITS if is_extra else _SIZE_BITS

@@ -20,7 +20,7 @@ from ._accuracy import ADAPTIVE, Outcome, Trial, solve_adaptively, solve_twice
 
 
 def across(function: Callable, devices: tuple) -> Callable:
-    """`function(own, *shared)`, with the rows of `own` and of the result shared out."""
+    """Return `function(own, *shared)`, with the rows of `own` and of the result shared out."""
     if len(devices) <= 1:
         return function
     return lambda own, *shared: jax.shard_map(
@@ -33,7 +33,7 @@ def across(function: Callable, devices: tuple) -> Callable:
 
 
 def _every_tile(solve: Callable, own: PyTree, size: int, tile: int) -> Outcome:
-    """Equal tiles, padded, so that the stepping code is compiled once."""
+    """Solve equal tiles, padded, so that the stepping code is compiled once."""
     tiles = math.ceil(size / tile)
     length = math.ceil(size / tiles) | (tile & 1)  # A GPU's tiles must stay odd.
 
@@ -48,7 +48,7 @@ def _every_tile(solve: Callable, own: PyTree, size: int, tile: int) -> Outcome:
 def _tiles_in_use(
     solve: Callable, own: PyTree, count: Array, tile: int, blank: Outcome
 ) -> Outcome:
-    """Only as many tiles as hold `count` members, so that one program serves any number."""
+    """Solve only as many tiles as hold `count` members, so that one program serves any number."""
 
     def next_tile(i: Array, whole: Outcome) -> Outcome:
         part = solve(

@@ -1,4 +1,6 @@
-"""The one way to solve members. Untraced, it also chooses steps and hands out chunks."""
+"""The engine is the one way to solve members. Untraced, it also chooses steps and hands
+out chunks.
+"""
 
 import contextlib
 import functools
@@ -41,7 +43,9 @@ _FORCED_RUNS = 64
 
 
 class Pass(NamedTuple):
-    """One way to solve some members: with `factor` times the `steps`, or to their `aims`."""
+    """This is one way to solve some members: with `factor` times the `steps`, or to
+    their `aims`.
+    """
 
     members: Members
     numbers: range | np.ndarray
@@ -57,7 +61,7 @@ class Pass(NamedTuple):
 
 
 class Engine:
-    """Solves any members of one ensemble under one protocol, each as if it were alone.
+    """This solves any members of one ensemble under one protocol, each as if it were alone.
 
     Args:
         times: where to record each run.
@@ -115,7 +119,7 @@ class Engine:
         return self._outcome(job, lambda count: None)
 
     def _length(self, job: Pass) -> int:
-        """About how many steps one member takes."""
+        """Return about how many steps one member takes."""
         more = _ADAPTIVE_STEPS if job.methods == ADAPTIVE else 0
         return math.ceil(job.factor * max(job.steps, self.scheme.mesh.size)) + more
 
@@ -139,7 +143,7 @@ class Engine:
         return _chunk_layout.cpu_layout(devices, job.members, size, most, tile, steps)
 
     def _program(self, job: Pass, known_length: bool, **options: Any) -> Callable:
-        """The function from a chunk's members, aims and counts to its outcome."""
+        """Return the function from a chunk's members, aims and counts to its outcome."""
         scheme, backend = self.scheme, self._backend or Backend(on_cpu())
         trial = scheme.trial(
             job.steps, job.factor, job.methods, job.tries, known_length
@@ -155,7 +159,9 @@ class Engine:
     def each_chunk(
         self, job: Pass, read: Callable[[ChunkLayout, list, Outcome], Any]
     ) -> Any:
-        """`read` of each chunk's layout, devices' parts and outcome, which is not waited for."""
+        """Return `read` of each chunk's layout, devices' parts and outcome, which is not waited
+        for.
+        """
         work = len(job.numbers) * self._length(job)
         is_small = self.outputs or (job.is_extra and work <= _LITTLE_WORK)
         with on_the_host() if is_small else contextlib.nullcontext():
@@ -211,7 +217,9 @@ class Engine:
         return outcome if on_cpu() else lax.optimization_barrier(outcome)
 
     def _with_adaptive_values(self, job: Pass, result: Outcome) -> Outcome:
-        """A kinked run takes its value from the adaptive solver, and keeps its derivative."""
+        """Solve again: a kinked run takes its value from the adaptive solver, and keeps its
+        derivative.
+        """
         kinked = lambda x: jnp.expand_dims(result.kinked, range(1, x.ndim))
         aims = lax.stop_gradient(jnp.where(kinked(result.aim), result.aim, jnp.nan))
         exact = self._traced_outcome(

@@ -1,4 +1,4 @@
-"""How the members of a sweep are solved. No one member has a say in it."""
+"""This module tells how the members of a sweep are solved. No one member has a say in it."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +14,7 @@ _MOST_THIRD_ORDER_STEPS = 2
 
 
 class Scheme:
-    """The mesh, the tolerance, the methods and the step count.
+    """This is the mesh, the tolerance, the methods and the step count.
 
     `solve_nominal(plan, steps, factor)` gives the unperturbed run's outcome. It is None
     under a JAX transformation, where nothing can be tried. Members are `is_forced` if they
@@ -54,7 +54,7 @@ class Scheme:
         return Calibration(solve, *problem).steps()
 
     def trial(self, *how: Any) -> Trial:
-        """As `trial`, on this mesh. The one in use stays on the device."""
+        """Make a `trial` on this mesh. The one in use stays on the device."""
         if how not in self._trials:
             made = trial(self.mesh, self.tolerance.nominal.rate, *how)
             self._trials = {how: made if self._traced else on_device(made)}

@@ -68,7 +68,7 @@ def _rows_of(outcome: Outcome, rows: np.ndarray, on_cpu: bool) -> Outcome:
 
 
 def summary_of(engine: Engine, numbers: range, report: Callable) -> SweepSummary:
-    """Only the members that must be solved again come to the host."""
+    """Summarise these members. Only the members that must be solved again come to the host."""
 
     def read(layout: ChunkLayout, parts: list[range], outcome: Outcome) -> tuple:
         counts = np.array(list(map(len, parts)), np.int32)

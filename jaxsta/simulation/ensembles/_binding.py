@@ -53,7 +53,7 @@ def _check_widths(name: str, distribution: Any, shape: tuple[int, ...]) -> None:
 
 
 def varied_in_time(argument: str, name: str, transfer: Transfer) -> dict[str, tuple]:
-    """The parameters that a user's `name` stands for, with their shapes, if they may jump."""
+    """Give the parameters that a user's `name` stands for, with their shapes, if they may jump."""
     system = transfer.system
     found = find_parameters(argument, (name,), system.params)
     for parameter in found:

@@ -1,4 +1,4 @@
-"""What differs between the runs of a sweep."""
+"""This module tells what differs between the runs of a sweep."""
 
 import math
 from typing import Any
@@ -46,7 +46,7 @@ def is_drawn(x: Any) -> bool:
 
 
 def grid(low: Any, high: Any, n: Any) -> Float[Array, "points dimensions"]:
-    """An even grid from `low` to `high`, ends included, one point a row.
+    """Make an even grid from `low` to `high`, ends included, one point a row.
 
     `n` is the number of points on every axis, or one for each. The last axis varies
     fastest.
@@ -142,7 +142,7 @@ def _as_key(key: Any) -> Array:
 
 @stored_as("Ensemble")
 class Ensemble(eqx.Module):
-    """A set of perturbed runs. Each error is a distribution, or an array of members.
+    """This is a set of perturbed runs. Each error is a distribution, or an array of members.
 
     Args:
         position_error, velocity_error: added to the initial state; (members, n).
@@ -245,13 +245,13 @@ class Ensemble(eqx.Module):
 
 
 def noisy_parameters(ensemble: Ensemble) -> dict[str, Any]:
-    """`params_noise`, with any dicts inside it as dotted names."""
+    """Return `params_noise`, with any dicts inside it as dotted names."""
     found = jax.tree.leaves_with_path(ensemble.params_noise, is_leaf=is_drawn)
     return {dotted_name(path): noise for path, noise in found}
 
 
 def sources(ensemble: Ensemble) -> dict[str, Any]:
-    """The ensemble's errors, by name."""
+    """Return the ensemble's errors, by name."""
     names = ("position_error", "velocity_error", "input_noise", *MEASUREMENT_NOISES)
     found = {name: getattr(ensemble, name) for name in names}
     for path, x in jax.tree.leaves_with_path(ensemble.params, is_leaf=is_drawn):

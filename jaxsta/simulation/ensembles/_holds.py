@@ -1,4 +1,4 @@
-"""How long each value of a noise is held."""
+"""This module tells how long each value of a noise is held."""
 
 import math
 from typing import Any
@@ -23,9 +23,9 @@ from ._noise import MeasuredNoise, Timing
 
 # For independent draws: short beside the motion of most moves, so that they act as if white.
 DEFAULT_HOLDS = 1000
-# For each radian of the quickest motion. Holds of x radians lose x² / 12 of the heating by a
-# force: 0.3 %. A parameter heats at twice the frequency, and exponentially. Neither number is
-# round, so that no round duration lies where the count changes.
+# For each radian of the quickest motion. A zero-order hold of length h underestimates a
+# force's heating by (ωh)² / 12: 0.3 %. A parameter heats at twice the frequency, and exponentially.
+# Neither number is round, so that no round duration lies where the count changes.
 _PER_RADIAN, _PER_RADIAN_OF_A_PARAMETER = 5.003, 12.507
 # A slow system still follows the move itself, and its feedback.
 _FEWEST, _PER_SAMPLE = 128, 4
@@ -35,7 +35,7 @@ _BITS = 5
 
 @stored_as("Holds")
 class Holds(eqx.Module):
-    """The timing of the noise; a `length` of None shares out the duration."""
+    """This is the timing of the noise; a `length` of None shares out the duration."""
 
     length: Array | None
     count: int = eqx.field(static=True)
@@ -54,7 +54,7 @@ NO_NOISE = Holds(None, 1)
 
 
 def timed(members: Members, holds: Holds, protocol: AbstractProtocol) -> Members:
-    """The members, with what their noises must know of the holds."""
+    """Return the members, with what their noises must know of the holds."""
     if not (noises := members.noises()):
         return members
     has_table = any(isinstance(x, MeasuredNoise) for x in noises.values())
@@ -80,7 +80,9 @@ def _rounded_up(count: Array) -> Array:
 def _suitable(
     rate: Array, duration: Array, density: Array, samples: Array, noises: list
 ) -> Float[Array, ""]:
-    """The count that the motion and each noise need. A noise is resolved too, if that is cheap."""
+    """Return the count that the motion and each noise need. A noise is resolved too, if that is
+    cheap.
+    """
     counts = [density * rate * duration, _FEWEST]
     for noise in noises:
         if (resolving := noise._resolving_rate()) is not math.inf:
@@ -95,7 +97,9 @@ def _suitable(
 
 
 def _default_count(move: AbstractProtocol, members: Members) -> tuple[Any, float]:
-    """For the noises with a spectrum. If it is traced, also about the least that it may be."""
+    """Count the holds for the noises with a spectrum. If it is traced, also about the least that it
+    may be.
+    """
     move, noises = kept(move), members.noises()
     rate = if_known(fastest_rate, move)
     sizes = per_radian(bool(members.noisy_parameters())), len(move.sample_times())
@@ -108,7 +112,7 @@ def _default_count(move: AbstractProtocol, members: Members) -> tuple[Any, float
 def _counts(
     move: AbstractProtocol, members: Members, given: int | None
 ) -> tuple[Any, Any, float]:
-    """The default number of holds in the move, the `stride`, and as for `_default_count`."""
+    """Return the default number of holds in the move, the `stride`, and as for `_default_count`."""
     own = given or DEFAULT_HOLDS
     if not members.noises():
         return own, None, own
@@ -131,7 +135,9 @@ def _counts(
 def choose_holds(
     protocol: AbstractProtocol, members: Members, hold: Array | None, steps: int | None
 ) -> Holds:
-    """`hold` is the ensemble's. `steps` bounds their number where that cannot be worked out."""
+    """Choose the holds. `hold` is the ensemble's. `steps` bounds their number where that cannot be
+    worked out.
+    """
     if not (members.noises() or members.has_held_draws()):
         return NO_NOISE
     array = members.rows.get("input_noise")

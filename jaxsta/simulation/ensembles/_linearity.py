@@ -52,7 +52,9 @@ def _nonlinearity(
 def _nonlinearities(
     transfer: Transfer, duration: Array, hold: Array, noises: dict[str, AbstractNoise]
 ) -> dict[str, tuple[Float[Array, " 2"], Array]]:
-    """For each noise that its holds do not resolve: the bend at both ends, and its draws' size."""
+    """Measure, for each noise that its holds do not resolve, the nonlinearity at both ends, and its
+    draws' size.
+    """
     # Just beside the ends, as a trap's frequency has no effect at its centre.
     beside = math.sqrt(jnp.finfo(hold.dtype).eps) * natural_length(transfer)
     ends = end_states(transfer) + jnp.stack([beside, beside / duration])[None]

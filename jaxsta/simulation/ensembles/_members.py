@@ -1,4 +1,4 @@
-"""An ensemble fitted to a protocol, and cut into members."""
+"""This module holds an ensemble that is bound to a protocol, and cuts it into members."""
 
 import math
 from collections.abc import Callable
@@ -21,7 +21,7 @@ from ._random import AbstractDistribution, Stream, stream_key
 
 
 class Members(NamedTuple):
-    """One member, or under `MEMBER_AXIS` many."""
+    """This is one member, or under `MEMBER_AXIS` many."""
 
     # NumPy arrays on the host, and JAX arrays once traced.
     number: Any
@@ -42,7 +42,9 @@ class Members(NamedTuple):
         return [name for name in self.distributions if name.startswith(ON_PARAMETER)]
 
     def has_held_draws(self) -> bool:
-        """Whether there is noise that is independent from hold to hold, whatever their length."""
+        """Tell whether there is noise that is independent from hold to hold, whatever
+        their length.
+        """
         held = (
             self.distributions.get(x) for x in ("input_noise", *self.noisy_parameters())
         )
@@ -50,7 +52,9 @@ class Members(NamedTuple):
         return is_given or any(isinstance(x, AbstractDistribution) for x in held)
 
     def stochastic_forcing(self) -> dict[str, Any]:
-        """What sets off the system's own motion in every member: noises, and a thermal start."""
+        """Return what sets off the system's own motion in every member: noises, and a thermal
+        start.
+        """
         every = self.distributions.items()
         return {name: x for name, x in every if not isinstance(x, AbstractDistribution)}
 
@@ -58,7 +62,7 @@ class Members(NamedTuple):
         return Stream(stream_key(self.key, name), self.number, shape)
 
     def source(self, name: str, shape: tuple[int, ...]) -> Callable[[Any], Scalars]:
-        """One member's error of this name, as a function of the hold's or sample's number."""
+        """Give one member's error of this name, as a function of the hold's or sample's number."""
         count = math.prod(shape)
         if name in self.rows:
             row = self.rows[name]
@@ -80,7 +84,7 @@ class Members(NamedTuple):
         return lambda draw: stream.drawn(draw, channels)
 
     def signal(self, name: str, shape: tuple[int, ...], may_branch: bool) -> Signal:
-        """The same for what is held, which may have a spectrum."""
+        """Do the same for what is held, which may have a spectrum."""
         noise, timing = self.distributions.get(name), self.timing
         if timing and noise and not isinstance(noise, AbstractDistribution):
             return noise._signal(self._stream(name, shape), timing, may_branch)
@@ -88,7 +92,7 @@ class Members(NamedTuple):
         return Signal.of(source if stride is None else lambda i: source(i // stride))
 
     def true_system(self, system: System) -> System:
-        """The system with one member's true parameters."""
+        """Return the system with one member's true parameters."""
 
         def true_value(path: tuple, nominal: Array) -> Array:
             name = parameter_name(path)
@@ -116,14 +120,14 @@ class Members(NamedTuple):
         return jax.tree.map(jnp.add, state, split(tuple(offset)))
 
     def given_offset(self, coordinates: int) -> Phase:
-        """One member's initial errors, as far as they come from arrays."""
+        """Return one member's initial errors, as far as they come from arrays."""
         names = ("position_error", "velocity_error")
         return jnp.stack(
             [self.rows.get(name, jnp.zeros(coordinates)) for name in names]
         )
 
     def take(self, numbers: Any) -> "Members":
-        """The members with these numbers, from the whole ensemble's."""
+        """Return the members with these numbers, from the whole ensemble's."""
         if isinstance(numbers, range):  # Their rows need no copy.
             ends = numbers.start, numbers.stop
             rows = {name: x[slice(*ends)] for name, x in self.rows.items()}
@@ -134,11 +138,11 @@ class Members(NamedTuple):
         return self._replace(number=xp.asarray(numbers, np.uint32), rows=rows)
 
     def common(self) -> "Members":
-        """Without what differs from member to member."""
+        """Leave out what differs from member to member."""
         return self._replace(number=None, rows={})
 
     def unperturbed(self, system: System, size: int) -> "Members":
-        """An ensemble of the same structure, whose `size` members choose the steps.
+        """Return an ensemble of the same structure, whose `size` members choose the steps.
 
         They keep only `stochastic_forcing`, with draws that are the same for any key.
         """
@@ -161,6 +165,6 @@ TILE_AXIS = "tile"
 
 
 def given_members(**rows: Any) -> Members:
-    """Members with these rows and no draws: one, or as many as `position_error` has."""
+    """Return members with these rows and no draws: one, or as many as `position_error` has."""
     shape = np.shape(rows["position_error"])[:-1]
     return Members(np.zeros(shape, np.uint32), rows, {}, np.zeros(2, np.uint32))  # pyright: ignore[reportArgumentType]

@@ -1,4 +1,4 @@
-"""Noises with a spectrum. Each is drawn as one value for each hold."""
+"""This module provides noises with a spectrum. Each is drawn as one value for each hold."""
 
 import abc
 import math
@@ -24,7 +24,7 @@ _IN_A_CORRELATION_TIME, _IN_A_PERIOD = 2, 4
 
 
 class Timing(eqx.Module):
-    """What a noise must know of its holds."""
+    """This tells what a noise must know of its holds."""
 
     length: Float[Array, ""]
     # For independent draws beside a noise with a spectrum: the holds that each one lasts.
@@ -34,7 +34,8 @@ class Timing(eqx.Module):
 
 
 class Signal(NamedTuple):
-    """One member's noise. `draw(spare, hold, is_new)` gives what to keep for later, and a draw.
+    """This is one member's noise. `draw(spare, hold, is_new)` gives what to keep for later, and a
+    draw.
 
     That is the value, unless the noise has a `memory`.
     """
@@ -50,7 +51,7 @@ class Signal(NamedTuple):
 
 
 def _normals(stream: Stream, std: Array, may_branch: bool) -> Signal:
-    """Independent draws, from the stream's second pair on. Each pair serves two holds."""
+    """Return independent draws, from the stream's second pair on. Each pair serves two holds."""
     size = per_scalar(std, stream.shape)
 
     def draw(pairs: Any, hold: Array, is_new: Array) -> tuple:
@@ -70,10 +71,10 @@ def per_scalar(x: Array, shape: tuple[int, ...]) -> Scalars:
 
 
 class AbstractNoise(eqx.Module):
-    """A stationary Gaussian process of zero mean, independent in each channel."""
+    """This is a stationary Gaussian process of zero mean, independent in each channel."""
 
     def _shapes(self) -> list[tuple[int, ...]]:
-        """Of the numbers that may be given for each channel."""
+        """Return the shapes of the numbers that may be given for each channel."""
         return [x.shape for x in jax.tree.leaves(self)]
 
     @abc.abstractmethod
@@ -81,7 +82,7 @@ class AbstractNoise(eqx.Module):
 
     @abc.abstractmethod
     def _resolving_rate(self) -> Any:
-        """The holds in a unit of time that show all of it."""
+        """Return the holds in a unit of time that show all of it."""
 
     @abc.abstractmethod
     def _signal(self, stream: Stream, timing: Timing, may_branch: bool) -> Signal: ...
@@ -89,7 +90,7 @@ class AbstractNoise(eqx.Module):
 
 @stored_as("WhiteNoise")
 class WhiteNoise(AbstractNoise):
-    r"""Noise with no memory. With $S$ the `density`, a scalar or one for each channel,
+    r"""This is noise with no memory. With $S$ the `density`, a scalar or one for each channel,
 
     $$⟨ξ(t) ξ(s)⟩ = S \, δ(t - s)$$
 
@@ -113,7 +114,7 @@ class WhiteNoise(AbstractNoise):
 
 @stored_as("ColoredNoise")
 class ColoredNoise(AbstractNoise):
-    """An Ornstein–Uhlenbeck process. With $σ$ the `std` and $τ$ the `correlation_time`,
+    """This is an Ornstein–Uhlenbeck process. With $σ$ the `std` and $τ$ the `correlation_time`,
 
     $$⟨ξ(t) ξ(s)⟩ = σ^2 e^{-|t - s| / τ}$$
 
@@ -147,7 +148,7 @@ class ColoredNoise(AbstractNoise):
 
 @stored_as("MeasuredNoise")
 class MeasuredNoise(AbstractNoise):
-    """Noise with a one-sided spectral `density` per Hz: its variance is the area beneath.
+    """This is noise with a one-sided spectral `density` per Hz: its variance is the area beneath.
 
     Args:
         frequencies: in Hz, increasing. The density is linear between them, and 0 outside.

@@ -1,4 +1,6 @@
-"""Distributions of errors, drawn from a key, a member's index and nothing else."""
+"""This module provides distributions of errors, drawn from a key, a member's index and nothing
+else.
+"""
 
 import abc
 import math
@@ -26,7 +28,7 @@ _LOG_TERMS = {"float64": 11, "float32": 4}
 
 
 def threefry(key: Words, counter: Words) -> Words:
-    """Threefry-2x32, JAX's own generator, bit for bit.
+    """Hash by Threefry-2x32, JAX's own generator, bit for bit.
 
     JAX runs its rounds as a loop on a CPU, and keys must be folded for each draw. This
     is straight code, which input noise calls a thousand times for each member.
@@ -44,7 +46,7 @@ def threefry(key: Words, counter: Words) -> Words:
 
 
 def stream_key(key: UInt32[Array, " 2"], name: str) -> Words:
-    """A key for one kind of error, so that adding another leaves its draws alone."""
+    """Return a key for one kind of error, so that adding another leaves its draws alone."""
     label = jnp.uint32(zlib.crc32(name.encode()))
     return threefry((key[0], key[1]), (label, jnp.uint32(0)))
 
@@ -58,7 +60,9 @@ def _unit(word: Array) -> Float[Array, ""]:
 
 
 def _log(x: Array) -> Array:
-    """Of a normal float. XLA's is slower, and in float64 calls libm for each element."""
+    """Take the logarithm of a normal float. XLA's is slower, and in float64 calls libm for each
+    element.
+    """
     info, cast = np.finfo(x.dtype), lax.bitcast_convert_type
     bits, bias = np.dtype(f"uint{info.bits}"), info.maxexp - 1
     biased = cast(x * math.sqrt(2), bits) >> info.nmant
@@ -73,7 +77,7 @@ def _log(x: Array) -> Array:
 
 
 def _normals(words: Words) -> tuple[Array, Array]:
-    """By Box and Muller's method; 32 bits reach 6.8 standard deviations."""
+    """Draw two normals by Box and Muller's method; 32 bits reach 6.8 standard deviations."""
     radius = jnp.sqrt(-2 * _log(_unit(words[0])))
     # With its sign, the word is the same angle within half a turn of 0.
     signed = lax.bitcast_convert_type(words[1], jnp.int32).astype(radius.dtype)
@@ -82,7 +86,7 @@ def _normals(words: Words) -> tuple[Array, Array]:
 
 
 class Stream(NamedTuple):
-    """One member's random bits for one kind of error, which has this `shape`."""
+    """These are one member's random bits for one kind of error, which has this `shape`."""
 
     key: Words
     member: UInt32[Array, ""]
@@ -95,7 +99,7 @@ class Stream(NamedTuple):
     def drawn(
         self, draw: Any, channels: list[Callable[[Words, int], Array]]
     ) -> Scalars:
-        """The draw of this number. Each hash serves two channels."""
+        """Return the draw of this number. Each hash serves two channels."""
         pairs = math.ceil(len(channels) / 2)
         first = jnp.asarray(draw).astype(jnp.uint32) * pairs
         words = [self.words(first + i) for i in range(pairs)]
@@ -103,11 +107,11 @@ class Stream(NamedTuple):
         return Scalars(tuple(parts), self.shape)
 
     def pair(self, counter: Any) -> tuple[Array, Array]:
-        """Two normal draws."""
+        """Return two normal draws."""
         return store(_normals(self.words(counter)))
 
     def pairs(self, draw: Any) -> tuple[Scalars, Scalars]:
-        """The same for each channel."""
+        """Do the same for each channel."""
         count = math.prod(self.shape)
         first = jnp.asarray(draw).astype(jnp.uint32) * count
         a, b = zip(*(self.pair(first + i) for i in range(count)))
@@ -121,19 +125,19 @@ def as_width(name: str, value: Any, allow_inf: bool = False) -> Array:
 
 
 class AbstractDistribution(eqx.Module):
-    """Independent, zero-mean errors, with a scalar width or one for each channel."""
+    """These are independent, zero-mean errors, with a scalar width or one for each channel."""
 
     @abc.abstractmethod
     def _width(self) -> Array: ...
 
     @abc.abstractmethod
     def _from_bits(self, words: Words, which: int) -> Array:
-        """The first or the second of two draws from 64 random bits, for scalar widths."""
+        """Return the first or the second of two draws from 64 random bits, for scalar widths."""
 
 
 @stored_as("Gaussian")
 class Gaussian(AbstractDistribution):
-    """Normal errors, clipped to ±`clip`, which has the units of `std`."""
+    """These are normal errors, clipped to ±`clip`, which has the units of `std`."""
 
     std: Array
     clip: Array | None
@@ -152,7 +156,7 @@ class Gaussian(AbstractDistribution):
 
 @stored_as("Uniform")
 class Uniform(AbstractDistribution):
-    """Errors spread evenly over ±`half_width`."""
+    """These are errors spread evenly over ±`half_width`."""
 
     half_width: Array
 

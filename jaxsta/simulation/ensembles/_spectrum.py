@@ -34,7 +34,7 @@ def _density_at(f: Array, frequencies: Array, density: Spectrum) -> Array:
 def amplitudes(
     frequencies: Array, density: Spectrum, hold: Array, rows: int
 ) -> Float[Array, "channels waves"]:
-    """The RMS of waves from 0 to half the rate of the holds. Any power beyond is left out.
+    """Return the RMS of waves from 0 to half the rate of the holds. Any power beyond is left out.
 
     The power between two waves is shared so as to keep its sum and its mean squared frequency.
     """
@@ -57,7 +57,7 @@ def amplitudes(
 def drawn(
     sizes: Float[Array, " waves"], stream: Stream, channel: int, may_branch: bool
 ) -> Array:
-    """One member's values for each hold. Each wave has a normal cosine and a normal sine.
+    """Return one member's values for each hold. Each wave has a normal cosine and a normal sine.
 
     One transform of all the waves would be `_OVERSAMPLING` times as long as the result. So
     each of several takes the waves at one offset from its own bins, above or below them.
@@ -91,7 +91,9 @@ def drawn(
 def holds_needed(
     frequencies: Array, density: Spectrum, rate: Array, duration: Array
 ) -> Float[Array, ""]:
-    """The fewest that keep those frequencies which do the heating, however far from resonance."""
+    """Return the fewest that keep those frequencies which do the heating, however far from
+    resonance.
+    """
     given, resonance = frequencies * duration, rate * duration / math.tau
     away = np.geomspace(0.05, _COUNTS[-1], 400).astype(given.dtype)
     f = jnp.concatenate([given, resonance - away, resonance + away])

@@ -1,4 +1,4 @@
-"""A start in thermal equilibrium."""
+"""This module provides a start in thermal equilibrium."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -27,7 +27,9 @@ class Thermal(eqx.Module):
     widths: Phase
 
     def offset(self, system: System, start: Phase, stream: Stream) -> Phase:
-        """From the `start` to one member's, in the well that its own parameters make."""
+        """Return the offset from the `start` to one member's, in the well that its own parameters
+        make.
+        """
         shift, roots = boltzmann(system, start, self.holding)
         draws = safe_root(self.energy) * jnp.stack(join(stream.pairs(0)))
         return jnp.sum(roots * draws[:, None], axis=2).at[0].add(shift)

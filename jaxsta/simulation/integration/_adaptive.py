@@ -1,4 +1,6 @@
-"""Adaptive Tsit5: for one run, which should compile quickly, and for a tile of members."""
+"""This module provides adaptive Tsit5: for one run, which should compile quickly, and for a tile of
+members.
+"""
 
 import functools
 import inspect
@@ -107,7 +109,7 @@ class _StepControl(NamedTuple):
 
 
 def _first_zero(before: list[Array], after: list[Array]) -> Float[Array, ""]:
-    """The fraction of a step at which the first of these numbers changes sign, or else 1."""
+    """Return the fraction of a step at which the first of these numbers changes sign, or else 1."""
     fractions = [jnp.where(a * b < 0, a / (a - b), 1.0) for a, b in zip(before, after)]
     return functools.reduce(jnp.minimum, fractions, jnp.ones(()))
 
@@ -129,7 +131,8 @@ def adaptive_tile(
     longest_step: Float[Array, ""],
     backend: Backend,
 ) -> State:
-    """As `adaptive_solve`, for a member of a tile. `longest_step` is a fraction of the segment.
+    """Do as `adaptive_solve` does, for a member of a tile. `longest_step` is a fraction of the
+    segment.
 
     `input_at` also gives numbers that pass through 0 at the input's kinks. This steps
     diffrax's controller by hand, as the state must stay in scalars to vectorise.

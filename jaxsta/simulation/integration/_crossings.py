@@ -30,7 +30,7 @@ class Quintic(NamedTuple):
 
     @staticmethod
     def between(left: Any, right: Any) -> "Quintic":
-        """With this value, slope and curvature at each end."""
+        """Make the quintic with this value, slope and curvature at each end."""
         (y0, d0, b0), (y1, d1, b1) = left, right
         rise = y1 - y0
         square, cube = 3 * rise - 2 * d0 - d1, d0 + d1 - 2 * rise
@@ -49,7 +49,7 @@ class Quintic(NamedTuple):
         return ends - _BULGE * sum(map(jnp.abs, higher)) - self.doubt / 16
 
     def at(self, s: Array) -> tuple[Array, Array, Array]:
-        """The value, slope and curvature."""
+        """Return the value, slope and curvature."""
         value, slope, half = self.coefficients[-1], 0.0, 0.0
         for c in self.coefficients[-2::-1]:
             value, slope, half = value * s + c, slope * s + value, half * s + slope
@@ -57,7 +57,7 @@ class Quintic(NamedTuple):
 
 
 def time_to_zero(value: Array, slope: Array, curvature: Array) -> tuple[Array, Array]:
-    """When a parabola falls through 0, which may be in the past, and its squared slope then.
+    """Tell when a parabola falls through 0, which may be in the past, and its squared slope then.
 
     The time is infinite if it never does.
     """
@@ -72,7 +72,7 @@ def time_to_zero(value: Array, slope: Array, curvature: Array) -> tuple[Array, A
 
 
 def _first_dip(curve: Quintic) -> tuple[Array, Array]:
-    """The start of the first piece that dips, and its lowest point; infinite for none."""
+    """Return the start of the first piece that dips, and its lowest point; infinite for none."""
 
     def earlier(i: Array, found: tuple) -> tuple:
         right = 1 - i.astype(curve.doubt.dtype) / _PIECES
@@ -91,7 +91,7 @@ def _first_dip(curve: Quintic) -> tuple[Array, Array]:
 
 
 def first_crossing(curve: Quintic) -> Array:
-    """Where its first dip passes -1/2, or else is lowest. Infinite if it has none."""
+    """Return where its first dip passes -1/2, or else is lowest. Infinite if it has none."""
     left, lowest = _first_dip(curve)
 
     def refined(_: int, bracket: tuple) -> tuple:

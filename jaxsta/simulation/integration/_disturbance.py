@@ -1,4 +1,4 @@
-"""All the noise that one member feels, step by step."""
+"""This module provides all the noise that one member feels, step by step."""
 
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ from ._timetable import Step
 
 
 class Felt(NamedTuple):
-    """The noise's values during a step, by name."""
+    """These are the noise's values during a step, by name."""
 
     values: dict[str, Scalars]
 

@@ -1,4 +1,4 @@
-"""What hard stops add to a step, whichever method takes it.
+"""This module tells what hard stops add to a step, whichever method takes it.
 
 Before it, find the gaps that stay closed, and how far it may go. After it, either cut it short
 and try again, or accept it with any impact that lies close to its end.
@@ -41,7 +41,7 @@ _CHANGES_OF_EACH = 8
 
 
 class Contact(NamedTuple):
-    """What a run remembers of its stops from one step to the next."""
+    """This tells what a run remembers of its stops from one step to the next."""
 
     closed: Flags
     # As at the last impact, whose rounding stays in the state.
@@ -59,14 +59,14 @@ class Contact(NamedTuple):
 
 
 class Approach(NamedTuple):
-    """The start of a step. Its contact's `reach` is NaN if no set of gaps can hold."""
+    """This is the start of a step. Its contact's `reach` is NaN if no set of gaps can hold."""
 
     contact: Contact
     margins: Margins
 
 
 class Arrival(NamedTuple):
-    """The end of a step, which is `shift` later if it `strikes`."""
+    """This is the end of a step, which is `shift` later if it `strikes`."""
 
     stands: Bool[Array, ""]
     strikes: Bool[Array, ""]
@@ -146,7 +146,7 @@ def _landed(
     contact: Contact,
     pace: Time,
 ) -> tuple[tuple[Vector, Vector], Vector, Margins]:
-    """The state put back on its closed gaps, from which a step drifts, and how it goes on."""
+    """Give the state put back on its closed gaps, from which a step drifts, and how it goes on."""
     found = contact_problem(system, *y, u)
     forces_for = functools.partial(contact_forces, found.delassus, contact.closed)
     a, contact_force = held(found, contact.closed)
@@ -167,7 +167,7 @@ def _judged(
 def _slid(
     y: tuple[Vector, Vector], a: Vector, at: Margins, impact: Impact
 ) -> tuple[Time, tuple[Vector, Vector]]:
-    """The time to the impact, with its first two derivatives, and roughly the state then."""
+    """Return the time to the impact, with its first two derivatives, and roughly the state then."""
     gap, rate, acceleration = (
         jnp.where(impact.first > 0, x, 0.0).sum() for x in at[:3]
     )
@@ -189,7 +189,7 @@ def _met(
     closed: Flags,
     impact: Impact,
 ) -> tuple[Vector, ContactProblem, PerGap]:
-    """The velocity by Heun's rule, and each gap's rate beyond what it should rebound to."""
+    """Return the velocity by Heun's rule, and each gap's rate beyond what it should rebound to."""
     found = contact_problem(system, y[0], y[1], u)
     v = y[1] + shift * (held(found, closed)[0] - a) / 2
     restitution = jnp.where(impact.dead > 0, 0.0, restitutions(system, y[0]))
@@ -199,7 +199,9 @@ def _met(
 def _pivot_impulses(
     active: Flags, delassus: Delassus, unwanted: PerGap, impact: Impact, slow: PerGap
 ) -> Pivot:
-    """A gap that no impulse reaches has its own impact next, and so its own time's derivative."""
+    """Pivot once on the impulses. A gap that no impulse reaches has its own impact next, and so its
+    own time's derivative.
+    """
     root = jnp.sqrt(jnp.diag(delassus))
     rounding = jnp.finfo(root.dtype).eps ** 0.5 * root[:, None] * root[None]
     sources = (active + impact.first)[None] > 0
@@ -223,7 +225,7 @@ def _rebounded(
 
 @dataclasses.dataclass(frozen=True)
 class Stops:
-    """A plant's stops during one segment, in which it feels the input `input_at(t)`."""
+    """These are a plant's stops during one segment, in which it feels the input `input_at(t)`."""
 
     system: AbstractDynamics
     input_at: Callable[[Time], Scalars]
@@ -247,7 +249,9 @@ class Stops:
         )[1]
 
     def approach(self, t: Time, y: State, contact: Contact, halves: Any) -> Approach:
-        """With `halves`, no step spans a whole flight: two meshes would take it alike."""
+        """Begin a step. With `halves`, no step spans a whole flight: two meshes would take it
+        alike.
+        """
         problem = self.system, *y.phase, self.input_at(t), contact, self.pace
         free, delassus, first = self._decide(_unheld, *problem)
         holds = self._pivoted(_hold, first, free, delassus, contact.closed, self.pace)
@@ -261,7 +265,9 @@ class Stops:
     def struck(
         self, t: Time, landed: tuple, closed: Flags, impact: Impact
     ) -> tuple[Time, tuple, tuple, Flags]:
-        """The `impact`'s shift, the states before and after it, and the gaps that stay closed."""
+        """Return the `impact`'s shift, the states before and after it, and the gaps that stay
+        closed.
+        """
         _, a, at = landed
         shift, y = self._run(_slid, *landed, impact)
         problem = self.system, y, self.input_at(t + shift), a, shift, closed, impact
@@ -282,7 +288,7 @@ class Stops:
     def arrive(
         self, approach: Approach, end: Time, length: Time, room: Time, y: State, u: Any
     ) -> Arrival:
-        """After a step of an `OnStops` to `y`, at `end`, with `room` left in its segment."""
+        """End a step of an `OnStops` to `y`, at `end`, with `room` left in its segment."""
         contact, (own, integrals) = approach.contact, OnStops.left(y)
         y, _, at = landed = self.landed(own, u, contact)
         span = contact.closed, approach.margins, at, integrals, length, room, self.pace

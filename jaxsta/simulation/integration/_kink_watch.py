@@ -21,7 +21,7 @@ _OVERSHOOT = 0.25
 def near_a_limit(
     commands: list[Scalars], low: Scalars, high: Scalars
 ) -> Bool[Array, ""]:
-    """Whether a limit lies in the range of the stages' commands, or just beyond it."""
+    """Tell whether a limit lies in the range of the stages' commands, or just beyond it."""
     near = jnp.array(False)
     for i, limits in enumerate(zip(low.parts, high.parts)):
         values = [u.parts[i] for u in commands]
@@ -52,7 +52,9 @@ def command_indicators(protocol: AbstractProtocol, *arguments: Any) -> list[Arra
 
 
 class Watch(NamedTuple):
-    """The numbers that are 0 at a kink, and by how much each changed in the last step."""
+    """This holds the numbers that are 0 at a kink, and by how much each changed in the
+    last step.
+    """
 
     indicators: list[Array]
     changes: list[Array]
@@ -67,7 +69,9 @@ class Watch(NamedTuple):
         return self._replace(alarm=jnp.where(when, 1.0, self.alarm))
 
     def after_step(self, before: list[Array], after: list[Array]) -> "Watch":
-        """An indicator within one step's change of 0 may have touched it, and come back unseen."""
+        """Note a step. An indicator within one step's change of 0 may have touched it, and come
+        back unseen.
+        """
         watch = Watch(
             after, [jnp.abs(b - a) for a, b in zip(before, after)], self.alarm
         )

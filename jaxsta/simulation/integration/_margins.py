@@ -1,4 +1,4 @@
-"""How near each gap is to closing or to opening, and what to do about it.
+"""This module tells how near each gap is to closing or to opening, and what to do about it.
 
 All of this is for one member, as scalar code, and nothing here has a derivative. Gaps are
 measured in their rounding, a *skin*, and times in the *pace*, a usual step's length.
@@ -17,8 +17,8 @@ from ._crossings import Quintic, time_to_zero
 
 # A gap is known to so many ulps of its terms.
 CONTACT_TOLERANCE = 8
-# The height of a bounce, in contact tolerances: from which it is an impact; is steered for; and is no rest.
-# They overlap, so that rounding never leaves a gap between two cases.
+# The height of a bounce, in contact tolerances: from which it is an impact; is steered for; and is
+# no rest. They overlap, so that rounding never leaves a gap between two cases.
 _STRIKES, _FORESEEN, _STILL = 1, 2, 4
 # A lift-off may be found this many of the shortest steps late.
 _LATE = 16
@@ -26,22 +26,23 @@ _LATE = 16
 _LEAST_CUT = 1 / 8
 # In paces. A parabola is a poor guide to a later impact.
 _FORESIGHT = 0.5
-# A cubic sags by a quarter of its bulge at most. With this fraction no closer look would cut the step.
+# A cubic sags by a quarter of its bulge at most. With this fraction no closer look would cut the
+# step.
 _FAR = 0.6
 
 
 def as_pace(step: Time, duration: Time) -> Time:
-    """No shorter than leaves the `shortest` step clear of the time's last bits."""
+    """Return a pace that leaves the `shortest` step clear of the time's rounding."""
     return jnp.maximum(step, jnp.finfo(duration.dtype).eps ** 0.5 * duration)
 
 
 def near(pace: Time) -> Time:
-    """Over this time a gap is a parabola, to about the precision to the power 3/4."""
+    """Return the time over which a gap is a parabola, to about the precision to the power 3/4."""
     return jnp.finfo(pace.dtype).eps ** 0.25 * pace
 
 
 def shortest(pace: Time) -> Time:
-    """The time that it takes to fall by one contact tolerance."""
+    """Return the time that it takes to fall by one contact tolerance."""
     return (2 * CONTACT_TOLERANCE * jnp.finfo(pace.dtype).eps) ** 0.5 * pace
 
 
@@ -49,7 +50,7 @@ class Margins(NamedTuple):
     gap: PerGap
     rate: PerGap
     gap_acceleration: PerGap
-    # Of a closed gap: the acceleration that its own push holds back.
+    # Of a closed gap: the acceleration that its contact force holds back.
     reaction: PerGap
     tolerance: PerGap
 
@@ -62,12 +63,14 @@ class Margins(NamedTuple):
         )
 
     def against(self, start: "Margins") -> "Margins":
-        """With each stop moved to where the step began, if rounding left that inside it."""
+        """Move each stop to where the step began, if rounding left that inside it."""
         return self._replace(gap=self.gap - jnp.minimum(start.gap, 0))
 
 
 def _height(square: PerGap, acceleration: PerGap) -> PerGap:
-    """Of a bounce at this squared speed. With no force, a contact tolerance in a pace counts as 1."""
+    """Return the height of a bounce at this squared speed. With no force, a contact tolerance in a
+    pace counts as 1.
+    """
     return square / (2 * jnp.abs(acceleration) + 1)
 
 
@@ -81,7 +84,7 @@ def comes_to_rest(at: Margins, closed: Flags, pace: Time) -> Bool[Array, " gaps"
 
 
 def time_to_impact(at: Margins, closed: Flags, pace: Time) -> Time:
-    """By each gap's parabola; infinite if none is foreseen."""
+    """Foresee the next impact by each gap's parabola; infinite if none is foreseen."""
     gap, rate, acceleration = at.against(at).scaled(pace)
     time, square = time_to_zero(gap, rate, acceleration)
     foreseen = (
@@ -93,14 +96,16 @@ def time_to_impact(at: Margins, closed: Flags, pace: Time) -> Time:
 
 
 def is_far(start: tuple, end: tuple, length: Time) -> Float[Array, ""]:
-    """Positive if, by their values and rates alone, a step leaves the gaps wide open."""
+    """Return a positive number if, by their values and rates alone, a step leaves the gaps wide
+    open.
+    """
     rise = end[0] - start[0]
     bulge = jnp.abs(length * start[1] - rise) + jnp.abs(length * end[1] - rise)
     return jnp.all(jnp.minimum(start[0], end[0]) > _FAR * bulge).astype(length.dtype)
 
 
 class Span(NamedTuple):
-    """A step that was tried."""
+    """This is a step that was tried."""
 
     closed: Flags
     start: Margins
@@ -119,7 +124,7 @@ class Span(NamedTuple):
 
 
 class Impact(NamedTuple):
-    """An impact close to the end of a step, if any gap is the `first`."""
+    """This is an impact close to the end of a step, if any gap is the `first`."""
 
     first: Flags
     # The gaps that may take part, and those of them that are not to bounce.
@@ -162,7 +167,7 @@ def impact_after(span: Span, restitution: PerGap) -> Impact:
 
 
 def curves(span: Span) -> Quintic:
-    """Through the step, in contact tolerances: each open gap, and the `reaction` of each closed one."""
+    """Interpolate, in contact tolerances, each open gap, and the `reaction` of each closed one."""
     (start, end), pace = span.ends(), span.pace
     length = jnp.maximum(span.length, shortest(pace))
     over_step = lambda gap, rate, acceleration: (
@@ -181,13 +186,13 @@ def curves(span: Span) -> Quintic:
 
 
 def may_be_cut(span: Span) -> Bool[Array, ""]:
-    """Whether its `curves` must be searched."""
+    """Tell whether its `curves` must be searched."""
     is_long = span.length > 2 * shortest(span.pace)
     return is_long & ~jnp.all(curves(span).lower_bound() >= -1)
 
 
 def cut_length(span: Span, crossings: PerGap, impact: Impact) -> Float[Array, ""]:
-    """The length to try in place of this step's; infinite if the step stands."""
+    """Return the length to try in place of this step's; infinite if the step stands."""
     length, least, is_closed = span.length, shortest(span.pace), span.closed > 0
     overrun = (1 - crossings) * length
     allowed = jnp.where(impact.first.sum() > 0, near(span.pace), -1.0 * least)

@@ -22,7 +22,7 @@ _SAME_TIME = 4
 
 
 class Mesh(NamedTuple):
-    """Steps between `times`, with the events that each one's start has passed."""
+    """A mesh has steps between `times`, with the events that each one's start has passed."""
 
     times: Float[Array, " steps+1"]
     samples: Int[Array, " steps"]
@@ -35,7 +35,7 @@ class Mesh(NamedTuple):
 
 
 def segments(protocol: AbstractProtocol, holds: Holds, outputs: Any = ()) -> Mesh:
-    """A mesh with one step for each segment."""
+    """Return a mesh with one step for each segment."""
     with jax.ensure_compile_time_eval():
         given = (protocol.duration, protocol.segment_edges(), protocol.sample_times())
     xp: Any = jnp if has_tracer((given, holds, outputs)) else np

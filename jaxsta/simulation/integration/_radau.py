@@ -1,4 +1,6 @@
-"""The three-stage Radau IIA method, for systems that their damping makes stiff."""
+"""This module provides the three-stage Radau IIA method, for systems that their damping makes
+stiff.
+"""
 
 import functools
 from collections.abc import Callable
@@ -25,7 +27,7 @@ _MATRIX = _POWERS[:, 1:] / np.arange(1, 4) @ np.linalg.inv(_POWERS[:, :3])
 
 
 def _real_form() -> tuple[np.ndarray, float, complex]:
-    """The basis in which the matrix is its real eigenvalue, and a block for the other two."""
+    """Give the basis in which the matrix is its real eigenvalue, and a block for the other two."""
     values, vectors = np.linalg.eig(_MATRIX)
     _, real, upper = np.argsort(np.imag(values))
     first, second = vectors[:, real], vectors[:, upper]

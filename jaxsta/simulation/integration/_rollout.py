@@ -1,4 +1,4 @@
-"""One run of a protocol over a mesh. A sweep is a `vmap` of it."""
+"""This module integrates one run of a protocol over a mesh. A sweep is a `vmap` of it."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -44,7 +44,7 @@ class Run(NamedTuple):
 def _in_merged_steps(
     step: Callable, first: tuple, table: Timetable, rows: Array
 ) -> tuple:
-    """One kernel takes a step by both methods.
+    """Loop so that one kernel takes a step by both methods.
 
     It cannot write where it reads, so a turn has two steps and then needs no copies.
     """
@@ -147,7 +147,7 @@ def rollout(
     backend: Backend,
     outputs: int = 0,
 ) -> Run:
-    """One run with fixed steps, and no estimate of its error."""
+    """Integrate one run with fixed steps, and no estimate of its error."""
     backend = backend._replace(for_gradients=not backend.cpu)
     table = filled(protocol, timetable(mesh), (method,), backend)
     return integrate_member(

@@ -1,4 +1,4 @@
-"""The stepping code that every simulation and every design shares."""
+"""This module provides the stepping code that every simulation and every design shares."""
 
 import functools
 from collections.abc import Callable
@@ -52,7 +52,7 @@ def order_of(method: str) -> int:
 
 @functools.cache
 def _coefficients(method: str) -> tuple[list[float], np.ndarray]:
-    """The stage times, and the stage matrix with the solution's weights below it."""
+    """Return the stage times, and the stage matrix with the solution's weights below it."""
     tableau = _TABLEAUS[method][0]
     count = np.flatnonzero(tableau.b_sol)[-1] + 1  # Later stages only estimate errors.
     matrix = np.zeros((count + 1, count + 1))
@@ -63,7 +63,7 @@ def _coefficients(method: str) -> tuple[list[float], np.ndarray]:
 
 
 def stage_times(*methods: str) -> list[float]:
-    """The distinct fractions of a step at which these methods read the input."""
+    """Return the distinct fractions of a step at which these methods read the input."""
     times = lambda x: [0.0, *TIMES.tolist()] if x == RADAU else _coefficients(x)[0]
     return sorted({fraction for x in methods for fraction in times(x)})
 
@@ -81,7 +81,7 @@ def _weighted_sum(weights: Any, trees: list) -> Any:
 
 
 class UnrolledSolver(diffrax.AbstractSolver):
-    """An explicit Runge-Kutta method for (q, v), with its stages written out.
+    """This is an explicit Runge-Kutta method for (q, v), with its stages written out.
 
     The terms are dq/dt, which must be linear in v alone, and dv/dt, which gets
     (q, args) as its arguments. Positions then follow from the accelerations by the
@@ -127,7 +127,7 @@ class UnrolledSolver(diffrax.AbstractSolver):
 
 
 class RolledSolver(UnrolledSolver):
-    """The same with its stages in a loop, so that costly dynamics are compiled only once.
+    """This is the same with its stages in a loop, so that costly dynamics are compiled only once.
 
     `args` has a row for each stage, which dv/dt gets in its place.
     """
@@ -155,7 +155,7 @@ class RolledSolver(UnrolledSolver):
 
 
 class _InNormalisedTime(diffrax.ODETerm):
-    """A rate in real time, over a step that runs from 0 to 1."""
+    """This is a rate in real time, over a step that runs from 0 to 1."""
 
     length: Float[Array, ""]
 

@@ -1,4 +1,4 @@
-"""One step of a run: the measurement, the command, the motion and the record."""
+"""This module takes one step of a run: the measurement, the command, the motion and the record."""
 
 import dataclasses
 import functools
@@ -40,7 +40,7 @@ _MANY_SAMPLES = 64
 
 
 class Adaptive(NamedTuple):
-    """In place of a method's name: cross each step of the mesh adaptively."""
+    """In place of a method's name, this says to cross each step of the mesh adaptively."""
 
     tolerance: Phase
     longest_step: Float[Array, ""]
@@ -55,7 +55,7 @@ class Carry(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Stepper:
-    """What stays the same all through a run."""
+    """This holds what stays the same all through a run."""
 
     protocol: AbstractProtocol
     method: str | Adaptive
@@ -90,7 +90,7 @@ class Stepper:
         return Carry(y, state, watch, record)
 
     def measured(self, carry: Carry, step: Step) -> Carry:
-        """With the protocol's state updated, if a sample is due."""
+        """Update the protocol's state, if a sample is due."""
         if not self.kind.measures:
             return carry
         due, prepared = step.is_sampled, step.for_update
@@ -120,7 +120,9 @@ class Stepper:
         return self.call(calls.command, state, *times, **options)
 
     def for_own_commands(self, step: Step) -> list[list[Array]]:
-        """Away from their switches, all members take the same step and share this work."""
+        """Prepare each stage's command. Away from their switches, all members take the same step
+        and share this work.
+        """
         at = functools.partial(for_command, self.protocol, self.backend)
         fractions, own = np.array(self.fractions, step.end.dtype), step[:2]
         common = lax.pmax(own, TILE_AXIS)
@@ -150,7 +152,7 @@ class Stepper:
         return dataclasses.replace(self, noise=noise)
 
     def felt(self, u: Scalars) -> Scalars:
-        """What the plant feels of a command: it is clipped, then noisy."""
+        """Return what the plant feels of a command: it is clipped, then noisy."""
         if limited(self.protocol.transfer, ("input",)):
             u = jax.tree.map(saturate, u, *self.limits)
         return self.noise.input(u)
@@ -185,7 +187,7 @@ class Stepper:
     def cross(
         self, carry: Carry, step: Step, closed: Any = None
     ) -> tuple[State, Callable, Watch]:
-        """The state after a step, the input at any fraction of it, and the watch.
+        """Return the state after a step, the input at any fraction of it, and the watch.
 
         With `closed` gaps, the state is that of an `OnStops`.
         """
@@ -240,7 +242,7 @@ class Stepper:
 def repeat_steps(
     step: Callable, carry: PyTree, rows: PyTree, length: int, stepper: Stepper
 ) -> PyTree:
-    """`step(carry, row)` for each row, in a loop of known length."""
+    """Run `step(carry, row)` for each row, in a loop of known length."""
     if not stepper.backend.cpu:
         return gpu_loop(
             step, carry, rows, length, stepper.number, stepper.backend.for_gradients

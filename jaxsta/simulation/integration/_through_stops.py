@@ -57,7 +57,7 @@ def _until_over(turn: Callable, first: Course, most: Any) -> Course:
 
 
 def _reversibly_until_over(turn: Callable, first: Course, most: int) -> Course:
-    """In blocks, which are skipped once all runs are over. A gradient keeps their starts."""
+    """Loop in blocks, which are skipped once all runs are over. A gradient keeps their starts."""
     again = functools.partial(jax.checkpoint, prevent_cse=False)
     repeat = lambda f, x, n: lax.scan(lambda x, _: (again(f)(x), None), x, length=n)[0]
     # Its own checkpoint spares a skipped block the blanking of all that it would store.
@@ -67,7 +67,9 @@ def _reversibly_until_over(turn: Callable, first: Course, most: int) -> Course:
 
 
 class ThroughStops(EventLoop):
-    """A stuck run, which is NaN, starts inside a stop or runs out of steps."""
+    """This loop also has impacts. A stuck run, which is NaN, starts inside a stop or runs out of
+    steps.
+    """
 
     def __init__(self, *arguments: Any):
         super().__init__(*arguments)

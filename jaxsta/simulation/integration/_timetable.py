@@ -1,4 +1,4 @@
-"""All that a step needs and that every member shares, worked out before the loop."""
+"""This module works out all that a step needs and that every member shares, before the loop."""
 
 import functools
 from typing import Any, NamedTuple
@@ -68,7 +68,7 @@ def timetable(mesh: Mesh) -> Timetable:
 
 
 def padded(*meshes: Mesh) -> Timetable:
-    """Known meshes in one table, of a length that seldom changes and so seldom recompiles.
+    """Put known meshes in one table, of a length that seldom changes and so seldom recompiles.
 
     The rows after the last change nothing.
     """
@@ -84,7 +84,7 @@ def padded(*meshes: Mesh) -> Timetable:
 
 
 def call(function: Any, protocol: AbstractProtocol, *args: Any, **options: Any) -> Any:
-    """One of the simulator's calls to a protocol, as scalar code."""
+    """Make one of the simulator's calls to a protocol, as scalar code."""
     return in_kernels(protocol, *args, function=function, max_size=SMALL, **options)
 
 
@@ -93,7 +93,7 @@ def first_state(protocol: AbstractProtocol) -> PyTree:
 
 
 def command_times(protocol: AbstractProtocol, methods: tuple[str, ...]) -> list[float]:
-    """The fractions of a step at which the command is worked out."""
+    """Return the fractions of a step at which the command is worked out."""
     return [0.0] if traits(protocol).held else stage_times(*methods)
 
 
@@ -108,7 +108,7 @@ def for_command(
 def filled(
     protocol: AbstractProtocol, table: Timetable, methods: tuple, backend: Backend
 ) -> Timetable:
-    """The table with the protocol's own columns. Only fixed steps have `methods`."""
+    """Return the table with the protocol's own columns. Only fixed steps have `methods`."""
     kind = traits(protocol)
     if kind.switches:  # Each member then keeps its own time.
         return table

@@ -1,4 +1,4 @@
-"""The error that each component of a member's final state is allowed."""
+"""This module provides the error that each component of a member's final state is allowed."""
 
 from typing import Any, NamedTuple
 
@@ -23,12 +23,13 @@ _AMPLIFIED = 1e4
 
 
 def default_rtol() -> float:
-    """The default tolerance, as a fraction of each scale. It is also its upper bound."""
+    """Return the default tolerance, as a fraction of each scale. It is also its upper bound."""
     return 1e-6 if float_type() == np.float64 else 1e-3
 
 
 def beyond_rounding(adaptive: bool) -> float:
-    """An error above this fraction of a component's magnitude is never put down to rounding.
+    """Return a fraction for rounding: an error above this fraction of a component's magnitude is
+    never put down to rounding.
 
     The adaptive solver gives up only with its steps' tolerance at the last bit, where a
     kink leaves more than fixed steps do.
@@ -52,7 +53,7 @@ class Tolerance(NamedTuple):
     is_noisy: Bool[Array, ""]
 
     def own_scale(self, offset: Phase) -> Array:
-        """The scales of a member with this given `offset`; 0 where there is none."""
+        """Return the scales of a member with this given `offset`; 0 where there is none."""
         spread = jnp.maximum(self.widths, jnp.abs(offset))
         scale = jnp.where(spread > self.nominal.range, spread, self.nominal.range)
         return with_partners(scale, self.nominal.rate)
@@ -60,7 +61,7 @@ class Tolerance(NamedTuple):
     def allowed(
         self, offset: Array, moved: Array, miss: Array, excusable: Array
     ) -> tuple[Array, Array]:
-        """The error to aim for, and the most that is accepted when rounding is in the way.
+        """Return the error to aim for, and the most that is accepted when rounding is in the way.
 
         `moved` is the run's own change of state, the scale of one that has no other.
         Under noise, the lesser of that and the `miss` of the target counts as a width.
@@ -133,7 +134,7 @@ def _as_given(tol: Any, protocol: AbstractProtocol) -> Array:
 def requested(
     tol: Any, protocol: AbstractProtocol, members: Members
 ) -> tuple[Array, AbstractProtocol, dict]:
-    """All that decides the tolerance."""
+    """Return all that decides the tolerance."""
     given: Any = np.zeros((), float_type()) if tol is None else _as_given(tol, protocol)
     names = {
         "position_error",

@@ -1,4 +1,4 @@
-"""The simulator's calls to a protocol, and what tracing them tells about it."""
+"""This module has the simulator's calls to a protocol, and what tracing them tells about it."""
 
 from typing import Any, NamedTuple
 
@@ -19,7 +19,7 @@ from ...protocols._base import AbstractProtocol
 
 
 def as_state(state: PyTree, like: PyTree = None) -> PyTree:
-    """A protocol's state as arrays, which must keep the types that they began with."""
+    """Return a protocol's state as arrays, which must keep the types that they began with."""
     if like is None:
         return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), state)
     shapes = lambda tree: jax.tree.map(jnp.shape, tree)
@@ -87,13 +87,14 @@ def command_code(protocol: AbstractProtocol, *state_t_and_segment: Any) -> Progr
     )
 
 
-# For `Program.indicators`. The dynamics' kinks count if they depend on any of (t, state, u). A command's count
-# if they depend on both state and time: the rest show in the run that sets the step count.
+# For `Program.indicators`. The dynamics' kinks count if they depend on any of (t, state, u). A
+# command's count if they depend on both state and time: the rest show in the run that sets the step
+# count.
 IN_DYNAMICS, IN_COMMAND = [(1, 2, 3)], [(1,), (2,)]
 
 
 class Traits(NamedTuple):
-    """What the code of a protocol and of its system does."""
+    """This tells what the code of a protocol and of its system does."""
 
     # Of one acceleration, in multiplications.
     cost: int
@@ -113,7 +114,7 @@ class Traits(NamedTuple):
 
     @property
     def keeps_own_time(self) -> bool:
-        """Whether members cut the mesh's steps short, each in its own places."""
+        """Tell whether members cut the mesh's steps short, each in its own places."""
         return bool(self.switches or self.stops)
 
     @property

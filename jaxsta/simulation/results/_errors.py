@@ -1,4 +1,4 @@
-"""How far a run ends from the target."""
+"""This module tells how far a run ends from the target."""
 
 import jax
 import jax.numpy as jnp
@@ -42,13 +42,13 @@ def _relative_energy(
 def signed_energy_error(
     transfer: Transfer, member: Members, final: Phase
 ) -> Float[Array, ""]:
-    """E / E_target - 1 for the member's true parameters; NaN if E_target is 0."""
+    """Return E / E_target - 1 for the member's true parameters; NaN if E_target is 0."""
     system = member.true_system(transfer.system)
     return Program(_relative_energy, system, *ends_of(transfer), final).run()
 
 
 def _norm(x: Array) -> Float[Array, ""]:
-    """With no overflow in any units, and a gradient of 0, not NaN, at 0."""
+    """Take a norm with no overflow in any units, and a gradient of 0, not NaN, at 0."""
     largest = lax.stop_gradient(jnp.abs(x)).max()
     plain = (largest > 0) & jnp.isfinite(largest)
     relative = jnp.where(plain, x / jnp.where(plain, largest, 1.0), 1.0)
@@ -81,7 +81,7 @@ def in_the_trap(
     holding: Float[Array, " inputs"],
     may_loop: bool = False,
 ) -> dict[str, Array]:
-    """Those of `errors_at`, with what the holding input adds. That may need a loop."""
+    """Return the outputs of `errors_at`, with what the holding input adds. That may need a loop."""
     work = work_along(system, holding, target, final[0], may_loop=may_loop)
     outputs = outputs | {"excitation": outputs["excitation"] - work}
     if system._has("trapped"):

@@ -1,4 +1,4 @@
-"""The end of each member's run."""
+"""This module provides the end of each member's run."""
 
 from typing import Any, NamedTuple
 
@@ -19,7 +19,7 @@ from ._summary import SweepSummary, summarise, with_hold
 
 @stored_as("SweepResult")
 class SweepResult(AbstractWithOutputs):
-    r"""The end of each member's run. Members are the first axis.
+    r"""This is the end of each member's run. Members are the first axis.
 
     Attributes:
         final_position: q at the end.
@@ -48,17 +48,17 @@ class SweepResult(AbstractWithOutputs):
 
     @property
     def mean_energy_error(self) -> Float[Array, ""]:
-        """The mean over all members; NaN, as is its gradient, if one failed."""
+        """Return the mean over all members; NaN, as is its gradient, if one failed."""
         return _strict_mean(self.energy_error, self.ok)
 
     @property
     def mean_excitation(self) -> Float[Array, ""]:
-        """As `mean_energy_error`."""
+        """Return the mean excitation, as `mean_energy_error` does."""
         values = jnp.nan if self.excitation is None else self.excitation
         return _strict_mean(values, self.ok)
 
     def summary(self) -> SweepSummary:
-        """The statistics of these members. It does not work under a JAX transformation."""
+        """Return the statistics of these members. It does not work under a JAX transformation."""
         if has_tracer((self.ok, self._outputs)):
             raise ValueError(
                 "`summary()` does not work under jit, vmap or grad. Use "

@@ -34,7 +34,8 @@ def _middle_of(bins: np.ndarray) -> np.ndarray:
 
 @stored_as("Statistics")
 class Statistics(AbstractReport):
-    """One kind of error, over the members that succeeded and for which it is defined.
+    """These describe one kind of error, over the members that succeeded and for which it is
+    defined.
 
     Attributes:
         count: the number of those members.
@@ -55,7 +56,7 @@ class Statistics(AbstractReport):
 
     @property
     def standard_error(self) -> float:
-        """The standard error of the mean, for members drawn at random."""
+        """Return the standard error of the mean, for members drawn at random."""
         count = int(self.count)
         if count < 2:
             return math.nan
@@ -67,7 +68,7 @@ class Statistics(AbstractReport):
         return math.hypot(self.mean, spread)
 
     def quantile(self, share: Any) -> Any:
-        """The error that this fraction of the members do not exceed, to 0.5 % of itself."""
+        """Return the error that this fraction of the members do not exceed, to 0.5 % of itself."""
         shares = np.asarray(share, float)
         if not np.all((shares >= 0) & (shares <= 1)):
             raise ValueError(f"`share` must lie in [0, 1], but got {share}.")
@@ -92,7 +93,7 @@ def four_digits(value: Any) -> str:
 
 
 def _histogram(bins: np.ndarray, counts: Any = None) -> tuple[np.ndarray, np.ndarray]:
-    """The count in each bin that has any, and those bins."""
+    """Return the count in each bin that has any, and those bins."""
     first = bins.min() if len(bins) else 0
     totals = np.bincount(bins - first, counts).astype(np.int64)
     used = np.flatnonzero(totals)

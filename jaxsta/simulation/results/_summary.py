@@ -24,7 +24,7 @@ def hold_rows(noise_hold: Any) -> Rows:
 
 @stored_as("SweepSummary")
 class SweepSummary(AbstractWithOutputs):
-    """The statistics of a sweep, without its members.
+    """These are the statistics of a sweep, without its members.
 
     Attributes:
         size: the number of members.
@@ -46,17 +46,19 @@ class SweepSummary(AbstractWithOutputs):
 
     @property
     def mean_energy_error(self) -> float:
-        """The mean over all members; NaN if one failed, or its error is undefined."""
+        """Return the mean over all members; NaN if one failed, or its error is undefined."""
         return self._mean(self.energy_error)
 
     @property
     def mean_excitation(self) -> float:
-        """As `mean_energy_error`."""
+        """Return the mean excitation, as `mean_energy_error` does."""
         return self._mean(self.excitation)
 
     @property
     def trapped(self) -> float | None:
-        """The fraction that is bound, of the members that succeeded; None with no `trapped`."""
+        """Return the fraction that is bound, of the members that succeeded; None with
+        no `trapped`.
+        """
         if "trapped" not in self._outputs:
             return None
         succeeded = int(self.size - self.num_failed)

@@ -14,7 +14,7 @@ _FEW_IMPACTS = 6
 
 @stored_as("Trajectory")
 class Trajectory(AbstractWithOutputs):
-    """One run. It also has the fields of a `SweepResult`, for its one member.
+    """This is one run. It also has the fields of a `SweepResult`, for its one member.
 
     Attributes:
         times: when it was recorded.

@@ -175,7 +175,9 @@ class AbstractControls(abc.ABC):
     def from_samples(
         self, scaling: AbstractScaling, at_nodes: Array, means: Callable
     ) -> tuple:
-        """Fit rows of controls, and of what is carried, to inputs at the nodes or their `means()`."""
+        """Fit rows of controls, and of what is carried, to inputs at the nodes or their
+        `means()`.
+        """
 
     def regridded(self, held: Array, carried: Array) -> Array:
         """Choose a new mesh's controls, from the old ones `held` there or what its nodes carry."""

@@ -1,4 +1,4 @@
-"""The inverse dynamics to second order about a point, for Newton's method.
+"""This module expands the inverse dynamics to second order about a point, for Newton's method.
 
 Autodiff would take them forwards over backwards for each of an interval's variables. Here
 one short program, the backward pass, gives the Jacobian, and by differences the Hessian.

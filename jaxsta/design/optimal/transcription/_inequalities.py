@@ -1,4 +1,4 @@
-"""The limits on one interval, in a form that holds between its nodes too.
+"""This module states the limits on one interval, in a form that holds between its nodes too.
 
 Each quantity is sampled at four points. The cubic through them lies in the convex hull of
 its Bézier points, and the limits are put on those.
@@ -38,7 +38,9 @@ _TO_SAMPLES = np.round(_POWERS @ _HERMITE.T * 27) / 27
 
 
 def _hull_weights(pieces: int) -> np.ndarray:
-    """From a cubic's samples to the Bézier points of its pieces, less those at joints."""
+    """Return the map from a cubic's samples to the Bézier points of its pieces, less those at
+    joints.
+    """
     basis = np.linalg.inv(_POWERS).T
     value = lambda s: basis @ [1, s, s**2, s**3]
     slope = lambda s: basis @ [0, 1, 2 * s, 3 * s**2] / (3 * pieces)
@@ -53,7 +55,7 @@ def hull(samples: Float[Array, "4 channels"], pieces: int) -> Array:
 
 
 def hermite_samples(length: Array, *ends: Array) -> Float[Array, "4 channels"]:
-    """From the value and the rate at the start, and the same at the end."""
+    """Sample a cubic from the value and the rate at the start, and the same at the end."""
     x0, rate0, x1, rate1 = ends
     scaled = jnp.stack([x0, length * rate0, x1, length * rate1])
     return product(jnp.asarray(_TO_SAMPLES), scaled)
@@ -107,7 +109,7 @@ def values_of(
 
 
 def clear_of_clipping(task: Task, margin: float) -> Gauge:
-    """The task's gauge, with any inputs in it this fraction inside their limits.
+    """Return the task's gauge, with any inputs in it this fraction inside their limits.
 
     The least clipping would throw a light link, or an unstable system, off its path.
     """
@@ -122,7 +124,7 @@ def clear_of_clipping(task: Task, margin: float) -> Gauge:
 
 
 def gauges(task: Task, whole: Gauge) -> dict[str, Gauge]:
-    """The part of a gauge for each of the task's quantities."""
+    """Return the part of a gauge for each of the task's quantities."""
     found, first = {}, 0
     for quantity in task.quantities:
         part = slice(first, first + channel_count(task.transfer, quantity))
@@ -138,7 +140,7 @@ def _limited_sides(task: Task, quantity: str) -> slice:
 
 
 class Place(NamedTuple):
-    """Of an interval in the move."""
+    """This is the place of an interval in the move."""
 
     first: Bool[Array, ""]
     last: Bool[Array, ""]
@@ -156,7 +158,7 @@ def motion_limits(
     pieces: int,
     backend: Backend,
 ) -> list[Array]:
-    """Numbers that are at most 0 if the interval keeps to the limits on its motion."""
+    """Return numbers that are at most 0 if the interval keeps to the limits on its motion."""
     found = []
     fixed_at_the_ends = _FIXED_AT_THE_ENDS | dict.fromkeys(
         task.controls.fixed_at_ends, 1

@@ -1,4 +1,5 @@
-"""Kinks at which a force, or a cost's slope, jumps: dry friction, or fuel as |u|.
+"""This module provides kinks at which a force, or a cost's slope, jumps: dry friction, or fuel as
+|u|.
 
 The solver first rounds them off. It then holds each interval on one side, and moves a
 node onto every crossing.
@@ -34,7 +35,7 @@ def arguments_of(role: str, q: Any, v: Any, u: Any) -> tuple:
 
 
 def of_the_motion(kinks: Kinks) -> np.ndarray:
-    """Which of the kinks cannot depend on the input."""
+    """Tell which of the kinks cannot depend on the input."""
     return np.concatenate([np.full(n, role in _ROLES[:2]) for role, n in kinks])
 
 
@@ -56,7 +57,7 @@ def with_sides(sides: dict | None, role: str) -> Sides | None:
 
 
 class Sided(AbstractWrapper):
-    """A system whose kinks are held or rounded off, as `sides` says for each role."""
+    """This is a system whose kinks are held or rounded off, as `sides` says for each role."""
 
     system: System
     sides: dict[str, tuple[Array, Array]]
@@ -73,7 +74,7 @@ def _count(function: Function, *arguments: Any) -> int:
 
 @compiled("role", favour="compile")
 def _jumps(function: Function, transfer: Transfer, *, role: str) -> Bool[Array, ""]:
-    """Whether the force differs between the two sides of any of the function's kinks.
+    """Tell whether the force differs between the two sides of any of the function's kinks.
 
     A pole, as in a repulsion of 1 / |x|, is never crossed.
     """
@@ -125,7 +126,7 @@ def known_or_ones(tree: PyTree) -> PyTree:
 
 
 def find_kinks(transfer: Transfer, cost: Function | None) -> Kinks:
-    """Where values are traced, the functions are tried with ones in their place."""
+    """Find the kinks. Where values are traced, the functions are tried with ones in their place."""
     functions: dict = transfer.system._functions | {"cost": cost}
     q = transfer.start
     u = jax.ShapeDtypeStruct((transfer.num_inputs,), q.dtype)

@@ -1,4 +1,6 @@
-"""What one solve keeps fixed: which variables may move, and the units that they are in."""
+"""This module tells what one solve keeps fixed: which variables may move, and the units that they
+are in.
+"""
 
 from typing import NamedTuple
 
@@ -17,7 +19,7 @@ _LEAST_COST = 1e-6
 
 
 class Layout(NamedTuple):
-    """Which variables may move, and how each interval is treated."""
+    """This tells which variables may move, and how each interval is treated."""
 
     free_inputs: Bool[Array, ""]
     free_nodes: Bool[Array, ""]
@@ -52,12 +54,12 @@ class Units(NamedTuple):
     scales: Scales
     cost: Float[Array, ""]
     indicators: Float[Array, " kinks"]
-    # An input with no limits may leave its span far behind.
+    # A control with no limits may leave its span far behind.
     controls: Float[Array, " inputs"]
 
     @staticmethod
     def of(task: Task, plan: Plan, backend: Backend) -> "Units":
-        """Those in which the plan's duration and cost are about 1."""
+        """Choose the units in which the plan's duration and cost are about 1."""
         duration = cost = plan.times[-1]
         if not task.only_time:
             rates = jnp.abs(

@@ -1,4 +1,6 @@
-"""The derivatives of a multiple-shooting problem at a point, and its Newton step."""
+"""This module provides the derivatives of a multiple-shooting problem at a point, and its Newton
+step.
+"""
 
 import math
 from typing import Any, NamedTuple

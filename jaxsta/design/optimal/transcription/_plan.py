@@ -1,4 +1,4 @@
-"""Inputs on a mesh, with the states and costates at its nodes."""
+"""This module defines a plan: inputs on a mesh, with the states and costates at its nodes."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,7 +21,7 @@ _QUICK = Backend(cpu=True, optimised=False, fast_trig=False)
 
 @stored_as("Plan")
 class Plan(NamedTuple):
-    """In physical units, but for the inputs."""
+    """A plan is in physical units, but for the inputs."""
 
     times: Float[Array, " stages+1"]
     # Normalised, and as the task's parametrisation has them.
@@ -53,12 +53,12 @@ class Plan(NamedTuple):
         return task.controls.polynomial(task, task.carried(self.states[0]))
 
     def inputs(self, task: Task) -> Float[Array, "rows inputs"]:
-        """The rows of the plan's table, clipped as the simulator will clip them."""
+        """Return the rows of the plan's table, clipped as the simulator will clip them."""
         inputs = task.controls.table(task, self.controls, task.carried(self.states))
         return saturate(inputs, *(x[None] for x in task.bounds))
 
     def at_both_ends(self, task: Task, function: Any) -> tuple[Array, Array]:
-        """`function(q, v, u)` at the start and at the end of each interval."""
+        """Evaluate `function(q, v, u)` at the start and at the end of each interval."""
         motion, plant = task.motion(self.states)[:, 0], task.plant()
 
         def at(t: Time, y: Array, control: Array) -> Any:
@@ -91,7 +91,7 @@ def interval_of(plan: Plan, t: Array) -> Array:
 
 
 def regrid(task: Task, plan: Plan, times: Array) -> Plan:
-    """The plan on other nodes, as one arc."""
+    """Put the plan on other nodes, as one arc."""
     states = _interpolate(times, plan.times, plan.states)
     held = plan.controls[interval_of(plan, (times[1:] + times[:-1]) / 2)]
     return Plan(

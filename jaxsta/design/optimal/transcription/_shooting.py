@@ -1,4 +1,4 @@
-"""A task as a multiple-shooting problem, in scaled variables."""
+"""This module states a task as a multiple-shooting problem, in scaled variables."""
 
 import functools
 from collections.abc import Callable
@@ -58,7 +58,7 @@ def _series(powers: list[Array], s: Any) -> Array:
 
 
 class _Interval(NamedTuple):
-    """The layout of one interval."""
+    """This is the layout of one interval."""
 
     number: Int[Array, ""]
     mesh: Float[Array, ""]
@@ -69,7 +69,7 @@ class _Interval(NamedTuple):
 
 
 class Shooting(eqx.Module):
-    """Each row of z is an interval: its inputs' shares, its length, and its first state.
+    """Each row of z is an interval: its controls, its length, and its first state.
 
     A length of 1 is the time scale over the number of intervals. The objective is the
     task's, in units in which an interval costs about 1.
@@ -115,7 +115,7 @@ class Shooting(eqx.Module):
         return self.task.controls.powers(self.task, *self._variables(row), stage.basis)
 
     def rows(self, plan: Plan) -> tuple[Array, Array]:
-        """A plan's variables and multipliers."""
+        """Return a plan's variables and multipliers."""
         states = jax.vmap(self._scaled)(plan.states[:-1])
         states = states.at[0].multiply(self.task.is_open(0))
         lengths = jnp.diff(plan.times) / self._step / self.layout.mesh
@@ -166,7 +166,7 @@ class Shooting(eqx.Module):
         ]
 
     def _sides_kept(self, at: Points, stage: _Interval, place: Place) -> Array:
-        """That the interval stays on its side of each kink."""
+        """Require that the interval stays on its side of each kink."""
         indicators = hull(jax.vmap(self.task.request.indicators)(*at.y.phase, at.u), 1)
         over = -indicators * (stage.sides / self.units.indicators)[None] - LEEWAY
         # An end may lie on a kink of the motion, and a limit there would fight it.
@@ -235,7 +235,9 @@ class Shooting(eqx.Module):
     def _stage(
         self, row: Array, stage: _Interval, input: Callable, *how: Any
     ) -> tuple[Array, ...]:
-        """Give an interval's cost, end state and inequalities. `how` is the steps and their method."""
+        """Give an interval's cost, end state and inequalities. `how` is the steps and
+        their method.
+        """
         task, is_last = self.task, stage.number == self.stages - 1
         place = Place(
             stage.number == 0,
@@ -265,7 +267,7 @@ class Shooting(eqx.Module):
         return self._cost(row, place, at, sides), end, jnp.concatenate(limits)
 
     def _forces(self, unit: Array, row: Array, stage: _Interval) -> Array:
-        """At an interval's start, and at the target if it ends there."""
+        """Return the forces at an interval's start, and at the target if it ends there."""
         task, powers = self.task, self._powers(row, stage)
         force = lambda q, u: applied_force(task.transfer.system, q, u) * unit
         first = force(task.motion(self._physical(row))[0, 0], powers[0])
@@ -273,7 +275,9 @@ class Shooting(eqx.Module):
         return jnp.append(first, (stage.number == self.stages - 1) * last)
 
     def _force_slopes(self, unit: Array, z: Array) -> Array:
-        """At each row, and under the holding inputs too, as a force has none at its peak."""
+        """Return the forces' slopes at each row, and under the holding inputs too, as a force has
+        none at its peak.
+        """
         task, each = self.task, self._each_stage()
         slopes = jax.vmap(jax.jacfwd(functools.partial(self._forces, unit)))
         own = task.controls.at_rest(task)
@@ -301,7 +305,7 @@ class Shooting(eqx.Module):
         )
 
     def _penalty_model(self, penalty: Penalty, row: Array) -> tuple[Array, Array]:
-        """The penalty's gradient and Hessian in the first row."""
+        """Return the penalty's gradient and Hessian in the first row."""
         task, unit = self.task, self.stages / self.units.cost
         carried = self._handed_on(row)
         outputs = lambda x: penalty.outputs(
@@ -328,7 +332,7 @@ class Shooting(eqx.Module):
         return self._assemble(z, self.substeps, "rk4")
 
     def value(self, values: Values) -> Float[Array, ""]:
-        """The objective in the task's units."""
+        """Return the objective in the task's units."""
         return values.objective * self.units.cost / self.stages
 
     def model(self, z: Array, y: Array, multipliers: Array) -> ShootingModel:

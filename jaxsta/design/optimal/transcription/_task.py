@@ -1,4 +1,5 @@
-"""An optimal-control problem as the solver takes it: its state, its rates and its cost.
+"""This module states an optimal-control problem as the solver takes it: its state, its rates and
+its cost.
 
 The solver's state is, in order: (q, v); their derivatives in each insensitive parameter; what
 the control parametrisation carries; and a clock, if the duration is fixed.
@@ -31,7 +32,7 @@ _MOTION_LIMITS = ("position", "velocity", "acceleration", "jerk", "input_rate", 
 
 
 class Penalty(Protocol):
-    """A pytree for a cost of polynomial inputs: the `loss` of a costly simulation."""
+    """This is a pytree for a cost of polynomial inputs: the `loss` of a costly simulation."""
 
     # About what it comes to. If that is 0, it is not worked out.
     weight: Float[Array, ""]
@@ -61,14 +62,14 @@ class Request(eqx.Module):
 
     @property
     def quantities(self) -> tuple[str, ...]:
-        """Those that are limited all along each interval."""
+        """List the quantities that are limited all along each interval."""
         inputs = () if self.num_bounded else ("input",)
         return limited(self.transfer, inputs + _MOTION_LIMITS)
 
     def running_cost(
         self, q: Vector, v: Vector, u: Input, sides: dict | None = None
     ) -> Float[Array, ""]:
-        """With the weight of the time."""
+        """Return the running cost, with the weight of the time."""
         if self.cost is None:
             return self.time_weight
         arguments = q, v, u, self.transfer.system.params
@@ -86,7 +87,7 @@ class Request(eqx.Module):
 
 
 class Task(AbstractScaling):
-    """A request, with what the solver needs to scale it."""
+    """This is a request, with what the solver needs to scale it."""
 
     request: Request
     # A typical excursion and a rough duration, and the cost of such a move.
@@ -149,7 +150,7 @@ class Task(AbstractScaling):
         return jnp.concatenate(parts)
 
     def plain_state(self, q: Vector, v: Vector, carried: Array, clock: Any) -> Array:
-        """A state whose derivatives in the parameters are 0."""
+        """Return a state whose derivatives in the parameters are 0."""
         motion = jnp.zeros(self.motion_shape).at[0].set(jnp.stack([q, v]))
         return self.state(motion, carried, clock)
 
@@ -171,14 +172,14 @@ class Task(AbstractScaling):
         return self.plain_state(q, v, self.controls.carried_at(self, end), clock)
 
     def is_open(self, end: int) -> Bool[Array, " states"]:
-        """The entries of the state that are free at an end."""
+        """Return the entries of the state that are free at an end."""
         return self.state(False, ~self.controls.is_pinned(self, end), False)
 
     def state_unit(self, scales: Scales) -> Array:
         return self.state(scales.state.reshape(2, -1), 1.0, scales.time)
 
     def plant(self, sides: dict | None = None) -> AbstractPlant:
-        """The system, with its kinks held or rounded off."""
+        """Return the plant, with its kinks held or rounded off."""
         system = self.transfer.system
         own = {role: x for role, x in (sides or {}).items() if role != "cost"}
         return plant_of(Sided(system, own) if own else system)  # pyright: ignore[reportCallIssue]
@@ -186,7 +187,7 @@ class Task(AbstractScaling):
     def with_derivatives(
         self, function: Callable, plant: AbstractPlant, motion: Array
     ) -> Array:
-        """`function(plant, (q, v))`, and its derivatives as the rest of `motion` has them."""
+        """Give `function(plant, (q, v))`, and its derivatives as the rest of `motion` has them."""
         if len(motion) == 1:
             return function(plant, motion[0])[None]
 
