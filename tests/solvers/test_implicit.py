@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxsta.solvers._dense import Dense, constrained_step
+from jaxsta.solvers._dense import Dense
 from jaxsta.solvers._implicit import differentiable
-from jaxsta.solvers._interior_point import minimise
+from jaxsta.solvers._interior_point import NewtonStep, minimise
 
 
 class Projection(NamedTuple):
@@ -36,7 +36,11 @@ class Projection(NamedTuple):
         return jnp.diag(2 + damping + jnp.append(sigma, 0))
 
     def step(self, hessian, gradient, defects):
-        return constrained_step(hessian, gradient, jnp.ones((1, 2)), defects, 1e-12)
+        kkt = jnp.block(
+            [[hessian, jnp.ones((2, 1))], [jnp.ones((1, 2)), jnp.zeros((1, 1))]]
+        )
+        found = jnp.linalg.solve(kkt, -jnp.append(gradient, defects))
+        return NewtonStep(found[:2], found[2:], True)
 
 
 @pytest.mark.parametrize("differentiate", [jax.jacfwd, jax.jacrev])

@@ -124,7 +124,7 @@ def _directions(coordinates: int) -> np.ndarray:
     return np.hstack([rows[:, :coordinates], ratios * rows[:, coordinates:]])
 
 
-class _Record(NamedTuple):
+class _History(NamedTuple):
     t: Float[Array, "*steps"]
     y: Float[Array, "*steps 2 coordinates"]
     control: Float[Array, "*steps inputs"]
@@ -133,8 +133,10 @@ class _Record(NamedTuple):
 
 def _extremal(
     task: Task, backend: Backend, duration: Array, direction: Array
-) -> _Record:
-    def record(carry: tuple[Array, Array, _Extremal], _: None) -> tuple[tuple, _Record]:
+) -> _History:
+    def record(
+        carry: tuple[Array, Array, _Extremal], _: None
+    ) -> tuple[tuple, _History]:
         t, most, run = carry
         control = _best_control(task, backend, t, run)
         u = task.input(control)
@@ -143,7 +145,7 @@ def _extremal(
         step = jnp.minimum(step, most)
         moved, sound = _advance(task, backend, t, step, u, run)
         following = choose(sound, (t + step, 2 * step, moved), (t, step / 3, run))
-        return following, _Record(t, run.y, control, rate)
+        return following, _History(t, run.y, control, rate)
 
     costate = (direction / task.scales.state).reshape(2, -1)
     first = jnp.zeros(()), duration, _Extremal(end_states(task.transfer)[0], costate)
@@ -162,7 +164,7 @@ def _units_of_a_miss(task: Task, backend: Backend, duration: Array) -> Array:
 
 
 def _best_arrival(
-    unit: Phase, task: Task, duration: Array, run: _Record
+    unit: Phase, task: Task, duration: Array, run: _History
 ) -> tuple[Array, Array, Array]:
     """Return the step at which a run best ends, its rank there, and its switches until then."""
     miss = jnp.abs((run.y - end_states(task.transfer)[1:]) / unit[None]).max(
@@ -176,7 +178,7 @@ def _best_arrival(
     return last, rank[last], switches
 
 
-def _as_plan(task: Task, run: _Record, last: Array, coarse: int) -> Plan:
+def _as_plan(task: Task, run: _History, last: Array, coarse: int) -> Plan:
     y = jnp.where((jnp.arange(_STEPS) <= last)[:, None, None], run.y, run.y[last][None])
     times = jnp.fmin(run.t, run.t[last])
     plan = Plan.through(

@@ -144,7 +144,7 @@ class InputSearch:
         # With a penalty that is switched off, so that all three solves share their code.
         loss = loss_for(draft)
         plain = self._solve(
-            duration, cost=effort, penalty=_Penalty(jnp.zeros(()), loss)
+            duration, cost=effort, penalty=_LossPenalty(jnp.zeros(()), loss)
         )
         if not has_tracer(plain) and not plain.ok:
             return self._checked(plain, duration)
@@ -168,7 +168,7 @@ class InputSearch:
         return result
 
 
-class _Penalty(eqx.Module):
+class _LossPenalty(eqx.Module):
     weight: Float[Array, ""]
     loss: EnsembleLoss
 
@@ -178,7 +178,9 @@ class _Penalty(eqx.Module):
 
 
 @compiled(favour="compile")
-def _loss_of(penalty: _Penalty, inputs: PolynomialInput, *, backend: Backend) -> Array:
+def _loss_of(
+    penalty: _LossPenalty, inputs: PolynomialInput, *, backend: Backend
+) -> Array:
     return penalty.loss(penalty.outputs(inputs, backend))
 
 
@@ -201,12 +203,12 @@ def _relative_to(
     loss: EnsembleLoss,
     *,
     backend: Backend,
-) -> tuple[Effort, _Penalty]:
+) -> tuple[Effort, _LossPenalty]:
     times = jnp.linspace(0, plain.duration, 65)
     rates = jax.vmap(effort, (0, 0, 0, None))(
         *plain.reference(times)[:2], plain.input(times), None
     )
     total = rates.mean() * plain.duration
     weights = effort.weights * _TIE_BREAK / jnp.where(total > 0, total, 1.0)
-    penalty = _Penalty(jnp.ones(()), loss.relative_to(plain, backend))
+    penalty = _LossPenalty(jnp.ones(()), loss.relative_to(plain, backend))
     return eqx.tree_at(lambda x: x.weights, effort, weights), penalty
