@@ -130,7 +130,7 @@ def stored(name, version):
 
 
 def plain(x):
-    is_key = jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
+    is_key = jax.dtypes.issubdtype(jnp.result_type(x), jax.dtypes.prng_key)
     return jax.random.key_data(x) if is_key else x
 
 

@@ -50,23 +50,25 @@ def expanded_force(
     a: Vector,
 ) -> Vector:
     """Give the force, to be differentiated in (q, v, a) alone: backwards, and that forwards."""
-    pulled, n = functools.partial(_pulled, plant, backend, lax.stop_gradient(t)), len(a)
+    pulled, n = functools.partial(_pulled, plant, backend), len(a)
 
-    def forwards(x: Array) -> tuple:
+    def forwards(t: Time, x: Array) -> tuple:
         here = lax.stop_gradient(x)
-        force, jacobian = jax.vmap(pulled, (None, 0), (None, 0))(here, jnp.eye(n))
-        return force + _times(jacobian, x - here), (here, x - here, jacobian)
+        force, jacobian = jax.vmap(pulled, (None, None, 0), (None, 0))(
+            t, here, jnp.eye(n)
+        )
+        return force + _times(jacobian, x - here), (t, here, x - here, jacobian)
 
     def backwards(saved: tuple, weights: Vector) -> tuple:
-        (here, change, jacobian), steps = saved, _STEP * sizes
+        (t, here, change, jacobian), steps = saved, _STEP * sizes
         fixed = lax.stop_gradient(weights)
         nearby = here[None] + steps[:, None] * jnp.eye(2 * n, 3 * n)
-        slopes = jax.vmap(pulled, (0, None))(nearby, fixed)[1]
+        slopes = jax.vmap(pulled, (None, 0, None))(t, nearby, fixed)[1]
         # The force is linear in a, so the rows for q and v hold all of the Hessian.
         rows = (slopes - _times(jacobian.T, fixed)[None]) / steps[:, None]
         curvature = [_times(rows, change), _times(rows[:, 2 * n :].T, change[: 2 * n])]
-        return (_times(jacobian.T, weights) + jnp.concatenate(curvature),)
+        return None, _times(jacobian.T, weights) + jnp.concatenate(curvature)
 
-    force = jax.custom_vjp(lambda x: forwards(x)[0])
+    force = jax.custom_vjp(lambda t, x: forwards(t, x)[0])
     force.defvjp(forwards, backwards)
-    return force(jnp.concatenate([*y.phase, a]))
+    return force(lax.stop_gradient(t), jnp.concatenate([*y.phase, a]))
