@@ -1,6 +1,6 @@
 """Seeded random programs, rewritten and compared with plain JAX.
 
-`python -m tests.random_programs FIRST LAST` checks a range of seeds.
+`python -m tests.compiler.random_programs FIRST LAST` checks a range of seeds.
 """
 
 import gc
