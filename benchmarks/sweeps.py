@@ -94,8 +94,8 @@ def choice(protocol: sta.AbstractProtocol, ensemble: sta.Ensemble) -> str:
         subdivide(scheme.mesh, scheme.steps, x).size for x in (1, REFINEMENT)
     )
     if len(scheme.methods) == 2:
-        return f"{coarse} {plan.methods[1]} steps, checked by {plan.methods[0]}"
-    return f"{fine} {plan.methods[0]} steps, checked by {coarse}"
+        return f"{coarse} {scheme.methods[1]} steps, checked by {scheme.methods[0]}"
+    return f"{fine} {scheme.methods[0]} steps, checked by {coarse}"
 
 
 def fewest_steps(error_with: Callable[[int], float]) -> tuple[int, float]:

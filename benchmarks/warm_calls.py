@@ -6,6 +6,7 @@ They use only the public interface, so that any release can make them.
 import sys
 import time
 from collections.abc import Callable
+from typing import Any
 
 import jax
 
@@ -63,8 +64,45 @@ def _time_optimal(from_a_guess: bool) -> Callable:
     return lambda: best_times([run], 5)[0]
 
 
+def _on_a_stop() -> Callable:
+    """Half of the members hit a stop at the target's length."""
+    usual = seventh().transfer
+    arm = usual.system
+    system = sta.System(
+        arm.lagrangian,
+        arm.rayleigh,
+        params=arm.params,
+        gaps=lambda q, p: 4.001 - q[1],
+        restitution=0.5,
+    )
+    move = sta.Transfer(system, usual.start, usual.target, usual.limits)
+    return _sweep(sta.shortcut(move, 2.535, shape=sta.shapes.seventh), _grid(1, 128), 2)
+
+
+def _design(designer: Callable, *args: Any) -> Callable:
+    return lambda: best_times([lambda: designer(*args)], 2)[0]
+
+
+def _summary(name: str, size: int) -> Callable:
+    run = lambda: sta.sweep(*workload(name, size), summary_only=True, progress=False)
+    return lambda: best_times([run], 2)[0]
+
+
+_SIZES = {"a": 2**18, "b": 2**13, "c": 2**14, "d": 2**15, "white": 2**16}
+
 # Each builds a function that gives the seconds of one call.
 CALLS = {
+    **{
+        f"({name}) with {size:,} members": lambda x=(name, size): _sweep(
+            *workload(*x), 2
+        )
+        for name, size in _SIZES.items()
+    },
+    "(a) as a summary of 524,288": lambda: _summary("a", 2**19),
+    "SingleShot, 16,384 members": lambda: _sweep(
+        sta.SingleShot(seventh(), 0.3, [1, 0.5, 0.02, 0.3, 0.02]), _grid(1, 128), 2
+    ),
+    "a stop, 16,384 members": _on_a_stop,
     "SmoothShot, 16,384 members, a fifth of them saturating": lambda: _sweep(
         sta.SmoothShot(seventh()), _grid(20, 128), 2
     ),
@@ -74,6 +112,12 @@ CALLS = {
     "one step of tune, PID": lambda: _tuning_step(workload("c", 1).protocol),
     "time_optimal, the paper's problem": lambda: _time_optimal(False),
     "the same, for a changed target from `guess=`": lambda: _time_optimal(True),
+    "optimal, the paper's arm in 2.535 s": lambda: _design(
+        sta.optimal, seventh().transfer, 2.535
+    ),
+    "shortcut, a crane": lambda: _design(
+        sta.shortcut, sta.Transfer(sta.systems.crane(), [0, 0], [3, 0], sta.Limits(30))
+    ),
 }
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 
-Call = TypeVar("Verb", bound=Callable)
+Call = TypeVar("Call", bound=Callable)
 
 # In seconds: before the line appears, and between its updates.
 _DELAY, _TICK = 2.0, 0.25
@@ -49,7 +49,7 @@ class _Line:
             meter = count.done, count.total, now - count.began
             return tqdm.format_meter(*meter, prefix=self.name, **style)
         elapsed = tqdm.format_interval(now - self.began)
-        return f"{self.verb}: {stages[-1] if stages else 'working'} [{elapsed}]"
+        return f"{self.name}: {stages[-1] if stages else 'working'} [{elapsed}]"
 
     def _draw(self) -> None:
         if self._ended.wait(_DELAY):

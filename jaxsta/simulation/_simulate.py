@@ -183,4 +183,4 @@ def simulate(
     ends = *result.final, result.ok, result.outputs
     others = engine.noise_hold, _impact_times(result.impacts)
     arrays, others = jax.tree.map(jnp.asarray, ((*rows, *ends), others))
-    return Trajectory(*arrays, protocol, *others)
+    return Trajectory(*arrays, protocol, *others)  # pyright: ignore[reportCallIssue]

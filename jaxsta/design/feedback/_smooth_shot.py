@@ -25,9 +25,8 @@ from ...mechanics._transfer import bounds, end_states
 from ...protocols._base import AbstractFeedback, AbstractProtocol, Free, check_open_loop
 from ...protocols._kept import kept
 from ...protocols._single_shot import as_measurement_time
+from ...simulation._quick import quick_final_states, quick_run, steps_for_poles
 from ...simulation.ensembles import NO_NOISE, Gaussian, Uniform, given_members
-from ...simulation.integration import rollout, segments, subdivide
-from .._objectives import final_states, steps_for_poles
 
 # The candidates: when to measure, as a fraction of the move, and for how much of the rest
 # to correct.
@@ -162,10 +161,8 @@ def _design(
 
         def respond(error: Vector, weights: Array) -> tuple[Array, Array]:
             corrected = trial(jnp.zeros((*nothing.shape, n)), weights * reach[None])
-            mesh = subdivide(segments(corrected, NO_NOISE, start[None]), steps)
-            run = rollout(
-                corrected, given_members(position_error=error), mesh, "rk4", backend, 1
-            )
+            member = given_members(position_error=error)
+            run = quick_run(corrected, member, steps, backend, start[None])
             return jnp.asarray(run.record)[0, :n], (run.final / units).ravel()
 
         (seen, _), (drift, effect) = jax.jacfwd(respond, (0, 1))(jnp.zeros(n), nothing)
@@ -177,7 +174,9 @@ def _design(
         )
         weights = jnp.linalg.pinv(effect.reshape(2 * n, -1)) @ drift @ estimator
         gain = weights.reshape(*nothing.shape, n) * reach[None, :, None]
-        final = final_states(trial(gain, nothing), probes, NO_NOISE, steps, backend)
+        final = quick_final_states(
+            trial(gain, nothing), probes, NO_NOISE, steps, backend
+        )
         miss = jnp.where(is_clear, final - end_states(transfer)[1:], 0) / units[None]
         # Plain sines can saturate, which is slow to simulate, so they must be clearly better.
         return end, gain, jnp.mean(miss**2) * jnp.where(tapered, 1.0, 4.0)

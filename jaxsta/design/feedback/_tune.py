@@ -30,21 +30,14 @@ from ...formats import stored_as
 from ...mechanics._transfer import end_states
 from ...protocols._base import AbstractProtocol, check_protocol
 from ...protocols._kept import kept, unwrapped
+from ...simulation._quick import DEFAULT_STEPS, quick_final_states, quick_steps, scored
 from ...simulation._sweep import sweep
 from ...simulation.dispatch import Engine, local_devices
 from ...simulation.ensembles import Ensemble, Holds, Members, bind_ensemble
 from ...simulation.integration import Tolerance, as_tolerance
 from ...simulation.results import SweepResult
 from ...solvers._descent import Descent, descend, learning_rates
-from .._objectives import (
-    DEFAULT_STEPS,
-    as_objective,
-    final_states,
-    loss_of,
-    quick_steps,
-    scored,
-    split_members,
-)
+from .._objectives import as_objective, loss_of, split_members
 from ._parameters import Space, fixed_masks, free_fields, space_of, with_values
 
 # Accurate runs judge this many of the best starts.
@@ -113,7 +106,7 @@ def loss_and_gradient(
 ) -> tuple[Array, Array]:
     def loss(x: Array) -> Array:
         trial = with_values(protocol, names, space.constrain(x))
-        final = final_states(trial, members, holds, steps, backend, devices)
+        final = quick_final_states(trial, members, holds, steps, backend, devices)
         return loss_of(objective, scored(trial, members, tolerance, final))
 
     result = jax.vmap(jax.value_and_grad(loss))(points)

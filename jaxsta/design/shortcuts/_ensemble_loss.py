@@ -12,9 +12,10 @@ from ..._arguments import as_count
 from ...compiler._backend import Backend
 from ...mechanics._limits import Limits
 from ...protocols._base import AbstractProtocol
+from ...simulation._quick import quick_final_states, scored
 from ...simulation.ensembles import Ensemble, Holds, Members, bind_ensemble
 from ...simulation.integration import Tolerance, as_tolerance
-from .._objectives import as_objective, final_states, loss_of, scored, split_members
+from .._objectives import as_objective, loss_of, split_members
 
 
 def unclipped(protocol: Any) -> Any:
@@ -64,7 +65,7 @@ class EnsembleLoss(eqx.Module):
     def finals(
         self, protocol: AbstractProtocol, backend: Backend
     ) -> Float[Array, "members 2 coordinates"]:
-        return final_states(
+        return quick_final_states(
             unclipped(protocol), self.members, self.holds, self.steps, backend
         )
 

@@ -25,10 +25,10 @@ from ...mechanics._scales import Scales
 from ...mechanics._transfer import Transfer, check_transfer
 from ...protocols._inverse import Shortcut
 from ...protocols._underactuated import UnderactuatedShortcut
+from ...simulation._quick import steps_for_poles
 from ...simulation.ensembles import Ensemble
 from .._ends import check_ends
 from .._insensitivity import as_parameters, count_numbers, may_be_sensitive
-from .._objectives import steps_for_poles
 from .._starts import BATCH
 from ._audit import NO_SHORTEST_DURATION
 from ._effort import least_effort, normalised_effort

@@ -17,8 +17,8 @@ from ...mechanics._params import named_parameters
 from ...mechanics._scales import Scales, natural_length, natural_scales, time_scales
 from ...mechanics._transfer import Transfer, is_no_move
 from ...protocols._inverse import Shortcut
-from ...simulation.ensembles import NO_NOISE, given_members
-from ...simulation.integration import rollout, segments, subdivide
+from ...simulation._quick import quick_run
+from ...simulation.ensembles import given_members
 from ...solvers._dense import Dense
 from ...solvers._interior_point import minimise
 from .._insensitivity import directions, parameter_units
@@ -104,11 +104,10 @@ class _Shapes:
         self, protocol: Shortcut, steps: int
     ) -> Float[Array, " conditions"]:
         params, rest = self.transfer.system.params, jnp.zeros_like(self.transfer.start)
-        mesh = subdivide(segments(protocol, NO_NOISE), steps)
 
         def final(params: Any) -> Array:
             member = given_members(position_error=rest, **named_parameters(params))
-            return rollout(unclipped(protocol), member, mesh, "rk4", self.backend).final
+            return quick_run(unclipped(protocol), member, steps, self.backend).final
 
         along = lambda change: jax.jvp(final, (params,), (change,))[1].ravel()
         slopes = jax.vmap(along)(directions(params, self.insensitive))

@@ -98,4 +98,4 @@ class Ends(NamedTuple):
     ) -> SweepResult:
         arrays = self, noise_hold
         ends, hold = arrays if has_tracer(arrays) else on_device(arrays)
-        return SweepResult(*ends, protocol, ensemble, hold)
+        return SweepResult(*ends, protocol, ensemble, hold)  # pyright: ignore[reportCallIssue]

@@ -62,14 +62,16 @@ class Plan(NamedTuple):
         motion, plant = task.motion(self.states)[:, 0], task.plant()
 
         def at(t: Time, y: Array, control: Array) -> Any:
-            u = task.dynamics.input(plant, _QUICK, t, State(*y), task.input(control))
+            u = task.dynamics.input(
+                plant, _QUICK, t, State(y[0], y[1]), task.input(control)
+            )
             return function(y[0], y[1], u)
 
-        points = (jnp.stack([x[:-1], x[1:]]) for x in (self.times, motion))
+        t, y = (jnp.stack([x[:-1], x[1:]]) for x in (self.times, motion))
         controls = task.controls.at_both_ends(
             task, self.controls, task.carried(self.states)
         )
-        first, last = jax.vmap(jax.vmap(at))(*points, jnp.stack(controls))
+        first, last = jax.vmap(jax.vmap(at))(t, y, jnp.stack(controls))
         return first, last
 
 

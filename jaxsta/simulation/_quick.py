@@ -1,0 +1,87 @@
+"""An optimiser's inner loop needs quick runs: by RK4, with no estimate of their error."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._arguments import has_tracer
+from .._numerics import steps_for
+from ..compiler._backend import Backend
+from ..mechanics._scales import time_scales
+from ..mechanics._transfer import Transfer
+from ..protocols._base import AbstractProtocol
+from ..protocols._kept import unwrapped
+from .dispatch import MAX_STEPS, Scheme, across
+from .ensembles import MEMBER_AXIS, NO_NOISE, Holds, Members, timed
+from .integration import RADAU, Mesh, Run, Tolerance, rollout, segments, subdivide
+from .results import Ends, SweepResult, final_errors
+
+# RK4 steps across a move where they cannot be calibrated: under a JAX transformation.
+DEFAULT_STEPS = 64
+
+
+def quick_run(
+    protocol: AbstractProtocol,
+    member: Members,
+    steps: int,
+    backend: Backend,
+    times: Any = (),
+) -> Run:
+    """Run one member that has no noise, and record it at these `times`."""
+    mesh = subdivide(segments(protocol, NO_NOISE, times), steps)
+    return rollout(protocol, member, mesh, "rk4", backend, len(times))
+
+
+def quick_final_states(
+    protocol: AbstractProtocol,
+    members: Members,
+    holds: Holds,
+    steps: int,
+    backend: Backend,
+    devices: tuple = (),
+) -> Float[Array, "members 2 coordinates"]:
+    """Run these members side by side, on these `devices`."""
+    mesh = subdivide(segments(protocol, holds), steps)
+
+    def run(own: tuple, common: Members, protocol: Any, mesh: Mesh) -> Array:
+        member = common._replace(number=own[0], rows=own[1])
+        return rollout(protocol, member, mesh, "rk4", backend).final
+
+    together = across(jax.vmap(run, (0, None, None, None)), devices)
+    return together(
+        members[:2], timed(members, holds, protocol).common(), protocol, mesh
+    )
+
+
+def scored(
+    protocol: AbstractProtocol, members: Members, tolerance: Tolerance, final: Array
+) -> SweepResult:
+    score = lambda member, final: final_errors(
+        protocol.transfer, member, tolerance, final
+    )
+    errors = jax.vmap(score, (MEMBER_AXIS, 0))(members, final)
+    ok = jnp.all(jnp.isfinite(final), axis=(1, 2))
+    return Ends(final[:, 0], final[:, 1], ok, errors).result(unwrapped(protocol))
+
+
+def quick_steps(scheme: Scheme) -> int:
+    """Count the RK4 steps for about 1e-4 in the final state, from the count that a sweep needs."""
+    steps = scheme.steps * {"dopri8": 4, "tsit5": 1}.get(scheme.methods[0], 0.5)
+    if scheme.methods == (RADAU,):  # RK4 is stable up to 2.78 radians in a step.
+        steps = max(
+            steps,
+            float(scheme.tolerance.nominal.rate) * float(scheme.mesh.times[-1]) / 2,
+        )
+    return steps_for(steps, 1, least=6, growth=2)
+
+
+def steps_for_poles(transfer: Transfer, duration: Array) -> int:
+    """Count the RK4 steps that resolve the system's own fastest motion, without simulating."""
+    rate = time_scales(transfer)[1]
+    if has_tracer((rate, duration)) or not np.isfinite(rate):
+        return DEFAULT_STEPS
+    radians = min(float(rate) * float(duration), MAX_STEPS / 4)
+    return steps_for(radians, 1 / 4, least=48, growth=2)
