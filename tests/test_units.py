@@ -178,7 +178,7 @@ def test_scaled_error_by_hand():
 def test_summaries_take_any_sign_and_size(size, seventh):
     values = size * np.append(np.random.default_rng(0).normal(size=999), 0)
     result = sta.SweepResult(
-        None, None, values, values, np.ones(1000, bool), seventh, None
+        None, None, np.ones(1000, bool), {"energy_error": values}, seventh, None
     )
     found, shares = result.summary().energy_error, [0, 0.1, 0.5, 0.9, 1]
     expected = np.quantile(values, shares, method="inverted_cdf")

@@ -1,7 +1,7 @@
 """This module tells how near each gap is to closing or to opening, and what to do about it.
 
 All of this is for one member, as scalar code, and nothing here has a derivative. Gaps are
-measured in their rounding, a *skin*, and times in the *pace*, a usual step's length.
+measured in their rounding, the *contact tolerance*, and times in the *pace*, a usual step.
 """
 
 from typing import NamedTuple

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -116,9 +118,7 @@ def test_a_users_objective_and_a_mask_under_vmap(nudge):
 
 
 def test_cvar():
-    result = sta.SweepResult(
-        None, None, jnp.array([1.0, 4, 2, 3]), None, None, None, None
-    )
+    result = SimpleNamespace(energy_error=jnp.array([1.0, 4, 2, 3]))
     assert_allclose(
         [sta.CVaR(level)(result) for level in (0, 0.5, 0.625, 0.9)],
         [2.5, 3.5, 11 / 3, 4],
