@@ -120,9 +120,7 @@ def crane_move() -> sta.Transfer:
 def as_design(protocol: sta.UnderactuatedShortcut) -> Design:
     end, degree = float(protocol.duration), protocol.degree
     times = end * (1 - np.cos(np.linspace(0, np.pi, 4 * degree))) / 2
-    force = np.polynomial.Chebyshev.bind_ensemble(
-        times, protocol.input(times)[:, 0], degree
-    )
+    force = np.polynomial.Chebyshev.fit(times, protocol.input(times)[:, 0], degree)
     return Design(force, np.array([0, end]))
 
 

@@ -75,7 +75,7 @@ def test_a_trap_is_moved_insensitively_to_its_frequency(omega, distance):
     move = sta.Transfer(sta.systems.moving_trap(1e-25, omega), 0, distance)
     found = sta.shortcut(move, 8 / omega, insensitive_to="omega")
     t = np.linspace(0, 8, 101)
-    speed = np.polynomial.Legendre.bind_ensemble(
+    speed = np.polynomial.Legendre.fit(
         t, found.input(t / omega)[:, 0] / distance, 9
     ).deriv()
     for power in (0, 1):

@@ -29,7 +29,7 @@ def polynomials(protocol):
     """The inputs, which must be polynomials of the protocol's degree."""
     t = np.linspace(0, protocol.duration, 401)
     inputs = np.asarray(protocol.input(t)).T
-    fits = [Legendre.bind_ensemble(t, u, protocol.degree) for u in inputs]
+    fits = [Legendre.fit(t, u, protocol.degree) for u in inputs]
     assert_allclose([x(t) for x in fits], inputs, atol=1e-9 * np.abs(inputs).max())
     return fits
 
