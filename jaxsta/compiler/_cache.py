@@ -129,13 +129,33 @@ def _kinds(leaves: list) -> list[tuple]:
     return [(getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves]
 
 
+class _Entry:
+    """This is what an LRU cache holds, by identity.
+
+    Keys cannot serve: two with users' functions may come to be equal, or cease to be, as those
+    are traced further, and the cache would then lose track of its own entries.
+    """
+
+    def __init__(self, key: tuple, value: Any):
+        self.hash, self.key, self.value = hash(key), key, value
+
+
+def _find(cache: cachetools.Cache, key: tuple) -> _Entry | None:
+    wanted = hash(key)
+    alike = [x for x in cache if x.hash == wanted]  # A list, as comparing may trace.
+    return next((x for x in reversed(alike) if x.key == key), None)
+
+
 def _cached(cache: cachetools.Cache, key: tuple, make: Callable[[], Any]) -> Any:
-    with _LOCK, contextlib.suppress(KeyError):
-        return cache[key]
+    with _LOCK:
+        if entry := _find(cache, key):
+            cache[entry] = None
+            return entry.value
     made = make()  # It may trace, and so wait for another thread that needs the lock.
     with _LOCK:
         _make_room()
-        return cache.setdefault(key, made)
+        cache[entry := _find(cache, key) or _Entry(key, made)] = None
+        return entry.value
 
 
 def compiled(

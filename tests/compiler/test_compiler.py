@@ -196,7 +196,7 @@ def test_code_that_falls_out_of_use_is_freed(monkeypatch):
     for k in range(8):
         assert sta.System(lambda q, v, p, k=k: k * v @ v).energy(0, 1) == k
         if k == 0:
-            first = weakref.ref([*_cache._CACHES[False].values()][-1])
+            first = weakref.ref([*_cache._CACHES[False]][-1].value)
         if k in (3, 7):
             gc.collect()
             counts.append(len(client.live_executables()))
@@ -208,3 +208,20 @@ def test_an_unknown_compiler_option_is_dropped(monkeypatch):
     monkeypatch.setitem(_backend._OPTIONS, "trial", options | {"xla_no_such_option": 1})
     assert _cache.compiled(favour="trial")(lambda x: 2 * x)(1.5) == 3
     assert _backend._known_options("trial") == options
+
+
+def test_keys_whose_equality_changes_do_not_break_the_cache():
+    """Users' functions compare by the traces that they have so far."""
+    rng = np.random.default_rng(0)
+
+    class Fickle:
+        def __hash__(self):
+            return 0
+
+        def __eq__(self, other):
+            return self is other or rng.random() < 0.1
+
+    cache = type(_cache._RESULTS)(4)
+    for i in range(300):
+        assert i - 100 < _cache._cached(cache, (Fickle(),), lambda i=i: i) <= i
+    assert len(cache) == 4
