@@ -129,7 +129,7 @@ def _kinds(leaves: list) -> list[tuple]:
     return [(getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves]
 
 
-class _Slot:
+class _CacheEntry:
     """This is what an LRU cache holds, by identity.
 
     Keys cannot serve: two with users' functions may come to be equal, or cease to be, as those
@@ -140,7 +140,7 @@ class _Slot:
         self.hash, self.key, self.value = hash(key), key, value
 
 
-def _find(cache: cachetools.Cache, key: tuple) -> _Slot | None:
+def _find(cache: cachetools.Cache, key: tuple) -> _CacheEntry | None:
     wanted = hash(key)
     alike = [x for x in cache if x.hash == wanted]  # A list, as comparing may trace.
     return next((x for x in reversed(alike) if x.key == key), None)
@@ -154,7 +154,7 @@ def _cached(cache: cachetools.Cache, key: tuple, make: Callable[[], Any]) -> Any
     made = make()  # It may trace, and so wait for another thread that needs the lock.
     with _LOCK:
         _make_room()
-        cache[entry := _find(cache, key) or _Slot(key, made)] = None
+        cache[entry := _find(cache, key) or _CacheEntry(key, made)] = None
         return entry.value
 
 
