@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 import jaxsta as sta
 from tests.manual import PAGES, ROOT, blocks, picture_of, run
 
+pytestmark = pytest.mark.slow
+
 NAVIGATION = (ROOT / "mkdocs.yml").read_text("utf-8")
 TASKS = re.findall(r"[\w-]+\.md", NAVIGATION.split("Tasks:")[1].split("Reference:")[0])
 
@@ -41,7 +43,6 @@ def test_a_task_starts_with_an_example_and_ends_with_its_limits(name):
     assert picture_of(page).exists() == bool(plt.get_fignums())
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [x for x in PAGES if blocks(x, "py")], ids=lambda x: x.name
 )

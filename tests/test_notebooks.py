@@ -6,6 +6,8 @@ import pytest
 
 from tests.manual import ROOT
 
+pytestmark = pytest.mark.slow
+
 CLAIMS = {
     "1_your_own_lagrangian": """
 assert abs(smooth.input(smooth.duration)[0] - 0.98) < 1e-9

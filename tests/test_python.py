@@ -19,6 +19,8 @@ from jaxsta import _progress
 from tests import paper
 from tests.storage.examples import FILES, needs, plain, stored
 
+pytestmark = pytest.mark.slow
+
 
 def test_methods_go_to_jit_and_vmap(seventh):
     t, system, trap = (
@@ -37,7 +39,6 @@ def test_methods_go_to_jit_and_vmap(seventh):
     assert_allclose(jax.jit(shape)(t), shape(t))
 
 
-@pytest.mark.slow
 def test_the_ends_are_traced_where_the_mass_does_not_depend_on_them():
     free = sta.System(lambda q, v, p: v @ v / 2)
     limits = sta.Limits(max_acceleration=4, max_position=9)
@@ -128,7 +129,6 @@ def test_masked_entries_are_refused(call):
     call(np.ma.array([1.0, 2.0]))
 
 
-@pytest.mark.slow
 def test_placed_parameters_and_the_users_mesh():
     command = [sys.executable, "-W", "error", "-m", "tests.mesh_worker"]
     subprocess.run(command, check=True, cwd=Path(__file__).parents[1])

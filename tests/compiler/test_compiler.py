@@ -17,6 +17,7 @@ from jaxsta.compiler._scalars import join
 from tests.compiler import random_programs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(0, len(random_programs.OPERATIONS), 2))
 def test_random_programs_equal_plain_jax(seed):
     assert random_programs.mismatch(seed) <= 1

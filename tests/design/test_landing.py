@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 import jaxsta as sta
 from benchmarks import random_problems
 
+pytestmark = pytest.mark.slow
+
 FREE = sta.System(
     lambda q, v, p: p["m"] * (v @ v / 2 - p["g"] * q[0]), params={"m": 1, "g": 0}
 )
@@ -27,7 +29,6 @@ def assert_lands(protocol, share=1e-6):
 
 
 @pytest.mark.parametrize("high", [1e9, 1e300, np.inf])
-@pytest.mark.slow
 def test_a_huge_bound_does_not_loosen_the_other(high):
     move = sta.shortcut(block(max_input=high, min_input=-1))
     assert_allclose(move.duration, np.sqrt(10 / np.sqrt(3)), rtol=1e-8)
@@ -70,7 +71,6 @@ def test_limits_close_about_a_large_holding_force():
     assert_allclose(move.duration, np.sqrt(10 / np.sqrt(3)), rtol=1e-7)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("g", [0, 9.8])
 def test_a_mass_that_cannot_be_stopped_is_refused(g):
     move = block(g=g, max_input=g + 1, min_input=g)
@@ -84,7 +84,6 @@ def test_a_mass_that_cannot_be_stopped_is_refused(g):
 
 
 @pytest.mark.parametrize("high", [1e2, 1e9, 1e300])
-@pytest.mark.slow
 def test_time_optimal_with_a_lopsided_limit(high):
     move = sta.time_optimal(block(max_input=high, min_input=-1))
     assert_allclose(move.duration, np.sqrt(2 + 2 / high), rtol=2e-6)
@@ -141,7 +140,6 @@ def test_a_move_through_undefined_dynamics_is_refused(potential):
         sta.shortcut(move, 1.0)
 
 
-@pytest.mark.slow
 def test_the_reference_resolves_quick_motion():
     drag = sta.System(lambda q, v, p: v @ v / 2, lambda q, v, p: 50 * v @ v)
     move = sta.time_optimal(sta.Transfer(drag, 0, 1, sta.Limits(max_input=1)))
@@ -151,7 +149,6 @@ def test_the_reference_resolves_quick_motion():
     assert_allclose(a[:, 0], np.exp(-100 * t), rtol=0, atol=1e-5)
 
 
-@pytest.mark.slow
 def test_the_reference_resolves_long_motion():
     def reference(omega, t):
         trap = sta.Transfer(sta.systems.moving_trap(omega=omega), 0, 1)
@@ -188,6 +185,5 @@ def test_a_member_with_no_positive_mass_is_not_ok():
 
 # The second has a kink, in units where the default tolerance meets rounding.
 @pytest.mark.parametrize("seed", [0, 105])
-@pytest.mark.slow
 def test_random_problems(seed):
     assert random_problems.judge(seed) == ("right", "")

@@ -7,6 +7,8 @@ import jaxsta as sta
 from experiments import quantum
 from tests import paper
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("frame", ["lab", "rotating"])
 def test_the_traps_flow_follows_the_move(seventh, frame):
@@ -31,7 +33,6 @@ def test_only_a_polar_system_has_a_polar_trap():
         sta.PolarTrap(arm)
 
 
-@pytest.mark.slow
 def test_the_wave_packet_turns_classical_and_beats_the_ramp():
     trap = quantum.undamped_trap()
     found = quantum.packets(trap, (0.1, 0.01), (24, 16))

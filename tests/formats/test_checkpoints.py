@@ -44,6 +44,7 @@ def assert_alike(found, fresh):
         )
 
 
+@pytest.mark.slow
 @each([x for x in STORED if x.name != "designed"])
 def test_a_stored_checkpoint_resumes(kept, tmp_path):
     example = getattr(examples, kept.name)

@@ -112,6 +112,7 @@ def test_a_file_that_lacks_an_array_is_damaged(tmp_path):
         sta.load(tmp_path / "file")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", RELEASES)
 def test_stored_files_still_work(version):
     result = stored("sweep", version)

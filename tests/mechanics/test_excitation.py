@@ -14,6 +14,8 @@ import jaxsta as sta
 from jaxsta.mechanics._excitation import energy_above, work_along
 from tests.atom import DEPTH, DISTANCE, KT, MASS, WAIST, in_a_tweezer, quintic
 
+pytestmark = pytest.mark.slow
+
 OFFSETS = np.append(0, np.geomspace(1e-12, 1e5, 60))
 
 
@@ -121,7 +123,6 @@ def test_a_tweezer_keeps_the_atoms_that_scipy_keeps(ramp, tmp_path):
     assert_array_equal(sta.load(tmp_path / "result").trapped, result.trapped)
 
 
-@pytest.mark.slow
 def test_a_checkpoint_notices_another_trapped(tmp_path):
     def resume(reach):
         inside = lambda q, v, u, p: jnp.abs(q[0] - 1) < reach
@@ -155,7 +156,6 @@ def test_a_sensitivity_still_loads_with_none_of_the_users_code(tmp_path):
         bare.noise_response(1.0)
 
 
-@pytest.mark.slow
 def test_tuning_a_damper_cools_an_atom():
     errors = sta.Ensemble(thermal_energy=KT, input_noise=sta.WhiteNoise(1e-24), size=64)
     weak = sta.PID(quintic(), 1e-3, 0, 1e-9, dt=1e-6, feedforward=True)

@@ -10,6 +10,8 @@ import pytest
 import jaxsta as sta
 from tests.stops import Dropped, lagrangian, left_alone, lift, particle
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_shortcut_may_start_and_end_on_stops_but_not_cross_one():
     run = sta.simulate(sta.shortcut(sta.Transfer(particle(1, ceiling=2), 0, 2), 1.0))
@@ -19,7 +21,6 @@ def test_a_shortcut_may_start_and_end_on_stops_but_not_cross_one():
         sta.shortcut(sta.Transfer(post, -1, 1), 1.0)
 
 
-@pytest.mark.slow
 def test_the_fastest_move_with_dry_friction_beside_a_stop():
     block = sta.System(
         lambda q, v, p: v @ v / 2,
@@ -30,7 +31,6 @@ def test_the_fastest_move_with_dry_friction_beside_a_stop():
     np.testing.assert_allclose(best.duration, np.sqrt(2 / 0.7 + 2 / 1.3), 1e-6)
 
 
-@pytest.mark.slow
 def test_the_fastest_move_needs_room_to_turn_in():
     """To come back at unit speed, it must go out to 0.5."""
 
@@ -46,7 +46,6 @@ def test_the_fastest_move_needs_room_to_turn_in():
     assert best.duration == pytest.approx(1 + np.sqrt(2), rel=1e-5)
 
 
-@pytest.mark.slow
 def test_a_design_that_rides_a_stop_never_hits_it():
     crane = sta.systems.crane()
     parts = {x: getattr(crane, x) for x in ("params", "actuation", "num_inputs")}
@@ -128,7 +127,6 @@ def test_a_system_with_stops_pickles():
     assert copy.gaps is _floor and copy.restitution == 0.3
 
 
-@pytest.mark.slow
 def test_a_checkpoint_knows_a_stop_that_its_probes_never_hit(tmp_path):
     def run(ceiling, restitution):
         system = sta.System(

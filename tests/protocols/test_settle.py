@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsta as sta
 
+pytestmark = pytest.mark.slow
+
 TRAP = sta.Transfer(sta.systems.moving_trap(), 0, 1, sta.Limits(max_acceleration=9))
 OFF = sta.Ensemble(np.array([0.1]))
 FREE = sta.Transfer(sta.System(lambda q, v, p: v @ v / 2), 0, 1)
@@ -90,7 +92,6 @@ def test_noise_goes_on_and_leaves_the_move_as_it_was():
     assert_allclose(longer.final_velocity.var(), 4 / 1000, rtol=0.07)
 
 
-@pytest.mark.slow
 def test_the_gradient_in_the_time_to_settle():
     move = sta.shortcut(TRAP, 2.0)
     end = lambda settle: sta.sweep(move, OFF, settle=settle).final_position[0, 0]

@@ -10,6 +10,8 @@ from scipy.optimize import minimize
 import jaxsta as sta
 from tests.paper import assert_valid
 
+pytestmark = pytest.mark.slow
+
 MOTORS = sta.System(
     lambda q, v, p: v @ v - p["weight"] * q[0],
     params={"weight": 0.0, "gain": 1.0},
@@ -58,7 +60,6 @@ def test_the_shortest_duration_uses_both(most, least, weight, room):
     assert_allclose(found.input([0, found.duration]).sum(axis=1), weight, atol=1e-12)
 
 
-@pytest.mark.slow
 def test_optimised_shapes_and_gradients():
     one = sta.Transfer(sta.System(lambda q, v, p: v @ v), 0, 1, sta.Limits(4))
     both, alone = (sta.fastest_shortcut(x, degree=9) for x in (lift([1, 3]), one))
@@ -68,7 +69,6 @@ def test_optimised_shapes_and_gradients():
     assert_allclose(slopes, -np.sqrt(2 * PEAK / 4) / 8, rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_cables_only_pull():
     anchors = np.array([[0, 2.0], [2, 2], [1, -1]])
 
@@ -103,7 +103,6 @@ def test_cables_only_pull():
         assert_allclose(found.input(t), nearest.x, atol=1e-5)
 
 
-@pytest.mark.slow
 def test_a_beam_deepens_only_when_the_force_needs_it():
     mass, waist, depth, distance = 1.44e-25, 1e-6, 1.38e-26, 1e-5
     well = lambda q, u: u[1] * jnp.exp(-2 * (q[0] - u[0]) ** 2 / waist**2)

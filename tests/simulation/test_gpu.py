@@ -17,6 +17,8 @@ from jaxsta.compiler._cache import compiled
 from jaxsta.simulation.dispatch import _chunk_layout
 from tests.paper import final_states
 
+pytestmark = pytest.mark.slow
+
 _MIXING = np.random.default_rng(0).normal(size=(5000, 1)) / 5000
 
 
@@ -45,7 +47,6 @@ def test_a_gpus_sweep_equals_a_cpus(short_kernels):
     assert summary.state_error.worst_member == expected.state_error.argmax()
 
 
-@pytest.mark.slow
 def test_a_gpus_gradient_is_right(short_kernels):
     """Under u = 1 + 2 t / T a mass ends at (5 T² / 6, 2 T) / m, from its first error."""
     free = sta.System(lambda q, v, p: p["m"] * v @ v / 2, params={"m": 1.0})

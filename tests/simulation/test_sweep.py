@@ -155,6 +155,7 @@ def test_summary_only_and_chunk_size_change_nothing(glide):
     )
 
 
+@pytest.mark.slow
 def test_a_kink_in_the_dynamics_meets_the_tolerance():
     # Drag acts only while v > 0, so each member has a kink at a time of its own.
     system = sta.System(
@@ -183,6 +184,7 @@ def test_new_values_do_not_recompile(seventh, compilations):
     assert compilations == []
 
 
+@pytest.mark.slow
 def test_float32():
     exact = final_states(
         sta.sweep(
@@ -200,6 +202,7 @@ def test_float32():
             sta.time_optimal(protocol.transfer)
 
 
+@pytest.mark.slow
 def test_an_input_table_is_held_or_interpolated(move):
     times, inputs = (
         [0, 0.2, 0.5, 0.6],

@@ -9,6 +9,8 @@ from scipy.integrate import solve_ivp
 import jaxsta as sta
 from tests.systems import trees
 
+pytestmark = pytest.mark.slow
+
 START, TARGET = np.array([0.0, 0.3, 0.0]), np.array([1.0, -0.4, 0.8])
 GRAVITY = [0, 0, -1.0]
 
@@ -50,7 +52,6 @@ def final_state(protocol, true):
     return y
 
 
-@pytest.mark.slow
 def test_the_fastest_move_lands_inside_its_limits(fastest, parts):
     assert fastest.certificate.converged
     final = final_state(fastest, trees.Reference(parts, GRAVITY))
@@ -60,7 +61,6 @@ def test_the_fastest_move_lands_inside_its_limits(fastest, parts):
     assert np.abs(fastest.reference(times)[1]).max() == pytest.approx(1.2, rel=1e-6)
 
 
-@pytest.mark.slow
 def test_a_gantry_takes_the_time_of_its_slowest_axis(parts, tmp_path):
     plain = {"kind": "prismatic", "rpy": np.zeros(3), "damping": 0.0, "mass": 1.5}
     gantry = [x._replace(axis=axis, **plain) for x, axis in zip(parts, np.eye(3))]
@@ -70,7 +70,6 @@ def test_a_gantry_takes_the_time_of_its_slowest_axis(parts, tmp_path):
     assert exact <= fastest.duration < 1.0005 * exact
 
 
-@pytest.mark.slow
 def test_a_guess_serves_a_nearby_target(fastest, robot):
     nearby = transfer(robot.system, TARGET + 0.02)
     resumed = sta.time_optimal(nearby, guess=fastest, intervals=48, starts=8)
@@ -79,7 +78,6 @@ def test_a_guess_serves_a_nearby_target(fastest, robot):
     assert resumed.duration == pytest.approx(float(anew.duration), rel=5e-3)
 
 
-@pytest.mark.slow
 def test_a_sweep_of_payloads_and_its_file(fastest, robot, parts, tmp_path):
     sta.save(tmp_path / "fastest.sta", fastest)
     loaded = sta.load(tmp_path / "fastest.sta", system=robot.system)
@@ -91,7 +89,6 @@ def test_a_sweep_of_payloads_and_its_file(fastest, robot, parts, tmp_path):
     assert_allclose(found, true, atol=1e-6)
 
 
-@pytest.mark.slow
 def test_gradients_in_the_masses_damping_and_payload(robot):
     smooth = sta.shortcut(transfer(robot.system), 3.0)
     params = jax.tree.map(lambda x: 1.1 * x[None] + 0.1, robot.system.params)
@@ -111,7 +108,6 @@ def test_the_drawing_of_a_planar_arm_is_true_to_size(parts, tmp_path):
     assert_allclose(points, true, atol=1e-12)
 
 
-@pytest.mark.slow
 def test_the_least_duration_has_a_gradient_in_the_payload(robot):
     def solve(payload, **options):
         system = robot.system._with_params(robot.system.params | {"payload": payload})

@@ -42,17 +42,13 @@ def joint(name, parent, child, kind="fixed", more=""):
     return f'<joint name="{name}" type="{kind}">{ends}{more}</joint>'
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "parents, kinds, locked",
     [
         ([-1, 0, 1, 1, 3, 0], "rcrfpr", {2: -0.7}),
-        pytest.param(
-            [-1, 0, 1, 1, 3, 3, 0, -1, 7],
-            "rcrfprprr",
-            {4: 0.4, 2: -0.7},
-            marks=pytest.mark.slow,
-        ),
-        pytest.param([-1, 0, 1, 1, 0, 4, 4], "prrrcrp", {}, marks=pytest.mark.slow),
+        ([-1, 0, 1, 1, 3, 3, 0, -1, 7], "rcrfprprr", {4: 0.4, 2: -0.7}),
+        ([-1, 0, 1, 1, 0, 4, 4], "prrrcrp", {}),
     ],
 )
 def test_a_tree_agrees_with_lagranges_equations(parents, kinds, locked, load):

@@ -14,6 +14,8 @@ from scipy.integrate import solve_ivp
 import jaxsta as sta
 from benchmarks.cases import optimal_problems
 
+pytestmark = pytest.mark.slow
+
 
 def lagrangian(q, v, p):
     return p["m"] * v @ v / 2
@@ -101,7 +103,6 @@ def test_it_resumes_a_move_that_had_not_converged(gentle):
     assert_allclose(resumed.cost, 1.5, rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_batches_and_gradients(gentle):
     def cost(x):
         move = throw(x[0], v1=x[1], m=x[2])
@@ -139,7 +140,6 @@ def test_it_is_saved_exported_swept_and_tracked(tmp_path):
     assert len(sta.plot.switching_functions(move)) == 1
 
 
-@pytest.mark.slow
 def test_a_mesh_that_is_too_coarse_is_refined():
     # Over a long time the least ∫ (u² + q²) dt is that of the regulator, √2.
     move = sta.Transfer(mass(), 1, 0)
@@ -167,7 +167,6 @@ def test_bad_requests(options, error, text):
         sta.optimal(throw(), **{"duration": 2.0} | options)
 
 
-@pytest.mark.slow
 def test_a_duration_that_is_too_short():
     with pytest.raises(sta.DesignError, match="too short.*takes 2 s"):
         sta.optimal(throw(force=1.0), 1.9)
@@ -191,7 +190,6 @@ def s_curve(distance, speed, acceleration, jerk, braking=None):
         ((1, 1e12, 2, 1e6, 0.5), np.sqrt(5)),
     ],
 )
-@pytest.mark.slow
 def test_limits_on_speed_acceleration_and_jerk(limits, duration):
     move = sta.time_optimal(s_curve(*limits))
     assert_allclose(move.duration, duration, rtol=1e-4)
@@ -217,7 +215,6 @@ def test_a_rate_limit_and_a_changed_target():
     assert np.abs(np.diff(warm.inputs[:, 0]) / np.diff(warm.times)).max() < 2 + 2e-6
 
 
-@pytest.mark.slow
 def test_insensitivity_with_redundant_conditions():
     move = optimal_problems.ROWS["two masses, insensitive"].designer()()
     assert_allclose(move.duration, 5.865958, atol=1e-6)
@@ -235,14 +232,12 @@ def test_insensitivity_with_redundant_conditions():
     # From the product of the arcs' exact transfer matrices, minimised over their lengths.
     [(8, 10, 2.585088), (5, 8, 2.522884), (10, 12, 2.585522)],
 )
-@pytest.mark.slow
 def test_cooling_finds_the_optimum_with_more_switches(most, width, duration):
     system = sta.systems.tunable_oscillator(squared=True)
     move = sta.time_optimal(sta.Transfer(system, 1, width, sta.Limits(most, -1)))
     assert_allclose(move.duration, duration, atol=1e-6)
 
 
-@pytest.mark.slow
 def test_a_force_that_fades():
     m, depth, waist, distance = 1.44316e-25, 1.380649e-26, 1e-6, 1e-5
     force = lambda x, xp: 4 * depth * x / waist**2 * xp.exp(-2 * x**2 / waist**2)
@@ -257,7 +252,6 @@ def test_a_force_that_fades():
 
 
 @pytest.mark.parametrize("speed", [0.0, -1.0])
-@pytest.mark.slow
 def test_dry_friction(speed):
     block = mass(rayleigh=lambda q, v, p: 0.3 * jnp.abs(v[0]))
     move = sta.time_optimal(

@@ -87,6 +87,7 @@ def test_against_casadi():
     assert 0.997 * theirs < ours.duration < theirs
 
 
+@pytest.mark.slow
 def test_a_guess(fastest, seventh, compilations):
     sta.time_optimal(arm(), guess=fastest)
     compilations.clear()

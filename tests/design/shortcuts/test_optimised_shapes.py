@@ -5,13 +5,15 @@ from scipy.integrate import quad
 import jaxsta as sta
 from tests import paper
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("degree", "floor", "best"),
     [
         (11, -np.inf, 1.9154),
-        pytest.param(21, -np.inf, 1.6101, marks=pytest.mark.slow),
-        pytest.param(21, 0, 1.8084, marks=pytest.mark.slow),
+        (21, -np.inf, 1.6101),
+        (21, 0, 1.8084),
     ],
 )
 def test_fastest_shortcut_on_the_papers_problem(degree, floor, best):
@@ -23,7 +25,6 @@ def test_fastest_shortcut_on_the_papers_problem(degree, floor, best):
     paper.assert_valid(result)
 
 
-@pytest.mark.slow
 def test_jerk_bandwidth_and_energy():
     def design(weight=0.0, jerk=np.inf, rate=np.inf):
         limits = sta.Limits(10, max_jerk=jerk, max_input_rate=rate)
@@ -49,7 +50,6 @@ def test_jerk_bandwidth_and_energy():
     assert 100 * frugal == pytest.approx(slow / 3, rel=1e-4)
 
 
-@pytest.mark.slow
 def test_robust_shortcut_on_the_papers_problem(move):
     result = sta.robust_shortcut(
         move, paper.grid(), duration=2.535, degree=15, starts=1
@@ -85,7 +85,6 @@ def test_a_trap_is_moved_insensitively_to_its_frequency(omega, distance):
         sta.shortcut(move, 8, shape=sta.shapes.seventh, insensitive_to="omega")
 
 
-@pytest.mark.slow
 def test_the_fastest_shape_that_is_insensitive_to_friction():
     move = sta.Transfer(sta.systems.pendulum(), 0, 1, sta.Limits(15))
     found = sta.fastest_shortcut(move, degree=11, insensitive_to="B")

@@ -18,6 +18,8 @@ import jaxsta as sta
 from benchmarks import input_shaping
 from tests.mechanics.test_mechanics import BY_HAND, trolley
 
+pytestmark = pytest.mark.slow
+
 S = sta.systems
 
 
@@ -67,7 +69,7 @@ def fastest():
 
 @pytest.mark.parametrize(
     ("degree", "best"),
-    [(9, 3.06509), pytest.param(15, 2.97941, marks=pytest.mark.slow)],
+    [(9, 3.06509), (15, 2.97941)],
 )
 def test_the_cranes_fastest_polynomials(fastest, degree, best):
     found = (
@@ -135,7 +137,6 @@ def test_the_spare_freedom_goes_to_least_effort(duration, k):
     assert_allclose(found.input(t)[:, 0], wanted, atol=1e-4 * np.abs(wanted).max())
 
 
-@pytest.mark.slow
 def test_batches_and_gradients():
     early = lambda k: sta.shortcut(pair(k), 5.0).input(1.0)[0]
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(early)))(jnp.array([1.0, 1.5]))
@@ -152,7 +153,6 @@ def test_batches_and_gradients():
     )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("distance", "periods"), [(1e-5, 4), (3.7e-4, 3)])
 def test_two_ions_end_at_rest(distance, periods):
     masses, omega = np.array([9.012, 23.985]) * constants.atomic_mass, 4e6 * np.pi
@@ -184,7 +184,6 @@ def test_two_ions_end_at_rest(distance, periods):
 
 
 @pytest.mark.parametrize("friction", [0.0, 2.0])
-@pytest.mark.slow
 def test_a_move_that_is_insensitive_to_the_rope(friction):
     found = sta.shortcut(crane_move(B=(friction, 0)), insensitive_to="length")
     end = lambda rope: replayed(found, trolley(10, 5, rope, 9.81, friction))[-1]
@@ -192,7 +191,6 @@ def test_a_move_that_is_insensitive_to_the_rope(friction):
     assert_allclose((end(2.0001) - end(1.9999)) / 2e-4, 0, atol=1e-6)
 
 
-@pytest.mark.slow
 def test_a_hoisting_crane_lifts_its_load_over_an_obstacle():
     def depth(q, v, p):
         x, y = q[0] + q[2] * jnp.sin(q[1]), q[2] * jnp.cos(q[1])
@@ -208,7 +206,6 @@ def test_a_hoisting_crane_lifts_its_load_over_an_obstacle():
     assert_allclose(found.input([0, 5]), [[0, 5 * 9.81]] * 2, atol=1e-12)
 
 
-@pytest.mark.slow
 def test_a_mode_out_of_reach_may_be_left_alone():
     """A torque on the middle one of three pendula moves the outer two alike."""
     (outer,) = fsolve(lambda x: 9.8 * np.sin(x) + 2 * (x - 0.6), 0.1, xtol=1e-13)
@@ -219,7 +216,6 @@ def test_a_mode_out_of_reach_may_be_left_alone():
     )
 
 
-@pytest.mark.slow
 def test_a_robust_move_swings_less_than_input_shaping():
     shaped = input_shaping.zvd(30.0, input_shaping.swing_rate(2.0), 0.008)
     ours = input_shaping.shortcut_design(shaped.edges[-1], 13)
@@ -231,7 +227,6 @@ def test_a_robust_move_swings_less_than_input_shaping():
     )
 
 
-@pytest.mark.slow
 def test_a_robust_move_under_jit():
     springs = sta.Ensemble(params={"k": [0.9, 1.1]})
     design = lambda t: sta.robust_shortcut(pair(), springs, duration=t, degree=9)
@@ -240,7 +235,6 @@ def test_a_robust_move_under_jit():
     assert errors[0] < errors[1] / 5
 
 
-@pytest.mark.slow
 def test_a_duration_that_is_too_short():
     with pytest.raises(sta.DesignError, match=r"shortest feasible duration is 3\.06"):
         sta.shortcut(crane_move(), 3.0)

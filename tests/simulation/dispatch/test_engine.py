@@ -14,6 +14,8 @@ from jaxsta.simulation.dispatch._engine import Engine
 from jaxsta.simulation.ensembles._binding import bind_ensemble
 from tests.paper import final_states
 
+pytestmark = pytest.mark.slow
+
 FREE = sta.System(lambda q, v, p: p["m"] * v @ v / 2, params={"m": 2.0})
 
 

@@ -16,6 +16,8 @@ from jaxsta.simulation.ensembles._holds import timed
 from jaxsta.simulation.ensembles._members import MEMBER_AXIS
 from tests.atom import DURATION, KT, MASS, OMEGA, assert_mean, quintic, response
 
+pytestmark = pytest.mark.slow
+
 SIZE, DENSITY = 20_000, 3e-23
 WHITE_HEATING = MASS * OMEGA**4 * DENSITY * DURATION / 2
 PEAK = sta.MeasuredNoise(
@@ -44,7 +46,6 @@ def test_white_noise_heats_alike_at_the_default_hold_and_at_half():
     assert "noise hold" in text and "excitation" in text and "energy error" not in text
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("distance", "density"), [(1e-16, DENSITY), (1e-5, 1e10)])
 def test_a_noise_that_moves_members_far_more_than_the_move_does(distance, density):
     move = sta.Transfer(quintic().transfer.system, 0, distance)
@@ -98,7 +99,6 @@ def test_a_bath_brings_any_start_to_its_temperature(rate):
     assert_mean(sweep(quintic(damping=MASS * rate), **hot), KT)
 
 
-@pytest.mark.slow
 def test_equipartition_with_coupled_masses_and_one_damper_between_them():
     """The masses, springs and damper are all coupled, and each member has its own weight."""
     mass, spring = np.array([[2, 0.7], [0.7, 1]]), np.array([[3, -1], [-1, 4.0]])
@@ -162,7 +162,6 @@ def test_the_draws_have_the_spectrum_that_was_asked_for(noise, correlation):
         assert kstest(found[:, hold].ravel(), "norm").pvalue > 1e-3
 
 
-@pytest.mark.slow
 def test_a_member_is_the_same_alone_in_any_chunk_and_on_a_gpu():
     """With every kind of noise at once."""
     swing = sta.shortcut(sta.Transfer(sta.systems.pendulum(), 0, 1), 2.0)
@@ -210,7 +209,6 @@ def test_a_noise_keeps_its_memory_across_a_members_own_switch():
     assert_allclose(cut.excitation, whole.excitation, rtol=1e-3)
 
 
-@pytest.mark.slow
 def test_independent_draws_keep_their_own_holds_beside_a_finer_noise():
     pushes, long = {"input_noise": sta.Gaussian(1e-9), "size": 3}, quintic(6e-4)
     alone = sweep(long, **pushes)
@@ -244,7 +242,6 @@ def test_the_response_to_noise_on_the_centre():
     assert axis.get_ylabel() == "response to noise on x₀\n[energy / m²]"
 
 
-@pytest.mark.slow
 def test_the_response_to_the_frequency_takes_in_the_energy_already_there():
     """A kick, which then swings in a still trap: white noise adds 2 S T of its energy."""
     trap = sta.systems.moving_trap(MASS, OMEGA)

@@ -13,6 +13,8 @@ import jaxsta as sta
 from jaxsta.simulation.integration._crossings import Quintic, first_crossing
 from tests.stops import Dropped, G, left_alone, lift, particle
 
+pytestmark = pytest.mark.slow
+
 
 def from_starts(protocol, position=0.0, velocity=0.0, **options):
     errors = np.broadcast_arrays(position, velocity)
@@ -81,9 +83,7 @@ def slopes(function, *at):
     return np.array([function(*(at + x)).imag * 1e30 for x in steps])
 
 
-@pytest.mark.parametrize(
-    "derivative", [pytest.param(jax.jacfwd, marks=pytest.mark.slow), jax.jacrev]
-)
+@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
 def test_gradients_in_the_drop_and_the_restitution(derivative):
     def height_and_time(x):
         drop = Dropped(sta.Transfer(particle(x[1]), x[0], 0), jnp.array(2.0))
@@ -96,7 +96,6 @@ def test_gradients_in_the_drop_and_the_restitution(derivative):
     np.testing.assert_allclose(found, [slopes(exact, *x).T for x in cases], atol=1e-8)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
 def test_a_tables_reference_has_gradients_through_impacts(derivative):
     at = lambda x: left_alone(particle(x[1]), x[0], 2.0).reference(1.9)[0][0]
@@ -104,7 +103,6 @@ def test_a_tables_reference_has_gradients_through_impacts(derivative):
     np.testing.assert_allclose(derivative(at)(jnp.array([1, 0.8])), exact, atol=1e-8)
 
 
-@pytest.mark.slow
 def test_second_derivatives_through_an_impact():
     def end(speed):
         swing = sta.Transfer(particle(0.5, 0, 1, -9, 1), 0, 0, start_velocity=speed)
@@ -140,7 +138,6 @@ def test_an_atom_between_walls_in_si_units():
     np.testing.assert_allclose(found[:, 0], exact, rtol=1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("restitution", "floor"), [(0, 0), (0, 3), (1, 0), (1, 3)])
 def test_a_body_is_pressed_from_nothing_and_lifted_off(restitution, floor):
     move = sta.Transfer(particle(restitution, g=0, floor=floor), floor, floor)
@@ -200,7 +197,6 @@ def elbow(restitution):
     )
 
 
-@pytest.mark.slow
 def test_an_arm_keeps_its_energy_at_an_elastic_stop():
     run = sta.simulate(left_alone(elbow(1), [-0.5, 0], 3, [0, 0]), times=100)
     energy = elbow(1).energy(run.position, run.velocity)
@@ -220,7 +216,6 @@ def test_an_arm_agrees_with_scipys_events(tol):
     np.testing.assert_allclose(np.ravel(drop.reference(2.5)[:2]), exact, atol=1e-8)
 
 
-@pytest.mark.slow
 def test_held_noise_moves_each_member_onto_the_stop_in_its_own_time():
     noise = np.random.default_rng(0).normal(size=(6, 70, 2)) / 4
     move = sta.Transfer(elbow(0.9), [-0.5, 0], [-0.5, 0])
@@ -274,7 +269,6 @@ def test_a_random_stack_comes_to_rest(seed):
     np.testing.assert_allclose(run.final_velocity, 0, atol=1e-12)
 
 
-@pytest.mark.slow
 def test_separate_impacts_at_one_instant_keep_their_own_derivatives():
     pair = sta.System(
         lambda q, v, p: v @ v / 2 - G * q.sum(),
@@ -298,7 +292,6 @@ def by_a_disc(radius, g, start, velocity, duration):
     return Dropped(move, jnp.array(duration))
 
 
-@pytest.mark.slow
 def test_a_small_obstacle_is_hit_between_long_steps():
     offsets = np.random.default_rng(0).uniform(-1, 1, (300, 2)) * [0.9, 1.5e-3]
     result, found = from_starts(
@@ -311,7 +304,6 @@ def test_a_small_obstacle_is_hit_between_long_steps():
     )
 
 
-@pytest.mark.slow
 def test_a_bead_slides_off_a_sphere_where_it_should():
     leaves = lambda t, y: 3 * np.cos(y[0]) - 2 - 0.3**2 / G
     leaves.terminal, options = True, {"rtol": 1e-13, "atol": 1e-14, "events": leaves}
@@ -327,7 +319,6 @@ def test_a_bead_slides_off_a_sphere_where_it_should():
     np.testing.assert_allclose(found[0, :2], [x, y], atol=1e-9)
 
 
-@pytest.mark.slow
 def test_dry_friction_between_impacts():
     system = sta.System(
         lambda q, v, p: (v[0] ** 2 - q[0] ** 2) / 2,
@@ -366,7 +357,6 @@ def pid_by_hand(protocol, y):
     return y, hits
 
 
-@pytest.mark.slow
 def test_feedback_sees_the_rebound():
     smooth, walls = lift(0.9), np.array([[0, 0.98], [0, 2.0]])
     pid = sta.PID(smooth, 300, 0, 10, dt=0.05, feedforward=False)
@@ -377,7 +367,6 @@ def test_feedback_sees_the_rebound():
     np.testing.assert_allclose(found[0], exact, atol=1e-6)
 
 
-@pytest.mark.slow
 def test_a_noisy_controlled_sweep_has_the_gradient_of_its_differences():
     kicked = sta.Ensemble(
         velocity_error=np.linspace(0, 1.5, 16),
@@ -397,7 +386,6 @@ def test_a_noisy_controlled_sweep_has_the_gradient_of_its_differences():
     np.testing.assert_allclose(loss(x)[1], exact, rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_the_noise_response_through_impacts():
     wall = lambda t, y: y[0]
     wall.terminal, wall.direction = True, -1
@@ -423,7 +411,6 @@ def test_the_noise_response_through_impacts():
         np.testing.assert_allclose(found[:, 0], exact, rtol=0, atol=error)
 
 
-@pytest.mark.slow
 def test_tuning_through_impacts():
     errors = sta.Ensemble(velocity_error=np.linspace(-0.1, 0.1, 16))
     pid = sta.PID(lift(), 1, 0, 1, dt=0.02, feedforward=True)
@@ -433,7 +420,6 @@ def test_tuning_through_impacts():
     assert after.state_error.mean() < 0.2 * before.state_error.mean()
 
 
-@pytest.mark.slow
 def test_float32():
     with jax.enable_x64(False):
         offsets = np.linspace(-0.5, 0.5, 50)

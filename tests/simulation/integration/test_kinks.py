@@ -13,6 +13,8 @@ from jaxsta.simulation.dispatch._engine import Engine
 from jaxsta.simulation.ensembles._binding import bind_ensemble
 from tests.paper import final_states
 
+pytestmark = pytest.mark.slow
+
 OFFSETS = np.linspace(-0.6, -0.01, 60)
 
 
@@ -61,8 +63,8 @@ def looped_ramp(x):
     "ramp",
     [
         jax.nn.relu,
-        pytest.param(opaque_ramp, marks=pytest.mark.slow),
-        pytest.param(looped_ramp, marks=pytest.mark.slow),
+        opaque_ramp,
+        looped_ramp,
     ],
     ids=["relu", "a root in a custom_jvp", "inside a loop"],
 )
@@ -113,7 +115,6 @@ def passes(monkeypatch):
     return seen
 
 
-@pytest.mark.slow
 def test_smooth_functions_with_branches_inside_take_one_pass(passes):
     def lagrangian(q, v, p):
         soft = jax.nn.softplus(q[0] - 1) + jax.nn.logsumexp(q) + jax.nn.softmax(q)[0]

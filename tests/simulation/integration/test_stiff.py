@@ -9,6 +9,8 @@ from scipy.integrate import solve_ivp
 
 import jaxsta as sta
 
+pytestmark = pytest.mark.slow
+
 LIGHT = 1e-6
 
 
@@ -47,7 +49,6 @@ def test_a_stiff_sweep_agrees_with_scipy(smooth):
     )
 
 
-@pytest.mark.slow
 def test_a_stiff_run_has_its_gradient(smooth):
     def angle(damping):
         members = sta.Ensemble(params={"B": damping[None]})
