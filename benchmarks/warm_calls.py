@@ -39,7 +39,7 @@ def _new_protocols() -> Callable:
             sta.shortcut(move, duration, shape=sta.shapes.seventh), errors, 1
         )()
 
-    return call
+    return lambda: min(call() for _ in range(5))
 
 
 def _tuning_step(protocol: sta.AbstractProtocol) -> Callable:

@@ -88,6 +88,8 @@ class _Jitted:
     """This holds one function, for one structure and shape of arguments."""
 
     def __init__(self, function: Callable, static: dict, tree: PyTree, key: tuple):
+        with _LOCK:
+            _make_room()
         structure = jax.tree.structure(tree)
 
         def flat(*leaves: Any) -> Any:
@@ -153,7 +155,6 @@ def _cached(cache: cachetools.Cache, key: tuple, make: Callable[[], Any]) -> Any
             return entry.value
     made = make()  # It may trace, and so wait for another thread that needs the lock.
     with _LOCK:
-        _make_room()
         cache[entry := _find(cache, key) or _CacheEntry(key, made)] = None
         return entry.value
 
