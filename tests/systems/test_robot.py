@@ -113,9 +113,10 @@ def test_the_least_duration_has_a_gradient_in_the_payload(robot):
         system = robot.system._with_params(robot.system.params | {"payload": payload})
         return sta.time_optimal(transfer(system), intervals=48, **options)
 
-    # The mesh has several optima within 0.2 %, so the guess is for this very payload.
-    h = jax.numpy.array(1e-3)
-    guess = solve(h, starts=8)
+    # A re-solve keeps the guess's nodes. They sit on the corners of that payload's optimum,
+    # so the duration has a kink there, and finite differences are taken to one side of it.
+    guess = solve(jax.numpy.array(0.5), starts=8)
     duration = lambda payload: solve(payload, guess=guess).duration
-    slope = (duration(2 * h) - duration(0 * h)) / (2 * h)
-    assert_allclose(jax.grad(duration)(h), slope, rtol=1e-3)
+    payload, h = jax.numpy.array(0.52), 1e-5
+    slope = (duration(payload + h) - duration(payload - h)) / (2 * h)
+    assert_allclose(jax.grad(duration)(payload), slope, rtol=1e-4, equal_nan=False)
