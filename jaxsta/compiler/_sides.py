@@ -9,6 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._numerics import safe_root
 from ._fingerprint import all_equations
 
 _COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
@@ -18,13 +19,6 @@ _KINKS = {"abs", "sign", *_EXTREMES, *_COMPARISONS}
 
 def hides_a_side(jaxpr: Any) -> bool:
     return any(x.primitive.name in _KINKS for x in all_equations(jaxpr))
-
-
-def _root(x: Array) -> Array:
-    """Take a square root with a slope of 0 at 0, so that a norm has derivatives where a
-    move rests.
-    """
-    return jnp.where(x == 0, 0.0, jnp.sqrt(jnp.where(x == 0, 1.0, x)))
 
 
 class Sides:
@@ -66,7 +60,7 @@ class Sides:
             fraction = self._fractions[id(operands[0])][1]
             return (1 - fraction) * operands[1] + fraction * operands[2]
         if name == "sqrt":
-            return _root(*operands)
+            return safe_root(*operands)  # So a norm has derivatives where a move rests.
         if name not in _KINKS:
             return None
         indicator = operands[0] - operands[1] if len(operands) == 2 else operands[0]

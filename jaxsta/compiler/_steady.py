@@ -69,9 +69,7 @@ def _largest(equation: Any, x: Array) -> Array:
 
 
 def _hypot(x: Array, y: Array) -> Array:
-    """Work out hypot with no branch. JAX's own has a wrong second derivative where |x| = |y|. This
-    has no branch there.
-    """
+    """Work out hypot with no branch at |x| = |y|, where JAX's has a wrong second derivative."""
 
     def length(x: Array, y: Array) -> Array:
         size = lax.stop_gradient(jnp.maximum(jnp.abs(x), jnp.abs(y)))

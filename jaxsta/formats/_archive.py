@@ -46,7 +46,6 @@ def read_archive(path: str | os.PathLike) -> tuple[Any, dict[str, np.ndarray]]:
                 }
         except MemoryError:
             raise
-        except (
-            Exception
-        ) as error:  # A flipped bit can make `zipfile` raise almost anything.
+        except Exception as error:
+            # A flipped bit can make `zipfile` raise almost anything.
             raise DamagedError(repr(error)) from error

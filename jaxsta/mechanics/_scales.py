@@ -235,7 +235,7 @@ def motion_scales(
 
 
 def with_partners(scale: Phase, rate: Array) -> Array:
-    """Return a position with no scale borrows from its velocity, and the reverse."""
+    """Let a position with no scale borrow from its velocity, and the reverse."""
     return jnp.where(scale > 0, scale, jnp.stack([scale[1] / rate, scale[0] * rate]))
 
 

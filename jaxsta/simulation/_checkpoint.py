@@ -24,7 +24,7 @@ from ..mechanics._stops import stop_responses
 from ..mechanics._transfer import Transfer, end_states
 from ..protocols._base import AbstractProtocol
 from .dispatch import Engine, Outcome
-from .ensembles import MEMBER_AXIS, Holds, Members
+from .ensembles import Holds, Members
 from .integration import Tolerance
 from .results import Ends, SweepResult, SweepSummary, blank_outputs, final_errors, merge
 
@@ -147,11 +147,9 @@ class Checkpoint:
         engine, transfer = self._engine, self._engine.protocol.transfer
         if ends.outputs.keys() >= blank_outputs(0, transfer.system, np).keys():
             return ends
-        score = lambda member, final: final_errors(
-            transfer, member, engine.scheme.tolerance, final
-        )
-        finals = np.stack([ends.final_position, ends.final_velocity], axis=1)
-        found = jax.vmap(score, (MEMBER_AXIS, 0))(engine.members.take(numbers), finals)
+        members = engine.members.take(numbers)
+        finals = jnp.stack([ends.final_position, ends.final_velocity], axis=1)
+        found = final_errors(transfer, members, engine.scheme.tolerance, finals)
         return ends._replace(outputs=found | ends.outputs)
 
     def save(self, block: int, result: Ends | SweepSummary) -> None:
@@ -167,9 +165,9 @@ def read_checkpoint(path: str | os.PathLike) -> SweepResult | SweepSummary:
     folder = Folder(path, "path")
     identity = folder.identity()
     blocks = {number: folder.read(number, identity) for number in folder.blocks()}
-    for number in (x for x in blocks if blocks[x] is None):
+    if damaged := [x for x in blocks if blocks[x] is None]:
         raise ValueError(
-            f"{folder.name} has a damaged block, number {number}. Move that file out of it to "
+            f"{folder.name} has a damaged block, number {damaged[0]}. Move that file out of it to "
             "read the others, or resume the sweep to redo it."
         )
     if not blocks:

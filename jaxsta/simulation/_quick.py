@@ -15,7 +15,7 @@ from ..mechanics._transfer import Transfer
 from ..protocols._base import AbstractProtocol
 from ..protocols._kept import unwrapped
 from .dispatch import MAX_STEPS, Scheme, across
-from .ensembles import MEMBER_AXIS, NO_NOISE, Holds, Members, timed
+from .ensembles import NO_NOISE, Holds, Members, timed
 from .integration import RADAU, Mesh, Run, Tolerance, rollout, segments, subdivide
 from .results import Ends, SweepResult, final_errors
 
@@ -59,10 +59,7 @@ def quick_final_states(
 def scored(
     protocol: AbstractProtocol, members: Members, tolerance: Tolerance, final: Array
 ) -> SweepResult:
-    score = lambda member, final: final_errors(
-        protocol.transfer, member, tolerance, final
-    )
-    errors = jax.vmap(score, (MEMBER_AXIS, 0))(members, final)
+    errors = final_errors(protocol.transfer, members, tolerance, final)
     ok = jnp.all(jnp.isfinite(final), axis=(1, 2))
     return Ends(final[:, 0], final[:, 1], ok, errors).result(unwrapped(protocol))
 

@@ -25,7 +25,7 @@ def differentiable(
     """Return the solution's variables and multipliers, as functions of `data`.
 
     `problem.given(data)` is the problem with that data. It has `rough_values`, and its
-    model has a `kkt_hessian` Hessian, and the Newton `step` for one.
+    model has a `kkt_hessian`, and the Newton `step` for one.
     """
     return solution.z, solution.y
 

@@ -15,6 +15,7 @@ from jaxsta.compiler import _backend, _cache
 from jaxsta.compiler._program import Program
 from jaxsta.compiler._scalars import join
 from tests.compiler import random_programs
+from tests.feedback import MeasuresOnce
 
 
 @pytest.mark.slow
@@ -136,15 +137,7 @@ def test_systems_stack_and_enter_jit_before_their_first_use(compilations):
 
 
 def spring_class(stiffness):
-    class Spring(sta.AbstractFeedback):
-        protocol: sta.AbstractProtocol
-
-        def sample_times(self):
-            return jnp.zeros(1)
-
-        def initial_state(self):
-            return jnp.zeros(1)
-
+    class Spring(MeasuresOnce):
         def update(self, state, t, q, v):
             return -stiffness() * q
 

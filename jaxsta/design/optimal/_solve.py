@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..._arguments import has_tracer, on_device
-from ..._numerics import steps_for
+from ..._numerics import steps_for, straight_through
 from ..._progress import doing
 from ..._status import Status, first_failure
 from ...compiler._backend import Backend, is_traced
@@ -60,7 +60,7 @@ def _cost_with_slope(problem: Shooting, task: Task, best: Survivor) -> Array:
     values = problem.given(task).rough_values(z)
     terms = jnp.sum(y * values.equalities) + jnp.sum(multipliers * values.inequalities)
     slope = problem.value(values._replace(objective=values.objective + terms))
-    return best.inspection.cost + (slope - lax.stop_gradient(slope))
+    return straight_through(slope, best.inspection.cost)
 
 
 @compiled("substeps", "traced", favour="compile")
@@ -85,9 +85,8 @@ def _assemble(
     inputs = task.dynamics.inputs_along(run, inputs, path, backend)
     failure = Status.NO_CONVERGENCE if guess is None else Status.GUESS_DOES_NOT_FIT
     collapses = False
-    if (
-        polynomial is not None and task.only_time
-    ):  # Its limits may have no say in its speed.
+    if polynomial is not None and task.only_time:
+        # Its limits may have no say in its speed.
         collapses = ~(best.inspection.binds | has_finite_limit(given, ("input",)))
     status = first_failure(
         (status != Status.OK, status),

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._numerics import tree_where
+from ..._numerics import straight_through, tree_where
 from ...compiler._anywhere import anywhere
 from ...compiler._backend import Backend
 from ...compiler._program import in_kernels
@@ -176,7 +176,7 @@ def _slid(
     level, t = lax.stop_gradient(parabola(impact.shift)), impact.shift
     for _ in range(2):
         t -= (parabola(t) - level) / (rate + t * acceleration)
-    t = impact.shift + (t - lax.stop_gradient(t))
+    t = straight_through(t, impact.shift)
     return t, (y[0] + t * (y[1] + t * a / 2), y[1] + t * a)
 
 

@@ -28,8 +28,7 @@ def default_rtol() -> float:
 
 
 def beyond_rounding(adaptive: bool) -> float:
-    """Return a fraction for rounding: an error above this fraction of a component's magnitude is
-    never put down to rounding.
+    """Return the fraction of a component's magnitude above which no error is rounding.
 
     The adaptive solver gives up only with its steps' tolerance at the last bit, where a
     kink leaves more than fixed steps do.

@@ -11,7 +11,7 @@ from ...mechanics._equations import Phase, Vector, energy, is_trapped
 from ...mechanics._excitation import energy_above, work_along
 from ...mechanics._system import System
 from ...mechanics._transfer import Transfer
-from ..ensembles import Members
+from ..ensembles import MEMBER_AXIS, Members
 from ..integration import Tolerance
 
 # A position, and a velocity that is None at rest, which then costs no code.
@@ -91,11 +91,15 @@ def in_the_trap(
 
 def final_errors(
     transfer: Transfer,
-    member: Members,
+    members: Members,
     tolerance: Tolerance,
-    final: Phase,
+    finals: Float[Array, "members 2 coordinates"],
 ) -> dict[str, Array]:
-    offset = member.given_offset(len(transfer.start))
-    system = member.true_system(transfer.system)
-    found = Program(errors_at, final, system, *ends_of(transfer), tolerance, offset)
-    return in_the_trap(found.run(), final, system, transfer.target, tolerance.holding)
+    def one(member: Members, final: Phase) -> dict[str, Array]:
+        offset = member.given_offset(len(transfer.start))
+        system = member.true_system(transfer.system)
+        found = Program(errors_at, final, system, *ends_of(transfer), tolerance, offset)
+        trap = system, transfer.target, tolerance.holding
+        return in_the_trap(found.run(), final, *trap)
+
+    return jax.vmap(one, (MEMBER_AXIS, 0))(members, finals)

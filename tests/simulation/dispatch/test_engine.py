@@ -12,6 +12,7 @@ from jaxsta.design.feedback._tune import _on_cores
 from jaxsta.simulation.dispatch._accuracy import HIGH_PAIR, LOW_PAIR
 from jaxsta.simulation.dispatch._engine import Engine
 from jaxsta.simulation.ensembles._binding import bind_ensemble
+from tests.feedback import MeasuresOnce
 from tests.paper import final_states
 
 pytestmark = pytest.mark.slow
@@ -100,19 +101,8 @@ def test_a_large_sweep_under_jit():
     assert_allclose(final_states(result), expected, atol=1e-8)
 
 
-class Lurch(sta.AbstractFeedback):
+class Lurch(MeasuresOnce):
     """A wave as large as the first error, then a jump to just beyond the limit of 1."""
-
-    protocol: sta.AbstractProtocol
-
-    def sample_times(self):
-        return jnp.zeros(1)
-
-    def initial_state(self):
-        return jnp.zeros(1)
-
-    def update(self, state, t, q, v):
-        return q
 
     def command(self, state, t, segment):
         return jnp.where(t < 0.8, state * jnp.sin(20 * t), 1 + 1e-5)

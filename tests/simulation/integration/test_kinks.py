@@ -11,6 +11,7 @@ import jaxsta as sta
 from jaxsta.simulation.dispatch._calibration import Calibration
 from jaxsta.simulation.dispatch._engine import Engine
 from jaxsta.simulation.ensembles._binding import bind_ensemble
+from tests.feedback import MeasuresOnce
 from tests.paper import final_states
 
 pytestmark = pytest.mark.slow
@@ -80,18 +81,7 @@ def test_a_hidden_kink_under_jit(bounced):
 
 
 def test_a_kink_in_a_command_at_each_members_own_time():
-    class Ramp(sta.AbstractFeedback):
-        protocol: sta.AbstractProtocol
-
-        def sample_times(self):
-            return jnp.zeros(1)
-
-        def initial_state(self):
-            return jnp.zeros(1)
-
-        def update(self, state, t, q, v):
-            return q
-
+    class Ramp(MeasuresOnce):
         def command(self, state, t, segment):
             return jnp.maximum(t - state, 0)
 
