@@ -32,7 +32,9 @@ def initial_errors(points: int = 101) -> sta.Ensemble:
 
 # The paper gives only the noise's range; docs/paper.md explains these readings of it.
 _RANGE = np.array([30.0, 10.0])
-GAUSSIAN_NOISE = sta.Ensemble(input_noise=sta.Gaussian(_RANGE / 3, _RANGE), size=TRIALS)
+GAUSSIAN_NOISE = sta.Ensemble(
+    input_noise=sta.Gaussian(_RANGE / 3, clip=_RANGE), size=TRIALS
+)
 UNIFORM_NOISE = sta.Ensemble(
     input_noise=sta.Uniform(_RANGE), noise_hold=0.01, size=TRIALS
 )

@@ -1,7 +1,10 @@
-"""This module provides the base of the public classes."""
+"""This module provides what the public classes have in common."""
 
+import copy
+import dataclasses
+import inspect
 import types
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -25,3 +28,34 @@ class AbstractValue(eqx.Module):
             method.__name__, method.__doc__ = name, found.__doc__
             method.__func__, method.__self__ = found.__func__, self
             return method
+
+
+class _ConstructorFields:
+    """This shows `dataclasses.replace` a constructor's arguments, where they are not the fields.
+
+    It is the one reader that asks an instance, and cares whether a field is an argument.
+    """
+
+    def __init__(self, cls: Any):
+        self._declared = cls.__dataclass_fields__
+        names = list(inspect.signature(cls.__init__).parameters)[1:]
+        others = [
+            (x, dataclasses.InitVar, None) for x in names if x not in self._declared
+        ]
+        self._of_instances = {x: copy.copy(y) for x, y in self._declared.items()}
+        for name, field in self._of_instances.items():
+            field.init = name in names
+        arguments: Any = dataclasses.make_dataclass("Arguments", others)
+        self._of_instances |= arguments.__dataclass_fields__
+
+    def __get__(self, instance: Any, owner: type) -> dict:
+        return self._declared if instance is None else self._of_instances
+
+
+_Class = TypeVar("_Class", bound=type)
+
+
+def replaceable(cls: _Class) -> _Class:
+    """Make `dataclasses.replace` call the constructor, each of whose arguments is an attribute."""
+    type.__setattr__(cls, "__dataclass_fields__", _ConstructorFields(cls))
+    return cls

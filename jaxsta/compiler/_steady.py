@@ -18,6 +18,7 @@ from jaxtyping import Array
 
 from ._fingerprint import all_equations, has_own_derivative, is_jaxpr
 from ._kernels import fence
+from ._roots import ROOTS, Roots, negligible
 from ._sides import Sides, hides_a_side
 
 _JAX = os.path.dirname(jax.__file__) + os.sep
@@ -68,7 +69,7 @@ def _largest(equation: Any, x: Array) -> Array:
     return jnp.where(wins, x, 0).sum(axes) / wins.sum(axes).astype(x.dtype)
 
 
-def _hypot(x: Array, y: Array) -> Array:
+def _hypot(x: Array, y: Array, roots: Roots | None) -> Array:
     """Work out hypot with no branch at |x| = |y|, where JAX's has a wrong second derivative."""
 
     def length(x: Array, y: Array) -> Array:
@@ -76,10 +77,16 @@ def _hypot(x: Array, y: Array) -> Array:
         plain = (size == 0) | jnp.isinf(size)
         unit = jnp.where(plain, 1, size)
         root = jnp.sqrt(jnp.where(plain, 1, (x / unit) ** 2 + (y / unit) ** 2))
-        return jnp.where(plain, 0.5 * jnp.abs(x) + 0.5 * jnp.abs(y), unit * root)
+        rest = 0.5 * jnp.abs(x) + 0.5 * jnp.abs(y)
+        if roots is not None:
+            a, b = (jnp.where(size == 0, z, 0.0) for z in (x, y))
+            tip = jnp.sqrt(a**2 + b**2 + negligible(size.dtype))
+            rest = jnp.where(size == 0, tip, rest)
+        return jnp.where(plain, rest, unit * root)
 
     # `abs` changes nothing, but shows the one true kink, at the origin.
-    return jnp.abs(smooth(length, x, y))
+    found = jnp.abs(smooth(length, x, y))
+    return found if roots is None else roots.noted(found, (x == 0) & (y == 0))
 
 
 def _written_in(equation: Any, functions: set[str]) -> bool:
@@ -103,29 +110,33 @@ def _steadied(parameter: Any) -> Any:
         return tuple(map(_steadied, parameter))
     if not (is_jaxpr(parameter) and hasattr(parameter, "consts")):
         return parameter
-    if not any(x.primitive.name in _EXTREMES for x in all_equations(parameter)):
+    if not any(x.primitive.name in _EXTREMES | ROOTS for x in all_equations(parameter)):
         return parameter
     run = lambda *operands: evaluate(parameter.jaxpr, parameter.consts, operands)
     return jax.make_jaxpr(run)(*parameter.in_avals)
 
 
-def _apply(equation: Any, operands: list, sides: Sides | None) -> Any:
+def _apply(equation: Any, operands: list, sides: Sides | None, roots: Roots) -> Any:
     name, params = equation.primitive.name, equation.params
     real = lambda x: jnp.issubdtype(x.aval.dtype, jnp.floating)
     if name == "jit":
         inner = params["jaxpr"]
         is_hypot = _is_trace_of(inner, {"hypot"})
         if is_hypot and all(map(real, equation.invars)):
-            return [_hypot(*operands)]
-        return evaluate(inner.jaxpr, inner.consts, operands, sides)
+            return [_hypot(operands[0], operands[1], None if sides else roots)]
+        return evaluate(inner.jaxpr, inner.consts, operands, sides, roots)
     if name in {*_EXTREMES, "abs", "sign"} or has_own_derivative(equation):
         body = params.get("call_jaxpr")
         is_smooth = body is not None and _is_trace_of(body, _SMOOTH_FUNCTIONS)
         if is_smooth or _written_in(equation, _SMOOTH_FUNCTIONS):
             return smooth(functools.partial(bind, equation), *operands)
         if sides is not None and body is not None and hides_a_side(body):
-            return evaluate(body.jaxpr, body.consts, operands, sides)
+            return evaluate(body.jaxpr, body.consts, operands, sides, roots)
     if sides is not None and (found := sides.apply(equation, operands)) is not None:
+        return found
+    if (
+        found := roots.apply(name, functools.partial(bind, equation), operands)
+    ) is not None:
         return found
     if name in _EXTREMES and real(equation.outvars[0]):
         if name in _BY_EQUALITY:
@@ -142,12 +153,17 @@ def _apply(equation: Any, operands: list, sides: Sides | None) -> Any:
 
 
 def evaluate(
-    jaxpr: Any, constants: Sequence, operands: Sequence, sides: Sides | None = None
+    jaxpr: Any,
+    constants: Sequence,
+    operands: Sequence,
+    sides: Sides | None = None,
+    roots: Roots | None = None,
 ) -> list:
+    roots = roots or Roots()
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *operands]))
     read = lambda x: x.val if type(x) is Literal else values[x]
     for equation in jaxpr.eqns:
-        results = _apply(equation, [read(x) for x in equation.invars], sides)
+        results = _apply(equation, [read(x) for x in equation.invars], sides, roots)
         several = equation.primitive.multiple_results
         values.update(zip(equation.outvars, results if several else [results]))
     return [read(x) for x in jaxpr.outvars]

@@ -80,8 +80,8 @@ class Controllability:
         self.b = _unit_columns(b * self.weights[:, None])
 
     def inputs_rank(self) -> int:
-        """Return the most directions in which the inputs can push at once."""
-        return max((_span(b).shape[1] for b in self.b), default=self.b.shape[2])
+        """Return the fewest directions in which the inputs can push at once."""
+        return min((_span(b).shape[1] for b in self.b), default=self.b.shape[2])
 
     def uncontrollable_subspace(self) -> np.ndarray:
         """Return an orthonormal basis of the complement of the controllable subspace."""

@@ -87,9 +87,16 @@ def check_ends(transfer: Transfer, ends: tuple[str, ...] = ("target", "start")) 
             f"The inputs cannot hold the `{name}`, {numbers(getattr(transfer, name))}"
         )
         if not exist[i]:
-            q, holds = _nearby_equilibrium(transfer, getattr(transfer, name), inputs[i])
+            end = getattr(transfer, name)
+            if not np.isfinite(transfer.system.inverse_dynamics(end, 0.0, 0.0)).all():
+                raise DesignError(
+                    f"The system's forces are not finite at rest at the `{name}`, {numbers(end)}. "
+                    "Look in `lagrangian` and `rayleigh` for a division by 0, or a root or a "
+                    "logarithm out of its range."
+                )
+            q, holds = _nearby_equilibrium(transfer, end, inputs[i])
             raise DesignError(
-                f"{where}: no input balances gravity and the other forces at rest "
+                f"{where}: no input balances the system's own forces at rest "
                 "there, so it is unreachable as a rest state. Choose an equilibrium"
                 + (f", such as {numbers(q, 10)}." if holds else ".")
             )

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._arguments import as_floats, has_tracer, known_value
+from .._module import replaceable
 from .._report import digits_apart, numbers
 from ..compiler._backend import Backend, is_traced
 from ..compiler._cache import compiled, quick_jit
@@ -112,6 +113,7 @@ def _check_table(transfer: Transfer, times: Array, inputs: Array) -> None:
         )
 
 
+@replaceable
 @stored_as("InputTable")
 class InputTable(AbstractTable):
     """This protocol is made from arrays. Its reference is its own run from the start, impacts

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ._tree import Inertia, Joint, Tree, compose, cross, times
+from ._tree import Inertia, Joint, Tree, compose, cross, times, with_rotors
 
 
 def _symmetric(matrix: Array) -> Array:
@@ -45,4 +45,6 @@ def composite_bodies(tree: Tree, q: Array, p: PyTree) -> Float[Array, "bodies bo
     bodies, none = tree.inertias(p), jnp.zeros((3, len(tree)), q.dtype)
     zero = jax.tree.map(lambda x: jnp.zeros_like(x[0]), bodies), none, none
     rows = tree.joints(q), bodies, np.eye(len(tree), dtype=q.dtype)
-    return _symmetric(tree.inward(_step, zero, rows))
+    return jax.vmap(with_rotors, (0, 0, None))(
+        _symmetric(tree.inward(_step, zero, rows)), rows[2], p
+    )

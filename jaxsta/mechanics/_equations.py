@@ -203,10 +203,14 @@ def solve_unrolled(
     return jnp.stack(rest)
 
 
-def has_positive_mass(system: AbstractDynamics, q: Vector, v: Vector) -> Array:
-    """Tell whether the mass matrix is positive definite, in code that vectorises."""
-    rows, _ = _eliminate(mass_matrix(system, q, v), v)
+def is_positive(matrix: Matrix) -> Array:
+    """Tell whether a symmetric matrix is positive definite, in code that vectorises."""
+    rows, _ = _eliminate(matrix, matrix[0])
     return jnp.all(jnp.stack([row[k] > 0 for k, row in enumerate(rows)]))
+
+
+def has_positive_mass(system: AbstractDynamics, q: Vector, v: Vector) -> Array:
+    return is_positive(mass_matrix(system, q, v))
 
 
 def inertia(system: AbstractDynamics, q: Vector) -> Vector:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arguments import as_floats, check_sign, has_tracer, on_device
+from .._module import replaceable
 from ..compiler._function import Function
 from ..formats import stored_as
 
@@ -16,6 +17,7 @@ BOUNDED = ("input", "position", "velocity", "acceleration", "jerk", "input_rate"
 QUANTITIES = (*BOUNDED, "path")
 
 
+@replaceable
 @stored_as("Limits")
 class Limits(eqx.Module):
     """These are limits on the inputs and the motion.
@@ -58,7 +60,12 @@ class Limits(eqx.Module):
         min_acceleration: Any = None,
         min_jerk: Any = None,
         path: Callable | None = None,
+        _replaces: "Limits | None" = None,
     ):
+        if _replaces is not None and _replaces._is_mirrored(min_input):
+            min_input = None
+        # No field, so that limits of the same numbers are the same pytree.
+        vars(self)["_has_own_min"] = min_input is not None
         self.min_input, self.max_input = _as_range("input", min_input, max_input)
         if min_input is None and (high := self.max_input) is not None:
             self.min_input = -high if has_tracer(high) else on_device(-np.asarray(high))
@@ -83,6 +90,23 @@ class Limits(eqx.Module):
     @property
     def path(self) -> Callable | None:
         return None if self._path is None else self._path.original
+
+    # So `dataclasses.replace` hands the constructor the original.
+    _replaces = property(lambda self: self)
+
+    def _is_mirrored(self, min_input: Any) -> bool:
+        """Tell whether this is the `min_input` that was left out, and so follows `max_input`."""
+        low, high = self.min_input, self.max_input
+        if (
+            min_input is not low
+            or low is None
+            or high is None
+            or vars(self).get("_has_own_min")
+        ):
+            return False
+        if has_tracer((low, high)):
+            return "_has_own_min" in vars(self)
+        return np.array_equal(low, -np.asarray(high))
 
     def _given(self, quantity: str) -> tuple[Any, Any]:
         """Return the lower and upper limit as given."""

@@ -5,7 +5,7 @@ Algorithms, 5.3).
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from ._tree import Tree, cross, times
+from ._tree import Tree, cross, times, with_rotors
 
 
 def _move(parent: tuple, row: tuple) -> tuple:
@@ -39,4 +39,4 @@ def newton_euler(
     # Gravity acts as an upward acceleration of the base.
     base = zero, zero, jnp.asarray(-tree.gravity, q.dtype)
     wrenches = tree.outward(_move, base, (joints, tree.inertias(p), v, a))
-    return tree.inward(_carry, (zero, zero), (joints, wrenches))
+    return with_rotors(tree.inward(_carry, (zero, zero), (joints, wrenches)), a, p)

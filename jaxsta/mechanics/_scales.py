@@ -163,7 +163,8 @@ def natural_scales(transfer: Transfer, force: Vector | None = None) -> Scales:
 
 def _poles(transfer: Transfer) -> Array:
     ends = jnp.stack([transfer.start, transfer.target])
-    return jax.vmap(lambda q: linearize(transfer.system, q).poles)(ends).ravel()
+    poles = lambda q, u: linearize(transfer.system, q, u).poles
+    return jax.vmap(poles)(ends, holding_inputs(transfer)[0]).ravel()
 
 
 @quick_jit

@@ -10,15 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, PyTree
 
-from .._arguments import as_count, as_floats, as_vector, float_type, has_tracer
+from .._arguments import (
+    as_count,
+    as_floats,
+    as_vector,
+    float_type,
+    has_tracer,
+    per_channel,
+)
+from .._module import replaceable
 from .._report import AbstractReport, Rows, numbers
 from ..compiler._cache import compiled, inspected, quick_jit
 from ..compiler._function import Function
 from ..compiler._program import Program
 from ..formats import stored_as
 from . import _equations as equations
-from ._actuation import holding_input
-from ._equations import Matrix, Vector
+from ._equations import Input, Matrix, Vector
+from ._holding import choice_matters, holding_input, typed_input_holds
 from ._params import as_params, named_parameters, register_dataclasses, with_parameter
 from ._stops import as_restitution, gaps
 
@@ -74,18 +82,31 @@ def _checked_acceleration(system: "System", q: Vector, v: Vector, u: Array):
     return equations.acceleration(system, q, v, u), singular
 
 
-@quick_jit
-def linearize(system: "System", q: Vector) -> Linearization:
-    equations.check_coordinate_count(system, len(q), "q")
-    unlimited = jnp.full(system.num_inputs or len(q), jnp.inf)
-    rest = jnp.zeros_like(q)
-    u, _ = holding_input(system, q, rest, -unlimited, unlimited)
-
+def linearize(system: "System", q: Vector, u: Input) -> Linearization:
     def imbalance(q: Vector, v: Vector, a: Vector) -> Vector:
         needed = equations.inverse_dynamics(system, q, v, a)
         return needed - equations.applied_force(system, q, u)
 
+    rest = jnp.zeros_like(q)
     return Linearization(*jax.jacfwd(imbalance, (2, 1, 0))(q, rest, rest))
+
+
+@quick_jit
+def _about_rest(
+    system: "System", q: Vector, u: Input | None
+) -> tuple[Linearization, Array]:
+    """Linearise, and tell whether the input is sound: it holds, or its choice does not matter."""
+    equations.check_coordinate_count(system, len(q), "q")
+    rest = jnp.zeros_like(q)
+    if u is None:
+        unlimited = jnp.full(system.num_inputs or len(q), jnp.inf)
+        u = holding_input(system, q, rest, -unlimited, unlimited)[0]
+        is_sound = ~choice_matters(system, q, u)
+    else:
+        is_sound = typed_input_holds(*jax.lax.stop_gradient((system, q, rest, u)))
+    found = linearize(system, q, u)
+    stiffness = found.K * jnp.where(is_sound, 1.0, jnp.nan)
+    return Linearization(found.M, found.D, stiffness), is_sound
 
 
 def _reads(equation: Callable, name: str, system: "System", *state: Vector) -> bool:
@@ -117,6 +138,7 @@ def _original(role: str) -> Any:
     return property(lambda x: x._functions[role].original if x._has(role) else None)
 
 
+@replaceable
 @stored_as("System")
 class System(equations.AbstractDynamics):
     r"""This is a mechanical system, which obeys
@@ -291,12 +313,27 @@ class System(equations.AbstractDynamics):
         """Return $∂^2 L / ∂v^2$, at rest."""
         return self._apply(equations.mass_matrix, *self._arrays(q=q, v=0.0))
 
-    def linearize(self, q: Any) -> Linearization:
-        """Linearise for small motions about rest at `q`, under the constant input that holds it."""
+    def linearize(self, q: Any, u: Any = None) -> Linearization:
+        """Linearise for small motions about rest at `q`, under the constant input that holds it.
+
+        Give that input as `u` where several would do, as any depth of a trap does.
+        """
         q = as_vector("q", q)
-        result = linearize(self._used_on(len(q)), q)
-        if not has_tracer(result) and equations.is_singular(result.M):
+        count = self.num_inputs or len(q)
+        u = None if u is None else per_channel("u", u, count, "input")
+        result, is_sound = _about_rest(self._used_on(len(q)), q, u)
+        if has_tracer(result):
+            return result
+        if equations.is_singular(result.M):
             raise ValueError(singular_message("q", q))
+        if not is_sound:
+            raise ValueError(
+                f"Several inputs hold `q` = {numbers(q)}, and the stiffness depends on which. "
+                "Give the one that you mean as `u`."
+                if u is None
+                else f"`u` = {numbers(u)} does not hold `q` = {numbers(q)}: the system "
+                "accelerates under it. Correct one of the two."
+            )
         return result
 
 

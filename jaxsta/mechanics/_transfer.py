@@ -25,8 +25,8 @@ from ..compiler._function import call_traced
 from ..compiler._sides import Sides
 from ..formats import stored_as
 from . import _equations as equations
-from ._actuation import holding_input, typed_input_holds
 from ._equations import Input, Vector
+from ._holding import holding_input, typed_input_holds
 from ._limits import BOUNDED, QUANTITIES, Limits
 from ._stops import check_stops, gaps
 from ._system import System, singular_message

@@ -36,6 +36,11 @@ def cross(a: Array, b: Array) -> Array:
     return (_LEVI_CIVITA * a[None, :, None] * b[None, None]).sum(axis=(1, 2))
 
 
+def with_rotors(x: Array, per_inertia: Array, p: PyTree) -> Array:
+    """Add the share of the rotors, whose inertias go along the last axis."""
+    return x + per_inertia * p["armature"] if "armature" in p else x
+
+
 class Joint(NamedTuple):
     """This holds a body's frame in its parent's, and the axis that it turns about or
     slides along.
@@ -66,7 +71,8 @@ class Inertia(NamedTuple):
 class Tree:
     """As a function of (q, v, p) it is the Lagrangian, with `p["mass"]` and `p["payload"]`.
 
-    A system that is given one takes its dynamics from the recursive algorithms.
+    Any `p["armature"]` is the reflected inertia of each joint's rotor. A system that is given
+    a tree takes its dynamics from the recursive algorithms.
     """
 
     parents: Int[np.ndarray, " bodies"]
@@ -187,7 +193,7 @@ class Tree:
         base = still, still, jnp.asarray(self.gravity, q.dtype), still[0]
         rows = self.joints(q), self.inertias(p), v
         kinetic, potential = self.outward(step, base, rows)
-        return kinetic.sum(), potential.sum()
+        return with_rotors(kinetic, v**2 / 2, p).sum(), potential.sum()
 
     def __call__(self, q: Array, v: Array, p: PyTree) -> Float[Array, ""]:
         kinetic, potential = self.energies(q, v, p)

@@ -1,9 +1,11 @@
 """This module makes axes and their labels. Matplotlib is imported only when something is drawn."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
 
+from ..mechanics._equations import tree_of
 from ..mechanics._transfer import Transfer, channel_label
 
 
@@ -37,9 +39,18 @@ def axis_label(transfer: Transfer, quantity: str, index: int, prefix: str = "") 
     name, bracket, unit = channel_label(transfer, quantity, index).partition(" [")
     if quantity == "velocity":
         name, unit = f"d{name}/dt", unit and f"{unit[:-1]}/s]"
-    return escaped(f"{prefix}{name}{bracket}{unit}")
+    # A robot's labels are the names in its file, which are never formulas.
+    is_plain = tree_of(transfer.system) is not None
+    return escaped(f"{prefix}{name}{bracket}{unit}", is_plain)
 
 
-def escaped(text: str) -> str:
-    """Escape a label. An unpaired dollar sign would be read as the start of a formula."""
-    return text.replace("$", r"\$") if text.count("$") % 2 else text
+def escaped(text: str, is_plain: bool = False) -> str:
+    """Escape a label's dollar signs, unless they enclose formulas that Matplotlib can draw."""
+    if "$" in text and not is_plain:
+        from matplotlib.mathtext import MathTextParser
+
+        with contextlib.suppress(ValueError):
+            for line in text.splitlines():
+                MathTextParser("path").parse(line)
+            return text
+    return text.replace("$", r"\$")

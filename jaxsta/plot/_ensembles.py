@@ -8,7 +8,7 @@ from .._arguments import check_type
 from ..mechanics._transfer import end_states
 from ..simulation.ensembles import is_drawn, sources
 from ..simulation.results import SweepResult
-from ._axes import axes_for, axis_label
+from ._axes import axes_for, axis_label, escaped
 
 _ERRORS = {
     "energy_error": ("energy error [%]", 100),
@@ -37,7 +37,7 @@ def _varied(result: SweepResult) -> list[tuple[str, np.ndarray]]:
         array = np.asarray(source)
         for i, column in enumerate(array.reshape(len(array), -1).T):
             if name.startswith("params"):
-                label = f"{name}[{i}]" if array.ndim > 1 else name
+                label = escaped(f"{name}[{i}]" if array.ndim > 1 else name, True)
             else:
                 label = axis_label(
                     transfer, name.removesuffix("_error"), i, "initial error in "

@@ -10,10 +10,15 @@ from ..design._rebounds import impacts_along
 from ..design.optimal._protocols import AbstractOptimal, TimeOptimal
 from ..mechanics._transfer import bounds
 from ..protocols._base import AbstractFeedback, AbstractProtocol, check_protocol
+from ..protocols._kept import kept
+from ..protocols._open_loop import AppliedInput, measures
+from ..simulation._nominal import nominal_motion
+from ..simulation._simulate import simulate
 from ..simulation.results import Trajectory
 from ._axes import axes_for, axis_label, escaped, grouped, name_and_unit
 
 Drawable = AbstractProtocol | Trajectory
+_POINTS = 601
 _MOTION = ("position", "velocity")
 _IMPACT_STYLE = {"linewidth": 0.8, "linestyle": ":", "alpha": 0.7, "zorder": 0}
 
@@ -28,21 +33,29 @@ def _impacts(source: Drawable) -> np.ndarray:
     return impacts_along(source.path) if isinstance(source, InputTable) else np.zeros(0)
 
 
+def _times_of_a_run(protocol: AbstractProtocol) -> np.ndarray:
+    end = float(protocol.duration)
+    edges = np.append(protocol.segment_edges(), protocol.sample_times())
+    edges = edges[(edges > 0) & (edges < end)]
+    return np.sort(np.r_[np.linspace(0, end, _POINTS), edges, edges * (1 - 1e-6)])
+
+
 def _series(source: Drawable, quantity: str) -> tuple[AbstractProtocol, Any, Any]:
     if isinstance(source, Trajectory):
         return source.protocol, source.times, getattr(source, quantity)
     check_protocol(source, "source")
-    end, jumps = float(source.duration), np.append(source.breakpoints, _impacts(source))
-    # A point just before each jump draws it upright.
-    t = np.sort(np.concatenate([np.linspace(0, end, 601), jumps, jumps * (1 - 1e-6)]))
-    if isinstance(source, AbstractOptimal):  # Its ramps have corners.
-        t = np.union1d(t, source.times)
-    values = (
-        source.input(t)
-        if quantity == "input"
-        else source.reference(t)[_MOTION.index(quantity)]
+    if measures(kept(source)):
+        return _series(simulate(source, times=_times_of_a_run(source)), quantity)
+    applied, impacts = AppliedInput(source), _impacts(source)
+    # A point just before each impact draws its jump upright.
+    t = np.concatenate(
+        [applied.rows(_POINTS, upright=True), impacts, impacts * (1 - 1e-6)]
     )
-    return source, t, values
+    u = applied(t := np.sort(t))
+    if quantity == "input":
+        return source, t, u
+    motion = nominal_motion(source, applied.own_times(t), u)
+    return source, t, motion[_MOTION.index(quantity)]
 
 
 def _draw(source: Drawable, quantity: str, ax: Any, style: dict) -> np.ndarray:
@@ -67,10 +80,10 @@ def _draw(source: Drawable, quantity: str, ax: Any, style: dict) -> np.ndarray:
 def trajectory(
     source: Drawable, ax: Any = None, *, quantity: str = "position", **style: Any
 ) -> np.ndarray:
-    """Draw each coordinate of a run or of a protocol's reference, with its limits dashed.
+    """Draw each coordinate of a run, or of a protocol's run with no errors.
 
-    `quantity` is "position" or "velocity". `style` goes to Matplotlib's `plot`. Dotted upright
-    lines mark impacts.
+    `quantity` is "position" or "velocity". `style` goes to Matplotlib's `plot`. Limits are
+    dashed, and dotted upright lines mark impacts.
     """
     if quantity not in _MOTION:
         raise ValueError(f"`quantity` must be one of {_MOTION}, not {quantity!r}.")
@@ -78,7 +91,10 @@ def trajectory(
 
 
 def inputs(source: Drawable, ax: Any = None, **style: Any) -> np.ndarray:
-    """Draw each input of a run or of a protocol, with its limits dashed and impacts dotted."""
+    """Draw each input of a run, or of a protocol's run with no errors.
+
+    Its limits are dashed, and impacts dotted.
+    """
     return _draw(source, "input", ax, style)
 
 

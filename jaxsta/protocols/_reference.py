@@ -54,7 +54,7 @@ def _succeeds(function: Any) -> Any:
 _can_trace_edges = _succeeds(lambda protocol: protocol.segment_edges())
 
 
-_has_reference = _succeeds(_nominal_states)
+has_reference = _succeeds(_nominal_states)
 
 
 def _states_and_inputs(
@@ -62,7 +62,7 @@ def _states_and_inputs(
 ) -> tuple[Array, Array]:
     """Sample the positions and inputs along the reference, as far as it can be had."""
     transfer, times = protocol.transfer, protocol.duration * fractions
-    if not _has_reference(protocol):
+    if not has_reference(protocol):
         return end_states(transfer)[:, 0], holding_or_nan(transfer)
     rows = protocol.reference(times)[0], protocol.input(times)
     return tuple(jnp.reshape(x, (len(times), -1)) for x in rows)  # pyright: ignore
@@ -83,6 +83,6 @@ def reference_scales(protocol: AbstractProtocol) -> MotionScales:
     """Find the scales of the nominal motion, or of its ends if it has no reference."""
     transfer = protocol.transfer
     states, inputs = end_states(transfer), jnp.zeros((2, transfer.num_inputs))
-    if _has_reference(protocol):
+    if has_reference(protocol):
         states, inputs = _nominal_states(protocol)
     return motion_scales(transfer, states, inputs, protocol.duration)

@@ -2,53 +2,52 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from .._arguments import as_positive
 from .._files import atomic_write
-from ..design.optimal._protocols import AbstractOptimal
-from ..protocols._base import AbstractFeedback, AbstractProtocol, check_protocol
+from ..protocols._base import AbstractProtocol, check_protocol
 from ..protocols._kept import kept
+from ..protocols._open_loop import AppliedInput, measures, tidy
 from ..protocols._periods import count_periods
+from ..simulation._nominal import nominal_motion
 from ..simulation._simulate import as_output_times
 from ..simulation.results import Trajectory
 
-
-def _usual_times(protocol: AbstractProtocol, end: float) -> np.ndarray:
-    even = np.linspace(0, end, 1001)
-    if not isinstance(protocol, AbstractOptimal) or protocol._is_held():
-        return np.union1d(even, protocol.breakpoints)
-    # With the corners of its ramps, lines between the rows are the input itself. A row
-    # that only rounding parts from a corner would give a false rate.
-    corners = np.asarray(protocol.times)
-    apart = np.abs(even[:, None] - corners[None]).min(axis=1) > 1e-6 * end
-    return np.union1d(even[apart], corners)
+_EVEN_ROWS = 1001
 
 
 def _sample(protocol: AbstractProtocol, times: Any, dt: Any) -> dict[str, np.ndarray]:
     check_protocol(protocol, "obj")
-    if isinstance(protocol, AbstractFeedback):
+    if measures(kept(protocol)):
         raise TypeError(
             f"`obj` is a {type(protocol).__name__}, whose input depends on what it "
             "measures. Export its `.protocol`, or one run: sta.simulate(obj)."
         )
-    end = float(protocol.duration)
+    applied = AppliedInput(protocol)
     if dt is not None:
         step = as_positive("dt", dt)
-        t = np.append(
-            np.arange(count_periods("`dt`", step, protocol.duration) or 1)
-            * float(step),
-            end,
-        )
+        count = count_periods("`dt`", step, protocol.duration) or 1
+        t = np.append(tidy(np.arange(count) * tidy(step)), applied.end)
     elif times is None:
-        t = _usual_times(protocol, end)
+        t = applied.rows(_EVEN_ROWS)
     else:
-        t = np.asarray(as_output_times(times, protocol.duration))
-    protocol = kept(protocol)  # As the simulator runs it.
-    columns = (t, protocol.input(t), *protocol.reference(t))
-    return dict(zip("tuqva", map(np.asarray, columns)))
+        t = tidy(as_output_times(times, protocol.duration))
+    u = applied(t)
+    return dict(
+        zip("tuqva", (t, u, *nominal_motion(protocol, applied.own_times(t), u)))
+    )
+
+
+def _write_csv(file: BinaryIO, table: dict[str, np.ndarray]) -> None:
+    names = [f"{key}{i}" for key in list(table)[1:] for i in range(table[key].shape[1])]
+    file.write(",".join(["t", *names]).encode() + b"\n")
+    for first in range(0, len(table["t"]), _EVEN_ROWS):
+        # Each number has the fewest digits that give it back.
+        rows = [x[first : first + _EVEN_ROWS].astype(str) for x in table.values()]
+        np.savetxt(file, np.column_stack(rows), "%s", ",")
 
 
 def export(
@@ -61,11 +60,11 @@ def export(
     """Write a sampled protocol, or a simulated run, as `.csv` or as MATLAB's `.mat`.
 
     The columns are the time t, the inputs u, and the position q, velocity v and (for a
-    protocol) acceleration a.
+    protocol) acceleration a. The input is the one that is simulated: corrected, and clipped.
 
     Args:
-        times: a count, or sorted times. By default 1,001 even times, the breakpoints,
-            and the corners of an optimal move's ramps.
+        times: a count, or sorted times. By default 1,001 even times, the input's jumps and
+            corners, and as many more as lines between the rows need to follow it.
         dt: a sampling period in place of `times`; the end of the move is added.
     """
     suffix = Path(path).suffix.lower()
@@ -80,7 +79,7 @@ def export(
             raise ValueError(
                 "`obj` is a batch of runs. Export one at a time, or sta.save it."
             )
-        columns = (obj.times, obj.input, obj.position, obj.velocity)
+        columns = (tidy(obj.times), obj.input, obj.position, obj.velocity)
         table = dict(zip("tuqv", map(np.asarray, columns)))
     else:
         table = _sample(obj, times, dt)
@@ -90,12 +89,4 @@ def export(
 
             savemat(file, table, oned_as="column")
         else:
-            names = [
-                f"{key}{i}"
-                for key in list(table)[1:]
-                for i in range(table[key].shape[1])
-            ]
-            rows = np.column_stack(list(table.values()))
-            np.savetxt(
-                file, rows, "%.17g", ",", header=",".join(["t", *names]), comments=""
-            )
+            _write_csv(file, table)

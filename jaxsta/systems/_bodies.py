@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..mechanics._tree import BASE, Inertia, Joint, Tree
-from ._urdf_file import Element
+from ._urdf_elements import Element
 
 # The dynamics take a time that grows as the cube of this, and far more to design a move.
 MOST_COORDINATES = 100
@@ -90,28 +90,40 @@ def _as_locks(locked: Any, joints: dict) -> dict[str, float]:
     return found
 
 
+def _mimicked(name: str, joints: dict, locks: dict) -> tuple[str, float, float]:
+    """Follow a chain of mimics to the joint that leads it, with their multiplier and offset."""
+    multiplier, offset, seen = 1.0, 0.0, {name}
+    while name not in locks and (joint := joints[name]).type in _MOVING:
+        if (leader := joint.get("mimic", "joint")) is None:
+            break
+        if leader in seen or leader not in joints:
+            why = "in a circle" if leader in seen else "which the file lacks"
+            raise ValueError(
+                f"Joint {name!r} is a mimic of {leader!r}, {why}. Correct its <mimic>, or give "
+                "its position in `locked`."
+            )
+        offset += multiplier * joint.get("mimic", "offset", 0)
+        multiplier *= joint.get("mimic", "multiplier", 1)
+        seen.add(name := leader)
+    return name, multiplier, offset
+
+
 def _fixed_position(name: str, joints: dict, locks: dict) -> float | None:
-    """Return a joint's position, or None for a joint that moves. One that mimics a locked joint is
-    locked with it.
-    """
-    joint = joints[name]
-    if joint.type not in (*_MOVING, *_WIDE, "fixed"):
+    """Return a joint's position, or None for one that moves. A mimic is locked with its leader."""
+    kind = joints[name].type
+    if kind not in (*_MOVING, *_WIDE, "fixed"):
         raise ValueError(
-            f"Joint {name!r} has the type {joint.type!r}. Use {', '.join(_MOVING)} or fixed."
+            f"Joint {name!r} has the type {kind!r}. Use {', '.join(_MOVING)} or fixed."
         )
-    if joint.type == "fixed" or name in locks:
-        return locks.get(name, 0.0)
-    leader = joint.get("mimic", "joint")
-    if joint.type not in _WIDE and leader is None:
+    leader, multiplier, offset = _mimicked(name, joints, locks)
+    if leader in locks or joints[leader].type == "fixed":
+        return multiplier * locks.get(leader, 0.0) + offset
+    if leader == name and kind in _MOVING:
         return None
-    if joint.type not in _WIDE and leader in locks:
-        return joint.get("mimic", "multiplier", 1) * locks[leader] + joint.get(
-            "mimic", "offset", 0
-        )
-    what = joint.type if joint.type in _WIDE else f"a mimic of {leader!r}"
+    what = kind if leader == name else f"a mimic of {leader!r}"
     raise ValueError(
         f"Joint {name!r} is {what}, which is not supported. Lock it with "
-        f"locked={{{name!r}: 0.0}}, or make it revolute or prismatic joints of their own."
+        f"locked={{{leader!r}: 0.0}}, or make it revolute or prismatic joints of their own."
     )
 
 

@@ -1,8 +1,9 @@
 """This module provides a robot from a URDF file."""
 
+import itertools
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -17,6 +18,7 @@ from ..mechanics._limits import Limits
 from ..mechanics._system import System
 from ..mechanics._tree import BASE, Tree
 from ._bodies import Frame, frames_of, tree_of
+from ._joint_limits import driven_joints, limits_of, magnitudes
 from ._sketch import Sketch
 from ._urdf_file import read_urdf
 
@@ -43,8 +45,9 @@ class Robot(AbstractReport):
 
     Attributes:
         system: its dynamics, for a `Transfer`.
-        limits: the file's limits on effort, speed and position.
-        joint_names: of the coordinates and of the inputs, depth first from the root.
+        limits: the file's, on effort, position and its derivatives.
+        joint_names: of the coordinates, depth first from the root. The inputs are in the same
+            order, without the passive joints.
     """
 
     system: System
@@ -74,7 +77,8 @@ class Robot(AbstractReport):
             return None
         rows = [("joints", ", ".join(self.joint_names)), ("tool", self._tool)]
         rows.append(("masses", f"{numbers(mass, 4)} kg"))
-        for name in ("max_input", "max_velocity", "min_position", "max_position"):
+        rates = "max_velocity", "max_acceleration", "max_jerk"
+        for name in ("max_input", *rates, "min_position", "max_position"):
             if (limit := getattr(self.limits, name)) is not None:
                 rows.append((name, numbers(limit, 4)))
         return rows + [("not given", self._not_given)] * bool(self._not_given)
@@ -88,56 +92,19 @@ def _viscous_and_dry(q: Array, v: Array, p: dict) -> Array:
     return _viscous(q, v, p) + jnp.sum(p["friction"] * jnp.abs(v))
 
 
-def _given(joints: list, tag: str, attribute: str, signed: bool = False) -> np.ndarray:
-    """Return an attribute of each joint; 0 where it is missing."""
-    values = np.array([x.get(tag, attribute, 0.0) for x in joints])
-    for i in np.flatnonzero((values < 0) & (not signed)):
-        raise ValueError(
-            f"`{attribute}` in the <{tag}> of joint {joints[i].name!r} must not be "
-            f"negative, but is {values[i]:g}. Correct it, or write 0 for none."
-        )
-    return values
+def _through_motors(driven: np.ndarray) -> Callable:
+    """Return the actuation of a robot with some passive joints."""
+    selection = np.eye(len(driven))[:, driven]
+    return lambda q, u, p: selection.astype(u.dtype) @ u
 
 
-def _limits_of(joints: list) -> tuple[Limits, str]:
-    """Return the limits, and words for those that the file gives as 0 or leaves out."""
-    effort, speed = (_given(joints, "limit", x) for x in ("effort", "velocity"))
-    low, high = (_given(joints, "limit", x, True) for x in ("lower", "upper"))
-    endless = np.array([x.type == "continuous" for x in joints])
-    unset = (low == 0) & (high == 0) & ~endless
-    free = unset | endless
-    for i in np.flatnonzero((low >= high) & ~free):
-        name = joints[i].name
-        raise ValueError(
-            f"Joint {name!r} has no room to move: its `lower` limit, {low[i]:g}, must be "
-            f"below its `upper`, {high[i]:g}. Correct them, or use locked={{{name!r}: "
-            f"{low[i]:g}}}."
-        )
-
-    def limit(values: np.ndarray, absent: np.ndarray, sign: int = 1) -> Any:
-        return None if absent.all() else np.where(absent, sign * np.inf, values)
-
-    limits = Limits(
-        max_input=limit(effort, effort == 0),
-        max_velocity=limit(speed, speed == 0),
-        min_position=limit(low, free, -1),
-        max_position=limit(high, free),
-    )
-    stated = np.array(["limit" in x.tags for x in joints]) | ~endless
-    missing = {"effort": effort == 0, "velocity": speed == 0, "position": unset}
-    names = lambda which: ", ".join(x.name for x, y in zip(joints, which & stated) if y)
-    return limits, "; ".join(
-        f"{k} of {names(x)}" for k, x in missing.items() if names(x)
-    )
-
-
-def _check_mass_matrix(tree: Tree, mass: np.ndarray, joints: list) -> None:
+def _check_mass_matrix(tree: Tree, params: dict, joints: list) -> None:
     """Check it in a posture with nothing special about it, and in float64 whatever the
     user's type.
     """
     q = np.random.default_rng(0).uniform(0.3, 1.2, len(tree))
     with jax.ensure_compile_time_eval(), jax.enable_x64(True):
-        system = System(tree, params={"mass": mass, "payload": 0.0})
+        system = System(tree, params=params)
         matrix = np.asarray(system.mass_matrix(q))
     diagonal = np.diag(matrix)
     for i in np.flatnonzero(diagonal <= _NOTHING * diagonal.max()):
@@ -185,6 +152,7 @@ def load_urdf(
     gravity: Any = (0, 0, -9.81),
     tool: str | None = None,
     dry_friction: bool = False,
+    passive: Iterable[str] | None = None,
 ) -> Robot:
     """Read a robot whose root is fixed. It needs the `urdf` extra, and no meshes.
 
@@ -193,40 +161,48 @@ def load_urdf(
         gravity: in the root's frame.
         tool: the link at whose origin the payload is; by default the last that moves.
         dry_friction: whether to use the file's `friction`, as well as its `damping`.
+        passive: the joints that have no motor, and so no input. It is needed if the file leaves
+            that unclear, as with an `effort` of 0.
 
     The system's `params` are `mass`, of what each joint moves up to the next; `damping`;
-    `payload`, which is 0; and `friction`, if it is used. An inertia scales with its mass.
-    A limit that the file gives as 0 is taken as none, with a warning.
+    `payload`, which is 0; `friction`, if it is used; and `armature`, if the file gives its
+    rotors' inertias. An inertia scales with its mass.
     """
     gravity = _as_gravity(gravity)
-    links, all_joints = read_urdf(path)
+    file = read_urdf(path)
+    links, all_joints = file.links, file.joints
     frames, moving = frames_of(links, all_joints, locked)
     frames, joints = _Links(frames), [all_joints[name] for name in moving]
     tool = [x for x in frames if frames[x].body != BASE][-1] if tool is None else tool
     if frames.frame("tool", tool).body == BASE:
         raise ValueError(f"`tool` must be a link that moves, but {tool!r} is fixed.")
     tree, mass = tree_of(links, all_joints, frames, moving, frames[tool], gravity)
-    _check_mass_matrix(tree, mass, joints)
-    limits, not_given = _limits_of(joints)
+    params = {
+        "mass": mass,
+        "damping": magnitudes(joints, "dynamics", "damping"),
+        "payload": 0.0,
+    }
+    if dry_friction:
+        params["friction"] = magnitudes(joints, "dynamics", "friction")
+    if (armature := np.array([file.motors.get(x, 0.0) for x in moving])).any():
+        params["armature"] = armature
+    _check_mass_matrix(tree, params, joints)
+    driven = driven_joints(file, joints, passive)
+    limits, not_given = limits_of(joints, driven, file.version)
     if not_given:
         warnings.warn(
             f"These limits are 0 or not given in {path}, and are taken as no limit: "
             f"{not_given}. Give your own with sta.Limits.",
             stacklevel=2,
         )
-    params = {
-        "mass": mass,
-        "damping": _given(joints, "dynamics", "damping"),
-        "payload": 0.0,
-    }
-    if dry_friction:
-        params["friction"] = _given(joints, "dynamics", "friction")
     system = System(
         tree,
         _viscous_and_dry if dry_friction else _viscous,
         params=params,
+        actuation=None if driven.all() else _through_motors(driven),
+        num_inputs=None if driven.all() else int(driven.sum()),
         coordinate_labels=_labels(joints, "rad", "m"),
-        input_labels=_labels(joints, "N m", "N"),
+        input_labels=_labels(list(itertools.compress(joints, driven)), "N m", "N"),
         drawing=Sketch.of(tree, frames, tool),
     )
     return Robot(system, limits, tuple(moving), frames, tool, not_given)

@@ -50,7 +50,11 @@ def _route(frames: dict[str, Frame], tool: str) -> list[str]:
     """Go along every rod, and back where it must, to end at the tool."""
 
     def from_root(link: str | None) -> list[str]:
-        return [] if link is None else [*from_root(frames[link].parent), link]
+        way = []
+        while link is not None:
+            way.append(link)
+            link = frames[link].parent
+        return way[::-1]
 
     route = [next(iter(frames))]
     for link in [*(x for x in frames if frames[x].body != BASE), tool]:

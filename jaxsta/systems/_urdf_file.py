@@ -1,46 +1,18 @@
 """This module reads a URDF file's links and joints, or says where it is wrong."""
 
 import contextlib
-import math
 import os
 import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-from jaxtyping import Float
+from ._urdf_elements import XACRO, Element, checked, name_of, numbers_in
 
 # Many times the largest robots' files, and their numbers of joints, fixed ones included.
 MOST_BYTES, MOST_JOINTS = 8_000_000, 1000
 
-_POSE = {"xyz": 3, "rpy": 3}
-_MOMENTS = "ixx", "iyy", "izz"
-# What is read of a link and of a joint: each tag's attributes, and how many numbers those have.
-_READ = {
-    "link": {
-        "inertial": {},
-        "inertial/origin": _POSE,
-        "inertial/mass": {"value": 1},
-        "inertial/inertia": dict.fromkeys((*_MOMENTS, "ixy", "ixz", "iyz"), 1),
-    },
-    "joint": {
-        "parent": {},
-        "child": {},
-        "origin": _POSE,
-        "axis": {"xyz": 3},
-        "limit": dict.fromkeys(("effort", "velocity", "lower", "upper"), 1),
-        "dynamics": {"damping": 1, "friction": 1},
-        "mimic": {"multiplier": 1, "offset": 1},
-    },
-}
-_REQUIRED = {
-    "parent": ("link",),
-    "child": ("link",),
-    "mimic": ("joint",),
-    "inertial/mass": ("value",),
-    "inertial/inertia": _MOMENTS,
-}
-_XACRO = "is an unexpanded xacro file. Expand it first: xacro robot.xacro > robot.urdf"
+# Drake's own joints, springs and constraints.
+_MECHANISMS = re.compile(r"drake:(joint|linear_\w+|\w+_constraint)")
 
 
 def _bytes_of(path: Any) -> bytes:
@@ -81,7 +53,7 @@ def _root_of(path: Any) -> Any:
             x.prefix == "xacro" or x.tag.startswith("xacro:")
             for x in root.iter(etree.Element)
         ):
-            raise ValueError(f"`path`, {path}, {_XACRO}")
+            raise ValueError(f"`path`, {path}, {XACRO}")
         if (
             dtd := root.getroottree().docinfo.internalDTD
         ) is not None and dtd.entities():
@@ -114,88 +86,65 @@ def _root_of(path: Any) -> Any:
     return root
 
 
-def _numbers(text: str, count: int, where: str, may_be_infinite: bool) -> Any:
-    try:
-        values = [float(x) for x in text.replace("_", "?").split()]
-    except ValueError:
-        values = []
-    usable = lambda x: math.isfinite(x) or (may_be_infinite and not math.isnan(x))
-    if len(values) == count and all(map(usable, values)):
-        return values[0] if count == 1 else np.array(values)
-    if re.search(r"\$[{(]", text):
-        raise ValueError(f"{where} is {text!r}, so this {_XACRO}")
-    expected = (
-        "a finite number"
-        if count == 1
-        else f"{count} finite numbers, with spaces between"
-    )
-    raise ValueError(f"{where} must be {expected}, such as 0.25, but is {text!r:.60}.")
+def _version_of(root: Any, path: Any) -> tuple[int, int]:
+    text = root.get("version", "1.0")
+    if not (match := re.fullmatch(r"\s*0*1\.0*([012])", text)):
+        raise ValueError(
+            f"`path`, {path}, has the `version` {text!r:.60}, but URDF's versions are 1.0, 1.1 "
+            "and 1.2. Correct it, or remove it from <robot> if it is not the format's."
+        )
+    return 1, int(match[1])
 
 
-def _pose(xyz: Any = (0, 0, 0), rpy: Any = (0, 0, 0)) -> Float[np.ndarray, "4 4"]:
-    (cr, cp, cy), (sr, sp, sy), pose = np.cos(rpy), np.sin(rpy), np.eye(4)
-    pose[:3, 3] = xyz
-    pose[:3, :3] = [
-        [cp * cy, sp * (sr * cy) - cr * sy, sp * (cr * cy) + sr * sy],
-        [cp * sy, sp * (sr * sy) + cr * cy, sp * (cr * sy) - sr * cy],
-        [-sp, cp * sr, cp * cr],
-    ]
-    return pose + 0.0  # No -0, which a checkpoint's digest would tell from 0.
+def _reflected_inertia(transmission: Any) -> float:
+    """Return Drake's rotor inertia, times the square of its gear ratio."""
+
+    def value(name: str, absent: float) -> float:
+        tags = [x for x in transmission.iter("*") if name_of(x.tag) == f"drake:{name}"]
+        where = f"The `value` of <drake:{name}> in the <transmission> on line"
+        where += f" {transmission.sourceline}"
+        return numbers_in(tags[0].get("value", ""), 1, where) if tags else absent
+
+    return value("rotor_inertia", 0.0) * value("gear_ratio", 1.0) ** 2
 
 
-class Element(NamedTuple):
-    """A link or a joint has the checked attributes of each of its `tags` that is read."""
-
-    name: str
-    type: str
-    tags: dict[str, dict[str, Any]]
-
-    def get(self, tag: str, attribute: str, default: Any = None) -> Any:
-        return self.tags.get(tag, {}).get(attribute, default)
-
-    def pose(self, tag: str = "origin") -> Float[np.ndarray, "4 4"]:
-        return _pose(**self.tags.get(tag, {}))
-
-    parent = property(lambda self: self.get("parent", "link"))
-    child = property(lambda self: self.get("child", "link"))
+def _motors(root: Any) -> dict[str, float]:
+    names = root.xpath("ros2_control/joint[command_interface]/@name")
+    found = dict.fromkeys((x.strip() for x in names), 0.0)
+    for transmission in root.findall("transmission"):
+        for name in (x.strip() for x in transmission.xpath("joint/@name")):
+            found[name] = found.get(name, 0.0) + _reflected_inertia(transmission)
+    return found
 
 
-def _checked(element: Any) -> Element:
-    kind, name, tags = element.tag, element.get("name", "").strip(), {}
-    if not name:
-        raise ValueError(f"The <{kind}> on line {element.sourceline} needs a name.")
-    owner = f"{kind} {name!r} (line {element.sourceline})"
-    for place, counts in _READ[kind].items():
-        tag, found = place.rpartition("/")[2], element.findall(place)
-        if len(found) > 1 and any(x.attrib != found[0].attrib for x in found):
-            raise ValueError(f"The {owner} has more than one <{tag}>. Keep one.")
-        if not found and tag in ("parent", "child"):
-            raise ValueError(f'The {owner} has no {tag}. Add <{tag} link="..."/>.')
-        for own in found[:1]:
-            attributes = {key: value.strip() for key, value in own.attrib.items()}
-            for key in set(_REQUIRED.get(place, ())) - attributes.keys():
-                raise ValueError(f"The <{tag}> of {owner} has no `{key}`. Add it.")
-            tags[tag] = {key: attributes[key] for key in _REQUIRED.get(place, ())}
-            for key in counts.keys() & attributes.keys():
-                where = f"`{key}` in the <{tag}> of {owner}"
-                tags[tag][key] = _numbers(
-                    attributes[key], counts[key], where, tag == "limit"
-                )
-    return Element(name, element.get("type", "").strip(), tags)
+class Description(NamedTuple):
+    links: dict[str, Element]
+    joints: dict[str, Element]
+    # The joints that the file gives a motor, each with its rotor's reflected inertia.
+    motors: dict[str, float]
+    version: tuple[int, int]
 
 
-def read_urdf(path: Any) -> tuple[dict[str, Element], dict[str, Element]]:
-    """Read the links and the joints, by name."""
+def read_urdf(path: Any) -> Description:
     root, found = _root_of(path), {"joint": {}, "link": {}}
+    version = _version_of(root, path)
+    for x in root.iterchildren("*"):
+        if _MECHANISMS.fullmatch(name_of(x.tag)) or (
+            x.tag.lower() in found and x.tag not in found
+        ):
+            raise ValueError(
+                f"`path`, {path}, has a <{name_of(x.tag)}> on line {x.sourceline}, which bears on the "
+                "motion and is not read. Write it as a <joint> or a <link>, or remove it."
+            )
     for kind, most in (("joint", MOST_JOINTS), ("link", MOST_JOINTS + 1)):
         if len(elements := root.findall(kind)) > most:
             raise ValueError(
                 f"`path`, {path}, has {len(elements)} {kind}s, over the limit of {most}. "
                 "Merge the parts that are fixed to each other."
             )
-        for x in map(_checked, elements):
+        for x in (checked(element, version) for element in elements):
             if found[kind].setdefault(x.name, x) is not x:
                 raise ValueError(
                     f"Two {kind}s are named {x.name!r}. Rename or remove one."
                 )
-    return found["link"], found["joint"]
+    return Description(found["link"], found["joint"], _motors(root), version)

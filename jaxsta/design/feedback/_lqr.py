@@ -12,6 +12,7 @@ from jax.scipy.linalg import expm
 from jaxtyping import Array, Bool, Float
 
 from ..._arguments import as_floats, as_positive, check_sign, has_tracer, known_value
+from ..._module import replaceable
 from ..._report import Rows, numbers
 from ..._status import DesignError
 from ...compiler._cache import compiled, quick_jit
@@ -180,6 +181,7 @@ class _Held(NamedTuple):
     until: Time
 
 
+@replaceable
 @stored_as("LQR")
 class LQR(AbstractFeedback):
     r"""This measures (q, v) every `dt`, and adds a held correction to a protocol's input.

@@ -13,6 +13,7 @@ from equinox import AbstractVar
 from jaxtyping import Array, Float
 
 from ..._arguments import check_sign, has_tracer, per_channel
+from ..._module import replaceable
 from ..._report import Rows
 from ..._status import DesignError
 from ...compiler._backend import Backend
@@ -201,6 +202,7 @@ def _as_deviation(name: str, size: Any, count: int) -> Vector:
     return deviation
 
 
+@replaceable
 @stored_as("SmoothShot")
 class SmoothShot(_AbstractSineSeries):
     """Measure the position once, then undo the error with a continuous correction.

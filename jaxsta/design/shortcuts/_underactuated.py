@@ -33,15 +33,15 @@ _TIE_BREAK = 1e-6
 
 
 def is_underactuated(transfer: Transfer) -> bool:
-    """Tell whether inputs are too few. Those that act alike count as one, if there are values to
-    tell that by.
+    """Tell whether inputs are too few. Those that push alike at an end count as one, if there are
+    values to tell that by.
     """
     n = transfer.num_coordinates
     if transfer.num_inputs < n:
         return True
     if n == 1 or transfer.system.actuation is None or is_traced(transfer):
         return False
-    return controllability_of(transfer).inputs_rank() < n
+    return controllability_of(transfer, everywhere=False).inputs_rank() < n
 
 
 def usual_degree(transfer: Transfer, insensitive: tuple[str, ...]) -> int:

@@ -137,12 +137,12 @@ class AbstractDistribution(eqx.Module):
 
 @stored_as("Gaussian")
 class Gaussian(AbstractDistribution):
-    """These are normal errors, clipped to ±`clip`, which has the units of `std`."""
+    """These are normal errors about 0, clipped to ±`clip`, which has the units of `std`."""
 
     std: Array
     clip: Array | None
 
-    def __init__(self, std: Any, clip: Any = None):
+    def __init__(self, std: Any, *, clip: Any = None):
         self.std = as_width("std", std)
         self.clip = None if clip is None else as_width("clip", clip, allow_inf=True)
 

@@ -31,7 +31,7 @@ def resting(frequency):
 
 def test_a_key_gives_the_members_that_it_gave_in_the_first_release():
     coast = sta.InputTable(sta.Transfer(FREE, [0] * 3, [0] * 3), [0, 1], [[1, 2, 3]])
-    noise = {"input_noise": sta.Gaussian(1.0, 2.0), "noise_hold": 0.01}
+    noise = {"input_noise": sta.Gaussian(1.0, clip=2.0), "noise_hold": 0.01}
     errors = sta.Gaussian(1.0), sta.Uniform(1.0), {"m": sta.Uniform(0.5)}
     found = sta.sweep(coast, sta.Ensemble(*errors, **noise, size=20001, key=7))
     assert_allclose(
