@@ -4,19 +4,21 @@ Values are checked with NumPy, which compiles nothing. Traced values pass unchec
 """
 
 import contextlib
+import math
 import operator
 from typing import Any, SupportsIndex, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import psutil
 from jax.core import Tracer
 from jaxtyping import Array, Float, PyTree
 
 ENABLE_FLOAT64 = 'jax.config.update("jax_enable_x64", True)'
 # A message shows an array of up to this many entries.
 _FEW = 8
+# Across a move. Each takes a row of every table.
+MOST_STEPS = 2_000_000
 
 
 def float_type() -> np.dtype:
@@ -73,6 +75,23 @@ def unplaced(x: Any) -> Any:
     return on_device(np.asarray(x))
 
 
+def _in_range(name: str, given: np.ndarray, allow_inf: bool) -> np.ndarray:
+    """Convert to JAX's float type, unless float32 would make the numbers 0 or infinite."""
+    dtype = float_type()
+    if given.dtype.kind == "f" and given.itemsize > dtype.itemsize and given.size:
+        largest, floats = (
+            np.abs(given[np.isfinite(given)]).max(initial=0),
+            np.finfo(dtype),
+        )
+        if 0 < largest < floats.tiny or (largest > floats.max and not allow_inf):
+            raise ValueError(
+                f"`{name}` has the size {largest:g}, beyond the range of {dtype}. Use other "
+                f"units, or turn on float64: {ENABLE_FLOAT64}"
+            )
+    with np.errstate(over="ignore"):
+        return given.astype(dtype, copy=False)
+
+
 def as_floats(name: str, value: Any, *, allow_inf: bool = False) -> Array:
     """Return `value` as an array of JAX's float type, with no NaN."""
     if any(map(np.ma.is_masked, leaves := jax.tree.leaves(value))):
@@ -88,7 +107,7 @@ def as_floats(name: str, value: Any, *, allow_inf: bool = False) -> Array:
         raise ValueError(f"`{name}` must be rectangular; its rows differ.") from error
     if array.dtype.kind not in "biuf":
         raise TypeError(f"`{name}` must hold real numbers, but got {value!r:.80}.")
-    array = array.astype(float_type(), copy=False)
+    array = _in_range(name, array, allow_inf)
     bad = np.isnan(array) if allow_inf else ~np.isfinite(array)
     if bad.any():
         where = tuple(np.argwhere(bad)[0].tolist())
@@ -161,7 +180,7 @@ def is_whole(value: Any) -> bool:
     return hasattr(value, "__index__") and not isinstance(value, bool)
 
 
-def as_count(name: str, value: Any, minimum: int = 1) -> int:
+def as_count(name: str, value: Any, minimum: int = 1, most: float = math.inf) -> int:
     """Return a whole number; 1e6 counts as one."""
     if isinstance(value, float | np.floating) and value.is_integer():
         value = int(value)
@@ -170,7 +189,15 @@ def as_count(name: str, value: Any, minimum: int = 1) -> int:
     count = operator.index(cast(SupportsIndex, value))
     if count < minimum:
         raise ValueError(f"`{name}` must be at least {minimum}, but got {count}.")
+    if count > most:
+        raise ValueError(
+            f"`{name}` = {count:,} is over the limit of {most:,}. Lower it."
+        )
     return count
+
+
+def as_steps(steps: Any) -> int | None:
+    return None if steps is None else as_count("steps", steps, most=MOST_STEPS)
 
 
 def check_type(name: str, value: Any, expected: type, fix: str) -> None:
@@ -178,13 +205,4 @@ def check_type(name: str, value: Any, expected: type, fix: str) -> None:
         raise TypeError(
             f"`{name}` must be a jaxsta.{expected.__name__}, but got "
             f"{type(value).__name__}. {fix}"
-        )
-
-
-def check_memory(what: str, needed: float, fix: str) -> None:
-    """Refuse a request for more than half of this machine's memory."""
-    if needed > (limit := psutil.virtual_memory().total / 2):
-        raise ValueError(
-            f"{what} would take {needed / 1e9:.3g} GB, over the memory limit of "
-            f"{limit / 1e9:.3g} GB (half of this machine's). {fix}"
         )

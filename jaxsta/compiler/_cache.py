@@ -41,7 +41,7 @@ _HIGHEST_CEILING = 50_000
 # One call's programs. They stay even if others' mappings exceed the budget.
 _FEWEST_PROGRAMS = 24
 # Enough to compare a handful of protocols by turns.
-_MOST_RESULTS = 8
+_MOST_RESULTS = 24
 
 # Traces for use inside other programs are kept apart, so as not to crowd out compiled code.
 _CACHES = {traced: cachetools.LRUCache(_MOST_PROGRAMS) for traced in (False, True)}

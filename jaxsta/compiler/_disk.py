@@ -38,11 +38,16 @@ def _processor() -> str:
 
 
 @functools.cache
-def _installation() -> bytes:
+def source_digest() -> bytes:
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(map(Path.read_bytes, sources))).digest()
+
+
+@functools.cache
+def _installation() -> bytes:
     versions = sys.version, *map(importlib.metadata.version, _LIBRARIES)
     facts = repr((versions, platform.machine(), _processor())).encode()
-    return hashlib.sha256(b"".join([facts, *map(Path.read_bytes, sources)])).digest()
+    return hashlib.sha256(facts + source_digest()).digest()
 
 
 def _settings() -> str:

@@ -43,6 +43,8 @@ class _Operation(NamedTuple):
     # The primitive's name, or "" where it is known to be smooth.
     name: str
     cost: int
+    # Whether it is a sum, a product or a wave, from which no narrow feature can be made.
+    is_gentle: bool = False
 
     def sources(self) -> list[int]:
         return [x.position for x in self.operands if isinstance(x, Node)]
@@ -98,18 +100,22 @@ class Graph:
         key: Hashable = None,
         name: str = "",
         cost: int = 1,
+        is_gentle: bool = False,
     ) -> Node:
         """Record a call. `key` identifies the function when it is a fresh closure.
 
         `cost` is 0 for whatever is not arithmetic on scalars.
         """
+        is_gentle |= function in (lax.add, lax.sub, lax.mul, operator.mul)
         names = tuple(
             x if isinstance(x, Node) else _contents(np.asarray(x)) for x in operands
         )
         identity = (function if key is None else key, name, names)
         if identity not in self._known:
             self._known[identity] = Node(len(self._operations))
-            self._operations.append(_Operation(function, operands, name, cost))
+            self._operations.append(
+                _Operation(function, operands, name, cost, is_gentle)
+            )
         return self._known[identity]
 
     def _scaled(self, position: int, factor: float) -> Node:

@@ -240,7 +240,12 @@ class Interpreter:
             cost = 1 if fold or name in rules.CHEAP else rules.TRANSCENDENTAL_COST
             xs = tuple(map(graph.exact, xs)) if breaks and name != "sqrt" else xs
             return graph.apply(
-                call, *xs, key=key, name=self._name(name * breaks), cost=cost
+                call,
+                *xs,
+                key=key,
+                name=self._name(name * breaks),
+                cost=cost,
+                is_gentle=name in ("sin", "cos"),
             )
 
         def convert(x: Entry) -> Entry:

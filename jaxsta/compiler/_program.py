@@ -101,6 +101,13 @@ class Program:
                 reached.add(position)
         return reached
 
+    def may_be_narrow(self, *arguments: int) -> bool:
+        """Tell whether the result, in these arguments, is more than polynomials and waves."""
+        found = (self._operations.get(x) for x in self._downstream(arguments))
+        return any(
+            x and x.operands and not x.is_gentle and (x.cost or x.name) for x in found
+        )
+
     def indicators(self, *groups: tuple[int, ...]) -> tuple["Program", bool]:
         """Return the program for numbers that pass through 0 at this one's kinks.
 

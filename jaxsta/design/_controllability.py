@@ -139,14 +139,26 @@ def _at_the_target(transfer: Transfer, t: Time, u: Input) -> tuple[Slopes, Array
     return (a[None], b[None]), jnp.sqrt(inertia(transfer.system, transfer.target))
 
 
-def unstable_mode(transfer: Transfer, t: Time, holding: Input) -> str | None:
-    """Describe a small motion about the target that does not decay and is out of reach,
-    in words.
+def unstable_mode(
+    transfer: Transfer, t: Time, holding: Input, weight: np.ndarray
+) -> str | None:
+    """Describe a small motion about the target that is out of reach and must not stay, in words.
+
+    One that neither grows nor decays, as a conserved momentum, may stay in states of no `weight`.
     """
     modes = Controllability(*_at_the_target(transfer, t, holding))
     if not (len(modes.a) and (free := modes.uncontrollable_subspace()).size):
         return None
     poles, shapes = np.linalg.eig(free.T @ modes.a[0] @ free)
-    if np.real(poles).max() < -(np.finfo(free.dtype).eps ** _NO_COUPLING):
+    rounding = np.finfo(free.dtype).eps ** _NO_COUPLING
+    lasting = free @ shapes[:, poles.real >= -rounding]
+    weighed = _span(_unit_columns(weight / modes.weights[:, None]))
+    lasting = (
+        _span(np.hstack([lasting.real, lasting.imag])) if lasting.size else lasting
+    )
+    hidden = lasting - weighed @ (weighed.T @ lasting)
+    # A double pole at 0, as of a free mass, splits by the root of the rounding.
+    may_stay = poles.real.max() < rounding**0.5
+    if not lasting.size or may_stay and _span(hidden).shape[1] == lasting.shape[1]:
         return None
-    return modes.described(transfer, free @ shapes[:, np.real(poles).argmax()])
+    return modes.described(transfer, free @ shapes[:, poles.real.argmax()])

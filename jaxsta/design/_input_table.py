@@ -13,11 +13,11 @@ from .._arguments import as_floats, has_tracer, known_value
 from .._module import replaceable
 from .._report import digits_apart, numbers
 from ..compiler._backend import Backend, is_traced
-from ..compiler._cache import compiled, quick_jit
+from ..compiler._cache import compiled, if_known, quick_jit
 from ..formats import stored_as
 from ..mechanics._allowance import gauge
 from ..mechanics._equations import acceleration, inertia
-from ..mechanics._rates import fastest_rates
+from ..mechanics._rates import check_periods, fastest_rates, may_be_narrow
 from ..mechanics._scales import of_like_energy
 from ..mechanics._transfer import (
     Transfer,
@@ -30,13 +30,16 @@ from ..mechanics._transfer import (
 )
 from ..protocols._table import AbstractTable, Path
 from ._rebounds import path_with_stops, replay_with_stops
-from ._replay import Table, path_through, replay
+from ._replay import FEWEST_INTERVALS, Table, path_through, replay
 
 # The intervals that a path has room for at first. It then gets ever more, unless it
 # would need more than the last, as when it chatters about a discontinuity.
 _CAPACITY, _GROWTH, _MOST_CAPACITY = 1024, 8, 2**22
 # Under a JAX transformation there is one try: room for about 100 swings.
 _TRACED_CAPACITY = 8192
+# With a force that may have narrow features, a second replay has at least so many intervals. It
+# counts if it ends over this fraction of the motion's range away.
+_DENSE, _ELSEWHERE = 900, {"float64": 1e-6, "float32": 1e-3}
 # A guess of the motion's range may be this much too large, as when drag is not linear.
 _OVERESTIMATE = 1e4
 # A typed input may overstep a limit by this fraction of its size, as the simulator clips it.
@@ -60,10 +63,16 @@ def _rough_range(transfer: Transfer, times: Array, inputs: Array) -> Array:
 
 @compiled("capacity", favour="both")
 def _nominal_path(
-    transfer: Transfer, times: Array, inputs: Array, *, capacity: int, backend: Backend
+    transfer: Transfer,
+    times: Array,
+    inputs: Array,
+    fewest: Any,
+    *,
+    capacity: int,
+    backend: Backend,
 ) -> tuple[Path, Array]:
     """Return the path, and how many more intervals it would need at its last pace."""
-    table = Table.of(transfer, times, inputs)
+    table = Table.of(transfer, times, inputs)._replace(fewest=fewest)
     rough = _rough_range(*lax.stop_gradient((transfer, times, inputs)))
     run, joined = replay, path_through
     if transfer.system._has("gaps"):
@@ -75,14 +84,38 @@ def _nominal_path(
     return joined(table, nodes, backend), lacking
 
 
-def _whole_path(transfer: Transfer, times: Array, inputs: Array) -> Path:
+def _replayed(transfer: Transfer, times: Array, inputs: Array, fewest: int) -> Path:
     traced = is_traced(transfer, times, inputs)
     capacity = (_TRACED_CAPACITY if traced else _CAPACITY) + len(times)
+    problem = transfer, times, inputs, np.array(fewest, times.dtype)
     while True:
-        path, lacking = _nominal_path(transfer, times, inputs, capacity=capacity)
+        path, lacking = _nominal_path(*problem, capacity=capacity)
         if traced or not 0 < lacking < _MOST_CAPACITY - capacity:
             return path
         capacity *= _GROWTH
+
+
+@quick_jit
+def _radians(transfer: Transfer, times: Array, inputs: Array) -> Array:
+    return fastest_rates(transfer.system, transfer.start, inputs[0])[1] * times[-1]
+
+
+def _whole_path(transfer: Transfer, times: Array, inputs: Array) -> Path:
+    problem = transfer, times, inputs
+    check_periods(if_known(_radians, *problem))
+    is_narrow = may_be_narrow(transfer.system, transfer.start, inputs[0])
+    if is_traced(*problem):
+        return _replayed(*problem, _DENSE if is_narrow else FEWEST_INTERVALS)
+    path = _replayed(*problem, FEWEST_INTERVALS)
+    if not is_narrow or not np.isfinite(usual := np.asarray(path.position)).all():
+        return path
+    dense = _replayed(*problem, _DENSE)
+    allowed = _ELSEWHERE[usual.dtype.name] * np.ptp(usual, axis=0).max()
+    return (
+        dense
+        if np.abs(np.asarray(dense.position)[-1] - usual[-1]).max() > allowed
+        else path
+    )
 
 
 @quick_jit

@@ -7,12 +7,15 @@ import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from .._arguments import known_value
-from ..compiler._cache import quick_jit
+from .._arguments import float_type, known_value
+from ..compiler._cache import inspected, quick_jit
 from ..compiler._function import Function, call_traced
 from ..mechanics._transfer import Transfer, end_states, holding_or_nan, moving_ends
 from ..mechanics._wells import is_well
@@ -57,9 +60,14 @@ def _squared_state_error(result: SweepResult) -> Array:
     return squares.sum(axis=1)
 
 
+def _squared_scaled_error(result: SweepResult) -> Array:
+    return result.scaled_error**2
+
+
 _NAMED: dict[str, Callable] = {
     **{name: operator.attrgetter(name) for name in ERRORS},
     "squared_state_error": _squared_state_error,
+    "squared_scaled_error": _squared_scaled_error,
 }
 
 
@@ -83,6 +91,30 @@ def _in_a_well(objective: Callable, transfer: Transfer) -> Callable:
     return objective
 
 
+def no_gradient() -> ValueError:
+    return ValueError(
+        "The `objective` has no gradient in the free parameters, so nothing can be tuned on it. "
+        "Replace any comparison, count or rounding by something smooth, such as jax.nn.sigmoid, "
+        "and check that the parameters act on the run."
+    )
+
+
+@inspected
+def _has_gradient(objective: Callable, result: SweepResult) -> bool:
+    """Tell whether, by its formula, the objective has a derivative in any real number of a sweep."""
+    found = []
+    watch = jax.custom_jvp(lambda x: x)
+
+    def note(primals: tuple, tangents: tuple) -> tuple:
+        found.append(not isinstance(tangents[0], SymbolicZero))
+        return primals[0], primals[0]
+
+    watch.defjvp(note, symbolic_zeros=True)
+    real = eqx.filter(result, eqx.is_inexact_array)
+    eqx.filter_jvp(lambda x: watch(loss_of(objective, x)), (result,), (real,))
+    return any(found)
+
+
 def as_objective(
     objective: Any, protocol: AbstractProtocol, members: Members
 ) -> Function:
@@ -94,7 +126,12 @@ def as_objective(
         objective = _in_a_well(objective, protocol.transfer)
     if callable(objective):
         ends = Ends.blank(len(members.number), protocol.transfer)
-        return Function.of(objective).used_on(ends.result(unwrapped(protocol)))
+        result = ends.result(unwrapped(protocol))
+        if not _has_gradient(
+            function := Function.of(objective).used_on(result), result
+        ):
+            raise no_gradient()
+        return function
     raise (ValueError if isinstance(objective, str) else TypeError)(
         f"`objective` must be one of {tuple(_NAMED)}, a sta.CVaR, or a function of a "
         f"sweep's result, but got {objective!r}."
@@ -108,7 +145,13 @@ def loss_of(objective: Callable, result: SweepResult) -> Float[Array, ""]:
             "`objective` must return a scalar, or one value for each member, but "
             f"returned shape {value.shape}."
         )
-    return jnp.mean(value) * jnp.where(jnp.all(result.ok), 1.0, jnp.nan)
+    if jnp.iscomplexobj(value):
+        raise TypeError(
+            f"`objective` must return real numbers, but returned {value.dtype}."
+        )
+    return jnp.mean(value.astype(float_type())) * jnp.where(
+        jnp.all(result.ok), 1.0, jnp.nan
+    )
 
 
 class Split(NamedTuple):

@@ -25,8 +25,7 @@ from ..simulation.integration import adaptive_solve, fixed_step, rate_in_kernels
 # An interval's quintic is tested at this fraction of it. At the middle, the velocity's error
 # would vanish.
 _TESTED_AT = 0.382
-# No interval is longer than the move over this, so that none leaps a brief feature.
-_FEWEST_INTERVALS = 64
+FEWEST_INTERVALS = 64
 # An interval is no shorter than this many units in the last place of its time.
 _SHORTEST = 16
 # The usual control of step sizes: aim a little short, and change within these factors.
@@ -53,6 +52,8 @@ class Table(NamedTuple):
     inputs: Float[Array, "rows 2 inputs"]
     # With the limits that clip it.
     polynomial: tuple[PolynomialInput, Array, Array] | None
+    # No interval is longer than the move over this, so that none leaps a brief feature.
+    fewest: Any = FEWEST_INTERVALS
 
     @staticmethod
     def of(
@@ -186,7 +187,7 @@ def try_interval(table: Table, backend: Backend, walk: Walk, most: Any = None) -
     # An interval that a row's end cut short says nothing against longer ones.
     planned = jnp.where(accepted, jnp.minimum(change, 1) * walk.length, 0)
     following = jnp.maximum(change * length, planned)
-    following = jnp.clip(following, shortest / 2, duration / _FEWEST_INTERVALS)
+    following = jnp.clip(following, shortest / 2, duration / table.fewest)
     result = tree_where(accepted, moved, walk)
     return result._replace(
         length=jnp.where(diverged, duration, following), accepted=accepted
@@ -215,7 +216,7 @@ def replay(
         return walk, Nodes(walk.row, walk.t, walk.y, walk.extra)
 
     y = table.start
-    length, no = duration / _FEWEST_INTERVALS, jnp.array(False)
+    length, no = duration / table.fewest, jnp.array(False)
     first = Walk(
         jnp.int32(0), jnp.zeros_like(duration), y, length, least_range, no, extra
     )

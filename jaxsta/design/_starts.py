@@ -7,15 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._arguments import as_count
 from ..mechanics._equations import mass_matrix
 from ..mechanics._transfer import Transfer, may_move
 from ..protocols._inverse import carried
 from ..protocols._shapes import quintic, shape_series
 
 # How many starts an optimiser runs at once.
-BATCH = 8
+BATCH, _MOST_STARTS = 8, 4096
 # With more coordinates than this, optimisers must step with care.
 FEW_COORDINATES = 2
+
+
+def as_starts(starts: Any) -> int:
+    return as_count("starts", starts, most=_MOST_STARTS)
 
 
 def start_patterns(count: int, coordinates: int) -> tuple[np.ndarray, np.ndarray]:

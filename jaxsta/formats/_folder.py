@@ -27,6 +27,8 @@ class Identity(NamedTuple):
     probe: np.ndarray
     trapped: str | None
     stops: np.ndarray
+    # The versions that traced the user's functions, and a digest of those traces.
+    code: tuple[str, str] | None
 
 
 class Folder:
@@ -43,7 +45,11 @@ class Folder:
         )
 
     def begin(self, identity: Identity) -> None:
-        """Write the header, unless the folder is in use already."""
+        """Write the header, unless the folder is in use already. Of two that begin at once, one wins."""
+        if self.path.exists() and not self.path.is_dir():
+            raise NotADirectoryError(
+                f"{self.name} is a file. Give a folder, new or old."
+            )
         self.path.mkdir(parents=True, exist_ok=True)
         # Blocks are listed first: another process writes its own after the header.
         if not self.blocks() and not (self.path / _HEADER).exists():
@@ -52,7 +58,7 @@ class Folder:
                 "stops": identity.stops.tolist(),
             }
             header["probe"] = [float.hex(x) for x in identity.probe.ravel().tolist()]
-            with atomic_write(self.path / _HEADER) as file:
+            with atomic_write(self.path / _HEADER, replace=False) as file:
                 file.write(json.dumps(header).encode())
 
     def identity(self) -> Identity:
@@ -69,8 +75,9 @@ class Folder:
                     np.array([float.fromhex(x) for x in header["probe"]]),
                     header.get("trapped"),
                     np.array(header.get("stops", []), float),
+                    header.get("code") and (header["code"][0], header["code"][1]),
                 )
-        except (OSError, ValueError, KeyError, TypeError) as error:
+        except (OSError, ValueError, LookupError, TypeError) as error:
             raise ValueError(
                 f"{self.name} has no readable {_HEADER}. Give another."
             ) from error

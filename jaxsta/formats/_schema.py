@@ -53,9 +53,9 @@ SAVED = {
     ),
     "Gaussian": _record("std clip"),
     "Uniform": _record("half_width"),
-    "WhiteNoise": _record("density"),
+    "WhiteNoise": _record("density=_density", "_unit"),
     "ColoredNoise": _record("std correlation_time"),
-    "MeasuredNoise": _record("frequencies density"),
+    "MeasuredNoise": _record("frequencies density=_density", "_unit"),
     "Shortcut": _record(
         "transfer duration _shape detour branch status",
         "_spare=_allocation _swells=_input_coefficients",
@@ -90,7 +90,9 @@ SAVED = {
         f"times position velocity input {_RUN}", "noise_hold impact_times"
     ),
     "SweepResult": _record(f"{_RUN} ensemble", "noise_hold"),
-    "SweepSummary": _record("size num_failed outputs=_outputs", "noise_hold"),
+    "SweepSummary": _record(
+        "size num_failed outputs=_outputs", "noise_hold _is_excitable"
+    ),
     "Statistics": _record(
         "count mean squared_deviations worst worst_member histogram bins"
     ),

@@ -1,5 +1,6 @@
 """A system's fastest rate is the size of its largest pole. Steps and holds must resolve it."""
 
+import math
 from typing import Any
 
 import jax
@@ -8,6 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._arguments import known_value
+from ..compiler._cache import inspected
+from ..compiler._program import Program
 from ._equations import (
     Input,
     Vector,
@@ -17,10 +21,13 @@ from ._equations import (
     mass_matrix,
     solve_mass,
 )
+from ._stops import gaps
 from ._system import System
 
 # The norm of a matrix to the power 2^30 gives its largest eigenvalue to 1e-6, in any units.
 _SQUARINGS = 30
+# Of the fastest rate, in a run; and in a design that simulates it many times.
+MOST_PERIODS, MOST_PERIODS_IN_A_DESIGN = 100_000, 20_000
 
 
 def rough_rate(slopes: Any, weights: Any) -> Any:
@@ -32,6 +39,27 @@ def rough_rate(slopes: Any, weights: Any) -> Any:
     sizes = xp.abs(slopes[..., -n:, :].reshape(-1, n, 2, n))
     sizes = sizes * (weights[:, None] / weights[None])[None, :, None]
     return xp.maximum(xp.sqrt(sizes[:, :, 0].max()), sizes[:, :, 1].max())
+
+
+@inspected
+def may_be_narrow(system: System, q: Vector, u: Input) -> bool:
+    """Tell whether a force or a gap could have a feature that lies between two steps."""
+
+    def terms(system: System, q: Vector, v: Vector, u: Input) -> tuple:
+        stops = gaps(system, q) if system._has("gaps") else None
+        return inverse_dynamics(system, q, v, q) - applied_force(system, q, u), stops
+
+    return Program(terms, system, q, q, u, values_only=True).may_be_narrow(1, 2)
+
+
+def check_periods(radians: Any, most: float = MOST_PERIODS) -> None:
+    """Refuse a run that spans more periods of the system's quickest motion than can be followed."""
+    if (known := known_value(radians)) is not None and known > math.tau * most:
+        raise ValueError(
+            f"The `duration`, with any `settle`, spans {float(known) / math.tau:.3g} periods of "
+            f"the system's quickest motion, over the limit of {most:,.0f}. Shorten it, check its "
+            "units, or leave the quickest motion out of the model."
+        )
 
 
 def fastest_rates(system: System, q: Vector, u: Input) -> Float[Array, " 2"]:

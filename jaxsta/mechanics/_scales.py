@@ -33,6 +33,9 @@ _MOST_LOPSIDED = 10.0
 _NO_POLE = 1e-3
 # A range of fewer ulps than this is rounding, and not motion.
 _STILL = 100
+# A coordinate that moves by less than this fraction of a like motion has no scale of its own. What
+# an undriven one does is the dynamics' doing, and counts however light it is.
+_STILL_IF_DRIVEN, _STILL_IF_FREE = 1e-3, 1e-7
 
 
 class Scales(NamedTuple):
@@ -64,6 +67,13 @@ def _excursions(travel: Vector, mass: Array) -> Vector:
     return jnp.where(alike > 0, jnp.maximum(jnp.abs(travel), _SWING * alike), 1.0)
 
 
+def _longest(transfer: Transfer) -> Vector:
+    """A light wrist would take many turns to hold as much energy as the arm, and counts one radian."""
+    tree = tree_of(transfer.system)
+    turns = False if tree is None else tree.at_zero.spin.any(axis=1)
+    return jnp.where(turns, 1.0, jnp.full_like(transfer.start, jnp.inf))
+
+
 def natural_length(transfer: Transfer, duration: Any = 0.0) -> Vector:
     """Return a typical excursion of each coordinate; 1 for a move of no length.
 
@@ -74,11 +84,7 @@ def natural_length(transfer: Transfer, duration: Any = 0.0) -> Vector:
         carried = _CARRIED * duration * jnp.abs(end_states(transfer)[:, 1]).max(axis=0)
         travel = jnp.where(carried > jnp.abs(travel), carried, travel)
     length = _excursions(travel, mean_mass(transfer))
-    if (tree := tree_of(transfer.system)) is None:
-        return length
-    # A light wrist would take many turns to hold as much energy as the arm.
-    most = jnp.where(tree.at_zero.spin.any(axis=1), 1.0, jnp.inf)
-    return jnp.minimum(length, jnp.maximum(jnp.abs(travel), most))
+    return jnp.minimum(length, jnp.maximum(jnp.abs(travel), _longest(transfer)))
 
 
 def _input_reach(transfer: Transfer) -> Input:
@@ -196,6 +202,10 @@ class MotionScales(NamedTuple):
     rate: Float[Array, ""]
     # Roughly its quickest if it had no damping.
     undamped_rate: Float[Array, ""]
+    # The fraction of a like motion below which each coordinate is as good as still, and the most
+    # that a like motion may be.
+    stillness: Vector
+    longest: Vector
 
 
 def _extreme(x: Array, pick: Array) -> Array:
@@ -230,8 +240,18 @@ def motion_scales(
     magnitude = jnp.stack([position, largest[1] + position / time])
     moves = spread > _STILL * jnp.finfo(spread.dtype).eps * magnitude
     weights = jnp.sqrt(inertia) / jnp.sqrt(inertia.max())
+    is_driven = jnp.any(input_jacobian(system, start, inputs[0]) != 0, axis=1)
+    stillness = jnp.where(is_driven, _STILL_IF_DRIVEN, _STILL_IF_FREE).astype(
+        start.dtype
+    )
     return MotionScales(
-        jnp.where(moves, spread, 0.0), magnitude, weights, rate, undamped
+        jnp.where(moves, spread, 0.0),
+        magnitude,
+        weights,
+        rate,
+        undamped,
+        stillness,
+        _longest(transfer),
     )
 
 

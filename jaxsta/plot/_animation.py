@@ -18,6 +18,8 @@ from ..protocols._settling import settled
 from ..simulation._simulate import simulate, simulate_members
 from ..simulation.ensembles import Ensemble
 
+_MOST_FRAMES = 2000
+
 
 @dataclasses.dataclass(frozen=True)
 class Animation:
@@ -85,7 +87,7 @@ def animate(
             "The system of `protocol` has no `drawing`. Give sta.System one: a function "
             "from (q, p) to the (x, y) points of a chain of rods."
         )
-    frames = as_count("frames", frames, 2)
+    frames = as_count("frames", frames, 2, _MOST_FRAMES)
     delay = 1000 * float(as_positive("seconds", seconds)) / frames
     chain_at = lambda q, p: system._with_params(p)._call("drawing", q).reshape(-1, 2)
     draw = jax.vmap(chain_at, (0, None))

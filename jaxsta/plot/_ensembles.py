@@ -7,7 +7,7 @@ import numpy as np
 from .._arguments import check_type
 from ..mechanics._transfer import end_states
 from ..simulation.ensembles import is_drawn, sources
-from ..simulation.results import SweepResult
+from ..simulation.results import SweepResult, is_excitable
 from ._axes import axes_for, axis_label, escaped
 
 _ERRORS = {
@@ -52,14 +52,15 @@ def error_map(
 ) -> Any:
     """Draw a sweep's `error` against the one or two quantities that its ensemble's arrays vary.
 
-    Where the energy error is undefined, it shows the excitation. Members that failed are left
-    blank. `style` goes to Matplotlib.
+    Where the energy error is undefined, it shows the excitation, or at a saddle the scaled error.
+    Members that failed are left blank. `style` goes to Matplotlib.
     """
     _check_result(result)
     if error not in _ERRORS:
         raise ValueError(f"`error` must be one of {tuple(_ERRORS)}, not {error!r}.")
     if error == "energy_error" and np.isnan(result.energy_error).all():
-        error = error if result.excitation is None else "excitation"
+        other = "excitation" if is_excitable(result.protocol) else "scaled_error"
+        error = error if getattr(result, other) is None else other
     if getattr(result, error) is None:
         raise ValueError(f"`result` was saved without its {error}. Sweep it again.")
     varied, (title, factor) = _varied(result), _ERRORS[error]

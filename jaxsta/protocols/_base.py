@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._arguments import as_floats, check_type, has_tracer, on_device
 from .._report import AbstractReport, Rows, numbers
 from .._status import DesignError, Status
+from ..formats import STORED_NAMES
 from ..mechanics._equations import Input, Time, Vector
 from ..mechanics._transfer import Transfer
 
@@ -90,6 +91,16 @@ class AbstractProtocol(AbstractReport):
             if _STATIC.match(written) and not isinstance(default, dataclasses.Field):
                 setattr(cls, name, eqx.field(static=True, default=default))
 
+    def __check_init__(self) -> None:
+        """Make functions among the leaves static, as a network's activations must be."""
+        static = lambda x: jax.tree_util.Partial(x) if callable(x) else x
+        for field in dataclasses.fields(self):
+            value = vars(self).get(field.name)
+            if not field.metadata.get("static") and any(
+                map(callable, jax.tree.leaves(value))
+            ):
+                object.__setattr__(self, field.name, jax.tree.map(static, value))
+
     @abc.abstractmethod
     def input(self, t: Any) -> Float[Array, "*times inputs"]:
         """Return the nominal input. Outside [0, duration] it holds the system at that end."""
@@ -146,14 +157,13 @@ class AbstractProtocol(AbstractReport):
         return False
 
     def free_parameters(self) -> dict[str, Free]:
-        """Return the fields that `tune` varies. By default, every field of real numbers."""
-        is_real = lambda x: type(x) in (int, float) or eqx.is_inexact_array(x)
+        """Return the fields that `tune` varies. By default, all that hold real numbers."""
         return {
             field.name: Free()
             for field in dataclasses.fields(self)
             if field.name != "duration"
             and not field.metadata.get("static")
-            and is_real(getattr(self, field.name))
+            and any(jax.tree.leaves(tunable(getattr(self, field.name))))
         }
 
     def with_parameters(self, values: dict[str, Array]) -> Self:
@@ -178,7 +188,33 @@ class AbstractProtocol(AbstractReport):
         return rows + self._details()
 
     def _details(self) -> Rows:
-        return [(name, numbers(getattr(self, name))) for name in self.free_parameters()]
+        def values(field: PyTree) -> Any:
+            leaves = jax.tree.leaves(eqx.filter(field, tunable(field)))
+            return (
+                leaves[0]
+                if len(leaves) == 1
+                else np.concatenate(list(map(np.ravel, leaves)))
+            )
+
+        return [(x, numbers(values(getattr(self, x)))) for x in self.free_parameters()]
+
+
+def tunable(field: PyTree) -> PyTree:
+    """Mark the leaves of a field that `tune` may vary: real numbers, but not the move's own.
+
+    Inside a module, such as a network, Python's numbers are settings.
+    """
+
+    def mark(x: Any) -> Any:
+        if not isinstance(x, eqx.Module):
+            return type(x) in (int, float) or eqx.is_inexact_array(x)
+        is_ours = lambda x: isinstance(x, AbstractProtocol) or type(x) in STORED_NAMES
+        own = lambda x: (
+            jax.tree.map(lambda _: False, x) if is_ours(x) else eqx.is_inexact_array(x)
+        )
+        return jax.tree.map(own, x, is_leaf=is_ours)
+
+    return jax.tree.map(mark, field, is_leaf=lambda x: isinstance(x, eqx.Module))
 
 
 class AbstractFeedback(AbstractProtocol):
@@ -215,6 +251,54 @@ class AbstractFeedback(AbstractProtocol):
         return self.nominal(t, segment)
 
 
+class _Watched(AbstractFeedback):
+    """This stands in for a wrapped feedback, and notes whether its state is kept up and used."""
+
+    protocol: Any
+    calls: list = eqx.field(static=True)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self.protocol, name)
+
+    def sample_times(self) -> Array:
+        return self.protocol.sample_times()
+
+    def initial_state(self) -> PyTree:
+        self.calls.append("initial_state")
+        return self.protocol.initial_state()
+
+    def update(self, state: PyTree, t: Time, q: Vector, v: Vector) -> PyTree:
+        self.calls.append("update")
+        return self.protocol.update(state, t, q, v)
+
+    def command(self, state: PyTree, t: Time, segment: Time) -> Input:
+        return self.protocol.command(state, t, segment)
+
+
+def _switches_off(outer: AbstractFeedback) -> bool:
+    """Tell whether the wrapped protocol takes samples that the outer one does not pass on."""
+    inner = outer.protocol
+    if type(inner).update is AbstractProtocol.update or not np.size(
+        inner.sample_times()
+    ):
+        return False
+    calls = []
+    watched = eqx.tree_at(lambda x: x.protocol, outer, _Watched(inner, calls))  # pyright: ignore
+
+    def step(t: Time, q: Vector) -> None:
+        state = watched.update(watched.initial_state(), t, q, q)
+        before = len(calls)
+        watched.command(state, t, t)
+        calls.append("reset" if "initial_state" in calls[before:] else "")
+
+    jax.eval_shape(step, jnp.zeros(()), outer.transfer.start)
+    return (
+        "update" not in calls or "reset" in calls or not np.size(outer.sample_times())
+    )
+
+
 def failure_name(protocol: AbstractProtocol) -> str:
     while isinstance(protocol, AbstractFeedback):
         protocol = protocol.protocol
@@ -237,6 +321,16 @@ def check_protocol(protocol: Any, name: str = "protocol") -> None:
             f"`{name}` is a failed design ({failure_name(protocol)}). Design it with "
             "throw=True to see why."
         )
+    while isinstance(protocol, AbstractFeedback):
+        if isinstance(inner := protocol.protocol, AbstractProtocol) and _switches_off(
+            protocol
+        ):
+            raise ValueError(
+                f"`{name}` has a {type(protocol).__name__} around a {type(inner).__name__}, whose "
+                "feedback would be lost, as `input` and `nominal` measure nothing. Wrap the open-loop "
+                "protocol, or pass `sample_times`, `initial_state`, `update` and `command` on."
+            )
+        protocol = inner
 
 
 def check_open_loop(protocol: Any, user: str) -> None:

@@ -38,7 +38,7 @@ def count_samples(dt: Array, duration: Array, num_samples: Any) -> int:
             "`dt` or the duration is traced, so the number of samples is unknown. "
             "Give `num_samples`, at least duration / dt."
         )
-    return count or as_count("num_samples", num_samples)
+    return count or as_count("num_samples", num_samples, most=MAX_SEGMENTS)
 
 
 def even_samples(dt: Array, duration: Array, count: int) -> Float[Array, " samples"]:

@@ -57,15 +57,16 @@ _can_trace_edges = _succeeds(lambda protocol: protocol.segment_edges())
 has_reference = _succeeds(_nominal_states)
 
 
-def _states_and_inputs(
+def states_and_inputs(
     protocol: AbstractProtocol, fractions: Any
 ) -> tuple[Array, Array]:
-    """Sample the positions and inputs along the reference, as far as it can be had."""
+    """Sample the states and inputs along the reference, as far as it can be had."""
     transfer, times = protocol.transfer, protocol.duration * fractions
     if not has_reference(protocol):
-        return end_states(transfer)[:, 0], holding_or_nan(transfer)
-    rows = protocol.reference(times)[0], protocol.input(times)
-    return tuple(jnp.reshape(x, (len(times), -1)) for x in rows)  # pyright: ignore
+        return end_states(transfer), holding_or_nan(transfer)
+    rows = *protocol.reference(times)[:2], protocol.input(times)
+    q, v, u = (jnp.reshape(x, (len(times), -1)) for x in rows)
+    return jnp.stack([q, v], axis=1), u
 
 
 @quick_jit
@@ -75,7 +76,8 @@ def fastest_rate(protocol: AbstractProtocol) -> Float[Array, ""]:
     """
     fractions = np.linspace(-1, _RATE_POINTS + 1, _RATE_POINTS + 3) / _RATE_POINTS
     rates = jax.vmap(functools.partial(fastest_rates, protocol.transfer.system))
-    found = rates(*_states_and_inputs(protocol, fractions.astype(float_type())))
+    states, inputs = states_and_inputs(protocol, fractions.astype(float_type()))
+    found = rates(states[:, 0], inputs)
     return jnp.nan_to_num(found[:, 0], posinf=0).max()
 
 

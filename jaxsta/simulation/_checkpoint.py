@@ -1,5 +1,6 @@
 """A checkpoint keeps a sweep's finished blocks, and resumes only the sweep that they are from."""
 
+import importlib.metadata
 import os
 from typing import Any, NamedTuple
 
@@ -8,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._arguments import as_positive, float_type
+from .._arguments import as_positive, float_type, outside_mesh
 from ..compiler._cache import quick_jit
+from ..compiler._disk import source_digest
+from ..compiler._fingerprint import fingerprint
 from ..formats import (
     CHECKPOINT_VERSION,
     Decoder,
@@ -19,7 +22,7 @@ from ..formats import (
     digest_of,
     implied_tolerance,
 )
-from ..mechanics._equations import is_trapped
+from ..mechanics._equations import applied_force, energy, inverse_dynamics, is_trapped
 from ..mechanics._stops import stop_responses
 from ..mechanics._transfer import Transfer, end_states
 from ..protocols._base import AbstractProtocol
@@ -32,6 +35,8 @@ from .results import Ends, SweepResult, SweepSummary, blank_outputs, final_error
 _PROBE_MEMBERS = 16
 # Two solves that each meet a tolerance differ by no more than this many times it.
 _BOTH_ERRORS = 2
+# A block's most extreme members are its least accurate too, and get more room.
+_WITNESS_ERRORS = 10
 # In scales of the move, for probing `trapped`.
 _DISTANCES = np.geomspace(1e-9, 1e3, 4096)
 # Every so many of them probe `gaps`.
@@ -84,6 +89,49 @@ def _stop_probes(transfer: Transfer, tolerance: Tolerance) -> Array:
     return jnp.nan_to_num(stop_responses(transfer.system, positions)).ravel()
 
 
+def _behaviour(protocol: AbstractProtocol) -> tuple:
+    """Call each of the user's functions that a sweep's result depends on."""
+    transfer, t = protocol.transfer, jnp.zeros(())
+    system, q, state = transfer.system, transfer.start, protocol.initial_state()
+    u = jnp.reshape(protocol.command(state, t, t), transfer.num_inputs)
+    is_bound = system._has("trapped") and is_trapped(system, q, q, u)
+    law = protocol.update(state, t, q, q), protocol.switches(state), state
+    times = protocol.sample_times(), protocol.segment_edges()
+    forces = inverse_dynamics(system, q, q, q), applied_force(system, q, u)
+    return (
+        forces,
+        energy(system, q, q),
+        stop_responses(system, q[None]),
+        is_bound,
+        law,
+        times,
+    )
+
+
+def _code_of(protocol: AbstractProtocol) -> tuple[str, str]:
+    versions = (
+        *map(importlib.metadata.version, ("jax", "equinox")),
+        source_digest().hex()[:16],
+    )
+    with outside_mesh():
+        trace = jax.make_jaxpr(_behaviour)(protocol)
+    return " ".join([*versions, jax.default_backend()]), fingerprint(trace).digest.hex()
+
+
+def _witnesses(block: Ends | SweepSummary, first: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return a block's most extreme members, which changed code is likeliest to reach, and their
+    state errors.
+    """
+    if isinstance(block, SweepSummary):
+        found = block.state_error
+        count = min(int(found.count), 1)
+        return np.ravel(found.worst_member)[:count], np.ravel(found.worst)[:count]
+    errors, ok = block.outputs["state_error"], np.flatnonzero(block.ok)
+    columns = np.column_stack([block.final_position, block.final_velocity, errors])[ok]
+    rows = ok[np.union1d(columns.argmin(0), columns.argmax(0))] if len(ok) else ok
+    return first + rows, errors[rows]
+
+
 def _ends_alike(stored: np.ndarray, probe: Outcome, least: float) -> bool:
     """Tell whether the probe members end where they did, though by other steps perhaps."""
     if stored.size != probe.final.size:
@@ -112,12 +160,15 @@ class Checkpoint:
             np.asarray(probe.final),
             digest_of(_trapped_probes(*problem)) if system._has("trapped") else None,
             np.asarray(_stop_probes(*problem) if system._has("gaps") else []),
+            _code_of(engine.protocol),
         )
         self._folder.begin(ours)
         self._theirs = theirs = self._folder.identity()
         self._ours = ours._replace(block_size=theirs.block_size)
         self.block_size = theirs.block_size
         implied = data.tol is None and implied_tolerance(theirs.version, float_type())
+        # Blocks that were solved less finely than is asked now.
+        self._rough: set[int] = set()
         if not (
             theirs.digest == data.digest(theirs.version)
             and theirs.trapped == ours.trapped
@@ -126,19 +177,42 @@ class Checkpoint:
             and np.allclose(
                 ours.stops, theirs.stops, np.finfo(float_type()).eps ** 0.4, 0
             )
+            and self._has_our_code(data.size, implied or 0.0)
         ):
             raise ValueError(
                 f"{self._folder.name} is from a different problem: the system, protocol, "
-                "ensemble, `tol` or `summary_only` has changed. Even a design's last digits "
-                "count, and another version or machine may change those: to resume, sweep the "
+                "ensemble, `tol` or `summary_only` has changed. Even a function's form and a "
+                "design's last digits count, and another version or machine may change those: "
+                "to resume, sweep the "
                 "protocol that sta.save kept, or else use a new folder. This one is untouched, "
                 f"and sta.load({os.fspath(path)!r}) reads what it holds."
             )
 
+    def _has_our_code(self, size: int, least: float) -> bool:
+        """Compare the traces if the same versions made them, and else each block's witnesses."""
+        ours, theirs = self._ours.code, self._theirs.code
+        if ours and theirs and ours[0] == theirs[0]:
+            return ours[1] == theirs[1]
+        for block in self._folder.blocks():
+            first = block * self.block_size
+            found = self.load(block, range(first, min(first + self.block_size, size)))
+            if found is None or not len((witnesses := _witnesses(found, first))[0]):
+                continue
+            again = self._engine.solve(witnesses[0])
+            apart = np.where(
+                again.ok, np.abs(again.outputs["state_error"] - witnesses[1]), 0
+            )
+            allowed = _WITNESS_ERRORS * np.linalg.norm(again.aim, axis=(1, 2))
+            if np.any(apart > np.maximum(allowed, _WITNESS_ERRORS * least)):
+                return False
+            if np.any(apart > allowed):
+                self._rough.add(block)
+        return True
+
     def load(self, block: int, numbers: range) -> Ends | SweepSummary | None:
         """Read the block of these members; None if it is missing or damaged, and must be redone."""
         found = self._folder.read(block, self._theirs, self._ours.digest)
-        if found is None or _size(found) != len(numbers):
+        if found is None or _size(found) != len(numbers) or block in self._rough:
             return None
         return self._completed(found, numbers) if isinstance(found, Ends) else found
 

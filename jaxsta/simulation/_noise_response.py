@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arguments import as_count, has_tracer, known_value, on_device
+from .._arguments import as_steps, has_tracer, known_value, on_device
 from .._numerics import steps_for
 from ..compiler import _trig
 from ..compiler._backend import Backend, is_traced
@@ -125,7 +125,7 @@ def noise_response(
         raise ValueError("`frequencies` is empty. Give at least one.")
     protocol = kept(protocol)
     rate = if_known(fastest_rate, protocol) * per_radian(name != "input_noise")
-    steps = None if steps is None else as_count("steps", steps)
+    steps = as_steps(steps)
     known: Any = [known_value(x) for x in (rate, frequencies, protocol.duration)]
     if any(x is None for x in known):
         steps = steps or _TRACED_STEPS

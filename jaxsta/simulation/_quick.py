@@ -9,13 +9,15 @@ from jaxtyping import Array, Float
 
 from .._arguments import has_tracer
 from .._numerics import steps_for
-from ..compiler._backend import Backend
+from ..compiler._backend import Backend, is_traced
+from ..mechanics._rates import MOST_PERIODS_IN_A_DESIGN, check_periods
 from ..mechanics._scales import time_scales
 from ..mechanics._transfer import Transfer
 from ..protocols._base import AbstractProtocol
 from ..protocols._kept import unwrapped
-from .dispatch import MAX_STEPS, Scheme, across
-from .ensembles import NO_NOISE, Holds, Members, timed
+from ..protocols._reference import fastest_rate
+from .dispatch import Scheme, across
+from .ensembles import NO_NOISE, Holds, Members, quickest_rate, timed
 from .integration import RADAU, Mesh, Run, Tolerance, rollout, segments, subdivide
 from .results import Ends, SweepResult, final_errors
 
@@ -80,5 +82,18 @@ def steps_for_poles(transfer: Transfer, duration: Array) -> int:
     rate = time_scales(transfer)[1]
     if has_tracer((rate, duration)) or not np.isfinite(rate):
         return DEFAULT_STEPS
-    radians = min(float(rate) * float(duration), MAX_STEPS / 4)
+    return _for_radians(float(rate) * float(duration))
+
+
+def _for_radians(radians: float) -> int:
+    check_periods(radians, MOST_PERIODS_IN_A_DESIGN)
     return steps_for(radians, 1 / 4, least=48, growth=2)
+
+
+def steps_for_members(protocol: AbstractProtocol, members: Members) -> int:
+    """Do the same for members whose parameters make them quicker than the nominal system; or 0."""
+    if not members.varies_parameters() or is_traced(protocol, members):
+        return 0
+    rate = float(quickest_rate(protocol, members, impacts=False))
+    is_quicker = rate > float(fastest_rate(protocol))
+    return _for_radians(rate * float(protocol.duration)) if is_quicker else 0

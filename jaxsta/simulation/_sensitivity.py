@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._arguments import as_count, as_floats, has_tracer
+from .._arguments import MOST_STEPS, as_floats, as_steps, has_tracer
 from .._numerics import steps_for
 from .._progress import shows_progress
 from .._report import AbstractReport, Rows, numbers
@@ -17,10 +17,11 @@ from ..compiler._backend import Backend, is_traced
 from ..compiler._cache import compiled
 from ..formats import stored_as
 from ..mechanics._params import named_parameters, parameter_name
+from ..mechanics._rates import check_periods
 from ..protocols._base import AbstractProtocol, check_protocol
 from ..protocols._kept import kept
 from ._noise_response import noise_response
-from .dispatch import MAX_STEPS, TRACED_STEPS, Engine
+from .dispatch import TRACED_STEPS, Engine, most_steps
 from .ensembles import NO_NOISE, given_members
 from .integration import as_tolerance
 from .results import signed_energy_error
@@ -170,20 +171,22 @@ def sensitivity(protocol: AbstractProtocol, *, steps: int | None = None) -> Sens
     `steps` is as for `sweep`. Works under `jit` and `vmap`.
     """
     check_protocol(protocol)
-    steps = None if steps is None else as_count("steps", steps)
+    steps = as_steps(steps)
     given, protocol = protocol, kept(protocol)
+    radians = 0.0
     if steps is None and not is_traced(protocol):
         rate = as_tolerance(
             None, protocol, given_members(position_error=0.0)
         ).nominal.rate
-        needed = _STEPS_PER_RADIAN * float(rate) * float(protocol.duration)
+        check_periods(radians := float(rate) * float(protocol.duration))
+        needed = _STEPS_PER_RADIAN * radians
         if needed > min(TRACED_STEPS.values()):
-            steps = steps_for(min(needed, MAX_STEPS), 1, growth=4)
+            steps = steps_for(needed, 1, most=MOST_STEPS, growth=4)
     result = _differentiate(protocol, steps=steps)
     while (
         not has_tracer(result)
         and not result.ok
-        and (steps := _GROWTH * (steps or _FIRST_STEPS)) <= MAX_STEPS
+        and (steps := _GROWTH * (steps or _FIRST_STEPS)) <= most_steps(radians)
     ):
         result = _differentiate(protocol, steps=steps)
     return dataclasses.replace(result, protocol=given)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PyTree
 from .._arguments import (
     as_count,
     as_floats,
-    check_memory,
+    as_steps,
     float_type,
     has_tracer,
     is_whole,
@@ -18,6 +18,7 @@ from .._arguments import (
     on_device,
     per_channel,
 )
+from .._memory import check_memory
 from .._progress import shows_progress
 from .._report import digits_apart, numbers
 from ..compiler._backend import is_traced
@@ -154,7 +155,7 @@ def simulate(
             "Give either `ensemble` and `member` together, or `position_error`, "
             "`velocity_error` and `params`."
         )
-    steps = None if steps is None else as_count("steps", steps)
+    steps = as_steps(steps)
     run = settled(protocol, settle, steps)
     members, holds = bind_ensemble(run, ensemble, steps)
     if is_given:

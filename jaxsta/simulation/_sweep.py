@@ -11,7 +11,8 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from .._arguments import as_count, check_memory, float_type, outside_mesh
+from .._arguments import as_count, as_steps, float_type, outside_mesh
+from .._memory import check_memory
 from .._progress import counting, shows_progress
 from ..compiler._backend import count_cores, on_cpu
 from ..mechanics._transfer import Transfer
@@ -32,9 +33,9 @@ from .results import (
     Ends,
     SweepResult,
     SweepSummary,
+    completed,
     merge,
     summarise,
-    with_hold,
 )
 
 # Members between a CPU's checkpoints: this many, or this many for each core.
@@ -181,7 +182,7 @@ def sweep(  # pyright: ignore[reportInconsistentOverload]
     `checkpoint` and `progress` and runs on one device.
     """
     check_protocol(protocol)
-    steps = None if steps is None else as_count("steps", steps)
+    steps = as_steps(steps)
     chunk_size = None if chunk_size is None else as_count("chunk_size", chunk_size)
     run = settled(protocol, settle, steps)
     members, holds = bind_ensemble(run, ensemble, steps)
@@ -209,6 +210,8 @@ def sweep(  # pyright: ignore[reportInconsistentOverload]
         block_size = store.block_size
     parts = _own_blocks(engine, size, block_size, summary_only, store)
     if summary_only:
-        return with_hold(_gather_summary(parts, run.transfer), engine.noise_hold)
+        return completed(
+            _gather_summary(parts, run.transfer), protocol, engine.noise_hold
+        )
     ends = _gather_members(parts, size, block_size, run.transfer)
     return ends.result(protocol, ensemble, engine.noise_hold)

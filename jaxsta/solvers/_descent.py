@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._arguments import float_type
 from .._progress import counting
@@ -29,6 +29,8 @@ class Descent(NamedTuple):
     optimiser: Any
     best_points: Float[Array, "starts parameters"]
     best_losses: Float[Array, " starts"]
+    # Whether a start has ever had a gradient to follow.
+    has_moved: Bool[Array, " starts"]
 
 
 def learning_rates(first: float, iterations: int) -> np.ndarray:
@@ -50,20 +52,22 @@ def _begin(points: Array, losses: Array, *, starts: int) -> Descent:
     ranking = jnp.nan_to_num(losses, nan=jnp.inf).at[0].set(-jnp.inf)
     points = points[jnp.argsort(ranking)[:starts]]
     unseen = jnp.full(starts, jnp.inf, points.dtype)
-    return Descent(points, jax.vmap(_ADAM.init)(points), points, unseen)
+    return Descent(points, jax.vmap(_ADAM.init)(points), points, unseen, unseen < 0)
 
 
 @quick_jit
 def _step(state: Descent, losses: Array, gradients: Array, rate: Array) -> Descent:
     def one(state: Descent, loss: Array, gradient: Array) -> Descent:
-        best = choose(loss < state.best_losses, (state.points, loss), state[2:])
+        best = choose(loss < state.best_losses, (state.points, loss), state[2:4])
         sound = jnp.isfinite(loss) & jnp.all(jnp.isfinite(gradient))
         relative = gradient / jnp.maximum(jnp.abs(loss), jnp.finfo(loss.dtype).tiny)
         step, optimiser = _ADAM.update(jnp.where(sound, relative, 0.0), state.optimiser)
         # A start that has diverged goes back most of the way to its best point.
         retreat = best[0] + 0.3 * (state.points - best[0])
         points = jnp.where(sound, state.points - rate * jnp.asarray(step), retreat)
-        return Descent(points, optimiser, *best)
+        return Descent(
+            points, optimiser, *best, state.has_moved | sound & gradient.any()
+        )
 
     return jax.vmap(one)(state, losses, gradients)
 

@@ -33,6 +33,8 @@ _POINTS = 2048
 _WEIGHTS = ("state_weight", "input_weight", "final_weight")
 # A typed matrix may be this far from symmetric, or from positive, in its diagonal's units.
 _TYPED = 1e-6
+# Where holding the target costs for ever, the cost counts for this many times the move's duration.
+_PATIENCE = 100.0
 
 
 @stored_as("Samples")
@@ -114,7 +116,9 @@ def _gains(
         q[None] * lengths / cost_unit,
         r[None] * jnp.where(lengths > 0, lengths, dt) / cost_unit,
     )
-    cost, holding, is_stable = steady(jax.tree.map(lambda x: x[-1], stages))
+    cost, holding, is_stable = steady(
+        jax.tree.map(lambda x: x[-1], stages), dt / samples.lengths.sum() / _PATIENCE
+    )
     cost, holding = (jnp.where(is_stable, x, jnp.nan) for x in (cost, holding))
     if final is not None:
         cost = _as_matrix(final, samples.state_unit) / cost_unit
@@ -151,11 +155,11 @@ def _as_weight(name: str, value: Any, size: int, of: str, allow_zero: bool) -> A
     return weight
 
 
-def _tunable(weight: Array) -> Free:
+def _tunable(weight: Array, unit: Array) -> Free:
+    """An entry of 0 takes the scale at which it would cost as much as the dearest."""
     diagonal = jnp.diag(weight) if weight.ndim == 2 else weight
-    scale = jnp.where(
-        diagonal > 0, diagonal, jnp.where(diagonal.any(), diagonal.max(), 1.0)
-    )
+    like = jnp.max(diagonal * unit**2) / unit**2 if weight.ndim else diagonal
+    scale = jnp.where(diagonal > 0, diagonal, like)
     if weight.ndim < 2:
         return Free(low=0.0, scale=scale)
     return Free(
@@ -259,10 +263,12 @@ class LQR(AbstractFeedback):
             return  # Nothing comes after the move.
         check_ends(transfer, ("target",))
         holding = self.protocol.input(np.asarray(self.duration) + np.asarray(self.dt))
-        if mode := unstable_mode(transfer, self.duration, holding):
+        unit = np.asarray(self._samples.state_unit)
+        weight = np.asarray(_as_matrix(self.state_weight, np.ones_like(unit)))
+        if mode := unstable_mode(transfer, self.duration, holding, weight):
             raise DesignError(
                 f"The target cannot be stabilised: no input can reach {mode}, and it does not "
-                "decay by itself. Drive it or damp it"
+                "decay by itself. Drive it, damp it, or leave it no `state_weight`"
                 + (", or give a `final_weight`." if moves else ".")
             )
         if not np.isfinite(self.holding_gain).all():
@@ -305,7 +311,16 @@ class LQR(AbstractFeedback):
 
     def free_parameters(self) -> dict[str, Free]:
         weights = {name: getattr(self, name) for name in _WEIGHTS}
-        return {name: _tunable(x) for name, x in weights.items() if x is not None}
+        units = (
+            self._samples.state_unit,
+            self._samples.input_unit,
+            self._samples.state_unit,
+        )
+        return {
+            name: _tunable(x, unit)
+            for (name, x), unit in zip(weights.items(), units)
+            if x is not None
+        }
 
     def with_parameters(self, values: dict[str, Array]) -> "LQR":
         values = {

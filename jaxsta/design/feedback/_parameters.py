@@ -1,16 +1,18 @@
 """This module provides a protocol's free parameters as one vector of unconstrained numbers."""
 
+import itertools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ..._arguments import float_type, has_tracer
-from ...compiler._cache import quick_jit
-from ...protocols._base import AbstractProtocol, Free
+from ...mechanics._params import dotted_name
+from ...protocols._base import AbstractProtocol, tunable
 
 
 class Space(NamedTuple):
@@ -54,23 +56,53 @@ class Space(NamedTuple):
         )
 
 
-def free_fields(protocol: AbstractProtocol) -> tuple[str, ...]:
+# Each free field's name, and which of its leaves are free. Compiled code could not tell.
+Fields: TypeAlias = tuple[tuple[str, tuple[bool, ...]], ...]
+
+
+def free_fields(protocol: AbstractProtocol) -> Fields:
     names = tuple(protocol.free_parameters())
     if not names:
         raise ValueError(
             f"`protocol`, a {type(protocol).__name__}, has no free parameters. Wrap it in "
             "sta.SingleShot, sta.PID or sta.LQR, or optimise its shape with sta.robust_shortcut."
         )
-    return names
+    return tuple(
+        (x, tuple(jax.tree.leaves(tunable(getattr(protocol, x))))) for x in names
+    )
 
 
-def fixed_masks(protocol: AbstractProtocol, fixed: Any) -> dict[str, np.ndarray]:
+def _entries(field: PyTree) -> list:
+    return jax.tree.leaves(eqx.filter(field, tunable(field)))
+
+
+def _flat(field: PyTree, given: Any, xp: Any = np) -> Any:
+    """Spread a setting over a field's free entries. It is like the field, or one for every leaf."""
+    entries, own = _entries(field), [given] * len(_entries(field))
+    if not jax.tree_util.all_leaves([field]) and jax.tree.structure(
+        given
+    ) == jax.tree.structure(field):
+        own = list(
+            itertools.compress(jax.tree.leaves(given), jax.tree.leaves(tunable(field)))
+        )
+    spread = (
+        xp.broadcast_to(xp.asarray(x), np.shape(y)).ravel()
+        for x, y in zip(own, entries)
+    )
+    return xp.concatenate(list(spread))
+
+
+def fixed_masks(protocol: AbstractProtocol, fixed: Any) -> dict[str, PyTree]:
     """Tell which entries of each field to hold, from names, row labels or masks."""
     free = protocol.free_parameters()
-    masks = {name: np.zeros(np.shape(getattr(protocol, name)), bool) for name in free}
-    places = {name: (name, ...) for name in free}
+    none = lambda x: np.zeros(np.shape(x), bool)
+    masks = {name: jax.tree.map(none, getattr(protocol, name)) for name in free}
+    places = {}
     for name, how in free.items():
-        places |= {label: (name, row) for row, label in enumerate(how.labels)}
+        leaves = jax.tree.leaves_with_path(masks[name])
+        places[name] = [x for _, x in leaves]
+        places |= {f"{name}.{dotted_name(path)}": [x] for path, x in leaves if path}
+        places |= {x: [masks[name][row, ...]] for row, x in enumerate(how.labels)}
     if not isinstance(fixed, Mapping):
         fixed = dict.fromkeys([fixed] if isinstance(fixed, str) else fixed, True)
     for label, mask in fixed.items():
@@ -78,52 +110,56 @@ def fixed_masks(protocol: AbstractProtocol, fixed: Any) -> dict[str, np.ndarray]
             raise ValueError(
                 f"`fixed` names {label!r}; choose from {', '.join(places)}."
             )
-        name, index = places[label]
-        if np.asarray(mask).dtype != bool or np.shape(mask) not in (
-            (),
-            masks[name][index].shape,
-        ):
-            raise ValueError(
-                f"`fixed[{label!r}]` must be True, or booleans of shape "
-                f"{masks[name][index].shape}, but got {mask!r}."
-            )
-        masks[name][index] |= mask
-    if all(mask.all() for mask in masks.values()):
+        for place in places[label]:
+            if np.asarray(mask).dtype != bool or np.shape(mask) not in (
+                (),
+                place.shape,
+            ):
+                raise ValueError(
+                    f"`fixed[{label!r}]` must be True, or booleans of shape {place.shape}, but "
+                    f"got {mask!r}."
+                )
+            place |= mask
+    if all(_flat(getattr(protocol, name), x).all() for name, x in masks.items()):
         raise ValueError("`fixed` holds every parameter, which leaves nothing to tune.")
     return masks
 
 
-def space_of(protocol: AbstractProtocol, masks: dict[str, np.ndarray]) -> Space:
-    free = protocol.free_parameters().items()
-    as_array = lambda x: x if x is None or has_tracer(x) else np.asarray(x)
-    as_arrays = lambda how: Free._make([*map(as_array, how[:3]), ()])
-    return _space(
-        [(getattr(protocol, name), as_arrays(how), masks[name]) for name, how in free]
+def space_of(protocol: AbstractProtocol, masks: dict[str, PyTree]) -> tuple[Space, Any]:
+    """Return the space, and which of its entries are 0 and have no scale yet; None if none can be."""
+    free = protocol.free_parameters()
+    xp: Any = jnp if has_tracer((protocol, [x[:3] for x in free.values()])) else np
+    columns = []
+    for name, how in free.items():
+        field = getattr(protocol, name)
+        parts = field, how.low, how.high, 0.0 if how.scale is None else how.scale
+        parts = [_flat(field, x, xp).astype(float_type()) for x in parts]
+        columns.append([*parts, _flat(field, masks[name])])
+    value, low, high, scale, fixed = map(xp.concatenate, zip(*columns))
+    # A value is its own best guide to its size, unless the protocol knows better.
+    scale = xp.where(scale != 0, scale, xp.abs(value))
+    unknown = (scale == 0) & ~fixed & ~(xp.isfinite(low) & xp.isfinite(high))
+    space = Space(
+        value, low, high, xp.where(scale != 0, scale, 1.0).astype(value.dtype), fixed
     )
-
-
-@quick_jit
-def _space(fields: list[tuple]) -> Space:
-    def flat(value: Any, how: Free, mask: Array) -> tuple:
-        value = jnp.asarray(value, float_type())
-        # A value is its own best guide to its size, unless the protocol knows better.
-        own_size = jnp.where(value != 0, jnp.abs(value), 1.0)
-        scale = own_size if how.scale is None else how.scale
-        parts = (
-            jnp.full(value.shape, x, value.dtype)
-            for x in (value, how.low, how.high, scale)
-        )
-        return *(x.ravel() for x in parts), mask.ravel()
-
-    return Space(*map(jnp.concatenate, zip(*(flat(*field) for field in fields))))
+    may_lack = (
+        any(x.scale is None for x in free.values()) if xp is jnp else unknown.any()
+    )
+    return space, unknown if may_lack else None
 
 
 def with_values(
-    protocol: AbstractProtocol, names: tuple[str, ...], flat: Any
+    protocol: AbstractProtocol, fields: Fields, flat: Any
 ) -> AbstractProtocol:
+    def next_entry(x: Any, is_free: bool) -> Any:
+        nonlocal flat
+        if not is_free:
+            return x
+        own, flat = flat[: np.size(x)], flat[np.size(x) :]
+        return jnp.asarray(own.reshape(np.shape(x)))
+
     values = {}
-    for name in names:
-        shape = np.shape(getattr(protocol, name))
-        size = int(np.prod(shape))
-        values[name], flat = jnp.asarray(flat[:size].reshape(shape)), flat[size:]
+    for name, are_free in fields:
+        leaves, structure = jax.tree.flatten(getattr(protocol, name))
+        values[name] = structure.unflatten(map(next_entry, leaves, are_free))
     return protocol.with_parameters(values)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._arguments import as_count, as_positive
+from ..._arguments import as_count, as_positive, as_steps
 from ..._progress import shows_progress
 from ..._report import AbstractReport, Rows, numbers
 from ..._status import DesignError, Status, first_failure
@@ -30,18 +30,26 @@ from ...formats import stored_as
 from ...mechanics._transfer import end_states
 from ...protocols._base import AbstractProtocol, check_protocol
 from ...protocols._kept import kept, unwrapped
-from ...simulation._quick import DEFAULT_STEPS, quick_final_states, quick_steps, scored
+from ...simulation._quick import (
+    DEFAULT_STEPS,
+    quick_final_states,
+    quick_steps,
+    scored,
+    steps_for_members,
+)
 from ...simulation._sweep import sweep
 from ...simulation.dispatch import Engine, local_devices
 from ...simulation.ensembles import Ensemble, Holds, Members, bind_ensemble
 from ...simulation.integration import Tolerance, as_tolerance
 from ...simulation.results import SweepResult
 from ...solvers._descent import Descent, descend, learning_rates
-from .._objectives import as_objective, loss_of, split_members
-from ._parameters import Space, fixed_masks, free_fields, space_of, with_values
+from .._objectives import as_objective, loss_of, no_gradient, split_members
+from .._starts import as_starts
+from ._effects import with_scales_by_effect
+from ._parameters import Fields, Space, fixed_masks, free_fields, space_of, with_values
 
 # Accurate runs judge this many of the best starts.
-_LEADERS = 3
+_LEADERS, _MOST_ITERATIONS = 3, 1_000_000
 
 _constrain, _origin, _loss_of = map(quick_jit, (Space.constrain, Space.origin, loss_of))
 
@@ -89,7 +97,7 @@ class TuneResult(AbstractReport):
         return rows + [(f"untuned {label}", text) for label, text in before[1:]]
 
 
-@compiled("names", "steps", "devices")
+@compiled("fields", "steps", "devices")
 def loss_and_gradient(
     points: Float[Array, "starts parameters"],
     protocol: AbstractProtocol,
@@ -99,13 +107,13 @@ def loss_and_gradient(
     tolerance: Tolerance,
     objective: Callable,
     *,
-    names: tuple[str, ...],
+    fields: Fields,
     steps: int,
     devices: tuple,
     backend: Backend,
 ) -> tuple[Array, Array]:
     def loss(x: Array) -> Array:
-        trial = with_values(protocol, names, space.constrain(x))
+        trial = with_values(protocol, fields, space.constrain(x))
         final = quick_final_states(trial, members, holds, steps, backend, devices)
         return loss_of(objective, scored(trial, members, tolerance, final))
 
@@ -130,7 +138,7 @@ def _energy_error_is_defined(
 def _default_objective(result: SweepResult) -> Array:
     """Give the loss where it is not known, while tracing, whether the energy error is defined."""
     defined = jnp.all(jnp.isfinite(result.energy_error))
-    return jnp.where(defined, result.energy_error, result.state_error)
+    return jnp.where(defined, result.energy_error, result.scaled_error)
 
 
 def _run(
@@ -162,7 +170,7 @@ def _choose_objective(
         objective = _default_objective
     elif objective is None:
         defined = _energy_error_is_defined(protocol, training, tolerance)
-        objective = "energy_error" if defined else "state_error"
+        objective = "energy_error" if defined else "scaled_error"
     return as_objective(objective, protocol, training)
 
 
@@ -222,12 +230,13 @@ def tune(
     """Minimise an objective over a protocol's free parameters, by Adam from several starts.
 
     Args:
-        objective: "energy_error", "state_error", "squared_state_error", "scaled_error" or
-            "excitation" for their mean; a `CVaR`; or a function from a `SweepResult` to a scalar.
-            By default the energy error, or the state error where that is undefined. The
-            excitation needs a target at rest in a well.
-        fixed: names of parameters to hold, such as "t_measure" or "c1"; or a dict from
-            names to boolean masks.
+        objective: "energy_error", "state_error", "scaled_error" or "excitation" for their mean,
+            or "squared_state_error" or "squared_scaled_error"; a `CVaR`; or a function from a
+            `SweepResult` to a scalar, which must have a gradient. By default the energy error, or
+            the scaled error where that is undefined. The excitation needs a target at rest in a
+            well.
+        fixed: names of parameters to hold, such as "t_measure", "c1" or, inside a field that is a
+            pytree, "gains.kp"; or a dict from names to boolean masks.
         validation: the ensemble to report on. By default, members left out of training.
         starts, iterations, learning_rate: how many descents run, and Adam's settings for each.
         training_size: the most members to train on.
@@ -239,9 +248,12 @@ def tune(
     Uses all devices and processes. Works under `jit` and `vmap`; it has no derivative.
     """
     check_protocol(protocol)
-    names, masks = free_fields(protocol), fixed_masks(protocol, fixed)
-    starts, iterations = as_count("starts", starts), as_count("iterations", iterations)
-    steps = None if steps is None else as_count("steps", steps)
+    fields, masks = free_fields(protocol), fixed_masks(protocol, fixed)
+    starts, iterations = (
+        as_starts(starts),
+        as_count("iterations", iterations, most=_MOST_ITERATIONS),
+    )
+    steps = as_steps(steps)
     rate = float(as_positive("learning_rate", learning_rate))
     protocol = kept(protocol)
     if is_traced(protocol, ensemble):
@@ -263,20 +275,28 @@ def tune(
     padded = len(split.training) + -len(split.training) % max(len(devices), 1)
     training = members.take(np.resize(split.training, padded))
 
-    space = space_of(protocol, masks)
     quick = steps or DEFAULT_STEPS
     if steps is None and not traced:
         quick = quick_steps(Engine(protocol, members, holds, capped=False).scheme)
+        quick = max(quick, steps_for_members(protocol, members))
+    space, unscaled = space_of(protocol, masks)
+    if unscaled is not None:
+        problem = protocol, training, holds, tolerance
+        space = with_scales_by_effect(
+            space, unscaled, *problem, fields=fields, steps=quick
+        )
 
     def evaluate(points: Array) -> Any:
         arguments = points, protocol, space, training, holds, tolerance, objective
         if devices:  # Arrays of one device cannot enter a computation across hosts.
             arguments = jax.tree.map(np.asarray, arguments)
-        found = loss_and_gradient(*arguments, names=names, steps=quick, devices=devices)
+        found = loss_and_gradient(
+            *arguments, fields=fields, steps=quick, devices=devices
+        )
         return found if traced else jax.tree.map(np.asarray, found)
 
     def protocol_at(point: Array) -> AbstractProtocol:
-        return with_values(protocol, names, _constrain(space, point))
+        return with_values(protocol, fields, _constrain(space, point))
 
     def judge(protocol: AbstractProtocol) -> Array:
         result = _run(protocol, members, holds, split.training, steps)
@@ -289,7 +309,10 @@ def tune(
             shared_out, _origin(space), starts, rates, traced=traced
         )
     best, tuned, loss = _winner(state, protocol_at, protocol, judge)
-    status = first_failure((~jnp.isfinite(loss), Status.NO_CONVERGENCE))
+    is_flat = jnp.isfinite(loss) & ~state.has_moved.any()
+    if throw and not traced and is_flat:
+        raise no_gradient()
+    status = first_failure((~jnp.isfinite(loss) | is_flat, Status.NO_CONVERGENCE))
     if throw and not traced and status != Status.OK:
         raise DesignError(
             "`tune` found no parameters with a finite objective: runs diverge or start "

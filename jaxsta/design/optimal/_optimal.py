@@ -25,13 +25,20 @@ from ._guess import check_guess
 from ._preflight import Preflight, costs_on_the_way, preflight
 from ._protocols import Optimal
 from ._request import as_cost, explain_refusal, no_move_found, transcribed
-from ._solve import Settings, fails_pontryagin, is_as_good, solve
+from ._solve import (
+    MOST_GIVEN_SUBSTEPS,
+    MOST_INTERVALS,
+    Settings,
+    fails_pontryagin,
+    is_as_good,
+    solve,
+)
 from ._time_optimal import time_optimal, usual_starts
 from .transcription import Request, Task, unbounded_inputs
 
 # Ramps lose the fourth power of their length to a smooth optimum, and limits on the motion
 # put corners in it, which need more.
-_FOR_SMOOTH, _FOR_CORNERS, _MOST_INTERVALS = 48, 96, 1536
+_FOR_SMOOTH, _FOR_CORNERS, _MOST_BY_DEFAULT = 48, 96, 1536
 # A ramp spans no more of the system's fastest motion, which loses about 1e-4 of the cost.
 _RADIANS_IN_A_RAMP = 0.55
 _COARSE = 32
@@ -49,7 +56,7 @@ def _for_inputs(checked: Preflight) -> int:
     stretch = 2 if task.request.duration is None else 1
     radians = stretch * float(checked.rate * task.scales.time)
     return steps_for(
-        radians, _RADIANS_IN_A_RAMP, least=intervals, most=_MOST_INTERVALS, growth=2
+        radians, _RADIANS_IN_A_RAMP, least=intervals, most=_MOST_BY_DEFAULT, growth=2
     )
 
 
@@ -67,7 +74,7 @@ def _on_finer_meshes(result: Optimal, on_mesh: Callable) -> Optimal:
         and result.certificate.converged
         and fails_pontryagin(result.certificate)
     ):
-        if (intervals := 4 * len(result._plan.controls)) > _MOST_INTERVALS:
+        if (intervals := 4 * len(result._plan.controls)) > _MOST_BY_DEFAULT:
             break
         finer = on_mesh(intervals, result)
         if not is_as_good(finer, result, -_WORTH_A_MESH):
@@ -142,8 +149,16 @@ def optimal(
             "always cheaper. Give one of the two."
         )
     count = usual_starts(transfer, starts)
-    intervals = None if intervals is None else as_count("intervals", intervals, 12)
-    substeps = None if substeps is None else as_count("substeps", substeps)
+    intervals = (
+        None
+        if intervals is None
+        else as_count("intervals", intervals, 12, MOST_INTERVALS)
+    )
+    substeps = (
+        None
+        if substeps is None
+        else as_count("substeps", substeps, most=MOST_GIVEN_SUBSTEPS)
+    )
     if guess is not None:
         check_guess(guess, transfer)
     function = as_cost(cost, transfer)

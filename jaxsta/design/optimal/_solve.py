@@ -19,6 +19,7 @@ from ..._progress import doing
 from ..._status import Status, first_failure
 from ...compiler._backend import Backend, is_traced
 from ...compiler._cache import compiled
+from ...mechanics._rates import MOST_PERIODS_IN_A_DESIGN, check_periods
 from ...mechanics._transfer import Transfer, holding_inputs
 from ...protocols._base import AbstractProtocol
 from ...protocols._underactuated import UnderactuatedShortcut
@@ -44,6 +45,8 @@ _AS_GOOD = 1e-4
 _BRIEF = 0.25
 # A gain of this fraction suggests that still more switches would pay.
 _MUCH_BETTER = 0.1
+# What a user may ask for.
+MOST_INTERVALS, MOST_GIVEN_SUBSTEPS = 10_000, 1024
 
 
 class Settings(NamedTuple):
@@ -249,6 +252,15 @@ def solve(
 ) -> Any:
     """Return the first attempt that succeeds, or else the last. Under tracing there is only one."""
     traced, frozen = is_traced(checked, guess), checked.task
+    if (
+        not has_tracer(sizes := (checked.rate, frozen.scales.time))
+        and checked.status == Status.OK
+    ):
+        # Dynamics that integrate nothing take one substep, whatever they are offered.
+        is_integrated = frozen.dynamics.substeps(2) > 1
+        check_periods(
+            is_integrated * float(sizes[0]) * float(sizes[1]), MOST_PERIODS_IN_A_DESIGN
+        )
     if traced:
         frozen, guess = lax.stop_gradient((frozen, guess))
     attempts, result = _Attempts(given, checked, frozen, settings, traced), None

@@ -11,16 +11,17 @@ from ..._progress import shows_progress
 from ..._status import Status
 from ...mechanics._transfer import Transfer, check_transfer
 from ...protocols._base import AbstractProtocol
+from .._starts import as_starts
 from ._guess import check_guess
 from ._preflight import preflight
 from ._protocols import TimeOptimal
 from ._request import explain_refusal, no_move_found, transcribed
-from ._solve import Settings, solve
+from ._solve import MOST_GIVEN_SUBSTEPS, MOST_INTERVALS, Settings, solve
 
 
 def usual_starts(transfer: Transfer, starts: Any) -> int:
     usual = 48 if transfer.num_coordinates <= 3 else 16
-    return usual if starts is None else as_count("starts", starts)
+    return usual if starts is None else as_starts(starts)
 
 
 @shows_progress
@@ -59,8 +60,12 @@ def time_optimal(
     check_transfer(transfer)
     require_float64("`time_optimal`")
     count = usual_starts(transfer, starts)
-    intervals = as_count("intervals", intervals, 24)
-    substeps = None if substeps is None else as_count("substeps", substeps)
+    intervals = as_count("intervals", intervals, 24, MOST_INTERVALS)
+    substeps = (
+        None
+        if substeps is None
+        else as_count("substeps", substeps, most=MOST_GIVEN_SUBSTEPS)
+    )
     if guess is not None:
         check_guess(guess, transfer)
     guess_ramps = isinstance(guess, TimeOptimal) and not guess._is_held()

@@ -12,7 +12,7 @@ from ..._arguments import as_count
 from ...compiler._backend import Backend
 from ...mechanics._limits import Limits
 from ...protocols._base import AbstractProtocol
-from ...simulation._quick import quick_final_states, scored
+from ...simulation._quick import quick_final_states, scored, steps_for_members
 from ...simulation.ensembles import Ensemble, Holds, Members, bind_ensemble
 from ...simulation.integration import Tolerance, as_tolerance
 from .._objectives import as_objective, loss_of, split_members
@@ -59,7 +59,7 @@ class EnsembleLoss(eqx.Module):
             tolerance,
             function,
             jnp.ones(()),
-            given_steps or steps,
+            given_steps or max(steps, steps_for_members(plain, members)),
         )
 
     def finals(

@@ -13,6 +13,7 @@ from ..._arguments import (
     as_count,
     as_positive,
     as_scalar,
+    as_steps,
     check_sign,
     has_tracer,
     require_float64,
@@ -29,7 +30,7 @@ from ...simulation._quick import steps_for_poles
 from ...simulation.ensembles import Ensemble
 from .._ends import check_ends
 from .._insensitivity import as_parameters, count_numbers, may_be_sensitive
-from .._starts import BATCH
+from .._starts import BATCH, as_starts
 from ._audit import NO_SHORTEST_DURATION
 from ._effort import least_effort, normalised_effort
 from ._ensemble_loss import EnsembleLoss
@@ -162,7 +163,7 @@ def _request(
         _as_degree(degree, least),
         insensitive,
         throw,
-        as_count("starts", starts),
+        as_starts(starts),
     )
 
 
@@ -204,7 +205,7 @@ def robust_shortcut(
     *,
     duration: Any,
     degree: int,
-    objective: Any = "squared_state_error",
+    objective: Any = "squared_scaled_error",
     insensitive_to: str | Iterable[str] = (),
     starts: int = 8,
     training_size: int = 32,
@@ -219,7 +220,7 @@ def robust_shortcut(
     Needs float64. Works under `jit` and `vmap`; it has no derivative.
     """
     check_transfer(transfer)
-    steps = None if steps is None else as_count("steps", steps)
+    steps = as_steps(steps)
     transfer, duration = _not_differentiable(
         (transfer, as_positive("duration", duration))
     )

@@ -1,7 +1,7 @@
 """This package shares many runs among the devices, and checks their accuracy."""
 
 from ._accuracy import Outcome
-from ._calibration import MAX_STEPS, TRACED_STEPS
+from ._calibration import TRACED_STEPS, most_steps
 from ._chunk_layout import CPU_CHUNK, CPU_SUMMARY_CHUNK, GPU_CHUNK, local_devices
 from ._chunks import across
 from ._engine import Engine

@@ -95,6 +95,8 @@ class Trial(NamedTuple):
     gain: Float[Array, ""]
     # The number of the first adaptive solve, and of the one after the last.
     tries: Int[Array, " 2"]
+    # The steps that those must take across the move, and may take in a segment, beyond the usual.
+    budget: Float[Array, " 2"]
 
 
 def _blank_record(
@@ -161,6 +163,7 @@ def _outcome(
 def trial(
     mesh: Mesh,
     rate: Array,
+    budget: tuple[float, float],
     steps: int,
     factor: float,
     methods: tuple[str, ...],
@@ -182,7 +185,8 @@ def trial(
         ratio = xp.nan_to_num(longest(meshes[0]) / longest(meshes[1]))
         gain = xp.clip(ratio, REFINEMENT, 2) ** _ASSUMED_ORDER[methods[0]] - 1
     tables = list(map(timetable, meshes)) if known_length else [padded(*meshes)]
-    return Trial(tables, xp.asarray(gain, mesh.times.dtype), xp.array(tries, np.int32))
+    real = lambda x: xp.asarray(x, mesh.times.dtype)
+    return Trial(tables, real(gain), xp.array(tries, np.int32), real(budget))
 
 
 def solve_twice(
@@ -243,7 +247,12 @@ def solve_adaptively(
     def tighten(carry: tuple) -> tuple:
         k, _, last = carry
         longest = whole / (_FEWEST_STEPS + _MORE_STEPS * k)
-        method = Adaptive(aim * jnp.asarray(_TIGHTENING, aim.dtype)[k], longest)
+        longest = jnp.minimum(
+            longest, protocol.duration / (trial.budget[0] + _MORE_STEPS * k)
+        )
+        method = Adaptive(
+            aim * jnp.asarray(_TIGHTENING, aim.dtype)[k], longest, trial.budget.sum()
+        )
         span = table.only_span()
         (run,) = integrate_member(
             protocol, started, table, span, (method,), backend, outputs

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._arguments import known_value, known_values
+from ..._arguments import MOST_STEPS, has_tracer, known_value, known_values
 from ..._numerics import steps_for
 from ...compiler._cache import if_known
 from ...protocols._base import AbstractProtocol
 from ...protocols._reference import fastest_rate
+from ..ensembles import Members, quickest_rate
 from ..integration import (
     MOST_UNROLLED,
     RADAU,
@@ -24,8 +25,9 @@ from ..integration import (
 )
 from ._accuracy import HIGH_PAIR, LOW_PAIR, Outcome
 
-# Beyond this the system is stiff or singular, and the adaptive solver does better.
-MAX_STEPS = 20_000
+# Beyond this, and so many for each radian, the system is stiff or singular, and the adaptive solver
+# does better.
+MAX_STEPS, _MOST_IN_A_RADIAN = 20_000, 8
 # Where nothing can be tried first. They meet the default tolerance on most moves.
 TRACED_STEPS = {"rk4": 250, "tsit5": 96, RADAU: 96}
 # As estimated from two meshes, for each radian of a swing, with steps of one radian.
@@ -75,6 +77,19 @@ def _typical(values: Any) -> float:
     """
     each = np.max(np.reshape(values, (len(values), -1)), axis=1)
     return float(np.sort(each)[math.ceil(_TYPICAL * (len(each) - 1))])
+
+
+def most_steps(radians: float) -> int:
+    return steps_for(radians, 1 / _MOST_IN_A_RADIAN, least=MAX_STEPS, most=MOST_STEPS)
+
+
+def radians_of(method: str, mesh: Mesh, tolerance: Tolerance) -> Any:
+    """Return how much of the system's quickest motion a method must follow; None if traced."""
+    nominal = tolerance.nominal
+    sizes = known_values(
+        (nominal.undamped_rate if method == RADAU else nominal.rate, mesh.times)
+    )
+    return sizes and float(np.asarray(sizes[0]) * np.asarray(sizes[1])[-1])
 
 
 def is_costly(kind: Traits) -> bool:
@@ -128,16 +143,20 @@ def choose_methods(
     return ("tsit5" if has_many_steps or is_dear else "dopri8",)
 
 
-def steps_for_ringing(protocol: AbstractProtocol) -> int | None:
+def steps_for_ringing(protocol: AbstractProtocol, members: Members) -> int | None:
     """Count the steps of Tsit5, where none can be tried, for members that all swing as quickly as
     they can.
     """
-    sizes = known_values((if_known(fastest_rate, protocol), protocol.duration))
+    rate = quickest_rate(protocol, members, impacts=False)
+    rate = if_known(fastest_rate, protocol) if has_tracer(rate) else rate
+    sizes = known_values((rate, protocol.duration))
     if sizes is None or not np.isfinite(radians := float(sizes[0]) * float(sizes[1])):
         return None
     # Tsit5's error over the whole move grows with its radians, and as the step's fifth power.
     per_step = (default_rtol() / _ERROR_OF_TSIT5 / (radians or 1.0)) ** (1 / 5)
-    return steps_for(radians, per_step, least=TRACED_STEPS["tsit5"], most=MAX_STEPS)
+    return steps_for(
+        radians, per_step, least=TRACED_STEPS["tsit5"], most=most_steps(radians)
+    )
 
 
 class Calibration:
@@ -152,6 +171,7 @@ class Calibration:
         method: str,
         kind: Traits,
         tolerance: Tolerance,
+        radians: float,
     ):
         self.solve, self.mesh, self.tolerance = functools.cache(solve), mesh, tolerance
         self.root = 1 / order_of(method)
@@ -159,12 +179,11 @@ class Calibration:
         self.is_plain = kind.held and mesh.size >= _MANY_SEGMENTS
         # A nominal run at rest shows nothing of the motion that the members have.
         at_rest = not np.asarray(tolerance.nominal.range).any()
-        radians = float(tolerance.nominal.rate) * float(mesh.times[-1])
         per_step, least = 1.0 if at_rest else _STABLE_STEP, _FEWEST
         if method == RADAU:
-            radians = float(tolerance.nominal.undamped_rate) * float(mesh.times[-1])
             per_step, least = 1.0, _STIFF_AT_REST if at_rest else _FEWEST
-        self.fewest = steps_for(radians, per_step, least=least, most=MAX_STEPS)
+        self.most = most_steps(radians)
+        self.fewest = steps_for(radians, per_step, least=least, most=self.most)
         self.first = max(_FIRST, self.fewest)
 
     def _excess(self, steps: int) -> float:
@@ -215,7 +234,7 @@ class Calibration:
         """
         steps = best = self.first
         least, segments = math.inf, self.mesh.size
-        while steps <= max(MAX_STEPS, 8 * segments):
+        while steps <= max(self.most, 8 * segments):
             if (excess := self._excess(steps)) <= 1:
                 chosen, excess = self._confirmed(steps)
                 if excess <= 1:

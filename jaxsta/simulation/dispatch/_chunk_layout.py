@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from ..._arguments import float_type
 from ...compiler._backend import count_cores, default_device, in_this_context, on_cpu
-from ..ensembles import BYTES_PER_ROW, MAX_MEMBERS, Members
+from ..ensembles import MAX_MEMBERS, Members
 from ..integration import Traits
 
 # The stages of this many members fit in a core's cache, and a small sweep pays for no more.
@@ -34,6 +34,7 @@ _CPU_CHUNK_BYTES = 2**22  # Of the members' own arrays.
 _CPU_TABLE_BYTES, _GPU_TABLE_BYTES = 2**26, 2**31
 # In steps of one member: a chunk lasts a few seconds at most, and repays its call.
 _MOST_WORK, _LEAST_WORK = 2**26, 2**15
+_WORTH_COMPILING, _NARROW_TILES = 2**22, (8, 72)
 # For each core, so that none waits long for the last.
 _CHUNKS_EACH = 2
 
@@ -67,12 +68,19 @@ def cpu_tile(members: Members, kind: Traits) -> int:
     )
 
 
+def for_long_runs(tile: int, size: int, steps: float) -> int:
+    """Narrow the tile of a few members, if its padding would take longer than compiling anew."""
+    if steps * tile < _WORTH_COMPILING:
+        return tile
+    return min(x for x in (*_NARROW_TILES, tile) if x >= min(size, tile))
+
+
 def room_for_tables(members: Members) -> int:
     """Return the most members that may draw measured noises at once; odd, as a GPU's tiles are."""
     if members.timing is None or not members.timing.room:
         return MAX_MEMBERS
     most = _CPU_TABLE_BYTES if on_cpu() else _GPU_TABLE_BYTES
-    return most // (BYTES_PER_ROW * members.timing.room) | 1
+    return most // members.timing.table_bytes() | 1
 
 
 def _round_up(size: int, unit: int) -> int:

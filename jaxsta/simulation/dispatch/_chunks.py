@@ -87,6 +87,7 @@ def solve_chunk(
         @functools.partial(jax.vmap, axis_name=TILE_AXIS)
         def solve(own: tuple) -> Outcome:
             member = common._replace(number=own[0], rows=own[1])
+            member = member.warmed(protocol.transfer)
             if fixed:
                 return solve_twice(member, *problem, fixed, backend, outputs)
             aim, so_far = own[2]

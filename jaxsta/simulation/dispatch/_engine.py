@@ -16,15 +16,17 @@ from jax import lax
 
 from ...compiler._backend import Backend, is_traced, on_cpu, on_the_host
 from ...compiler._cache import remembered
+from ...mechanics._rates import may_be_narrow
 from ...protocols._base import AbstractProtocol
 from ...protocols._kept import kept
-from ..ensembles import NO_NOISE, Holds, Members, timed
+from ..ensembles import NO_NOISE, Holds, Members, quickest_rate, timed
 from ..integration import as_tolerance, requested, segments
 from . import _chunk_layout
 from ._accuracy import ADAPTIVE, ADAPTIVE_TRIES, SETTLED, Outcome
-from ._calibration import BEYOND_LUCK, MAX_STEPS, is_costly
+from ._calibration import BEYOND_LUCK, is_costly, most_steps
 from ._chunk_layout import ChunkLayout, local_devices
 from ._chunks import solve_chunk
+from ._probing import PROBES
 from ._scheme import Scheme
 
 # A member that misses the tolerance gets these many times the steps, one after another.
@@ -40,6 +42,8 @@ _ADAPTIVE_STEPS = 1000
 _LITTLE_WORK = 2**20
 # So many runs choose the steps, where the unperturbed one lacks the motion that all members have.
 _FORCED_RUNS = 64
+# Runs that are recorded go one at a time, so they have only so many probes.
+_FEW_PROBES = 16
 
 
 class Pass(NamedTuple):
@@ -96,27 +100,44 @@ class Engine:
             if not capped:
                 tolerance = tolerance._replace(cap=np.inf * tolerance.cap)
             nominal = None if self.traced else self._solve_nominal
-            return Scheme(
-                self.protocol,
-                mesh,
-                tolerance,
-                steps,
-                nominal,
-                bool(members.stochastic_forcing()),
-            )
+            return Scheme(self.protocol, members, mesh, tolerance, steps, nominal)
 
         problem = requested(tol, self.protocol, members), holds, times, steps, capped
         problem += (members.stochastic_forcing(),)
         self.scheme: Scheme = make() if self.traced else remembered(problem, make)
+        if not (self.traced or steps):
+            self._suit_the_members(problem)
 
-    def _solve_nominal(self, scheme: Scheme, steps: int, factor: float) -> Outcome:
-        self.scheme, size = (
-            scheme,
-            _FORCED_RUNS if self.members.stochastic_forcing() else 1,
+    def _suit_the_members(self, problem: tuple) -> None:
+        """Add the steps that quick members, or a narrow feature of the force, need."""
+        transfer, scheme = self.protocol.transfer, self.scheme
+        u = np.zeros(transfer.num_inputs, transfer.start.dtype)
+        is_narrow = may_be_narrow(transfer.system, transfer.start, u)
+        if not (is_narrow or self.members.varies_parameters()):
+            return
+        count = (
+            min(PROBES, max(self.chunk_size or 1, _FEW_PROBES))
+            if self.outputs
+            else PROBES
         )
-        nominal = self.members.unperturbed(self.protocol.transfer.system, size)
-        job = Pass(nominal, range(size), scheme.methods, steps, factor, is_extra=True)
+        probes = self.members.probes(count).widened()
+        rate = lambda: quickest_rate(self.protocol, self.members, impacts=False)
+        solve = functools.partial(self._solve_extra, probes)
+        make = lambda: scheme.for_members(solve, rate, is_narrow)
+        self.scheme = remembered((problem, probes), make)
+
+    def _solve_extra(
+        self, members: Members, scheme: Scheme, steps: int, factor: float
+    ) -> Outcome:
+        """Solve runs that are none of the ensemble's."""
+        self.scheme, numbers = scheme, range(len(members.number))
+        job = Pass(members, numbers, scheme.methods, steps, factor, is_extra=True)
         return self._outcome(job, lambda count: None)
+
+    def _solve_nominal(self, *how: Any) -> Outcome:
+        size = _FORCED_RUNS if self.members.stochastic_forcing() else 1
+        nominal = self.members.unperturbed(self.protocol.transfer.system, size)
+        return self._solve_extra(nominal._replace(number=np.arange(size)), *how)
 
     def _length(self, job: Pass) -> int:
         """Return about how many steps one member takes."""
@@ -134,6 +155,7 @@ class Engine:
         steps = self._length(job)
         if job.methods == ADAPTIVE:
             tile = _chunk_layout.ADAPTIVE_CPU_TILE
+        tile = _chunk_layout.for_long_runs(tile, size, max(steps, self.scheme.radians))
         # A wider tile is of quicker members, so it takes as many tiles to repay a call.
         room = max(
             self._cpu_chunk, _chunk_layout.CPU_CHUNK * tile // _chunk_layout.CPU_TILE
@@ -246,7 +268,9 @@ class Engine:
         def redo(which: Any, **how: Any) -> None:
             rows = np.flatnonzero(which & result.is_solvable)
             job = self.first_pass(numbers[rows])._replace(is_extra=True, **how)
-            if len(rows) == 0 or job.factor * job.steps > 2 * MAX_STEPS:
+            if len(rows) == 0 or job.factor * job.steps > 2 * max(
+                most_steps(self.scheme.radians), steps
+            ):
                 return
             if job.methods == ADAPTIVE:
                 job = job._replace(aims=(aims[rows], np.nan_to_num(result.final[rows])))

@@ -1,60 +1,119 @@
-"""This module tells how the members of a sweep are solved. No one member has a say in it."""
+"""This module tells how the members of a sweep are solved, whatever their chunks."""
 
+import copy
+import functools
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 from ..._arguments import on_device
+from ...mechanics._rates import MOST_PERIODS, check_periods
 from ...protocols._base import AbstractProtocol
-from ..integration import Mesh, Tolerance, traits
+from ..ensembles import Members
+from ..integration import RADAU, Mesh, Tolerance, traits
 from ._accuracy import HIGH_PAIR, LOW_PAIR, Outcome, Trial, trial
-from ._calibration import TRACED_STEPS, Calibration, choose_methods, steps_for_ringing
+from ._calibration import (
+    TRACED_STEPS,
+    Calibration,
+    choose_methods,
+    radians_of,
+    steps_for_ringing,
+)
+from ._probing import steps_that_miss_nothing
 
 # With more steps than this in a segment, the higher pair of methods is the cheaper.
 _MOST_THIRD_ORDER_STEPS = 2
+# Probes that miss the tolerance by this factor may be far quicker than the nominal system. If this
+# fraction of them do, they choose the steps.
+_WILD, _MANY = 1e4, 0.1
+# An adaptive solve at its tightest takes fewer steps than this for a radian.
+_ADAPTIVE_STEPS_IN_A_RADIAN = 200
+
+Solve: TypeAlias = Callable[["Scheme", int, float], Outcome]
 
 
 class Scheme:
     """This is the mesh, the tolerance, the methods and the step count.
 
-    `solve_nominal(plan, steps, factor)` gives the unperturbed run's outcome. It is None
-    under a JAX transformation, where nothing can be tried. Members are `is_forced` if they
-    have a noise with a spectrum, or a thermal start.
+    `solve_nominal(scheme, steps, factor)` gives the unperturbed run's outcome. It is None
+    under a JAX transformation, where nothing can be tried.
     """
 
     def __init__(
         self,
         protocol: AbstractProtocol,
+        members: Members,
         mesh: Mesh,
         tolerance: Tolerance,
         steps: int | None,
-        solve_nominal: Callable[["Scheme", int, float], Outcome] | None,
-        is_forced: bool,
+        solve_nominal: Solve | None,
     ):
         self.mesh, self.tolerance, self.kind = mesh, tolerance, traits(protocol)
         self._traced, self._trials = solve_nominal is None, {}
+        is_forced = bool(members.stochastic_forcing())
         if is_forced and self._traced:
-            steps = steps or steps_for_ringing(protocol)
+            steps = steps or steps_for_ringing(protocol, members)
         self.methods = choose_methods(
             self.kind, mesh, tolerance, steps, self._traced, is_forced
         )
+        # Of the quickest motion; and the fewest steps that leap no feature of the force.
+        self.radians, self._resolving = (
+            radians_of(self.methods[0], mesh, tolerance) or 0.0,
+            0,
+        )
+        check_periods(self.radians, max(MOST_PERIODS, mesh.size))
         if steps or solve_nominal is None:
             self.steps = steps or TRACED_STEPS[self.methods[0]]
-            return
-        self.steps = self._calibrated(solve_nominal)
+        else:
+            self._calibrate(solve_nominal)
+
+    def _calibrate(self, solve: Solve) -> None:
+        def steps() -> int:
+            problem = (
+                self.mesh,
+                self.methods[0],
+                self.kind,
+                self.tolerance,
+                self.radians,
+            )
+            return Calibration(functools.partial(solve, self), *problem).steps()
+
+        self.steps = steps()
         if (
             self.methods == LOW_PAIR
-            and self.steps > _MOST_THIRD_ORDER_STEPS * mesh.size
+            and self.steps > _MOST_THIRD_ORDER_STEPS * self.mesh.size
         ):
             self.methods = HIGH_PAIR
-            self.steps = self._calibrated(solve_nominal)
+            self.steps = steps()
 
-    def _calibrated(self, solve_nominal: Callable) -> int:
-        solve = lambda steps, factor: solve_nominal(self, steps, factor)
-        problem = self.mesh, self.methods[0], self.kind, self.tolerance
-        return Calibration(solve, *problem).steps()
+    def for_members(
+        self, solve: Solve, rate: Callable[[], Any], is_narrow: bool
+    ) -> "Scheme":
+        """Return a copy that suits the probes that `solve` runs, whose fastest `rate` is dear."""
+        self = copy.copy(self)
+        at = functools.cache(lambda steps, factor: solve(self, steps, factor))
+        probes = at(self.steps, 1)
+        is_wild = probes.is_solvable & ~(probes.excess < _WILD)
+        if is_wild.any() and self.methods != (RADAU,):
+            radians = min(
+                float(rate()) * float(self.mesh.times[-1]), math.tau * MOST_PERIODS
+            )
+            if radians > 1.01 * self.radians:
+                self.radians = radians
+                if is_wild.mean() > _MANY:
+                    self._calibrate(solve)
+                    at.cache_clear()
+        if is_narrow:
+            least = max(self.steps, self.mesh.size)
+            self._resolving = steps_that_miss_nothing(
+                functools.partial(at, self.steps), least
+            )
+            self.steps = max(self.steps, self._resolving)
+        return self
 
     def trial(self, *how: Any) -> Trial:
         """Make a `trial` on this mesh. The one in use stays on the device."""
+        how = (self._resolving, _ADAPTIVE_STEPS_IN_A_RADIAN * self.radians), *how
         if how not in self._trials:
             made = trial(self.mesh, self.tolerance.nominal.rate, *how)
             self._trials = {how: made if self._traced else on_device(made)}

@@ -11,7 +11,16 @@ from ._ensemble import (
     sources,
 )
 from ._holds import NO_NOISE, Holds, per_radian, timed
+from ._linearity import enters_linearly
 from ._members import MEMBER_AXIS, TILE_AXIS, Members, given_members
-from ._noise import ColoredNoise, MeasuredNoise, Signal, Timing, WhiteNoise, per_scalar
+from ._noise import (
+    AbstractNoise,
+    ColoredNoise,
+    MeasuredNoise,
+    Signal,
+    Timing,
+    WhiteNoise,
+    per_scalar,
+)
+from ._pace import quickest_rate
 from ._random import Gaussian, Stream, Uniform, as_width
-from ._spectrum import BYTES_PER_ROW

@@ -22,7 +22,6 @@ from ._ensemble import (
     sources,
 )
 from ._holds import Holds, choose_holds
-from ._linearity import warn_if_nonlinear
 from ._members import Members
 from ._noise import AbstractNoise, WhiteNoise
 from ._thermal import thermal_start
@@ -156,6 +155,4 @@ def bind_ensemble(
     distributions |= _on_parameters(transfer, ensemble)
     distributions |= _of_temperature(transfer, ensemble)
     members = Members(np.uint32(0), rows, distributions, key)
-    holds = choose_holds(protocol, members, ensemble.noise_hold, steps)
-    warn_if_nonlinear(protocol, members, holds)
-    return members, holds
+    return members, choose_holds(protocol, members, ensemble.noise_hold, steps)

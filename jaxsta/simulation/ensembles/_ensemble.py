@@ -14,11 +14,11 @@ from ..._arguments import (
     as_floats,
     as_positive,
     as_scalar,
-    check_memory,
     check_sign,
     has_tracer,
     on_device,
 )
+from ..._memory import check_memory
 from ...formats import stored_as
 from ...mechanics._params import (
     dotted_name,

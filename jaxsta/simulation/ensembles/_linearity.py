@@ -1,15 +1,15 @@
-"""Warn of a noise whose effect depends on its hold, however short that is."""
+"""Find the noises whose whole variance matters, as they enter the dynamics nonlinearly.
+
+A hold that is long beside such a noise would lose the mean effect of its square.
+"""
 
 import math
-import warnings
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool
 
-from ..._arguments import known_value, known_values
-from ..._report import numbers
 from ...compiler._cache import if_known, inspected, quick_jit
 from ...mechanics._actuation import is_affine
 from ...mechanics._equations import acceleration, inertia
@@ -18,78 +18,69 @@ from ...mechanics._scales import natural_length
 from ...mechanics._transfer import Transfer, end_states, holding_inputs
 from ...protocols._base import AbstractProtocol
 from ._ensemble import ON_PARAMETER
-from ._holds import Holds
 from ._members import Members
-from ._noise import AbstractNoise
+from ._noise import AbstractNoise, WhiteNoise
 
-# Of the dynamics' slope in what is noisy, over one standard deviation. For ω in ω² that is
-# a draw of this fraction of ω, whose square shifts the frequency by 1 %.
-_MOST_NONLINEARITY = 0.15
+# The mean effect matters if it shifts the motion's phase by this many radians, or moves it by
+# this fraction of what the noise's linear effect does.
+_NEGLIGIBLE = 0.01
 
 _is_affine = inspected(is_affine)
 
 
-def _nonlinearity(
-    transfer: Transfer, name: str, std: Array, state: Array, u: Array
-) -> Array:
-    system, (q, v) = transfer.system, state
+def _matters(
+    transfer: Transfer,
+    name: str,
+    noise: AbstractNoise,
+    times: Array,
+    state: Array,
+    u: Array,
+) -> Bool[Array, ""]:
+    (duration, response), system = times, transfer.system
+    brief, root = 1 / noise._resolving_rate(), jnp.sqrt(inertia(system, state[0]))
+    std = noise._held_std(brief)
 
-    def response(fraction: Array) -> Array:
+    def effect(sign: Array, q: Array) -> tuple[Array, Array]:
         if name == "input_noise":
-            a = acceleration(system, q, v, u + fraction * std)
-        else:
-            own = name.removeprefix(ON_PARAMETER)
-            value = named_parameters(system.params)[own] + fraction * std
-            params = with_parameter(system.params, own, value)
-            a = acceleration(system._with_params(params), q, v, u)
-        return a * jnp.sqrt(inertia(system, q))
+            return (root * acceleration(system, q, state[1], u + sign * std),) * 2
+        own = name.removeprefix(ON_PARAMETER)
+        value = named_parameters(system.params)[own] + sign * std
+        varied = system._with_params(with_parameter(system.params, own, value))
+        return (root * acceleration(varied, q, state[1], u),) * 2
 
-    usual, shifted = jax.vmap(jax.jacfwd(response))(jnp.arange(2, dtype=u.dtype))
-    return jnp.abs(shifted - usual).max() / jnp.abs(usual).max()
+    each = jax.vmap(jax.jacfwd(effect, 1, has_aux=True), (0, None))
+    slopes, a = each(jnp.array([-1, 0, 1], u.dtype), state[0])
+    mean = lambda x: jnp.abs((x[0] + x[2]) / 2 - x[1]).max()
+    phase = mean(slopes / root[None, None]) * response * duration / 2
+    linear = jnp.abs(a[2] - a[0]).max() * jnp.sqrt(brief * duration)
+    return (phase > _NEGLIGIBLE) | (mean(a) * response > _NEGLIGIBLE * linear)
 
 
 @quick_jit
-def _nonlinearities(
-    transfer: Transfer, duration: Array, hold: Array, noises: dict[str, AbstractNoise]
-) -> dict[str, tuple[Float[Array, " 2"], Array]]:
-    """Measure, for each noise that its holds do not resolve, the nonlinearity at both ends, and its
-    draws' size.
-    """
+def _which_matter(
+    transfer: Transfer, duration: Array, rate: Array, noises: dict[str, AbstractNoise]
+) -> dict[str, Bool[Array, ""]]:
     # Just beside the ends, as a trap's frequency has no effect at its centre.
-    beside = math.sqrt(jnp.finfo(hold.dtype).eps) * natural_length(transfer)
+    beside = math.sqrt(jnp.finfo(rate.dtype).eps) * natural_length(transfer)
     ends = end_states(transfer) + jnp.stack([beside, beside / duration])[None]
-    found = {}
-    for name, noise in noises.items():
-        std = noise._held_std(hold)
-        at = lambda state, u, name=name, std=std: _nonlinearity(
-            transfer, name, std, state, u
-        )
-        sizes = jax.vmap(at)(ends, holding_inputs(transfer)[0])
-        found[name] = jnp.where(noise._resolving_rate() * hold > 1, sizes, 0.0), std
-    return found
+    times = jnp.stack([duration, jnp.minimum(duration, 1 / rate)])
+    at = lambda name: lambda *x: _matters(transfer, name, noises[name], times, *x)
+    holding = holding_inputs(transfer)[0]
+    return {name: jax.vmap(at(name))(ends, holding).any() for name in noises}
 
 
-def warn_if_nonlinear(
-    protocol: AbstractProtocol, members: Members, holds: Holds
-) -> None:
-    noises, transfer = members.noises(), protocol.transfer
-    noises.pop("bath", None)
-    n = transfer.num_coordinates
-    if "input_noise" in noises and _is_affine(transfer.system, coordinates=n):
+def enters_linearly(transfer: Transfer) -> bool:
+    """Tell whether a noise on the input does, by the actuation's formula."""
+    return _is_affine(transfer.system, coordinates=transfer.num_coordinates)
+
+
+def nonlinear_noises(move: AbstractProtocol, members: Members, rate: Any) -> dict:
+    """Tell, by name, whether a noise must be resolved. White noise acts only to first order."""
+    noises = {
+        k: x for k, x in members.noises().items() if not isinstance(x, WhiteNoise)
+    }
+    if "input_noise" in noises and enters_linearly(move.transfer):
         del noises["input_noise"]
-    if not noises:
-        return
-    hold = holds.length_in(protocol)
-    found = known_values((transfer, protocol.duration, hold, noises))
-    for name, (sizes, std) in (
-        if_known(_nonlinearities, *found) if found else {}
-    ).items():
-        if np.any(np.asarray(sizes) > _MOST_NONLINEARITY):
-            warnings.warn(
-                f"The noise on `{name.removeprefix(ON_PARAMETER)}` enters the dynamics "
-                f"nonlinearly, and its draws, of {numbers(std, 3)} in each hold of "
-                f"{numbers(known_value(hold), 3)} s, are not small. So the result depends on "
-                "`noise_hold`. Use a sta.ColoredNoise with the true correlation time, and a "
-                "`noise_hold` below half of that.",
-                stacklevel=5,
-            )
+    return noises and if_known(
+        _which_matter, move.transfer, move.duration, rate, noises
+    )

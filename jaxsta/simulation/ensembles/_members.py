@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +18,7 @@ from ...mechanics._system import System
 from ...mechanics._transfer import Transfer, end_states
 from ._ensemble import ON_PARAMETER
 from ._noise import AbstractNoise, Signal, Timing
-from ._random import AbstractDistribution, Stream, stream_key
+from ._random import AbstractDistribution, Gaussian, Stream, stream_key
 
 
 class Members(NamedTuple):
@@ -103,7 +104,12 @@ class Members(NamedTuple):
 
         return system._with_params(jax.tree.map_with_path(true_value, system.params))
 
-    def initial_state(self, transfer: Transfer) -> tuple[Scalars, Scalars]:
+    def varies_parameters(self) -> bool:
+        return any(x.startswith("params") for x in (*self.rows, *self.distributions))
+
+    def erred_start(self, transfer: Transfer) -> tuple[Scalars, Scalars]:
+        """Return the start with one member's initial errors."""
+
         def perturbed(name: str, nominal: Array | None) -> Scalars:
             error = self.source(name, transfer.start.shape)(0)
             if nominal is None:
@@ -111,12 +117,23 @@ class Members(NamedTuple):
             return jax.tree.map(jnp.add, split(nominal), error)
 
         q = perturbed("position_error", transfer.start)
-        state = q, perturbed("velocity_error", transfer.start_velocity)
-        if (thermal := self.distributions.get("thermal")) is None:
-            return state
-        start = end_states(transfer)[0]
+        return q, perturbed("velocity_error", transfer.start_velocity)
+
+    def warmed(self, transfer: Transfer) -> "Members":
+        """Draw one member's thermal start and keep it, as it is dear to draw for every solve."""
+        if "thermal" in self.rows or "thermal" not in self.distributions:
+            return self
+        system, start = self.true_system(transfer.system), end_states(transfer)[0]
         stream = self._stream("thermal", transfer.start.shape)
-        offset = thermal.offset(self.true_system(transfer.system), start, stream)
+        offset = self.distributions["thermal"].offset(
+            transfer.system, system, start, stream
+        )
+        return self._replace(rows=self.rows | {"thermal": offset})
+
+    def initial_state(self, transfer: Transfer) -> tuple[Scalars, Scalars]:
+        state = self.erred_start(transfer)
+        if (offset := self.warmed(transfer).rows.get("thermal")) is None:
+            return state
         return jax.tree.map(jnp.add, state, split(tuple(offset)))
 
     def given_offset(self, coordinates: int) -> Phase:
@@ -140,6 +157,38 @@ class Members(NamedTuple):
     def common(self) -> "Members":
         """Leave out what differs from member to member."""
         return self._replace(number=None, rows={})
+
+    def probes(self, count: int) -> "Members":
+        """Return about so many members that span the ensemble, with each array's extremes.
+
+        Their draws are the same for any key.
+        """
+        xp: Any = jnp if has_tracer(self.rows) else np
+        size = min(map(len, self.rows.values()), default=count)
+        arrays = [
+            x.reshape(size, -1) for k, x in self.rows.items() if not k.endswith("noise")
+        ]
+        chosen = [pick(x, axis=0) for x in arrays for pick in (xp.argmin, xp.argmax)]
+        others = max(count - sum(map(len, chosen)), count // 2)
+        chosen = xp.concatenate(
+            [*chosen, np.linspace(0, size - 1, others).round().astype(int)]
+        )
+        found = self.take(
+            chosen[:1] if size == 1 and not self.distributions else chosen
+        )
+        number = np.arange(len(found.number), dtype=np.uint32)
+        return found._replace(number=number, key=np.zeros(2, np.uint32))
+
+    def widened(self) -> "Members":
+        """Stretch the normal errors, so that a few hundred members reach as far as a billion do."""
+        wider = lambda x: (
+            eqx.tree_at(lambda x: x.std, x, 2 * np.asarray(x.std))
+            if isinstance(x, Gaussian)
+            else x
+        )
+        return self._replace(
+            distributions={k: wider(x) for k, x in self.distributions.items()}
+        )
 
     def unperturbed(self, system: System, size: int) -> "Members":
         """Return an ensemble of the same structure, whose `size` members choose the steps.

@@ -9,10 +9,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox import AbstractVar
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..._arguments import as_floats, check_sign, known_value
+from ..._arguments import as_floats, check_sign, float_type, has_tracer, known_value
+from ..._module import replaceable
 from ..._numerics import safe_root
 from ...compiler._scalars import Scalars
 from ...formats import stored_as
@@ -21,6 +23,8 @@ from ._random import Stream, as_width
 
 # A hold resolves a noise if so many fit in its correlation time, or in its shortest period.
 _IN_A_CORRELATION_TIME, _IN_A_PERIOD = 2, 4
+# In float32, a density below this is too near the end of the range to be worked with.
+_FAINT = 1e-30
 
 
 class Timing(eqx.Module):
@@ -31,6 +35,15 @@ class Timing(eqx.Module):
     stride: Int[Array, ""] | None
     # The length of a table that has a row for each hold; 0 if no noise needs one.
     room: int = eqx.field(static=True)
+    # The length that it would have for the move alone, with no settling.
+    room_in_the_move: int = eqx.field(static=True, default=0)
+
+    def table_bytes(self) -> int:
+        """Return the memory that one member takes to draw a measured noise."""
+        goes_on = self.room > self.room_in_the_move
+        return self.room * (
+            _spectrum.BYTES_PER_LATER_ROW if goes_on else _spectrum.BYTES_PER_ROW
+        )
 
 
 class Signal(NamedTuple):
@@ -77,6 +90,10 @@ class AbstractNoise(eqx.Module):
         """Return the shapes of the numbers that may be given for each channel."""
         return [x.shape for x in jax.tree.leaves(self)]
 
+    def _root_density(self, rate: Array) -> Any:
+        """Return the root of the density of a white noise that is as strong at this angular rate."""
+        return 0.0
+
     @abc.abstractmethod
     def _held_std(self, hold: Array) -> Array: ...
 
@@ -88,8 +105,45 @@ class AbstractNoise(eqx.Module):
     def _signal(self, stream: Stream, timing: Timing, may_branch: bool) -> Signal: ...
 
 
+class _AbstractWithDensity(AbstractNoise):
+    """A density is the square of a size, and so may lie below float32's range, as an atom's does.
+
+    It is then kept in units of the square of a `_unit`, which has one entry for each channel.
+    """
+
+    _density: AbstractVar[Array]
+    _unit: AbstractVar[Array | None]
+
+    @property
+    def density(self) -> Any:
+        if self._unit is None:
+            return self._density
+        return np.asarray(self._density, float) * np.asarray(self._unit, float) ** 2
+
+    def _sized(self, root: Array) -> Array:
+        return (
+            root
+            if self._unit is None
+            else root * jnp.broadcast_to(self._unit, root.shape)
+        )
+
+
+def _as_density(density: Any, axis: int | tuple) -> tuple[Array, Array | None]:
+    if float_type() == np.float32 and not has_tracer(density):
+        with jax.enable_x64(True):
+            given = np.asarray(as_width("density", density))
+        if np.any((given > 0) & (given < _FAINT)):
+            largest = given.max(axis=axis if given.ndim else ())
+            largest = np.where(largest > 0, largest, 1.0)
+            return as_width("density", given / largest), as_width(
+                "density", largest**0.5
+            )
+    return as_width("density", density), None
+
+
+@replaceable
 @stored_as("WhiteNoise")
-class WhiteNoise(AbstractNoise):
+class WhiteNoise(_AbstractWithDensity):
     r"""This is noise with no memory. With $S$ the `density`, a scalar or one for each channel,
 
     $$⟨ξ(t) ξ(s)⟩ = S \, δ(t - s)$$
@@ -97,13 +151,17 @@ class WhiteNoise(AbstractNoise):
     Its one-sided spectral density per Hz, as `MeasuredNoise` takes it, is $2 S$.
     """
 
-    density: Array
+    _density: Array
+    _unit: Array | None
 
     def __init__(self, density: Any):
-        self.density = as_width("density", density)
+        self._density, self._unit = _as_density(density, ())
+
+    def _root_density(self, rate: Any) -> Array:
+        return self._sized(safe_root(self._density))
 
     def _held_std(self, hold: Array) -> Array:
-        return safe_root(self.density) / jnp.sqrt(hold)
+        return self._root_density(0.0) / jnp.sqrt(hold)
 
     def _resolving_rate(self) -> float:
         return math.inf
@@ -129,6 +187,10 @@ class ColoredNoise(AbstractNoise):
         self.correlation_time = as_floats("correlation_time", correlation_time)
         check_sign("correlation_time", self.correlation_time)
 
+    def _root_density(self, rate: Array) -> Array:
+        time = self.correlation_time
+        return self.std * jnp.sqrt(2 * time) / jnp.hypot(1.0, rate * time)
+
     def _held_std(self, hold: Array) -> Array:
         return self.std * jnp.sqrt(jnp.minimum(2 * self.correlation_time / hold, 1.0))
 
@@ -146,8 +208,9 @@ class ColoredNoise(AbstractNoise):
         return fresh._replace(memory=(kept, before))
 
 
+@replaceable
 @stored_as("MeasuredNoise")
-class MeasuredNoise(AbstractNoise):
+class MeasuredNoise(_AbstractWithDensity):
     """This is noise with a one-sided spectral `density` per Hz: its variance is the area beneath.
 
     Args:
@@ -156,20 +219,21 @@ class MeasuredNoise(AbstractNoise):
     """
 
     frequencies: Float[Array, " points"]
-    density: Float[Array, "points *channels"]
+    _density: Float[Array, "points *channels"]
+    _unit: Array | None
 
     def __init__(self, frequencies: Any, density: Any):
         self.frequencies = as_width("frequencies", frequencies)
-        self.density = as_width("density", density)
+        self._density, self._unit = _as_density(density, 0)
         if self.frequencies.ndim != 1 or len(self.frequencies) < 2:
             raise ValueError(
                 "`frequencies` must be a vector of two or more, but has shape "
                 f"{self.frequencies.shape}."
             )
-        if self.density.shape[:1] != self.frequencies.shape:
+        if self._density.shape[:1] != self.frequencies.shape:
             raise ValueError(
                 f"`density` must have {len(self.frequencies)} rows, one for each of the "
-                f"`frequencies`, but has shape {self.density.shape}."
+                f"`frequencies`, but has shape {self._density.shape}."
             )
         if (known := known_value(self.frequencies)) is not None:
             for i in np.flatnonzero(np.diff(known) <= 0)[:1]:
@@ -179,27 +243,39 @@ class MeasuredNoise(AbstractNoise):
                 )
 
     def _shapes(self) -> list[tuple[int, ...]]:
-        return [self.density.shape[1:]]
+        return [self._density.shape[1:]]
 
     def _columns(self) -> Float[Array, "points channels"]:
-        return self.density.reshape(len(self.density), -1)
+        return self._density.reshape(len(self._density), -1)
+
+    def _root_density(self, rate: Array) -> Array:
+        density = _spectrum.density_at(
+            rate / math.tau, self.frequencies, self._columns()
+        )
+        return self._sized(jnp.sqrt(density / 2).reshape(self._density.shape[1:]))
 
     def _held_std(self, hold: Array) -> Array:
         areas = jnp.trapezoid(self._columns().T, self.frequencies[None])
-        return jnp.sqrt(areas).reshape(self.density.shape[1:])
+        return self._sized(jnp.sqrt(areas).reshape(self._density.shape[1:]))
 
     def _resolving_rate(self) -> Array:
         return _IN_A_PERIOD * self.frequencies[-1]
 
     def _signal(self, stream: Stream, timing: Timing, may_branch: bool) -> Signal:
-        count = math.prod(stream.shape)
-        sizes = _spectrum.amplitudes(
-            self.frequencies, self._columns(), timing.length, timing.room
-        )
-        tables = [
-            _spectrum.drawn(sizes[i % len(sizes)], stream, i, may_branch)
-            for i in range(count)
-        ]
+        rooms = timing.room_in_the_move, timing.room
+        spectrum = self.frequencies, self._columns(), timing.length
+        sizes = [self._sized(_spectrum.amplitudes(*spectrum, x).T).T for x in {*rooms}]
+        first, whole = min(sizes, key=jnp.size), max(sizes, key=jnp.size)
+
+        def table(i: int) -> Array:
+            found = _spectrum.drawn(first[i % len(first)], stream, i, may_branch)
+            if first is whole:
+                return found
+            return jnp.append(
+                found, _spectrum.continued(rooms[0], whole[i % len(whole)], stream, i)
+            )
+
+        tables = list(map(table, range(math.prod(stream.shape))))
         return Signal.of(
             lambda hold: Scalars(tuple(x[hold] for x in tables), stream.shape)
         )

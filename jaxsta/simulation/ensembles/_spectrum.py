@@ -16,7 +16,9 @@ from ._random import Stream
 # between two of them heats as it should, to 0.6 % of what it would at resonance.
 _OVERSAMPLING = 12
 # For each row of a table, generously: its words, waves and sums.
-BYTES_PER_ROW = 96
+BYTES_PER_ROW, BYTES_PER_LATER_ROW = 96, 1024
+# The draws after the move count from here.
+_LATER = np.uint32(2**31)
 # The error that a hold may leave in the heating, as estimated for a bare oscillator.
 _BIAS = 5e-3
 _COUNTS = np.geomspace(64, 2**21, 241)
@@ -26,7 +28,7 @@ _POINTS = 0.5 + np.array([-1, 1]) / math.sqrt(12)
 Spectrum = Float[Array, "points channels"]
 
 
-def _density_at(f: Array, frequencies: Array, density: Spectrum) -> Array:
+def density_at(f: Array, frequencies: Array, density: Spectrum) -> Array:
     column = lambda x: jnp.interp(f, frequencies, x, left=0, right=0)
     return jax.vmap(column, 1)(density)
 
@@ -47,11 +49,24 @@ def amplitudes(
     power = jnp.zeros((density.shape[1], last + 1), hold.dtype)
     for point in _POINTS.tolist():
         f = edges[:-1] + point * widths
-        piece = _density_at(f, given, density) * widths[None] / 2
+        piece = density_at(f, given, density) * widths[None] / 2
         upper = ((f - below) * (f + below) / (2 * below + 1))[None]
         power = power.at[:, below].add(piece * (1 - upper))
         power = power.at[:, below + 1].add(piece * upper)
     return safe_root(jnp.maximum(power, 0.0)) * jnp.sqrt(spacing)
+
+
+def _waves_at(
+    offset: Array, rows: int, stream: Stream, channel: int
+) -> tuple[Array, Array, tuple[Array, Array]]:
+    """Return one transform's waves: their signed numbers, their weights, and two normals for each."""
+    last, half = _OVERSAMPLING * rows // 2, _OVERSAMPLING // 2
+    wave = offset + _OVERSAMPLING * ((np.arange(rows) + rows // 2) % rows - rows // 2)
+    first = np.arange(rows, dtype=np.uint32) + np.uint32(channel * (half + 1) * rows)
+    # At these offsets, most waves come up twice.
+    twice = (offset % half == 0) & (jnp.abs(wave) % last != 0)
+    normals = stream.pair(first + offset.astype(jnp.uint32) * rows)
+    return wave, jnp.where(twice, math.sqrt(0.5), 1.0), normals
 
 
 def drawn(
@@ -64,15 +79,10 @@ def drawn(
     """
     last = len(sizes) - 1
     rows, half = 2 * last // _OVERSAMPLING, _OVERSAMPLING // 2
-    bins = _OVERSAMPLING * ((np.arange(rows) + rows // 2) % rows - rows // 2)
-    first = np.arange(rows, dtype=np.uint32) + np.uint32(channel * (half + 1) * rows)
 
     def add(total: Array, offset: Array) -> tuple[Array, None]:
-        wave = jnp.abs(offset + bins)
-        # At these offsets, most waves come up twice.
-        twice = (offset % half == 0) & (wave % last != 0)
-        size = store(jnp.where(twice, math.sqrt(0.5) * sizes[wave], sizes[wave]))
-        cosines, sines = stream.pair(first + offset.astype(jnp.uint32) * rows)
+        wave, weight, (cosines, sines) = _waves_at(offset, rows, stream, channel)
+        size = store(weight * sizes[jnp.abs(wave)])
         summed = jnp.fft.fft(lax.complex(size * cosines, size * sines))
         turned = math.tau * offset * (jnp.arange(rows, dtype=sizes.dtype) / (2 * last))
         # Stored, or XLA would work them out again for each member.
@@ -88,6 +98,43 @@ def drawn(
     )
 
 
+def continued(
+    rows: int, sizes: Float[Array, " waves"], stream: Stream, channel: int
+) -> Array:
+    """Return the values that follow the `rows` of `drawn`, from the closer waves of these `sizes`.
+
+    Each coarse wave is split among the fine ones about it, which are drawn on condition that they
+    add up to it where the first table ends. So even a narrow line keeps its phase.
+    """
+    coarse, fine = _OVERSAMPLING * rows // 2, len(sizes) - 1
+    offsets = jnp.arange(_OVERSAMPLING // 2 + 1)
+    wave, weight, (a, b) = jax.vmap(lambda x: _waves_at(x, rows, stream, channel))(
+        offsets
+    )
+    # As phasors that turn forwards, at the end of the first table.
+    turned = math.tau / _OVERSAMPLING * (jnp.abs(wave) % _OVERSAMPLING).astype(a.dtype)
+    phasors = lax.complex(a, jnp.where(wave < 0, b, -b)) * weight * jnp.exp(1j * turned)
+    wanted = jnp.zeros(coarse + 1, phasors.dtype).at[jnp.abs(wave)].add(phasors)
+
+    upper = np.arange(fine // coarse, dtype=a.dtype) / (fine // coarse)
+    unit = lax.stop_gradient(jnp.where(sizes.any(), sizes.max(), 1.0))
+    power = (sizes[:-1].reshape(1, coarse, -1) / unit) ** 2 * np.stack(
+        [1 - upper, upper]
+    )[:, None]
+    counters = (
+        _LATER + np.uint32(channel * 2 * fine) + np.arange(2 * fine, dtype=np.uint32)
+    )
+    free = safe_root(power) * lax.complex(*stream.pair(counters)).reshape(power.shape)
+    gathered = lambda x: jnp.pad(x[0].sum(1), (0, 1)) + jnp.pad(x[1].sum(1), (1, 0))
+    total = gathered(power)
+    lacking = (safe_root(total) * wanted - gathered(free)) / jnp.where(
+        total > 0, total, 1.0
+    )
+    phasors = (free + power * jnp.stack([lacking[:-1], lacking[1:]])[..., None]).sum(0)
+    values = jnp.fft.irfft(phasors.ravel().at[0].multiply(2.0), 2 * fine)
+    return unit * (fine * values[: 2 * fine // _OVERSAMPLING - rows])
+
+
 def holds_needed(
     frequencies: Array, density: Spectrum, rate: Array, duration: Array
 ) -> Float[Array, ""]:
@@ -99,7 +146,7 @@ def holds_needed(
     f = jnp.concatenate([given, resonance - away, resonance + away])
     f = jnp.sort(jnp.clip(f, given[0], given[-1]))
     largest = density.max(axis=0, keepdims=True)
-    heating = _density_at(f, given, density / jnp.where(largest > 0, largest, 1.0))
+    heating = density_at(f, given, density / jnp.where(largest > 0, largest, 1.0))
     widths = jnp.diff(f, prepend=f[:1]) + jnp.diff(f, append=f[-1:])
     heating *= (widths / (1 + (math.pi * (f - resonance)) ** 2))[None]
 

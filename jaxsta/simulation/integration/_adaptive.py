@@ -129,6 +129,7 @@ def adaptive_tile(
     input_at: Callable[[Array], tuple[Scalars, list[Array]]],
     tolerance: Phase,
     longest_step: Float[Array, ""],
+    spare_steps: Float[Array, ""],
     backend: Backend,
 ) -> State:
     """Do as `adaptive_solve` does, for a member of a tile. `longest_step` is a fraction of the
@@ -178,7 +179,9 @@ def adaptive_tile(
     attempt = attempt if backend.cpu else in_short_kernels(attempt, first, crowded=True)
 
     def unfinished(both: tuple[Any, _StepControl]) -> Array:
-        return (both[0] < _MOST_ADAPTIVE_STEPS) & anywhere(both[1].done < 1)
+        return (both[0] < _MOST_ADAPTIVE_STEPS + spare_steps) & anywhere(
+            both[1].done < 1
+        )
 
     _, last = lax.while_loop(
         unfinished, lambda x: (x[0] + 1, attempt(x[1])), (0, first)

@@ -44,6 +44,8 @@ class Adaptive(NamedTuple):
 
     tolerance: Phase
     longest_step: Float[Array, ""]
+    # Beyond those after which a run counts as singular.
+    spare_steps: Float[Array, ""]
 
 
 class Carry(NamedTuple):
@@ -205,7 +207,12 @@ class Stepper:
 
             longest = jnp.minimum(method.longest_step / step.length, 1.0)
             y = adaptive_tile(
-                *problem, with_indicators, method.tolerance, longest, backend
+                *problem,
+                with_indicators,
+                method.tolerance,
+                longest,
+                method.spare_steps,
+                backend,
             )
             return y, lambda fraction: with_indicators(fraction)[0], carry.watch
         commands = self.stage_commands(carry.state, step)

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._arguments import has_tracer
+from ..._memory import check_memory
 from ...compiler._backend import Backend
 from ...compiler._program import in_kernels
 from ...compiler._scalars import SMALL, split
@@ -21,7 +22,7 @@ from ._runge_kutta import stage_times
 from ._traits import traits
 
 # Room for most meshes, at little cost: only the steps in use are taken.
-_LEAST_CAPACITY = 4096
+_LEAST_CAPACITY, _LARGE, _BYTES_PER_STEP = 4096, 2**18, 300
 # A padded table is filled this many steps at a time.
 _PAGE = 32
 
@@ -74,7 +75,9 @@ def padded(*meshes: Mesh) -> Timetable:
     """
     edges, capacity = np.cumsum([0, *(x.size for x in meshes)]), _LEAST_CAPACITY
     while capacity < edges[-1]:
-        capacity *= 8
+        capacity *= 8 if capacity < _LARGE else 2
+    fix = "Lower `steps`, or shorten the run."
+    check_memory(f"A table of {edges[-1]:,} steps", _BYTES_PER_STEP * capacity, fix)
     each = [timetable(x).steps for x in meshes]
     idle = jax.tree.map(lambda x: np.full(capacity - edges[-1], x[-1]), each[-1])
     for column in (idle.length, idle.is_sampled, idle.is_new_hold):

@@ -4,17 +4,19 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._arguments import ENABLE_FLOAT64, as_positive, float_type, known_value
 from ...compiler._cache import quick_jit
-from ...mechanics._equations import Phase
+from ...mechanics._actuation import input_jacobian
+from ...mechanics._equations import Phase, inertia
 from ...mechanics._scales import MotionScales, of_like_energy, with_partners
-from ...mechanics._transfer import holding_or_nan
+from ...mechanics._transfer import Transfer, holding_or_nan
 from ...protocols._base import AbstractProtocol
 from ...protocols._reference import reference_scales
 from ...protocols._settling import the_move
-from ..ensembles import Members
+from ..ensembles import AbstractNoise, Members
 
 # No error is asked to be below this many ulps of the numbers involved.
 _FLOOR = 100
@@ -50,12 +52,28 @@ class Tolerance(NamedTuple):
     holding: Float[Array, " inputs"]
     # Whether a noise with a spectrum acts, which may move members more than all else does.
     is_noisy: Bool[Array, ""]
+    # The scales of a run that has no motion and no initial error.
+    at_rest: Phase
 
     def own_scale(self, offset: Phase) -> Array:
         """Return the scales of a member with this given `offset`; 0 where there is none."""
         spread = jnp.maximum(self.widths, jnp.abs(offset))
         scale = jnp.where(spread > self.nominal.range, spread, self.nominal.range)
         return with_partners(scale, self.nominal.rate)
+
+    def error_scale(self, offset: Phase) -> Array:
+        """Return the scales of `scaled_error`.
+
+        A component that is still, or nearly, takes the one at which it would hold as much energy as
+        the liveliest. If all are still, that is what the ensemble's other errors would move them by.
+        """
+        nominal, own = self.nominal, self.own_scale(offset)
+        like = of_like_energy(own, nominal.weights)
+        like = jnp.where(like > 0, like, self.at_rest)
+        like *= jnp.minimum(nominal.longest / like[0], 1.0)[None]
+        # The clip keeps the power, and its derivative, within float32.
+        moving = jnp.minimum(own / like / nominal.stillness[None], 1e3)
+        return jnp.maximum(own, like / (1 + moving**4))
 
     def allowed(
         self, offset: Array, moved: Array, miss: Array, excusable: Array
@@ -106,7 +124,30 @@ def _tolerance(
         widths = jnp.hypot(widths, distributions["thermal"].widths)
     nominal = reference_scales(protocol)
     cap = jnp.array(default_rtol(), float_type())
-    return Tolerance(given, cap, nominal, widths, holding[1], is_noisy)
+    at_rest = _at_rest(
+        protocol.transfer, nominal, holding[0], distributions.get("input_noise")
+    )
+    return Tolerance(given, cap, nominal, widths, holding[1], is_noisy, at_rest)
+
+
+def _at_rest(transfer: Transfer, nominal: MotionScales, u: Array, noise: Any) -> Phase:
+    """Find scales for a move of no length: by the input's noise, or else by its place and its sag."""
+    transfer, u, noise = lax.stop_gradient((transfer, jnp.nan_to_num(u), noise))
+    system, start, time = transfer.system, transfer.start, 1 / nominal.rate
+    length = nominal.magnitude[0]
+    if noise is not None:
+        size = (
+            noise._held_std(time)
+            if isinstance(noise, AbstractNoise)
+            else noise._width()
+        )
+        force = jnp.abs(input_jacobian(system, start, u)) @ jnp.broadcast_to(
+            size, u.shape
+        )
+        pushed = jnp.nan_to_num(force / inertia(system, start) * time * time, posinf=0)
+        length = jnp.where(pushed.any(), pushed, length)
+    length = of_like_energy(jnp.where(length.any(), length, 1.0)[None], nominal.weights)
+    return jnp.vstack([length, length / time])
 
 
 def out_of_reach(tol: float, best: float) -> ValueError:
@@ -139,6 +180,7 @@ def requested(
         "position_error",
         "velocity_error",
         "thermal",
+        "input_noise",
     } & members.distributions.keys()
     return given, protocol, {x: members.distributions[x] for x in names}
 
@@ -146,4 +188,5 @@ def requested(
 def as_tolerance(tol: Any, protocol: AbstractProtocol, members: Members) -> Tolerance:
     holding = holding_or_nan(protocol.transfer)
     is_noisy: Any = np.bool_(bool(members.noises()))
-    return _tolerance(*requested(tol, the_move(protocol), members), holding, is_noisy)
+    problem = requested(tol, the_move(protocol), members)
+    return _tolerance(*problem, holding, is_noisy)

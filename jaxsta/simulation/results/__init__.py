@@ -11,5 +11,5 @@ from ._errors import (
 from ._outputs import ERRORS, REDUCERS, Reducer, blank_outputs
 from ._result import Ends, SweepResult
 from ._statistics import Statistics
-from ._summary import SweepSummary, merge, summarise, with_hold
+from ._summary import SweepSummary, completed, is_excitable, merge, summarise
 from ._trajectory import Trajectory

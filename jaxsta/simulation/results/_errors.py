@@ -64,11 +64,11 @@ def errors_at(
     offset: Phase,
 ) -> dict[str, Array]:
     """Work out the outputs that straight-line code can give. `in_the_trap` completes them."""
-    miss, scale = final - jnp.stack(state_of(target)), tolerance.own_scale(offset)
+    miss, scale = final - jnp.stack(state_of(target)), tolerance.error_scale(offset)
     return {
         "energy_error": jnp.abs(_relative_energy(system, start, target, final)),
         "state_error": _norm(miss),
-        "scaled_error": _norm(miss / jnp.where(scale > 0, scale, 1.0)),
+        "scaled_error": _norm(miss / scale),
         "excitation": energy_above(system, state_of(target), final),
     }
 

@@ -14,7 +14,7 @@ from ...mechanics._transfer import Transfer
 from ...protocols._base import AbstractProtocol
 from ..ensembles import Ensemble
 from ._outputs import AbstractWithOutputs, blank_outputs
-from ._summary import SweepSummary, summarise, with_hold
+from ._summary import SweepSummary, completed, summarise
 
 
 @stored_as("SweepResult")
@@ -65,7 +65,7 @@ class SweepResult(AbstractWithOutputs):
                 "`mean_energy_error`, or reduce the members' arrays with jax.numpy."
             )
         ends = Ends(self.final_position, self.final_velocity, self.ok, self._outputs)
-        return with_hold(summarise(ends), self.noise_hold)
+        return completed(summarise(ends), self.protocol, self.noise_hold)
 
     def _rows(self) -> Rows | None:
         return self.summary()._rows() if self.ok.ndim == 1 else None

@@ -5,10 +5,13 @@ import math
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ..._report import Rows, numbers, percent
 from ...formats import stored_as
+from ...mechanics._transfer import end_states, holding_or_nan
+from ...mechanics._wells import rests_stably
+from ...protocols._base import AbstractProtocol
 from ._outputs import REDUCERS, AbstractWithOutputs
 from ._statistics import Statistics, four_digits
 
@@ -40,6 +43,8 @@ class SweepSummary(AbstractWithOutputs):
     num_failed: Int[np.ndarray, ""]
     _outputs: dict[str, Any]
     noise_hold: Float[np.ndarray, ""] | None = None
+    # As from `is_excitable`; None where that is not known.
+    _is_excitable: Bool[np.ndarray, ""] | None = None
 
     def _mean(self, x: Statistics | None) -> float:
         return float(x.mean) if x and x.count == self.size else math.nan
@@ -74,6 +79,13 @@ class SweepSummary(AbstractWithOutputs):
         if not state.count:
             return rows
         excited = self.excitation
+        if not (
+            excited
+            and (
+                excited.mean >= 0 if self._is_excitable is None else self._is_excitable
+            )
+        ):
+            excited = None
         if energy.count:
             text = energy._describe(percent)
             text += _left_out(state, energy, "whose target energy is 0")
@@ -96,9 +108,26 @@ def _left_out(every: Statistics, some: Statistics, why: str) -> str:
     return f"; without {count:,} {why}" if count else ""
 
 
-def with_hold(summary: SweepSummary, noise_hold: Any) -> SweepSummary:
+def is_excitable(protocol: AbstractProtocol | None) -> Any:
+    """Tell whether the excitation is an error. At a saddle, or a target that moves, it is none."""
+    if protocol is None:
+        return None
+    transfer = protocol.transfer
+    target = (
+        np.asarray(end_states(transfer))[1],
+        np.asarray(holding_or_nan(transfer))[1],
+    )
+    return np.asarray(rests_stably(transfer.system, *target))
+
+
+def completed(
+    summary: SweepSummary, protocol: AbstractProtocol | None, noise_hold: Any
+) -> SweepSummary:
+    """Add what the members do not tell."""
     hold = None if noise_hold is None else np.asarray(noise_hold)
-    return dataclasses.replace(summary, noise_hold=hold)
+    return dataclasses.replace(
+        summary, noise_hold=hold, _is_excitable=is_excitable(protocol)
+    )
 
 
 def summarise(ends: Any, numbers: np.ndarray | None = None) -> SweepSummary:

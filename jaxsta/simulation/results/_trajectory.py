@@ -7,7 +7,7 @@ from ..._report import Rows, numbers, percent
 from ...formats import stored_as
 from ...protocols._base import AbstractProtocol
 from ._outputs import AbstractWithOutputs
-from ._summary import UNDEFINED_ENERGY_ERROR, WHY_RUNS_FAIL, hold_rows
+from ._summary import UNDEFINED_ENERGY_ERROR, WHY_RUNS_FAIL, hold_rows, is_excitable
 
 _FEW_IMPACTS = 6
 
@@ -48,6 +48,7 @@ class Trajectory(AbstractWithOutputs):
             ("final velocity", numbers(self.final_velocity)),
         ]
         is_excited = self.excitation is not None and np.isfinite(self.excitation)
+        is_excited = is_excited and is_excitable(self.protocol)
         if np.isfinite(self.energy_error):
             rows.append(("energy error", percent(self.energy_error)))
         elif not is_excited:
