@@ -146,4 +146,6 @@ def test_the_reference_has_every_public_name_with_its_arguments():
             for listed in re.findall(rf"`{prefix}{name}\((.*?)\)`", first_column):
                 parameters = inspect.signature(getattr(module, name)).parameters
                 names = [x.split("=")[0] for x in listed.split(", ") if x != "*"]
-                assert names == [x for x in parameters if x != "style"], name
+                assert names == [
+                    x for x in parameters if x != "style" and x[0] != "_"
+                ], name

@@ -1,5 +1,6 @@
 """No answer depends on the units of mass, length and time."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -113,7 +114,71 @@ def trap(units):
     return np.ravel(move.input(np.arange(3) * units.time) / units.position[None])
 
 
+def robust(units):
+    smooth = units.smooth()
+    options = {"duration": smooth.duration, "degree": 7, "starts": 1}
+    return units.design(sta.robust_shortcut(units.move(), units.errors(), **options))
+
+
+def crane(units):
+    system = sta.systems.crane()
+    force = units.input[1]
+    sizes = {"M": units.mass, "m": units.mass, "length": units.length}
+    sizes |= {
+        "g": force / units.mass,
+        "B": units.input[::-1] * units.time / units.position[::-1],
+    }
+    params = {name: x * sizes[name] for name, x in system.params.items()}
+    return sta.Transfer(
+        dataclasses.replace(system, params=params),
+        [0, 0],
+        [3 * units.length, 0],
+        sta.Limits(30 * force),
+    )
+
+
+def with_one_input(design):
+    def case(units):
+        move = design(crane(units), 5 * units.time)
+        return np.ravel(move.input(np.arange(6) * units.time) / units.input[1])
+
+    return case
+
+
+def still_joint(units):
+    """The radius stands still, and then the whole arm does, under a noise."""
+    arm, start = units.move().system, units.move().start
+    noise = sta.WhiteNoise(units.input**2 * units.time / 100)
+    errors = sta.Ensemble(input_noise=noise, size=3)
+    moves = (sta.Transfer(arm, start, start + np.array([x, 0])) for x in (0.5, 0))
+    return np.ravel(
+        [units.ends(sta.sweep(sta.shortcut(x, units.time), errors)) for x in moves]
+    )
+
+
+class Pushed(sta.AbstractFeedback):
+    protocol: sta.AbstractProtocol
+    push: jax.Array
+
+    def command(self, state, t, segment):
+        return self.nominal(t, segment) + self.push
+
+
+def tune_from_zero(units):
+    """Inputs of unlike units, and a target of no energy, on which the default objective depends."""
+    arm, start = units.move().system, units.move().start
+    lowered = sta.shortcut(
+        sta.Transfer(arm, units.move().target, start), 2 * units.time
+    )
+    heavy = sta.Ensemble(params={"m": np.array([20.1, 20.2]) * units.mass})
+    tuned = sta.tune(Pushed(lowered, np.zeros(2)), heavy, starts=2, iterations=10)
+    return np.append(tuned.protocol.push / units.input, tuned.loss)
+
+
 CASES = {
+    "robust_shortcut": robust,
+    "underactuated": with_one_input(sta.shortcut),
+    "optimal": with_one_input(sta.optimal),
     "shortcut": lambda x: x.design(sta.shortcut(x.move(), shape=sta.shapes.seventh)),
     "time_optimal": lambda x: x.design(sta.time_optimal(x.move())),
     "fastest_shortcut": lambda x: x.design(
@@ -122,7 +187,16 @@ CASES = {
     "smooth shot": lambda x: x.ends(sta.sweep(sta.SmoothShot(x.smooth()), x.errors())),
     **{
         function.__name__: function
-        for function in (sweep, tune, table, bang_off_bang, cooling, trap)
+        for function in (
+            sweep,
+            tune,
+            table,
+            bang_off_bang,
+            cooling,
+            trap,
+            still_joint,
+            tune_from_zero,
+        )
     },
 }
 EXPONENTS = [
@@ -132,7 +206,8 @@ EXPONENTS = [
 ]
 
 
-SLOW = ("smooth shot", "tune", "time_optimal", "fastest_shortcut")
+SLOW = ("smooth shot", "tune", "time_optimal", "fastest_shortcut", "robust_shortcut")
+SLOW += ("underactuated", "optimal", "still_joint", "tune_from_zero")
 
 
 @pytest.mark.parametrize(
@@ -167,11 +242,23 @@ def test_scaled_error_by_hand():
     free = sta.System(lambda q, v, p: v @ v / 2)
     glide = sta.shortcut(sta.Transfer(free, [0, 0], [4, 0]), 2.0)
     sweep = functools.partial(sta.sweep, glide)
-    # The first coordinate spans 4 and 3.75. The second has the member's offset, or else 1.
+    # The first coordinate spans 4 and 3.75. The second has the member's offset, or else the same.
     result = sweep(sta.Ensemble([[1, 0], [8, 0.1], [0, 0]], [[0, 0], [0, 0], [1.5, 0]]))
     assert_allclose(result.scaled_error, [1 / 4, np.hypot(1, 1), np.hypot(3 / 4, 0.4)])
     drawn = sweep(sta.Ensemble(sta.Uniform([0, 0.1]), size=3))
     assert_allclose(drawn.scaled_error, np.abs(drawn.final_position[:, 1]) / 0.1)
+
+
+def test_a_joint_that_hardly_moves_counts_as_still():
+    def error(travel):
+        move = sta.Transfer(sta.systems.two_link(), [0, 0.5], [1, 0.5 + travel])
+        return sta.sweep(
+            sta.shortcut(move, 1.0), sta.Ensemble([[0.01, 0]])
+        ).scaled_error
+
+    assert_allclose(
+        [error(x) for x in (1e-13, 1e-9, 1e-4)], [error(0.0)] * 3, rtol=0.01
+    )
 
 
 @pytest.mark.parametrize("size", [1e-120, 1e-29, 1, 1e120])

@@ -50,7 +50,7 @@ def workload(name: str, size: int) -> Workload:
     smooth = seventh()
     errors = {
         "a": {"position_error": sta.Uniform(REACH)},
-        "b": {"input_noise": sta.Gaussian(SPREAD, 3 * SPREAD)},
+        "b": {"input_noise": sta.Gaussian(SPREAD, clip=3 * SPREAD)},
         "c": {"measurement_noise": sta.Uniform(REACH / 2)},
     }
     protocol = sta.PID(smooth, 2.1e4, 1.5e4, 70, dt=0.01) if name == "c" else smooth

@@ -16,7 +16,7 @@ _EXACT_TESTS = {"eq", "ne", "gt", "ge", "lt", "le", "sign"}
 
 def negligible(dtype: Any) -> float:
     """Return a number whose root is lost in any sum, and still has finite derivatives."""
-    return 1e-100 if dtype == jnp.float64 else 1e-30
+    return 1e-100 if dtype == jnp.float64 else 1e-24
 
 
 class Roots:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..compiler._program import Program
 from ._actuation import (
     force_miss,
     force_weights,
@@ -85,7 +86,7 @@ def _sizes(dtype: Any) -> np.ndarray:
     return np.logspace(-decades, decades, round(8 * decades)).astype(dtype)
 
 
-class _Roots(NamedTuple):
+class _Candidates(NamedTuple):
     inputs: Float[Array, "roots inputs"]
     # 2 for a root inside the limits, 1 for one outside, and 0 where the search failed.
     grade: Int[Array, " roots"]
@@ -105,7 +106,7 @@ class _Roots(NamedTuple):
         return self.inputs[jnp.argmax(response >= 0.5 * response.max())]
 
 
-def _roots(system: AbstractDynamics, q: Vector, v: Vector, low, high) -> _Roots:
+def _roots(system: AbstractDynamics, q: Vector, v: Vector, low, high) -> _Candidates:
     """Find several inputs that hold a state. One on a trap's rim leads on to the well beside it."""
     force = inverse_dynamics(system, q, v, jnp.zeros_like(q))
     own = jax.jacfwd(inverse_dynamics, 1)(system, q, v, jnp.zeros_like(q))
@@ -115,14 +116,16 @@ def _roots(system: AbstractDynamics, q: Vector, v: Vector, low, high) -> _Roots:
         slopes = own - jax.jacfwd(applied_force, 1)(system, q, u)
         return is_positive((slopes + slopes.T) * jnp.outer(weights, weights))
 
-    def attempt(seed: Input) -> _Roots:
+    def attempt(seed: Input) -> _Candidates:
         u = _search(system, q, force, seed, low, high)
         grade = gives_force(system, q, force, u) * (
             1 + jnp.all((u >= low) & (u <= high))
         )
-        return _Roots(u, grade, jnp.abs(input_jacobian(system, q, u)).max(), is_well(u))
+        return _Candidates(
+            u, grade, jnp.abs(input_jacobian(system, q, u)).max(), is_well(u)
+        )
 
-    def one_round(seeds: Array, _: None) -> tuple[Array, _Roots]:
+    def one_round(seeds: Array, _: None) -> tuple[Array, _Candidates]:
         found = jax.vmap(attempt)(seeds)
         ways = np.kron([[1], [-1]], np.eye(len(low))).astype(low.dtype)
         trials = found.best()[None] + np.kron(_sizes(low.dtype)[:, None], ways)
@@ -192,6 +195,9 @@ def choice_matters(system: AbstractDynamics, q: Vector, u: Input) -> Bool[Array,
     matters = jnp.any(jnp.abs(slopes @ null) > _ALIKE * sizes)
     if not _has_many_roots(system, q, u):
         return matters
+    # A search may miss a whole family, such as a beam that is switched on.
+    if len(u) > len(q) and not is_affine(system, len(q)):
+        return matters | Program(jax.jacfwd(applied_force, 1), system, q, u).reads(2)
     found = _roots(system, q, jnp.zeros_like(q), -unlimited, unlimited)
     change = jnp.abs(jax.vmap(spring)(found.inputs) - spring(u)[None]).max(axis=(1, 2))
     size = jnp.abs(stiffness(system, q, 0 * q, u) * jnp.outer(weights, weights)).max()

@@ -1,5 +1,6 @@
 """This module provides limits on a move."""
 
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,8 @@ from ..formats import stored_as
 # The quantities whose limits are numbers, and all that can be limited.
 BOUNDED = ("input", "position", "velocity", "acceleration", "jerk", "input_rate")
 QUANTITIES = (*BOUNDED, "path")
+# By the `id` of live limits. It is no field, so that limits of the same numbers are the same pytree.
+_GIVES_MIN_INPUT: dict[int, bool] = {}
 
 
 @replaceable
@@ -64,8 +67,8 @@ class Limits(eqx.Module):
     ):
         if _replaces is not None and _replaces._is_mirrored(min_input):
             min_input = None
-        # No field, so that limits of the same numbers are the same pytree.
-        vars(self)["_has_own_min"] = min_input is not None
+        _GIVES_MIN_INPUT[id(self)] = min_input is not None
+        weakref.finalize(self, _GIVES_MIN_INPUT.pop, id(self), None)
         self.min_input, self.max_input = _as_range("input", min_input, max_input)
         if min_input is None and (high := self.max_input) is not None:
             self.min_input = -high if has_tracer(high) else on_device(-np.asarray(high))
@@ -97,16 +100,11 @@ class Limits(eqx.Module):
     def _is_mirrored(self, min_input: Any) -> bool:
         """Tell whether this is the `min_input` that was left out, and so follows `max_input`."""
         low, high = self.min_input, self.max_input
-        if (
-            min_input is not low
-            or low is None
-            or high is None
-            or vars(self).get("_has_own_min")
-        ):
+        if min_input is not low or low is None or high is None:
             return False
-        if has_tracer((low, high)):
-            return "_has_own_min" in vars(self)
-        return np.array_equal(low, -np.asarray(high))
+        if id(self) in _GIVES_MIN_INPUT:
+            return not _GIVES_MIN_INPUT[id(self)]
+        return not has_tracer((low, high)) and np.array_equal(low, -np.asarray(high))
 
     def _given(self, quantity: str) -> tuple[Any, Any]:
         """Return the lower and upper limit as given."""

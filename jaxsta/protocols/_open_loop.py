@@ -16,7 +16,7 @@ from ._kept import kept
 from ._periods import MAX_SEGMENTS
 
 # Lines between the rows follow the input to this fraction of its range.
-_FOLLOWED = 3e-5
+_FOLLOWED = {"float64": 3e-5, "float32": 3e-4}
 # Each line is compared with the input at these fractions, which no even period divides.
 _PROBES = np.sort(np.arange(1, 9) * 0.6180339887498949 % 1)
 # A time this near a jump, as a fraction of the duration, is meant to be on it. Typed and summed
@@ -24,6 +24,11 @@ _PROBES = np.sort(np.arange(1, 9) * 0.6180339887498949 % 1)
 _ON_AN_EDGE = 1e-12
 # The row before a jump is this fraction of the duration early, or a few ulps.
 _BEFORE_A_JUMP = 1e-9
+# A time is a decimal of so many digits if it is this near one. The shorter may be a long sum.
+_DECIMALS = {
+    "float64": (("%.13g", 5e-16), ("%.8g", 1e-13)),
+    "float32": (("%.6g", 2.5e-7),),
+}
 # Times go to compiled code in batches of one size.
 _BATCH = 4096
 
@@ -72,12 +77,12 @@ def _commands(
 
 def tidy(times: np.ndarray) -> np.ndarray:
     """Return the short decimals that these times are but for rounding, in float64."""
-    times, single = np.asarray(times), float_type() == np.float32
-    short = np.char.mod("%.6g" if single else "%.13g", times).astype(float)
-    is_near = np.abs(short - times) <= 2 * np.finfo(float_type()).eps * times
-    return np.where(
-        is_near, short, times.astype(float_type()).astype(str).astype(float)
-    )
+    times, dtype = np.asarray(times), float_type()
+    found = times.astype(dtype).astype(str).astype(float)
+    for pattern, rounding in _DECIMALS[dtype.name]:
+        short = np.char.mod(pattern, times).astype(float)
+        found = np.where(np.abs(short - times) <= rounding * times, short, found)
+    return found
 
 
 class AppliedInput:
@@ -115,7 +120,7 @@ class AppliedInput:
         return self._in_segments(*self._placed(times))
 
     def _strays(self, starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return how far the input strays from each line, its last value there, and if it varies."""
+        """Return how far the input strays from each line, its last values, and its largest change."""
         segment, first = self._placed(starts)
         last = np.minimum(ends, self._edges[segment + 1])
         fractions = np.concatenate([[0], _PROBES, [1]])
@@ -140,7 +145,7 @@ class AppliedInput:
         t = np.union1d(even[~near], edges)
         errors, before, changes = self._strays(t[:-1], t[1:])
         u = self(t)
-        allowed = _FOLLOWED * np.maximum(np.ptp(u, axis=0), changes)
+        allowed = _FOLLOWED[u.dtype.name] * np.maximum(np.ptp(u, axis=0), changes)
         allowed += rounding_of(self._dtype) * np.abs(u).max(axis=0)
         jumps = (np.abs(before - u[1:]) > allowed / 100).any(axis=1) & (
             np.diff(t) > 2 * gap

@@ -1,15 +1,21 @@
 """The checkpoints of each release resume, or are refused and can still be read."""
 
 import json
+import multiprocessing
 import shutil
+import threading
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from unittest import mock
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsta as sta
+from jaxsta._files import atomic_write
+from jaxsta.formats import _folder
 from jaxsta.formats._folder import Folder
 from jaxsta.simulation import _sweep
 from jaxsta.simulation._checkpoint import SweepData
@@ -180,3 +186,71 @@ def test_a_block_in_the_wrong_place_is_redone(version, tmp_path):
     shutil.copy(folder / "block-00000000.npz", folder / "block-00000001.npz")
     found = sta.sweep(*examples.members()[:2], checkpoint=folder)
     assert_allclose(found.final_position, right, atol=2e-6)
+
+
+def far_spring(stiffness):
+    """Only members that start over three deviations out ever reach it."""
+    wall = lambda q: stiffness * jnp.maximum(q - 0.33, 0) ** 4
+    system = sta.System(lambda q, v, p: (v @ v - q @ q) / 2 - wall(q[0]))
+    errors = sta.Ensemble(velocity_error=sta.Gaussian(0.1), size=20_000)
+    return sta.shortcut(sta.Transfer(system, 0, 0), 3.0), errors
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("summary_only", [False, True])
+def test_code_that_only_rare_members_reach_is_compared(summary_only, tmp_path):
+    run = lambda k: sta.sweep(
+        *far_spring(k), checkpoint=tmp_path, summary_only=summary_only
+    )
+    run(1.0)
+    for traced_by in (None, "an earlier JAX"):
+        header = json.loads((tmp_path / "sweep.json").read_text())
+        header["code"][0] = traced_by or header["code"][0]
+        (tmp_path / "sweep.json").write_text(json.dumps(header))
+        before = stamps(tmp_path)
+        run(1.0)
+        with pytest.raises(ValueError, match="different problem"):
+            run(1e4)
+        assert stamps(tmp_path) == before
+
+
+def begin_together(folder, key):
+    jax.config.update("jax_enable_x64", True)
+    move = sta.shortcut(sta.Transfer(sta.systems.moving_trap(), 0, 1), 1.0)
+    errors = sta.Ensemble(sta.Gaussian(0.1), size=5, key=key)
+    try:
+        return np.asarray(sta.sweep(move, errors, checkpoint=folder).final_position)
+    except ValueError as error:
+        return str(error)
+
+
+def meeting_at(barrier):
+    """Make two sweeps wait for each other, once both have found the folder empty."""
+
+    def write(path, **options):
+        barrier.wait(300)
+        return atomic_write(path, **options)
+
+    return mock.patch.object(_folder, "atomic_write", write)
+
+
+def in_a_process(folder, key, barrier):
+    with meeting_at(barrier):
+        return begin_together(folder, key)
+
+
+@pytest.mark.parametrize(
+    "kind", ["threads", pytest.param("processes", marks=pytest.mark.slow)]
+)
+def test_of_two_sweeps_that_begin_one_folder_together_one_is_refused(kind, tmp_path):
+    if kind == "threads":
+        with meeting_at(threading.Barrier(2)), ThreadPoolExecutor(2) as pool:
+            found = list(pool.map(begin_together, [tmp_path] * 2, (0, 1)))
+    else:
+        context = multiprocessing.get_context("spawn")
+        with context.Manager() as manager, ProcessPoolExecutor(2, context) as pool:
+            barriers = [manager.Barrier(2)] * 2
+            found = list(pool.map(in_a_process, [tmp_path] * 2, (0, 1), barriers))
+    accepted, refusal = sorted(found, key=lambda x: isinstance(x, str))
+    assert "different problem" in refusal
+    assert_array_equal(sta.load(tmp_path).final_position, accepted)

@@ -162,3 +162,12 @@ def test_tuning_a_damper_cools_an_atom():
     tuned = sta.tune(weak, errors, objective="excitation", fixed=["ki"], iterations=30)
     assert tuned.baseline.mean_excitation > 0.8 * KT
     assert tuned.validation.mean_excitation < 1e-3 * KT
+
+
+def test_the_excitation_is_printed_only_where_it_is_an_error(tmp_path):
+    errors = sta.Ensemble(position_error=sta.Gaussian(0.01), size=100)
+    for target, is_shown in ((1.0, True), (np.pi, False)):
+        move = sta.shortcut(sta.Transfer(sta.systems.pendulum(), 0, target), 2.0)
+        sta.save(tmp_path / "file", sta.sweep(move, errors).summary())
+        for result in (sta.sweep(move, errors), sta.load(tmp_path / "file")):
+            assert ("excitation" in repr(result)) == is_shown

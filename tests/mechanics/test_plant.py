@@ -95,6 +95,7 @@ def test_both_adaptive_solvers():
             lambda s: (input_at(s), []),
             tolerance,
             one,
+            0,
             BACKEND,
         )
     )

@@ -215,3 +215,28 @@ def test_feedback_shares_the_nominal_protocol(seventh):
     assert pid.transfer is seventh.transfer
     with pytest.raises(TypeError, match="open-loop"):
         sta.SingleShot(pid)
+
+
+def test_a_feedback_around_another_must_pass_its_state_on(seventh):
+    class Bias(sta.AbstractFeedback):
+        protocol: sta.AbstractProtocol
+
+    class Forgetful(Bias):
+        sample_times = lambda self: self.protocol.sample_times()
+        initial_state = lambda self: self.protocol.initial_state()
+        update = lambda self, *arguments: self.protocol.update(*arguments)
+
+    class Relay(Forgetful):
+        command = lambda self, *arguments: self.protocol.command(*arguments)
+
+    pid = paper.pid(seventh)
+    for nested in (
+        Bias(pid),
+        Forgetful(pid),
+        Relay(Bias(pid)),
+        Bias(sta.SingleShot(seventh)),
+    ):
+        with pytest.raises(ValueError, match="around a .* feedback would be lost"):
+            sta.simulate(nested)
+    ends = (sta.sweep(x, paper.grid(2)).final_position for x in (Relay(pid), pid))
+    assert_allclose(*ends, atol=2e-6)

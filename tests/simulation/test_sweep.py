@@ -90,7 +90,7 @@ def test_held_noise_against_scipy(seventh):
 
 def test_input_noise_of_the_paper_and_its_draws(seventh):
     noise = lambda size, key: sta.Ensemble(
-        input_noise=sta.Gaussian([10, 10 / 3], [30, 10]), size=size, key=key
+        input_noise=sta.Gaussian([10, 10 / 3], clip=[30, 10]), size=size, key=key
     )
     result = sta.sweep(seventh, noise(4000, jax.random.key(3)))
     summary = result.summary().energy_error

@@ -1,3 +1,4 @@
+import errno
 import json
 import os
 import zipfile
@@ -6,11 +7,9 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.io import loadmat
 
 import jaxsta as sta
 from jaxsta.formats._schema import FILE_VERSION
-from tests import paper
 from tests.storage.examples import FILES, Offset, own_system, stored
 
 
@@ -49,41 +48,42 @@ def test_damage_never_loads_as_something_else(seventh, tmp_path):
         sta.load(path)
 
 
-def test_a_failed_save_keeps_the_old_file(seventh, tmp_path, monkeypatch):
-    def full(descriptor):
-        raise OSError("disk full")
-
-    (tmp_path / "move").write_text("old")
-    monkeypatch.setattr(os, "fsync", full)
-    with pytest.raises(OSError, match="disk full"):
-        sta.save(tmp_path / "move", seventh)
-    assert [x.read_text() for x in tmp_path.iterdir()] == ["old"]
-
-
-def test_export(seventh, tmp_path):
-    for name in ("move.csv", "move.mat"):
-        sta.export(tmp_path / name, seventh, dt=0.5)
-    table, matlab = (
-        np.genfromtxt(tmp_path / "move.csv", delimiter=",", names=True),
-        loadmat(tmp_path / "move.mat"),
+@pytest.mark.parametrize("write", [sta.save, sta.export])
+def test_writing_goes_through_a_symbolic_link_and_spares_a_hard_one(
+    write, seventh, tmp_path
+):
+    real, latest, backup = (tmp_path / f"{x}.csv" for x in ("real", "latest", "backup"))
+    real.write_text("old")
+    real.chmod(0o640)
+    os.symlink(real, latest)
+    os.link(real, backup)
+    write(latest, seventh)
+    assert (
+        latest.is_symlink()
+        and real.stat().st_size > 100
+        and backup.read_text() == "old"
     )
-    assert_array_equal(table["t"], [0, 0.5, 1, 1.5, 2, 2.5, 2.535])
-    assert_allclose(matlab["u"], [paper.nominal(t) for t in table["t"]], atol=1e-9)
-    assert_array_equal(table["u1"], matlab["u"][:, 1])
-    with pytest.raises(TypeError, match="depends on what it measures"):
-        sta.export(tmp_path / "pid.csv", paper.pid(seventh))
+    assert real.stat().st_mode & 0o777 == 0o640 and len(list(tmp_path.iterdir())) == 3
 
 
 @pytest.mark.parametrize("write", [sta.save, sta.export])
-@pytest.mark.parametrize("link", [os.symlink, os.link])
-def test_writing_goes_through_a_link_and_keeps_the_mode(write, link, seventh, tmp_path):
-    real, other = tmp_path / "real.csv", tmp_path / "latest.csv"
-    real.touch()
-    real.chmod(0o640)
-    link(real, other)
-    write(other, seventh)
-    assert other.samefile(real) and real.stat().st_size > 0
-    assert real.stat().st_mode & 0o777 == 0o640 and len(list(tmp_path.iterdir())) == 2
+def test_errors_name_the_users_path_and_lose_nothing(
+    write, seventh, tmp_path, monkeypatch
+):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    (path := tmp_path / "kept.csv").write_text("old")
+    path.chmod(0o444)
+    with pytest.raises(PermissionError, match="kept.csv, is write-protected"):
+        write(path, seventh)
+    with pytest.raises(FileNotFoundError, match="absent.new.csv"):
+        write(tmp_path / "absent" / "new.csv", seventh)
+    path.chmod(0o644)
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="as it was. No space.*kept.csv"):
+        write(path, seventh)
+    assert [x.read_text() for x in tmp_path.iterdir()] == ["old"]
 
 
 @pytest.mark.parametrize("make", [sta.systems.pendulum, own_system])

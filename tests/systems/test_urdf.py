@@ -3,10 +3,13 @@ import pickle
 import re
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial.transform import Rotation
 
 import jaxsta as sta
 from tests.systems import trees
@@ -99,13 +102,93 @@ def test_the_file_gives_the_limits_and_the_parameters(load):
     assert_allclose(forces(rubbing) - forces(robot), [0.4, -0.3, 0], atol=1e-14)
 
 
-def test_limits_of_zero_are_none_and_it_says_so(load):
-    text = edited('effort="15"', 'effort="0"', '"-3" upper="3"', '"0" upper="0"')
-    with pytest.warns(UserWarning, match="effort of shoulder; position of waist"):
-        robot = load(text)
-    assert_array_equal(robot.limits.max_input, [20, np.inf, 2])
+def test_limits_of_zero_are_none_once_the_motors_are_known(load):
+    text = edited('effort="20"', 'effort="0"', '"-3" upper="3"', '"0" upper="0"')
+    with pytest.warns(UserWarning, match="effort of waist; position of waist"):
+        robot = load(text, passive=[])
+    assert_array_equal(robot.limits.max_input, [np.inf, 15, 2])
     assert_array_equal(robot.limits.min_position, [-np.inf, -2, -np.inf])
     assert "not given" in repr(robot)
+
+
+def test_a_passive_joint_has_no_input(load):
+    whole, robot = (
+        load(ARM),
+        load(edited('effort="15"', 'effort="0"'), passive=["shoulder"]),
+    )
+    assert robot.system.input_labels == ("waist [N m]", "wrist [N m]")
+    assert_array_equal(robot.limits.max_input, [20, 2])
+    assert_allclose(
+        robot.system.acceleration(Q, Q, [1, 2]),
+        whole.system.acceleration(Q, Q, [1, 0, 2]),
+    )
+
+
+def of_version(version, *pairs):
+    return edited("<robot ", f'<robot version="{version}" ', *pairs)
+
+
+def test_quaternions_turn_as_scipys_do(load):
+    rpy = [0.3, -1.1, 2.0]
+    words = lambda x: " ".join(map(str, x))
+    quaternion = 3 * Rotation.from_euler("xyz", rpy).as_quat()
+    both = (
+        load(of_version("1.1", 'rpy="0 0.1 0"', turn, '"0 0 0.3"', f'"0 0 0.3" {turn}'))
+        for turn in (f'rpy="{words(rpy)}"', f'quat_xyzw="{words(quaternion)}"')
+    )
+    assert_allclose(*(x.system.inverse_dynamics(Q, Q, Q) for x in both), rtol=1e-12)
+
+
+@pytest.mark.parametrize("declared", ["", 'xmlns:drake="http://drake.mit.edu" '])
+def test_later_limits_and_drakes_are_used(declared, load):
+    rotor = '<drake:rotor_inertia value="1e-4"/><drake:gear_ratio value="50"/>'
+    text = of_version(
+        "1.2",
+        *("<robot ", f"<robot {declared}"),
+        *('effort="20"', 'acceleration="5" deceleration="4" jerk="70"'),
+        *('effort="2"', 'effort="2" drake:acceleration="9"'),
+        *(
+            'upper="1"/>',
+            'upper="1"/><safety_controller soft_lower_limit="-1" k_velocity="9"/>',
+        ),
+        "</robot>",
+        f'<transmission><joint name="waist"/><actuator>{rotor}</actuator></transmission></robot>',
+    )
+    plain, robot = load(ARM).system, load(text)
+    assert_array_equal(robot.limits.max_input, [np.inf, 15, 2])
+    assert_array_equal(robot.limits.max_acceleration, [4, np.inf, 9])
+    assert_array_equal(robot.limits.max_jerk, [70, np.inf, np.inf])
+    assert_array_equal(robot.limits.min_position, [-3, -1, -np.inf])
+    rotors, own = np.diag([0.25, 0, 0]), robot.system
+    assert_allclose(own.mass_matrix(Q), plain.mass_matrix(Q) + rotors)
+    assert_allclose(
+        own.inverse_dynamics(Q, Q, Q), plain.inverse_dynamics(Q, Q, Q) + rotors @ Q
+    )
+    assert_allclose(own.energy(Q, Q), plain.energy(Q, Q) + Q @ rotors @ Q / 2)
+
+
+def test_a_chain_of_a_thousand_joints_with_mimics_of_mimics(load):
+    step, names = '<origin xyz="0.001 0 0"/><axis xyz="0 0 1"/>', ["tip", *range(996)]
+    more = lambda i: f'{step}<mimic joint="j{i - 1}" offset="0.001"/>' if i else step
+    chain = (
+        f'<link name="{child}"/>' + joint(f"j{i}", parent, child, "prismatic", more(i))
+        for i, (parent, child) in enumerate(zip(names, names[1:]))
+    )
+    robot = load(with_more("".join(chain)), locked={"j0": 0.5})
+    height = 0.3 + np.sum(0.5 + 0.001 * np.arange(996))
+    assert_allclose(robot.position("995", 0.0), [0.45 + 0.996, 0, height], atol=1e-10)
+
+
+def test_names_are_never_formulas(load):
+    robot = load(edited('"waist"', '"${prefix}a_${n}"', '"wrist"', '"$x$"'))
+    rest = sta.Transfer(robot.system, Q, Q)
+    run = sta.Trajectory(
+        np.arange(2), *np.zeros((3, 2, 3)), *[None] * 4, SimpleNamespace(transfer=rest)
+    )
+    axes = sta.plot.inputs(run)
+    axes[0].figure.canvas.draw()
+    assert axes[2].get_ylabel() == r"\$x\$ [N m]"
+    plt.close("all")
 
 
 def test_a_mimic_is_locked_with_its_leader(load):
@@ -134,6 +217,14 @@ VARIANTS = {
         '<!-- <xacro:old/> --><gazebo><sensor:camera a="${b}"/></gazebo>'
         '<transmission><joint name="waist"/></transmission>'
     ),
+    "makers' additions": edited(
+        *('damping="0.2"', 'damping="0.2" D="1" K="7000" spring_stiffness="0"'),
+        *('type="fixed"', 'type="fixed" dont_collapse="true"'),
+        *(
+            'name="tip"/>',
+            'name="tip"><origin xyz="0 0 0"/><contact><damping/></contact></link>',
+        ),
+    ),
     "a link on the base": with_more('<link name="z"/>' + joint("z", "base", "z")),
 }
 
@@ -152,7 +243,47 @@ _ENTITY = '<!DOCTYPE robot [<!ENTITY m SYSTEM "mass.txt">]><robot '
 REFUSED = {
     "'wrist' is floating.*locked=": edited("continuous", "floating"),
     "'wrist' is planar.*locked=": edited("continuous", "planar"),
-    "'wrist' is a mimic of 'waist'.*locked=": edited('"continuous">', _MIMIC),
+    "'wrist' is a mimic of 'waist'.*locked=.'waist'": edited('"continuous">', _MIMIC),
+    "mimic of 'wrist', in a circle": edited(
+        '"continuous">', _MIMIC.replace("waist", "wrist")
+    ),
+    "`version` '2.0'": of_version("2.0"),
+    "`version` '1'": of_version("1"),
+    "`acceleration`.*'waist'.*version=.1.2": edited(
+        'effort="20"', 'effort="20" acceleration="1"'
+    ),
+    "`quat_xyzw`.*version=.1.1": edited('rpy="0 0.1 0"', 'quat_xyzw="0 0 1 1"'),
+    "beside an `rpy`": of_version(
+        "1.1", 'rpy="0 0.1 0"', 'rpy="0 0 0" quat_xyzw="0 0 1 1"'
+    ),
+    "'waist' needs both `lower`": of_version("1.2", 'lower="-3"', ""),
+    "'shoulder': an `effort` of 0.*passive": edited('effort="15"', 'effort="0"'),
+    "'wrist': no `effort`, and no <transmission>": edited(
+        *('<limit effort="2" velocity="6"/>', "", "</robot>"),
+        '<ros2_control><joint name="waist"><command_interface/></joint></ros2_control></robot>',
+    ),
+    "'waist' has no room": edited('"-3" upper="3"', '"0" upper="0"'),
+    "'shoulder'.*`Origin`.*Is `origin` meant": edited(
+        '<origin xyz="0 0 0.3"', '<Origin xyz="0"'
+    ),
+    "<origin> of joint 'shoulder'.*`XYZ`": edited('xyz="0 0 0.3"', 'XYZ="0 0 0.3"'),
+    "<limit> of joint 'wrist'.*`damping`.*<dynamics>": edited(
+        'effort="2"', 'damping="2"'
+    ),
+    "joint 'wrist'.*`effort`.*<limit>": edited(
+        '"continuous"', '"continuous" effort="1"'
+    ),
+    "link 'tip'.*`mass`.*<inertial>": edited(
+        'name="tip"/>', 'name="tip"><mass value="1"/></link>'
+    ),
+    "link 'tip'.*`inertail`": edited('name="tip"/>', 'name="tip"><inertail/></link>'),
+    "<visual> of link 'column'.*`inertial`": edited(
+        "<geometry>", "<inertial/><geometry>"
+    ),
+    "<inertia> of link 'column'.*`izy`": edited('iyz="0.001"', 'izy="0.001"'),
+    "`stiffness`, which is not read": edited('damping="0.2"', 'stiffness="3"'),
+    "has the text '0 1 0'": edited('<axis xyz="0 1 0"/>', "<axis>0 1 0</axis>"),
+    "<drake:joint> on line": with_more('<drake:joint name="ball"/>'),
     "'wrist' has the type 'ball'": edited("continuous", "ball"),
     "'tie' both lead to link 'tip'.*closed loop": with_more(
         joint("tie", "base", "tip")
@@ -198,6 +329,8 @@ def test_a_bad_file_is_refused_with_its_cause(message, load):
         ({"locked": ["wrist"]}, "`locked` must map"),
         ({"locked": {"wrist": np.nan}}, "`locked` must give joint 'wrist'"),
         ({"locked": dict.fromkeys(("waist", "shoulder", "wrist"), 0)}, "0 joints"),
+        ({"passive": ["flange"]}, "`passive` names 'flange'.*'waist'"),
+        ({"passive": ["waist", "shoulder", "wrist"]}, "`passive` names every joint"),
         ({"tool": "toe"}, "`tool` must name a link.*'tip'"),
         ({"tool": "base"}, "`tool` must be a link that moves"),
         ({"gravity": 9.81}, "`gravity` must be 3"),

@@ -234,7 +234,8 @@ class Calibration:
         """
         steps = best = self.first
         least, segments = math.inf, self.mesh.size
-        while steps <= max(self.most, 8 * segments):
+        most = max(self.most, 8 * segments)
+        while True:
             if (excess := self._excess(steps)) <= 1:
                 chosen, excess = self._confirmed(steps)
                 if excess <= 1:
@@ -242,10 +243,13 @@ class Calibration:
             if excess > least and steps > _STALLED * best and self._is_rounding(best):
                 break
             least, best = min((least, best), (excess, steps))
+            if steps >= most:
+                break
             growth = min(_OVERSHOOT * excess**self.root, _MOST_GROWTH)
             steps = math.ceil(
                 max(steps, segments * (segments >= _MANY_SEGMENTS)) * growth
             )
+            steps = min(steps, most)
         result, given = self.solve(best, 1), float(self.tolerance.given)
         is_single = result.final.dtype == np.float32
         if is_single and _typical(~result.ok) and 2 < least < math.inf:

@@ -34,7 +34,7 @@ _CPU_CHUNK_BYTES = 2**22  # Of the members' own arrays.
 _CPU_TABLE_BYTES, _GPU_TABLE_BYTES = 2**26, 2**31
 # In steps of one member: a chunk lasts a few seconds at most, and repays its call.
 _MOST_WORK, _LEAST_WORK = 2**26, 2**15
-_WORTH_COMPILING, _NARROW_TILES = 2**22, (8, 72)
+_WORTH_COMPILING, _NARROW_TILES = 2**24, (8, 72)
 # For each core, so that none waits long for the last.
 _CHUNKS_EACH = 2
 

@@ -113,7 +113,7 @@ class Engine:
         transfer, scheme = self.protocol.transfer, self.scheme
         u = np.zeros(transfer.num_inputs, transfer.start.dtype)
         is_narrow = may_be_narrow(transfer.system, transfer.start, u)
-        if not (is_narrow or self.members.varies_parameters()):
+        if not (is_narrow or scheme.may_ring or self.members.varies_parameters()):
             return
         count = (
             min(PROBES, max(self.chunk_size or 1, _FEW_PROBES))

@@ -26,6 +26,8 @@ _MOST_THIRD_ORDER_STEPS = 2
 # Probes that miss the tolerance by this factor may be far quicker than the nominal system. If this
 # fraction of them do, they choose the steps.
 _WILD, _MANY = 1e4, 0.1
+# Over fewer, a member that rings soon catches up on finer meshes of its own.
+_MANY_RADIANS = 500
 # An adaptive solve at its tightest takes fewer steps than this for a radian.
 _ADAPTIVE_STEPS_IN_A_RADIAN = 200
 
@@ -86,6 +88,11 @@ class Scheme:
             self.methods = HIGH_PAIR
             self.steps = steps()
 
+    @property
+    def may_ring(self) -> bool:
+        """Tell whether members may swing far more often than the nominal run's steps can follow."""
+        return self.radians > max(_MANY_RADIANS, self.steps, self.mesh.size)
+
     def for_members(
         self, solve: Solve, rate: Callable[[], Any], is_narrow: bool
     ) -> "Scheme":
@@ -98,11 +105,13 @@ class Scheme:
             radians = min(
                 float(rate()) * float(self.mesh.times[-1]), math.tau * MOST_PERIODS
             )
-            if radians > 1.01 * self.radians:
-                self.radians = radians
-                if is_wild.mean() > _MANY:
-                    self._calibrate(solve)
-                    at.cache_clear()
+            is_quicker, self.radians = (
+                radians > 1.01 * self.radians,
+                max(radians, self.radians),
+            )
+            if is_wild.mean() > _MANY and (is_quicker or self.may_ring):
+                self._calibrate(solve)
+                at.cache_clear()
         if is_narrow:
             least = max(self.steps, self.mesh.size)
             self._resolving = steps_that_miss_nothing(

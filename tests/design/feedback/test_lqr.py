@@ -219,3 +219,24 @@ def test_targets_that_cannot_be_stabilised(upright):
     half_a_period = np.pi / np.sqrt(2)
     with pytest.raises(sta.DesignError, match="in step with the samples"):
         sta.LQR(staying(S.two_masses(), [0, 0]), 1, 1, dt=half_a_period)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("friction", [0.0, 0.02])
+def test_a_conserved_momentum_may_stay_in_a_wheel_of_no_weight(friction):
+    craft = sta.System(
+        lambda q, v, p: v[0] ** 2 / 2 + 0.05 * (v[0] + v[1]) ** 2,
+        lambda q, v, p: friction * v[1] ** 2 / 2,
+        actuation=lambda q, u, p: jnp.array([0.0, u[0]]),
+        num_inputs=1,
+    )
+    lqr = sta.LQR(staying(craft, [0, 0]), [1, 0, 1, 0], 0.01, dt=0.02)
+    if not friction:  # The body is then a unit mass, which the input pushes backwards.
+        body = np.eye(2, k=1), np.array([[0], [-1.0]]), np.eye(2), np.array([[0.01]])
+        assert_allclose(lqr.holding_gain[:, ::2], scipys_gain(*body, 0.02), rtol=1e-7)
+    run = sta.simulate(lqr, velocity_error=[0.01, 0], settle=15.0)
+    assert_allclose(run.final_velocity, [0, 0.11], atol=1e-5)
+    with pytest.raises(
+        sta.DesignError, match="cannot be stabilised.*no `state_weight`"
+    ):
+        sta.LQR(lqr.protocol, 1, 1, dt=0.02)

@@ -1,3 +1,4 @@
+from collections.abc import Callable
 from types import SimpleNamespace
 
 import equinox as eqx
@@ -137,3 +138,73 @@ def test_failures_name_their_cause(nudge):
         sta.tune(nudge, errors, objective="speed")
     with pytest.raises(sta.DesignError, match="energy is 0"):
         sta.tune(nudge, errors, objective="energy_error", iterations=2)
+
+
+class Shaken(sta.AbstractFeedback):
+    """It adds a function of the time's sines, with any pytree of weights, to the input."""
+
+    protocol: sta.AbstractProtocol
+    weights: object
+    law: Callable
+
+    def command(self, state, t, segment):
+        sines = jnp.sin(jnp.pi * jnp.arange(1, 5) * t / self.duration)
+        return self.nominal(t, segment) + self.law(self.weights, sines)
+
+
+DETUNED = sta.Ensemble(params={"omega": np.linspace(1.09, 1.11, 40)})
+
+
+def carried(distance, duration=6.0):
+    return sta.shortcut(sta.Transfer(sta.systems.moving_trap(), 0, distance), duration)
+
+
+def heating_left(tuned):
+    return tuned.validation.mean_excitation / tuned.baseline.mean_excitation
+
+
+@pytest.mark.slow
+def test_weights_that_start_at_zero_are_tuned_alike_in_any_units():
+    """In one whole period the last sine leaves no trace at the end, and must stay small."""
+    start = {
+        "low": jnp.zeros(2),
+        "high": [0, 0.0],
+        "gain": (jnp.int32(3), jnp.ones(())),
+    }
+    law = lambda w, x: w["gain"][1] * (w["low"] @ x[:2] + jnp.array(w["high"]) @ x[2:])
+    found = []
+    for distance in (1.0, 1e-7, 1e9):
+        shaken = Shaken(carried(distance, 2 * np.pi), start, law)
+        tuned = sta.tune(shaken, DETUNED, fixed="weights.gain", objective="excitation")
+        weights = tuned.protocol.weights
+        assert heating_left(tuned) < 1e-3 and weights["gain"] == (3, 1)
+        found.append(np.append(weights["low"], weights["high"]) / distance)
+    assert_allclose(found, [found[0]] * 3, atol=1e-6)
+    assert np.abs(found).max() < 3 and "weights" in repr(tuned)
+
+
+@pytest.mark.slow
+def test_a_network_is_tuned_on_an_objective_of_another_float_type():
+    network = eqx.nn.MLP(4, 1, 6, 1, jnp.tanh, key=jax.random.key(0))
+    last = lambda x: (x.layers[-1].weight, x.layers[-1].bias)
+    network = eqx.tree_at(last, network, replace_fn=jnp.zeros_like)
+    shaken = Shaken(carried(1e-5), network, lambda f, x: f(x))
+    tuned = sta.tune(
+        shaken, DETUNED, objective=lambda x: x.excitation.astype(jnp.float32)
+    )
+    assert heating_left(tuned) < 1e-2 and isinstance(tuned.protocol.weights, eqx.nn.MLP)
+
+
+@pytest.mark.slow
+def test_an_objective_with_no_gradient_is_refused():
+    shaken = Shaken(carried(1.0), jnp.ones(4), jnp.dot)
+    for objective in (
+        lambda x: x.excitation > 0.01,
+        lambda x: jnp.round(100 * x.scaled_error),
+        lambda x: jnp.minimum(x.excitation, -1.0),
+    ):
+        with pytest.raises(ValueError, match="`objective` has no gradient"):
+            sta.tune(shaken, DETUNED, objective=objective, iterations=2)
+    move, counted = shaken.transfer, lambda x: jnp.mean(x.excitation > 0.01)
+    with pytest.raises(ValueError, match="`objective` has no gradient"):
+        sta.robust_shortcut(move, DETUNED, duration=6.0, degree=7, objective=counted)

@@ -294,3 +294,13 @@ def test_bad_requests():
     for driven in ([], [2], [0, 0], [-1]):
         with pytest.raises(ValueError, match="`driven`"):
             S.coupled_pendula(driven=driven)
+
+
+@pytest.mark.slow
+def test_two_inputs_that_push_a_symmetric_pair_alike_count_as_one():
+    wells = lambda q, u, p: -2 * u[0] * q - 4 * u[1] * q**3
+    pair = sta.System(lambda q, v, p: v @ v / 2 - 1 / (q[1] - q[0]), actuation=wells)
+    holding = {"start_input": [0.5, 1], "target_input": [-1.875, 1]}
+    split = sta.shortcut(sta.Transfer(pair, [-0.5, 0.5], [-1, 1], **holding), 5.0)
+    assert sta.simulate(split).state_error < 1e-5
+    assert_allclose(split.input([0, 5.0]), list(holding.values()), atol=1e-12)

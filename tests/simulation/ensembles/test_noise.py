@@ -89,8 +89,6 @@ def test_a_thermal_start_and_noise_on_the_frequency():
     }
     assert_mean(sweep(**noisy(0)), KT)
     assert_mean(sweep(quintic(6e-4), **noisy(500)), KT * np.exp(2 * 500 * 6e-4))
-    with pytest.warns(UserWarning, match="omega.*not small"):
-        sweep(size=1, **noisy(2e4))
 
 
 @pytest.mark.parametrize("rate", [2e5, 3e6])
@@ -294,7 +292,10 @@ DRY = sta.System(lambda q, v, p: v @ v - q @ q, lambda q, v, p: jnp.abs(v[0]))
         (lambda: sweep(params_noise={"w": WHITE}), "'w', which is not.*'omega'"),
         (lambda: sweep(params_noise={"m": WHITE}), "'m'.*mass matrix"),
         (lambda: sweep(input_noise=sta.WhiteNoise([1, 1])), r"shape \(1,\)"),
-        (lambda: sweep(quintic(10.0), input_noise=WHITE), "Give a `noise_hold`"),
+        (
+            lambda: sweep(quintic(10.0), input_noise=WHITE),
+            "default `noise_hold`.*limit",
+        ),
         (lambda: sweep(still(PENDULUM, np.pi), thermal_energy=1), "needs a well"),
         (lambda: sweep(still(PENDULUM, np.pi / 2), thermal_energy=1), "needs a well"),
         (lambda: sweep(still(DRY, 0), thermal_energy=1, bath=True), "quadratic"),

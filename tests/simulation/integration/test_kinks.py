@@ -139,6 +139,6 @@ def test_calibration_does_not_trust_meshes_that_agree_by_luck(lucky, seventh):
 
     scheme = engine.scheme
     chosen = Calibration(
-        solve, scheme.mesh, "dopri8", scheme.kind, scheme.tolerance
+        solve, scheme.mesh, "dopri8", scheme.kind, scheme.tolerance, scheme.radians
     ).steps()
     assert chosen != lucky and solve(chosen, 1).excess <= 0.5
