@@ -1,6 +1,5 @@
 """No answer depends on the units of mass, length and time."""
 
-import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -121,20 +120,16 @@ def robust(units):
 
 
 def crane(units):
-    system = sta.systems.crane()
-    force = units.input[1]
-    sizes = {"M": units.mass, "m": units.mass, "length": units.length}
-    sizes |= {
-        "g": force / units.mass,
-        "B": units.input[::-1] * units.time / units.position[::-1],
-    }
-    params = {name: x * sizes[name] for name, x in system.params.items()}
-    return sta.Transfer(
-        dataclasses.replace(system, params=params),
-        [0, 0],
-        [3 * units.length, 0],
-        sta.Limits(30 * force),
+    force, turning = units.input[1], units.input[0] * units.time
+    damping = [2 * units.mass / units.time, 0.1 * turning]
+    system = sta.systems.crane(
+        10 * units.mass,
+        5 * units.mass,
+        2 * units.length,
+        9.81 * force / units.mass,
+        damping,
     )
+    return sta.Transfer(system, [0, 0], [3 * units.length, 0], sta.Limits(30 * force))
 
 
 def with_one_input(design):

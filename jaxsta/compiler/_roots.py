@@ -1,7 +1,7 @@
 """Give a power of a norm its true derivatives at 0, where the chain rule gives 0 times infinity.
 
-A root of exactly 0 is taken of a negligible number instead. So |v|² has the curvature 2 at
-rest, and |v|³ has none. Comparisons still see 0.
+At exactly 0 a root is replaced by its tangent at a negligible number. So |v|² has the
+curvature 2 at rest, and |v|³ has none. Comparisons still see 0.
 """
 
 from collections.abc import Callable
@@ -14,9 +14,10 @@ ROOTS = {"sqrt", "pow"}
 _EXACT_TESTS = {"eq", "ne", "gt", "ge", "lt", "le", "sign"}
 
 
-def negligible(dtype: Any) -> float:
-    """Return a number whose root is lost in any sum, and still has finite derivatives."""
-    return 1e-100 if dtype == jnp.float64 else 1e-24
+def near_zero(x: Array, power: Any = 0.5) -> Array:
+    """Return the tangent of x to a `power`, at a number so small that any sum loses its root."""
+    negligible = jnp.asarray(1e-200 if x.dtype == jnp.float64 else 1e-36, x.dtype)
+    return negligible**power + power * negligible ** (power - 1) * x
 
 
 class Roots:
@@ -42,8 +43,14 @@ class Roots:
             "float64",
         ):
             return None
-        x, *power = operands
-        is_zero = (x == 0) & (power[0] >= 0.5) if power else x == 0
-        dtype = jnp.result_type(x)
-        shift = jnp.where(is_zero, negligible(dtype), 0.0).astype(dtype)
-        return self.noted(bind(x + shift, *power), is_zero)
+        x, power = jnp.asarray(operands[0]), operands[1] if name == "pow" else 0.5
+        # From the second power on, the usual derivatives are finite.
+        is_zero = (x == 0) & (power >= 0.5) & (power < 2)
+        usual = bind(jnp.where(is_zero, 1, x), *operands[1:])
+        tangent = near_zero(
+            jnp.where(is_zero, x, 0),
+            jnp.where(is_zero, power, 1) if name == "pow" else power,
+        )
+        return self.noted(
+            jnp.where(is_zero, tangent, usual).astype(usual.dtype), is_zero
+        )

@@ -18,7 +18,7 @@ from jaxtyping import Array
 
 from ._fingerprint import all_equations, has_own_derivative, is_jaxpr
 from ._kernels import fence
-from ._roots import ROOTS, Roots, negligible
+from ._roots import ROOTS, Roots, near_zero
 from ._sides import Sides, hides_a_side
 
 _JAX = os.path.dirname(jax.__file__) + os.sep
@@ -80,7 +80,7 @@ def _hypot(x: Array, y: Array, roots: Roots | None) -> Array:
         rest = 0.5 * jnp.abs(x) + 0.5 * jnp.abs(y)
         if roots is not None:
             a, b = (jnp.where(size == 0, z, 0.0) for z in (x, y))
-            tip = jnp.sqrt(a**2 + b**2 + negligible(size.dtype))
+            tip = near_zero(a**2 + b**2)
             rest = jnp.where(size == 0, tip, rest)
         return jnp.where(plain, rest, unit * root)
 

@@ -101,7 +101,7 @@ def no_gradient() -> ValueError:
 
 @inspected
 def _has_gradient(objective: Callable, result: SweepResult) -> bool:
-    """Tell whether, by its formula, the objective has a derivative in any real number of a sweep."""
+    """Tell whether, by its formula, the objective has a derivative in anything of a sweep's."""
     found = []
     watch = jax.custom_jvp(lambda x: x)
 

@@ -45,7 +45,7 @@ class Folder:
         )
 
     def begin(self, identity: Identity) -> None:
-        """Write the header, unless the folder is in use already. Of two that begin at once, one wins."""
+        """Write the header, unless the folder is in use. Of two that begin at once, one wins."""
         if self.path.exists() and not self.path.is_dir():
             raise NotADirectoryError(
                 f"{self.name} is a file. Give a folder, new or old."

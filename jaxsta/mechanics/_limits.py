@@ -16,7 +16,7 @@ from ..formats import stored_as
 # The quantities whose limits are numbers, and all that can be limited.
 BOUNDED = ("input", "position", "velocity", "acceleration", "jerk", "input_rate")
 QUANTITIES = (*BOUNDED, "path")
-# By the `id` of live limits. It is no field, so that limits of the same numbers are the same pytree.
+# By the `id` of live limits. It is no field, so that limits of the same numbers are one pytree.
 _GIVES_MIN_INPUT: dict[int, bool] = {}
 
 

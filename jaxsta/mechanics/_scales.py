@@ -68,7 +68,7 @@ def _excursions(travel: Vector, mass: Array) -> Vector:
 
 
 def _longest(transfer: Transfer) -> Vector:
-    """A light wrist would take many turns to hold as much energy as the arm, and counts one radian."""
+    """Bound a robot's turns: a light wrist would take many to hold as much energy as the arm."""
     tree = tree_of(transfer.system)
     turns = False if tree is None else tree.at_zero.spin.any(axis=1)
     return jnp.where(turns, 1.0, jnp.full_like(transfer.start, jnp.inf))

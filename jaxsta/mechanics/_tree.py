@@ -5,7 +5,7 @@ Body i hangs on joint i, and the bodies are numbered depth first. Its vectors ar
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +36,7 @@ def cross(a: Array, b: Array) -> Array:
     return (_LEVI_CIVITA * a[None, :, None] * b[None, None]).sum(axis=(1, 2))
 
 
-def with_rotors(x: Array, per_inertia: Array, p: PyTree) -> Array:
+def with_rotors(x: Array, per_inertia: Any, p: PyTree) -> Array:
     """Add the share of the rotors, whose inertias go along the last axis."""
     return x + per_inertia * p["armature"] if "armature" in p else x
 

@@ -22,7 +22,7 @@ from ._system import System
 
 # A pivot below this power of the precision, beside its diagonal entry, is rounding on 0.
 _FLAT = 0.7
-# The search for a bottom: its steps, how often each may be halved, and the last one's relative size.
+# The search for a bottom: its steps, how often each may be halved, and the last one's size.
 _NEWTON_STEPS, _CUTS, _SETTLED = 20, 8, 1e-4
 
 
@@ -52,7 +52,7 @@ def restoring_force(system: System, q: Vector, v: Vector, u: Input) -> Vector:
 
 
 def _slope_and_stiffness(system: System, state: Phase, u: Input) -> tuple:
-    def slope(q: Vector) -> tuple[Vector, Vector]:
+    def slope(q: Vector) -> tuple[Vector, ...]:
         return (restoring_force(system, q, state[1], u),) * 2
 
     stiffness, found = jax.jacfwd(slope, has_aux=True)(state[0])
@@ -73,7 +73,7 @@ def is_well(system: System, state: Phase, u: Input) -> Bool[Array, ""]:
 
 @quick_jit
 def rests_stably(system: System, state: Phase, u: Input) -> Bool[Array, ""]:
-    """Tell whether this is rest in a well or on the level, so that no state nearby has less energy."""
+    """Tell whether this is rest in a well or on the level, with no less energy nearby."""
     system, state, u = lax.stop_gradient((system, state, u))
     unit = whitening(mass_matrix(system, *state))[0]
 

@@ -327,8 +327,9 @@ def check_protocol(protocol: Any, name: str = "protocol") -> None:
         ):
             raise ValueError(
                 f"`{name}` has a {type(protocol).__name__} around a {type(inner).__name__}, whose "
-                "feedback would be lost, as `input` and `nominal` measure nothing. Wrap the open-loop "
-                "protocol, or pass `sample_times`, `initial_state`, `update` and `command` on."
+                "feedback would be lost, as `input` and `nominal` measure nothing. Wrap the "
+                "open-loop protocol, or pass `sample_times`, `initial_state`, `update` and "
+                "`command` on."
             )
         protocol = inner
 

@@ -1,5 +1,7 @@
 """Tabulate the input that the simulator applies for a protocol that measures nothing."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -75,7 +77,7 @@ def _commands(
     return jax.vmap(one)(rows, t, segments)
 
 
-def tidy(times: np.ndarray) -> np.ndarray:
+def tidy(times: Any) -> np.ndarray:
     """Return the short decimals that these times are but for rounding, in float64."""
     times, dtype = np.asarray(times), float_type()
     found = times.astype(dtype).astype(str).astype(float)
@@ -120,7 +122,7 @@ class AppliedInput:
         return self._in_segments(*self._placed(times))
 
     def _strays(self, starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return how far the input strays from each line, its last values, and its largest change."""
+        """Return how far the input strays from each line, its last values, and its range."""
         segment, first = self._placed(starts)
         last = np.minimum(ends, self._edges[segment + 1])
         fractions = np.concatenate([[0], _PROBES, [1]])

@@ -119,17 +119,23 @@ def _code_of(protocol: AbstractProtocol) -> tuple[str, str]:
 
 
 def _witnesses(block: Ends | SweepSummary, first: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return a block's most extreme members, which changed code is likeliest to reach, and their
-    state errors.
+    """Return a block's most extreme members, which changed code is likeliest to reach.
+
+    Each has a row: its state error, and its final state if the block keeps that.
     """
     if isinstance(block, SweepSummary):
         found = block.state_error
         count = min(int(found.count), 1)
-        return np.ravel(found.worst_member)[:count], np.ravel(found.worst)[:count]
-    errors, ok = block.outputs["state_error"], np.flatnonzero(block.ok)
-    columns = np.column_stack([block.final_position, block.final_velocity, errors])[ok]
-    rows = ok[np.union1d(columns.argmin(0), columns.argmax(0))] if len(ok) else ok
-    return first + rows, errors[rows]
+        return np.ravel(found.worst_member)[:count], np.reshape(found.worst, (1, 1))[
+            :count
+        ]
+    rows, ok = _rows_of(block), np.flatnonzero(block.ok)
+    chosen = ok[np.union1d(rows[ok].argmin(0), rows[ok].argmax(0))] if len(ok) else ok
+    return first + chosen, rows[chosen]
+
+
+def _rows_of(ends: Ends) -> np.ndarray:
+    return np.column_stack([ends.outputs["state_error"], *ends[:2]])
 
 
 def _ends_alike(stored: np.ndarray, probe: Outcome, least: float) -> bool:
@@ -199,9 +205,8 @@ class Checkpoint:
             if found is None or not len((witnesses := _witnesses(found, first))[0]):
                 continue
             again = self._engine.solve(witnesses[0])
-            apart = np.where(
-                again.ok, np.abs(again.outputs["state_error"] - witnesses[1]), 0
-            )
+            rows = _rows_of(again.ends())[:, : witnesses[1].shape[1]]
+            apart = np.where(again.ok, np.abs(rows - witnesses[1]).max(axis=1), 0)
             allowed = _WITNESS_ERRORS * np.linalg.norm(again.aim, axis=(1, 2))
             if np.any(apart > np.maximum(allowed, _WITNESS_ERRORS * least)):
                 return False

@@ -26,6 +26,6 @@ def nominal_motion(
             return tuple(x.reshape(len(times), -1) for x in motion)
     run = simulate(protocol, times=times)
     acceleration = transfer.system.acceleration(
-        *np.nan_to_num([run.position, run.velocity]), applied
+        np.nan_to_num(run.position), np.nan_to_num(run.velocity), applied
     )
     return tuple(map(np.asarray, (run.position, run.velocity, acceleration)))

@@ -66,7 +66,11 @@ def _step(state: Descent, losses: Array, gradients: Array, rate: Array) -> Desce
         retreat = best[0] + 0.3 * (state.points - best[0])
         points = jnp.where(sound, state.points - rate * jnp.asarray(step), retreat)
         return Descent(
-            points, optimiser, *best, state.has_moved | sound & gradient.any()
+            points,
+            optimiser,
+            best[0],
+            best[1],
+            state.has_moved | sound & gradient.any(),
         )
 
     return jax.vmap(one)(state, losses, gradients)

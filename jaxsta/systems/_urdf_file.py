@@ -133,8 +133,8 @@ def read_urdf(path: Any) -> Description:
             x.tag.lower() in found and x.tag not in found
         ):
             raise ValueError(
-                f"`path`, {path}, has a <{name_of(x.tag)}> on line {x.sourceline}, which bears on the "
-                "motion and is not read. Write it as a <joint> or a <link>, or remove it."
+                f"`path`, {path}, has a <{name_of(x.tag)}> on line {x.sourceline}, which bears "
+                "on the motion and is not read. Write it as a <joint> or a <link>, or remove it."
             )
     for kind, most in (("joint", MOST_JOINTS), ("link", MOST_JOINTS + 1)):
         if len(elements := root.findall(kind)) > most:

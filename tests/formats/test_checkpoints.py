@@ -51,7 +51,7 @@ def assert_alike(found, fresh):
 
 
 @pytest.mark.slow
-@each([x for x in STORED if x.name != "designed"])
+@each([x for x in STORED if x.name not in ("designed", "heated", "counted")])
 def test_a_stored_checkpoint_resumes(kept, tmp_path):
     example = getattr(examples, kept.name)
     protocol, ensemble, options = example()
@@ -108,6 +108,14 @@ def test_a_design_with_other_last_digits_is_refused_and_can_be_read(tmp_path):
     assert_allclose(held.final_position, sta.sweep(*problem).final_position, atol=2e-6)
     with pytest.raises(ValueError, match="read from a checkpoint"):
         sta.plot.final_states(held)
+
+
+def test_a_start_that_was_drawn_beyond_its_trap_is_refused_and_stays(tmp_path):
+    folder = shutil.copytree(FILES / "checkpoints2/heated", tmp_path / "folder")
+    (protocol, ensemble, options), before = examples.heated(), stamps(folder)
+    with pytest.raises(ValueError, match="above the depth"):
+        sta.sweep(protocol, ensemble, checkpoint=folder, **options)
+    assert stamps(folder) == before
 
 
 @each(STORED)
@@ -190,8 +198,8 @@ def test_a_block_in_the_wrong_place_is_redone(version, tmp_path):
 
 def far_spring(stiffness):
     """Only members that start over three deviations out ever reach it."""
-    wall = lambda q: stiffness * jnp.maximum(q - 0.33, 0) ** 4
-    system = sta.System(lambda q, v, p: (v @ v - q @ q) / 2 - wall(q[0]))
+    wall = lambda q: stiffness * jnp.maximum(q - 0.23, 0) ** 4
+    system = sta.System(lambda q, v, p: (v @ v - 2 * q @ q) / 2 - wall(q[0]))
     errors = sta.Ensemble(velocity_error=sta.Gaussian(0.1), size=20_000)
     return sta.shortcut(sta.Transfer(system, 0, 0), 3.0), errors
 

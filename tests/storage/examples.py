@@ -109,7 +109,7 @@ def of_the_second_release():
         params_noise={"g": sta.ColoredNoise(0.01, 0.5)},
         size=2,
     )
-    protocol, ensemble, options = heated(sta.LQR(bead(), 1, 1, dt=0.25))
+    protocol, ensemble, options = cooled(sta.LQR(bead(), 1, 1, dt=0.25))
     return {
         "optimal": sta.optimal(swing, 1.5, intervals=12, starts=8),
         "underactuated": sta.shortcut(crane, 4.0),
@@ -169,20 +169,25 @@ def bead():
     return sta.shortcut(sta.Transfer(cup(), 0, 1, speed_limit()), 2.0)
 
 
-def heated(protocol=None):
-    """A saved controller, stops, a thermal start, two kinds of noise, and settling."""
+def heated(protocol=None, energy=2.0**-4):
+    """A saved controller, stops, two noises, settling, and a start too warm for its trap."""
     ensemble = sta.Ensemble(
         input_noise=sta.WhiteNoise(2.0**-10),
         params_noise={"k": sta.Uniform(0.125)},
-        thermal_energy=2.0**-4,
+        thermal_energy=energy,
         size=SIZE,
     )
     return protocol or stored("heated", 2).protocol, ensemble, {"settle": 0.5}
 
 
-def counted():
+def cooled(protocol=None):
+    """The same, with a start that is bound."""
+    return heated(protocol, 2.0**-12)
+
+
+def cooled_count():
     """The same as a summary, which counts the trapped members."""
-    protocol, ensemble, options = heated()
+    protocol, ensemble, options = cooled()
     return protocol, ensemble, options | {"summary_only": True}
 
 
@@ -232,4 +237,4 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     version = store_files(of_the_first_release() | of_the_second_release())
     with mock.patch.object(_sweep, "_block_size", lambda *_: BLOCK):
-        store_checkpoints((members, summary, designed, heated, counted), version)
+        store_checkpoints((members, summary, designed, cooled, cooled_count), version)

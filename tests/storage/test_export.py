@@ -73,9 +73,9 @@ def exported(protocol, folder, **options):
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize("name", PROTOCOLS)
 def test_the_default_table_lands_where_the_protocol_does(name, x64, tmp_path):
+    run = sta.simulate(PROTOCOLS[name](), times=2)
     with jax.enable_x64(x64):
         t, u, q, v, _ = exported(protocol := PROTOCOLS[name](), tmp_path)
-        run = sta.simulate(protocol, times=2)
         again = sta.InputTable(
             protocol.transfer, t, u, "hold" if name == "held" else "linear"
         )

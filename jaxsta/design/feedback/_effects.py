@@ -1,5 +1,7 @@
 """Give a free parameter that starts at 0 a scale, from its effect on the run."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -53,7 +55,7 @@ def with_scales_by_effect(
     def states(values: Array) -> Array:
         trial = with_values(protocol, fields, values)
         mesh = subdivide(segments(trial, holds, times), steps)
-        run = lambda x: rollout(trial, x, mesh, "rk4", backend, len(times)).record
+        run: Any = lambda x: rollout(trial, x, mesh, "rk4", backend, len(times)).record
         return jax.vmap(run, (MEMBER_AXIS,))(few)[..., : 2 * n] / units
 
     generator = np.random.default_rng(0)

@@ -263,8 +263,8 @@ class LQR(AbstractFeedback):
             return  # Nothing comes after the move.
         check_ends(transfer, ("target",))
         holding = self.protocol.input(np.asarray(self.duration) + np.asarray(self.dt))
-        unit = np.asarray(self._samples.state_unit)
-        weight = np.asarray(_as_matrix(self.state_weight, np.ones_like(unit)))
+        unit: Any = np.ones(2 * transfer.num_coordinates, self.dt.dtype)
+        weight = np.asarray(_as_matrix(self.state_weight, unit))
         if mode := unstable_mode(transfer, self.duration, holding, weight):
             raise DesignError(
                 f"The target cannot be stabilised: no input can reach {mode}, and it does not "

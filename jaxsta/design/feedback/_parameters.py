@@ -99,9 +99,9 @@ def fixed_masks(protocol: AbstractProtocol, fixed: Any) -> dict[str, PyTree]:
     masks = {name: jax.tree.map(none, getattr(protocol, name)) for name in free}
     places = {}
     for name, how in free.items():
-        leaves = jax.tree.leaves_with_path(masks[name])
-        places[name] = [x for _, x in leaves]
-        places |= {f"{name}.{dotted_name(path)}": [x] for path, x in leaves if path}
+        for path, mask in jax.tree.leaves_with_path({name: masks[name]}):
+            for depth in range(len(path)):
+                places.setdefault(dotted_name(path[: depth + 1]), []).append(mask)
         places |= {x: [masks[name][row, ...]] for row, x in enumerate(how.labels)}
     if not isinstance(fixed, Mapping):
         fixed = dict.fromkeys([fixed] if isinstance(fixed, str) else fixed, True)
@@ -126,7 +126,7 @@ def fixed_masks(protocol: AbstractProtocol, fixed: Any) -> dict[str, PyTree]:
 
 
 def space_of(protocol: AbstractProtocol, masks: dict[str, PyTree]) -> tuple[Space, Any]:
-    """Return the space, and which of its entries are 0 and have no scale yet; None if none can be."""
+    """Return the space, and which entries are 0 and have no scale yet; None if none can be."""
     free = protocol.free_parameters()
     xp: Any = jnp if has_tracer((protocol, [x[:3] for x in free.values()])) else np
     columns = []

@@ -284,7 +284,9 @@ class Engine:
         if not self.scheme.kind.saturates:  # A limit is a true kink.
             factor = max(_ORDER_TEST, math.ceil(_DENSE_STEPS / steps))
             redo(result.kinked, factor=factor)
-        for factor in _FINER:
+        # A few members may be far quicker than those that chose the steps.
+        quickest = math.ceil(self.scheme.radians / max(steps, self.scheme.mesh.size))
+        for factor in sorted({*_FINER, *(quickest * x for x in _FINER if quickest)}):
             redo((result.excess > 1) & ~result.kinked, factor=factor)
         aims = result.aim.copy()
         adapt = functools.partial(redo, methods=ADAPTIVE, steps=0)

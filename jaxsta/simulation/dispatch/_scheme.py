@@ -30,6 +30,8 @@ _WILD, _MANY = 1e4, 0.1
 _MANY_RADIANS = 500
 # An adaptive solve at its tightest takes fewer steps than this for a radian.
 _ADAPTIVE_STEPS_IN_A_RADIAN = 200
+# Its stages lie further apart than those of two fixed meshes, so it takes this many for each.
+_ADAPTIVE_STEPS_IN_A_STEP = 4
 
 Solve: TypeAlias = Callable[["Scheme", int, float], Outcome]
 
@@ -122,7 +124,13 @@ class Scheme:
 
     def trial(self, *how: Any) -> Trial:
         """Make a `trial` on this mesh. The one in use stays on the device."""
-        how = (self._resolving, _ADAPTIVE_STEPS_IN_A_RADIAN * self.radians), *how
+        how = (
+            (
+                _ADAPTIVE_STEPS_IN_A_STEP * self._resolving,
+                _ADAPTIVE_STEPS_IN_A_RADIAN * self.radians,
+            ),
+            *how,
+        )
         if how not in self._trials:
             made = trial(self.mesh, self.tolerance.nominal.rate, *how)
             self._trials = {how: made if self._traced else on_device(made)}

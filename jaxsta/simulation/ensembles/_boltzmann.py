@@ -138,7 +138,7 @@ class Well(NamedTuple):
             slopes, q = self._slopes(x + t * way), self.position(x + t * way)
             return slopes @ way, slopes @ (x + t * way), self.admits(q, 0 * q)
 
-        slope, outward, is_in = jax.vmap(look)(march)
+        slope, outward, is_in = jax.vmap(look)(jnp.asarray(march))
         energies = energy + jnp.cumsum(np.diff(march) * (slope[1:] + slope[:-1]) / 2)
         # A curved valley's wall may face outwards too, but lies far below the rim.
         is_high = lax.cummax(energies) > rim / 2
@@ -195,8 +195,10 @@ class Well(NamedTuple):
         """Survey the well along each of its axes."""
         zero, axes = 0 * self.bottom[0], jnp.eye(len(self.axes), dtype=self.axes.dtype)
 
-        def along(axis: Vector) -> tuple[Array, Array, Array]:
-            nodes, _, energies, are_over = self._line(zero, zero[0], axis, -jnp.inf)
+        def along(axis: Vector) -> tuple[Array, ...]:
+            nodes, _, energies, are_over = self._line(
+                zero, zero[0], axis, zero[0] - jnp.inf
+            )
             ends, heights = nodes[np.array([0, -1])], energies[np.array([0, -1])]
             beyond = jax.vmap(lambda t: self._slopes(t * axis) @ axis * t)(1.37 * ends)
             is_flat = are_over & (jnp.abs(beyond) <= _FLAT * heights)
@@ -219,7 +221,7 @@ class Well(NamedTuple):
         return Rim(height, plateau, escape)
 
     def _top_speed(self, q: Vector, way: Vector, energy: Number, rim: Rim) -> Number:
-        """Return the speed up to which a state is bound: by `trapped`, or else below any plateau."""
+        """Return the speed up to which a state is bound: `trapped`, or below any plateau."""
         most = _HIGHEST + len(q)
         if not self.system._has("trapped"):
             return safe_root(
@@ -267,13 +269,15 @@ class Well(NamedTuple):
         """Return a state, from standard normals."""
         n, rim = len(for_speed), self.rim()
         axes = np.tile(np.eye(n, dtype=for_speed.dtype), (len(for_position), 1))
-        first = jnp.zeros_like(for_speed), jnp.zeros_like(for_speed[0])
+        first = jnp.zeros(n, axes.dtype), jnp.zeros((), axes.dtype)
         if len(axes) == 1:  # Members of the same parameters then share the table.
             x, energy = self._redrawn(
-                np.zeros(1, axes.dtype), 0.0, axes[0], for_position[0, 0], rim
+                first[0], first[1], jnp.asarray(axes[0]), for_position[0, 0], rim
             )
         else:
-            step = jax.checkpoint(lambda at, row: (self._redrawn(*at, *row, rim), None))
+            step = jax.checkpoint(
+                lambda at, row: (self._redrawn(at[0], at[1], row[0], row[1], rim), None)
+            )
             (x, energy), _ = lax.scan(step, first, (axes, for_position.ravel()))
         q, speed = self.position(x), jnp.linalg.norm(for_speed)
         top = self._top_speed(q, for_speed / speed, energy, rim)

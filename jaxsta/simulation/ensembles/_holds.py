@@ -207,7 +207,7 @@ def choose_holds(
     array = members.rows.get("input_noise")
     given = array.shape[1] if array is not None and array.ndim == 3 else None
     move, stride, room = the_move(protocol), None, steps
-    if not (is_given := hold is not None):
+    if hold is None:
         count, stride, least = _counts(move, members, given)
         if has_tracer(count):
             # Holds beyond the end are empty, and too few fail the run.
@@ -217,8 +217,9 @@ def choose_holds(
         # Settling leaves the move's own noise as it is.
         with jax.ensure_compile_time_eval():
             hold = jnp.asarray(move.duration, float_type()) / count
+    else:
+        hold = _checked(hold, move, members)
     count = count_periods("`noise_hold`", hold, protocol.duration)
-    hold = _checked(hold, move, members) if is_given else hold
     needed = count and math.ceil(count / int(stride or 1))
     if given and needed and given < needed:
         raise ValueError(

@@ -40,7 +40,7 @@ def _matters(
     brief, root = 1 / noise._resolving_rate(), jnp.sqrt(inertia(system, state[0]))
     std = noise._held_std(brief)
 
-    def effect(sign: Array, q: Array) -> tuple[Array, Array]:
+    def effect(sign: Array, q: Array) -> tuple[Array, ...]:
         if name == "input_noise":
             return (root * acceleration(system, q, state[1], u + sign * std),) * 2
         own = name.removeprefix(ON_PARAMETER)

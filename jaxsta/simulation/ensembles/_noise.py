@@ -91,7 +91,7 @@ class AbstractNoise(eqx.Module):
         return [x.shape for x in jax.tree.leaves(self)]
 
     def _root_density(self, rate: Array) -> Any:
-        """Return the root of the density of a white noise that is as strong at this angular rate."""
+        """Return the root of the density of a white noise that is as strong at this rate."""
         return 0.0
 
     @abc.abstractmethod

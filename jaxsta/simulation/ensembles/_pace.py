@@ -153,7 +153,7 @@ def _quickest(protocol: AbstractProtocol, probes: Members) -> Float[Array, " 2"]
 
 
 def quickest_rate(move: AbstractProtocol, members: Members, *, impacts: bool) -> Any:
-    """Return the rate that all members' motion, and perhaps their `impacts`, must be resolved at."""
+    """Return the fastest rate of any member's motion, and perhaps of its `impacts`."""
     transfer, nominal = move.transfer, if_known(fastest_rate, move)
     system, u = transfer.system, np.zeros(transfer.num_inputs, transfer.start.dtype)
     may_differ = members.varies_parameters() or impacts and system._has("gaps")

@@ -59,7 +59,7 @@ def amplitudes(
 def _waves_at(
     offset: Array, rows: int, stream: Stream, channel: int
 ) -> tuple[Array, Array, tuple[Array, Array]]:
-    """Return one transform's waves: their signed numbers, their weights, and two normals for each."""
+    """Return one transform's waves: their signed numbers, weights, and pairs of normals."""
     last, half = _OVERSAMPLING * rows // 2, _OVERSAMPLING // 2
     wave = offset + _OVERSAMPLING * ((np.arange(rows) + rows // 2) % rows - rows // 2)
     first = np.arange(rows, dtype=np.uint32) + np.uint32(channel * (half + 1) * rows)

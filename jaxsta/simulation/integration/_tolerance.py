@@ -65,7 +65,7 @@ class Tolerance(NamedTuple):
         """Return the scales of `scaled_error`.
 
         A component that is still, or nearly, takes the one at which it would hold as much energy as
-        the liveliest. If all are still, that is what the ensemble's other errors would move them by.
+        the liveliest. If all are still, they take those `at_rest`.
         """
         nominal, own = self.nominal, self.own_scale(offset)
         like = of_like_energy(own, nominal.weights)
@@ -131,7 +131,7 @@ def _tolerance(
 
 
 def _at_rest(transfer: Transfer, nominal: MotionScales, u: Array, noise: Any) -> Phase:
-    """Find scales for a move of no length: by the input's noise, or else by its place and its sag."""
+    """Find scales for a move of no length: by the input's noise, or else by its place and sag."""
     transfer, u, noise = lax.stop_gradient((transfer, jnp.nan_to_num(u), noise))
     system, start, time = transfer.system, transfer.start, 1 / nominal.rate
     length = nominal.magnitude[0]

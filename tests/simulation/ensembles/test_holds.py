@@ -131,7 +131,9 @@ def test_an_atoms_force_noise_survives_float32(make, tmp_path):
             sta.sweep(move, sta.load(tmp_path / "file")), 1e-48 * DURATION / 2 / MASS
         )
         assert_allclose(
-            errors.input_noise.density, np.max(make(1.0).density) * 1e-48, rtol=1e-6
+            errors.input_noise.density,
+            float(make(1.0).density.max()) * 1e-48,
+            rtol=1e-6,
         )
         with pytest.raises(ValueError, match=r"`params`.*1e-48.*float32.*float64"):
             sta.System(atom.lagrangian, params=1e-48)
