@@ -151,14 +151,16 @@ def unstable_mode(
         return None
     poles, shapes = np.linalg.eig(free.T @ modes.a[0] @ free)
     rounding = np.finfo(free.dtype).eps ** _NO_COUPLING
-    lasting = free @ shapes[:, poles.real >= -rounding]
+    lasting = free @ shapes[:, np.real(poles) >= -rounding]
     weighed = _span(_unit_columns(weight / modes.weights[:, None]))
     lasting = (
-        _span(np.hstack([lasting.real, lasting.imag])) if lasting.size else lasting
+        _span(np.hstack([np.real(lasting), np.imag(lasting)]))
+        if lasting.size
+        else lasting
     )
     hidden = lasting - weighed @ (weighed.T @ lasting)
     # A double pole at 0, as of a free mass, splits by the root of the rounding.
-    may_stay = poles.real.max() < rounding**0.5
+    may_stay = np.real(poles).max() < rounding**0.5
     if not lasting.size or may_stay and _span(hidden).shape[1] == lasting.shape[1]:
         return None
-    return modes.described(transfer, free @ shapes[:, poles.real.argmax()])
+    return modes.described(transfer, free @ shapes[:, np.real(poles).argmax()])

@@ -19,7 +19,8 @@ from ..compiler._cache import compiled
 from ..compiler._function import Function, call_traced
 from ..mechanics._equations import Time, drag, energy, inertia, mass_matrix, solve_mass
 from ..mechanics._transfer import end_states
-from ..protocols._base import AbstractProtocol, as_times, at_each_time, check_open_loop
+from ..protocols._base import AbstractProtocol, as_times, at_each_time
+from ..protocols._checks import check_open_loop
 from ..protocols._kept import kept
 from ..simulation._simulate import as_output_times
 from ..simulation.integration import integrate

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arguments import as_floats, check_channels, has_tracer
+from .._arguments import as_floats, check_channels, has_tracer, known_value
 from .._numerics import rounding_of
 from .._report import numbers
-from ..compiler._cache import quick_jit
+from ..compiler._cache import if_known, inspected, quick_jit
 from ..compiler._function import call_traced
+from ..compiler._program import Program
 from ..compiler._sides import Sides
-from ._equations import AbstractDynamics, Vector
+from ._equations import AbstractDynamics, Vector, inertia, mass_matrix
 
 PerGap: TypeAlias = Float[Array, " gaps"]
 
@@ -99,6 +100,29 @@ def may_start(system: AbstractDynamics, q: Vector) -> Bool[Array, ""]:
 @quick_jit
 def _at(system: AbstractDynamics, q: Vector) -> tuple[Array, Array, Array]:
     return gaps(system, q), _is_clear(system, q), restitutions(system, q)
+
+
+@inspected
+def _mass_may_vary(system: AbstractDynamics, q: Vector) -> bool:
+    return Program(mass_matrix, system, q, q).reads(2)
+
+
+@quick_jit
+def _mass_varies(system: AbstractDynamics, q: Vector) -> Bool[Array, ""]:
+    """Tell whether the mass depends on the speed, whose units are unknown, at any size of that."""
+    speeds = jnp.outer(jnp.logspace(-10, 10, 21), jnp.linspace(1, 2, len(q)))
+    masses = jax.vmap(lambda v: jnp.diag(mass_matrix(system, q, v)))(speeds)
+    return jnp.any(jnp.abs(masses / inertia(system, q)[None] - 1) > 1e-3)
+
+
+def check_impulses(system: AbstractDynamics, q: Vector) -> None:
+    """Refuse stops on a system whose impacts the mass matrix does not decide."""
+    if system._has("gaps") and _mass_may_vary(system, q):
+        if known_value(if_known(_mass_varies, system, q)):
+            raise ValueError(
+                "`gaps` needs a `lagrangian` that is quadratic in the velocities, or impacts would "
+                "not keep the energy. Make each stop a steep potential, or a `path` of sta.Limits."
+            )
 
 
 def check_stops(system: AbstractDynamics, q: Vector, what: str, fix: str) -> None:

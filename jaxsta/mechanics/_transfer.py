@@ -28,7 +28,7 @@ from . import _equations as equations
 from ._equations import Input, Vector
 from ._holding import holding_input, typed_input_holds
 from ._limits import BOUNDED, QUANTITIES, Limits
-from ._stops import check_stops, gaps
+from ._stops import check_impulses, check_stops, gaps
 from ._system import System, singular_message
 
 ENDS = ("start", "target")
@@ -128,6 +128,7 @@ class Transfer(eqx.Module):
         if not has_tracer(singular):
             for name in np.compress(singular, ENDS):
                 raise ValueError(singular_message(name, getattr(self, name)))
+        check_impulses(self.system, self.start)
         for end in ENDS:
             fix = "Move it, or change `gaps`."
             check_stops(self.system, getattr(self, end), f"The `{end}`", fix)

@@ -13,7 +13,8 @@ import numpy as np
 from .._arguments import as_count, as_positive
 from .._files import atomic_write
 from .._progress import shows_progress
-from ..protocols._base import AbstractProtocol, check_protocol
+from ..protocols._base import AbstractProtocol
+from ..protocols._checks import check_protocol
 from ..protocols._settling import settled
 from ..simulation._simulate import simulate, simulate_members
 from ..simulation.ensembles import Ensemble

@@ -9,7 +9,8 @@ from ..design._input_table import InputTable
 from ..design._rebounds import impacts_along
 from ..design.optimal._protocols import AbstractOptimal, TimeOptimal
 from ..mechanics._transfer import bounds
-from ..protocols._base import AbstractFeedback, AbstractProtocol, check_protocol
+from ..protocols._base import AbstractFeedback, AbstractProtocol
+from ..protocols._checks import check_protocol
 from ..protocols._kept import kept
 from ..protocols._open_loop import AppliedInput, measures
 from ..simulation._nominal import nominal_motion

@@ -14,9 +14,9 @@ import numpy as np
 from equinox import AbstractVar
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._arguments import as_floats, check_type, has_tracer, on_device
+from .._arguments import as_floats, has_tracer, on_device
 from .._report import AbstractReport, Rows, numbers
-from .._status import DesignError, Status
+from .._status import Status
 from ..formats import STORED_NAMES
 from ..mechanics._equations import Input, Time, Vector
 from ..mechanics._transfer import Transfer
@@ -202,19 +202,17 @@ class AbstractProtocol(AbstractReport):
 def tunable(field: PyTree) -> PyTree:
     """Mark the leaves of a field that `tune` may vary: real numbers, but not the move's own.
 
-    Inside a module, such as a network, Python's numbers are settings.
+    In equinox's layers, Python's numbers are settings.
     """
+    is_ours = lambda x: isinstance(x, AbstractProtocol) or type(x) in STORED_NAMES
+    is_layer = lambda x: type(x).__module__.startswith("equinox.")
 
     def mark(x: Any) -> Any:
-        if not isinstance(x, eqx.Module):
-            return type(x) in (int, float) or eqx.is_inexact_array(x)
-        is_ours = lambda x: isinstance(x, AbstractProtocol) or type(x) in STORED_NAMES
-        own = lambda x: (
-            jax.tree.map(lambda _: False, x) if is_ours(x) else eqx.is_inexact_array(x)
-        )
-        return jax.tree.map(own, x, is_leaf=is_ours)
+        if is_ours(x) or is_layer(x):
+            return jax.tree.map(lambda y: is_layer(x) and eqx.is_inexact_array(y), x)
+        return type(x) in (int, float) or eqx.is_inexact_array(x)
 
-    return jax.tree.map(mark, field, is_leaf=lambda x: isinstance(x, eqx.Module))
+    return jax.tree.map(mark, field, is_leaf=lambda x: is_ours(x) or is_layer(x))
 
 
 class AbstractFeedback(AbstractProtocol):
@@ -251,105 +249,10 @@ class AbstractFeedback(AbstractProtocol):
         return self.nominal(t, segment)
 
 
-class _Watched(AbstractFeedback):
-    """This stands in for a wrapped feedback, and notes whether its state is kept up and used."""
-
-    protocol: Any
-    calls: list = eqx.field(static=True)
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        return getattr(self.protocol, name)
-
-    def sample_times(self) -> Array:
-        return self.protocol.sample_times()
-
-    def initial_state(self) -> PyTree:
-        self.calls.append("initial_state")
-        return self.protocol.initial_state()
-
-    def update(self, state: PyTree, t: Time, q: Vector, v: Vector) -> PyTree:
-        self.calls.append("update")
-        return self.protocol.update(state, t, q, v)
-
-    def command(self, state: PyTree, t: Time, segment: Time) -> Input:
-        return self.protocol.command(state, t, segment)
-
-
-def _switches_off(outer: AbstractFeedback) -> bool:
-    """Tell whether the wrapped protocol takes samples that the outer one does not pass on."""
-    inner = outer.protocol
-    if type(inner).update is AbstractProtocol.update or not np.size(
-        inner.sample_times()
-    ):
-        return False
-    calls = []
-    watched = eqx.tree_at(lambda x: x.protocol, outer, _Watched(inner, calls))  # pyright: ignore
-
-    def step(t: Time, q: Vector) -> None:
-        state = watched.update(watched.initial_state(), t, q, q)
-        before = len(calls)
-        watched.command(state, t, t)
-        calls.append("reset" if "initial_state" in calls[before:] else "")
-
-    jax.eval_shape(step, jnp.zeros(()), outer.transfer.start)
-    return (
-        "update" not in calls or "reset" in calls or not np.size(outer.sample_times())
-    )
-
-
 def failure_name(protocol: AbstractProtocol) -> str:
     while isinstance(protocol, AbstractFeedback):
         protocol = protocol.protocol
     return Status(int(getattr(protocol, "status", Status.INVALID_VALUE))).name
-
-
-def check_protocol(protocol: Any, name: str = "protocol") -> None:
-    fix = "Design one first, for example with sta.shortcut(transfer)."
-    check_type(name, protocol, AbstractProtocol, fix)
-    for path, leaf in jax.tree.leaves_with_path(protocol):
-        if not (eqx.is_array(leaf) or isinstance(leaf, int | float)):
-            raise TypeError(
-                f"`{name}{jax.tree_util.keystr(path)}` must hold numbers, but is "
-                f"{leaf!r:.60}. Declare that field with `= eqx.field(static=True)`."
-            )
-    if np.ndim(protocol.duration):
-        raise ValueError(f"`{name}` is a batch of protocols. Use it under jax.vmap.")
-    if not has_tracer(protocol.duration) and not np.isfinite(protocol.duration):
-        raise DesignError(
-            f"`{name}` is a failed design ({failure_name(protocol)}). Design it with "
-            "throw=True to see why."
-        )
-    while isinstance(protocol, AbstractFeedback):
-        if isinstance(inner := protocol.protocol, AbstractProtocol) and _switches_off(
-            protocol
-        ):
-            raise ValueError(
-                f"`{name}` has a {type(protocol).__name__} around a {type(inner).__name__}, whose "
-                "feedback would be lost, as `input` and `nominal` measure nothing. Wrap the "
-                "open-loop protocol, or pass `sample_times`, `initial_state`, `update` and "
-                "`command` on."
-            )
-        protocol = inner
-
-
-def check_open_loop(protocol: Any, user: str) -> None:
-    check_protocol(protocol)
-    if isinstance(protocol, AbstractFeedback):
-        raise TypeError(
-            f"{user} needs an open-loop `protocol`, but got {type(protocol).__name__}, "
-            "whose feedback would be lost. Pass its `.protocol`."
-        )
-
-
-def check_input_per_coordinate(transfer: Transfer, user: str) -> None:
-    if transfer.num_inputs != transfer.num_coordinates:
-        raise ValueError(
-            f"{user} pairs each input with a coordinate, but `protocol` has "
-            f"{transfer.num_inputs} inputs for {transfer.num_coordinates}. Use "
-            "sta.LQR or sta.SmoothShot, or subclass sta.AbstractFeedback."
-        )
 
 
 def saturate(u: Array, low: Array, high: Array) -> Array:

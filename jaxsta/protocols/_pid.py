@@ -13,13 +13,8 @@ from ..formats import stored_as
 from ..mechanics._actuation import input_jacobian
 from ..mechanics._equations import Input, Time, Vector, mass_matrix
 from ..mechanics._transfer import bounds
-from ._base import (
-    AbstractFeedback,
-    AbstractProtocol,
-    Free,
-    check_input_per_coordinate,
-    check_open_loop,
-)
+from ._base import AbstractFeedback, AbstractProtocol, Free
+from ._checks import check_input_per_coordinate, check_open_loop
 from ._kept import kept
 from ._periods import count_samples, even_samples
 

@@ -10,13 +10,8 @@ from .._arguments import as_floats, as_scalar, has_tracer, known_value
 from .._report import digits_apart, numbers
 from ..formats import stored_as
 from ..mechanics._equations import Input, Time, Vector
-from ._base import (
-    AbstractFeedback,
-    AbstractProtocol,
-    Free,
-    check_input_per_coordinate,
-    check_open_loop,
-)
+from ._base import AbstractFeedback, AbstractProtocol, Free
+from ._checks import check_input_per_coordinate, check_open_loop
 
 
 def as_measurement_time(t_measure: Any, duration: Time) -> Time:

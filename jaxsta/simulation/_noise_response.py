@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arguments import as_steps, has_tracer, known_value, on_device
+from .._arguments import as_steps, float_type, has_tracer, known_value, on_device
 from .._numerics import steps_for
 from ..compiler import _trig
 from ..compiler._backend import Backend, is_traced
@@ -34,6 +34,7 @@ from .ensembles import (
     given_members,
     per_radian,
     per_scalar,
+    quickest_rate,
     varied_in_time,
 )
 from .integration import rollout, segments
@@ -124,7 +125,11 @@ def noise_response(
     if not frequencies.size:
         raise ValueError("`frequencies` is empty. Give at least one.")
     protocol = kept(protocol)
-    rate = if_known(fastest_rate, protocol) * per_radian(name != "input_noise")
+    rate, n = if_known(fastest_rate, protocol), protocol.transfer.num_coordinates
+    if protocol.transfer.system._has("gaps"):
+        nominal = given_members(position_error=np.zeros((1, n), float_type()))
+        rate = quickest_rate(protocol, nominal, impacts=True)
+    rate = rate * per_radian(name != "input_noise")
     steps = as_steps(steps)
     known: Any = [known_value(x) for x in (rate, frequencies, protocol.duration)]
     if any(x is None for x in known):

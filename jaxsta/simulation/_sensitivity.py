@@ -18,7 +18,8 @@ from ..compiler._cache import compiled
 from ..formats import stored_as
 from ..mechanics._params import named_parameters, parameter_name
 from ..mechanics._rates import check_periods
-from ..protocols._base import AbstractProtocol, check_protocol
+from ..protocols._base import AbstractProtocol
+from ..protocols._checks import check_protocol
 from ..protocols._kept import kept
 from ._noise_response import noise_response
 from .dispatch import TRACED_STEPS, Engine, most_steps

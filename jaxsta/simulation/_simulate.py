@@ -25,7 +25,8 @@ from ..compiler._backend import is_traced
 from ..mechanics._params import as_params
 from ..mechanics._stops import check_stops
 from ..mechanics._transfer import Transfer
-from ..protocols._base import AbstractProtocol, check_protocol
+from ..protocols._base import AbstractProtocol
+from ..protocols._checks import check_protocol
 from ..protocols._periods import SLIVER
 from ..protocols._settling import settled
 from .dispatch import Engine

@@ -16,7 +16,8 @@ from .._memory import check_memory
 from .._progress import counting, shows_progress
 from ..compiler._backend import count_cores, on_cpu
 from ..mechanics._transfer import Transfer
-from ..protocols._base import AbstractProtocol, check_protocol
+from ..protocols._base import AbstractProtocol
+from ..protocols._checks import check_protocol
 from ..protocols._settling import settled
 from ._checkpoint import Checkpoint, SweepData
 from .dispatch import (

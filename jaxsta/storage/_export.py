@@ -8,7 +8,8 @@ import numpy as np
 
 from .._arguments import as_positive
 from .._files import atomic_write
-from ..protocols._base import AbstractProtocol, check_protocol
+from ..protocols._base import AbstractProtocol
+from ..protocols._checks import check_protocol
 from ..protocols._kept import kept
 from ..protocols._open_loop import AppliedInput, measures, tidy
 from ..protocols._periods import count_periods

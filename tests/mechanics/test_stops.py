@@ -141,3 +141,12 @@ def test_a_checkpoint_knows_a_stop_that_its_probes_never_hit(tmp_path):
     for changed in ((9.0, 0.6), (9.001, 0.5)):
         with pytest.raises(ValueError, match="different problem"):
             run(*changed)
+
+
+def test_stops_need_a_kinetic_energy_that_is_quadratic():
+    wall = lambda q, p: q[0]
+    quick = sta.System(lambda q, v, p: -jnp.sqrt(9e16 - v @ v), gaps=wall)
+    with pytest.raises(ValueError, match="`gaps` needs.*quadratic"):
+        sta.Transfer(quick, 1, 2)
+    normed = sta.System(lambda q, v, p: jnp.linalg.norm(v) ** 2, gaps=wall)
+    assert sta.Transfer(normed, 1, 2).num_inputs == 1

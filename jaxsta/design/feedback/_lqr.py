@@ -21,7 +21,8 @@ from ...mechanics._equations import Input, Time, Vector, inertia
 from ...mechanics._plant import linearised
 from ...mechanics._rates import rough_rate
 from ...mechanics._transfer import end_states, moving_ends
-from ...protocols._base import AbstractFeedback, AbstractProtocol, Free, check_open_loop
+from ...protocols._base import AbstractFeedback, AbstractProtocol, Free
+from ...protocols._checks import check_open_loop
 from ...protocols._kept import kept
 from ...protocols._periods import count_samples, even_samples
 from ...solvers._regulator import Stage, gains_along, steady

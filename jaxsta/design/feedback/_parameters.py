@@ -142,9 +142,9 @@ def space_of(protocol: AbstractProtocol, masks: dict[str, PyTree]) -> tuple[Spac
     space = Space(
         value, low, high, xp.where(scale != 0, scale, 1.0).astype(value.dtype), fixed
     )
-    may_lack = (
-        any(x.scale is None for x in free.values()) if xp is jnp else unknown.any()
-    )
+    is_open = lambda x: not has_tracer(x) and np.isinf(x).any()
+    is_bare = lambda x: x.scale is None and any(map(is_open, jax.tree.leaves(x[:2])))
+    may_lack = any(map(is_bare, free.values())) if xp is jnp else unknown.any()
     return space, unknown if may_lack else None
 
 

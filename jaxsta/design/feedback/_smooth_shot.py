@@ -23,7 +23,8 @@ from ...mechanics._equations import Input, Time, Vector
 from ...mechanics._scales import natural_length, typical_input
 from ...mechanics._stops import may_start
 from ...mechanics._transfer import bounds, end_states
-from ...protocols._base import AbstractFeedback, AbstractProtocol, Free, check_open_loop
+from ...protocols._base import AbstractFeedback, AbstractProtocol, Free
+from ...protocols._checks import check_open_loop
 from ...protocols._kept import kept
 from ...protocols._single_shot import as_measurement_time
 from ...simulation._quick import quick_final_states, quick_run, steps_for_poles

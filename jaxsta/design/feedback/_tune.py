@@ -28,7 +28,8 @@ from ...compiler._backend import (
 from ...compiler._cache import compiled, quick_jit
 from ...formats import stored_as
 from ...mechanics._transfer import end_states
-from ...protocols._base import AbstractProtocol, check_protocol
+from ...protocols._base import AbstractProtocol
+from ...protocols._checks import check_protocol
 from ...protocols._kept import kept, unwrapped
 from ...simulation._quick import (
     DEFAULT_STEPS,

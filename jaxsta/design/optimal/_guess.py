@@ -8,7 +8,8 @@ from jaxtyping import Array, Bool
 
 from ...compiler._cache import quick_jit
 from ...mechanics._transfer import Transfer, end_states
-from ...protocols._base import AbstractProtocol, check_protocol
+from ...protocols._base import AbstractProtocol
+from ...protocols._checks import check_protocol
 from ...solvers._interior_point import choose
 from ._certificate import Certificate
 from ._protocols import Optimal

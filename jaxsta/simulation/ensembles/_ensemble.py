@@ -154,11 +154,12 @@ class Ensemble(eqx.Module):
             (members, inputs) for a constant offset or of (members, holds, inputs).
         params_noise: a dict from names of parameters to noises or distributions, which are
             added to them. A parameter of the mass matrix is refused.
-        noise_hold: how long each value of a noise lasts. For the three noises and the bath,
-            the default is such that halving it changes a mean by under 1 %. For a
-            distribution the move is cut into 1,000 holds, and for an array into its own.
-        thermal_energy: kT. Members start in the Boltzmann distribution of the well that holds
-            them at the start, taken as harmonic. Any initial errors are added.
+        noise_hold: how long each value of a noise lasts. For the three noises and the bath, the
+            default is such that halving it changes a mean by under 1 %, and one that would lose
+            8 % is refused. For a distribution the move is cut into 1,000 holds, and for an array
+            into its own.
+        thermal_energy: kT. Members start in the Boltzmann distribution of their own true well,
+            over its bound states. Any initial errors are added.
         bath: add the Langevin force that goes with the Rayleigh function at that kT.
         measurement_noise: added to each measured position. An array is (members, n) or
             (members, samples, n).

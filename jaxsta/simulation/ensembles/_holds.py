@@ -207,6 +207,7 @@ def choose_holds(
     array = members.rows.get("input_noise")
     given = array.shape[1] if array is not None and array.ndim == 3 else None
     move, stride, room = the_move(protocol), None, steps
+    is_given = hold is not None
     if hold is None:
         count, stride, least = _counts(move, members, given)
         if has_tracer(count):
@@ -217,8 +218,6 @@ def choose_holds(
         # Settling leaves the move's own noise as it is.
         with jax.ensure_compile_time_eval():
             hold = jnp.asarray(move.duration, float_type()) / count
-    else:
-        hold = _checked(hold, move, members)
     count = count_periods("`noise_hold`", hold, protocol.duration)
     needed = count and math.ceil(count / int(stride or 1))
     if given and needed and given < needed:
@@ -233,4 +232,4 @@ def choose_holds(
             "Give `steps`, at least the run's length over the hold's, or leave out "
             "`noise_hold` and `settle`."
         )
-    return Holds(hold, count, stride)
+    return Holds(_checked(hold, move, members) if is_given else hold, count, stride)

@@ -70,7 +70,7 @@ class Tolerance(NamedTuple):
         nominal, own = self.nominal, self.own_scale(offset)
         like = of_like_energy(own, nominal.weights)
         like = jnp.where(like > 0, like, self.at_rest)
-        like *= jnp.minimum(nominal.longest / like[0], 1.0)[None]
+        like *= (jnp.minimum(nominal.longest, like[0]) / like[0])[None]
         # The clip keeps the power, and its derivative, within float32.
         moving = jnp.minimum(own / like / nominal.stillness[None], 1e3)
         return jnp.maximum(own, like / (1 + moving**4))
