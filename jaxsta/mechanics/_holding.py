@@ -86,7 +86,7 @@ def _sizes(dtype: Any) -> np.ndarray:
     return np.logspace(-decades, decades, round(8 * decades)).astype(dtype)
 
 
-class _Candidates(NamedTuple):
+class _FoundInputs(NamedTuple):
     inputs: Float[Array, "roots inputs"]
     # 2 for a root inside the limits, 1 for one outside, and 0 where the search failed.
     grade: Int[Array, " roots"]
@@ -106,7 +106,7 @@ class _Candidates(NamedTuple):
         return self.inputs[jnp.argmax(response >= 0.5 * response.max())]
 
 
-def _roots(system: AbstractDynamics, q: Vector, v: Vector, low, high) -> _Candidates:
+def _roots(system: AbstractDynamics, q: Vector, v: Vector, low, high) -> _FoundInputs:
     """Find several inputs that hold a state. One on a trap's rim leads on to the well beside it."""
     force = inverse_dynamics(system, q, v, jnp.zeros_like(q))
     own = jax.jacfwd(inverse_dynamics, 1)(system, q, v, jnp.zeros_like(q))
@@ -116,16 +116,16 @@ def _roots(system: AbstractDynamics, q: Vector, v: Vector, low, high) -> _Candid
         slopes = own - jax.jacfwd(applied_force, 1)(system, q, u)
         return is_positive((slopes + slopes.T) * jnp.outer(weights, weights))
 
-    def attempt(seed: Input) -> _Candidates:
+    def attempt(seed: Input) -> _FoundInputs:
         u = _search(system, q, force, seed, low, high)
         grade = gives_force(system, q, force, u) * (
             1 + jnp.all((u >= low) & (u <= high))
         )
-        return _Candidates(
+        return _FoundInputs(
             u, grade, jnp.abs(input_jacobian(system, q, u)).max(), is_well(u)
         )
 
-    def one_round(seeds: Array, _: None) -> tuple[Array, _Candidates]:
+    def one_round(seeds: Array, _: None) -> tuple[Array, _FoundInputs]:
         found = jax.vmap(attempt)(seeds)
         ways = np.kron([[1], [-1]], np.eye(len(low))).astype(low.dtype)
         trials = found.best()[None] + np.kron(_sizes(low.dtype)[:, None], ways)
