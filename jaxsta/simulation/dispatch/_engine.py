@@ -19,6 +19,7 @@ from ...compiler._cache import remembered
 from ...mechanics._rates import may_be_narrow
 from ...protocols._base import AbstractProtocol
 from ...protocols._kept import kept
+from ...protocols._reference import fastest_rate
 from ..ensembles import NO_NOISE, Holds, Members, quickest_rate, timed
 from ..integration import as_tolerance, requested, segments
 from . import _chunk_layout
@@ -42,8 +43,8 @@ _ADAPTIVE_STEPS = 1000
 _LITTLE_WORK = 2**20
 # So many runs choose the steps, where the unperturbed one lacks the motion that all members have.
 _FORCED_RUNS = 64
-# Runs that are recorded go one at a time, so they have only so many probes.
-_FEW_PROBES = 16
+# Probes fill no more than so many of the user's chunks, as each is a call.
+_PROBE_CHUNKS = 16
 
 
 class Pass(NamedTuple):
@@ -115,13 +116,16 @@ class Engine:
         is_narrow = may_be_narrow(transfer.system, transfer.start, u)
         if not (is_narrow or scheme.may_ring or self.members.varies_parameters()):
             return
-        count = (
-            min(PROBES, max(self.chunk_size or 1, _FEW_PROBES))
-            if self.outputs
-            else PROBES
-        )
+        count = PROBES
+        if self.chunk_size:
+            count = min(count, _PROBE_CHUNKS * self.chunk_size)
+        if self.members.rows and not self.members.distributions:
+            count = min(count, *map(len, self.members.rows.values()))
         probes = self.members.probes(count).widened()
-        rate = lambda: quickest_rate(self.protocol, self.members, impacts=False)
+        rate = lambda: (
+            quickest_rate(self.protocol, self.members, impacts=False),
+            fastest_rate(self.protocol),
+        )
         solve = functools.partial(self._solve_extra, probes)
         make = lambda: scheme.for_members(solve, rate, is_narrow)
         self.scheme = remembered((problem, probes), make)

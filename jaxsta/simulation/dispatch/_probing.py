@@ -14,7 +14,7 @@ from ._calibration import MAX_STEPS
 # So many members fill a tile.
 PROBES = 384
 # The finest mesh that is tried with no sign of a leap: for a full tile, and for a single member.
-_DENSE, _DENSE_ALONE = 256, 1000
+_DENSE, _DENSE_ALONE = 256, 750
 # A solve has leapt something if a finer one is this many tolerances away, and so many times its own
 # estimate that luck is no cause. At a kink an estimate is far more often too low.
 _FAR, _NO_LUCK, _NO_LUCK_AT_A_KINK = 10.0, 1e4, 1e8

@@ -96,21 +96,22 @@ class Scheme:
         return self.radians > max(_MANY_RADIANS, self.steps, self.mesh.size)
 
     def for_members(
-        self, solve: Solve, rate: Callable[[], Any], is_narrow: bool
+        self, solve: Solve, rates: Callable[[], Any], is_narrow: bool
     ) -> "Scheme":
-        """Return a copy that suits the probes that `solve` runs, whose fastest `rate` is dear."""
+        """Return a copy that suits the probes that `solve` runs.
+
+        `rates`, which is dear, gives the members' fastest rate and the nominal one.
+        """
         self = copy.copy(self)
         at = functools.cache(lambda steps, factor: solve(self, steps, factor))
         probes = at(self.steps, 1)
-        is_wild = probes.is_solvable & ~(probes.excess < _WILD)
+        # Finer steps do little for a member that meets a kink.
+        is_wild = probes.is_solvable & ~probes.kinked & ~(probes.excess < _WILD)
         if is_wild.any() and self.methods != (RADAU,):
-            radians = min(
-                float(rate()) * float(self.mesh.times[-1]), math.tau * MOST_PERIODS
-            )
-            is_quicker, self.radians = (
-                radians > 1.01 * self.radians,
-                max(radians, self.radians),
-            )
+            quickest, nominal = map(float, rates())
+            if is_quicker := quickest > nominal:
+                radians = quickest * float(self.mesh.times[-1])
+                self.radians = max(min(radians, math.tau * MOST_PERIODS), self.radians)
             if is_wild.mean() > _MANY and (is_quicker or self.may_ring):
                 self._calibrate(solve)
                 at.cache_clear()

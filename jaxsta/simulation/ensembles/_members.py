@@ -169,6 +169,7 @@ class Members(NamedTuple):
             x.reshape(size, -1) for k, x in self.rows.items() if not k.endswith("noise")
         ]
         chosen = [pick(x, axis=0) for x in arrays for pick in (xp.argmin, xp.argmax)]
+        chosen = chosen if count < size else []
         others = max(count - sum(map(len, chosen)), count // 2)
         chosen = xp.concatenate(
             [*chosen, np.linspace(0, size - 1, others).round().astype(int)]
