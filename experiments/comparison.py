@@ -36,7 +36,11 @@ DESIGNS: dict[str, Callable[[], sta.AbstractProtocol]] = {
         problem.ABOVE_FLOOR, degree=21
     ),
     "robust, degree 15": lambda: sta.robust_shortcut(
-        problem.MOVE, problem.initial_errors(), duration=2.535, degree=15
+        problem.MOVE,
+        problem.initial_errors(),
+        duration=2.535,
+        degree=15,
+        objective="squared_state_error",
     ),
     "PID, the paper's": problem.pid,
     "PID, tuned": lambda: _tuned(problem.pid()),

@@ -75,6 +75,7 @@ def test_imports_point_one_way():
             protocols = {x[1] for x in imported if x[0] == "protocols"}
             assert protocols <= {
                 "_base",
+                "_checks",
                 "_kept",
                 "_periods",
                 "_reference",

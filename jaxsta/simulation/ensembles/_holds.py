@@ -207,7 +207,7 @@ def choose_holds(
     array = members.rows.get("input_noise")
     given = array.shape[1] if array is not None and array.ndim == 3 else None
     move, stride, room = the_move(protocol), None, steps
-    is_given = hold is not None
+    asked = hold
     if hold is None:
         count, stride, least = _counts(move, members, given)
         if has_tracer(count):
@@ -232,4 +232,6 @@ def choose_holds(
             "Give `steps`, at least the run's length over the hold's, or leave out "
             "`noise_hold` and `settle`."
         )
-    return Holds(_checked(hold, move, members) if is_given else hold, count, stride)
+    return Holds(
+        hold if asked is None else _checked(asked, move, members), count, stride
+    )
