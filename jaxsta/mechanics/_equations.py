@@ -165,6 +165,13 @@ def applied_force(system: AbstractDynamics, q: Vector, u: Input) -> Vector:
     return force.reshape(q.shape).astype(q.dtype)
 
 
+def restoring_force(system: AbstractDynamics, q: Vector, v: Vector, u: Input) -> Vector:
+    """Return the force that the input `u` lacks to leave this state with no acceleration."""
+    return inverse_dynamics(system, q, v, jnp.zeros_like(q)) - applied_force(
+        system, q, u
+    )
+
+
 def is_trapped(system: AbstractDynamics, q: Vector, v: Vector, u: Input) -> Array:
     bound = system._call("trapped", q, v, u)
     if bound.size != 1 or bound.dtype != bool:

@@ -21,11 +21,11 @@ from ._actuation import (
 from ._equations import (
     AbstractDynamics,
     Input,
-    Matrix,
     Vector,
     applied_force,
     inverse_dynamics,
     is_positive,
+    restoring_force,
 )
 
 # An equilibrium typed to this fraction of itself, such as pi, is still one.
@@ -55,12 +55,6 @@ def _search(
 
     going = lambda carry: carry[1] & (carry[2] < (60 if len(u) <= len(q) else 500))
     return lax.while_loop(going, iterate, (u, jnp.array(True), 0))[0]
-
-
-def stiffness(system: AbstractDynamics, q: Vector, v: Vector, u: Input) -> Matrix:
-    """Return the slope of the restoring force under a constant input."""
-    needed = lambda q: inverse_dynamics(system, q, v, jnp.zeros_like(q))
-    return jax.jacfwd(lambda q: needed(q) - applied_force(system, q, u))(q)
 
 
 def _first_seeds(
@@ -200,7 +194,8 @@ def choice_matters(system: AbstractDynamics, q: Vector, u: Input) -> Bool[Array,
         return matters | Program(jax.jacfwd(applied_force, 1), system, q, u).reads(2)
     found = _roots(system, q, jnp.zeros_like(q), -unlimited, unlimited)
     change = jnp.abs(jax.vmap(spring)(found.inputs) - spring(u)[None]).max(axis=(1, 2))
-    size = jnp.abs(stiffness(system, q, 0 * q, u) * jnp.outer(weights, weights)).max()
+    stiffness = jax.jacfwd(restoring_force, 1)(system, q, 0 * q, u)
+    size = jnp.abs(stiffness * jnp.outer(weights, weights)).max()
     return matters | jnp.any(
         found.eligible() & (found.grade > 0) & (change > _ALIKE * size)
     )

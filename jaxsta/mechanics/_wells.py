@@ -14,9 +14,8 @@ from ._equations import (
     Matrix,
     Phase,
     Vector,
-    applied_force,
-    inverse_dynamics,
     mass_matrix,
+    restoring_force,
 )
 from ._system import System
 
@@ -42,13 +41,6 @@ def whitening(matrix: Matrix) -> tuple[Matrix, Bool[Array, ""]]:
         later = np.arange(n) > k
         rest -= jnp.outer(columns[k], jnp.where(later, unit * pull @ rest, 0.0))
     return jnp.stack(columns, axis=1), jnp.stack(curved).all()
-
-
-def restoring_force(system: System, q: Vector, v: Vector, u: Input) -> Vector:
-    """Return the force that the input `u` lacks to leave this state with no acceleration."""
-    return inverse_dynamics(system, q, v, jnp.zeros_like(q)) - applied_force(
-        system, q, u
-    )
 
 
 def _slope_and_stiffness(system: System, state: Phase, u: Input) -> tuple:

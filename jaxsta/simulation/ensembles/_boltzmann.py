@@ -24,10 +24,11 @@ from ...mechanics._equations import (
     Vector,
     is_trapped,
     mass_matrix,
+    restoring_force,
 )
 from ...mechanics._stops import gaps
 from ...mechanics._system import System
-from ...mechanics._wells import restoring_force, whitening
+from ...mechanics._wells import whitening
 
 Number = Float[Array, ""]
 

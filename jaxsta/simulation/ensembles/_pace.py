@@ -20,13 +20,14 @@ from ...mechanics._equations import (
     Vector,
     damping_matrix,
     mass_matrix,
+    restoring_force,
     solve_mass,
 )
 from ...mechanics._rates import fastest_rates
 from ...mechanics._stops import gaps, restitutions
 from ...mechanics._system import System
 from ...mechanics._transfer import end_states
-from ...mechanics._wells import is_harmonic, restoring_force, whitening
+from ...mechanics._wells import is_harmonic, whitening
 from ...protocols._base import AbstractProtocol
 from ...protocols._reference import fastest_rate, states_and_inputs
 from ._members import MEMBER_AXIS, Members
