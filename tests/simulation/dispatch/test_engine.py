@@ -45,14 +45,20 @@ def test_a_key_gives_the_members_that_it_gave_in_the_first_release():
 
 
 @pytest.mark.parametrize(
-    ("frequency", "methods", "holds"),
-    [(1.0, LOW_PAIR, 200), (1.0, LOW_PAIR, 201), (40.0, HIGH_PAIR, 200)],
+    ("frequency", "size", "methods", "holds"),
+    [
+        (1.0, 25, LOW_PAIR, 200),
+        (1.0, 25, LOW_PAIR, 201),
+        (1.0, 9, HIGH_PAIR, 200),
+        (40.0, 9, HIGH_PAIR, 200),
+    ],
 )
-def test_two_methods_on_one_mesh_meet_the_tolerance(frequency, methods, holds):
+def test_two_methods_on_one_mesh_meet_the_tolerance(frequency, size, methods, holds):
     generator, protocol = np.random.default_rng(0), resting(frequency)
-    pushes, first = generator.normal(size=(9, holds, 1)), generator.normal(size=9)
-    # Some members are far quicker than the nominal run that sets the steps.
-    w = frequency * np.geomspace(0.5, 20, 9)
+    pushes, first = generator.normal(size=(size, holds, 1)), generator.normal(size=size)
+    # Some members are far quicker than the nominal run. Among 25 they are few, and are solved
+    # again; among 9 they are over a tenth, and set the steps.
+    w = frequency * np.geomspace(0.5, 20, size)
     errors = sta.Ensemble(first, params={"w": w}, input_noise=pushes)
     assert Engine(protocol, *bind_ensemble(protocol, errors)).scheme.methods == methods
     z = first + 0j  # q + i v / w turns about each hold's point of rest.
