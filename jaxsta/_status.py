@@ -2,8 +2,9 @@
 
 import enum
 
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int
+
+from ._arrays import xp
 
 
 class DesignError(RuntimeError):
@@ -40,7 +41,7 @@ class Status(enum.IntEnum):
 
 def first_failure(*checks: tuple[ArrayLike, ArrayLike]) -> Int[Array, ""]:
     """Return the status of the first `(failed, status)` pair that failed, or OK."""
-    result = jnp.int32(Status.OK)
+    result = xp.int32(Status.OK)
     for failed, status in reversed(checks):
-        result = jnp.where(failed, jnp.asarray(status, jnp.int32), result)
+        result = xp.where(failed, xp.asarray(status, xp.int32), result)
     return result

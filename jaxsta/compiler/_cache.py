@@ -16,11 +16,13 @@ from typing import Any
 
 import cachetools
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.core import eval_context
 from jaxtyping import PyTree
 
 from .._arguments import float_type, known_values, outside_mesh, unplaced
+from .._arrays import using
 from ._backend import (
     Backend,
     default_device,
@@ -94,7 +96,7 @@ class _Jitted:
 
         def flat(*leaves: Any) -> Any:
             args, kwargs = jax.tree.unflatten(structure, leaves)
-            with in_full_precision():
+            with in_full_precision(), using(jnp):
                 return function(*args, **kwargs, **static)
 
         flat.__name__ = flat.__qualname__ = function.__name__
@@ -166,7 +168,8 @@ def compiled(
 
     `static_names` are keywords. `favour` is the time that matters: "run", "compile" or "both".
     Untraced, only the first runs on a GPU, and not if it is `small` and sequential.
-    A call may give its own `favour`. With `prepare=True` it only starts the compiling.
+    A call may give its own `favour`. With `prepare=True` an untraced call only starts the
+    compiling, and returns the code, which takes the arguments' leaves.
     """
 
     def decorate(function: Callable) -> Callable:
@@ -218,7 +221,7 @@ def inspected(function: Callable) -> Callable:
         def learn() -> Any:
             found = []
             note = lambda args: found.append(function(*args, **static))
-            with in_full_precision():
+            with in_full_precision(), using(jnp):
                 jax.eval_shape(note, args)
             return found[0]
 

@@ -81,6 +81,7 @@ class Executable:
         self._lock = threading.RLock()
         self._code: Callable | None = None
         self._pending: Future | None = None
+        self._shapes: Any = None
 
     def _compiler(self, leaves: list) -> Callable[[], Callable]:
         """Do the part that holds Python's lock, and return the rest."""
@@ -93,6 +94,7 @@ class Executable:
         with doing(f"tracing '{self._name}'"), _no_collections():
             lowered = self._jitted.lower(*leaves)
         entry.confirm()
+        self._shapes = lowered.out_info
         options = self._options if entry.path is None else _unseen(self._options)
 
         def compile() -> Callable:
@@ -103,11 +105,11 @@ class Executable:
 
         return compile
 
-    def prepare(self, leaves: list) -> None:
+    def prepare(self, leaves: list) -> "Executable":
         """Start compiling, so that the caller can go on to trace something else."""
         with self._lock:
             if self._code is not None or self._pending is not None:
-                return
+                return self
             compile, pending = self._compiler(leaves), Future()
 
             def work() -> None:
@@ -118,6 +120,15 @@ class Executable:
 
             threading.Thread(target=in_this_context(work)).start()
             self._pending = pending
+        return self
+
+    @property
+    def shapes(self) -> Any:
+        """Give the results' shapes, once it is prepared, with no wait for the compiler."""
+        if self._shapes is None:
+            code: Any = self._code or self._pending.result()  # pyright: ignore[reportOptionalMemberAccess]
+            self._shapes = code.out_info
+        return self._shapes
 
     def __call__(self, *leaves: Any) -> Any:
         if (code := self._code) is None:

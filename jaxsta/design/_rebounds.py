@@ -116,8 +116,9 @@ def path_with_stops(table: Table, nodes: Nodes, backend: Backend) -> Path:
     may jump.
     """
     nodes = differentiable(table, nodes, _retraced, backend)
-    times, starts = from_the_start(table, nodes)
-    ends = from_the_start(table, nodes._replace(state=nodes.extra.before))[1]
+    run = table.start, table.times[-1]
+    times, starts = from_the_start(*run, nodes)
+    ends = from_the_start(*run, nodes._replace(state=nodes.extra.before))[1]
 
     def accelerations(row: Array, closed: Flags, times: Array, states: State) -> Array:
         held, states = jax.vmap(_held, (None, None, 0), (None, 0))(

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from .._arrays import collect, on_host, put, xp
 from .._numerics import rounding_of, straight_through, tree_stack, tree_where
 from ..compiler._backend import Backend
 from ..compiler._scalars import join, split
@@ -33,7 +34,7 @@ _SAFETY, _CHANGE = 0.8, (0.1, 4.0)
 # RK4 steps in each interval for the derivatives, which makes them stable on stiff motion.
 _SUBSTEPS = 16
 # A replay stops after the block of this many intervals in which it ends.
-_BLOCK = 32
+BLOCK = 32
 
 
 def _accuracies(dtype: jnp.dtype) -> tuple[float, float]:
@@ -106,7 +107,7 @@ class Nodes(NamedTuple):
     extra: PyTree = None
 
     def reach(self, end: Array) -> Bool[Array, ""]:
-        return self.time[-1] >= end * (1 - _SHORTEST * jnp.finfo(end.dtype).eps)
+        return self.time[-1] >= end * (1 - _SHORTEST * xp.finfo(end.dtype).eps)
 
 
 class Walk(NamedTuple):
@@ -121,6 +122,17 @@ class Walk(NamedTuple):
     accepted: Array
     # For an `attempt` of the caller's.
     extra: PyTree
+
+    @staticmethod
+    def first(
+        y: State,
+        duration: Time,
+        least_range: Phase,
+        extra: PyTree,
+        fewest: Any = FEWEST_INTERVALS,
+    ) -> "Walk":
+        t, length = xp.zeros_like(duration), duration / fewest
+        return Walk(xp.int32(0), t, y, length, least_range, xp.bool_(False), extra)
 
 
 def _cross(table: Table, walk: Walk, end: Array, backend: Backend) -> State:
@@ -194,6 +206,30 @@ def try_interval(table: Table, backend: Backend, walk: Walk, most: Any = None) -
     )
 
 
+def replay_block(
+    table: Table, walk: Walk, backend: Backend, attempt: Callable = try_interval
+) -> tuple[Walk, Nodes]:
+    duration, last_row = table.times[-1], len(table.inputs) - 1
+
+    def interval(walk: Walk, _: None) -> tuple[Walk, Nodes]:
+        row = jnp.minimum(walk.row + (walk.t >= table.times[walk.row + 1]), last_row)
+        walk = walk._replace(row=row, accepted=~(walk.t < duration))
+        again = functools.partial(attempt, table, backend)
+        walk = lax.while_loop(lambda x: ~x.accepted, again, walk)
+        return walk, Nodes(walk.row, walk.t, walk.y, walk.extra)
+
+    return lax.scan(interval, walk, length=BLOCK)
+
+
+def in_blocks(advance: Callable, walk: Walk, duration: Time, capacity: int) -> Nodes:
+    """Replay block after block, for at most `capacity` intervals. A trace has them all."""
+    going, blocks = lambda walk: walk.t < duration, -(-capacity // BLOCK)
+    _, nodes, count = collect(going, advance, walk, blocks)
+    filled = xp.arange(count * BLOCK if on_host() else capacity)
+    place = xp.divmod(xp.minimum(filled, count * BLOCK - 1), BLOCK)
+    return jax.tree.map(lambda x: x[place], nodes)
+
+
 def replay(
     table: Table,
     least_range: Phase,
@@ -206,37 +242,9 @@ def replay(
     `least_range`.
     """
     table, least_range = lax.stop_gradient((table, least_range))
-    duration, last_row = table.times[-1], len(table.inputs) - 1
-
-    def interval(walk: Walk, _: None) -> tuple[Walk, Nodes]:
-        row = jnp.minimum(walk.row + (walk.t >= table.times[walk.row + 1]), last_row)
-        walk = walk._replace(row=row, accepted=~(walk.t < duration))
-        again = functools.partial(attempt, table, backend)
-        walk = lax.while_loop(lambda x: ~x.accepted, again, walk)
-        return walk, Nodes(walk.row, walk.t, walk.y, walk.extra)
-
-    y = table.start
-    length, no = duration / table.fewest, jnp.array(False)
-    first = Walk(
-        jnp.int32(0), jnp.zeros_like(duration), y, length, least_range, no, extra
-    )
-    blocks = -(-capacity // _BLOCK)
-
-    def block(carry: tuple) -> tuple:
-        walk, count, nodes = carry
-        walk, new = lax.scan(interval, walk, length=_BLOCK)
-        return (
-            walk,
-            count + 1,
-            jax.tree.map(lambda x, y: x.at[count].set(y), nodes, new),
-        )
-
-    room = lambda x: jnp.broadcast_to(x, (blocks, _BLOCK, *x.shape))
-    blank = jax.tree.map(room, Nodes(first.row, first.t, first.y, extra))
-    going = lambda carry: (carry[0].t < duration) & (carry[1] < blocks)
-    _, count, nodes = lax.while_loop(going, block, (first, 0, blank))
-    filled = jnp.minimum(jnp.arange(capacity), jnp.maximum(count * _BLOCK - 1, 0))
-    return jax.tree.map(lambda x: x[jnp.divmod(filled, _BLOCK)], nodes)
+    walk = Walk.first(table.start, table.times[-1], least_range, extra, table.fewest)
+    advance = lambda walk: replay_block(table, walk, backend, attempt)
+    return in_blocks(advance, walk, table.times[-1], capacity)
 
 
 def node_times(table: Table, nodes: Nodes) -> Float[Array, " intervals"]:
@@ -287,23 +295,21 @@ def _(retraced: Callable, backend: Backend, primals: tuple, tangents: tuple) -> 
     return jax.jvp(again, primals[:1], tangents[:1])
 
 
-def from_the_start(table: Table, nodes: Nodes) -> tuple[Array, State]:
+def from_the_start(start: State, duration: Time, nodes: Nodes) -> tuple[Array, State]:
     """Return the times and states of a path. Any part of the move that the nodes do not reach is
     NaN.
     """
-    complete = nodes.reach(table.times[-1])
-    times = nodes.time.at[-1].set(jnp.where(complete, nodes.time[-1], table.times[-1]))
-    last = jnp.where(complete, 1, jnp.nan)
-    whole = lambda first, x: jnp.concatenate([first[None], x.at[-1].multiply(last)])
-    return jnp.append(table.times[0], times), jax.tree.map(
-        whole, table.start, nodes.state
-    )
+    complete = nodes.reach(duration)
+    times = put(nodes.time, -1, xp.where(complete, nodes.time[-1], duration))
+    last = xp.where(complete, 1, xp.nan)
+    whole = lambda first, x: xp.concatenate([first[None], x[:-1], x[-1:] * last])
+    times = xp.concatenate([xp.zeros_like(times[:1]), times])
+    return times, jax.tree.map(whole, start, nodes.state)
 
 
 def path_through(table: Table, nodes: Nodes, backend: Backend) -> Path:
-    times, states = from_the_start(
-        table, differentiable(table, nodes, _retraced, backend)
-    )
+    nodes = differentiable(table, nodes, _retraced, backend)
+    times, states = from_the_start(table.start, table.times[-1], nodes)
     ends = jax.tree.map(lambda x: jnp.stack([x[:-1], x[1:]], axis=1), (times, states))
     rates = jax.vmap(functools.partial(table.accelerations, backend=backend))
     return Path(times, *states.phase, rates(nodes.row, *ends))

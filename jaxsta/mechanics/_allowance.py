@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._arguments import float_type
+from .._arrays import xp
 from .._numerics import rounding_of
 from ..compiler._cache import quick_jit
 from ._actuation import input_per_force
@@ -46,17 +47,17 @@ class Gauge(NamedTuple):
     per_span: Float[Array, " channels"]
 
     def _rounding(self, peak: Array) -> Array:
-        return rounding_of(peak.dtype) * jnp.maximum(self.magnitude, peak)
+        return rounding_of(peak.dtype) * xp.maximum(self.magnitude, peak)
 
     def sized(self, span: Float[Array, " channels"]) -> "Gauge":
         """Give this size to the limits that have none."""
-        span = span * jnp.minimum(self.per_span, 1)
-        size = jnp.where(jnp.isinf(self.size), span[None], self.size)
-        return self._replace(size=jnp.where(size > 0, size, 1.0))
+        span = span * xp.minimum(self.per_span, 1)
+        size = xp.where(xp.isinf(self.size), span[None], self.size)
+        return self._replace(size=xp.where(size > 0, size, 1.0))
 
     def with_rounding(self, peak: Float[Array, " channels"]) -> "Gauge":
         size = self.size + self._rounding(peak)[None] / slack()
-        return self._replace(size=jnp.maximum(size, jnp.finfo(size.dtype).tiny))
+        return self._replace(size=xp.maximum(size, xp.finfo(size.dtype).tiny))
 
     def fitted(self, values: Float[Array, "points channels"]) -> "Gauge":
         """Fit the gauge to a move through `values`, which then sets the sizes."""
@@ -69,12 +70,15 @@ class Gauge(NamedTuple):
         size = jnp.minimum(self.size, (self.per_span * span)[None])
         return self._replace(limits=self.limits + margin, size=size).with_rounding(peak)
 
-    def excess(self, value: Float[Array, " channels"]) -> Float[Array, "2 channels"]:
+    def excess(
+        self, value: Float[Array, "*points channels"]
+    ) -> Float[Array, "*points 2 channels"]:
         """Return how far `value` is beyond each limit, over its size; -1 where there is none."""
-        finite = ~jnp.isinf(self.limits)
-        beyond = value[None] - jnp.where(finite, self.limits, 0.0)
-        beyond = beyond * np.array([[-1.0], [1.0]], value.dtype)
-        return jnp.where(finite, beyond / jnp.where(finite, self.size, 1.0), -1.0)
+        limits, size = (x[(None,) * (value.ndim - 1)] for x in (self.limits, self.size))
+        finite = ~xp.isinf(limits)
+        beyond = value[..., None, :] - xp.where(finite, limits, 0.0)
+        sign = np.array([-1.0, 1.0], value.dtype).reshape(*limits.shape[:-1], 1)
+        return xp.where(finite, beyond * sign / xp.where(finite, size, 1.0), -1.0)
 
 
 @quick_jit

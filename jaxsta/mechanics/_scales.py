@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._arrays import xp
 from ..compiler._cache import quick_jit
 from ._actuation import input_jacobian, input_per_force
 from ._equations import (
@@ -44,7 +45,7 @@ class Scales(NamedTuple):
 
     @property
     def state(self) -> Float[Array, " states"]:
-        return jnp.concatenate([self.length, self.length / self.time])
+        return xp.concatenate([self.length, self.length / self.time])
 
 
 def mean_mass(transfer: Transfer) -> Float[Array, "coordinates coordinates"]:

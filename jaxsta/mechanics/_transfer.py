@@ -18,6 +18,7 @@ from .._arguments import (
     has_tracer,
     per_channel,
 )
+from .._arrays import xp
 from .._numerics import rounding_of
 from .._report import digits_apart, numbers
 from ..compiler._cache import quick_jit
@@ -256,13 +257,13 @@ def bounds(transfer: Transfer, quantity: str) -> tuple[Array, Array]:
     if low is None:
         low = -jnp.inf if quantity in ("input", "position", "path") else -high
     count, dtype = channel_count(transfer, quantity), transfer.start.dtype
-    return jnp.full(count, low, dtype), jnp.full(count, high, dtype)
+    return xp.full(count, low, dtype), xp.full(count, high, dtype)
 
 
 def end_states(transfer: Transfer) -> Float[Array, "ends=2 2 coordinates"]:
     """Return the position and velocity at the start, and at the target."""
-    state = lambda q, v: jnp.stack([q, jnp.zeros_like(q) if v is None else v])
-    return jnp.stack(
+    state = lambda q, v: xp.stack([q, xp.zeros_like(q) if v is None else v])
+    return xp.stack(
         [
             state(transfer.start, transfer.start_velocity),
             state(transfer.target, transfer.target_velocity),

@@ -15,6 +15,7 @@ from equinox import AbstractVar
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._arguments import as_floats, has_tracer, on_device
+from .._arrays import xp
 from .._report import AbstractReport, Rows, numbers
 from .._status import Status
 from ..formats import STORED_NAMES
@@ -257,4 +258,4 @@ def failure_name(protocol: AbstractProtocol) -> str:
 
 def saturate(u: Array, low: Array, high: Array) -> Array:
     # `jnp.clip` halves the gradient of an input that sits exactly on its limit.
-    return jnp.where(u > high, high, jnp.where(u < low, low, u))
+    return xp.where(u > high, high, xp.where(u < low, low, u))

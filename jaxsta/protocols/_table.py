@@ -10,6 +10,7 @@ from equinox import AbstractVar
 from jaxtyping import Array, Float, PyTree
 
 from .._arguments import has_tracer, on_device
+from .._arrays import xp
 from ..compiler._cache import compiled
 from ..formats import stored_as
 from ..mechanics._equations import Input, Phase, Time, inverse_dynamics
@@ -83,10 +84,8 @@ class Spline(eqx.Module):
 
     @staticmethod
     def of(start: Phase, times: Array, a: Array) -> "Spline":
-        total = lambda first, steps: jnp.cumsum(
-            jnp.vstack([first[None], steps]), axis=0
-        )
-        h = jnp.diff(times)[:, None]
+        total = lambda first, steps: xp.cumsum(xp.vstack([first[None], steps]), axis=0)
+        h = xp.diff(times)[:, None]
         v = total(start[1], h * (a[:-1] + a[1:]) / 2)
         q = total(start[0], h * (v[:-1] + h * (a[:-1] / 3 + a[1:] / 6)))
         return Spline(times, q, v, a)

@@ -7,10 +7,9 @@ rest of the Hessian to its rounding.
 
 from typing import Any
 
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
+from .._arrays import scan, xp
 from ._dense import constrained_step
 from ._interior_point import NewtonStep
 from ._riccati import DUAL_REGULARISATION, Freedom
@@ -29,28 +28,27 @@ def condensed_step(
 ) -> NewtonStep:
     """Do as `newton_step` does, for stages that have no inputs and share one length."""
     assert freedom.opening is not None
-    free = jnp.append(True, freedom.opening)
-
-    def forward(row: Array, stage: tuple) -> tuple:
-        end = (stage[0] @ row).at[:, -1].add(stage[1])
-        return jnp.concatenate([row[:1], end]), row
+    free = xp.append(True, freedom.opening)
+    stages, _, width = jacobian.shape
+    # A last coordinate, always 1, carries the defects.
+    same = xp.broadcast_to(xp.eye(width + 1), (stages, width + 1, width + 1))
+    moved = xp.concatenate([jacobian, defects[:, :, None]], axis=2)
+    transitions = xp.concatenate([same[:, :1], moved, same[:, -1:]], axis=1)
 
     # Each stage's variables, as a linear function of the first stage's and of 1.
-    first = jnp.eye(len(free), len(free) + 1) * free[:, None]
-    last, rows = lax.scan(forward, first, (jacobian, defects))
-    pulls = (hessian @ rows).at[:, :, -1].add(gradient)
-    total = jnp.einsum("swi,swj->ij", rows[:, :, :-1], pulls)
+    first = xp.diag(xp.append(free, True) * 1.0)
+    last, rows = scan(lambda row, x: (x[0] @ row, row), first, (transitions,))
+    pulls = xp.concatenate([hessian, gradient[:, :, None]], axis=2) @ rows
+    total = rows[:, :-1, :-1].reshape(-1, width).T @ pulls.reshape(-1, width + 1)
     step = constrained_step(
-        total[:, :-1] + jnp.diag(~free * (1 + jnp.abs(jnp.diag(total)).max())),
+        total[:, :-1] + xp.diag(~free * (1 + xp.abs(xp.diag(total)).max())),
         total[:, -1],
-        last[1:, :-1],
-        last[1:, -1],
+        last[1:-1, :-1],
+        last[1:-1, -1],
         _STIFFER * regularisation,
     )
-    chosen = jnp.append(step.z, 1.0)
-
-    def backward(later: Array, stage: tuple) -> tuple:
-        return (stage[0] + later @ stage[1])[1:], later
-
-    dy = lax.scan(backward, step.y, (pulls @ chosen, jacobian), reverse=True)[1]
-    return NewtonStep(rows @ chosen, dy, step.convex)
+    chosen = xp.append(step.z, 1.0)
+    backward = lambda later, x: (x[0] + later @ x[1], later)
+    by_state = (pulls @ chosen)[:, 1:], jacobian[:, :, 1:]
+    dy = scan(backward, step.y, by_state, reverse=True)[1]
+    return NewtonStep(rows[:, :-1] @ chosen, dy, step.convex)

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
+from .._arrays import put, solve_positive, xp
 from ._interior_point import Damping, NewtonStep, Values
 from ._riccati import ADAPTIVE_REGULARISATION, DUAL_REGULARISATION
 
@@ -23,20 +23,17 @@ def constrained_step(
 
     Along the Jacobian's singular vectors that is diagonal, and costs no digits.
     """
-    size, root = len(gradient), jnp.broadcast_to(regularisation, defects.shape) ** -0.5
-    basis, penalties, pull = jnp.eye(size), jnp.zeros(size), jnp.zeros(size)
+    size, root = len(gradient), xp.broadcast_to(regularisation, defects.shape) ** -0.5
+    basis, penalties, pull = xp.eye(size), xp.zeros(size), xp.zeros(size)
     if len(defects):
-        stiff = jnp.nan_to_num(jacobian * root[:, None], posinf=0, neginf=0)
-        left, gains, basis = jnp.linalg.svd(stiff)
-        count = len(gains)
-        penalties = penalties.at[:count].set(gains**2)
-        pull = pull.at[:count].set(gains * ((root * defects) @ left)[:count])
+        stiff = xp.nan_to_num(jacobian * root[:, None], posinf=0, neginf=0)
+        left, gains, basis = xp.linalg.svd(stiff)
+        first = slice(len(gains))
+        penalties = put(penalties, first, gains**2)
+        pull = put(pull, first, gains * ((root * defects) @ left)[first])
         hessian, gradient = basis @ hessian @ basis.T, basis @ gradient
-    factor = jnp.linalg.cholesky(hessian + jnp.diag(penalties))
-    dz = cho_solve((factor, True), -gradient - pull) @ basis
-    return NewtonStep(
-        dz, (jacobian @ dz + defects) * root**2, jnp.all(jnp.isfinite(dz))
-    )
+    dz = solve_positive(hessian + xp.diag(penalties), -gradient - pull) @ basis
+    return NewtonStep(dz, (jacobian @ dz + defects) * root**2, xp.isfinite(dz).all())
 
 
 def gauss_newton(outputs: Callable, loss: Callable, z: Array) -> tuple[Array, Array]:

@@ -11,9 +11,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._arguments import float_type
+from .._arrays import choose
 from .._progress import counting
 from ..compiler._cache import compiled, quick_jit
-from ._interior_point import choose
 
 # Each start is the best of this many random draws.
 _DRAWS = 16

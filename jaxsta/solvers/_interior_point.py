@@ -1,4 +1,4 @@
-"""This module provides a primal-dual interior-point method that composes with `jit` and `vmap`.
+"""This module provides a primal-dual interior-point method, for the host or a trace.
 
 It minimises f(z) subject to c(z) = 0 and g(z) <= 0, after Wächter and Biegler's filter
 method. Neither optax nor optimistix takes constraints, and a first-order method with
@@ -8,11 +8,9 @@ algebra is the problem's own, so that it can use its structure.
 
 from typing import Any, NamedTuple, Protocol
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
+
+from .._arrays import choose, placeholder, put, while_loop, xp
 
 _FILTER_LENGTH = 8
 
@@ -63,6 +61,8 @@ class Model(Protocol):
         """Return the change of f and of g along `dz`."""
         ...
 
+    def _replace(self, *, gradient: Array) -> "Model": ...
+
 
 class Problem(Protocol):
     def values(self, z: Array) -> Values: ...
@@ -87,9 +87,9 @@ class Solution(NamedTuple):
     @property
     def infeasibility(self) -> Float[Array, ""]:
         worst = _largest(
-            self.values.equalities, jnp.maximum(self.values.inequalities, 0)
+            self.values.equalities, xp.maximum(self.values.inequalities, 0)
         )
-        return jnp.where(jnp.isfinite(self.values.objective), worst, jnp.inf)
+        return choose(xp.isfinite(self.values.objective), worst, xp.inf)
 
 
 class _Direction(NamedTuple):
@@ -108,40 +108,30 @@ class _Iterate(NamedTuple):
     # The first entry caps the infeasibility for good; the others are recent points.
     filter: Float[Array, "length 2"]
     stalls: Array
-
-
-def choose(condition: Array, first: Any, second: Any) -> Any:
-    # Unlike a `where` on each leaf, this has no kernels to compile.
-    return lax.cond(condition, lambda: first, lambda: second)
-
-
-def _batched_as(flag: Array, tree: Any) -> Any:
-    """Batch a loop's start: `vmap` retraces a loop until it knows which entries are batched."""
-    return jax.tree.map(
-        lambda x: lax.select(flag, x, x), jax.tree.map(jnp.asarray, tree)
-    )
+    # The largest residual of the constraints.
+    primal: Array
 
 
 def _largest(*arrays: Array) -> Array:
-    sizes = jnp.concatenate([jnp.abs(x).ravel() for x in arrays])
-    return jnp.max(jnp.where(jnp.isnan(sizes), jnp.inf, sizes), initial=0.0)
+    largest = xp.abs(xp.concatenate([x.ravel() for x in arrays])).max(initial=0.0)
+    return choose(largest == largest, largest, xp.inf)
 
 
 def _longest_step(x: Array, dx: Array, to_boundary: Array) -> Array:
     """Return how much of `dx` keeps `x` positive, using at most `to_boundary` of the room."""
-    return 1 / jnp.maximum(1.0, jnp.max(-dx / (to_boundary * x)))
+    return 1 / xp.maximum(1.0, -(dx / x).min() / to_boundary)
 
 
 def _merits(values: Values, slacks: Array, barrier: Array) -> Float[Array, " 2"]:
     """Return the infeasibility and the barrier objective, which the filter trades off."""
     defect = (
-        jnp.abs(values.equalities).sum() + jnp.abs(values.inequalities + slacks).sum()
+        xp.abs(values.equalities).sum() + xp.abs(values.inequalities + slacks).sum()
     )
-    return jnp.stack([defect, values.objective - barrier * jnp.log(slacks).sum()])
+    return xp.array([defect, values.objective - barrier * xp.log(slacks).sum()])
 
 
 def _without_recent(entries: Array) -> Array:
-    return jnp.full_like(entries, jnp.inf).at[0].set(entries[0])
+    return put(entries, slice(1, None), xp.inf)
 
 
 def _line_search(
@@ -160,42 +150,40 @@ def _line_search(
     point, (step, ds, dw, slope), barrier = state[:3]
     first = point.iterations == 0
     now = _merits(point.values, point.slacks, barrier)
-    descent = jnp.minimum(slope - barrier * jnp.sum(ds / point.slacks), 0)
-    rounding = 1e-12 * (1 + jnp.abs(now[1]))
+    descent = xp.minimum(slope - barrier * (ds / point.slacks).sum(), 0)
+    rounding = 1e-12 * (1 + abs(now[1]))
 
     def attempt(carry: tuple) -> tuple:
-        length, tries = carry[0] * jnp.where(carry[1] == 0, 1.0, 0.4), carry[1] + 1
+        length, tries = carry[0] * choose(carry[1] == 0, 1.0, 0.4), carry[1] + 1
         values = problem.values(point.z + length * step.z)
         room = -values.inequalities
-        opening = jnp.where(room > 0, barrier * 1e-3, jnp.sqrt(barrier) / 10)
-        slacks = jnp.maximum(
-            jnp.where(first, jnp.maximum(opening, relaxed), point.slacks + length * ds),
-            room,
-        )
+        opening = xp.where(room > 0, barrier * 1e-3, barrier**0.5 / 10)
+        slacks = choose(first, xp.maximum(opening, relaxed), point.slacks + length * ds)
+        slacks = xp.maximum(slacks, room)
         new = _merits(values, slacks, barrier)
         lower = new[1] <= now[1] + 1e-4 * length * descent + rounding
         closer = new[0] <= (1 - 1e-4 * length) * now[0]
-        dominated = jnp.any(jnp.all(new[None] > state.filter + rounding, axis=1))
+        dominated = (new[None] > state.filter + rounding).all(axis=1).any()
         good = (lower | closer) & ~dominated
         if leap:
             good |= (descent == 0) & (new[0] < leap)
-        good &= jnp.all(jnp.isfinite(new)) & step.convex
+        good &= xp.isfinite(new.sum()) & step.convex
         return length, tries, values, slacks, new[0], good | first
 
-    to_boundary = jnp.maximum(0.99, 1 - barrier)
-    longest = jnp.minimum(_longest_step(point.slacks, ds, to_boundary), step.trusted)
-    start = (longest, 0, point.values, point.slacks, now[0], jnp.array(False))
+    to_boundary = xp.maximum(0.99, 1 - barrier)
+    longest = xp.minimum(_longest_step(point.slacks, ds, to_boundary), step.trusted)
+    start = (longest, 0, point.values, point.slacks, now[0], xp.bool_(False))
     again = lambda carry: live & ~carry[-1] & (carry[1] < 8)
-    length, tries, values, slacks, defect, good = lax.while_loop(
-        again, attempt, _batched_as(live, start)
+    length, tries, values, slacks, defect, good = while_loop(
+        again, attempt, start, live
     )
 
     multipliers = (
         point.multipliers + _longest_step(point.multipliers, dw, to_boundary) * dw
     )
-    spread = jnp.where(first, 1.0, 1e8)
-    multipliers = jnp.clip(
-        multipliers, barrier / slacks / spread, barrier / slacks * spread
+    spread, central = choose(first, 1.0, 1e8), barrier / slacks
+    multipliers = xp.minimum(
+        xp.maximum(multipliers, central / spread), central * spread
     )
     moved = point._replace(
         z=point.z + length * step.z,
@@ -204,17 +192,15 @@ def _line_search(
         slacks=slacks,
         values=values,
     )
-    cap = jnp.stack([jnp.maximum(2 * defect, max_infeasibility), -jnp.inf])
-    slot = jnp.where(first, 0, 1 + point.iterations % (_FILTER_LENGTH - 1))
-    entries = state.filter.at[slot].set(jnp.where(first, cap, now))
+    cap = xp.array([xp.maximum(2 * defect, max_infeasibility), -xp.inf])
+    slot = choose(first, 0, 1 + point.iterations % (_FILTER_LENGTH - 1))
+    entries = put(state.filter, slot, choose(first, cap, now))
     return state._replace(
         point=choose(good, moved, point),
         # A step that had to be cut short asks for more damping next time.
-        damping=jnp.where(
-            tries > 2, jnp.maximum(16 * state.damping, 1e-5), state.damping
-        ),
-        filter=jnp.where(good, entries, _without_recent(entries)),
-        stalls=jnp.where(good, 0, state.stalls + 1),
+        damping=choose(tries > 2, xp.maximum(16 * state.damping, 1e-5), state.damping),
+        filter=choose(good, entries, _without_recent(entries)),
+        stalls=choose(good, 0, state.stalls + 1),
     )
 
 
@@ -227,26 +213,25 @@ def _search_direction(
     """
     point, barrier = state.point, state.barrier
     sigma, (_, c, g) = point.multipliers / point.slacks, point.values
-    target = jnp.where(restoring, point.multipliers, barrier / point.slacks)
+    target = choose(restoring, point.multipliers, barrier / point.slacks)
     barrier_gradient = target + sigma * g
-    gradient = jnp.where(restoring, 0.0, model.gradient)
-    model = eqx.tree_at(lambda x: x.gradient, model, gradient)
+    model = model._replace(gradient=model.gradient * ~restoring)
 
     def attempt(carry: tuple) -> tuple:
         _, damping, tries = carry
-        raised = jnp.maximum(jnp.where(tries > 2, 64, 8) * damping, 1e-6)
-        damping = jnp.where(tries == 0, damping, raised)
+        raised = xp.maximum(choose(tries > 2, 64, 8) * damping, 1e-6)
+        damping = choose(tries == 0, damping, raised)
         step = model.solve(sigma, barrier_gradient, c, Damping(damping, barrier))
         return step, damping, tries + 1
 
-    floor = jnp.where(
+    floor = choose(
         state.stalls > 0, 1e-3 * 30.0**state.stalls, lm_factor * _largest(c) ** 2
     )
-    floor = jnp.maximum(floor, 1.0 * restoring)
-    least = jnp.maximum(jnp.where(state.damping < 1e-7, 0.0, state.damping / 4), floor)
-    start = (state.direction.step._replace(convex=jnp.array(False)), least, 0)
+    floor = xp.maximum(floor, 1.0 * restoring)
+    least = xp.maximum(choose(state.damping < 1e-7, 0.0, state.damping / 4), floor)
+    start = (state.direction.step._replace(convex=xp.bool_(False)), least, 0)
     again = lambda carry: live & ~carry[0].convex & (carry[2] < 12)
-    step, damping, _ = lax.while_loop(again, attempt, _batched_as(live, start))
+    step, damping, _ = while_loop(again, attempt, start, live)
     slope, dg = model.slopes(step.z)
     ds = -(g + point.slacks) - dg
     dw = (barrier - point.multipliers * (point.slacks + ds)) / point.slacks
@@ -255,10 +240,10 @@ def _search_direction(
 
 def unsolved(problem: Problem, z: Array, y: Array) -> Solution:
     """Return a solution's arrays, before anything has been evaluated."""
-    values = jax.tree.map(jnp.zeros_like, jax.eval_shape(problem.values, z))
-    ones = jnp.ones_like(values.inequalities)
+    values = placeholder(problem.values, z) or problem.values(z)
+    ones = xp.ones_like(values.inequalities)
     return Solution(
-        z, y, ones, ones, values, jnp.zeros_like(z), jnp.array(False), jnp.array(0)
+        z, y, ones, ones, values, xp.zeros_like(z), xp.bool_(False), xp.int64(0)
     )
 
 
@@ -291,7 +276,7 @@ def minimise(
 
     def unfinished(state: _Iterate) -> Array:
         point = state.point
-        extra = restoring_steps * (point.infeasibility > tolerance)
+        extra = restoring_steps * (state.primal > tolerance)
         stuck = (point.iterations >= max_iterations + extra) | (state.stalls >= 6)
         return ~(point.converged | stuck)
 
@@ -304,40 +289,40 @@ def minimise(
         primal = _largest(
             point.values.equalities, point.values.inequalities + point.slacks
         )
-        multiplier_size = jnp.maximum(1.0, 1e-2 * _largest(point.y, point.multipliers))
+        multiplier_size = xp.maximum(1.0, 1e-2 * _largest(point.y, point.multipliers))
         dual = model.stationarity() / multiplier_size
         complementarity = _largest(point.multipliers * point.slacks - barrier)
         centred = (
-            jnp.maximum(jnp.maximum(primal, dual / 10), complementarity) <= 10 * barrier
+            xp.maximum(xp.maximum(primal, dual / 10), complementarity) <= 10 * barrier
         )
         done = centred & (barrier <= final_barrier) & (primal <= tolerance)
-        lowered = jnp.minimum(barrier / 5, barrier**1.5)
-        lowered = jnp.where(lowered < 3 * final_barrier, final_barrier, lowered)
+        lowered = xp.minimum(barrier / 5, barrier**1.5)
+        lowered = choose(lowered < 3 * final_barrier, final_barrier, lowered)
         lowering = centred & (lowered < barrier)
         restoring = point.iterations >= max_iterations
         state = state._replace(
             point=point._replace(
                 gradient=model.gradient, converged=done, iterations=point.iterations + 1
             ),
-            barrier=jnp.where(lowering, lowered, barrier),
-            filter=jnp.where(
+            primal=primal,
+            barrier=choose(lowering, lowered, barrier),
+            filter=choose(
                 lowering | restoring, _without_recent(state.filter), state.filter
             ),
         )
-        live &= ~done & jnp.isfinite(primal)
+        live &= ~done & xp.isfinite(primal)
         return _search_direction(model, state, live, lm_factor, restoring)
 
     point = unsolved(problem, z, y)
-    none = jnp.zeros_like(point.slacks)
-    still = NewtonStep(jnp.zeros_like(z), jnp.zeros_like(y), jnp.array(True))
+    none = xp.zeros_like(point.slacks)
+    still = NewtonStep(xp.zeros_like(z), xp.zeros_like(y), xp.bool_(True))
     start = _Iterate(
         point,
-        _Direction(still, none, none, jnp.zeros(())),
-        jnp.asarray(barrier, z.dtype),
-        jnp.zeros(()),
-        jnp.full((_FILTER_LENGTH, 2), jnp.inf),
-        jnp.array(0),
+        _Direction(still, none, none, xp.zeros(())),
+        xp.float64(barrier),
+        xp.float64(0),
+        xp.full((_FILTER_LENGTH, 2), xp.inf),
+        xp.int64(0),
+        xp.float64(xp.inf),
     )
-    return lax.while_loop(
-        unfinished, iterate, _batched_as(z.ravel()[-1] > 0, start)
-    ).point
+    return while_loop(unfinished, iterate, start, z.ravel()[-1] > 0).point

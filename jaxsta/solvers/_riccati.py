@@ -6,13 +6,19 @@ length, so the length is carried like a state, and chosen like an input where an
 begins. A last coordinate, always 1, carries the gradient and the defects.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
+from .._arrays import on_host, product, put, xp
+from .._numerics import steps_for
+from ..compiler._cache import compiled
 from ._interior_point import NewtonStep
 
 # The dual regularisation of the end conditions keeps the step defined when the inputs cannot
@@ -20,6 +26,8 @@ from ._interior_point import NewtonStep
 DUAL_REGULARISATION = 1e-10
 # End conditions that may be redundant are also regularised by this times the largest defect.
 ADAPTIVE_REGULARISATION = 1e-3
+# The compiled recursion has room for this many stages, times a power of eight.
+_ROOM = 128
 
 
 class Freedom(NamedTuple):
@@ -29,23 +37,85 @@ class Freedom(NamedTuple):
     opening: Bool[Array, " states"] | None
 
 
-def product(a: Array, b: Array) -> Array:
-    """Return a matrix product that XLA can fuse; its `dot` is slow on matrices this small."""
-    if a.shape[-1] > 12:
-        return a @ b
-    terms = [a[..., :, k, None] * b[..., None, k, :] for k in range(a.shape[-1])]
-    return sum(terms[1:], terms[0])
-
-
 def _first_state(value: Array, opening: Array | None) -> tuple[Array, Any]:
     """Return what the first stage is handed, and whether that is a minimum of its `value`."""
-    identity = jnp.eye(len(value))
+    identity = np.eye(len(value))
     if opening is None:
-        return identity[:, -1:], True
-    free = jnp.pad(opening, 1)[:, None]
-    factor = jnp.linalg.cholesky(jnp.where(free & free.T, value, identity))
-    right = jnp.where(free, -value[:, -1:], identity[:, -1:])
+        return jnp.asarray(identity[:, -1]), True
+    free = jnp.pad(opening, 1)
+    factor = jnp.linalg.cholesky(jnp.where(free[:, None] & free[None], value, identity))
+    right = jnp.where(free, -value[:, -1], identity[:, -1])
     return cho_solve((factor, True), right), jnp.isfinite(factor).all()
+
+
+@compiled(favour="both")
+def _recursion(
+    blocks: Float[Array, "room width+states+3 width+1"],
+    count: Array,
+    penalties: Float[Array, " states+2"],
+    opening: Array | None,
+) -> Float[Array, "room width+states+1"]:
+    """Give each stage's step and multipliers, and last 1 if its pivots were positive."""
+    size, states = blocks.shape[2], len(penalties) - 2
+    chosen = size - states - 1
+    times = lambda matrix, x: product(matrix, x[:, None])[:, 0]
+
+    def parts(k: Array) -> tuple[Array, Array, Array]:
+        block = lax.dynamic_index_in_dim(blocks, k, keepdims=False)
+        return block[:size], block[size:], block[size - 1, :chosen] != 0
+
+    def backward(i: Array, carry: tuple) -> tuple:
+        value, kept = carry
+        cost, transition, free = parts(k := count - 1 - i)
+        cost = jnp.concatenate([cost[:-1], cost[None, :, -1]])
+        total = cost + transition.T @ (value @ transition)
+        total, gains = (total + total.T) / 2, []
+        for j in range(chosen):
+            # A pivot that is not positive leaves NaN, and one that is not free a gain of 0.
+            pivot = lax.select(total[j, j] > 0, total[j, j], np.float64(np.nan))
+            gains.append(-total[j] / lax.select(free[j], pivot, np.float64(np.inf)))
+            total = total + total[j][:, None] * gains[-1][None]
+        keep = jnp.append(1.0 - free[-1], np.ones(states + 1))
+        earlier = total[chosen - 1 :, chosen - 1 :] * keep[:, None] * keep[None]
+        later = jnp.concatenate([*gains, value[1:-1].ravel()])
+        return earlier, lax.dynamic_update_index_in_dim(kept, later, k, 0)
+
+    room = jnp.zeros((len(blocks), chosen * size + states * (states + 2)))
+    value, kept = lax.fori_loop(0, count, backward, (jnp.diag(penalties), room))
+    first, convex = _first_state(value, opening)
+
+    def forward(k: Array, carry: tuple) -> tuple:
+        (handed, steps), (_, transition, free) = carry, parts(k)
+        row = lax.dynamic_index_in_dim(kept, k, keepdims=False)
+        gains, value = row[: chosen * size].reshape(chosen, size), row[chosen * size :]
+        x = handed[1:]
+        for j in reversed(range(chosen)):
+            own = times(gains[j, None, j + 1 :], x)
+            own = jnp.where(free[j], own, handed[:1]) if j == chosen - 1 else own
+            x = jnp.concatenate([own, x])
+        later = times(transition, x)
+        dy = times(value.reshape(states, -1), later)
+        step = jnp.concatenate([x[:-1], dy, jnp.ones(1) * convex])
+        return later, lax.dynamic_update_index_in_dim(steps, step, k, 0)
+
+    room = jnp.zeros((len(blocks), size + states))
+    return lax.fori_loop(0, count, forward, (first, room))[1]
+
+
+@functools.lru_cache(8)
+def _compiled(room: int, width: int, states: int, is_open: bool) -> Callable:
+    blocks, opening = (
+        np.zeros((room, width + states + 3, width + 1)),
+        np.ones(states, bool),
+    )
+    example = blocks, np.int64(0), np.zeros(states + 2), opening if is_open else None
+    return _recursion(*example, prepare=True)
+
+
+def prepare_newton_step(stages: int, width: int, states: int, is_open: bool) -> tuple:
+    """Start compiling for the host. It returns the code, and its room for stages."""
+    room = steps_for(stages, 1, least=_ROOM, growth=8)
+    return _compiled(room, width, states, is_open), room
 
 
 def newton_step(
@@ -59,48 +129,31 @@ def newton_step(
     """Solve the KKT system by a Riccati recursion. `regularisation` is a number, or one for each
     state.
     """
-    stages, states, width = jacobian.shape
-    free, opening = freedom
-    inputs, identity = width - states - 1, jnp.eye(width + 1)
-    cost = jnp.block(
-        [
-            [hessian, gradient[:, :, None]],
-            [gradient[:, None, :], jnp.zeros((stages, 1, 1))],
-        ]
+    (stages, states, width), (free, opening) = jacobian.shape, freedom
+    inputs = width - states - 1
+    # A block is the cost, whose last row tells what is free instead, above the transition.
+    entries = (
+        (np.s_[:width, :width], hessian),
+        (np.s_[:width, width], gradient),
+        (np.s_[width, : inputs + 1], free),
+        (np.s_[width + 1, inputs], 1.0),
+        (np.s_[width + 2 : -1, :width], jacobian),
+        (np.s_[width + 2 : -1, width], defects),
+        (np.s_[-1, width], 1.0),
     )
-    unit_row = lambda i: jnp.broadcast_to(identity[i], (stages, 1, width + 1))
-    moved = jnp.concatenate([jacobian, defects[:, :, None]], axis=2)
-    transition = jnp.concatenate([unit_row(inputs), moved, unit_row(width)], axis=1)
-
-    def backward(value: Array, stage: tuple) -> tuple:
-        cost, transition, free = stage
-        total = cost + transition.T @ (value @ transition)
-        total, gains, pivots = (total + total.T) / 2, [], []
-        for i in range(inputs + 1):
-            pivot = jnp.where(free[i], total[i, i], jnp.inf)
-            gains.append(-total[i] / pivot)
-            pivots.append(pivot)
-            total = total + total[i][:, None] * gains[-1][None, :]
-        keep = jnp.ones(states + 2).at[0].set(~free[inputs])
-        earlier = total[inputs:, inputs:] * jnp.outer(keep, keep)
-        return earlier, (value, jnp.stack(gains), jnp.stack(pivots))
-
-    penalty = jnp.diag(jnp.pad(jnp.full(states, 1 / regularisation), 1))
-    value, (values, gains, pivots) = lax.scan(
-        backward, penalty, (cost, transition, free), reverse=True
-    )
-
-    # Each stage's variables, as a linear function of what it is handed.
-    policy = jnp.broadcast_to(identity[:, inputs:], (stages, width + 1, states + 2))
-    for i in reversed(range(inputs + 1)):
-        row = product(gains[:, i, None, i + 1 :], policy[:, i + 1 :])[:, 0]
-        policy = policy.at[:, i].set(jnp.where(free[:, i, None], row, policy[:, i]))
-
-    def forward(handed: Array, closed_loop: Array) -> tuple:
-        later = product(closed_loop, handed)
-        return later, (handed, later)
-
-    first, convex = _first_state(value, opening)
-    _, (handed, later) = lax.scan(forward, first, product(transition, policy))
-    dz, dy = product(policy, handed)[:, :-1, 0], product(values, later)[:, 1:-1, 0]
-    return NewtonStep(dz, dy, convex & jnp.all(pivots > 0))
+    penalties = put(xp.zeros(states + 2), np.s_[1:-1], 1 / regularisation)
+    if on_host():
+        code, room = prepare_newton_step(stages, width, states, opening is not None)
+        blocks: Any = np.empty((room, width + states + 3, width + 1))
+        blocks[:stages] = 0
+        for place, x in entries:
+            blocks[:stages, *place] = x
+        rest = () if opening is None else (opening,)
+        found = np.asarray(code(blocks, np.int64(stages), penalties, *rest))[:stages]
+    else:
+        blocks = jnp.zeros((stages, width + states + 3, width + 1))
+        for place, x in entries:
+            blocks = blocks.at[:, *place].set(x)
+        found = _recursion(blocks, stages, penalties, opening)
+    convex = (found[0, -1] > 0) & xp.isfinite(found.sum())
+    return NewtonStep(found[:, :width], found[:, width:-1], convex)

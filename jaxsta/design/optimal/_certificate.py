@@ -1,22 +1,22 @@
 """This module gathers evidence that an optimal protocol works, and is locally optimal."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..._arrays import xp
 from ..._report import AbstractReport, Rows
 from ...compiler._backend import Backend
 from ...formats import stored_as
 from ...mechanics._equations import Phase, Time
 from ...mechanics._plant import AbstractPlant, State
 from ...mechanics._transfer import bounds
+from ...solvers._driver import Tiled
 from ._arcs import ON_LIMIT
 from ._inspection import Inspection
 from ._refine import Refined
-from .transcription import Task
+from .transcription import Plan, Task, TaskCode
 
 # Pontryagin's conditions hold to this fraction of their terms, as the costates are meshed:
 # everywhere on bang-bang arcs, and in the root mean square for inputs that ramp.
@@ -121,16 +121,16 @@ def _obeys(
 ) -> Bool[Array, ""]:
     plan, energy, switching = found.plan, terms.sum(axis=1), slopes.sum(axis=1)
     low, high = (x[None] for x in bounds(task.transfer, "input"))
-    span = jnp.ptp(task.dynamics.extent(task.span, inputs), axis=0, keepdims=True)
+    span = xp.ptp(task.dynamics.extent(task.span, inputs), axis=0, keepdims=True)
     could_fall = inputs > low + ON_LIMIT * span
     could_rise = inputs < high - ON_LIMIT * span
-    wrong_way = jnp.maximum(switching * could_fall, -switching * could_rise)
+    wrong_way = xp.maximum(switching * could_fall, -switching * could_rise)
     if task.controls.is_held:
-        most = _ON_ARCS * jnp.abs(switching).max(axis=0, keepdims=True)
-        return jnp.all(wrong_way <= most) & jnp.all(jnp.abs(energy) < _ON_ARCS)
-    lengths = jnp.diff(plan.times, append=plan.times[-1:])
+        most = _ON_ARCS * xp.abs(switching).max(axis=0, keepdims=True)
+        return xp.all(wrong_way <= most) & xp.all(xp.abs(energy) < _ON_ARCS)
+    lengths = xp.diff(plan.times, append=plan.times[-1:])
     weights = (lengths[:-1] + lengths[1:]) / 2 / plan.times[-1]
-    rms = lambda x: jnp.sqrt(weights @ x.reshape(len(x), -1) ** 2).max()
+    rms = lambda x: xp.sqrt(weights @ x.reshape(len(x), -1) ** 2).max()
     if task.request.duration is not None:
         energy -= weights @ energy / weights.sum()
     noise = _NO_COST * found.units.cost / plan.times[-1]
@@ -138,23 +138,37 @@ def _obeys(
     return small(energy, terms) & small(wrong_way * span, slopes * span[None])
 
 
-def certify(
-    task: Task, found: Refined, inspection: Inspection, backend: Backend
-) -> Certificate:
+def _at_nodes(task: Task, _: None, rows: tuple, *, backend: Backend) -> tuple:
+    """Give the input, the two terms of H, and their slopes in the input."""
+
+    def at(t: Time, control: Array, motion: Array, p: Array) -> tuple:
+        dynamics = task.dynamics.for_few_points()
+        u = dynamics.input(task.plant(), backend, t, State(*motion[0]), control)
+        twice = lambda u: (_terms(task, backend, t, u, motion, p),) * 2
+        return u, *jax.jacfwd(twice, has_aux=True)(u)
+
+    return jax.vmap(at)(*rows)
+
+
+def _program(code: TaskCode, plan: Plan) -> tuple[Tiled, tuple]:
+    task, costates = code.task, code.task.motion(plan.costates)
+    own = plan.inputs(task)[-len(costates) :]
+    rows = plan.times[1:], own, task.motion(plan.states[1:]), costates
+    return code.tiled(_at_nodes, 3 * task.dynamics.tile, favour="compile"), rows
+
+
+def prepare_certificate(code: TaskCode, plan: Plan) -> None:
+    program, rows = _program(code, plan)
+    program.prepare(None, rows)
+
+
+def certify(code: TaskCode, found: Refined, inspection: Inspection) -> Certificate:
     # The multipliers of the shooting problem are the costates at each interval's end.
-    plan, bang_bang = found.plan, ~found.layout.free_inputs
-    costates = task.motion(plan.costates)
-
-    def at_node(t: Time, u: Array, motion: Array, p: Array) -> tuple[Array, Array]:
-        twice = lambda u: (_terms(task, backend.exact(), t, u, motion, p),) * 2
-        return jax.jacfwd(twice, has_aux=True)(u)
-
-    motion, own = task.motion(plan.states[1:]), plan.inputs(task)[-len(costates) :]
-    applied = functools.partial(task.dynamics.input, task.plant(), backend.exact())
-    inputs = jax.vmap(applied)(plan.times[1:], State(*motion[:, 0].swapaxes(0, 1)), own)
-    slopes, terms = jax.vmap(at_node)(plan.times[1:], inputs, motion, costates)
-    has_cost = jnp.array(not task.only_time)
-    has_kinks = jnp.array(bool(task.request.kinks))
+    task, plan, bang_bang = code.task, found.plan, ~found.layout.free_inputs
+    program, rows = _program(code, plan)
+    (inputs, slopes, terms), costates = program(None, rows), rows[-1]
+    has_cost = xp.bool_(not task.only_time)
+    has_kinks = xp.bool_(bool(task.request.kinks))
     applies = (bang_bang | has_cost) & ~inspection.binds & ~has_kinks
     converged = found.solution.converged
     return Certificate(

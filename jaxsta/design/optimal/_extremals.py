@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..._arrays import choose
 from ...compiler._backend import Backend
 from ...compiler._cache import compiled
 from ...compiler._scalars import join, split
@@ -21,10 +22,8 @@ from ...mechanics._equations import Input, Phase, Time, Vector
 from ...mechanics._plant import State
 from ...mechanics._transfer import end_states
 from ...simulation.integration import fixed_step
-from ...solvers._interior_point import choose
 from .._starts import BATCH
 from ._first_guess import off_the_limits
-from ._search import Seeds
 from .transcription import Plan, Task, evenly
 
 # Beyond this many coordinates, a sample of costates covers too little.
@@ -198,8 +197,10 @@ def _as_plan(task: Task, run: _History, last: Array, coarse: int) -> Plan:
 @compiled("coarse", favour="both")
 def extremal_seeds(
     task: Task, duration: Array, *, coarse: int, backend: Backend
-) -> tuple[Seeds, Array]:
-    """Return a start for each number of switches, and the most radians that one of them spans."""
+) -> tuple[Plan, Array, Array]:
+    """Return a start for each number of switches, which of those are worth trying, and the most
+    radians that one of them spans.
+    """
     size = 2 * task.transfer.num_coordinates
     scatter = np.random.default_rng(1).uniform(-1, 1, (1, _RUNS // BATCH, size))
     scatter[:, 0] = 0
@@ -231,5 +232,6 @@ def extremal_seeds(
         rate = jnp.where(jnp.arange(_STEPS) <= last[i], run.rate, 0.0).max()
         return _as_plan(task, run, last[i], coarse), rate * run.t[last[i]]
 
-    plans, radians = jax.vmap(seed)(chosen)
-    return Seeds(plans, rank.min() < 1), radians.max()
+    with jax.numpy_rank_promotion("allow"):
+        plans, radians = jax.vmap(seed)(chosen)
+    return plans, worthwhile, radians.max()

@@ -11,12 +11,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..._arrays import xp
 from ...mechanics._actuation import is_affine, least_squares_step, nearest_input
 from ...mechanics._equations import inverse_dynamics
 from ...mechanics._transfer import Transfer, bounds
 from ...protocols._shapes import derivatives, quintic
-from .._starts import guessed_position
-from .transcription import Plan, Task
+from .._starts import clear_of_singularities, guessed_position
+from .transcription import Plan, Task, TaskCode
 
 # How far a start keeps from the limits, as a fraction of the velocity's, or the inputs' span.
 _SLOWER, _INSIDE = 0.9, 0.05
@@ -71,8 +72,8 @@ def _input_for(task: Task, s: Array, motion: tuple) -> Array:
 
 
 def _inside(task: Task, room: Any, controls: Array) -> Array:
-    low, high = (task.normalised(x)[None] for x in task.bounds)
-    return jnp.clip(controls, low + room, high - room)
+    low, high = map(task.normalised, task.bounds)
+    return xp.clip(controls, low + room, high - room)
 
 
 def off_the_limits(task: Task, plan: Plan, room: Any) -> Plan:
@@ -81,26 +82,43 @@ def off_the_limits(task: Task, plan: Plan, room: Any) -> Plan:
     controls, carried = task.controls.clipped(
         inside, plan.controls, task.carried(plan.states)
     )
-    state = lambda x, carried: task.state(task.motion(x), carried, x[-1])
-    return plan._replace(
-        controls=controls, states=jax.vmap(state)(plan.states, carried)
+    states = task.state(task.motion(plan.states), carried, plan.states[:, -1])
+    return plan._replace(controls=controls, states=states)
+
+
+def _on_a_smooth_path(
+    task: Task, common: tuple, s: Array
+) -> tuple[Array, Array, Array]:
+    coefficients, duration = common
+    coefficients = clear_of_singularities(
+        task.transfer, coefficients * task.scales.length
     )
-
-
-def first_plan(task: Task, coefficients: Array, duration: Array, stages: int) -> Plan:
-    """Make a first plan, whose `coefficients` are off the straight path, in the
-    coordinates' units.
-    """
 
     def node(s: Array) -> tuple[Array, Array, Array]:
         motion = smooth_motion(task.transfer, coefficients, duration, s)
         u = task.dynamics.control(
             lambda: motion[2], lambda: _input_for(task, s, motion)
         )
-        control = jnp.nan_to_num(task.normalised(u), nan=0.5)
-        return *motion[:2], jnp.clip(control, -1, 2)
+        return *motion[:2], u
 
-    s = jnp.asarray(task.controls.nodes(stages))
-    q, v, controls = jax.vmap(node)(s)
+    return jax.vmap(node)(s)
+
+
+def _program(code: TaskCode) -> Any:
+    return code.tiled(_on_a_smooth_path, code.task.dynamics.tile + 1, favour="compile")
+
+
+def prepare_first_plan(code: TaskCode) -> None:
+    coefficients = np.zeros((3, code.task.transfer.num_coordinates))
+    _program(code).prepare((coefficients, 1.0), np.zeros(1))
+
+
+def first_plan(
+    code: TaskCode, coefficients: Array, duration: Array, stages: int
+) -> Plan:
+    """Make a first plan, whose `coefficients` are off the straight path, in natural units."""
+    task, s = code.task, code.task.controls.nodes(stages)
+    q, v, u = _program(code)((coefficients, duration), s)
+    controls = xp.clip(xp.nan_to_num(task.normalised(u), nan=0.5), -1, 2)
     controls = _inside(task, _INSIDE, controls)
     return Plan.through(task, s * duration, q, v, controls, lambda: controls[:-1])

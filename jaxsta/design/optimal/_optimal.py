@@ -50,11 +50,11 @@ def _for_inputs(checked: Preflight) -> int:
     task = checked.task
 
     intervals = _FOR_CORNERS if task.quantities else _FOR_SMOOTH
-    if has_tracer((checked.rate, task.scales.time)):
+    if has_tracer((task.rate, task.scales.time)):
         return _FOR_CORNERS
     # A free duration comes out longer than its scale.
     stretch = 2 if task.request.duration is None else 1
-    radians = stretch * float(checked.rate * task.scales.time)
+    radians = stretch * float(task.rate * task.scales.time)
     return steps_for(
         radians, _RADIANS_IN_A_RAMP, least=intervals, most=_MOST_BY_DEFAULT, growth=2
     )

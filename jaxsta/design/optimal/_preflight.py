@@ -43,8 +43,6 @@ _TURNED = 0.02
 class Preflight(NamedTuple):
     status: Int[Array, ""]
     task: Task
-    # Of the system's own fastest motion.
-    rate: Float[Array, ""]
 
 
 def _tried_forces(
@@ -167,6 +165,8 @@ def preflight(given: Request) -> Preflight:
             transfer.system, request.insensitive, scales, q, v, used
         ),
         per_force=None if force is None else jnp.where(force > 0, 1 / force, 0.0),
+        rate=rate,
+        holding_inputs=holding_inputs(given.transfer)[0],
     )
     no_time = ~(scales.time > 0)
     if request.duration is None:
@@ -182,7 +182,7 @@ def preflight(given: Request) -> Preflight:
         (no_time & (ends != Status.INVALID_VALUE), Status.NO_SHORTEST_DURATION),
         (True, ends),
     )
-    return Preflight(status, task, rate)
+    return Preflight(status, task)
 
 
 def costs_at_ends(request: Request) -> Float[Array, " 2"]:

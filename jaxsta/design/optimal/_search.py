@@ -4,18 +4,14 @@ import math
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from ..._arguments import on_device
-from ...compiler._backend import Backend
-from ...compiler._cache import compiled
-from ...solvers._interior_point import choose, minimise
-from .._starts import BATCH, FEW_COORDINATES, clear_of_singularities, start_patterns
+from ..._arrays import choose, collect, mapped, put, xp
+from ...solvers._interior_point import minimise
+from .._starts import BATCH, FEW_COORDINATES, start_patterns
 from ._first_guess import first_plan
-from .transcription import Layout, Plan, Shooting, Task, Units, evenly
+from .transcription import Layout, Plan, Shooting, Task, TaskCode, Units, evenly
 
 # The search ends early once this many starts have found the best optimum so far.
 _AGREEING = 6
@@ -23,7 +19,8 @@ NUM_CANDIDATES = 4
 # A start's defects, in natural units. One between these is refined only if no other
 # survives, so it is ranked as if it had this many times the typical cost.
 _NEARLY_FEASIBLE, _HOPELESS, _LAST_RESORT = 0.03, 0.5, 1e6
-_FROM_A_SEED = {"lm_factor": np.float64(10), "iterations": np.int64(120)}
+# The damping and the iterations for a seed.
+_FROM_A_SEED = 10.0, 120
 
 
 class Start(NamedTuple):
@@ -53,112 +50,77 @@ class Candidates(NamedTuple):
     value: Float[Array, " count"]
 
     @staticmethod
-    def none(task: Task, intervals: int) -> "Candidates":
-        plans = Plan.empty(task, intervals, (NUM_CANDIDATES,))
-        never: Any = np.full(NUM_CANDIDATES, np.inf)
-        return on_device(Candidates(plans, never))
-
-
-class Seeds(NamedTuple):
-    """This is one batch of plans on the coarse mesh, to try in place of the usual starts."""
-
-    plans: Plan
-    used: Bool[Array, ""]
-
-    @staticmethod
-    def none(task: Task, coarse: int) -> "Seeds":
-        unused: Any = np.False_
-        return on_device(Seeds(Plan.empty(task, coarse, (BATCH,)), unused))
+    def only(plan: Plan) -> "Candidates":
+        return Candidates(jax.tree.map(lambda x: x[None], plan), xp.zeros(1))
 
 
 def raised(value: Array, fraction: Any) -> Array:
     """Return a value of either sign, made worse by a fraction of itself."""
-    return value * (1 + jnp.sign(value) * fraction)
+    return value * (1 + xp.sign(value) * fraction)
 
 
-def _attempt(task: Task, plan: Plan, start: Start, *code: Any) -> tuple[Plan, Array]:
-    substeps, backend = code
-    layout = Layout.even(task, len(plan.controls))
-    units = Units.of(task, plan, backend)
-    problem = Shooting(task, units, layout, substeps, False, backend)
+def coarse_optimum(
+    code: TaskCode, plan: Plan, lm_factor: Any, iterations: Any
+) -> tuple[Plan, Array]:
+    """Solve roughly from a plan, and rank the answer by a value, which is inf if it is hopeless."""
+    task, layout = code.task, Layout.even(code.task, len(plan.controls))
+    problem = Shooting.of(code, Units.of(code, plan), layout, precise=False)
     found = minimise(
         problem,
         *problem.rows(plan),
         barrier=0.1,
         final_barrier=2e-5,
         tolerance=1e-4,
-        max_iterations=start.iterations,
+        max_iterations=iterations,
         max_infeasibility=10.0,
         leap=task.controls.leap,
-        lm_factor=start.lm_factor * task.dynamics.damping,
+        lm_factor=lm_factor * task.dynamics.damping,
     )
     # A start that ran out of iterations may still be close to something good.
-    doubt = jnp.where(found.converged, 0.0, 0.01 + 10 * found.infeasibility)
-    last_resort = _LAST_RESORT * task.typical_cost * (1 + found.infeasibility)
-    return problem.plan(found.z, found.y), jnp.select(
-        [found.infeasibility < x for x in (_NEARLY_FEASIBLE, _HOPELESS)],
-        [raised(problem.value(found.values), doubt), last_resort],
-        jnp.inf,
-    )
+    miss = found.infeasibility
+    doubt = choose(found.converged, 0.0, 0.01 + 10 * miss)
+    value = raised(problem.value(found.values), doubt)
+    last_resort = _LAST_RESORT * task.typical_cost * (1 + miss)
+    value = choose(miss < _NEARLY_FEASIBLE, value, last_resort)
+    return problem.plan(found.z, found.y), choose(miss < _HOPELESS, value, xp.inf)
 
 
-def _distinct_best(task: Task, plans: Plan, value: Array, intervals: int) -> Candidates:
-    order = jnp.argsort(value)
+def distinct_best(task: Task, plans: Plan, value: Array, intervals: int) -> Candidates:
+    order = xp.argsort(value, stable=True)
     ranked = value[order]
-    repeated = jnp.append(False, ranked[1:] < raised(ranked[:-1], 1e-4))
-    ranked = jnp.where(repeated, jnp.inf, ranked)
-    best = jnp.argsort(ranked)[:NUM_CANDIDATES]
+    repeated = xp.append(False, ranked[1:] < raised(ranked[:-1], 1e-4))
+    ranked = xp.where(repeated, xp.inf, ranked)
+    best = xp.argsort(ranked, stable=True)[:NUM_CANDIDATES]
     chosen = jax.tree.map(lambda x: x[order[best]], plans)
-    return Candidates(
-        jax.vmap(lambda x: evenly(task, x, intervals))(chosen), ranked[best]
-    )
+    finer = mapped(lambda x: evenly(task, x, intervals), chosen)
+    return Candidates(finer, ranked[best])
 
 
-@compiled("starts", "intervals", "substeps", favour="compile")
-def search(
-    task: Task,
-    seeds: Seeds,
-    *,
-    starts: int,
-    intervals: int,
-    substeps: int,
-    backend: Backend,
-) -> Candidates:
-    transfer, coarse = task.transfer, seeds.plans.controls.shape[1]
+def from_seeds(code: TaskCode, seeds: Plan, intervals: int) -> Candidates:
+    found = mapped(lambda seed: coarse_optimum(code, seed, *_FROM_A_SEED), seeds)
+    return distinct_best(code.task, *found, intervals)
 
-    def attempt(start: Start, seed: Plan) -> tuple[Plan, Array]:
-        stretch = start.stretch if task.request.duration is None else 1.0
-        coefficients = clear_of_singularities(
-            transfer, start.coefficients * task.scales.length[None]
-        )
-        plan = first_plan(task, coefficients, stretch * task.scales.time, coarse)
-        start = choose(seeds.used, start._replace(**_FROM_A_SEED), start)
-        return _attempt(task, choose(seeds.used, seed, plan), start, substeps, backend)
 
-    batches = math.ceil(starts / BATCH)
-    in_batches = lambda x: jnp.asarray(x.reshape(batches, BATCH, *x.shape[1:]))
-    all_starts = _starts(batches * BATCH, transfer.num_coordinates)
-    all_starts = jax.tree.map(in_batches, all_starts)
+def search(code: TaskCode, starts: int, coarse: int, intervals: int) -> Candidates:
+    task, count = code.task, math.ceil(starts / BATCH) * BATCH
+    every = jax.tree.map(xp.asarray, _starts(count, task.transfer.num_coordinates))
     # Most starts may agree on the wrong side of an obstacle.
-    fewest = 2 if "path" in task.quantities else 1
+    fewest = BATCH * (2 if "path" in task.quantities else 1)
 
     def undecided(carry: tuple) -> Array:
-        batch, _, value = carry
-        near = jnp.minimum(raised(value.min(), 3e-3), _LAST_RESORT * task.typical_cost)
-        agreed = (jnp.sum(value <= near) >= _AGREEING) & (batch >= fewest)
-        return (batch < jnp.where(seeds.used, 1, batches)) & ~agreed
+        done, value = carry
+        near = xp.minimum(raised(value.min(), 3e-3), _LAST_RESORT * task.typical_cost)
+        agreed = ((value <= near).sum() >= _AGREEING) & (done >= fewest)
+        return ~agreed | (done % BATCH > 0)
 
-    def next_batch(carry: tuple) -> tuple:
-        batch = carry[0]
-        own = jax.tree.map(lambda x: x[batch], all_starts)
-        found = lax.map(lambda x: attempt(*x), (own, seeds.plans))
-        return batch + 1, *jax.tree.map(
-            lambda x, new: x.at[batch].set(new), carry[1:], found
-        )
+    def next_start(carry: tuple) -> tuple:
+        done, values = carry
+        start = Start._make(x[done] for x in every)
+        stretch = start.stretch if task.request.duration is None else 1.0
+        plan = first_plan(code, start.coefficients, stretch * task.scales.time, coarse)
+        plan, value = coarse_optimum(code, plan, start.lm_factor, start.iterations)
+        return (done + 1, put(values, done, value)), plan
 
-    plans = Plan.empty(task, coarse, (batches, BATCH))
-    found = lax.while_loop(
-        undecided, next_batch, (0, plans, np.full((batches, BATCH), np.inf))
-    )
-    plans, value = jax.tree.map(lambda x: lax.collapse(x, 0, 2), found[1:])
-    return _distinct_best(task, plans, value, intervals)
+    first = xp.int64(0), xp.full(count, xp.inf, float)
+    (_, values), plans, _ = collect(undecided, next_start, first, count)
+    return distinct_best(task, plans, values[: len(plans.times)], intervals)

@@ -1,20 +1,15 @@
 """Refine the search's candidates, and keep the best that survives replay."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
-from ...compiler._backend import Backend
-from ...compiler._cache import compiled
-from ...solvers._interior_point import choose
-from ._certificate import Certificate, certify
+from ..._arrays import choose, cond, placeholder, traced_once, while_loop, xp
 from ._inspection import Inspection, inspect_plan
-from ._refine import ARCS, FINISHED, POLISH, Refined, Tightening, blank, refine
-from ._search import NUM_CANDIDATES, Candidates, raised
-from .transcription import Task
+from ._refine import ARCS, FINISHED, POLISH, Refined, Tightening, refine
+from ._search import Candidates, raised
+from .transcription import TaskCode
 
 # The coarse mesh costs up to about this fraction of the value.
 _COARSE = 0.02
@@ -27,55 +22,67 @@ _MOST_RETRIES = 3
 class Survivor(NamedTuple):
     found: Refined
     inspection: Inspection
+    # That of `found` if it passes, and otherwise inf.
+    value: Float[Array, ""]
 
 
 class _Selection(NamedTuple):
     next: Int[Array, ""]
     # How often the last candidate has failed its replay; 0 to go on to the next.
     retries: Int[Array, ""]
-    last: Survivor
-    best: Survivor
+    value: Float[Array, ""]
+    last: Any
+    best: Any
 
 
-def _tightened(last: Survivor) -> Tightening:
-    layout, over = last.found.layout, last.inspection.overstep
+def _tightened(last: Survivor) -> tuple:
+    (layout, mode), inspection = (last.found.layout, last.found.mode), last.inspection
     # The peak may move into the next interval.
-    near = jnp.max(jnp.stack([jnp.roll(over, k) for k in (-1, 0, 1)]), axis=0)
-    fineness = jnp.where(last.inspection.lands, layout.fineness, _FINER)
-    return Tightening(fineness, layout.margins + 2 * near * last.inspection.lands)
+    near = xp.stack([xp.roll(inspection.overstep, k) for k in (-1, 0, 1)]).max(axis=0)
+    fineness = choose(inspection.lands, layout.fineness, xp.int64(_FINER))
+    margins = layout.margins + 2 * xp.where(inspection.lands, near, 0.0)
+    mode = xp.int64(choose(mode == ARCS, ARCS, POLISH))
+    return last.found.plan, mode, Tightening(fineness, margins)
 
 
-@compiled("substeps", favour="both")
-def best_survivor(
-    task: Task, candidates: Candidates, mode: Array, *, substeps: int, backend: Backend
-) -> tuple[Survivor, Certificate | None]:
-    """Refine candidates in turn, while one might still beat the best that replays."""
-    plan_at = lambda i: jax.tree.map(lambda x: x[i], candidates.plans)
-    check = lambda x: inspect_plan(task, x, substeps=substeps, backend=backend)
-    usual = Tightening(jnp.array(1), jnp.zeros(candidates.plans.controls.shape[1]))
+def best_survivor(code: TaskCode, candidates: Candidates, mode: Any) -> Survivor:
+    """Refine candidates in turn, while one might still beat the best that replays.
+
+    If none does, the result is the one that came nearest.
+    """
+    values = xp.append(candidates.value, xp.inf)
+    usual = Tightening(xp.int64(1), xp.zeros(candidates.plans.controls.shape[1]))
+
+    def fresh(i: Array) -> tuple:
+        return jax.tree.map(lambda x: x[i], candidates.plans), xp.int64(mode), usual
+
+    @traced_once
+    def solved(plan: Any, mode: Array, tightening: Tightening) -> Survivor:
+        found = refine(code, plan, mode, tightening)
+        inspection = inspect_plan(code, found)
+        return Survivor(
+            found, inspection, choose(inspection.passes, found.value, xp.inf)
+        )
 
     def promising(carry: _Selection) -> Array:
-        may_win = candidates.value[carry.next] < raised(carry.best.found.value, _COARSE)
-        return (carry.retries > 0) | (carry.next < NUM_CANDIDATES) & may_win
+        may_win = values[carry.next] < raised(carry.value, _COARSE)
+        return (carry.retries > 0) | may_win
 
     def attempt(carry: _Selection) -> _Selection:
-        i, retries, last, best = carry
-        again = last.found.plan, jnp.where(last.found.mode == ARCS, ARCS, POLISH)
-        plan, first, tightening = choose(
-            retries > 0, (*again, _tightened(last)), (plan_at(i), mode, usual)
+        i, retries, value, last, best = carry
+        plan, first, tightening = cond(
+            retries > 0, lambda: _tightened(last), lambda: fresh(i)
         )
-        first = jnp.where(promising(carry), first, FINISHED)
-        found = refine(task, plan, first, tightening, substeps, backend)
-        new, better = Survivor(found, check(found)), found.value < best.found.value
-        lands, passes = new.inspection.lands, new.inspection.passes
-        retry = better & ~passes & (lands | (tightening.fineness == 1))
-        following = jnp.where(retry & (retries < _MOST_RETRIES), retries + 1, 0)
-        best = choose(better & passes, new, best)
-        return _Selection(i + (retries == 0), following, new, best)
+        new = solved(
+            plan, xp.int64(choose(promising(carry), first, FINISHED)), tightening
+        )
+        lands, better = new.inspection.lands, new.found.value < value
+        retry = better & xp.isinf(new.value) & (lands | (tightening.fineness == 1))
+        following = xp.int64(choose(retry & (retries < _MOST_RETRIES), retries + 1, 0))
+        is_nearest = xp.isinf(value) & ((i == 0) | better & lands)
+        best = choose((new.value < value) | is_nearest, new, best)
+        return _Selection(i + (retries == 0), following, best.value, new, best)
 
-    nothing = blank(task, plan_at(0), substeps, backend)
-    unchecked = jax.tree.map(jnp.zeros_like, jax.eval_shape(check, nothing))
-    none = Survivor(nothing, unchecked)
-    start = _Selection(jnp.array(0), jnp.array(0), none, none)
-    best = lax.while_loop(promising, attempt, start).best
-    return best, certify(task, *best, backend) if task.controls.is_complete else None
+    none = placeholder(solved, *fresh(xp.int64(0)))
+    start = _Selection(xp.int64(0), xp.int64(0), xp.float64(xp.inf), none, none)
+    return while_loop(lambda x: (x.next == 0) | promising(x), attempt, start).best

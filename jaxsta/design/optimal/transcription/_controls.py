@@ -10,24 +10,27 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from equinox import AbstractVar
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
+from ...._arrays import put, xp
 from ....mechanics._equations import Input, Time
 from ....mechanics._limits import QUANTITIES
-from ....mechanics._transfer import Transfer, bounds, holding_inputs, limited, may_move
+from ....mechanics._transfer import Transfer, bounds, may_move
 from ....protocols._shapes import input_basis
 from ....protocols._underactuated import PolynomialInput
+from ._scaling import (
+    AMPLE,
+    AbstractScaling,
+    bounds_within,
+    has_finite_limit,
+    unbounded_inputs,
+)
 
 # A bound this many times the input that the move needs stands for none. The pulse that it
 # allows is too short for the optimiser to see, and saves about a millionth of the duration.
 _AS_GOOD_AS_NONE = 4e5
-# Inputs that ramp span this many times what would cover the move's length in its time.
-AMPLE = 8.0
 # Ramps have a corner where their second difference is over this fraction of their range.
 _CORNER = 0.3
 # Within an interval the input is the polynomial through this many of its points, which is
@@ -36,42 +39,6 @@ _LOCAL_POINTS = 6
 # So much of the nodes' spacing is Chebyshev's, which gives each interval as many swings of
 # the input. The rest is even, as the system's own motion is.
 _CROWDING = 0.7
-
-
-class AbstractScaling(eqx.Module):
-    # The inputs at controls of 0 and 1: their limits, where those are within reach.
-    span: AbstractVar[Float[Array, "2 inputs"]]
-    holding: AbstractVar[Float[Array, "2 inputs"]]
-    # Whether a continuous input must be the holding one, at each end.
-    held: AbstractVar[Bool[Array, " 2"]]
-
-    def input(self, control: Array) -> Input:
-        return self.span[0] * (1 - control) + self.span[1] * control
-
-    def normalised(self, u: Input) -> Array:
-        return (u - self.span[0]) / (self.span[1] - self.span[0])
-
-
-def has_finite_limit(transfer: Transfer, among: tuple[str, ...]) -> Bool[Array, ""]:
-    sides = [x for name in limited(transfer, among) for x in bounds(transfer, name)]
-    return jnp.isfinite(jnp.concatenate([jnp.zeros(0), *sides])).any()
-
-
-def unbounded_inputs(transfer: Transfer) -> Bool[Array, " inputs"]:
-    """The inputs that no limit keeps from making a move in no time."""
-    finite = lambda x: jnp.isfinite(jnp.stack(bounds(transfer, x))).all(axis=0)
-    by_motion = finite("acceleration").any() | finite("jerk").any()
-    return ~(finite("input") | finite("input_rate") | by_motion)
-
-
-def _within(transfer: Transfer, room: Array, kept: float) -> tuple[Array, Array]:
-    """The inputs' bounds. One over `room` from the holding inputs keeps a fraction of that."""
-    holding = lax.stop_gradient(holding_inputs(transfer)[0])
-    (low, high), least, most = bounds(transfer, "input"), holding.min(0), holding.max(0)
-    return (
-        jnp.where((room > 0) & (low < least - room), least - kept * room, low),
-        jnp.where((room > 0) & (high > most + room), most + kept * room, high),
-    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -137,13 +104,15 @@ class AbstractControls(abc.ABC):
         return unbounded_inputs(transfer).any()
 
     def span(
-        self, transfer: Transfer, needed: Input, used: Array
+        self, transfer: Transfer, holding: Array, needed: Input, used: Array
     ) -> tuple[Transfer, Array]:
         """Choose the span, from the input that is `needed`, and those `used` on a straight move."""
-        room = jnp.maximum(AMPLE * needed, jnp.ptp(jnp.nan_to_num(used), axis=0) / 2)
-        bounded = jnp.isfinite(jnp.stack(bounds(transfer, "input"))).all(axis=0)
-        room = jnp.where((room > 0) | bounded, room, 1.0)
-        return transfer, lax.stop_gradient(jnp.stack(_within(transfer, room, 1.0)))
+        room = xp.maximum(AMPLE * needed, xp.ptp(xp.nan_to_num(used), axis=0) / 2)
+        bounded = xp.isfinite(xp.stack(bounds(transfer, "input"))).all(axis=0)
+        room = xp.where((room > 0) | bounded, room, 1.0)
+        return transfer, lax.stop_gradient(
+            xp.stack(bounds_within(transfer, holding, room, 1.0))
+        )
 
     def bases(self, stages: int) -> Array | None:
         """Give any constants that `powers` needs, with a row for each interval."""
@@ -197,11 +166,11 @@ class AbstractControls(abc.ABC):
     def table(self, scaling: AbstractScaling, controls: Array, carried: Array) -> Array:
         """Give the rows of the input's table."""
         first, last = self.at_both_ends(scaling, controls, carried)
-        inputs = jax.vmap(scaling.input)(jnp.concatenate([first[:1], last]))
+        inputs = scaling.input(xp.concatenate([first[:1], last]))
         if not self.continuous:
             return inputs
-        ends = jnp.where(scaling.held[:, None], scaling.holding, inputs[:: len(last)])
-        return inputs.at[:: len(last)].set(ends)  # To the last bit.
+        ends = xp.where(scaling.held[:, None], scaling.holding, inputs[:: len(last)])
+        return put(inputs, np.s_[:: len(last)], ends)  # To the last bit.
 
     def merged(
         self, times: Array, inputs: Array, differs: Array
@@ -212,9 +181,9 @@ class AbstractControls(abc.ABC):
     def gains_by_nodes(self, controls: Array, is_sharp: bool) -> Bool[Array, ""]:
         """Tell whether to move the nodes. A move `is_sharp` if it is sure to have corners."""
         if is_sharp:
-            return jnp.array(True)
-        second = jnp.abs(jnp.diff(controls, 2, axis=0)).max(axis=0)
-        return jnp.any(second > _CORNER * jnp.ptp(controls, axis=0).max())
+            return xp.bool_(True)
+        second = xp.abs(xp.diff(controls, 2, axis=0)).max(axis=0)
+        return xp.any(second > _CORNER * xp.ptp(controls, axis=0).max())
 
 
 class PiecewiseLinear(AbstractControls):
@@ -240,7 +209,7 @@ class PiecewiseLinear(AbstractControls):
     def at_both_ends(
         self, scaling: AbstractScaling, controls: Array, carried: Array
     ) -> tuple:
-        return jnp.concatenate([carried[:1], controls[:-1]]), controls
+        return xp.concatenate([carried[:1], controls[:-1]]), controls
 
     def regridded(self, held: Array, carried: Array) -> Array:
         return carried[1:]
@@ -251,7 +220,7 @@ class PiecewiseLinear(AbstractControls):
     def clipped(
         self, clip: Callable, controls: Array, carried: Array
     ) -> tuple[Array, Array]:
-        return clip(controls), jnp.concatenate([clip(carried[:1]), clip(controls)])
+        return clip(controls), xp.concatenate([clip(carried[:1]), clip(controls)])
 
 
 class PiecewiseConstant(AbstractControls):
@@ -267,14 +236,14 @@ class PiecewiseConstant(AbstractControls):
         return False
 
     def span(
-        self, transfer: Transfer, needed: Input, used: Array
+        self, transfer: Transfer, holding: Array, needed: Input, used: Array
     ) -> tuple[Transfer, Array]:
         """Bounds that stand for none are brought within reach."""
-        span = _within(transfer, _AS_GOOD_AS_NONE * needed, 0.5)
+        span = bounds_within(transfer, holding, _AS_GOOD_AS_NONE * needed, 0.5)
         ends = lambda x: (x.limits.min_input, x.limits.max_input)
-        return eqx.tree_at(
-            ends, transfer, span, is_leaf=lambda x: x is None
-        ), jnp.stack(span)
+        return eqx.tree_at(ends, transfer, span, is_leaf=lambda x: x is None), xp.stack(
+            span
+        )
 
     def powers(
         self, scaling: AbstractScaling, control: Array, carried: Array, basis: Any
@@ -292,13 +261,13 @@ class PiecewiseConstant(AbstractControls):
         return controls, controls
 
     def table(self, scaling: AbstractScaling, controls: Array, carried: Array) -> Array:
-        return jax.vmap(scaling.input)(controls)
+        return scaling.input(controls)
 
     def merged(
         self, times: Array, inputs: Array, differs: Array
     ) -> tuple[Array, Array]:
-        rows = jnp.nonzero(differs, size=(count := len(differs)), fill_value=count)[0]
-        return times[jnp.append(rows, count)], inputs[jnp.minimum(rows, count - 1)]
+        rows = xp.sort(xp.where(differs, xp.arange(count := len(differs)), count))
+        return times[xp.append(rows, count)], inputs[xp.minimum(rows, count - 1)]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -315,6 +284,9 @@ class SinglePolynomial(AbstractControls):
         """Give the weights of the two holding inputs and of each term, on a last axis."""
         return np.stack([1 - s, s, *input_basis(s, self.degree - 1)], axis=-1)
 
+    def _at_nodes(self, stages: int) -> np.ndarray:
+        return self._basis(self.nodes(stages))
+
     def num_controls(self, inputs: int) -> int:
         return 0
 
@@ -328,13 +300,13 @@ class SinglePolynomial(AbstractControls):
         return True
 
     def is_pinned(self, scaling: AbstractScaling, end: int) -> Bool[Array, ""]:
-        return jnp.array(False)
+        return xp.bool_(False)
 
     def carried_at(self, scaling: AbstractScaling, end: int) -> Array:
-        return jnp.zeros(())
+        return xp.zeros(())
 
     def at_rest(self, scaling: AbstractScaling) -> Array:
-        return jnp.zeros(0)
+        return xp.zeros(0)
 
     def nodes(self, stages: int) -> np.ndarray:
         even = super().nodes(stages)
@@ -345,7 +317,7 @@ class SinglePolynomial(AbstractControls):
 
     def rough_duration(self, transfer: Transfer, time: Time, rate: Array) -> Time:
         waits = has_finite_limit(transfer, QUANTITIES) & (rate > 0)
-        return jnp.fmax(time, jnp.where(waits, 1 / rate, 0))
+        return xp.fmax(time, xp.where(waits, 1 / rate, 0))
 
     def takes_no_time(self, transfer: Transfer) -> Any:
         return False
@@ -354,7 +326,7 @@ class SinglePolynomial(AbstractControls):
         points = (1 + np.polynomial.legendre.leggauss(_LOCAL_POINTS)[0]) / 2
         nodes = self.nodes(stages)
         values = self._basis(nodes[:-1, None] + np.outer(np.diff(nodes), points))
-        return jnp.asarray(np.linalg.inv(np.vander(points, increasing=True)) @ values)
+        return xp.asarray(np.linalg.inv(np.vander(points, increasing=True)) @ values)
 
     def powers(
         self, scaling: AbstractScaling, control: Array, carried: Array, basis: Any
@@ -362,7 +334,7 @@ class SinglePolynomial(AbstractControls):
         polynomial = self.polynomial(scaling, carried)
         # About the first holding input, which may be far larger than the changes.
         origin = polynomial.holding[:1]
-        weights = jnp.concatenate([polynomial.holding - origin, polynomial.terms])
+        weights = xp.concatenate([polynomial.holding - origin, polynomial.terms])
         return list((basis @ weights).at[:1].add(origin))
 
     def handed_on(self, control: Array, carried: Array) -> Array:
@@ -375,17 +347,15 @@ class SinglePolynomial(AbstractControls):
 
     def polynomial(self, scaling: AbstractScaling, carried: Array) -> PolynomialInput:
         terms = carried.reshape(self.degree - 1, -1)
-        return PolynomialInput(scaling.holding, terms * jnp.diff(scaling.span, axis=0))
+        return PolynomialInput(scaling.holding, terms * xp.diff(scaling.span, axis=0))
 
     def from_samples(
         self, scaling: AbstractScaling, at_nodes: Array, means: Callable
     ) -> tuple:
-        basis = self._basis(self.nodes(len(at_nodes) - 1))
-        lacking = at_nodes - jnp.asarray(basis[:, :2]) @ jax.vmap(scaling.normalised)(
-            scaling.holding
-        )
-        terms = jnp.asarray(np.linalg.pinv(basis[:, 2:])) @ lacking
-        return at_nodes[1:, :0], jnp.tile(terms.ravel(), (len(at_nodes), 1))
+        basis = self._at_nodes(len(at_nodes) - 1)
+        lacking = at_nodes - basis[:, :2] @ scaling.normalised(scaling.holding)
+        terms = np.linalg.pinv(basis[:, 2:]) @ lacking
+        return at_nodes[1:, :0], xp.tile(terms.ravel(), (len(at_nodes), 1))
 
     def clipped(
         self, clip: Callable, controls: Array, carried: Array
@@ -395,9 +365,10 @@ class SinglePolynomial(AbstractControls):
     def at_both_ends(
         self, scaling: AbstractScaling, controls: Array, carried: Array
     ) -> tuple:
-        at = lambda s: scaling.normalised(self.polynomial(scaling, carried[0])(s))
-        values = jax.vmap(at)(jnp.asarray(self.nodes(len(controls))))
+        polynomial = self.polynomial(scaling, carried[0])
+        weights = xp.concatenate([polynomial.holding, polynomial.terms])
+        values = scaling.normalised(self._at_nodes(len(controls)) @ weights)
         return values[:-1], values[1:]
 
     def gains_by_nodes(self, controls: Array, is_sharp: bool) -> Bool[Array, ""]:
-        return jnp.array(False)
+        return xp.bool_(False)

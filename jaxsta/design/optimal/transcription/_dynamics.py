@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from ...._arrays import xp
 from ....compiler._backend import Backend
 from ....compiler._program import in_kernels
 from ....compiler._scalars import join, split
@@ -19,9 +20,11 @@ from ....mechanics._scales import Scales, typical_input
 from ....mechanics._transfer import Transfer, bounds, holding_inputs, path_values
 from ....protocols._table import Path, Spline
 from ....simulation.integration import fixed_step, rate_in_kernels
-from ..._replay import Nodes, Table, path_through, replay
-from ._controls import AMPLE, AbstractControls
+from ..._replay import Nodes, Table, Walk, from_the_start, path_through, replay_block
+from ._controls import AbstractControls
 from ._expansion import expanded_force
+from ._following import follow_block
+from ._scaling import AMPLE
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +35,8 @@ class ForwardDynamics:
     path_type = Path
     # A limit is put on the convex hulls of so many pieces of an interval.
     pieces = 3
+    # The intervals that the compiled code takes at once.
+    tile = 32
     # This scales the Levenberg-Marquardt damping: a long chain whips about under bold steps.
     damping = 1.0
     # This scales the margin by which a replayed input must keep from being clipped.
@@ -55,8 +60,9 @@ class ForwardDynamics:
         range of the inputs.
         """
         fixed = lax.stop_gradient(transfer)
-        needed = typical_input(fixed, *scales, holding_inputs(fixed)[0][0])
-        transfer, span = controls.span(transfer, needed, used)
+        holding = holding_inputs(fixed)[0]
+        needed = typical_input(fixed, *scales, holding[0])
+        transfer, span = controls.span(transfer, holding, needed, used)
         return (
             transfer,
             span,
@@ -107,8 +113,8 @@ class ForwardDynamics:
     def cross(
         self,
         plant: AbstractPlant,
-        t: Time,
         y: State,
+        t: Time,
         length: Time,
         control_at: Callable,
         *how: Any,
@@ -126,18 +132,51 @@ class ForwardDynamics:
             return join(step(0, split(y)))
         return join(lax.fori_loop(0, steps, step, split(y)))
 
-    def replay(self, table: Table, controls: Array, *how: Any) -> Nodes:
-        """Run a table independently of the solver. `how` is as for `replay`."""
-        return replay(table, *how)
+    def for_few_points(self) -> "ForwardDynamics":
+        """Give these dynamics as they are best compiled where they are seldom run."""
+        return self
+
+    def planned(self, motion: Array, times: Array, controls: Array) -> Array:
+        """Give the states that a table is meant to pass, from the solver's `motion`."""
+        return motion
+
+    def replay_nodes(self, for_a_path: int, stages: int) -> int:
+        return for_a_path
+
+    def replay(
+        self, table: Table, planned: Array, walk: Walk, backend: Backend, *system: Any
+    ) -> tuple[Walk, Nodes]:
+        """Run a block of a table. `system` is the inputs' limits, and the fastest rate."""
+        return replay_block(table, walk, backend)
+
+    def drift(self, nodes: Nodes) -> Any:
+        """Give how far the replay has left the result's path, in q and in v."""
+        return 0.0
+
+    def course(
+        self, start: State, times: Array, controls: Array, nodes: Nodes
+    ) -> tuple[Array, Array, State]:
+        """Give the row of each interval of the result's path, and its times and states."""
+        return nodes.row, *from_the_start(start, times[-1], nodes)
+
+    def piece(
+        self, table: Table, times: Array, ends: State, backend: Backend
+    ) -> Path | Spline:
+        """Make the path of one interval, in a table's first row."""
+        a = table.accelerations(jnp.int32(0), times, ends, backend)
+        return Path(times, *ends.phase, a[None])
+
+    def joined(
+        self, times: Array, states: State, accelerations: Array
+    ) -> Path | Spline:
+        return Path(times, *states.phase, accelerations)
 
     def path(
         self, table: Table, controls: Array, nodes: Nodes, backend: Backend
     ) -> Path | Spline:
         return path_through(table, nodes, backend)
 
-    def inputs_along(
-        self, table: Table, controls: Array, path: Any, backend: Backend
-    ) -> Array:
+    def inputs_along(self, table: Table, controls: Array, path: Any) -> Array:
         return controls
 
 
@@ -147,10 +186,13 @@ class InverseDynamics:
     motion is. That suits a robot, whose inverse dynamics are far cheaper than the forward ones.
     """
 
-    path_type, pieces, damping, clearance = Spline, 1, 0.0, 1.0
+    # Scalar code is several times as quick as the loops over the bodies, but long to compile.
+    unrolled: bool = True
+
+    path_type, pieces, tile, damping, clearance = Spline, 1, 16, 0.0, 1.0
 
     def bounds(self, transfer: Transfer) -> tuple[Array, Array]:
-        none = jnp.full(transfer.num_inputs, jnp.inf, transfer.start.dtype)
+        none = xp.full(transfer.num_inputs, xp.inf, transfer.start.dtype)
         return -none, none
 
     def num_bounded(self, controls: AbstractControls, transfer: Transfer) -> int:
@@ -186,6 +228,8 @@ class InverseDynamics:
     def input(
         self, plant: AbstractPlant, backend: Backend, t: Time, y: State, control: Array
     ) -> Input:
+        if not self.unrolled:
+            return required_force(plant, t, y, control)
         arguments = split((plant, t, y, control))
         return join(in_kernels(*arguments, function=required_force, backend=backend))
 
@@ -203,6 +247,8 @@ class InverseDynamics:
         return plant_of(plant.system, unroll=False).rate(t, y, u).acceleration
 
     def path_values(self, transfer: Transfer, backend: Backend, y: State) -> Array:
+        if not self.unrolled:
+            return path_values(transfer, *y.phase)
         return join(
             in_kernels(transfer, *split(y.phase), function=path_values, backend=backend)
         )
@@ -210,8 +256,8 @@ class InverseDynamics:
     def cross(
         self,
         plant: AbstractPlant,
-        t: Time,
         y: State,
+        t: Time,
         length: Time,
         control_at: Callable,
         *how: Any,
@@ -222,21 +268,48 @@ class InverseDynamics:
             y.position + length * mean_v, y.velocity + length * ((first + last) / 2)
         )
 
-    def replay(self, table: Table, controls: Array, *how: Any) -> Nodes:
-        """The motion's exact integral stands in for a replay."""
-        path = Spline.of(jnp.stack(table.start.phase), table.times, controls)
-        ends = State(path.position[1:], path.velocity[1:])
-        return Nodes(jnp.arange(len(controls) - 1), table.times[1:], ends)
+    def for_few_points(self) -> "InverseDynamics":
+        return InverseDynamics(unrolled=False)
+
+    def planned(self, motion: Array, times: Array, controls: Array) -> Array:
+        path = Spline.of(motion[0], times, controls)
+        return xp.stack([path.position, path.velocity], axis=1)
+
+    def replay_nodes(self, for_a_path: int, stages: int) -> int:
+        return stages
+
+    def replay(
+        self, table: Table, planned: Array, walk: Walk, backend: Backend, *system: Any
+    ) -> tuple[Walk, Nodes]:
+        return follow_block(table, planned, walk, *system)
+
+    def drift(self, nodes: Nodes) -> Any:
+        return xp.stack(nodes.state.phase).sum(axis=1)
+
+    def course(
+        self, start: State, times: Array, controls: Array, nodes: Nodes
+    ) -> tuple[Array, Array, State]:
+        path = Spline.of(xp.stack(start.phase), times, controls)
+        return xp.arange(len(times) - 1), times, State(path.position, path.velocity)
+
+    def piece(
+        self, table: Table, times: Array, ends: State, backend: Backend
+    ) -> Path | Spline:
+        return Spline(times, *ends.phase, table.inputs[0])
+
+    def joined(
+        self, times: Array, states: State, accelerations: Array
+    ) -> Path | Spline:
+        a = xp.concatenate([accelerations[:1, 0], accelerations[:, 1]])
+        return Spline(times, *states.phase, a)
 
     def path(
         self, table: Table, controls: Array, nodes: Nodes, backend: Backend
     ) -> Path | Spline:
         return Spline.of(jnp.stack(table.start.phase), table.times, controls)
 
-    def inputs_along(
-        self, table: Table, controls: Array, path: Any, backend: Backend
-    ) -> Array:
-        input = functools.partial(self.input, table.plant, backend)
+    def inputs_along(self, table: Table, controls: Array, path: Any) -> Array:
+        input = functools.partial(required_force, table.plant)
         return jax.vmap(input)(
             table.times, State(path.position, path.velocity), controls
         )

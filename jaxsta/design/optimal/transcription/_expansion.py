@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ...._arrays import product
 from ....compiler._backend import Backend
 from ....compiler._program import in_kernels
 from ....compiler._scalars import join, split
 from ....mechanics._equations import Time, Vector
 from ....mechanics._plant import AbstractPlant, State, required_force
-from ....solvers._riccati import product
 
 # Of a state's natural size. It leaves the Hessian about as many digits.
 _STEP = 1e-7

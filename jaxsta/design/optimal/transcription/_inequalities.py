@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ...._arrays import product, xp
 from ....compiler._backend import Backend
 from ....mechanics._allowance import Gauge
 from ....mechanics._equations import Time
 from ....mechanics._plant import AbstractPlant, State
 from ....mechanics._transfer import channel_count, given_limits
-from ....solvers._riccati import product
+from ._dynamics import Dynamics
 from ._task import Task
 
 SAMPLES = np.linspace(0, 1, 4)
@@ -78,11 +79,16 @@ class Points(NamedTuple):
 
 
 def values_of(
-    task: Task, plant: AbstractPlant, quantity: str, at: Points, backend: Backend
+    task: Task,
+    dynamics: Dynamics,
+    plant: AbstractPlant,
+    quantity: str,
+    at: Points,
+    backend: Backend,
 ) -> Float[Array, "points channels"]:
     if quantity == "input":
         return at.u
-    accelerate = functools.partial(task.dynamics.acceleration, plant, backend)
+    accelerate = functools.partial(dynamics.acceleration, plant, backend)
 
     def along_motion(
         function: Callable, t: Time, y: State, control: Array, rate: Array
@@ -98,9 +104,9 @@ def values_of(
         "position": lambda t, y, _: y.position,
         "velocity": lambda t, y, _: y.velocity,
         "acceleration": accelerate,
-        "path": lambda t, y, _: task.dynamics.path_values(task.transfer, backend, y),
+        "path": lambda t, y, _: dynamics.path_values(task.transfer, backend, y),
     }
-    input = functools.partial(task.dynamics.input, plant, backend)
+    input = functools.partial(dynamics.input, plant, backend)
     if function := {"jerk": accelerate, "input_rate": input}.get(quantity):
         return jax.vmap(functools.partial(along_motion, function))(
             at.t, at.y, at.control, at.rate
@@ -117,9 +123,7 @@ def clear_of_clipping(task: Task, margin: float) -> Gauge:
     if "input" not in task.quantities:
         return whole
     is_input = np.arange(len(whole.needed)) < task.transfer.num_inputs
-    room = jnp.where(
-        is_input[None] & jnp.isfinite(whole.size), margin * whole.size, 0.0
-    )
+    room = xp.where(is_input[None] & xp.isfinite(whole.size), margin * whole.size, 0.0)
     return whole._replace(limits=whole.limits + room * np.array([[1], [-1]]))
 
 
@@ -127,9 +131,14 @@ def gauges(task: Task, whole: Gauge) -> dict[str, Gauge]:
     """Return the part of a gauge for each of the task's quantities."""
     found, first = {}, 0
     for quantity in task.quantities:
-        part = slice(first, first + channel_count(task.transfer, quantity))
-        found[quantity] = jax.tree.map(lambda x, part=part: x[..., part], whole)
-        first = part.stop
+        # The path comes last, and counting its entries would trace it.
+        last = (
+            None
+            if quantity == "path"
+            else first + channel_count(task.transfer, quantity)
+        )
+        found[quantity] = Gauge._make(x[..., first:last] for x in whole)
+        first = last or 0
     return found
 
 
@@ -155,7 +164,6 @@ def motion_limits(
     plant: AbstractPlant,
     at: Points,
     place: Place,
-    pieces: int,
     backend: Backend,
 ) -> list[Array]:
     """Return numbers that are at most 0 if the interval keeps to the limits on its motion."""
@@ -165,10 +173,10 @@ def motion_limits(
     )
     whole = clear_of_clipping(task, _OFF_THE_CUBIC).sized(task.ranges)
     for quantity, limits in gauges(task, whole).items():
-        values = values_of(task, plant, quantity, at, backend)
+        values = values_of(task, task.dynamics, plant, quantity, at, backend)
         steady = quantity == "input_rate" and task.request.num_bounded
-        points = values[:1] if steady else hull(values, pieces)
-        over = jax.vmap(limits.excess)(points)[:, _limited_sides(task, quantity)]
+        points = values[:1] if steady else hull(values, task.dynamics.pieces)
+        over = limits.excess(points)[:, _limited_sides(task, quantity)]
         if not steady:
             over += place.margin - LEEWAY
         if quantity in ("jerk", "input_rate"):

@@ -5,17 +5,20 @@ are in.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ...._arrays import cond, xp
 from ....compiler._backend import Backend
 from ....compiler._cache import compiled
 from ....mechanics._scales import Scales
+from ._code import TaskCode
 from ._plan import Plan
 from ._task import Task
 
 # A cost that a plan brings near 0 is scaled as if it were this fraction of the typical one.
 _LEAST_COST = 1e-6
+# A state's unit is at least this fraction of its range in the plan.
+_OF_ITS_RANGE = 0.125
 
 
 class Layout(NamedTuple):
@@ -29,49 +32,60 @@ class Layout(NamedTuple):
     # As for `Sides`.
     sides: Float[Array, "stages kinks"]
     margins: Float[Array, " stages"]
-    fineness: Int[Array, ""] | int
+    fineness: Int[Array, ""]
 
     @staticmethod
     def even(task: Task, stages: int) -> "Layout":
-        kinks = sum(count for _, count in task.request.kinks)
-        flags = jnp.array(True), jnp.array(False), jnp.arange(stages) == 0
-        zeros = jnp.zeros((stages, kinks)), jnp.zeros(stages)
+        flags = xp.bool_(True), xp.bool_(False), xp.arange(stages) == 0
+        zeros = xp.zeros((stages, task.request.num_kinks)), xp.zeros(stages)
+        mesh = xp.asarray(task.controls.mesh(stages))
+        return Layout(*flags, mesh, *zeros, xp.int64(1))
 
-        return Layout(*flags, jnp.asarray(task.controls.mesh(stages)), *zeros, 1)
+
+@compiled(favour="both")
+def _penalty(task: Task, carried: Array, *, backend: Backend) -> Float[Array, ""]:
+    assert (penalty := task.request.penalty) is not None
+    polynomial = task.controls.polynomial(task, carried)
+    return jnp.asarray(penalty.loss(penalty.outputs(polynomial, backend)))
 
 
-@compiled()
-def penalty_value(task: Task, carried: Array, *, backend: Backend) -> Float[Array, ""]:
-    if (penalty := task.request.penalty) is None:
-        return jnp.zeros(())
-    value = lambda: penalty.loss(
-        penalty.outputs(task.controls.polynomial(task, carried), backend)
-    )
-    return lax.cond(penalty.weight > 0, value, lambda: jnp.zeros(()))
+def penalty_value(code: TaskCode, carried: Array) -> Float[Array, ""]:
+    nothing = lambda: xp.float64(0)
+    if (penalty := code.task.request.penalty) is None:
+        return nothing()
+    value = lambda: xp.asarray(_penalty(code.on_device, carried))
+    return cond(penalty.weight > 0, value, nothing)
 
 
 class Units(NamedTuple):
-    scales: Scales
+    time: Float[Array, ""]
     cost: Float[Array, ""]
-    indicators: Float[Array, " kinks"]
+    state: Float[Array, " states"]
     # A control with no limits may leave its span far behind.
-    controls: Float[Array, " inputs"]
+    controls: Float[Array, " controls"]
+    indicators: Float[Array, " kinks"]
 
     @staticmethod
-    def of(task: Task, plan: Plan, backend: Backend) -> "Units":
-        """Choose the units in which the plan's duration and cost are about 1."""
-        duration = cost = plan.times[-1]
+    def none(task: Task) -> "Units":
+        sizes = task.num_states, task.num_controls, task.request.num_kinks
+        return Units(xp.float64(1), xp.float64(1), *map(xp.ones, sizes))
+
+    @staticmethod
+    def of(code: TaskCode, plan: Plan) -> "Units":
+        """Choose the units in which the plan's duration, cost and states are about 1."""
+        task, duration = code.task, plan.times[-1]
+        rates, indicators = plan.at_both_ends(code)
+        cost = duration
         if not task.only_time:
-            rates = jnp.abs(
-                jnp.stack(plan.at_both_ends(task, task.request.running_cost))
-            )
-            cost = jnp.nan_to_num(rates, posinf=0).mean(axis=0) @ jnp.diff(plan.times)
-            penalty = penalty_value(task, task.carried(plan.states[0]), backend=backend)
-            cost += jnp.nan_to_num(jnp.abs(penalty), posinf=0)
-            cost = jnp.maximum(cost, _LEAST_COST * task.typical_cost)
-        indicators = jnp.abs(plan.at_both_ends(task, task.request.indicators)[1]).max(
-            axis=0
-        )
-        scales = Scales(task.scales.length, duration)
-        controls = jnp.maximum(jnp.ptp(plan.controls, axis=0), 1.0)
-        return Units(scales, cost, jnp.where(indicators > 0, indicators, 1.0), controls)
+            finite = lambda x: xp.nan_to_num(xp.abs(x), posinf=0)
+            cost = finite(rates).mean(axis=0) @ xp.diff(plan.times)
+            cost += finite(penalty_value(code, task.carried(plan.states[0])))
+            cost = xp.maximum(cost, _LEAST_COST * task.typical_cost)
+        indicators = xp.abs(indicators[1]).max(axis=0)
+        controls = xp.maximum(xp.ptp(plan.controls, axis=0), 1.0)
+        motion = Scales(task.scales.length, duration).state.reshape(2, -1)
+        ranges = xp.ptp(task.motion(plan.states)[:, 0], axis=0)
+        motion = xp.fmax(motion, _OF_ITS_RANGE * ranges)
+        state = task.state(motion, controls if len(controls) else 1.0, duration)
+        indicators = xp.where(indicators > 0, indicators, 1.0)
+        return Units(duration, cost, state, controls, indicators)

@@ -5,13 +5,13 @@ step.
 import math
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from ...._arrays import product, segment_sum, xp
 from ....solvers._condensed import condensed_step
 from ....solvers._interior_point import Damping, NewtonStep
-from ....solvers._riccati import DUAL_REGULARISATION, Freedom, newton_step, product
+from ....solvers._riccati import DUAL_REGULARISATION, Freedom, newton_step
 
 # A force that is not linear is damped as by this many limits at the ends of its range.
 _FORCE_DAMPING = 2.0
@@ -23,26 +23,26 @@ class ShootingModel(NamedTuple):
     cost: Float[Array, "stages width"]
     ends: Float[Array, "stages states width"]
     limits: Float[Array, "stages limits width"]
-    freedom: Freedom
-    redundant: Float[Array, " states"] | None
     # The slopes of forces that are not linear, over their range. No step may cross that:
     # a force that fades would be lost, and its slope could not lead back.
     forces: Float[Array, "stages forces width"] | None
+    freedom: Freedom
+    redundant: Float[Array, " states"] | None
 
     def stationarity(self) -> Array:
         free, opening = self.freedom
         m = free.shape[1] - 1
-        arcs = jnp.cumsum(free[:, m]) - 1
-        by_arc = jax.ops.segment_sum(self.gradient[:, m], arcs, len(arcs))
-        by_input = jnp.where(free[:, :m], self.gradient[:, :m], 0.0)
+        arcs = free[:, m].cumsum() - 1
+        by_arc = segment_sum(self.gradient[:, m], arcs, len(arcs))
+        by_input = xp.where(free[:, :m], self.gradient[:, :m], 0.0)
         parts = [by_arc / math.sqrt(len(arcs)), by_input, self.gradient[1:, m + 1 :]]
         if opening is not None:
-            parts.append(jnp.where(opening, self.gradient[0, m + 1 :], 0.0))
-        return jnp.max(jnp.stack([jnp.abs(x).max(initial=0.0) for x in parts]))
+            parts.append(xp.where(opening, self.gradient[0, m + 1 :], 0.0))
+        return xp.abs(xp.concatenate([x.ravel() for x in parts])).max()
 
     def kkt_hessian(self, sigma: Array, damping: Array) -> Array:
         curvature = product(self.limits.swapaxes(1, 2) * sigma[:, None, :], self.limits)
-        return self.hessian + curvature + damping * jnp.eye(self.hessian.shape[1])[None]
+        return self.hessian + curvature + damping * np.eye(self.hessian.shape[1])[None]
 
     def step(
         self,
@@ -66,15 +66,15 @@ class ShootingModel(NamedTuple):
             DUAL_REGULARISATION,
         )
         if self.redundant is not None:
-            regularisation += self.redundant * jnp.abs(c).max()
+            regularisation += self.redundant * xp.abs(c).max()
         if self.forces is not None:
             curvature = product(self.forces.swapaxes(1, 2), self.forces)
             hessian += (_FORCE_DAMPING * damping.barrier + damping.amount) * curvature
         step = self.step(hessian, gradient, c, regularisation)
         if self.forces is None:
             return step
-        change = jnp.abs(product(self.forces, step.z[:, :, None])).max()
-        return step._replace(trusted=1 / jnp.maximum(1.0, change))
+        change = xp.abs(product(self.forces, step.z[:, :, None])).max()
+        return step._replace(trusted=1 / xp.maximum(1.0, change))
 
     def slopes(self, dz: Array) -> tuple[Array, Array]:
-        return jnp.sum(self.cost * dz), product(self.limits, dz[:, :, None])[:, :, 0]
+        return (self.cost * dz).sum(), product(self.limits, dz[:, :, None])[:, :, 0]

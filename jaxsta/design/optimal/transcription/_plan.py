@@ -1,22 +1,29 @@
 """This module defines a plan: inputs on a mesh, with the states and costates at its nodes."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ...._arrays import searchsorted, xp
 from ....compiler._backend import Backend
 from ....formats import stored_as
-from ....mechanics._equations import Time
 from ....mechanics._plant import State
 from ....protocols._base import saturate
 from ....protocols._underactuated import PolynomialInput
+from ._code import TaskCode
 from ._task import Task
 
-_QUICK = Backend(cpu=True, optimised=False, fast_trig=False)
+
+def _pointwise(task: Task, _: None, rows: tuple, *, backend: Backend) -> tuple:
+    def at(t: Array, y: Array, control: Array) -> tuple[Array, Array]:
+        u = task.dynamics.input(
+            task.plant(), backend, t, State(*y), task.input(control)
+        )
+        return task.request.running_cost(*y, u), task.request.indicators(*y, u)
+
+    return jax.vmap(at)(*rows)
 
 
 @stored_as("Plan")
@@ -32,12 +39,11 @@ class Plan(NamedTuple):
     begins_arc: Bool[Array, " stages"]
 
     @staticmethod
-    def empty(task: Task, stages: int, batch: tuple[int, ...]) -> "Plan":
-        inputs = task.num_controls
-        states = jax.eval_shape(lambda x: x.state_unit(x.scales), task).size
+    def empty(task: Task, stages: int, batch: tuple[int, ...] = ()) -> "Plan":
+        inputs, states = task.num_controls, task.num_states
         shapes = (stages + 1,), (stages, inputs), (stages + 1, states), (stages, states)
-        floats: list[Any] = [np.zeros(batch + shape) for shape in shapes]
-        return Plan._make([*floats, np.zeros((*batch, stages), bool)])
+        floats = [xp.zeros(batch + shape) for shape in shapes]
+        return Plan._make([*floats, xp.zeros((*batch, stages), bool)])
 
     @staticmethod
     def through(
@@ -45,9 +51,9 @@ class Plan(NamedTuple):
     ) -> "Plan":
         """Make a plan of a motion and its normalised inputs: at the `times`, and between them."""
         controls, carried = task.controls.from_samples(task, at_nodes, means)
-        states = jax.vmap(task.plain_state)(q, v, carried, times)
-        one_arc = jnp.arange(len(controls)) == 0
-        return Plan(times, controls, states, jnp.zeros_like(states[1:]), one_arc)
+        states = task.plain_state(q, v, carried, times)
+        one_arc = xp.arange(len(controls)) == 0
+        return Plan(times, controls, states, xp.zeros_like(states[1:]), one_arc)
 
     def polynomial(self, task: Task) -> PolynomialInput | None:
         return task.controls.polynomial(task, task.carried(self.states[0]))
@@ -55,41 +61,34 @@ class Plan(NamedTuple):
     def inputs(self, task: Task) -> Float[Array, "rows inputs"]:
         """Return the rows of the plan's table, clipped as the simulator will clip them."""
         inputs = task.controls.table(task, self.controls, task.carried(self.states))
-        return saturate(inputs, *(x[None] for x in task.bounds))
+        return saturate(inputs, *task.bounds)
 
-    def at_both_ends(self, task: Task, function: Any) -> tuple[Array, Array]:
-        """Evaluate `function(q, v, u)` at the start and at the end of each interval."""
-        motion, plant = task.motion(self.states)[:, 0], task.plant()
-
-        def at(t: Time, y: Array, control: Array) -> Any:
-            u = task.dynamics.input(
-                plant, _QUICK, t, State(y[0], y[1]), task.input(control)
-            )
-            return function(y[0], y[1], u)
-
-        t, y = (jnp.stack([x[:-1], x[1:]]) for x in (self.times, motion))
+    def at_both_ends(
+        self, code: TaskCode
+    ) -> tuple[Float[Array, "2 stages"], Float[Array, "2 stages kinks"]]:
+        """Give the running cost and the kinks' indicators, at each interval's start and end."""
+        task, shape = code.task, (2, len(self.controls))
+        if task.only_time and not task.request.kinks:
+            return xp.ones(shape), xp.zeros((*shape, 0))
+        t, y = self.times, task.motion(self.states)[:, 0]
         controls = task.controls.at_both_ends(
             task, self.controls, task.carried(self.states)
         )
-        first, last = jax.vmap(jax.vmap(at))(t, y, jnp.stack(controls))
-        return first, last
+        rows = (t[:-1], t[1:]), (y[:-1], y[1:]), controls
+        program = code.tiled(_pointwise, 6 * task.dynamics.tile, favour="compile")
+        found = program(None, tuple(map(xp.concatenate, rows)))
+        return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), found)
 
 
 def _interpolate(t: Array, times: Array, rows: Array) -> Array:
-    i = jnp.clip(
-        jnp.searchsorted(times, t, method="compare_all") - 1, 0, len(times) - 2
-    )
+    i = xp.clip(searchsorted(times, t) - 1, 0, len(times) - 2)
     length = times[i + 1] - times[i]
-    fraction = jnp.where(length > 0, (t - times[i]) / length, 0.0)
+    fraction = xp.where(length > 0, (t - times[i]) / length, 0.0)
     return rows[i] + fraction[:, None] * (rows[i + 1] - rows[i])
 
 
 def interval_of(plan: Plan, t: Array) -> Array:
-    return jnp.clip(
-        jnp.searchsorted(plan.times, t, method="compare_all") - 1,
-        0,
-        len(plan.controls) - 1,
-    )
+    return xp.clip(searchsorted(plan.times, t) - 1, 0, len(plan.controls) - 1)
 
 
 def regrid(task: Task, plan: Plan, times: Array) -> Plan:
@@ -101,7 +100,7 @@ def regrid(task: Task, plan: Plan, times: Array) -> Plan:
         task.controls.regridded(held, task.carried(states)),
         states,
         _interpolate(times[1:], plan.times[1:], plan.costates),
-        jnp.arange(len(times) - 1) == 0,
+        xp.arange(len(times) - 1) == 0,
     )
 
 

@@ -12,8 +12,10 @@ from typing import Any, Protocol
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from ...._arrays import xp
 from ....compiler._backend import Backend
 from ....compiler._function import Function
 from ....compiler._sides import Sides
@@ -23,9 +25,10 @@ from ....mechanics._plant import AbstractPlant, plant_of
 from ....mechanics._scales import Scales
 from ....mechanics._transfer import Transfer, end_states, limited
 from ..._insensitivity import directions
-from ._controls import AbstractControls, AbstractScaling
+from ._controls import AbstractControls
 from ._dynamics import Dynamics
 from ._kinks import Kinks, Sided, arguments_of, indicators_of, with_sides
+from ._scaling import AbstractScaling
 
 # The limits that are not on the inputs' own values.
 _MOTION_LIMITS = ("position", "velocity", "acceleration", "jerk", "input_rate", "path")
@@ -59,6 +62,10 @@ class Request(eqx.Module):
     @property
     def num_bounded(self) -> int:
         return self.dynamics.num_bounded(self.controls, self.transfer)
+
+    @property
+    def num_kinks(self) -> int:
+        return sum(count for _, count in self.kinks)
 
     @property
     def quantities(self) -> tuple[str, ...]:
@@ -104,6 +111,9 @@ class Task(AbstractScaling):
     parameter_units: Float[Array, " directions"]
     # One over half the range of each force, unless they are affine in the inputs.
     per_force: Vector | None
+    # Of the system's own fastest motion, and the system's own inputs that hold the ends.
+    rate: Float[Array, ""]
+    holding_inputs: Float[Array, "2 inputs"]
 
     @property
     def transfer(self) -> Transfer:
@@ -141,17 +151,27 @@ class Task(AbstractScaling):
     def motion_shape(self) -> tuple[int, int, int]:
         return 1 + len(self.parameter_units), 2, self.transfer.num_coordinates
 
-    def state(self, motion: Any, carried: Any, clock: Any) -> Array:
-        parts = [jnp.broadcast_to(motion, self.motion_shape).ravel()]
-        if self._num_carried:
-            parts.append(jnp.broadcast_to(carried, (self._num_carried,)))
-        if self.request.duration is not None:
-            parts.append(jnp.reshape(clock, 1))
-        return jnp.concatenate(parts)
+    @property
+    def num_states(self) -> int:
+        has_clock = self.request.duration is not None
+        return math.prod(self.motion_shape) + self._num_carried + has_clock
 
-    def plain_state(self, q: Vector, v: Vector, carried: Array, clock: Any) -> Array:
+    def state(self, motion: Any, carried: Any, clock: Any) -> Array:
+        """Join the parts of a state, or of one for each entry of `clock`."""
+        rows = np.shape(clock)
+        parts = [xp.broadcast_to(motion, rows + self.motion_shape).reshape(*rows, -1)]
+        if self._num_carried:
+            parts.append(xp.broadcast_to(carried, (*rows, self._num_carried)))
+        if self.request.duration is not None:
+            parts.append(xp.reshape(clock, (*rows, 1)))
+        return xp.concatenate(parts, axis=-1)
+
+    def plain_state(self, q: Array, v: Array, carried: Array, clock: Any) -> Array:
         """Return a state whose derivatives in the parameters are 0."""
-        motion = jnp.zeros(self.motion_shape).at[0].set(jnp.stack([q, v]))
+        motion = xp.stack([q, v], axis=-2)[..., None, :, :]
+        if directions := len(self.parameter_units):
+            slopes = xp.zeros_like(motion).repeat(directions, axis=-3)
+            motion = xp.concatenate([motion, slopes], axis=-3)
         return self.state(motion, carried, clock)
 
     def motion(self, state: Array) -> Float[Array, "*rows 1+directions 2 coordinates"]:
@@ -174,9 +194,6 @@ class Task(AbstractScaling):
     def is_open(self, end: int) -> Bool[Array, " states"]:
         """Return the entries of the state that are free at an end."""
         return self.state(False, ~self.controls.is_pinned(self, end), False)
-
-    def state_unit(self, scales: Scales) -> Array:
-        return self.state(scales.state.reshape(2, -1), 1.0, scales.time)
 
     def plant(self, sides: dict | None = None) -> AbstractPlant:
         """Return the plant, with its kinks held or rounded off."""

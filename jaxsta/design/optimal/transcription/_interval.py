@@ -1,0 +1,290 @@
+"""This module states one interval of the multiple-shooting problem: its cost, its defect and its
+inequalities. It is all that the iteration needs of the model.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ....compiler._backend import Backend
+from ....mechanics._equations import Phase, applied_force
+from ....mechanics._plant import AbstractPlant, State
+from ....mechanics._transfer import end_states
+from ....solvers._interior_point import Values
+from ._inequalities import (
+    LEEWAY,
+    QUADRATURE,
+    SAMPLES,
+    Place,
+    Points,
+    hermite_samples,
+    hull,
+    motion_limits,
+)
+from ._kinks import by_role, of_the_motion
+from ._layout import Units
+from ._task import Task
+
+# One solve may stretch a duration by this factor.
+LONGEST = 100.0
+# A weak pull of the lengths towards 1, for when each is free on its own.
+_EVENNESS = 1e-4
+# A kink is rounded off over this fraction of its indicator's range.
+_ROUNDED = 0.05
+
+
+class Common(NamedTuple):
+    """This is what all the intervals of one solve share."""
+
+    units: Units
+    # The mean length of an interval.
+    step: Float[Array, ""]
+    # What is 0 in the scaled state, and the scaled state at the target.
+    origin: Float[Array, " states"]
+    target: Float[Array, " states"]
+    free_inputs: Bool[Array, ""]
+    free_nodes: Bool[Array, ""]
+    # The weight of a pull towards the holding inputs.
+    calm: Float[Array, ""]
+    # Of Tsit5, for the values.
+    steps: Int[Array, ""]
+
+
+class Row(NamedTuple):
+    """This is the layout of one interval."""
+
+    first: Bool[Array, ""]
+    last: Bool[Array, ""]
+    mesh: Float[Array, ""]
+    sides: Float[Array, " kinks"]
+    margin: Float[Array, ""]
+    # For the parametrisation's `powers`.
+    basis: Array | None
+
+
+class Derivatives(NamedTuple):
+    """These are an interval's derivatives in its own variables; the first two, its Lagrangian's."""
+
+    gradient: Float[Array, "*stages width"]
+    hessian: Float[Array, "*stages width width"]
+    cost: Float[Array, "*stages width"]
+    ends: Float[Array, "*stages states width"]
+    limits: Float[Array, "*stages limits width"]
+    # The slopes of forces that are not linear, over their range.
+    forces: Float[Array, "*stages forces width"] | None
+
+
+def own_limit_count(task: Task) -> int:
+    """Count an interval's inequalities that come before those on the motion."""
+    sides = sum(x is not None for x in task.transfer.limits._given("input"))
+    sampled = len(SAMPLES) * sides * ("input" in task.quantities)
+    return 2 + (2 * task.request.num_bounded + sampled) * task.transfer.num_inputs
+
+
+def _series(powers: list[Array], s: Any) -> Array:
+    return functools.reduce(lambda total, x: x + s * total, reversed(powers))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Interval:
+    """Its variables `z` are its controls, its length and its first state, all scaled."""
+
+    task: Task
+    common: Common
+    row: Row
+    z: Array
+    backend: Backend
+
+    @functools.cached_property
+    def _parts(self) -> list[Array]:
+        m = self.task.num_controls
+        return jnp.split(self.z, [m, m + 1])
+
+    @functools.cached_property
+    def state(self) -> Array:
+        return self.common.origin + self._parts[2] * self.common.units.state
+
+    @functools.cached_property
+    def variables(self) -> tuple[Array, Array]:
+        """Give the controls, and what the interval before has handed on."""
+        return self._parts[0] * self.common.units.controls, self.task.carried(
+            self.state
+        )
+
+    @functools.cached_property
+    def stretch(self) -> Float[Array, ""]:
+        return self._parts[1].reshape(())
+
+    @functools.cached_property
+    def place(self) -> Place:
+        row = self.row
+        return Place(row.first, row.last, self.stretch * row.mesh, row.margin)
+
+    @functools.cached_property
+    def powers(self) -> list[Array]:
+        return self.task.controls.powers(self.task, *self.variables, self.row.basis)
+
+    def _input_limits(self, control: Array, applies: Array) -> Array:
+        limits = jnp.stack(self.task.bounds)
+        finite = jnp.isfinite(limits)
+        edges = self.task.normalised(jnp.where(finite, limits, 0.0))
+        # A far limit is scaled by its distance.
+        size = jnp.maximum(jnp.abs(edges - np.array([[1.0], [0.0]])), 1)
+        slope = np.array([[-1.0], [1.0]]) / lax.stop_gradient(size)
+        return jnp.where(
+            finite & applies, (control[None] - edges) * slope, -1.0
+        ).ravel()
+
+    def _own_limits(self) -> list[Array]:
+        """Bound the interval's controls, those at the start of the move, and its length."""
+        task, common, row = self.task, self.common, self.row
+        pinned = row.last & task.controls.is_pinned(task, 1)
+        applies = common.free_inputs & ~pinned, row.first & task.is_open(0).any()
+        bounded = list(zip(self.variables, applies))[: task.request.num_bounded]
+        shortest, longest = task.controls.lengths
+        longest = jnp.where(common.free_nodes, longest, LONGEST)
+        lengths = [shortest - self._parts[1], self._parts[1] / longest - 1]
+        return [*(self._input_limits(*x) for x in bounded), *lengths]
+
+    def _sides_kept(self, at: Points) -> Array:
+        """Require that the interval stays on its side of each kink."""
+        request, row = self.task.request, self.row
+        indicators = hull(jax.vmap(request.indicators)(*at.y.phase, at.u), 1)
+        over = -indicators * (row.sides / self.common.units.indicators)[None] - LEEWAY
+        # An end may lie on a kink of the motion, and a limit there would fight it.
+        at_an_end = jnp.array([row.first, False, False, row.last])
+        pinned = at_an_end[:, None] & of_the_motion(request.kinks)[None]
+        return jnp.where(pinned | (row.sides[None] == 0), -1.0, over).ravel()
+
+    def _cost(self, at: Points | None, sides: dict) -> Array:
+        task, common, units = self.task, self.common, self.common.units
+        rate = 1.0
+        if at is not None and not task.only_time:
+            running = lambda q, v, u: task.request.running_cost(q, v, u, sides)
+            rate = jnp.sum(QUADRATURE * jax.vmap(running)(*at.y.phase, at.u))
+            rate *= units.time / units.cost
+        deviation = task.controls.deviation(task, *self.variables, units.controls)
+        rate += common.calm * jnp.sum(deviation**2)
+        evenness = _EVENNESS * common.free_nodes
+        return rate * self.place.length + evenness * (self.stretch - 1) ** 2
+
+    def _samples(
+        self, plant: AbstractPlant, input: Callable, length: Array, end: Phase
+    ) -> Points:
+        task, powers, t = self.task, self.powers, self.task.time(self.state)
+        accelerate = functools.partial(task.dynamics.acceleration, plant, self.backend)
+        (q0, v0), (q1, v1) = task.motion(self.state)[0], end
+        a0 = accelerate(t, State(q0, v0), powers[0])
+        a1 = accelerate(t + length, State(q1, v1), _series(powers, 1.0))
+        q, v = (
+            hermite_samples(length, *x) for x in ((q0, v0, q1, v1), (v0, a0, v1, a1))
+        )
+        if not task.only_time or "path" in task.quantities:
+            # A norm of the speed has no derivatives within rounding of rest.
+            final = self.row.last & (SAMPLES == 1)[:, None]
+            v = jnp.where(final, end_states(task.transfer)[1:, 1], v)
+        slopes = [k * x for k, x in enumerate(powers)][1:] or [0 * powers[0]]
+        on_samples = lambda x: jnp.broadcast_to(
+            _series(x, SAMPLES[:, None]), (len(SAMPLES), len(x[0]))
+        )
+        return Points.of(
+            functools.partial(input, plant, self.backend),
+            t + length * SAMPLES,
+            State(q, v),
+            on_samples(powers),
+            on_samples(slopes) / length,
+        )
+
+    def values(self, input: Callable, *how: Any) -> Values:
+        """Give the cost, the scaled end state and the inequalities. `how` is the steps and their
+        method. At the target, the end state is the miss.
+        """
+        task, common, state = self.task, self.common, self.state
+        widths = _ROUNDED * common.units.indicators
+        sides = by_role(task.request.kinks, self.row.sides, widths)
+        plant, length = task.plant(sides), self.place.length * common.step
+        span = task.time(state), length, functools.partial(_series, self.powers)
+
+        def cross(plant: AbstractPlant, y: Phase) -> Phase:
+            end = task.dynamics.cross(plant, State(*y), *span, *how, self.backend)
+            return jnp.stack(end.phase)
+
+        motion = task.with_derivatives(cross, plant, task.motion(state))
+        handed_on = task.controls.handed_on(*self.variables)
+        end = task.state(motion, handed_on, task.time(state) + length)
+        end = (end - common.origin) / common.units.state - self.row.last * common.target
+        if task.controls.may_open_ends(task.transfer):
+            end = jnp.where(self.row.last & task.is_open(1), 0.0, end)
+        limits, at = self._own_limits(), None
+        if task.quantities or task.request.kinks or not task.only_time:
+            at = self._samples(plant, input, length, motion[0])
+            limits += motion_limits(task, plant, at, self.place, self.backend)
+            limits += [self._sides_kept(at)] if task.request.kinks else []
+        return Values(self._cost(at, sides), end, jnp.concatenate(limits))
+
+    def forces(self) -> Array:
+        """Return the forces at the start, and at the target if it ends there, over their range."""
+        task = self.task
+        force = lambda q, u: applied_force(task.transfer.system, q, u) * task.per_force
+        first = force(task.motion(self.state)[0, 0], self.powers[0])
+        last = force(task.transfer.target, _series(self.powers, 1.0))
+        return jnp.append(first, self.row.last * last)
+
+
+def values(task: Task, common: Common, rows: tuple, *, backend: Backend) -> Values:
+    how = task.dynamics.input, common.steps, "tsit5"
+    return jax.vmap(lambda *x: _Interval(task, common, *x, backend).values(*how))(*rows)
+
+
+def rough_values(
+    task: Task, common: Common, rows: tuple, *, substeps: int, backend: Backend
+) -> Values:
+    """Give the values by the steps that the derivatives have."""
+    how = task.dynamics.input, substeps, "rk4"
+    return jax.vmap(lambda *x: _Interval(task, common, *x, backend).values(*how))(*rows)
+
+
+def _force_slopes(task: Task, common: Common, row: Row, z: Array, backend: Backend):
+    """Return the forces' slopes, and those under the holding inputs too, as a force has none at
+    its peak.
+    """
+    slopes = jax.jacfwd(lambda z: _Interval(task, common, row, z, backend).forces())
+    own = task.controls.at_rest(task) / common.units.controls
+    held = jnp.zeros_like(z).at[: len(own)].set(own)
+    return lax.collapse(jax.vmap(slopes)(jnp.stack([z, held])), 0, 2)
+
+
+def derivatives(
+    task: Task, common: Common, rows: tuple, *, substeps: int, backend: Backend
+) -> Derivatives:
+    """Differentiate each interval forwards over backwards. `rows` also has the multipliers."""
+    layout, z, y, multipliers = rows
+    sizes = task.motion(common.units.state)[0].ravel()
+    how = functools.partial(task.dynamics.expanded_input, sizes), substeps, "rk4"
+
+    def first_order(row: Row, z: Array, y: Array, multipliers: Array) -> tuple:
+        one = lambda z: _Interval(task, common, row, z, backend).values(*how)
+        found, pull_back = jax.vjp(one, z)
+        return found, pull_back(Values(jnp.ones(()), y, multipliers))[0]
+
+    def along(direction: Array) -> tuple:
+        everywhere = lambda z: jax.vmap(first_order)(layout, z, y, multipliers)
+        change = jnp.broadcast_to(direction, z.shape)
+        (_, gradient), rates = jax.jvp(everywhere, (z,), (change,))
+        return gradient, rates
+
+    # Directions go outermost, so that the intervals stay on the contiguous axis.
+    gradient, rates = jax.vmap(along, out_axes=(None, -1))(np.eye(z.shape[1]))
+    forces = None
+    if task.per_force is not None:
+        forces = jax.vmap(lambda *x: _force_slopes(task, common, *x, backend))(
+            layout, z
+        )
+    return Derivatives(gradient, rates[1], *rates[0], forces)

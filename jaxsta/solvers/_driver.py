@@ -1,0 +1,155 @@
+"""This module runs a solver on the host, and calls compiled code for what depends on the model.
+
+That code is a function of one row, such as an interval of a mesh. It is compiled once, for a
+tile of rows, and so serves every mesh and every start.
+"""
+
+import functools
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from .._arguments import outside_mesh
+from .._arrays import on_host, using
+from ..compiler._backend import Backend, is_traced, on_the_host
+from ..compiler._cache import compiled
+from ..compiler._executable import Executable
+
+
+def as_numpy(tree: PyTree) -> Any:
+    return jax.tree.map(np.asarray, tree)
+
+
+def driven(*static_names: str) -> Callable[[Callable], Callable]:
+    """Run a function of `xp` on NumPy arrays or, under a JAX transformation, as traced code.
+
+    `static_names` are keywords.
+    """
+
+    def decorate(function: Callable) -> Callable:
+        @functools.wraps(function)
+        def broadcasting(*args: Any, **kwargs: Any) -> Any:
+            with jax.numpy_rank_promotion("allow"):
+                return function(*args, **kwargs)
+
+        in_a_trace = compiled(*static_names)(broadcasting)
+
+        @functools.wraps(function)
+        def call(*args: Any, **static: Any) -> Any:
+            if on_host():
+                return function(*args, **static)
+            if is_traced(args):
+                return in_a_trace(*args, **static)
+            with outside_mesh(), on_the_host(), using(np), np.errstate(all="ignore"):
+                return function(*as_numpy(args), **static)
+
+        return call
+
+    return decorate
+
+
+class _Packing(NamedTuple):
+    """This tells how arguments lie in one vector, which costs far less to pass than many."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    kinds: tuple[str, ...]
+
+    def unpacked(self, vector: Array) -> PyTree:
+        parts = lax.split(vector, [math.prod(x) for x in self.shapes])
+        typed = {"f": lambda x: x, "b": lambda x: x != 0, "i": lambda x: x.astype(int)}
+        return self.structure.unflatten(
+            typed[kind](x.reshape(shape))
+            for x, shape, kind in zip(parts, self.shapes, self.kinds)
+        )
+
+
+@compiled("function", "packing", "options")
+def _on_a_tile(
+    shared: PyTree,
+    arguments: Any,
+    *,
+    function: Callable,
+    packing: _Packing | None,
+    options: tuple,
+    backend: Backend,
+) -> PyTree:
+    common, rows = packing.unpacked(arguments) if packing else arguments
+    static = dict(options)
+    if "backend" in inspect.signature(function).parameters:
+        static["backend"] = backend
+    with jax.numpy_rank_promotion("allow"):
+        return function(shared, common, rows, **static)
+
+
+_BACKEND = Backend(cpu=True, optimised=False, fast_trig=False)
+
+
+class Tiled:
+    """This is `function(shared, common, rows)`, which treats each row alike.
+
+    `rows` and the results are pytrees whose arrays have a leading axis of any length. `shared`
+    is on the device, and `common` may change from call to call. With no `size`, the function
+    gets the rows as they are. `favour` is as for `compiled`, and `options` are static.
+    """
+
+    def __init__(
+        self,
+        function: Callable,
+        shared: PyTree,
+        size: int | None,
+        favour: str = "both",
+        **options: Any,
+    ):
+        self._shared, self._size = shared, size
+        self._how = {"function": function, "favour": favour, "backend": _BACKEND}
+        self._how["options"] = tuple(options.items())
+        self._leaves = jax.tree.leaves(shared)
+        self._code: Executable | None = None
+
+    def _tiles(self, common: list, rows: list) -> np.ndarray:
+        """Pack each tile's arguments into a row. The last row of all fills the last tile."""
+        if self._size is None or len(rows[0]) == self._size:
+            return np.concatenate([*common, *rows], axis=None, dtype=float)[None]
+        count = -(-len(rows[0]) // self._size)
+        if len(rows[0]) % self._size:
+            filled = np.minimum(np.arange(count * self._size), len(rows[0]) - 1)
+            rows = [x[filled] for x in rows]
+        same = np.concatenate([*common, ()], axis=None)[None].repeat(count, 0)
+        return np.concatenate([same, *(x.reshape(count, -1) for x in rows)], axis=1)
+
+    def prepare(self, common: PyTree, rows: PyTree) -> Executable:
+        """Start compiling for arguments like these, in the background."""
+        if self._code is None:
+            arrays = as_numpy(common), as_numpy(rows)
+            tile = lambda x: np.zeros((self._size, *x.shape[1:]), x.dtype)  # pyright: ignore[reportCallIssue, reportArgumentType]
+            example = (
+                arrays[0],
+                jax.tree.map(tile, arrays[1]) if self._size else arrays[1],
+            )
+            leaves, structure = jax.tree.flatten(example)
+            shapes, kinds = zip(*((x.shape, x.dtype.kind) for x in leaves))
+            packing = _Packing(structure, shapes, kinds)
+            vector = np.zeros(sum(x.size for x in leaves))
+            self._code = _on_a_tile(
+                self._shared, vector, packing=packing, prepare=True, **self._how
+            )
+        return self._code
+
+    def __call__(self, common: PyTree, rows: PyTree) -> Any:
+        if not on_host():
+            arguments = jax.tree.map(jnp.asarray, (common, rows))
+            return _on_a_tile(self._shared, arguments, packing=None, **self._how)
+        code, each = self._code or self.prepare(common, rows), jax.tree.leaves(rows)
+        tiles = self._tiles(jax.tree.leaves(common), each)
+        found = [code(*self._leaves, x) for x in tiles]
+        if self._size is None or len(each[0]) == self._size:
+            return as_numpy(found[0])
+        return jax.tree.map(lambda *x: np.concatenate(x)[: len(each[0])], *found)
