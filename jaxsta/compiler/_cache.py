@@ -99,7 +99,8 @@ class _Jitted:
             with in_full_precision(), using(jnp):
                 return function(*args, **kwargs, **static)
 
-        flat.__name__ = flat.__qualname__ = function.__name__
+        # A program that only applies another function is known by that one's name.
+        flat.__name__ = flat.__qualname__ = static.get("function", function).__name__
         self.jitted, self._key, self._executables = jax.jit(flat), _by_name(key), {}
         self.trace_caches = [x.cache for x in _functions(tree)]
         self.returns_functions = bool(self.trace_caches)

@@ -123,6 +123,10 @@ class Executable:
         return self
 
     @property
+    def is_ready(self) -> bool:
+        return self._code is not None
+
+    @property
     def shapes(self) -> Any:
         """Give the results' shapes, once it is prepared, with no wait for the compiler."""
         if self._shapes is None:

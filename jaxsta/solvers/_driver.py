@@ -8,6 +8,8 @@ import functools
 import inspect
 import math
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from typing import Any, NamedTuple
 
 import jax
@@ -18,9 +20,18 @@ from jaxtyping import Array, PyTree
 
 from .._arguments import outside_mesh
 from .._arrays import on_host, using
-from ..compiler._backend import Backend, is_traced, on_the_host
+from ..compiler._backend import (
+    Backend,
+    count_cores,
+    in_this_context,
+    is_traced,
+    on_the_host,
+)
 from ..compiler._cache import compiled
 from ..compiler._executable import Executable
+
+# More would only queue for Python's lock.
+_MOST_THREADS = 4
 
 
 def as_numpy(tree: PyTree) -> Any:
@@ -53,6 +64,27 @@ def driven(*static_names: str) -> Callable[[Callable], Callable]:
         return call
 
     return decorate
+
+
+def on_cores(function: Callable, rows: PyTree) -> Any:
+    """Apply a function to each row, and stack the results. The host has a thread for each core, as
+    compiled code releases Python's lock.
+    """
+    if not on_host():
+        return lax.map(function, rows)
+    leaves, structure = jax.tree.flatten(rows)
+    pool, work = (
+        ThreadPoolExecutor(min(count_cores(), _MOST_THREADS)),
+        in_this_context(function),
+    )
+    try:
+        jobs = [
+            pool.submit(copy_context().run, work, structure.unflatten(x))
+            for x in zip(*leaves)
+        ]
+        return jax.tree.map(lambda *x: np.array(x), *(x.result() for x in jobs))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 class _Packing(NamedTuple):
@@ -89,9 +121,6 @@ def _on_a_tile(
         return function(shared, common, rows, **static)
 
 
-_BACKEND = Backend(cpu=True, optimised=False, fast_trig=False)
-
-
 class Tiled:
     """This is `function(shared, common, rows)`, which treats each row alike.
 
@@ -105,11 +134,12 @@ class Tiled:
         function: Callable,
         shared: PyTree,
         size: int | None,
-        favour: str = "both",
+        favour: str,
+        backend: Backend,
         **options: Any,
     ):
         self._shared, self._size = shared, size
-        self._how = {"function": function, "favour": favour, "backend": _BACKEND}
+        self._how = {"function": function, "favour": favour, "backend": backend}
         self._how["options"] = tuple(options.items())
         self._leaves = jax.tree.leaves(shared)
         self._code: Executable | None = None

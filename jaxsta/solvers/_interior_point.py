@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import choose, placeholder, put, while_loop, xp
+from .._arrays import choose, on_host, placeholder, put, while_loop, xp
 
 _FILTER_LENGTH = 8
 
@@ -145,7 +145,7 @@ def _line_search(
     """Go along the direction, as far as the filter allows.
 
     The first call has no direction, and only evaluates the problem. Doing that here
-    means that the problem's code is compiled once.
+    means that a trace has the problem's code once.
     """
     point, (step, ds, dw, slope), barrier = state[:3]
     first = point.iterations == 0
@@ -155,7 +155,8 @@ def _line_search(
 
     def attempt(carry: tuple) -> tuple:
         length, tries = carry[0] * choose(carry[1] == 0, 1.0, 0.4), carry[1] + 1
-        values = problem.values(point.z + length * step.z)
+        is_known = on_host() and first
+        values = point.values if is_known else problem.values(point.z + length * step.z)
         room = -values.inequalities
         opening = xp.where(room > 0, barrier * 1e-3, barrier**0.5 / 10)
         slacks = choose(first, xp.maximum(opening, relaxed), point.slacks + length * ds)

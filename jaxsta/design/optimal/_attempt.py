@@ -14,7 +14,7 @@ from ..._arrays import choose, on_host, xp
 from ..._numerics import steps_for, straight_through
 from ..._progress import doing
 from ..._status import Status, first_failure
-from ...compiler._backend import Backend
+from ...compiler._backend import Backend, is_traced
 from ...mechanics._transfer import Transfer
 from ...protocols._table import Path, Spline
 from ...protocols._underactuated import PolynomialInput, UnderactuatedShortcut
@@ -24,19 +24,21 @@ from .._replay import Table
 from ._certificate import Certificate, certify, prepare_certificate
 from ._first_guess import prepare_first_plan
 from ._guess import from_plan, from_samples, has_strayed
+from ._preflight import Preflight, preflight
 from ._protocols import Optimal, TimeOptimal
 from ._refine import INPUTS
 from ._rerun import path_capacity, prepare_rerun
 from ._search import Candidates, from_seeds, search
 from ._survivor import Survivor, best_survivor
 from .transcription import (
-    Layout,
     Plan,
+    Request,
     Shooting,
     Task,
     TaskCode,
-    Units,
     has_finite_limit,
+    prepare_derivatives,
+    prepare_values,
 )
 
 _FOR_DERIVATIVES = Backend(cpu=True, optimised=False, fast_trig=False)
@@ -48,15 +50,29 @@ class Outcome(NamedTuple):
     status: Int[Array, ""]
 
 
-def _code(task: Task, substeps: int, searches: bool = False) -> TaskCode:
+def run_preflight(request: Request) -> Preflight:
+    """Run the preflight. While that is compiled, trace what needs only its shapes."""
+    if (
+        not is_traced(request)
+        and not (code := preflight(request, prepare=True)).is_ready
+    ):
+        _prepare_early(
+            jax.tree.map(lambda x: np.ones(x.shape, x.dtype), code.shapes.task)
+        )
+    return preflight(request)
+
+
+@driven()
+def _prepare_early(task: Task) -> None:
+    prepare_values(code := TaskCode(task, 1))
+    prepare_first_plan(code)
+
+
+def _code(task: Task, substeps: int) -> TaskCode:
     """Trace all that an attempt calls, in the order of need, and compile it meanwhile."""
     code = TaskCode(task, substeps)
-    if on_host():
-        plan = Plan.empty(task, 2)
-        Shooting.of(code, Units.none(task), Layout.even(task, 2), True).prepare(plan)
-        if searches:
-            prepare_first_plan(code)
-        prepare_rerun(code, plan)
+    if on_host() and not prepare_derivatives(code).is_ready:
+        prepare_rerun(code, plan := Plan.empty(task, 1))
         if task.controls.is_complete:
             prepare_certificate(code, plan)
     return code
@@ -89,7 +105,7 @@ def _outcome(
 def by_search(
     task: Task, *, starts: int, coarse: int, intervals: int, substeps: int
 ) -> Outcome:
-    code = _code(task, substeps, searches=True)
+    code = _code(task, substeps)
     with doing("searching"):
         candidates = search(code, starts, coarse, intervals)
     return _outcome(code, candidates, INPUTS)

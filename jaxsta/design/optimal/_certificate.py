@@ -11,7 +11,6 @@ from ...compiler._backend import Backend
 from ...formats import stored_as
 from ...mechanics._equations import Phase, Time
 from ...mechanics._plant import AbstractPlant, State
-from ...mechanics._transfer import bounds
 from ...solvers._driver import Tiled
 from ._arcs import ON_LIMIT
 from ._inspection import Inspection
@@ -101,14 +100,13 @@ class Certificate(AbstractReport):
 
 
 def _terms(
-    task: Task, backend: Backend, t: Time, u: Array, motion: Array, p: Array
+    task: Task, backend: Backend, t: Time, u: Array, motion: Array, p: Array, at: tuple
 ) -> Array:
-    """Give the two terms of H."""
+    """Give the two terms of H, for inputs near those `at` a control."""
 
     def rates(plant: AbstractPlant, y: Phase) -> Phase:
-        return jnp.stack(
-            [y[1], task.dynamics.under_input(plant, backend, t, State(*y), u)]
-        )
+        a = task.dynamics.under_input(plant, backend, t, State(*y), u, *at)
+        return jnp.stack([y[1], a])
 
     flow = task.with_derivatives(rates, task.plant(), motion)
     return jnp.stack(
@@ -120,7 +118,7 @@ def _obeys(
     task: Task, found: Refined, inputs: Array, terms: Array, slopes: Array
 ) -> Bool[Array, ""]:
     plan, energy, switching = found.plan, terms.sum(axis=1), slopes.sum(axis=1)
-    low, high = (x[None] for x in bounds(task.transfer, "input"))
+    low, high = (x[None] for x in task.input_bounds)
     span = xp.ptp(task.dynamics.extent(task.span, inputs), axis=0, keepdims=True)
     could_fall = inputs > low + ON_LIMIT * span
     could_rise = inputs < high - ON_LIMIT * span
@@ -144,7 +142,7 @@ def _at_nodes(task: Task, _: None, rows: tuple, *, backend: Backend) -> tuple:
     def at(t: Time, control: Array, motion: Array, p: Array) -> tuple:
         dynamics = task.dynamics.for_few_points()
         u = dynamics.input(task.plant(), backend, t, State(*motion[0]), control)
-        twice = lambda u: (_terms(task, backend, t, u, motion, p),) * 2
+        twice = lambda x: (_terms(task, backend, t, x, motion, p, (control, u)),) * 2
         return u, *jax.jacfwd(twice, has_aux=True)(u)
 
     return jax.vmap(at)(*rows)
@@ -154,7 +152,7 @@ def _program(code: TaskCode, plan: Plan) -> tuple[Tiled, tuple]:
     task, costates = code.task, code.task.motion(plan.costates)
     own = plan.inputs(task)[-len(costates) :]
     rows = plan.times[1:], own, task.motion(plan.states[1:]), costates
-    return code.tiled(_at_nodes, 3 * task.dynamics.tile, favour="compile"), rows
+    return code.tiled(_at_nodes, 3 * task.dynamics.tile, seldom=True), rows
 
 
 def prepare_certificate(code: TaskCode, plan: Plan) -> None:

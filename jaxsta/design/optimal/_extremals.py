@@ -20,7 +20,6 @@ from ...compiler._cache import compiled
 from ...compiler._scalars import join, split
 from ...mechanics._equations import Input, Phase, Time, Vector
 from ...mechanics._plant import State
-from ...mechanics._transfer import end_states
 from ...simulation.integration import fixed_step
 from .._starts import BATCH
 from ._first_guess import off_the_limits
@@ -50,7 +49,7 @@ _INSIDE = 0.03
 
 
 def _acceleration(task: Task, backend: Backend, t: Time, y: Any, u: Input) -> Vector:
-    return task.dynamics.under_input(task.plant(), backend, t, State(*y), u)
+    return task.dynamics.acceleration(task.plant(), backend, t, State(*y), u)
 
 
 def _rate(
@@ -64,13 +63,13 @@ def _rate(
 @compiled(favour="compile")
 def _radians(task: Task, duration: Array, *, backend: Backend) -> Float[Array, ""]:
     at = jax.vmap(functools.partial(_rate, task, backend), (0, 0, None))
-    ends = jnp.array([0, duration]), end_states(task.transfer)
+    ends = jnp.array([0, duration]), task.ends
     return duration * jax.vmap(lambda u: at(*ends, u))(task.span).max()
 
 
 def swings_often(task: Task, duration: Array) -> bool:
     """Tell whether a faster move with more switches may hide from the usual starts."""
-    few = task.transfer.num_coordinates <= _MOST_COORDINATES
+    few = task.num_coordinates <= _MOST_COORDINATES
     suits = (
         few
         and task.only_time
@@ -90,7 +89,7 @@ def _best_control(
 ) -> Float[Array, " inputs"]:
     """Put each input on the limit that makes the Hamiltonian least."""
     accelerate = lambda x: _acceleration(task, backend, t, run.y, task.input(x))
-    middle = jnp.full(task.transfer.num_inputs, 0.5)
+    middle = jnp.full(task.num_inputs, 0.5)
     return 1.0 * (run.costate[1] @ jax.jacfwd(accelerate)(middle) < 0)
 
 
@@ -147,7 +146,7 @@ def _extremal(
         return following, _History(t, run.y, control, rate)
 
     costate = (direction / task.scales.state).reshape(2, -1)
-    first = jnp.zeros(()), duration, _Extremal(end_states(task.transfer)[0], costate)
+    first = jnp.zeros(()), duration, _Extremal(task.ends[0], costate)
     return lax.scan(record, first, length=_STEPS)[1]
 
 
@@ -155,7 +154,7 @@ def _units_of_a_miss(task: Task, backend: Backend, duration: Array) -> Array:
     """Give the units of a miss. A wrong speed at the target costs only the time that it takes to
     brake.
     """
-    target = end_states(task.transfer)[1]
+    target = task.ends[1]
     (length, speed) = task.scales.state.reshape(2, -1)
     accelerate = jax.vmap(lambda u: _acceleration(task, backend, duration, target, u))
     braking = jnp.ptp(accelerate(task.span), axis=0)
@@ -166,9 +165,7 @@ def _best_arrival(
     unit: Phase, task: Task, duration: Array, run: _History
 ) -> tuple[Array, Array, Array]:
     """Return the step at which a run best ends, its rank there, and its switches until then."""
-    miss = jnp.abs((run.y - end_states(task.transfer)[1:]) / unit[None]).max(
-        axis=(1, 2)
-    )
+    miss = jnp.abs((run.y - task.ends[1:]) / unit[None]).max(axis=(1, 2))
     number = jnp.arange(_STEPS)
     rank = run.t / duration + _DETOUR * miss + _LOST * jnp.maximum(miss - _TOO_FAR, 0)
     rank = jnp.where((number > 0) & ~jnp.isnan(rank), rank, jnp.inf)
@@ -201,7 +198,7 @@ def extremal_seeds(
     """Return a start for each number of switches, which of those are worth trying, and the most
     radians that one of them spans.
     """
-    size = 2 * task.transfer.num_coordinates
+    size = 2 * task.num_coordinates
     scatter = np.random.default_rng(1).uniform(-1, 1, (1, _RUNS // BATCH, size))
     scatter[:, 0] = 0
 
@@ -221,7 +218,7 @@ def extremal_seeds(
         best = jax.tree.map(lambda x: x[:, chosen], runs), last[chosen], rank[chosen]
         return nearby.reshape(_RUNS, size), best
 
-    first = jnp.asarray(_directions(task.transfer.num_coordinates))
+    first = jnp.asarray(_directions(task.num_coordinates))
     passes = lax.scan(sample, first, length=2)[1]
     runs, last, rank = jax.tree.map(lambda x: x[-1], passes)
     worthwhile = rank < jnp.minimum(1, _BEHIND * rank.min())

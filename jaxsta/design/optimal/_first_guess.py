@@ -105,11 +105,11 @@ def _on_a_smooth_path(
 
 
 def _program(code: TaskCode) -> Any:
-    return code.tiled(_on_a_smooth_path, code.task.dynamics.tile + 1, favour="compile")
+    return code.tiled(_on_a_smooth_path, code.task.dynamics.tile + 1, seldom=True)
 
 
 def prepare_first_plan(code: TaskCode) -> None:
-    coefficients = np.zeros((3, code.task.transfer.num_coordinates))
+    coefficients = np.zeros((3, code.task.num_coordinates))
     _program(code).prepare((coefficients, 1.0), np.zeros(1))
 
 

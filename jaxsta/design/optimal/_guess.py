@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool
 
 from ..._arguments import has_tracer
 from ..._arrays import cond, put, xp
-from ...mechanics._transfer import Transfer, end_states
+from ...mechanics._transfer import Transfer
 from ...protocols._base import AbstractProtocol
 from ...protocols._checks import check_protocol
 from ._certificate import Certificate
@@ -38,7 +38,7 @@ def _shifted(task: Task, plan: Plan) -> Candidates:
     stretch = 1.0 if wanted is None else wanted / duration
     slower = xp.array([[1.0], [1 / stretch]])
     motion = task.motion(plan.states) * slower[None, None]
-    (q0, v0), (q1, v1) = end_states(task.transfer) - motion[:: len(plan.controls), 0]
+    (q0, v0), (q1, v1) = task.ends - motion[:: len(plan.controls), 0]
 
     # A cubic that makes up for the ends' errors.
     s, travel = plan.times[:, None] / duration, stretch * duration

@@ -7,7 +7,6 @@ from jaxtyping import Array, Bool, Float
 
 from ..._arrays import choose, segment_max, xp
 from ...mechanics._scales import Scales
-from ...mechanics._transfer import end_states
 from ._refine import Refined
 from ._rerun import Rerun, rerun
 from .transcription import (
@@ -118,9 +117,7 @@ def inspect_plan(code: TaskCode, found: Refined) -> Inspection:
     times = choose(xp.isfinite(found.value), plan.times, xp.zeros_like(plan.times))
     run = rerun(code, plan._replace(times=times), planned)
     states = xp.stack([run.path.position, run.path.velocity], axis=1)
-    miss = xp.abs(states[-1] - end_states(task.transfer)[1]) + task.dynamics.drift(
-        run.nodes
-    )
+    miss = xp.abs(states[-1] - task.ends[1]) + task.dynamics.drift(run.nodes)
     lands = _lands(miss, states, least_range) & _is_insensitive(
         run.nodes.extra, least_range
     )

@@ -21,8 +21,9 @@ from ..._report import numbers
 from ..._status import DesignError, Status
 from ...mechanics._transfer import Transfer, check_transfer
 from ...protocols._base import AbstractProtocol
+from ._attempt import run_preflight
 from ._guess import check_guess
-from ._preflight import Preflight, costs_on_the_way, preflight
+from ._preflight import Preflight, costs_on_the_way
 from ._protocols import Optimal
 from ._request import as_cost, explain_refusal, no_move_found, transcribed
 from ._solve import (
@@ -163,7 +164,7 @@ def optimal(
         check_guess(guess, transfer)
     function = as_cost(cost, transfer)
     request = transcribed(transfer, function, weight, duration, insensitive_to, True)
-    checked = preflight(request)
+    checked = run_preflight(request)
     if throw and not has_tracer(checked.status) and checked.status != Status.OK:
         explain_refusal(lax.stop_gradient(request))
 

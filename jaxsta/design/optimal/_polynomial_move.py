@@ -10,8 +10,8 @@ from ..._arguments import has_tracer, on_device
 from ..._status import Status
 from ...mechanics._transfer import Transfer
 from ...protocols._underactuated import UnderactuatedShortcut
+from ._attempt import run_preflight
 from ._optimal import usual_intervals
-from ._preflight import preflight
 from ._solve import Settings, solve
 from .transcription import ForwardDynamics, Penalty, Request, SinglePolynomial
 
@@ -38,7 +38,7 @@ def polynomial_move(
     """
     how = SinglePolynomial(degree=degree), ForwardDynamics(), insensitive, ()
     weight = on_device(np.float64(duration is None))
-    checked = preflight(Request(transfer, cost, weight, duration, *how, penalty))
+    checked = run_preflight(Request(transfer, cost, weight, duration, *how, penalty))
     if earlier != Status.OK and (has_tracer(checked) or checked.status == Status.OK):
         checked = checked._replace(status=jnp.int32(earlier))
     intervals = max(usual_intervals(checked, None), _INTERVALS_PER_DEGREE * degree)

@@ -2,9 +2,9 @@
 scales.
 """
 
+import dataclasses
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,21 +12,27 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._status import Status, first_failure
+from ...compiler._backend import Backend
 from ...compiler._cache import quick_jit
+from ...compiler._program import cost_of
+from ...compiler._scalars import split
 from ...mechanics._actuation import is_affine
 from ...mechanics._allowance import gauge, in_order
 from ...mechanics._equations import Input, applied_force
+from ...mechanics._plant import State, plant_of, rate_of
 from ...mechanics._scales import Scales, linear_force, natural_length, time_scales
 from ...mechanics._transfer import (
     Transfer,
     bounds,
+    channel_count,
     end_states,
     held_ends,
     holding_inputs,
     is_no_move,
 )
 from .._ends import ends_status
-from .._insensitivity import parameter_units
+from .._insensitivity import count_numbers, parameter_units
+from .._starts import FEW_COORDINATES
 from ._first_guess import between, linear_input, smooth_motion
 from .transcription import Request, Task
 
@@ -38,6 +44,8 @@ _DURATIONS = np.geomspace(1e-18, 1e18, 361)
 _TRIED = np.geomspace(1e-5, 1, 101)
 # A force that falls back by this fraction of its range has turned.
 _TURNED = 0.02
+# In multiplications: the cost of an acceleration, times an interval's variables.
+_LIGHT = 1500
 
 
 class Preflight(NamedTuple):
@@ -137,6 +145,18 @@ def _ranges(request: Request, scales: Scales, u: Input, *motion: Array) -> Array
     )
 
 
+def _is_light(request: Request) -> bool:
+    transfer, n = request.transfer, request.transfer.num_coordinates
+    if request.dynamics.is_expanded or n > FEW_COORDINATES:
+        return False
+    state, u = State(transfer.start, transfer.start), jnp.zeros(transfer.num_inputs)
+    at = split((plant_of(transfer.system), jnp.zeros(()), state, u))
+    cost = cost_of(*at, function=rate_of, backend=Backend(True, fast_trig=False))
+    copies = 1 + count_numbers(transfer.system.params, request.insensitive)
+    width = 1 + 2 * n * copies + len(u) + request.controls.num_carried(len(u))
+    return cost * copies * width <= _LIGHT
+
+
 @quick_jit
 def preflight(given: Request) -> Preflight:
     request = lax.stop_gradient(given)
@@ -146,7 +166,7 @@ def preflight(given: Request) -> Preflight:
     own, span, holding, inputs = given.dynamics.scaling(
         given.controls, given.transfer, scales, u
     )
-    given = eqx.tree_at(lambda x: x.transfer, given, own)
+    given = dataclasses.replace(given, transfer=own)
     fixed_span = lax.stop_gradient(span)
     rates = jnp.abs(costs_on_the_way(request, scales.time)[1])
     cost = scales.time * jnp.nan_to_num(rates, posinf=0).mean()
@@ -166,6 +186,13 @@ def preflight(given: Request) -> Preflight:
         ),
         per_force=None if force is None else jnp.where(force > 0, 1 / force, 0.0),
         rate=rate,
+        is_light=_is_light(request),
+        ends=end_states(own),
+        bounds=jnp.stack(given.dynamics.bounds(own)),
+        input_bounds=jnp.stack(bounds(own, "input")),
+        quantities=request.quantities,
+        channels=tuple(channel_count(own, x) for x in request.quantities),
+        may_open_ends=request.controls.may_open_ends(own),
         holding_inputs=holding_inputs(given.transfer)[0],
     )
     no_time = ~(scales.time > 0)

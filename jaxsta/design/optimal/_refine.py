@@ -84,7 +84,7 @@ def _solve(code: TaskCode, plan: Plan, mode: Array, tightening: Tightening) -> R
     # Redundant end conditions agree only as well as the steps integrate.
     tolerance = 1e-10 if task.request.insensitive else task.controls.tolerance
 
-    is_long = task.transfer.num_coordinates > FEW_COORDINATES
+    is_long = task.num_coordinates > FEW_COORDINATES
     lm_factor = 10.0 * is_long * task.dynamics.damping
     found = minimise(
         problem,

@@ -17,7 +17,6 @@ from ..._numerics import straight_through
 from ...compiler._backend import Backend
 from ...mechanics._equations import Phase
 from ...mechanics._plant import AbstractPlant, State
-from ...mechanics._transfer import bounds, end_states
 from ...protocols._shapes import derivatives
 from ...protocols._table import Path, Spline
 from .._replay import BLOCK, Nodes, Table, Walk, in_blocks, in_fixed_steps
@@ -85,7 +84,7 @@ def _slopes(
 def _advance(task: Task, common: tuple, _: tuple, *, backend: Backend) -> tuple:
     rows, walk = common
     table, own = rows.table(task), walk._replace(row=jnp.int32(0), extra=None)
-    system = bounds(task.transfer, "input"), task.rate
+    system = task.input_bounds, task.rate
     moved, nodes = task.dynamics.replay(table, rows.planned, own, backend, *system)
     slopes = jnp.broadcast_to(walk.extra, (BLOCK, *walk.extra.shape))
     if task.request.insensitive:
@@ -150,9 +149,7 @@ def path_capacity(code: TaskCode, stages: int) -> int:
 
 def _first_walk(task: Task, duration: Array, least_range: Phase) -> Walk:
     slopes = xp.zeros(task.motion_shape)[1:]
-    return Walk.first(
-        State(*end_states(task.transfer)[0]), duration, least_range, slopes
-    )
+    return Walk.first(State(*task.ends[0]), duration, least_range, slopes)
 
 
 def _intervals(rows: _Rows, numbers: Array, times: Array, states: State) -> tuple:
@@ -163,7 +160,7 @@ def _intervals(rows: _Rows, numbers: Array, times: Array, states: State) -> tupl
 
 def _programs(code: TaskCode) -> tuple[Any, Any]:
     tile = 3 * code.task.dynamics.tile
-    return code.tiled(_advance, None), code.tiled(_sample, tile)
+    return code.tiled(_advance, None), code.tiled(_sample, tile, seldom=True)
 
 
 def prepare_rerun(code: TaskCode, plan: Plan) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._arrays import choose, collect, mapped, put, xp
+from ...solvers._driver import on_cores
 from ...solvers._interior_point import minimise
 from .._starts import BATCH, FEW_COORDINATES, start_patterns
 from ._first_guess import first_plan
@@ -97,30 +98,33 @@ def distinct_best(task: Task, plans: Plan, value: Array, intervals: int) -> Cand
 
 
 def from_seeds(code: TaskCode, seeds: Plan, intervals: int) -> Candidates:
-    found = mapped(lambda seed: coarse_optimum(code, seed, *_FROM_A_SEED), seeds)
+    found = on_cores(lambda seed: coarse_optimum(code, seed, *_FROM_A_SEED), seeds)
     return distinct_best(code.task, *found, intervals)
 
 
 def search(code: TaskCode, starts: int, coarse: int, intervals: int) -> Candidates:
-    task, count = code.task, math.ceil(starts / BATCH) * BATCH
-    every = jax.tree.map(xp.asarray, _starts(count, task.transfer.num_coordinates))
+    task, batches = code.task, math.ceil(starts / BATCH)
+    in_batches = lambda x: xp.asarray(x.reshape(batches, BATCH, *x.shape[1:]))
+    every = jax.tree.map(in_batches, _starts(batches * BATCH, task.num_coordinates))
     # Most starts may agree on the wrong side of an obstacle.
-    fewest = BATCH * (2 if "path" in task.quantities else 1)
+    fewest = 2 if "path" in task.quantities else 1
+
+    def attempt(start: Start) -> tuple[Plan, Array]:
+        stretch = start.stretch if task.request.duration is None else 1.0
+        plan = first_plan(code, start.coefficients, stretch * task.scales.time, coarse)
+        return coarse_optimum(code, plan, start.lm_factor, start.iterations)
 
     def undecided(carry: tuple) -> Array:
         done, value = carry
         near = xp.minimum(raised(value.min(), 3e-3), _LAST_RESORT * task.typical_cost)
-        agreed = ((value <= near).sum() >= _AGREEING) & (done >= fewest)
-        return ~agreed | (done % BATCH > 0)
+        return ((value <= near).sum() < _AGREEING) | (done < fewest)
 
-    def next_start(carry: tuple) -> tuple:
+    def next_batch(carry: tuple) -> tuple:
         done, values = carry
-        start = Start._make(x[done] for x in every)
-        stretch = start.stretch if task.request.duration is None else 1.0
-        plan = first_plan(code, start.coefficients, stretch * task.scales.time, coarse)
-        plan, value = coarse_optimum(code, plan, start.lm_factor, start.iterations)
-        return (done + 1, put(values, done, value)), plan
+        plans, value = on_cores(attempt, Start._make(x[done] for x in every))
+        return (done + 1, put(values, done, value)), plans
 
-    first = xp.int64(0), xp.full(count, xp.inf, float)
-    (_, values), plans, _ = collect(undecided, next_start, first, count)
-    return distinct_best(task, plans, values[: len(plans.times)], intervals)
+    first = xp.int64(0), xp.full((batches, BATCH), xp.inf, float)
+    (_, values), plans, _ = collect(undecided, next_batch, first, batches)
+    plans = jax.tree.map(lambda x: x.reshape(len(x) * BATCH, *x.shape[2:]), plans)
+    return distinct_best(task, plans, values.ravel()[: len(plans.times)], intervals)

@@ -12,8 +12,8 @@ from ..._status import Status
 from ...mechanics._transfer import Transfer, check_transfer
 from ...protocols._base import AbstractProtocol
 from .._starts import as_starts
+from ._attempt import run_preflight
 from ._guess import check_guess
-from ._preflight import preflight
 from ._protocols import TimeOptimal
 from ._request import explain_refusal, no_move_found, transcribed
 from ._solve import MOST_GIVEN_SUBSTEPS, MOST_INTERVALS, Settings, solve
@@ -72,7 +72,7 @@ def time_optimal(
     weight = on_device(np.ones(()))
     request = transcribed(transfer, None, weight, None, insensitive_to, guess_ramps)
     intervals = request.dynamics.intervals(intervals, max(intervals // 2, 24))
-    checked = preflight(request)
+    checked = run_preflight(request)
     if throw and not has_tracer(checked.status) and int(checked.status) != Status.OK:
         explain_refusal(lax.stop_gradient(request))
     result = solve(

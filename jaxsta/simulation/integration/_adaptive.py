@@ -3,13 +3,13 @@ members.
 """
 
 import functools
-import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
@@ -27,6 +27,8 @@ from ._runge_kutta import estimated_step, order_of, rate_in_kernels
 _MOST_ADAPTIVE_STEPS = 20_000
 # No step, and no error, is asked to be finer than this many ulps.
 _FINEST = 10
+# The usual control of step sizes: aim a little short, and change within these factors.
+_SAFETY, _CHANGE = 0.9, (0.2, 10.0)
 # A kink within this fraction of a step's ends is not why the step failed.
 _AT_THE_END = 1e-7
 
@@ -35,39 +37,54 @@ def _finest(x: Array) -> float:
     return _FINEST * float(jnp.finfo(x.dtype).eps)
 
 
+def _tsit5_step(field: Callable, s: Array, y: Array, rate: Array, step: Array) -> tuple:
+    """Return the state a step later, its rate, and the error. The stages are a loop, so that the
+    field is compiled once.
+    """
+    tableau = diffrax.Tsit5.tableau
+    matrix = np.array([np.pad(x, (0, 7 - len(x))) for x in tableau.a_lower], y.dtype)
+    combined = lambda weights, rates: jnp.tensordot(weights, rates, 1)
+
+    def stage(carry: tuple, row: tuple) -> tuple:
+        at = y + step * combined(row[2], carry[1])
+        rate = field(s + row[1] * step, at)
+        return (at, lax.dynamic_update_index_in_dim(carry[1], rate, row[0], 0)), None
+
+    rows = np.arange(1, 7, dtype=np.int32), tableau.c.astype(y.dtype), matrix
+    (end, rates), _ = lax.scan(stage, (y, jnp.stack([rate] * 7)), rows)
+    return end, rates[-1], step * combined(tableau.b_error.astype(y.dtype), rates)
+
+
 def integrate(
     field: Callable[[Any, Array], Array],
     start: Array,
     tolerance: Array,
     wanted: Any = True,
 ) -> Array:
-    """Solve y' = field(s, y) from s = 0 to 1 with diffrax's own adaptive Tsit5.
+    """Solve y' = field(s, y) from s = 0 to 1 by adaptive Tsit5, which `diffeqsolve` would take
+    several times as long to trace and to run.
 
     `tolerance` is absolute, for each entry of y. A solve that fails gives NaN.
     """
-    finest = _finest(start)
-    # A power of two, so that working in units of the tolerance rounds nothing.
-    unit = lax.stop_gradient(jnp.ldexp(1.0, jnp.frexp(tolerance)[1] - 1))
-    # A member that has failed stands still for one step, so that its batch need not wait.
-    # An empty span would do too, but diffrax checks a traced one in a host callback.
+    finest, field = _finest(start), jax.jit(field)
+
+    def attempt(carry: tuple) -> tuple:
+        s, y, rate, step, count = carry
+        step = jnp.minimum(step, 1 - s)
+        end, following, error = _tsit5_step(field, s, y, rate, step)
+        fractions = error / (tolerance + finest * jnp.maximum(jnp.abs(y), jnp.abs(end)))
+        norm = lax.stop_gradient(jnp.sqrt(jnp.mean(fractions**2)))
+        change = jnp.clip(_SAFETY * jnp.nan_to_num(norm, nan=jnp.inf) ** -0.2, *_CHANGE)
+        moved = jnp.where(step < 1 - s, s + step, 1), end, following
+        return *tree_where(norm <= 1, moved, (s, y, rate)), step * change, count + 1
+
+    # A member that has failed stands still, so that its batch need not wait.
     alive = jnp.all(jnp.isfinite(start)) & wanted
-    # Without its own `jit`, whose cache would keep every system for good.
-    solution = inspect.unwrap(diffrax.diffeqsolve)(
-        diffrax.ODETerm(lambda s, y, _: jnp.where(alive, field(s, y * unit) / unit, 0)),
-        diffrax.Tsit5(),
-        0.0,
-        1.0,
-        1.0,
-        jnp.where(alive, start / unit, 0),
-        stepsize_controller=diffrax.PIDController(
-            rtol=finest, atol=1.0, dtmax=1.0, dtmin=finest, force_dtmin=False
-        ),
-        adjoint=diffrax.ForwardMode(),
-        max_steps=_MOST_ADAPTIVE_STEPS,
-        throw=False,
-    )
-    solved = solution.result == diffrax.RESULTS.successful
-    return jnp.where(alive, jnp.where(solved, solution.ys[0] * unit, jnp.nan), start)
+    going = lambda x: (x[0] < 1) & (x[3] >= finest) & (x[4] < _MOST_ADAPTIVE_STEPS)
+    s = 1 - alive.astype(start.dtype)
+    first = s, start, field(0 * s, start), jnp.ones_like(s), 0
+    s, end = lax.while_loop(going, attempt, first)[:2]
+    return jnp.where(s == 1, end, jnp.nan)
 
 
 def _for_each_state(tolerance: Phase, y: State) -> tuple:

@@ -9,5 +9,5 @@ from ._kinks import find_kinks, known_or_ones
 from ._layout import Layout, Units
 from ._plan import Plan, evenly, interval_of, regrid
 from ._scaling import has_finite_limit, unbounded_inputs
-from ._shooting import Shooting
+from ._shooting import Shooting, prepare_derivatives, prepare_values
 from ._task import Penalty, Request, Task

@@ -8,6 +8,7 @@ import jax
 
 from ...._arguments import on_device
 from ...._arrays import on_host
+from ....compiler._backend import Backend
 from ....solvers._driver import Tiled
 from ._task import Task
 
@@ -34,8 +35,19 @@ class TaskCode:
     def on_device(self) -> Task:
         return on_device(self.task) if on_host() else self.task
 
-    def tiled(self, function: Callable, size: int | None, **options: Any) -> Tiled:
-        """Return `function(task, common, rows)`, for tiles of this size."""
+    def tiled(
+        self, function: Callable, size: int | None, seldom: bool = False, **options: Any
+    ) -> Tiled:
+        """Return `function(task, common, rows)`, for tiles of this size.
+
+        Code that is run `seldom`, or is light, is over in less time than optimising it would take.
+        """
         if function not in self._programs:
-            self._programs[function] = Tiled(function, self.on_device, size, **options)
+            is_light = self.task.is_light and options.get("substeps", 1) == 1
+            favour = "compile" if seldom or is_light else "both"
+            backend = Backend(
+                cpu=True, optimised=False, fast_trig=False, merged=is_light
+            )
+            program = Tiled(function, self.on_device, size, favour, backend, **options)
+            self._programs[function] = program
         return self._programs[function]

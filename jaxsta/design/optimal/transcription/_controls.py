@@ -22,7 +22,7 @@ from ....protocols._shapes import input_basis
 from ....protocols._underactuated import PolynomialInput
 from ._scaling import (
     AMPLE,
-    AbstractScaling,
+    Scaling,
     bounds_within,
     has_finite_limit,
     unbounded_inputs,
@@ -78,13 +78,13 @@ class AbstractControls(abc.ABC):
     def may_open_ends(self, transfer: Transfer) -> bool:
         """Tell whether what is carried can be free at an end of the move."""
 
-    def is_pinned(self, scaling: AbstractScaling, end: int) -> Bool[Array, ""]:
+    def is_pinned(self, scaling: Scaling, end: int) -> Bool[Array, ""]:
         return scaling.held[end] & self.continuous
 
-    def carried_at(self, scaling: AbstractScaling, end: int) -> Array:
+    def carried_at(self, scaling: Scaling, end: int) -> Array:
         return scaling.normalised(scaling.holding[end])
 
-    def at_rest(self, scaling: AbstractScaling) -> Array:
+    def at_rest(self, scaling: Scaling) -> Array:
         """Give an interval's controls under a holding input."""
         return scaling.normalised(scaling.holding[0])
 
@@ -120,7 +120,7 @@ class AbstractControls(abc.ABC):
 
     @abc.abstractmethod
     def powers(
-        self, scaling: AbstractScaling, control: Array, carried: Array, basis: Any
+        self, scaling: Scaling, control: Array, carried: Array, basis: Any
     ) -> list:
         """Expand an interval's input in powers of its normalised time."""
 
@@ -128,22 +128,18 @@ class AbstractControls(abc.ABC):
         return control
 
     def deviation(
-        self, scaling: AbstractScaling, control: Array, carried: Array, unit: Array
+        self, scaling: Scaling, control: Array, carried: Array, unit: Array
     ) -> Array:
         """Measure how far an interval is from holding the system, to break ties by."""
         calm = lax.stop_gradient(scaling.normalised(scaling.holding.mean(axis=0)))
         return (control - calm) / unit
 
-    def polynomial(
-        self, scaling: AbstractScaling, carried: Array
-    ) -> PolynomialInput | None:
+    def polynomial(self, scaling: Scaling, carried: Array) -> PolynomialInput | None:
         """Give the whole move's input, if what is carried decides that."""
         return None
 
     @abc.abstractmethod
-    def from_samples(
-        self, scaling: AbstractScaling, at_nodes: Array, means: Callable
-    ) -> tuple:
+    def from_samples(self, scaling: Scaling, at_nodes: Array, means: Callable) -> tuple:
         """Fit rows of controls, and of what is carried, to inputs at the nodes or their
         `means()`.
         """
@@ -158,12 +154,10 @@ class AbstractControls(abc.ABC):
         return clip(controls), carried
 
     @abc.abstractmethod
-    def at_both_ends(
-        self, scaling: AbstractScaling, controls: Array, carried: Array
-    ) -> tuple:
+    def at_both_ends(self, scaling: Scaling, controls: Array, carried: Array) -> tuple:
         """Give the normalised inputs at the start and at the end of each interval."""
 
-    def table(self, scaling: AbstractScaling, controls: Array, carried: Array) -> Array:
+    def table(self, scaling: Scaling, controls: Array, carried: Array) -> Array:
         """Give the rows of the input's table."""
         first, last = self.at_both_ends(scaling, controls, carried)
         inputs = scaling.input(xp.concatenate([first[:1], last]))
@@ -196,25 +190,21 @@ class PiecewiseLinear(AbstractControls):
         return not self.continuous or may_move(transfer)
 
     def powers(
-        self, scaling: AbstractScaling, control: Array, carried: Array, basis: Any
+        self, scaling: Scaling, control: Array, carried: Array, basis: Any
     ) -> list:
         last, first = scaling.input(control), scaling.input(carried)
         return [first, last - first]
 
-    def from_samples(
-        self, scaling: AbstractScaling, at_nodes: Array, means: Callable
-    ) -> tuple:
+    def from_samples(self, scaling: Scaling, at_nodes: Array, means: Callable) -> tuple:
         return at_nodes[1:], at_nodes
 
-    def at_both_ends(
-        self, scaling: AbstractScaling, controls: Array, carried: Array
-    ) -> tuple:
+    def at_both_ends(self, scaling: Scaling, controls: Array, carried: Array) -> tuple:
         return xp.concatenate([carried[:1], controls[:-1]]), controls
 
     def regridded(self, held: Array, carried: Array) -> Array:
         return carried[1:]
 
-    def at_rest(self, scaling: AbstractScaling) -> Array:
+    def at_rest(self, scaling: Scaling) -> Array:
         return scaling.normalised(scaling.holding[1])
 
     def clipped(
@@ -246,21 +236,17 @@ class PiecewiseConstant(AbstractControls):
         )
 
     def powers(
-        self, scaling: AbstractScaling, control: Array, carried: Array, basis: Any
+        self, scaling: Scaling, control: Array, carried: Array, basis: Any
     ) -> list:
         return [scaling.input(control)]
 
-    def from_samples(
-        self, scaling: AbstractScaling, at_nodes: Array, means: Callable
-    ) -> tuple:
+    def from_samples(self, scaling: Scaling, at_nodes: Array, means: Callable) -> tuple:
         return means(), at_nodes
 
-    def at_both_ends(
-        self, scaling: AbstractScaling, controls: Array, carried: Array
-    ) -> tuple:
+    def at_both_ends(self, scaling: Scaling, controls: Array, carried: Array) -> tuple:
         return controls, controls
 
-    def table(self, scaling: AbstractScaling, controls: Array, carried: Array) -> Array:
+    def table(self, scaling: Scaling, controls: Array, carried: Array) -> Array:
         return scaling.input(controls)
 
     def merged(
@@ -299,13 +285,13 @@ class SinglePolynomial(AbstractControls):
     def may_open_ends(self, transfer: Transfer) -> bool:
         return True
 
-    def is_pinned(self, scaling: AbstractScaling, end: int) -> Bool[Array, ""]:
+    def is_pinned(self, scaling: Scaling, end: int) -> Bool[Array, ""]:
         return xp.bool_(False)
 
-    def carried_at(self, scaling: AbstractScaling, end: int) -> Array:
+    def carried_at(self, scaling: Scaling, end: int) -> Array:
         return xp.zeros(())
 
-    def at_rest(self, scaling: AbstractScaling) -> Array:
+    def at_rest(self, scaling: Scaling) -> Array:
         return xp.zeros(0)
 
     def nodes(self, stages: int) -> np.ndarray:
@@ -329,7 +315,7 @@ class SinglePolynomial(AbstractControls):
         return xp.asarray(np.linalg.inv(np.vander(points, increasing=True)) @ values)
 
     def powers(
-        self, scaling: AbstractScaling, control: Array, carried: Array, basis: Any
+        self, scaling: Scaling, control: Array, carried: Array, basis: Any
     ) -> list:
         polynomial = self.polynomial(scaling, carried)
         # About the first holding input, which may be far larger than the changes.
@@ -341,17 +327,15 @@ class SinglePolynomial(AbstractControls):
         return carried
 
     def deviation(
-        self, scaling: AbstractScaling, control: Array, carried: Array, unit: Array
+        self, scaling: Scaling, control: Array, carried: Array, unit: Array
     ) -> Array:
         return carried
 
-    def polynomial(self, scaling: AbstractScaling, carried: Array) -> PolynomialInput:
+    def polynomial(self, scaling: Scaling, carried: Array) -> PolynomialInput:
         terms = carried.reshape(self.degree - 1, -1)
         return PolynomialInput(scaling.holding, terms * xp.diff(scaling.span, axis=0))
 
-    def from_samples(
-        self, scaling: AbstractScaling, at_nodes: Array, means: Callable
-    ) -> tuple:
+    def from_samples(self, scaling: Scaling, at_nodes: Array, means: Callable) -> tuple:
         basis = self._at_nodes(len(at_nodes) - 1)
         lacking = at_nodes - basis[:, :2] @ scaling.normalised(scaling.holding)
         terms = np.linalg.pinv(basis[:, 2:]) @ lacking
@@ -362,9 +346,7 @@ class SinglePolynomial(AbstractControls):
     ) -> tuple[Array, Array]:
         return controls, carried
 
-    def at_both_ends(
-        self, scaling: AbstractScaling, controls: Array, carried: Array
-    ) -> tuple:
+    def at_both_ends(self, scaling: Scaling, controls: Array, carried: Array) -> tuple:
         polynomial = self.polynomial(scaling, carried[0])
         weights = xp.concatenate([polynomial.holding, polynomial.terms])
         values = scaling.normalised(self._at_nodes(len(controls)) @ weights)

@@ -14,15 +14,21 @@ from ...._arrays import xp
 from ....compiler._backend import Backend
 from ....compiler._program import in_kernels
 from ....compiler._scalars import join, split
-from ....mechanics._equations import Input, Time, Vector, inertia
-from ....mechanics._plant import AbstractPlant, State, plant_of, required_force
+from ....mechanics._equations import (
+    Input,
+    Time,
+    Vector,
+    inertia,
+    mass_matrix,
+    solve_mass,
+)
+from ....mechanics._plant import AbstractPlant, State, required_force
 from ....mechanics._scales import Scales, typical_input
 from ....mechanics._transfer import Transfer, bounds, holding_inputs, path_values
 from ....protocols._table import Path, Spline
 from ....simulation.integration import fixed_step, rate_in_kernels
 from ..._replay import Nodes, Table, Walk, from_the_start, path_through, replay_block
 from ._controls import AbstractControls
-from ._expansion import expanded_force
 from ._following import follow_block
 from ._scaling import AMPLE
 
@@ -35,6 +41,8 @@ class ForwardDynamics:
     path_type = Path
     # A limit is put on the convex hulls of so many pieces of an interval.
     pieces = 3
+    # Whether the inputs are worth expanding apart from the rest of an interval.
+    is_expanded = False
     # The intervals that the compiled code takes at once.
     tile = 32
     # This scales the Levenberg-Marquardt damping: a long chain whips about under bold steps.
@@ -90,10 +98,6 @@ class ForwardDynamics:
     ) -> Input:
         return control
 
-    def expanded_input(self, sizes: Array, *point: Any) -> Input:
-        """Give `input` for Newton's method, which needs it only to second order."""
-        return self.input(*point)
-
     def acceleration(
         self, plant: AbstractPlant, backend: Backend, t: Time, y: State, control: Array
     ) -> Vector:
@@ -102,9 +106,15 @@ class ForwardDynamics:
         ).acceleration
 
     def under_input(
-        self, plant: AbstractPlant, backend: Backend, t: Time, y: State, u: Input
+        self,
+        plant: AbstractPlant,
+        backend: Backend,
+        t: Time,
+        y: State,
+        u: Input,
+        *near: Array,
     ) -> Vector:
-        """Give the acceleration under the system's own input."""
+        """Give the acceleration under the input `u`. `near` is a control, and its input."""
         return self.acceleration(plant, backend, t, y, u)
 
     def path_values(self, transfer: Transfer, backend: Backend, y: State) -> Array:
@@ -189,7 +199,8 @@ class InverseDynamics:
     # Scalar code is several times as quick as the loops over the bodies, but long to compile.
     unrolled: bool = True
 
-    path_type, pieces, tile, damping, clearance = Spline, 1, 16, 0.0, 1.0
+    path_type, pieces, is_expanded, tile = Spline, 1, True, 16
+    damping, clearance = 0.0, 1.0
 
     def bounds(self, transfer: Transfer) -> tuple[Array, Array]:
         none = xp.full(transfer.num_inputs, xp.inf, transfer.start.dtype)
@@ -233,18 +244,22 @@ class InverseDynamics:
         arguments = split((plant, t, y, control))
         return join(in_kernels(*arguments, function=required_force, backend=backend))
 
-    def expanded_input(self, sizes: Array, *point: Any) -> Input:
-        return expanded_force(sizes, *point)
-
     def acceleration(
         self, plant: AbstractPlant, backend: Backend, t: Time, y: State, control: Array
     ) -> Vector:
         return control
 
     def under_input(
-        self, plant: AbstractPlant, backend: Backend, t: Time, y: State, u: Input
+        self,
+        plant: AbstractPlant,
+        backend: Backend,
+        t: Time,
+        y: State,
+        u: Input,
+        *near: Array,
     ) -> Vector:
-        return plant_of(plant.system, unroll=False).rate(t, y, u).acceleration
+        control, own = near
+        return control + solve_mass(mass_matrix(plant.system, *y.phase), u - own)
 
     def path_values(self, transfer: Transfer, backend: Backend, y: State) -> Array:
         if not self.unrolled:

@@ -18,7 +18,7 @@ from ....compiler._backend import Backend
 from ....mechanics._allowance import Gauge
 from ....mechanics._equations import Time
 from ....mechanics._plant import AbstractPlant, State
-from ....mechanics._transfer import channel_count, given_limits
+from ....mechanics._transfer import given_limits
 from ._dynamics import Dynamics
 from ._task import Task
 
@@ -122,24 +122,18 @@ def clear_of_clipping(task: Task, margin: float) -> Gauge:
     whole = task.gauge
     if "input" not in task.quantities:
         return whole
-    is_input = np.arange(len(whole.needed)) < task.transfer.num_inputs
+    is_input = np.arange(len(whole.needed)) < task.num_inputs
     room = xp.where(is_input[None] & xp.isfinite(whole.size), margin * whole.size, 0.0)
     return whole._replace(limits=whole.limits + room * np.array([[1], [-1]]))
 
 
 def gauges(task: Task, whole: Gauge) -> dict[str, Gauge]:
     """Return the part of a gauge for each of the task's quantities."""
-    found, first = {}, 0
-    for quantity in task.quantities:
-        # The path comes last, and counting its entries would trace it.
-        last = (
-            None
-            if quantity == "path"
-            else first + channel_count(task.transfer, quantity)
-        )
-        found[quantity] = Gauge._make(x[..., first:last] for x in whole)
-        first = last or 0
-    return found
+    edges = np.cumsum([0, *task.channels])
+    return {
+        quantity: Gauge._make(x[..., first:last] for x in whole)
+        for quantity, first, last in zip(task.quantities, edges, edges[1:])
+    }
 
 
 def _limited_sides(task: Task, quantity: str) -> slice:

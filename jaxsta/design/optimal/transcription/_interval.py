@@ -4,7 +4,6 @@ inequalities. It is all that the iteration needs of the model.
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +15,6 @@ from jaxtyping import Array, Bool, Float, Int
 from ....compiler._backend import Backend
 from ....mechanics._equations import Phase, applied_force
 from ....mechanics._plant import AbstractPlant, State
-from ....mechanics._transfer import end_states
 from ....solvers._interior_point import Values
 from ._inequalities import (
     LEEWAY,
@@ -69,23 +67,11 @@ class Row(NamedTuple):
     basis: Array | None
 
 
-class Derivatives(NamedTuple):
-    """These are an interval's derivatives in its own variables; the first two, its Lagrangian's."""
-
-    gradient: Float[Array, "*stages width"]
-    hessian: Float[Array, "*stages width width"]
-    cost: Float[Array, "*stages width"]
-    ends: Float[Array, "*stages states width"]
-    limits: Float[Array, "*stages limits width"]
-    # The slopes of forces that are not linear, over their range.
-    forces: Float[Array, "*stages forces width"] | None
-
-
 def own_limit_count(task: Task) -> int:
     """Count an interval's inequalities that come before those on the motion."""
     sides = sum(x is not None for x in task.transfer.limits._given("input"))
     sampled = len(SAMPLES) * sides * ("input" in task.quantities)
-    return 2 + (2 * task.request.num_bounded + sampled) * task.transfer.num_inputs
+    return 2 + (2 * task.request.num_bounded + sampled) * task.num_inputs
 
 
 def _series(powers: list[Array], s: Any) -> Array:
@@ -93,13 +79,15 @@ def _series(powers: list[Array], s: Any) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Interval:
+class Interval:
     """Its variables `z` are its controls, its length and its first state, all scaled."""
 
     task: Task
     common: Common
     row: Row
     z: Array
+    # The number of steps, and their method.
+    stepping: tuple[Any, str]
     backend: Backend
 
     @functools.cached_property
@@ -132,7 +120,7 @@ class _Interval:
         return self.task.controls.powers(self.task, *self.variables, self.row.basis)
 
     def _input_limits(self, control: Array, applies: Array) -> Array:
-        limits = jnp.stack(self.task.bounds)
+        limits = self.task.bounds
         finite = jnp.isfinite(limits)
         edges = self.task.normalised(jnp.where(finite, limits, 0.0))
         # A far limit is scaled by its distance.
@@ -163,11 +151,11 @@ class _Interval:
         pinned = at_an_end[:, None] & of_the_motion(request.kinks)[None]
         return jnp.where(pinned | (row.sides[None] == 0), -1.0, over).ravel()
 
-    def _cost(self, at: Points | None, sides: dict) -> Array:
+    def _cost(self, at: Points | None) -> Array:
         task, common, units = self.task, self.common, self.common.units
         rate = 1.0
         if at is not None and not task.only_time:
-            running = lambda q, v, u: task.request.running_cost(q, v, u, sides)
+            running = lambda q, v, u: task.request.running_cost(q, v, u, self.sides)
             rate = jnp.sum(QUADRATURE * jax.vmap(running)(*at.y.phase, at.u))
             rate *= units.time / units.cost
         deviation = task.controls.deviation(task, *self.variables, units.controls)
@@ -175,12 +163,50 @@ class _Interval:
         evenness = _EVENNESS * common.free_nodes
         return rate * self.place.length + evenness * (self.stretch - 1) ** 2
 
-    def _samples(
-        self, plant: AbstractPlant, input: Callable, length: Array, end: Phase
-    ) -> Points:
-        task, powers, t = self.task, self.powers, self.task.time(self.state)
-        accelerate = functools.partial(task.dynamics.acceleration, plant, self.backend)
-        (q0, v0), (q1, v1) = task.motion(self.state)[0], end
+    @functools.cached_property
+    def sides(self) -> dict:
+        widths = _ROUNDED * self.common.units.indicators
+        return by_role(self.task.request.kinks, self.row.sides, widths)
+
+    @functools.cached_property
+    def plant(self) -> AbstractPlant:
+        return self.task.plant(self.sides)
+
+    @functools.cached_property
+    def length(self) -> Float[Array, ""]:
+        return self.place.length * self.common.step
+
+    @functools.cached_property
+    def motion(self) -> Float[Array, "1+directions 2 coordinates"]:
+        """Give the motion at the interval's end."""
+        task = self.task
+        span = (
+            task.time(self.state),
+            self.length,
+            functools.partial(_series, self.powers),
+        )
+
+        def cross(plant: AbstractPlant, y: Phase) -> Phase:
+            end = task.dynamics.cross(
+                plant, State(*y), *span, *self.stepping, self.backend
+            )
+            return jnp.stack(end.phase)
+
+        return task.with_derivatives(cross, self.plant, task.motion(self.state))
+
+    @functools.cached_property
+    def samples(self) -> Points:
+        """Sample the motion within the interval. The controls stand in for the inputs."""
+        task, powers, length, t = (
+            self.task,
+            self.powers,
+            self.length,
+            self.task.time(self.state),
+        )
+        accelerate = functools.partial(
+            task.dynamics.acceleration, self.plant, self.backend
+        )
+        (q0, v0), (q1, v1) = task.motion(self.state)[0], self.motion[0]
         a0 = accelerate(t, State(q0, v0), powers[0])
         a1 = accelerate(t + length, State(q1, v1), _series(powers, 1.0))
         q, v = (
@@ -189,45 +215,35 @@ class _Interval:
         if not task.only_time or "path" in task.quantities:
             # A norm of the speed has no derivatives within rounding of rest.
             final = self.row.last & (SAMPLES == 1)[:, None]
-            v = jnp.where(final, end_states(task.transfer)[1:, 1], v)
+            v = jnp.where(final, task.ends[1:, 1], v)
         slopes = [k * x for k, x in enumerate(powers)][1:] or [0 * powers[0]]
         on_samples = lambda x: jnp.broadcast_to(
             _series(x, SAMPLES[:, None]), (len(SAMPLES), len(x[0]))
         )
-        return Points.of(
-            functools.partial(input, plant, self.backend),
-            t + length * SAMPLES,
-            State(q, v),
-            on_samples(powers),
-            on_samples(slopes) / length,
-        )
+        control, rate = on_samples(powers), on_samples(slopes) / length
+        return Points(t + length * SAMPLES, State(q, v), control, control, rate)
 
-    def values(self, input: Callable, *how: Any) -> Values:
-        """Give the cost, the scaled end state and the inequalities. `how` is the steps and their
-        method. At the target, the end state is the miss.
+    def inputs(self) -> Float[Array, "samples inputs"]:
+        at, dynamics = self.samples, self.task.dynamics.for_few_points()
+        input = functools.partial(dynamics.input, self.plant, self.backend)
+        return jax.vmap(input)(at.t, at.y, at.control)
+
+    def values(self, inputs: Array | None = None) -> Values:
+        """Give the cost, the scaled end state and the inequalities. At the target, the end state is
+        the miss. The `inputs` at the samples may be given.
         """
-        task, common, state = self.task, self.common, self.state
-        widths = _ROUNDED * common.units.indicators
-        sides = by_role(task.request.kinks, self.row.sides, widths)
-        plant, length = task.plant(sides), self.place.length * common.step
-        span = task.time(state), length, functools.partial(_series, self.powers)
-
-        def cross(plant: AbstractPlant, y: Phase) -> Phase:
-            end = task.dynamics.cross(plant, State(*y), *span, *how, self.backend)
-            return jnp.stack(end.phase)
-
-        motion = task.with_derivatives(cross, plant, task.motion(state))
+        task, common = self.task, self.common
         handed_on = task.controls.handed_on(*self.variables)
-        end = task.state(motion, handed_on, task.time(state) + length)
+        end = task.state(self.motion, handed_on, task.time(self.state) + self.length)
         end = (end - common.origin) / common.units.state - self.row.last * common.target
-        if task.controls.may_open_ends(task.transfer):
+        if task.may_open_ends:
             end = jnp.where(self.row.last & task.is_open(1), 0.0, end)
         limits, at = self._own_limits(), None
         if task.quantities or task.request.kinks or not task.only_time:
-            at = self._samples(plant, input, length, motion[0])
-            limits += motion_limits(task, plant, at, self.place, self.backend)
+            at = self.samples._replace(u=self.inputs() if inputs is None else inputs)
+            limits += motion_limits(task, self.plant, at, self.place, self.backend)
             limits += [self._sides_kept(at)] if task.request.kinks else []
-        return Values(self._cost(at, sides), end, jnp.concatenate(limits))
+        return Values(self._cost(at), end, jnp.concatenate(limits))
 
     def forces(self) -> Array:
         """Return the forces at the start, and at the target if it ends there, over their range."""
@@ -239,52 +255,13 @@ class _Interval:
 
 
 def values(task: Task, common: Common, rows: tuple, *, backend: Backend) -> Values:
-    how = task.dynamics.input, common.steps, "tsit5"
-    return jax.vmap(lambda *x: _Interval(task, common, *x, backend).values(*how))(*rows)
+    how = (common.steps, "tsit5"), backend
+    return jax.vmap(lambda *x: Interval(task, common, *x, *how).values())(*rows)
 
 
 def rough_values(
     task: Task, common: Common, rows: tuple, *, substeps: int, backend: Backend
 ) -> Values:
     """Give the values by the steps that the derivatives have."""
-    how = task.dynamics.input, substeps, "rk4"
-    return jax.vmap(lambda *x: _Interval(task, common, *x, backend).values(*how))(*rows)
-
-
-def _force_slopes(task: Task, common: Common, row: Row, z: Array, backend: Backend):
-    """Return the forces' slopes, and those under the holding inputs too, as a force has none at
-    its peak.
-    """
-    slopes = jax.jacfwd(lambda z: _Interval(task, common, row, z, backend).forces())
-    own = task.controls.at_rest(task) / common.units.controls
-    held = jnp.zeros_like(z).at[: len(own)].set(own)
-    return lax.collapse(jax.vmap(slopes)(jnp.stack([z, held])), 0, 2)
-
-
-def derivatives(
-    task: Task, common: Common, rows: tuple, *, substeps: int, backend: Backend
-) -> Derivatives:
-    """Differentiate each interval forwards over backwards. `rows` also has the multipliers."""
-    layout, z, y, multipliers = rows
-    sizes = task.motion(common.units.state)[0].ravel()
-    how = functools.partial(task.dynamics.expanded_input, sizes), substeps, "rk4"
-
-    def first_order(row: Row, z: Array, y: Array, multipliers: Array) -> tuple:
-        one = lambda z: _Interval(task, common, row, z, backend).values(*how)
-        found, pull_back = jax.vjp(one, z)
-        return found, pull_back(Values(jnp.ones(()), y, multipliers))[0]
-
-    def along(direction: Array) -> tuple:
-        everywhere = lambda z: jax.vmap(first_order)(layout, z, y, multipliers)
-        change = jnp.broadcast_to(direction, z.shape)
-        (_, gradient), rates = jax.jvp(everywhere, (z,), (change,))
-        return gradient, rates
-
-    # Directions go outermost, so that the intervals stay on the contiguous axis.
-    gradient, rates = jax.vmap(along, out_axes=(None, -1))(np.eye(z.shape[1]))
-    forces = None
-    if task.per_force is not None:
-        forces = jax.vmap(lambda *x: _force_slopes(task, common, *x, backend))(
-            layout, z
-        )
-    return Derivatives(gradient, rates[1], *rates[0], forces)
+    how = (substeps, "rk4"), backend
+    return jax.vmap(lambda *x: Interval(task, common, *x, *how).values())(*rows)

@@ -75,7 +75,7 @@ class Plan(NamedTuple):
             task, self.controls, task.carried(self.states)
         )
         rows = (t[:-1], t[1:]), (y[:-1], y[1:]), controls
-        program = code.tiled(_pointwise, 6 * task.dynamics.tile, favour="compile")
+        program = code.tiled(_pointwise, 6 * task.dynamics.tile, seldom=True)
         found = program(None, tuple(map(xp.concatenate, rows)))
         return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), found)
 

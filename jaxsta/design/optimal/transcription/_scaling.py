@@ -1,8 +1,8 @@
 """This module normalises the inputs, so that they are 0 and 1 at the ends of their span."""
 
-import equinox as eqx
+import dataclasses
+
 import jax.numpy as jnp
-from equinox import AbstractVar
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -13,12 +13,13 @@ from ....mechanics._transfer import Transfer, bounds, limited
 AMPLE = 8.0
 
 
-class AbstractScaling(eqx.Module):
+@dataclasses.dataclass(frozen=True)
+class Scaling:
     # The inputs at controls of 0 and 1: their limits, where those are within reach.
-    span: AbstractVar[Float[Array, "2 inputs"]]
-    holding: AbstractVar[Float[Array, "2 inputs"]]
+    span: Float[Array, "2 inputs"]
+    holding: Float[Array, "2 inputs"]
     # Whether a continuous input must be the holding one, at each end.
-    held: AbstractVar[Bool[Array, " 2"]]
+    held: Bool[Array, " 2"]
 
     def input(self, control: Float[Array, "*rows inputs"]) -> Array:
         return self.span[0] * (1 - control) + self.span[1] * control

@@ -9,13 +9,14 @@ from jaxtyping import Array, Float
 from ...._arrays import cond, put, xp
 from ....compiler._backend import Backend
 from ....compiler._cache import compiled
+from ....compiler._executable import Executable
 from ....solvers._dense import gauss_newton
 from ....solvers._driver import Tiled
 from ....solvers._interior_point import Values
 from ....solvers._riccati import ADAPTIVE_REGULARISATION, Freedom, prepare_newton_step
-from . import _interval
 from ._code import TaskCode
-from ._interval import Common, Row
+from ._derivatives import Derivatives, derivatives
+from ._interval import Common, Row, rough_values, values
 from ._layout import Layout, Units, penalty_value
 from ._model import ShootingModel
 from ._plan import Plan
@@ -69,9 +70,7 @@ class Shooting(NamedTuple):
         ends = number == 0, number == stages - 1
         each = Row(*ends, layout.mesh, layout.sides, layout.margins, bases)
         free_inputs = xp.broadcast_to(layout.free_inputs, (stages, task.num_controls))
-        opening = (
-            task.is_open(0) if task.controls.may_open_ends(task.transfer) else None
-        )
+        opening = task.is_open(0) if task.may_open_ends else None
         freedom = Freedom(xp.column_stack([free_inputs, layout.begins_arc]), opening)
         return Shooting(code, layout, common, each, freedom)
 
@@ -121,27 +120,25 @@ class Shooting(NamedTuple):
         return Values(cost, ends - following, limits)
 
     def _values(self) -> Tiled:
-        return self.code.tiled(_interval.values, self.code.task.dynamics.tile)
+        return self.code.tiled(values, self.code.task.dynamics.tile)
 
     def _derivatives(self) -> Tiled:
         code = self.code
         tile = code.task.dynamics.tile
-        return code.tiled(_interval.derivatives, tile, substeps=code.substeps)
+        return code.tiled(derivatives, tile, substeps=code.substeps)
 
     def values(self, z: Array) -> Values:
         return self._joined(z, self._values()(self.common, (self.each, z)))
 
     def rough_values(self, z: Array) -> Values:
-        rough = self.code.tiled(
-            _interval.rough_values, None, substeps=self.code.substeps
-        )
+        rough = self.code.tiled(rough_values, None, substeps=self.code.substeps)
         return self._joined(z, rough(self.common, (self.each, z)))
 
     def value(self, values: Values) -> Float[Array, ""]:
         """Return the objective in the task's units."""
         return values.objective * self.common.units.cost / self.stages
 
-    def _with_penalty(self, own: _interval.Derivatives, row: Array):
+    def _with_penalty(self, own: Derivatives, row: Array):
         """Add the penalty's derivatives to those of the first row."""
         task, units = self.code.task, self.common.units
         carried = task.carried(self._states(row))
@@ -174,12 +171,25 @@ class Shooting(NamedTuple):
             redundant = task.state(ADAPTIVE_REGULARISATION * slopes, 0.0, 0.0)
         return ShootingModel(gradient, *own[1:], self.freedom, redundant)
 
-    def prepare(self, plan: Plan) -> None:
-        """Start compiling all that the iteration calls."""
-        z, y = self.rows(plan)
-        values = self._values().prepare(self.common, (self.each, z))
-        if self.code.task.num_controls:
-            is_open = self.freedom.opening is not None
-            prepare_newton_step(len(z), z.shape[1], y.shape[1], is_open)
-        multipliers = np.zeros((len(z), values.shapes.inequalities.shape[1]))
-        self._derivatives().prepare(self.common, (self.each, z, y, multipliers))
+    @staticmethod
+    def blank(code: TaskCode) -> tuple["Shooting", Array, Array]:
+        """Make a problem and a point of the right shapes, to compile for."""
+        task = code.task
+        problem = Shooting.of(code, Units.none(task), Layout.even(task, 1), True)
+        return problem, *problem.rows(Plan.empty(task, 1))
+
+
+def prepare_values(code: TaskCode) -> Executable:
+    """Start compiling what does not depend on the substeps."""
+    problem, z, y = Shooting.blank(code)
+    if code.task.num_controls:
+        prepare_newton_step(1, z.shape[1], y.shape[1], code.task.may_open_ends)
+    return problem._values().prepare(problem.common, (problem.each, z))
+
+
+def prepare_derivatives(code: TaskCode) -> Executable:
+    problem, z, y = Shooting.blank(code)
+    multipliers = np.zeros((1, prepare_values(code).shapes.inequalities.shape[1]))
+    return problem._derivatives().prepare(
+        problem.common, (problem.each, z, y, multipliers)
+    )

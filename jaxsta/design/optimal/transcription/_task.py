@@ -5,11 +5,11 @@ The solver's state is, in order: (q, v); their derivatives in each insensitive p
 the control parametrisation carries; and a clock, if the duration is fixed.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar, dataclass_transform
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,15 +23,26 @@ from ....mechanics._allowance import Gauge
 from ....mechanics._equations import Input, Time, Vector
 from ....mechanics._plant import AbstractPlant, plant_of
 from ....mechanics._scales import Scales
-from ....mechanics._transfer import Transfer, end_states, limited
+from ....mechanics._transfer import Transfer, limited
 from ..._insensitivity import directions
 from ._controls import AbstractControls
 from ._dynamics import Dynamics
 from ._kinks import Kinks, Sided, arguments_of, indicators_of, with_sides
-from ._scaling import AbstractScaling
+from ._scaling import Scaling
 
 # The limits that are not on the inputs' own values.
 _MOTION_LIMITS = ("position", "velocity", "acceleration", "jerk", "input_rate", "path")
+_T = TypeVar("_T")
+
+
+# Plain dataclasses, as the host reads them often, and an Equinox module's attributes are slow.
+@dataclass_transform(frozen_default=True)
+def _pytree(cls: type[_T]) -> type[_T]:
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
+
+
+def _static() -> Any:
+    return dataclasses.field(metadata={"static": True})
 
 
 class Penalty(Protocol):
@@ -45,18 +56,19 @@ class Penalty(Protocol):
     def loss(self, outputs: Array) -> Float[Array, ""]: ...
 
 
-class Request(eqx.Module):
+@_pytree
+class Request:
     """Minimise the integral of `cost`, plus `time_weight` times the duration, plus `penalty`."""
 
     transfer: Transfer
     cost: Function | None
     time_weight: Float[Array, ""]
     duration: Float[Array, ""] | None
-    controls: AbstractControls = eqx.field(static=True)
-    dynamics: Dynamics = eqx.field(static=True)
+    controls: AbstractControls = _static()
+    dynamics: Dynamics = _static()
     # Parameters, named as `parameter_name` does.
-    insensitive: tuple[str, ...] = eqx.field(static=True)
-    kinks: Kinks = eqx.field(static=True)
+    insensitive: tuple[str, ...] = _static()
+    kinks: Kinks = _static()
     penalty: Penalty | None = None
 
     @property
@@ -93,7 +105,8 @@ class Request(eqx.Module):
         return jnp.concatenate([jnp.zeros(0), *found])
 
 
-class Task(AbstractScaling):
+@_pytree
+class Task(Scaling):
     """This is a request, with what the solver needs to scale it."""
 
     request: Request
@@ -101,9 +114,10 @@ class Task(AbstractScaling):
     scales: Scales
     typical_cost: Float[Array, ""]
 
-    span: Float[Array, "2 inputs"]
-    holding: Float[Array, "2 inputs"]
-    held: Bool[Array, " 2"]
+    ends: Float[Array, "ends=2 2 coordinates"]
+    # On the controls, and on the system's own inputs.
+    bounds: Float[Array, "2 inputs"]
+    input_bounds: Float[Array, "2 inputs"]
     # Of the `quantities`, and the range to expect of each.
     gauge: Gauge
     ranges: Float[Array, " channels"]
@@ -114,6 +128,13 @@ class Task(AbstractScaling):
     # Of the system's own fastest motion, and the system's own inputs that hold the ends.
     rate: Float[Array, ""]
     holding_inputs: Float[Array, "2 inputs"]
+    # The quantities that are limited all along each interval, and their numbers of channels.
+    quantities: tuple[str, ...] = _static()
+    channels: tuple[int, ...] = _static()
+    # Whether what is carried can be free at an end of the move.
+    may_open_ends: bool = _static()
+    # Whether an interval's derivatives take little arithmetic.
+    is_light: bool = _static()
 
     @property
     def transfer(self) -> Transfer:
@@ -128,20 +149,20 @@ class Task(AbstractScaling):
         return self.request.dynamics
 
     @property
+    def num_coordinates(self) -> int:
+        return self.ends.shape[-1]
+
+    @property
+    def num_inputs(self) -> int:
+        return self.span.shape[-1]
+
+    @property
     def num_controls(self) -> int:
-        return self.controls.num_controls(self.transfer.num_inputs)
+        return self.controls.num_controls(self.num_inputs)
 
     @property
     def _num_carried(self) -> int:
-        return self.controls.num_carried(self.transfer.num_inputs)
-
-    @property
-    def quantities(self) -> tuple[str, ...]:
-        return self.request.quantities
-
-    @property
-    def bounds(self) -> tuple[Array, Array]:
-        return self.dynamics.bounds(self.transfer)
+        return self.controls.num_carried(self.num_inputs)
 
     @property
     def only_time(self) -> bool:
@@ -149,7 +170,7 @@ class Task(AbstractScaling):
 
     @property
     def motion_shape(self) -> tuple[int, int, int]:
-        return 1 + len(self.parameter_units), 2, self.transfer.num_coordinates
+        return 1 + len(self.parameter_units), 2, self.num_coordinates
 
     @property
     def num_states(self) -> int:
@@ -188,7 +209,7 @@ class Task(AbstractScaling):
     def end_state(self, end: int) -> Array:
         duration = self.request.duration
         clock = 0.0 if duration is None else end * duration
-        q, v = end_states(self.transfer)[end]
+        q, v = self.ends[end]
         return self.plain_state(q, v, self.controls.carried_at(self, end), clock)
 
     def is_open(self, end: int) -> Bool[Array, " states"]:
