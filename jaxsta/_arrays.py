@@ -152,11 +152,10 @@ def segment_sum(x: Array, segments: Array, count: int) -> Array:
     return jax.ops.segment_sum(x, segments, count)
 
 
-def segment_max(x: Array, segments: Array, count: int) -> Array:
-    """Return the largest entry in each segment, and at least 0."""
+def segment_max(x: Array, segments: Array, count: int, least: float) -> Array:
     if not on_host():
-        return jnp.zeros(count).at[segments].max(x)
-    np.maximum.at(found := np.zeros(count), segments, x)
+        return jnp.full(count, least).at[segments].max(x)
+    np.maximum.at(found := np.full(count, least), segments, x)
     return found  # pyright: ignore[reportReturnType]
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Int
 
 from .._report import digits_apart, numbers
 from .._status import DesignError, Status, first_failure
-from ..compiler._cache import quick_jit
+from ..compiler._cache import compiled, quick_jit
 from ..mechanics._actuation import gives_force
 from ..mechanics._allowance import gauge, slack
 from ..mechanics._equations import applied_force, inertia, inverse_dynamics
@@ -44,18 +44,30 @@ def _holding(transfer: Transfer) -> tuple[Array, Array, Array]:
 
 
 @quick_jit
-def ends_status(transfer: Transfer) -> Int[Array, ""]:
+def nearest_holding(transfer: Transfer) -> tuple[Array, Bool[Array, " 2"]]:
+    """Return the inputs inside the limits that come nearest to holding the ends, and which do."""
+    inputs, exist, beyond = _holding(transfer)
+    holds, limits = exist & ~beyond, (x[None] for x in bounds(transfer, "input"))
+    return jnp.where(
+        holds[:, None], inputs, jnp.clip(jnp.nan_to_num(inputs), *limits)
+    ), holds
+
+
+@compiled("start_is_held", favour="compile")
+def ends_status(transfer: Transfer, *, start_is_held: bool = True) -> Int[Array, ""]:
     """Tell whether a move's ends are valid and can be held; traced values were not checked."""
     transfer = lax.stop_gradient(transfer)
     q, v = end_states(transfer).swapaxes(0, 1)
     outside = _beyond(transfer, "position", q) | _beyond(transfer, "velocity", v)
     if limited(transfer, ("path",)):
         outside |= path_at_ends(transfer)[1].any()
-    _, exist, beyond = _holding(transfer)
+    inputs, exist, beyond = _holding(transfer)
+    # A move may leave at once a start that nothing holds, if the forces there are finite.
+    counts = np.array([start_is_held, True]) | ~jnp.isfinite(inputs).all(axis=1)
     has_nan = jnp.array([jnp.isnan(x).any() for x in jax.tree.leaves(transfer)])
     return first_failure(
         (has_nan.any() | outside.any(), Status.INVALID_VALUE),
-        (jnp.any(~exist | beyond), Status.CANNOT_HOLD),
+        (jnp.any((~exist | beyond) & counts), Status.CANNOT_HOLD),
     )
 
 

@@ -273,12 +273,16 @@ def in_fixed_steps(
 
 def _retraced(table: Table, nodes: Nodes, backend: Backend) -> Nodes:
     @jax.checkpoint
-    def cross(carry: tuple, node: Nodes) -> tuple:
-        y = in_fixed_steps(table, node.row, carry[0], node.time, carry[1], backend)
-        return (node.time, y := straight_through(y, node.state)), node._replace(state=y)
+    def cross(y: State, row: tuple[Time, Nodes]) -> tuple[State, State]:
+        t, node = row
+        y = straight_through(
+            in_fixed_steps(table, node.row, t, node.time, y, backend), node.state
+        )
+        return y, y
 
     nodes = nodes._replace(time=node_times(table, nodes))
-    return lax.scan(cross, (table.times[0], table.start), nodes)[1]
+    starts = jnp.append(table.times[0], nodes.time[:-1])
+    return nodes._replace(state=lax.scan(cross, table.start, (starts, nodes))[1])
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))

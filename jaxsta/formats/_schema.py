@@ -75,7 +75,7 @@ SAVED = {
     "Certificate": _record(
         "miss limit_violation times costates switching_functions hamiltonian converged "
         "bang_bang state_limit_active obeys_pontryagin",
-        "_has_cost _has_kinks",
+        "_has_cost _has_kinks _is_degenerate",
     ),
     "PID": _record("protocol kp ki kd dt feedforward anti_windup num_samples"),
     "LQR": _record(

@@ -26,10 +26,11 @@ from ._first_guess import prepare_first_plan
 from ._guess import from_plan, from_samples, has_strayed
 from ._preflight import Preflight, preflight
 from ._protocols import Optimal, TimeOptimal
-from ._refine import INPUTS
+from ._refine import INPUTS, NODES
 from ._rerun import path_capacity, prepare_rerun
-from ._search import Candidates, from_seeds, search
+from ._search import Candidates, distinct_best, from_seeds, search
 from ._survivor import Survivor, best_survivor
+from ._swings import Wells, swing_search
 from .transcription import (
     Plan,
     Request,
@@ -39,6 +40,7 @@ from .transcription import (
     has_finite_limit,
     prepare_derivatives,
     prepare_values,
+    regrid,
 )
 
 _FOR_DERIVATIVES = Backend(cpu=True, optimised=False, fast_trig=False)
@@ -101,13 +103,19 @@ def _outcome(
     return Outcome(best, certificate, status)
 
 
-@driven("starts", "coarse", "intervals", "substeps")
+@driven("starts", "coarse", "intervals", "substeps", "may_give_up")
 def by_search(
-    task: Task, *, starts: int, coarse: int, intervals: int, substeps: int
+    task: Task,
+    *,
+    starts: int,
+    coarse: int,
+    intervals: int,
+    substeps: int,
+    may_give_up: bool,
 ) -> Outcome:
     code = _code(task, substeps)
     with doing("searching"):
-        candidates = search(code, starts, coarse, intervals)
+        candidates = search(code, starts, coarse, intervals, may_give_up)
     return _outcome(code, candidates, INPUTS)
 
 
@@ -119,9 +127,34 @@ def by_seeds(task: Task, seeds: Plan, *, intervals: int, substeps: int) -> Outco
     return _outcome(code, candidates, INPUTS)
 
 
+@driven("coarse", "intervals", "substeps")
+def by_swinging(
+    task: Task,
+    wells: Wells,
+    duration: float,
+    *,
+    coarse: int,
+    intervals: int,
+    substeps: int,
+) -> Outcome:
+    code = _code(task, substeps)
+    with doing("searching"):
+        found = swing_search(code, wells, duration, coarse)
+    return _outcome(code, distinct_best(task, *found, intervals), INPUTS)
+
+
 @driven("substeps")
 def by_samples(task: Task, samples: tuple, *, substeps: int) -> Outcome:
     return _outcome(_code(task, substeps), from_samples(task, samples), INPUTS)
+
+
+@driven("substeps")
+def on_nodes(task: Task, plan: Plan, times: Array, *, substeps: int) -> Outcome:
+    """Solve again on another mesh. Pinned nodes need the others to move."""
+    mode = NODES if task.walls.normal.any() else INPUTS
+    return _outcome(
+        _code(task, substeps), Candidates.only(regrid(task, plan, times)), mode
+    )
 
 
 @driven("strict", "substeps")

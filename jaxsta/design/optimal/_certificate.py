@@ -60,12 +60,15 @@ class Certificate(AbstractReport):
     # None if it was saved without them.
     _has_cost: Bool[Array, ""] | None
     _has_kinks: Bool[Array, ""] | None
+    _is_degenerate: Bool[Array, ""] | None
 
     def _why_no_test(self) -> str | None:
         if self.state_limit_active:
             return "a limit on the motion or on a rate binds, where the costates jump"
         if self._has_kinks:
             return "a force, or the cost's slope, jumps at a kink"
+        if self._is_degenerate:
+            return "it has too few switches to fix the costates"
         if not (self.bang_bang or self._has_cost):
             return "an input leaves its limits, as on a singular arc"
         return None
@@ -182,4 +185,5 @@ def certify(code: TaskCode, found: Refined, inspection: Inspection) -> Certifica
         converged & applies & _obeys(task, found, inputs, terms, slopes),
         has_cost,
         has_kinks,
+        found.is_degenerate,
     )

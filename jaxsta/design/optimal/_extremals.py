@@ -15,12 +15,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._arrays import choose
+from ..._numerics import steps_for
 from ...compiler._backend import Backend
 from ...compiler._cache import compiled
 from ...compiler._scalars import join, split
 from ...mechanics._equations import Input, Phase, Time, Vector
 from ...mechanics._plant import State
 from ...simulation.integration import fixed_step
+from ...solvers._driver import as_numpy, driven
 from .._starts import BATCH
 from ._first_guess import off_the_limits
 from .transcription import Plan, Task, evenly
@@ -33,6 +35,10 @@ _FEWEST_RADIANS = 5.0
 _RUNS, _STEPS, _PLAIN = 512, 1024, 0.7
 # A step spans no more of the quickest swing.
 _RADIANS_IN_A_STEP = 0.15
+# A longer move gets more steps, for this much of the swing at its ends in each.
+_PER_STEP, _MOST_STEPS = 0.2, 16 * _STEPS
+# The search's intervals, on average.
+_IN_AN_ARC = 6
 # It is tried again, shorter, if the step back is this far off, in natural units.
 _ROUND_TRIP = 1e-4
 # The least and the most of the velocities' costates, over the positions'.
@@ -65,18 +71,6 @@ def _radians(task: Task, duration: Array, *, backend: Backend) -> Float[Array, "
     at = jax.vmap(functools.partial(_rate, task, backend), (0, 0, None))
     ends = jnp.array([0, duration]), task.ends
     return duration * jax.vmap(lambda u: at(*ends, u))(task.span).max()
-
-
-def swings_often(task: Task, duration: Array) -> bool:
-    """Tell whether a faster move with more switches may hide from the usual starts."""
-    few = task.num_coordinates <= _MOST_COORDINATES
-    suits = (
-        few
-        and task.only_time
-        and task.controls.is_complete
-        and not task.request.insensitive
-    )
-    return suits and float(_radians(task, duration)) > _FEWEST_RADIANS
 
 
 class _Extremal(NamedTuple):
@@ -130,7 +124,7 @@ class _History(NamedTuple):
 
 
 def _extremal(
-    task: Task, backend: Backend, duration: Array, direction: Array
+    task: Task, backend: Backend, duration: Array, direction: Array, steps: int
 ) -> _History:
     def record(
         carry: tuple[Array, Array, _Extremal], _: None
@@ -139,7 +133,7 @@ def _extremal(
         control = _best_control(task, backend, t, run)
         u = task.input(control)
         rate = _rate(task, backend, t, run.y, u)
-        step = jnp.minimum(duration / _STEPS / _PLAIN, _RADIANS_IN_A_STEP / rate)
+        step = jnp.minimum(duration / steps / _PLAIN, _RADIANS_IN_A_STEP / rate)
         step = jnp.minimum(step, most)
         moved, sound = _advance(task, backend, t, step, u, run)
         following = choose(sound, (t + step, 2 * step, moved), (t, step / 3, run))
@@ -147,7 +141,7 @@ def _extremal(
 
     costate = (direction / task.scales.state).reshape(2, -1)
     first = jnp.zeros(()), duration, _Extremal(task.ends[0], costate)
-    return lax.scan(record, first, length=_STEPS)[1]
+    return lax.scan(record, first, length=steps)[1]
 
 
 def _units_of_a_miss(task: Task, backend: Backend, duration: Array) -> Array:
@@ -166,7 +160,7 @@ def _best_arrival(
 ) -> tuple[Array, Array, Array]:
     """Return the step at which a run best ends, its rank there, and its switches until then."""
     miss = jnp.abs((run.y - task.ends[1:]) / unit[None]).max(axis=(1, 2))
-    number = jnp.arange(_STEPS)
+    number = jnp.arange(len(miss))
     rank = run.t / duration + _DETOUR * miss + _LOST * jnp.maximum(miss - _TOO_FAR, 0)
     rank = jnp.where((number > 0) & ~jnp.isnan(rank), rank, jnp.inf)
     last = rank.argmin()
@@ -174,30 +168,11 @@ def _best_arrival(
     return last, rank[last], switches
 
 
-def _as_plan(task: Task, run: _History, last: Array, coarse: int) -> Plan:
-    y = jnp.where((jnp.arange(_STEPS) <= last)[:, None, None], run.y, run.y[last][None])
-    times = jnp.fmin(run.t, run.t[last])
-    plan = Plan.through(
-        task, times, y[:, 0], y[:, 1], run.control, lambda: run.control[:-1]
-    )
-    plan = evenly(task, plan, coarse)
-    # Held inputs take their means, which place each switch.
-    pulses = run.control * jnp.diff(times, append=times[-1:])[:, None]
-    at_nodes = lambda x: jnp.interp(plan.times, times, jnp.cumsum(x) - x)
-    means = jnp.diff(jax.vmap(at_nodes, 1, 1)(pulses), axis=0) * coarse / times[-1]
-    plan = plan._replace(
-        controls=task.controls.regridded(means, task.carried(plan.states))
-    )
-    return off_the_limits(task, plan, _INSIDE)
-
-
-@compiled("coarse", favour="both")
-def extremal_seeds(
-    task: Task, duration: Array, *, coarse: int, backend: Backend
-) -> tuple[Plan, Array, Array]:
-    """Return a start for each number of switches, which of those are worth trying, and the most
-    radians that one of them spans.
-    """
+@compiled("steps", favour="both")
+def _best_extremals(
+    task: Task, duration: Array, *, steps: int, backend: Backend
+) -> tuple[_History, Array, Array]:
+    """Return the best run for each number of switches, the step at which it ends, and its rank."""
     size = 2 * task.num_coordinates
     scatter = np.random.default_rng(1).uniform(-1, 1, (1, _RUNS // BATCH, size))
     scatter[:, 0] = 0
@@ -205,10 +180,8 @@ def extremal_seeds(
     unit = _units_of_a_miss(task, backend, duration)
 
     def sample(directions: Array, _: None) -> tuple:
-        each_extremal = jax.vmap(
-            lambda x: _extremal(task, backend, duration, x), out_axes=1
-        )
-        runs = each_extremal(directions)
+        one = lambda x: _extremal(task, backend, duration, x, steps)
+        runs = jax.vmap(one, out_axes=1)(directions)
         arrivals = jax.vmap(_best_arrival, (None, None, None, 1))
         last, rank, switches = arrivals(unit, task, duration, runs)
         beaten = (switches[None] == switches[:, None]) & (rank[None] < rank[:, None])
@@ -219,16 +192,47 @@ def extremal_seeds(
         return nearby.reshape(_RUNS, size), best
 
     first = jnp.asarray(_directions(task.num_coordinates))
-    passes = lax.scan(sample, first, length=2)[1]
-    runs, last, rank = jax.tree.map(lambda x: x[-1], passes)
-    worthwhile = rank < jnp.minimum(1, _BEHIND * rank.min())
-    chosen = jnp.where(worthwhile, jnp.arange(BATCH), 0)
+    return jax.tree.map(lambda x: x[-1], lax.scan(sample, first, length=2)[1])
 
-    def seed(i: Array) -> tuple[Plan, Array]:
-        run = jax.tree.map(lambda x: x[:, i], runs)
-        rate = jnp.where(jnp.arange(_STEPS) <= last[i], run.rate, 0.0).max()
-        return _as_plan(task, run, last[i], coarse), rate * run.t[last[i]]
 
-    with jax.numpy_rank_promotion("allow"):
-        plans, radians = jax.vmap(seed)(chosen)
-    return plans, worthwhile, radians.max()
+@driven("coarse")
+def _as_plan(task: Task, run: _History, *, coarse: int) -> Plan:
+    t, control = np.asarray(run.t), np.asarray(run.control)
+    plan = Plan.through(
+        task, run.t, run.y[:, 0], run.y[:, 1], run.control, lambda: control[:-1]
+    )
+    plan = evenly(task, plan, coarse)
+    # Held inputs take their means, which place each switch.
+    pulses = control * np.diff(t, append=t[-1:])[:, None]
+    totals = [np.interp(plan.times, t, np.cumsum(x) - x) for x in pulses.T]
+    means: Any = np.diff(totals).T * coarse / t[-1]
+    controls = task.controls.regridded(means, task.carried(plan.states))
+    return off_the_limits(task, plan._replace(controls=controls), _INSIDE)
+
+
+def extremal_seeds(
+    task: Task, duration: float, coarse: int
+) -> tuple[Plan, float] | None:
+    """Return a start for each number of switches that might beat this duration, on a mesh of at
+    least `coarse` intervals, and the most radians that one of them spans.
+    """
+    suits = task.controls.is_complete and not task.request.insensitive
+    if not suits or task.num_coordinates > _MOST_COORDINATES:
+        return None
+    if not (radians := float(_radians(task, np.float64(duration)))) > _FEWEST_RADIANS:
+        return None
+    steps = steps_for(radians, _PER_STEP, least=_STEPS, most=_MOST_STEPS, growth=4)
+    runs, ends, rank = as_numpy(
+        _best_extremals(task, np.float64(duration), steps=steps)
+    )
+    chosen = np.flatnonzero(rank < min(1, _BEHIND * rank.min()))
+    if not (
+        runs := [_History._make(x[: ends[i] + 1, i] for x in runs) for i in chosen]
+    ):
+        return None
+    switches = max(np.abs(np.diff(x.control, axis=0)).sum() for x in runs)
+    coarse = max(coarse, _IN_AN_ARC * int(switches + 1))
+    plans = [_as_plan(task, x, coarse=coarse) for x in runs]
+    return jax.tree.map(lambda *x: np.array(x), *plans), max(
+        x.rate.max() * x.t[-1] for x in runs
+    )

@@ -87,21 +87,22 @@ def off_the_limits(task: Task, plan: Plan, room: Any) -> Plan:
 
 
 def _on_a_smooth_path(
-    task: Task, common: tuple, s: Array
+    task: Task, common: tuple, rows: tuple
 ) -> tuple[Array, Array, Array]:
     coefficients, duration = common
     coefficients = clear_of_singularities(
         task.transfer, coefficients * task.scales.length
     )
 
-    def node(s: Array) -> tuple[Array, Array, Array]:
-        motion = smooth_motion(task.transfer, coefficients, duration, s)
+    def node(s: Array, given: Array) -> tuple[Array, Array, Array]:
+        smooth = jnp.stack(smooth_motion(task.transfer, coefficients, duration, s))
+        motion = tuple(jnp.where(jnp.isnan(given), smooth, given))
         u = task.dynamics.control(
             lambda: motion[2], lambda: _input_for(task, s, motion)
         )
         return *motion[:2], u
 
-    return jax.vmap(node)(s)
+    return jax.vmap(node)(*rows)
 
 
 def _program(code: TaskCode) -> Any:
@@ -110,15 +111,19 @@ def _program(code: TaskCode) -> Any:
 
 def prepare_first_plan(code: TaskCode) -> None:
     coefficients = np.zeros((3, code.task.num_coordinates))
-    _program(code).prepare((coefficients, 1.0), np.zeros(1))
+    _program(code).prepare((coefficients, 1.0), (np.zeros(1), coefficients[None]))
 
 
 def first_plan(
-    code: TaskCode, coefficients: Array, duration: Array, stages: int
+    code: TaskCode, coefficients: Any, duration: Any, stages: int, given: Any = np.nan
 ) -> Plan:
-    """Make a first plan, whose `coefficients` are off the straight path, in natural units."""
+    """Make a first plan, whose `coefficients` are off the straight path, in natural units.
+
+    Where (q, v, a) at the nodes are `given`, and not NaN, they replace that path's.
+    """
     task, s = code.task, code.task.controls.nodes(stages)
-    q, v, u = _program(code)((coefficients, duration), s)
+    given = xp.broadcast_to(given, (len(s), 3, task.num_coordinates))
+    q, v, u = _program(code)((coefficients, duration), (s, given))
     controls = xp.clip(xp.nan_to_num(task.normalised(u), nan=0.5), -1, 2)
     controls = _inside(task, _INSIDE, controls)
     return Plan.through(task, s * duration, q, v, controls, lambda: controls[:-1])

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ..._arguments import has_tracer
-from ..._arrays import cond, put, xp
+from ..._arrays import choose, put, xp
 from ...mechanics._transfer import Transfer
 from ...protocols._base import AbstractProtocol
 from ...protocols._checks import check_protocol
@@ -15,7 +15,7 @@ from ._certificate import Certificate
 from ._protocols import Optimal
 from ._refine import ARCS, INPUTS, RESUME, Refined
 from ._search import Candidates
-from .transcription import Plan, Task, evenly
+from .transcription import Plan, Task, evenly, regrid, spacing
 
 # A re-solve whose inputs moved by more than this fraction of their range, on average, has
 # left the neighbourhood in which its guess was the best.
@@ -66,7 +66,12 @@ def from_plan(
     if not (task.controls.is_held or task.request.kinks):
         mode = xp.where(certificate.converged, RESUME, INPUTS)
     anew = (mode == INPUTS) & certificate.converged
-    plan = cond(anew, lambda: evenly(task, plan, len(plan.controls)), lambda: plan)
+    nodes = (
+        xp.append(0.0, spacing(task, plan).cumsum())
+        * plan.times[-1]
+        / len(plan.controls)
+    )
+    plan = choose(anew, regrid(task, plan, nodes), plan)
     return _shifted(task, plan), mode
 
 

@@ -6,7 +6,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._arrays import choose, segment_max, xp
+from ...mechanics._allowance import Gauge
 from ...mechanics._scales import Scales
+from ._obstacles import Summit
 from ._refine import Refined
 from ._rerun import Rerun, rerun
 from .transcription import (
@@ -30,6 +32,9 @@ _ROUNDING = 1e3
 _BINDS = 1e-4
 # So does one whose multiplier is this many times its slack.
 _ACTIVE = 100.0
+# A path's size at a peak is at least this fraction of its size over the move.
+_FINEST = 1e-16
+_OF_THE_STATE = "position", "velocity", "path"
 
 
 class Inspection(NamedTuple):
@@ -41,6 +46,8 @@ class Inspection(NamedTuple):
     violation: Float[Array, ""]
     overstep: Float[Array, " stages"]
     binds: Bool[Array, ""]
+    # How far each interval of the replay keeps, in the mean, from the nearest limit.
+    idle: Float[Array, " intervals"]
     cost: Float[Array, ""]
 
     @property
@@ -57,34 +64,64 @@ def _peak(over: Float[Array, "intervals points limits"]) -> Float[Array, " inter
     return xp.maximum((middle + rise).max(axis=(1, 2)), over.max(axis=(1, 2)))
 
 
-def _limits(task: Task, plan: Plan, run: Rerun) -> tuple[Array, Array, Array]:
-    """Return the `violation`, `overstep` and `binds` of an inspection."""
-    times, first = run.path.times, 0
-    used = xp.diff(times) > 0
-    # A move may begin or end on a limit without being held back by it.
-    inner = (times[:-1] > plan.times[2]) & (times[1:] < plan.times[-3])
-    worst, own, binds = xp.float64(0), xp.zeros(len(used)), xp.bool_(False)
-    expected = gauges(task, task.gauge._replace(magnitude=task.ranges))
+class _Excess(NamedTuple):
+    """This tells how far one quantity is beyond its limits, in each interval of a replay."""
+
+    # As a fraction of the limit's size, at each point and at the most.
+    at_points: Float[Array, "intervals points"]
+    peak: Float[Array, " intervals"]
+    # The same in the optimiser's units.
+    for_solver: Float[Array, " intervals"]
+
+
+def _excess(limits: Gauge, usual: Array, values: Array, top: Summit | None) -> _Excess:
+    span = xp.maximum(xp.ptp(values, axis=(0, 1)), _LEAST_RANGE * usual)
+    sized = [limits.sized(x).with_rounding(xp.zeros(())) for x in (span, usual)]
+    over = [x.excess(values).reshape(*values.shape[:2], -1) for x in sized]
+    peaks = [_peak(x) for x in over]
+    if top is not None:
+        size = xp.clip(top.size, _FINEST * sized[0].size[1], sized[0].size[1])
+        found = (top.value / x for x in (size, sized[1].size[1]))
+        # Beside a thin wall, parabolas rise where the limit does not.
+        peaks = [
+            xp.maximum(x.max(axis=1), y.max(axis=(1, 2))) for x, y in zip(found, over)
+        ]
+    return _Excess(over[0].max(axis=2), *peaks)
+
+
+def _excesses(task: Task, run: Rerun) -> dict[str, _Excess]:
+    used, found, first = xp.diff(run.path.times) > 0, {}, 0
     whole = clear_of_clipping(task, 2 * TOLERANCE * task.dynamics.clearance)
-    for quantity, limits in gauges(task, whole).items():
-        usual = expected[quantity].magnitude
-        values, first = (
-            run.sampled.values[..., first:][..., : len(usual)],
-            first + len(usual),
-        )
+    for (quantity, limits), count in zip(gauges(task, whole).items(), task.channels):
+        own, first = slice(first, first + count), first + count
+        values = run.sampled.values[..., own]
         values = xp.where(used[:, None, None], values, values[:1])
-        span = xp.maximum(xp.ptp(values, axis=(0, 1)), _LEAST_RANGE * usual)
+        top = run.sampled.summit if quantity == "path" else None
+        at_points, *peaks = _excess(limits, task.ranges[own], values, top)
+        found[quantity] = _Excess(at_points, *(xp.where(used, x, -1.0) for x in peaks))
+    return found
 
-        def peak(span: Array, limits=limits, values=values) -> Array:
-            over = limits.sized(span).with_rounding(xp.zeros(())).excess(values)
-            return xp.where(used, _peak(over.reshape(*over.shape[:2], -1)), -1.0)
 
-        over = peak(span)
-        counts = inner | (quantity not in ("position", "velocity", "path"))
+def _binds(plan: Plan, run: Rerun, excesses: dict[str, _Excess]) -> Bool[Array, ""]:
+    # A move may begin or end on a limit without being held back by it.
+    inner = (run.path.times[:-1] > plan.times[2]) & (
+        run.path.times[1:] < plan.times[-3]
+    )
+    binds = xp.bool_(False)
+    for quantity, (_, over, _) in excesses.items():
+        counts = inner | (quantity not in _OF_THE_STATE)
         if quantity != "input":
             binds |= ((over > -_BINDS) & counts).any() | (over.max() > TOLERANCE / 10)
-        worst, own = xp.maximum(worst, over.max()), xp.maximum(own, peak(usual))
-    return worst, segment_max(own, run.rows, len(plan.controls)), binds
+    return binds
+
+
+def _idle(
+    task: Task, run: Rerun, excesses: dict[str, _Excess]
+) -> Float[Array, " intervals"]:
+    (low, high), u = task.input_bounds, run.sampled.input
+    room = xp.nan_to_num(xp.minimum(u - low, high - u) / (high - low) * 2, nan=1.0)
+    rooms = [-x.at_points for name, x in excesses.items() if name != "position"]
+    return xp.clip(xp.stack([room.min(axis=2), *rooms]).min(axis=0), 0, 1).mean(axis=1)
 
 
 def _is_constrained(task: Task, found: Refined) -> Bool[Array, ""]:
@@ -123,6 +160,16 @@ def inspect_plan(code: TaskCode, found: Refined) -> Inspection:
     )
     lengths = xp.diff(run.path.times)
     cost = xp.where(lengths > 0, run.sampled.cost, 0.0) @ lengths
-    violation, overstep, binds = _limits(task, plan, run)
-    binds |= _is_constrained(task, found)
-    return Inspection(run, miss.max(), lands, violation, overstep, binds, cost)
+    excesses, none = _excesses(task, run), xp.full(len(lengths), -1.0)
+    violation = xp.stack([none + 1, *(x.peak for x in excesses.values())]).max()
+    overstep = xp.stack([none, *(x.for_solver for x in excesses.values())]).max(axis=0)
+    return Inspection(
+        run,
+        miss.max(),
+        lands,
+        violation,
+        segment_max(overstep, run.rows, len(plan.controls), -1.0),
+        _binds(plan, run, excesses) | _is_constrained(task, found),
+        _idle(task, run, excesses),
+        cost,
+    )

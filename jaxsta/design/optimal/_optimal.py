@@ -12,7 +12,6 @@ from ..._arguments import (
     as_scalar,
     check_sign,
     has_tracer,
-    known_value,
     require_float64,
 )
 from ..._numerics import steps_for
@@ -23,17 +22,17 @@ from ...mechanics._transfer import Transfer, check_transfer
 from ...protocols._base import AbstractProtocol
 from ._attempt import run_preflight
 from ._guess import check_guess
+from ._improve import Settings
 from ._preflight import Preflight, costs_on_the_way
 from ._protocols import Optimal
-from ._request import as_cost, explain_refusal, no_move_found, transcribed
-from ._solve import (
-    MOST_GIVEN_SUBSTEPS,
-    MOST_INTERVALS,
-    Settings,
-    fails_pontryagin,
-    is_as_good,
-    solve,
+from ._request import (
+    as_cost,
+    explain_refusal,
+    no_move_found,
+    refuse_endless,
+    transcribed,
 )
+from ._solve import MOST_GIVEN_SUBSTEPS, MOST_INTERVALS, solve
 from ._time_optimal import time_optimal, usual_starts
 from .transcription import Request, Task, unbounded_inputs
 
@@ -43,8 +42,6 @@ _FOR_SMOOTH, _FOR_CORNERS, _MOST_BY_DEFAULT = 48, 96, 1536
 # A ramp spans no more of the system's fastest motion, which loses about 1e-4 of the cost.
 _RADIANS_IN_A_RAMP = 0.55
 _COARSE = 32
-# A mesh that gains less than this fraction of the cost leaves far less to the next.
-_WORTH_A_MESH = 1e-3
 
 
 def _for_inputs(checked: Preflight) -> int:
@@ -68,22 +65,6 @@ def usual_intervals(checked: Preflight, guess: Any) -> int:
     return checked.task.dynamics.intervals(_for_inputs(checked), _FOR_SMOOTH)
 
 
-def _on_finer_meshes(result: Optimal, on_mesh: Callable) -> Optimal:
-    """Take four times the intervals, for as long as the mesh is what Pontryagin's test finds."""
-    while (
-        result.ok
-        and result.certificate.converged
-        and fails_pontryagin(result.certificate)
-    ):
-        if (intervals := 4 * len(result._plan.controls)) > _MOST_BY_DEFAULT:
-            break
-        finer = on_mesh(intervals, result)
-        if not is_as_good(finer, result, -_WORTH_A_MESH):
-            return finer if is_as_good(finer, result, 0.0) else result
-        result = finer
-    return result
-
-
 def _explain_failure(task: Task, request: Request) -> NoReturn:
     transfer, duration = request.transfer, request.duration
     positions, rates = map(np.asarray, costs_on_the_way(request, task.scales.time))
@@ -102,6 +83,7 @@ def _explain_failure(task: Task, request: Request) -> NoReturn:
                 f"fastest move that sta.time_optimal finds takes "
                 f"{float(fastest.duration):.7g} s. Allow more time, or widen the limits."
             )
+    refuse_endless(request)
     raise no_move_found("optimal", request)
 
 
@@ -126,11 +108,11 @@ def optimal(
     $$\int_0^T c(q, v, u, p) \, dt + w T$$
 
     Args:
-        duration: by default it is free, and `time_weight` must then be positive.
+        duration: by default it is free, and the cost or `time_weight` must make a slow move dear.
         cost: a scalar function of (q, v, u, p), with `p` the system's `params`. By
             default the sum of the squares of the inputs.
         intervals: the inputs' mesh. By default 48, or 96 with limits on the motion, and
-            more if the system swings many times or the answer shows that it needs them.
+            more if the system swings many times, and where the answer shows that it needs them.
 
     The other arguments are as for `time_optimal`. The result's `cost` is the minimised
     value, time included.
@@ -144,11 +126,6 @@ def optimal(
     check_sign("time_weight", weight, allow_zero=True)
     if duration is not None:
         duration = as_positive("duration", duration)
-    elif known_value(weight) == 0:
-        raise ValueError(
-            "With no `duration`, `time_weight` must be positive, or a slower move is "
-            "always cheaper. Give one of the two."
-        )
     count = usual_starts(transfer, starts)
     intervals = (
         None
@@ -168,15 +145,12 @@ def optimal(
     if throw and not has_tracer(checked.status) and checked.status != Status.OK:
         explain_refusal(lax.stop_gradient(request))
 
-    def on_mesh(intervals: int, guess: AbstractProtocol | None) -> Optimal:
-        coarse = min(intervals, max(_COARSE, intervals // 3))
-        return solve(
-            transfer, checked, guess, Settings(count, intervals, coarse, substeps)
-        )
-
-    result = on_mesh(intervals or usual_intervals(checked, guess), guess)
-    if intervals is None and guess is None and not has_tracer(result):
-        result = _on_finer_meshes(result, on_mesh)
+    count_on_mesh = intervals or usual_intervals(checked, guess)
+    coarse = min(count_on_mesh, max(_COARSE, count_on_mesh // 3))
+    settings = Settings(
+        count, count_on_mesh, coarse, substeps, refines=intervals is None
+    )
+    result = solve(transfer, checked, guess, settings)
     if throw and not has_tracer(result) and int(result.status) != Status.OK:
         _explain_failure(checked.task, request)
     return result

@@ -11,8 +11,9 @@ from ..._status import Status
 from ...mechanics._transfer import Transfer
 from ...protocols._underactuated import UnderactuatedShortcut
 from ._attempt import run_preflight
+from ._improve import Settings
 from ._optimal import usual_intervals
-from ._solve import Settings, solve
+from ._solve import solve
 from .transcription import ForwardDynamics, Penalty, Request, SinglePolynomial
 
 # The search has a third as many.

@@ -29,12 +29,13 @@ from ...mechanics._transfer import (
     held_ends,
     holding_inputs,
     is_no_move,
+    moving_ends,
 )
-from .._ends import ends_status
+from .._ends import ends_status, nearest_holding
 from .._insensitivity import count_numbers, parameter_units
 from .._starts import FEW_COORDINATES
 from ._first_guess import between, linear_input, smooth_motion
-from .transcription import Request, Task
+from .transcription import MOST_WALLS, Request, Task, Walls
 
 # Where the straight move is sampled.
 _ALONG = (np.arange(12) + 0.5) / 12
@@ -95,7 +96,7 @@ def _strongest_force(transfer: Transfer) -> Array:
 
 def _straight(transfer: Transfer, duration: Array) -> tuple[Array, ...]:
     """Return (q, v, a, u) along the straight move."""
-    holding = holding_inputs(transfer)[0]
+    holding = nearest_holding(transfer)[0]
     none = jnp.zeros((0, transfer.num_coordinates))
 
     def at(s: Array) -> tuple[Array, ...]:
@@ -163,8 +164,9 @@ def preflight(given: Request) -> Preflight:
     transfer = request.transfer
     scales, rate = _scales(request)
     q, v, _, u = _straight(transfer, scales.time)
+    own_holding, holds = nearest_holding(given.transfer)
     own, span, holding, inputs = given.dynamics.scaling(
-        given.controls, given.transfer, scales, u
+        given.controls, given.transfer, own_holding, scales, u
     )
     given = dataclasses.replace(given, transfer=own)
     fixed_span = lax.stop_gradient(span)
@@ -178,7 +180,7 @@ def preflight(given: Request) -> Preflight:
         typical_cost=jnp.where(cost > 0, cost, 1.0),
         span=span,
         holding=holding,
-        held=held_ends(transfer),
+        held=held_ends(transfer) & holds,
         gauge=gauge(given.transfer, request.quantities),
         ranges=_ranges(request, scales, inputs, q, v),
         parameter_units=parameter_units(
@@ -192,20 +194,23 @@ def preflight(given: Request) -> Preflight:
         input_bounds=jnp.stack(bounds(own, "input")),
         quantities=request.quantities,
         channels=tuple(channel_count(own, x) for x in request.quantities),
-        may_open_ends=request.controls.may_open_ends(own),
-        holding_inputs=holding_inputs(given.transfer)[0],
+        walls=Walls.none(
+            MOST_WALLS * ("path" in request.quantities), own.num_coordinates
+        ),
+        holding_inputs=own_holding,
     )
     no_time = ~(scales.time > 0)
     if request.duration is None:
         no_time |= is_no_move(transfer)
     if request.cost is None:
         no_time |= request.controls.takes_no_time(transfer)
-    invalid = ~(
-        request.time_weight > 0 if request.duration is None else scales.time > 0
-    )
-    ends = ends_status(transfer)
+    at_ends, invalid = costs_at_ends(request), ~(scales.time > 0)
+    if request.duration is None:
+        invalid = ~(request.time_weight >= 0) | waits_for_free(request, at_ends).all()
+    # A shortcut's input is continuous, and so begins by holding the start.
+    ends = ends_status(transfer, start_is_held=not request.controls.is_complete)
     status = first_failure(
-        (invalid | ~jnp.isfinite(costs_at_ends(request)).all(), Status.INVALID_VALUE),
+        (invalid | ~jnp.isfinite(at_ends).all(), Status.INVALID_VALUE),
         (no_time & (ends != Status.INVALID_VALUE), Status.NO_SHORTEST_DURATION),
         (True, ends),
     )
@@ -215,4 +220,10 @@ def preflight(given: Request) -> Preflight:
 def costs_at_ends(request: Request) -> Float[Array, " 2"]:
     transfer = request.transfer
     at = lambda state, u: request.running_cost(state[0], state[1], jnp.nan_to_num(u))
-    return jax.vmap(at)(end_states(transfer), holding_inputs(transfer)[0])
+    return jax.vmap(at)(end_states(transfer), nearest_holding(transfer)[0])
+
+
+def waits_for_free(request: Request, at_ends: Array) -> Bool[Array, " 2"]:
+    """Tell at which ends the system can rest at no cost, if the time has no weight."""
+    can_rest = nearest_holding(request.transfer)[1] & ~moving_ends(request.transfer)
+    return can_rest & (at_ends <= 0) & (request.time_weight == 0)

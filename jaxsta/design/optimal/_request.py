@@ -11,16 +11,16 @@ from jaxtyping import Array, PyTree
 
 from ..._arguments import float_type, known_value
 from ..._report import numbers
-from ..._status import DesignError
+from ..._status import DesignError, Status
 from ...compiler._cache import inspected
 from ...compiler._function import Function, call_traced
 from ...mechanics._actuation import favours_inverse, is_affine
 from ...mechanics._equations import Time
 from ...mechanics._transfer import ENDS, Transfer, channel_label, is_no_move
 from .._controllability import unreachable_mode
-from .._ends import check_ends
+from .._ends import check_ends, ends_status
 from .._insensitivity import as_parameters, may_be_sensitive
-from ._preflight import costs_at_ends, force_turns_back
+from ._preflight import costs_at_ends, force_turns_back, waits_for_free
 from .transcription import (
     ForwardDynamics,
     InverseDynamics,
@@ -117,6 +117,17 @@ def transcribed(
     )
 
 
+def refuse_endless(request: Request) -> None:
+    """Raise if a move that was not found had no reason to end."""
+    if request.duration is not None:
+        return
+    for end in np.compress(waits_for_free(request, costs_at_ends(request)), ENDS):
+        raise ValueError(
+            f"With no `duration`, `time_weight` must be positive here: to wait at the `{end}` costs "
+            "nothing, so a slower move is never dearer. Give one of the two."
+        )
+
+
 def explain_refusal(request: Request) -> NoReturn:
     """Raise for a request that the solver does not even try."""
     transfer = request.transfer
@@ -128,7 +139,8 @@ def explain_refusal(request: Request) -> NoReturn:
             "none. Give `max_input`, and `min_input` if it differs, or limit the "
             "input's rate, the acceleration or the jerk."
         )
-    check_ends(transfer)
+    if int(ends_status(transfer, start_is_held=False)) != Status.OK:
+        check_ends(transfer)
     for end, value in zip(ENDS, np.asarray(costs_at_ends(request))):
         if not np.isfinite(value):
             raise ValueError(
@@ -136,6 +148,7 @@ def explain_refusal(request: Request) -> NoReturn:
                 f"{numbers(getattr(transfer, end))}, under its holding input. Check it "
                 "for a division by 0, or a root or logarithm out of range."
             )
+    refuse_endless(request)
     if is_no_move(transfer):
         raise DesignError("`start` equals `target`, so there is no move to make.")
     raise DesignError(
@@ -149,6 +162,8 @@ def no_move_found(designer: str, request: Request) -> DesignError:
         return DesignError(f"`{designer}` found no move. {mode}")
     within = "" if request.duration is None else " in this `duration`"
     cause = f"The target may be unreachable inside the limits{within}. If it is not"
+    if request.duration is None and request.time_weight == 0:
+        cause = f"A slower move may always be cheaper, with no `time_weight`. {cause}"
     if request.insensitive:
         cause = f"{may_be_sensitive(request.insensitive)} If none of these is the cause"
     return DesignError(

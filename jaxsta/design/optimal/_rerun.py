@@ -20,6 +20,7 @@ from ...mechanics._plant import AbstractPlant, State
 from ...protocols._shapes import derivatives
 from ...protocols._table import Path, Spline
 from .._replay import BLOCK, Nodes, Table, Walk, in_blocks, in_fixed_steps
+from ._obstacles import Summit, summit
 from .transcription import Plan, Points, Task, TaskCode, values_of
 
 # Room in the replay for each of the optimiser's steps, counted on no fewer intervals. The host
@@ -102,6 +103,7 @@ class Sampled(NamedTuple):
     values: Float[Array, "intervals points channels"]
     # The mean of the running cost.
     cost: Float[Array, " intervals"]
+    summit: Summit | None
 
 
 def _sample(task: Task, carried: Array, rows: tuple, *, backend: Backend) -> Sampled:
@@ -129,6 +131,7 @@ def _sample(task: Task, carried: Array, rows: tuple, *, backend: Backend) -> Sam
             points.u,
             jnp.concatenate([points.u[:, :0], *values], axis=1),
             jnp.sum(rates * _QUADRATURE),
+            summit(task, path, own.times[-1]) if "path" in task.quantities else None,
         )
 
     return jax.vmap(interval)(*rows)
@@ -167,7 +170,7 @@ def prepare_rerun(code: TaskCode, plan: Plan) -> None:
     task, (advance, sample) = code.task, _programs(code)
     rows, y = _Rows.of(task, plan), task.motion(plan.states)[:, 0]
     walk = _first_walk(task, plan.times[-1], y[0])
-    advance.prepare((rows.window(walk.row, BLOCK), walk), ())
+    advance.prepare((rows.window(walk.row, BLOCK + 1), walk), ())
     numbers, states = np.arange(len(rows.inputs)), State(y[:, 0], y[:, 1])
     sample.prepare(rows.carried, _intervals(rows, numbers, plan.times, states))  # pyright: ignore[reportArgumentType]
 
@@ -178,7 +181,7 @@ def rerun(code: TaskCode, plan: Plan, least_range: Phase) -> Rerun:
     rows, duration = _Rows.of(task, plan), plan.times[-1]
     walk, stages = _first_walk(task, duration, least_range), len(plan.controls)
     capacity = task.dynamics.replay_nodes(path_capacity(code, stages), stages)
-    step = lambda walk: advance((rows.window(walk.row, BLOCK), walk), ())
+    step = lambda walk: advance((rows.window(walk.row, BLOCK + 1), walk), ())
     nodes = in_blocks(step, walk, duration, capacity * (_SPARE if on_host() else 1))
     numbers, times, states = task.dynamics.course(
         walk.y, plan.times, plan.inputs(task), nodes

@@ -17,11 +17,13 @@ from .transcription import Layout, Plan, Shooting, Task, TaskCode, Units, evenly
 # The search ends early once this many starts have found the best optimum so far.
 _AGREEING = 6
 NUM_CANDIDATES = 4
+# So many batches of hopeless starts mean that the mesh or its steps are too coarse.
+_PATIENCE = 2
 # A start's defects, in natural units. One between these is refined only if no other
 # survives, so it is ranked as if it had this many times the typical cost.
 _NEARLY_FEASIBLE, _HOPELESS, _LAST_RESORT = 0.03, 0.5, 1e6
 # The damping and the iterations for a seed.
-_FROM_A_SEED = 10.0, 120
+FROM_A_SEED = 10.0, 120
 
 
 class Start(NamedTuple):
@@ -98,11 +100,14 @@ def distinct_best(task: Task, plans: Plan, value: Array, intervals: int) -> Cand
 
 
 def from_seeds(code: TaskCode, seeds: Plan, intervals: int) -> Candidates:
-    found = on_cores(lambda seed: coarse_optimum(code, seed, *_FROM_A_SEED), seeds)
+    found = on_cores(lambda seed: coarse_optimum(code, seed, *FROM_A_SEED), seeds)
     return distinct_best(code.task, *found, intervals)
 
 
-def search(code: TaskCode, starts: int, coarse: int, intervals: int) -> Candidates:
+def search(
+    code: TaskCode, starts: int, coarse: int, intervals: int, may_give_up: bool
+) -> Candidates:
+    """Try the starts, a batch at a time. It `may_give_up` if a finer search is to follow."""
     task, batches = code.task, math.ceil(starts / BATCH)
     in_batches = lambda x: xp.asarray(x.reshape(batches, BATCH, *x.shape[1:]))
     every = jax.tree.map(in_batches, _starts(batches * BATCH, task.num_coordinates))
@@ -117,7 +122,8 @@ def search(code: TaskCode, starts: int, coarse: int, intervals: int) -> Candidat
     def undecided(carry: tuple) -> Array:
         done, value = carry
         near = xp.minimum(raised(value.min(), 3e-3), _LAST_RESORT * task.typical_cost)
-        return ((value <= near).sum() < _AGREEING) | (done < fewest)
+        is_lost = may_give_up & (done >= _PATIENCE) & xp.isinf(value.min())
+        return (((value <= near).sum() < _AGREEING) | (done < fewest)) & ~is_lost
 
     def next_batch(carry: tuple) -> tuple:
         done, values = carry

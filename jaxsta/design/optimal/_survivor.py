@@ -16,7 +16,7 @@ _COARSE = 0.02
 # A plan that misses the target is solved again with this many times the steps.
 _FINER = 8
 # One that oversteps a limit is solved again with the limit tightened there, so many times.
-_MOST_RETRIES = 3
+_MOST_RETRIES, _SLIGHT = 3, 0.02
 
 
 class Survivor(NamedTuple):
@@ -40,7 +40,7 @@ def _tightened(last: Survivor) -> tuple:
     # The peak may move into the next interval.
     near = xp.stack([xp.roll(inspection.overstep, k) for k in (-1, 0, 1)]).max(axis=0)
     fineness = choose(inspection.lands, layout.fineness, xp.int64(_FINER))
-    margins = layout.margins + 2 * xp.where(inspection.lands, near, 0.0)
+    margins = layout.margins + 2 * xp.where(inspection.lands, xp.maximum(near, 0), 0.0)
     mode = xp.int64(choose(mode == ARCS, ARCS, POLISH))
     return last.found.plan, mode, Tightening(fineness, margins)
 
@@ -77,7 +77,13 @@ def best_survivor(code: TaskCode, candidates: Candidates, mode: Any) -> Survivor
             plan, xp.int64(choose(promising(carry), first, FINISHED)), tightening
         )
         lands, better = new.inspection.lands, new.found.value < value
-        retry = better & xp.isinf(new.value) & (lands | (tightening.fineness == 1))
+        # Margins mend a slight overstep. A deep one needs a finer mesh.
+        is_slight = new.inspection.violation < _SLIGHT
+        retry = (
+            better
+            & xp.isinf(new.value)
+            & choose(lands, is_slight, tightening.fineness == 1)
+        )
         following = xp.int64(choose(retry & (retries < _MOST_RETRIES), retries + 1, 0))
         is_nearest = xp.isinf(value) & ((i == 0) | better & lands)
         best = choose((new.value < value) | is_nearest, new, best)

@@ -14,9 +14,12 @@ from ...protocols._base import AbstractProtocol
 from .._starts import as_starts
 from ._attempt import run_preflight
 from ._guess import check_guess
+from ._improve import Settings
 from ._protocols import TimeOptimal
 from ._request import explain_refusal, no_move_found, transcribed
-from ._solve import MOST_GIVEN_SUBSTEPS, MOST_INTERVALS, Settings, solve
+from ._solve import MOST_GIVEN_SUBSTEPS, MOST_INTERVALS, solve
+
+_USUAL = 96
 
 
 def usual_starts(transfer: Transfer, starts: Any) -> int:
@@ -31,7 +34,7 @@ def time_optimal(
     insensitive_to: str | Iterable[str] = (),
     guess: AbstractProtocol | None = None,
     starts: int | None = None,
-    intervals: int = 96,
+    intervals: int | None = None,
     substeps: int | None = None,
     throw: bool = True,
 ) -> TimeOptimal:
@@ -49,7 +52,8 @@ def time_optimal(
         starts: the most starts that the search tries, eight at a time. It stops once
             six agree on the best duration. By default 48, or 16 beyond three coordinates.
         intervals: the final mesh, which allows a third as many switches. A robot's has
-            half as many, as its accelerations ramp.
+            half as many, as its accelerations ramp. By default 96, and more where the answer
+            shows that it needs them.
         substeps: Runge-Kutta steps in each interval. It is found from the system's
             poles, except under a JAX transformation, where it is the guess's, or 1.
         throw: as for `shortcut`.
@@ -60,7 +64,10 @@ def time_optimal(
     check_transfer(transfer)
     require_float64("`time_optimal`")
     count = usual_starts(transfer, starts)
-    intervals = as_count("intervals", intervals, 24, MOST_INTERVALS)
+    refines = intervals is None
+    intervals = as_count(
+        "intervals", _USUAL if refines else intervals, 24, MOST_INTERVALS
+    )
     substeps = (
         None
         if substeps is None
@@ -76,7 +83,10 @@ def time_optimal(
     if throw and not has_tracer(checked.status) and int(checked.status) != Status.OK:
         explain_refusal(lax.stop_gradient(request))
     result = solve(
-        transfer, checked, guess, Settings(count, intervals, intervals // 3, substeps)
+        transfer,
+        checked,
+        guess,
+        Settings(count, intervals, intervals // 3, substeps, refines),
     )
     if throw and not has_tracer(result) and int(result.status) != Status.OK:
         raise no_move_found("time_optimal", request)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool
 from ...._arrays import put, xp
 from ....mechanics._equations import Input, Time
 from ....mechanics._limits import QUANTITIES
-from ....mechanics._transfer import Transfer, bounds, may_move
+from ....mechanics._transfer import Transfer, bounds
 from ....protocols._shapes import input_basis
 from ....protocols._underactuated import PolynomialInput
 from ._scaling import (
@@ -70,13 +70,9 @@ class AbstractControls(abc.ABC):
     @abc.abstractmethod
     def num_carried(self, inputs: int) -> int: ...
 
-    def num_bounded(self, transfer: Transfer) -> int:
+    def num_bounded(self) -> int:
         """Count which of an interval's controls, and of what it is handed, have simple bounds."""
-        return 1 + self.may_open_ends(transfer)
-
-    @abc.abstractmethod
-    def may_open_ends(self, transfer: Transfer) -> bool:
-        """Tell whether what is carried can be free at an end of the move."""
+        return 1 + bool(self.num_carried(1))
 
     def is_pinned(self, scaling: Scaling, end: int) -> Bool[Array, ""]:
         return scaling.held[end] & self.continuous
@@ -186,9 +182,6 @@ class PiecewiseLinear(AbstractControls):
     def num_carried(self, inputs: int) -> int:
         return inputs
 
-    def may_open_ends(self, transfer: Transfer) -> bool:
-        return not self.continuous or may_move(transfer)
-
     def powers(
         self, scaling: Scaling, control: Array, carried: Array, basis: Any
     ) -> list:
@@ -221,9 +214,6 @@ class PiecewiseConstant(AbstractControls):
 
     def num_carried(self, inputs: int) -> int:
         return 0
-
-    def may_open_ends(self, transfer: Transfer) -> bool:
-        return False
 
     def span(
         self, transfer: Transfer, holding: Array, needed: Input, used: Array
@@ -279,11 +269,8 @@ class SinglePolynomial(AbstractControls):
     def num_carried(self, inputs: int) -> int:
         return inputs * (self.degree - 1)
 
-    def num_bounded(self, transfer: Transfer) -> int:
+    def num_bounded(self) -> int:
         return 0
-
-    def may_open_ends(self, transfer: Transfer) -> bool:
-        return True
 
     def is_pinned(self, scaling: Scaling, end: int) -> Bool[Array, ""]:
         return xp.bool_(False)

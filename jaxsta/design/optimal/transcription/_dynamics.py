@@ -24,7 +24,7 @@ from ....mechanics._equations import (
 )
 from ....mechanics._plant import AbstractPlant, State, required_force
 from ....mechanics._scales import Scales, typical_input
-from ....mechanics._transfer import Transfer, bounds, holding_inputs, path_values
+from ....mechanics._transfer import Transfer, bounds, path_values
 from ....protocols._table import Path, Spline
 from ....simulation.integration import fixed_step, rate_in_kernels
 from ..._replay import Nodes, Table, Walk, from_the_start, path_through, replay_block
@@ -54,29 +54,23 @@ class ForwardDynamics:
         """Give the limits on the controls, in physical units."""
         return bounds(transfer, "input")
 
-    def num_bounded(self, controls: AbstractControls, transfer: Transfer) -> int:
-        return controls.num_bounded(transfer)
+    def num_bounded(self, controls: AbstractControls) -> int:
+        return controls.num_bounded()
 
     def scaling(
         self,
         controls: AbstractControls,
         transfer: Transfer,
+        holding: Array,
         scales: Scales,
         used: Array,
     ) -> tuple:
         """Give the transfer to solve, the controls' span, those that hold the ends, and the
         range of the inputs.
         """
-        fixed = lax.stop_gradient(transfer)
-        holding = holding_inputs(fixed)[0]
-        needed = typical_input(fixed, *scales, holding[0])
+        needed = typical_input(*lax.stop_gradient((transfer, *scales, holding[0])))
         transfer, span = controls.span(transfer, holding, needed, used)
-        return (
-            transfer,
-            span,
-            holding_inputs(transfer)[0],
-            lax.stop_gradient(span[1] - span[0]),
-        )
+        return transfer, span, holding, lax.stop_gradient(span[1] - span[0])
 
     def intervals(self, for_inputs: int, for_accelerations: int) -> int:
         return for_inputs
@@ -206,13 +200,14 @@ class InverseDynamics:
         none = xp.full(transfer.num_inputs, xp.inf, transfer.start.dtype)
         return -none, none
 
-    def num_bounded(self, controls: AbstractControls, transfer: Transfer) -> int:
+    def num_bounded(self, controls: AbstractControls) -> int:
         return 0
 
     def scaling(
         self,
         controls: AbstractControls,
         transfer: Transfer,
+        holding: Array,
         scales: Scales,
         used: Array,
     ) -> tuple:

@@ -29,6 +29,8 @@ QUADRATURE = np.array([1, 3, 3, 1]) / 8
 LEEWAY = 2e-8
 # About the most that an input strays from its cubic, as a fraction of its limit.
 _OFF_THE_CUBIC = 1e-4
+# Beyond this many times its size, a path's value grows only as its logarithm.
+_FAR = 1e3
 # The quantities that the ends of a move fix, and how many Bézier points at its target.
 _FIXED_AT_THE_ENDS = {"position": 2, "path": 2, "velocity": 1}
 
@@ -171,6 +173,10 @@ def motion_limits(
         steady = quantity == "input_rate" and task.request.num_bounded
         points = values[:1] if steady else hull(values, task.dynamics.pieces)
         over = limits.excess(points)[:, _limited_sides(task, quantity)]
+        if (
+            quantity == "path"
+        ):  # A thin wall's values far away would swamp the tolerance.
+            over = _FAR * jnp.arcsinh(over / _FAR)
         if not steady:
             over += place.margin - LEEWAY
         if quantity in ("jerk", "input_rate"):

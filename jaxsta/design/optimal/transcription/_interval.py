@@ -29,11 +29,14 @@ from ._inequalities import (
 from ._kinks import by_role, of_the_motion
 from ._layout import Units
 from ._task import Task
+from ._walls import Walls
 
 # One solve may stretch a duration by this factor.
 LONGEST = 100.0
 # A weak pull of the lengths towards 1, for when each is free on its own.
 _EVENNESS = 1e-4
+# A stiff pull of a node towards the middle of its wall.
+_PINNED = 1e5
 # A kink is rounded off over this fraction of its indicator's range.
 _ROUNDED = 0.05
 
@@ -51,6 +54,8 @@ class Common(NamedTuple):
     free_nodes: Bool[Array, ""]
     # The weight of a pull towards the holding inputs.
     calm: Float[Array, ""]
+    # The weight of the duration, where nothing else may keep it from growing.
+    haste: Float[Array, ""]
     # Of Tsit5, for the values.
     steps: Int[Array, ""]
 
@@ -63,6 +68,7 @@ class Row(NamedTuple):
     mesh: Float[Array, ""]
     sides: Float[Array, " kinks"]
     margin: Float[Array, ""]
+    wall: Walls
     # For the parametrisation's `powers`.
     basis: Array | None
 
@@ -159,9 +165,11 @@ class Interval:
             rate = jnp.sum(QUADRATURE * jax.vmap(running)(*at.y.phase, at.u))
             rate *= units.time / units.cost
         deviation = task.controls.deviation(task, *self.variables, units.controls)
-        rate += common.calm * jnp.sum(deviation**2)
-        evenness = _EVENNESS * common.free_nodes
-        return rate * self.place.length + evenness * (self.stretch - 1) ** 2
+        rate += common.calm * jnp.sum(deviation**2) + common.haste
+        pulls = _EVENNESS * common.free_nodes * (self.stretch - 1) ** 2
+        if "path" in task.quantities:
+            pulls += _PINNED * self.row.wall.distance(task.motion(self.state)[0]) ** 2
+        return rate * self.place.length + pulls
 
     @functools.cached_property
     def sides(self) -> dict:

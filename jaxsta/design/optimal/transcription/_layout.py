@@ -14,6 +14,7 @@ from ....mechanics._scales import Scales
 from ._code import TaskCode
 from ._plan import Plan
 from ._task import Task
+from ._walls import Walls
 
 # A cost that a plan brings near 0 is scaled as if it were this fraction of the typical one.
 _LEAST_COST = 1e-6
@@ -32,14 +33,16 @@ class Layout(NamedTuple):
     # As for `Sides`.
     sides: Float[Array, "stages kinks"]
     margins: Float[Array, " stages"]
+    walls: Walls
     fineness: Int[Array, ""]
 
     @staticmethod
     def even(task: Task, stages: int) -> "Layout":
         flags = xp.bool_(True), xp.bool_(False), xp.arange(stages) == 0
         zeros = xp.zeros((stages, task.request.num_kinks)), xp.zeros(stages)
+        walls = Walls.none(stages, task.num_coordinates * ("path" in task.quantities))
         mesh = xp.asarray(task.controls.mesh(stages))
-        return Layout(*flags, mesh, *zeros, xp.int64(1))
+        return Layout(*flags, mesh, *zeros, walls, xp.int64(1))
 
 
 @compiled(favour="both")

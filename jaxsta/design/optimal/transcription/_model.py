@@ -32,8 +32,8 @@ class ShootingModel(NamedTuple):
     def stationarity(self) -> Array:
         free, opening = self.freedom
         m = free.shape[1] - 1
-        arcs = free[:, m].cumsum() - 1
-        by_arc = segment_sum(self.gradient[:, m], arcs, len(arcs))
+        arcs = free[:, m].cumsum()
+        by_arc = segment_sum(self.gradient[:, m], arcs, len(arcs) + 1)[1:]
         by_input = xp.where(free[:, :m], self.gradient[:, :m], 0.0)
         parts = [by_arc / math.sqrt(len(arcs)), by_input, self.gradient[1:, m + 1 :]]
         if opening is not None:

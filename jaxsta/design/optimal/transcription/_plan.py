@@ -106,3 +106,16 @@ def regrid(task: Task, plan: Plan, times: Array) -> Plan:
 
 def evenly(task: Task, plan: Plan, intervals: int) -> Plan:
     return regrid(task, plan, plan.times[-1] * task.controls.nodes(intervals))
+
+
+def spacing(task: Task, plan: Plan) -> Float[Array, " stages"]:
+    """Give the lengths, over their mean, that a plan's intervals had before its nodes moved.
+
+    They were even, unless some are longer than moving makes them. Then the mesh was refined.
+    """
+    lengths = xp.diff(plan.times) / plan.times[-1] * len(plan.controls)
+    padded = xp.concatenate([lengths[1:2], lengths, lengths[-2:-1]])
+    # One that is far shorter than both of its neighbours stands for a jump.
+    own = xp.maximum(lengths, xp.minimum(padded[:-2], padded[2:]) / 2)
+    is_refined = (lengths.max() > task.controls.lengths[1]) | task.walls.normal.any()
+    return xp.where(is_refined, own / own.mean(), 1.0)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ...._arrays import cond, put, xp
 from ....compiler._backend import Backend
@@ -12,11 +12,11 @@ from ....compiler._cache import compiled
 from ....compiler._executable import Executable
 from ....solvers._dense import gauss_newton
 from ....solvers._driver import Tiled
-from ....solvers._interior_point import Values
+from ....solvers._interior_point import Solution, Values
 from ....solvers._riccati import ADAPTIVE_REGULARISATION, Freedom, prepare_newton_step
 from ._code import TaskCode
 from ._derivatives import Derivatives, derivatives
-from ._interval import Common, Row, rough_values, values
+from ._interval import LONGEST, Common, Row, rough_values, values
 from ._layout import Layout, Units, penalty_value
 from ._model import ShootingModel
 from ._plan import Plan
@@ -24,6 +24,9 @@ from ._task import Task
 
 # A weak pull towards the holding inputs, which decides among equally good moves.
 _CALM = 1e-5
+# A weak pull towards a short move, where the duration is free and has no weight. If it is a
+# fraction `_RULES` of the objective, it is all that stops the move from growing.
+_HASTE, _RULES = 1e-4, 0.02
 # Of Tsit5 in a whole move, so that a small mesh lands as well as a large one.
 _FEWEST_STEPS = 288
 
@@ -64,11 +67,14 @@ class Shooting(NamedTuple):
             layout.free_inputs,
             layout.free_nodes,
             _CALM * precise * layout.free_inputs,
+            _HASTE * (task.request.time_weight == 0) * (task.request.duration is None),
             steps * code.substeps * layout.fineness,
         )
         number, bases = xp.arange(stages), task.controls.bases(stages)
         ends = number == 0, number == stages - 1
-        each = Row(*ends, layout.mesh, layout.sides, layout.margins, bases)
+        each = Row(
+            *ends, layout.mesh, layout.sides, layout.margins, layout.walls, bases
+        )
         free_inputs = xp.broadcast_to(layout.free_inputs, (stages, task.num_controls))
         opening = task.is_open(0) if task.may_open_ends else None
         freedom = Freedom(xp.column_stack([free_inputs, layout.begins_arc]), opening)
@@ -137,6 +143,12 @@ class Shooting(NamedTuple):
     def value(self, values: Values) -> Float[Array, ""]:
         """Return the objective in the task's units."""
         return values.objective * self.common.units.cost / self.stages
+
+    def runs_away(self, found: Solution) -> Bool[Array, ""]:
+        """Tell whether a longer move would always be cheaper."""
+        stretch = found.z[:, self.code.task.num_controls] @ self.layout.mesh
+        is_hasty = self.common.haste * stretch > _RULES * abs(found.values.objective)
+        return (stretch > 0.99 * LONGEST * self.stages) | is_hasty
 
     def _with_penalty(self, own: Derivatives, row: Array):
         """Add the penalty's derivatives to those of the first row."""

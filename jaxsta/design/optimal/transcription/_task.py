@@ -29,6 +29,7 @@ from ._controls import AbstractControls
 from ._dynamics import Dynamics
 from ._kinks import Kinks, Sided, arguments_of, indicators_of, with_sides
 from ._scaling import Scaling
+from ._walls import Walls
 
 # The limits that are not on the inputs' own values.
 _MOTION_LIMITS = ("position", "velocity", "acceleration", "jerk", "input_rate", "path")
@@ -73,7 +74,7 @@ class Request:
 
     @property
     def num_bounded(self) -> int:
-        return self.dynamics.num_bounded(self.controls, self.transfer)
+        return self.dynamics.num_bounded(self.controls)
 
     @property
     def num_kinks(self) -> int:
@@ -128,11 +129,11 @@ class Task(Scaling):
     # Of the system's own fastest motion, and the system's own inputs that hold the ends.
     rate: Float[Array, ""]
     holding_inputs: Float[Array, "2 inputs"]
+    # Those thin obstacles of the `path` that have been found.
+    walls: Walls
     # The quantities that are limited all along each interval, and their numbers of channels.
     quantities: tuple[str, ...] = _static()
     channels: tuple[int, ...] = _static()
-    # Whether what is carried can be free at an end of the move.
-    may_open_ends: bool = _static()
     # Whether an interval's derivatives take little arithmetic.
     is_light: bool = _static()
 
@@ -163,6 +164,11 @@ class Task(Scaling):
     @property
     def _num_carried(self) -> int:
         return self.controls.num_carried(self.num_inputs)
+
+    @property
+    def may_open_ends(self) -> bool:
+        """Tell whether anything is carried, which can then be free at an end of the move."""
+        return self._num_carried > 0
 
     @property
     def only_time(self) -> bool:
