@@ -139,17 +139,17 @@ class AbstractTable(AbstractWithPath):
 
     @property
     def breakpoints(self) -> Float[Array, " breakpoints"]:
+        lib: Any = jnp if has_tracer((self.times, self.inputs)) else np
+        times = lib.asarray(self.times)
         if isinstance(self.path, Spline):
-            lengths = jnp.diff(self.times)
+            lengths = lib.diff(times)
             steep = lengths < _AS_GOOD_AS_A_JUMP * lengths.mean(axis=-1, keepdims=True)
             changes = steep[..., :-1] | steep[..., 1:]
         elif self._is_held():
-            changes = jnp.any(jnp.diff(self.inputs, axis=-2) != 0, axis=-1)
+            changes = (lib.diff(lib.asarray(self.inputs), axis=-2) != 0).any(axis=-1)
         else:
-            return self.times[..., :0]
-        return distinct_times(
-            jnp.where(changes, self.segment_edges(), 0.0), self.duration
-        )
+            return _part(self.times, slice(0))
+        return distinct_times(lib.where(changes, times[..., 1:-1], 0), self.duration)
 
     def command(self, state: PyTree, t: Time, segment: Time) -> Input:
         late = segment > self.duration

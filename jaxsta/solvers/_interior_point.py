@@ -228,7 +228,8 @@ def _search_direction(
     floor = choose(
         state.stalls > 0, 1e-3 * 30.0**state.stalls, lm_factor * _largest(c) ** 2
     )
-    floor = xp.maximum(floor, 1.0 * restoring)
+    # With less damping as the constraints near, or the dual regularisation would hold it back.
+    floor = xp.maximum(floor, restoring * xp.clip(1e4 * state.primal, 1e-4, 1.0))
     least = xp.maximum(choose(state.damping < 1e-7, 0.0, state.damping / 4), floor)
     start = (state.direction.step._replace(convex=xp.bool_(False)), least, 0)
     again = lambda carry: live & ~carry[0].convex & (carry[2] < 12)
@@ -286,7 +287,11 @@ def minimise(
         live = unfinished(state)
         state = _line_search(problem, state, live, max_infeasibility, relaxed, leap)
         point, barrier = state.point, state.barrier
-        model = problem.model(point.z, point.y, point.multipliers)
+        # Huge multipliers, as at the edge of what is feasible, would stiffen the way back.
+        restoring = point.iterations >= max_iterations
+        model = problem.model(
+            point.z, point.y * ~restoring, point.multipliers * ~restoring
+        )
         primal = _largest(
             point.values.equalities, point.values.inequalities + point.slacks
         )
@@ -296,11 +301,10 @@ def minimise(
         centred = (
             xp.maximum(xp.maximum(primal, dual / 10), complementarity) <= 10 * barrier
         )
-        done = centred & (barrier <= final_barrier) & (primal <= tolerance)
+        done = centred & (barrier <= final_barrier) & (primal <= tolerance) & ~restoring
         lowered = xp.minimum(barrier / 5, barrier**1.5)
         lowered = choose(lowered < 3 * final_barrier, final_barrier, lowered)
         lowering = centred & (lowered < barrier)
-        restoring = point.iterations >= max_iterations
         state = state._replace(
             point=point._replace(
                 gradient=model.gradient, converged=done, iterations=point.iterations + 1

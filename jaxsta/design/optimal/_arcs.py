@@ -1,5 +1,7 @@
 """This module takes the step from held inputs on a mesh to their bang-bang arcs."""
 
+from typing import Any
+
 from jaxtyping import Array, Bool
 
 from ..._arrays import searchsorted, xp
@@ -40,8 +42,11 @@ def _crossings(code: TaskCode, plan: Plan) -> Array:
     return xp.where(crosses, times, plan.times[-1])
 
 
-def bang_bang(code: TaskCode, plan: Plan) -> tuple[Plan, Bool[Array, ""]]:
-    """Return the plan with its inputs on their limits and nodes at their switches, if it fits."""
+def bang_bang(code: TaskCode, plan: Plan, shortest: Any) -> tuple[Plan, Bool[Array, ""]]:
+    """Return the plan with its inputs on their limits and nodes at their switches, if it fits.
+
+    Arcs go that are shorter than this fraction of the move.
+    """
     stages, end = len(plan.controls), plan.times[-1]
     first, last, inner = _round_to_limits(plan)
     switches = xp.concatenate(
@@ -54,10 +59,9 @@ def bang_bang(code: TaskCode, plan: Plan) -> tuple[Plan, Bool[Array, ""]]:
     most = stages // 3
     fits = xp.sum(switches < end) < most
     edges = xp.append(0.0, xp.sort(switches)[:most])
-    # Arcs that have shrunk to nothing go.
     edges = xp.sort(
         xp.where(
-            xp.append(True, xp.diff(edges) > 1e-6 * end) & (edges < end * (1 - 1e-6)),
+            xp.append(True, xp.diff(edges) > shortest * end) & (edges < end * (1 - shortest)),
             edges,
             end,
         )

@@ -4,6 +4,7 @@ under a JAX transformation.
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax import lax
@@ -14,7 +15,7 @@ from ..._arrays import choose, on_host, xp
 from ..._numerics import steps_for, straight_through
 from ..._progress import doing
 from ..._status import Status, first_failure
-from ...compiler._backend import Backend, is_traced
+from ...compiler._backend import Backend, is_traced, on_cpu
 from ...mechanics._transfer import Transfer
 from ...protocols._table import Path, Spline
 from ...protocols._underactuated import PolynomialInput, UnderactuatedShortcut
@@ -26,7 +27,7 @@ from ._first_guess import prepare_first_plan
 from ._guess import from_plan, from_samples, has_strayed
 from ._preflight import Preflight, preflight
 from ._protocols import Optimal, TimeOptimal
-from ._refine import INPUTS, NODES
+from ._refine import INPUTS
 from ._rerun import path_capacity, prepare_rerun
 from ._search import Candidates, distinct_best, from_seeds, search
 from ._survivor import Survivor, best_survivor
@@ -43,7 +44,6 @@ from .transcription import (
     regrid,
 )
 
-_FOR_DERIVATIVES = Backend(cpu=True, optimised=False, fast_trig=False)
 
 
 class Outcome(NamedTuple):
@@ -150,10 +150,8 @@ def by_samples(task: Task, samples: tuple, *, substeps: int) -> Outcome:
 
 @driven("substeps")
 def on_nodes(task: Task, plan: Plan, times: Array, *, substeps: int) -> Outcome:
-    """Solve again on another mesh. Pinned nodes need the others to move."""
-    mode = NODES if task.walls.normal.any() else INPUTS
     return _outcome(
-        _code(task, substeps), Candidates.only(regrid(task, plan, times)), mode
+        _code(task, substeps), Candidates.only(regrid(task, plan, times)), INPUTS
     )
 
 
@@ -185,7 +183,7 @@ def _with_derivatives(code: TaskCode, best: Survivor) -> _Fields:
     inputs, polynomial = plan.inputs(task), plan.polynomial(task)
     table = Table.of(task.transfer, plan.times, inputs, polynomial)
     path = task.dynamics.path(
-        table, inputs, run.nodes._replace(extra=None), _FOR_DERIVATIVES
+        table, inputs, run.nodes._replace(extra=None), Backend(on_cpu(), False, False)
     )
     inputs = task.dynamics.inputs_along(table, inputs, path)
     cost = best.inspection.cost
@@ -236,9 +234,9 @@ def _fields(task: Task, best: Survivor, status: Array, *, substeps: int) -> _Fie
 def as_protocol(given: Transfer, task: Task, outcome: Outcome, substeps: int) -> Any:
     best, certificate, status = outcome
     fields = _fields(task, best, status, substeps=substeps)
-    fields, certificate, status, plan = on_device(
-        (fields, certificate, status, best.found.plan)
-    )
+    parts = fields, certificate, status, best.found.plan
+    known, rest = eqx.partition(parts, lambda x: isinstance(x, np.ndarray | np.generic))
+    fields, certificate, status, plan = eqx.combine(on_device(known), rest)
     times, inputs, polynomial, path, cost = fields
     if polynomial is not None:
         return UnderactuatedShortcut(given, times, polynomial, path, status)  # pyright: ignore[reportCallIssue]

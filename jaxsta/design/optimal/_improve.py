@@ -139,21 +139,20 @@ def inside_the_limits(answer: Answer, settings: Settings) -> Answer:
             oversteps and np.isfinite(best.found.value) and task.controls.is_complete
         ):
             break
-        if (finer := for_limits(task, best)) is None or len(
-            finer[1]
-        ) > _MOST_BY_REFINING:
+        with np.errstate(all="ignore"):
+            finer = for_limits(task, best)
+        if finer is None or len(finer[1]) > _MOST_BY_REFINING:
             break
         answer = _on_nodes(answer, settings, *finer)
     return answer
 
 
 def on_finer_meshes(answer: Answer, settings: Settings) -> Answer:
-    for _ in range(_MOST_MESHES * settings.refines):
+    for passes in range(_MOST_MESHES * settings.refines):
         best, certificate, _ = answer.outcome
+        is_in_doubt = passes > 0 or _fails_pontryagin(certificate)
         with np.errstate(all="ignore"):
-            pieces = pieces_for_accuracy(
-                as_numpy(answer.task), best, _fails_pontryagin(certificate)
-            )
+            pieces = pieces_for_accuracy(as_numpy(answer.task), best, is_in_doubt)
         if not len(pieces) < pieces.sum() <= _MOST_BY_REFINING:
             break
         times = subdivided(np.asarray(answer.plan.times), pieces)

@@ -70,7 +70,7 @@ def pieces_for_accuracy(
     """Tell into how many pieces to split each interval. `in_any_case` lowers the bar."""
     losses = [(_hull_loss(task, best), _BY_HULLS)]
     if not task.only_time:
-        losses.append((_ramp_loss(task, best), _BY_RAMPS / (100 if in_any_case else 1)))
+        losses.append((_ramp_loss(task, best), _BY_RAMPS / (20 if in_any_case else 1)))
     elif best.found.layout.free_inputs:
         losses.append((_idling_loss(best), _BY_IDLING))
     worst = np.zeros(len(best.found.plan.controls))
@@ -99,7 +99,7 @@ def for_limits(task: Task, best: Survivor) -> tuple[Task, np.ndarray] | None:
             depth / np.minimum(found.size, task.ranges[-depth.shape[1] :])
         )
         i, entry = map(int, np.unravel_index(depth.argmax(), depth.shape))
-        if depth[i, entry] > 1e3 * TOLERANCE:
+        if depth[i, entry] > TOLERANCE:
             wall, time, half = crossing(task, inspection.run.path, found, i, entry)
             length = np.diff(times)[inspection.run.rows[i]]
             if half < length:

@@ -1,14 +1,35 @@
 """This module provides the protocols that the solver returns."""
 
-import equinox as eqx
-from jaxtyping import Array, Float, Int
+from typing import Any
 
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._arguments import has_tracer
 from ..._report import Rows
 from ...formats import stored_as
 from ...mechanics._transfer import Transfer
+from ...protocols._base import distinct_times
 from ...protocols._table import AbstractTable, Path, Spline
 from ._certificate import Certificate
 from .transcription import Plan
+
+
+# A switch changes an input by more than this fraction of its range, and ends or begins as near to
+# the range's edge.
+_SWITCH = 0.01
+
+
+def _is_switch(inputs: Array) -> Bool[Array, "*batch edges"]:
+    lib: Any = jnp if has_tracer(inputs) else np
+    u = lib.asarray(inputs)
+    low, high = u.min(axis=-2, keepdims=True), u.max(axis=-2, keepdims=True)
+    least = _SWITCH * (high - low)
+    at_an_edge = (u < low + least) | (u > high - least)
+    jumps = abs(lib.diff(u, axis=-2)) > least
+    return (jumps & (at_an_edge[..., 1:, :] | at_an_edge[..., :-1, :])).any(axis=-1)
 
 
 class AbstractOptimal(AbstractTable):
@@ -42,8 +63,15 @@ class TimeOptimal(AbstractOptimal):
 
     @property
     def switch_times(self) -> Float[Array, " switches"]:
-        """Tell when any input jumps; under tracing, padded with the duration."""
-        return self.breakpoints
+        """Tell when any input jumps onto a limit or off one; under tracing, padded with the duration.
+
+        The small steps by which held inputs follow a curve are only `breakpoints`.
+        """
+        if isinstance(self.path, Spline) or not self._is_held():
+            return self.breakpoints
+        edges = self.segment_edges()
+        edges = edges if has_tracer(edges) else np.asarray(edges)
+        return distinct_times(edges * _is_switch(self.inputs), self.duration)
 
 
 @stored_as("Optimal")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._arrays import choose, cond, placeholder, traced_once, while_loop, xp
+from ..._arrays import choose, cond, placeholder, segment_sum, traced_once, while_loop, xp
 from ...solvers._interior_point import Solution, minimise
 from .._starts import FEW_COORDINATES
 from ._arcs import bang_bang
@@ -40,7 +40,11 @@ _RELAXED = (0.0, 0.0, 0.0, 0.0, 0.03, 0.0, 0.0, 0.0)
 # without limits on the motion; if it converged; and if its kinks are not rounded off.
 _EXACT, _EXACT_BY_LIMITS, _CONVERGED, _SHARP = 1e-7, 1e-4, 2e-5, 0.5
 # Arcs too few for the end conditions may miss them by this, and leave the rest to the replay.
-_OVERDETERMINED = 1e-7
+_OVERDETERMINED = 5e-7
+# An arc goes once it is this fraction of the move, or the first if the solver is stuck.
+_VANISHING, _VANISHED = 5e-3, 1e-6
+# Scaled costates this large are on their way to infinity, at the edge of what can be reached.
+_ABNORMAL = 1e4
 # A plan that misses by less than this may be just short of the time that it needs.
 _NEAR = 0.03
 
@@ -62,8 +66,8 @@ class Refined(NamedTuple):
     value: Float[Array, ""]
     # Whether the solver converged and, for arcs, they are the right ones.
     settled: Bool[Array, ""]
-    # Whether it has fewer arcs than end conditions, as a move that only brakes has. Its costates
-    # are then not unique.
+    # Whether its arcs leave no freedom to meet every end condition, as when it only brakes. Its
+    # costates are then not unique.
     is_degenerate: Bool[Array, ""]
 
 
@@ -102,8 +106,10 @@ def _wants_to_move(task: Task, found: Solution) -> Array:
     return (wrong_way > noise).any() | (lengths < 1e-5).any()
 
 
-def _solve(code: TaskCode, plan: Plan, mode: Array, tightening: Tightening) -> Refined:
-    """Solve one round."""
+def _solve(
+    code: TaskCode, plan: Plan, mode: Array, tightening: Tightening, missed: Array
+) -> Refined:
+    """Solve one round. Before any rescue, the constraints were `missed` by so much."""
     task = code.task
     units, layout = Units.of(code, plan), _layout(code, plan, mode, tightening)
     problem = Shooting.of(code, units, layout, precise=True)
@@ -123,9 +129,9 @@ def _solve(code: TaskCode, plan: Plan, mode: Array, tightening: Tightening) -> R
         final_barrier=choose(arcs, 1e-9, choose(mode == RESTORE, barrier, 1e-7)),
         tolerance=tolerance,
         max_iterations=xp.array(_ITERATIONS)[mode] // choose(is_few, 5, 1),
-        restoring_steps=30 // choose(is_few, 10, 1),
+        restoring_steps=30 // choose(is_few, 5, 1),
         relaxed=xp.array(_RELAXED)[mode],
-        max_infeasibility=choose(mode == SHORTEN, 1e-5, 3.0),
+        max_infeasibility=choose(mode == SHORTEN, missed / 4, 3.0),
         lm_factor=10.0 * is_long * task.dynamics.damping,
         leap=task.controls.leap,
     )
@@ -133,9 +139,10 @@ def _solve(code: TaskCode, plan: Plan, mode: Array, tightening: Tightening) -> R
     value = solved.times[-1] if task.only_time else problem.value(found.values)
     feasible = miss < choose(arcs, _OVERDETERMINED, 100 * tolerance)
     feasible &= ~problem.runs_away(found) & (mode != FINISHED)
-    is_degenerate = is_few & feasible
-    found = found._replace(converged=found.converged | is_degenerate)
-    settled = found.converged & ~(arcs & ~is_few & _wants_to_move(task, found))
+    is_degenerate = arcs & feasible & (is_few | (xp.abs(found.y).max() > _ABNORMAL))
+    converged = (found.converged | is_degenerate) & (mode != RESTORE)
+    found = found._replace(converged=converged)
+    settled = is_degenerate | converged & ~(arcs & _wants_to_move(task, found))
     value = choose(feasible, value, xp.inf)
     return Refined(solved, units, layout, found, mode, value, settled, is_degenerate)
 
@@ -158,9 +165,12 @@ def _next_mode(task: Task, new: Refined, best: Refined, better: Array, fits: Arr
         xp.isfinite(best.value), fallback, choose(best.mode == ARCS, INPUTS, rescue)
     )
     is_sharp = task.only_time or bool(task.request.kinks)
-    meshed = choose(
-        task.controls.gains_by_nodes(new.plan.controls, is_sharp), NODES, POLISH
+    # A pinned node keeps its time until the nodes move.
+    gains = (
+        task.controls.gains_by_nodes(new.plan.controls, is_sharp)
+        | task.walls.normal.any()
     )
+    meshed = choose(gains, NODES, POLISH)
     lost = choose(xp.isfinite(best.value), FINISHED, rescue)
     after_inputs = choose(fits & is_near, ARCS, choose(is_found, meshed, lost))
     after_arcs = choose(better, choose(best.settled, FINISHED, INPUTS), fallback)
@@ -171,6 +181,12 @@ def _next_mode(task: Task, new: Refined, best: Refined, better: Array, fits: Arr
     following = choose((following == NODES) & (best.mode == NODES), POLISH, following)
     needless = best.solution.converged | (best.mode == ARCS) | xp.isinf(best.value)
     return xp.int64(choose((following == POLISH) & needless, FINISHED, following))
+
+
+def _shortest_arc(plan: Plan) -> Float[Array, ""]:
+    lengths = xp.diff(plan.times) / plan.times[-1]
+    by_arc = segment_sum(lengths, plan.begins_arc.cumsum(), len(lengths) + 1)
+    return xp.where(by_arc > 0, by_arc, 1.0).min()
 
 
 def _stretched(task: Task, near: Refined, again: Array) -> Plan:
@@ -192,11 +208,13 @@ def _stretched(task: Task, near: Refined, again: Array) -> Plan:
 def refine(code: TaskCode, plan: Plan, mode: Array, tightening: Tightening) -> Refined:
     """Alternate between mesh and arcs until the switching structure is consistent."""
     task = code.task
-    solve = traced_once(lambda plan, mode: _solve(code, plan, mode, tightening))
+    solve = traced_once(
+        lambda plan, mode, missed: _solve(code, plan, mode, tightening, missed)
+    )
 
     def one_round(carry: tuple) -> tuple:
-        plan, mode, best, rounds, rescues = carry
-        new = solve(plan, mode)
+        plan, mode, best, rounds, rescues, missed = carry
+        new = solve(plan, mode, missed)
         best = choose(rounds == 0, new, best)
         rival = _handicapped(task, best)
         better = _handicapped(task, new) < choose(
@@ -204,18 +222,23 @@ def refine(code: TaskCode, plan: Plan, mode: Array, tightening: Tightening) -> R
         )
         # Until one is feasible, the best is the latest on a mesh.
         best = choose(better | xp.isinf(rival) & (mode == INPUTS), new, best)
-        sharp, fits = best.plan, xp.bool_(False)
+        sharp, fits, prunes = best.plan, xp.bool_(False), xp.bool_(False)
         if task.controls.is_held:
-            has_failed = (mode == ARCS) & xp.isinf(new.value)
-            sharp, fits = bang_bang(code, choose(has_failed, plan, new.plan))
-        following = _next_mode(task, new, best, better, fits)
+            is_stuck = (mode == ARCS) & xp.isinf(new.value)
+            shortest = _shortest_arc(new.plan)
+            prunes = is_stuck & (new.solution.infeasibility < _NEAR**2) & (shortest < _VANISHING)
+            least = choose(prunes, 1.01 * shortest, 0.0) + _VANISHED
+            sharp, fits = bang_bang(code, choose(is_stuck & ~prunes, plan, new.plan), least)
+        following = xp.int64(choose(prunes, ARCS, _next_mode(task, new, best, better, fits)))
         plan = choose((mode == ARCS) | (following == ARCS), sharp, new.plan)
         plan = choose((following == NODES) | (following == POLISH), best.plan, plan)
         rescuing = following == RESTORE
         plan = cond(rescuing, lambda: _stretched(task, best, rescues > 0), lambda: plan)
         following = choose(rescuing & (rescues > 1), xp.int64(FINISHED), following)
-        return plan, following, best, rounds + 1, rescues + rescuing
+        missed = choose(rescuing, best.solution.infeasibility, missed)
+        return plan, following, best, rounds + 1, rescues + rescuing, missed
 
-    start = plan, mode, placeholder(solve, plan, mode), xp.int64(0), xp.int64(0)
+    never, missed = xp.int64(0), xp.float64(0)
+    start = plan, mode, placeholder(solve, plan, mode, missed), never, never, missed
     going = lambda x: (x[3] == 0) | (x[1] != FINISHED) & (x[3] < _MAX_ROUNDS + 2 * x[4])
     return while_loop(going, one_round, start)[2]

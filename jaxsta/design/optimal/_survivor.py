@@ -16,7 +16,7 @@ _COARSE = 0.02
 # A plan that misses the target is solved again with this many times the steps.
 _FINER = 8
 # One that oversteps a limit is solved again with the limit tightened there, so many times.
-_MOST_RETRIES, _SLIGHT = 3, 0.02
+_MOST_RETRIES, _SLIGHT, _THIN = 3, 0.02, 300.0
 
 
 class Survivor(NamedTuple):
@@ -77,8 +77,10 @@ def best_survivor(code: TaskCode, candidates: Candidates, mode: Any) -> Survivor
             plan, xp.int64(choose(promising(carry), first, FINISHED)), tightening
         )
         lands, better = new.inspection.lands, new.found.value < value
-        # Margins mend a slight overstep. A deep one needs a finer mesh.
-        is_slight = new.inspection.violation < _SLIGHT
+        # Margins mend a slight overstep. A deep one needs a finer mesh, as does one into a
+        # thin wall, which is far deeper than it seems to the solver.
+        seems = new.inspection.overstep.max()
+        is_slight = new.inspection.violation < xp.minimum(_SLIGHT, _THIN * seems)
         retry = (
             better
             & xp.isinf(new.value)

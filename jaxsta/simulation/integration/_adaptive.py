@@ -14,6 +14,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
+from ..._arrays import product
 from ..._numerics import tree_where
 from ...compiler._anywhere import anywhere
 from ...compiler._backend import Backend
@@ -43,7 +44,7 @@ def _tsit5_step(field: Callable, s: Array, y: Array, rate: Array, step: Array) -
     """
     tableau = diffrax.Tsit5.tableau
     matrix = np.array([np.pad(x, (0, 7 - len(x))) for x in tableau.a_lower], y.dtype)
-    combined = lambda weights, rates: jnp.tensordot(weights, rates, 1)
+    combined = lambda weights, rates: product(weights[None], rates.reshape(7, -1)).reshape(y.shape)
 
     def stage(carry: tuple, row: tuple) -> tuple:
         at = y + step * combined(row[2], carry[1])

@@ -8,7 +8,7 @@ import jax
 
 from ...._arguments import on_device
 from ...._arrays import on_host
-from ....compiler._backend import Backend
+from ....compiler._backend import Backend, on_cpu
 from ....solvers._driver import Tiled
 from ._task import Task
 
@@ -45,9 +45,7 @@ class TaskCode:
         if function not in self._programs:
             is_light = self.task.is_light and options.get("substeps", 1) == 1
             favour = "compile" if seldom or is_light else "both"
-            backend = Backend(
-                cpu=True, optimised=False, fast_trig=False, merged=is_light
-            )
+            backend = Backend(on_cpu(), False, False, merged=is_light and on_host())
             program = Tiled(function, self.on_device, size, favour, backend, **options)
             self._programs[function] = program
         return self._programs[function]
