@@ -177,17 +177,19 @@ def _poles(transfer: Transfer) -> Array:
 @quick_jit
 def time_scales(
     transfer: Transfer, force: Vector | None = None
-) -> tuple[Scales, Array]:
-    """Return the scales of the search, and the fastest rate of the system's own motion."""
-    scales, rates = natural_scales(transfer, force), jnp.abs(_poles(transfer))
-    fastest = rates.max()
+) -> tuple[Scales, Array, Array]:
+    """Return the scales of the search, the fastest rate of the system's own motion, and the highest
+    frequency at which it swings.
+    """
+    scales, poles = natural_scales(transfer, force), _poles(transfer)
+    fastest = (rates := jnp.abs(poles)).max()
     if transfer.num_inputs < transfer.num_coordinates:
         # However strong the inputs, they must wait for the free coordinates to swing.
         slowest = jnp.min(jnp.where(rates > 0.2 * fastest, rates, jnp.inf))
         scales = scales._replace(
             time=jnp.maximum(scales.time, jnp.minimum(2 / slowest, 10 * scales.time))
         )
-    return scales, fastest
+    return scales, fastest, poles.imag.max()
 
 
 class MotionScales(NamedTuple):

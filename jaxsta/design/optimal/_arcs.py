@@ -42,7 +42,9 @@ def _crossings(code: TaskCode, plan: Plan) -> Array:
     return xp.where(crosses, times, plan.times[-1])
 
 
-def bang_bang(code: TaskCode, plan: Plan, shortest: Any) -> tuple[Plan, Bool[Array, ""]]:
+def bang_bang(
+    code: TaskCode, plan: Plan, shortest: Any
+) -> tuple[Plan, Bool[Array, ""]]:
     """Return the plan with its inputs on their limits and nodes at their switches, if it fits.
 
     Arcs go that are shorter than this fraction of the move.
@@ -61,7 +63,8 @@ def bang_bang(code: TaskCode, plan: Plan, shortest: Any) -> tuple[Plan, Bool[Arr
     edges = xp.append(0.0, xp.sort(switches)[:most])
     edges = xp.sort(
         xp.where(
-            xp.append(True, xp.diff(edges) > shortest * end) & (edges < end * (1 - shortest)),
+            xp.append(True, xp.diff(edges) > shortest * end)
+            & (edges < end * (1 - shortest)),
             edges,
             end,
         )

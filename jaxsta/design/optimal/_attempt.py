@@ -45,7 +45,6 @@ from .transcription import (
 )
 
 
-
 class Outcome(NamedTuple):
     best: Survivor
     certificate: Certificate | None

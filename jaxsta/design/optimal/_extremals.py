@@ -46,6 +46,8 @@ _VELOCITY_PARTS = 1e-3, 30.0
 # A run is ranked as if it took longer, by its miss in natural units times a fraction of the
 # duration, and by far more where that miss is too large to lead anywhere.
 _DETOUR, _TOO_FAR, _LOST = 0.5, 0.3, 8.0
+# A swing about the target is measured in this fraction of the move's length.
+_IN_A_WELL = 0.2
 # A second pass scatters about the best costates, by this fraction of each entry.
 _SPREAD = 0.12
 # A start this many times as slow as the best is not worth its steps.
@@ -152,7 +154,14 @@ def _units_of_a_miss(task: Task, backend: Backend, duration: Array) -> Array:
     (length, speed) = task.scales.state.reshape(2, -1)
     accelerate = jax.vmap(lambda u: _acceleration(task, backend, duration, target, u))
     braking = jnp.ptp(accelerate(task.span), axis=0)
-    return jnp.stack([length, jnp.maximum(speed, _DETOUR * duration * braking)])
+    unit = jnp.stack([length, jnp.maximum(speed, _DETOUR * duration * braking)])
+    # In a well, it must swing until it has lost that speed.
+    at_rest = lambda q: _acceleration(
+        task, backend, duration, (q, target[1]), task.holding[1]
+    )
+    rate = jnp.sqrt(jnp.maximum(-jnp.diag(jax.jacfwd(at_rest)(target[0])), 0))
+    in_a_well = _IN_A_WELL * jnp.stack([length, length * rate])
+    return jnp.where((rate * duration > 2 * _FEWEST_RADIANS)[None], in_a_well, unit)
 
 
 def _best_arrival(

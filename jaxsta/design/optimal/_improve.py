@@ -21,12 +21,16 @@ from .transcription import Plan, Task
 
 # The search's RK4 steps cover this much of the system's fastest motion, if not too many.
 _RADIANS_IN_A_STEP, _MOST_SUBSTEPS = 0.6, 256
+# Longer steps than this may be why a move's switches were not found.
+_FOR_SWITCHES = 0.2
 # A finer solve is preferred even if it is worse by this fraction, which is the mesh's error.
 _AS_GOOD = 1e-4
 # An extremal's fastest motion is brief, and needs only this fraction of the steps.
 _BRIEF = 0.25
 # A gain of this fraction suggests that still more switches would pay.
 _MUCH_BETTER = 0.1
+# An input this fraction of its range from its limits is not what holds a move back.
+_INSIDE = 0.05
 # With no answer to go by, swings are looked for in these multiples of the rough duration.
 _HORIZONS = 4, 12, 36
 # A finer mesh that gains less than this fraction is the last.
@@ -110,10 +114,30 @@ def _from_wells(first: Answer, settings: Settings, duration: float) -> Answer:
     return second if second.beats(first, 1e-7) else first
 
 
+def _rides_a_limit(answer: Answer) -> bool:
+    """Tell whether it mostly keeps to a limit on its speed, of which extremals know nothing."""
+    (low, high), run = (
+        np.asarray(answer.task.input_bounds),
+        answer.outcome.best.inspection.run,
+    )
+    u = np.asarray(run.sampled.input)
+    is_inside = (np.minimum(u - low, high - u) > _INSIDE * (high - low)).all(
+        axis=(1, 2)
+    )
+    mostly = is_inside @ np.diff(run.path.times) > answer.value / 2
+    return bool(
+        mostly
+        and "velocity" in answer.task.quantities
+        and answer.outcome.best.inspection.binds
+    )
+
+
 def with_more_swings(answer: Answer, settings: Settings) -> Answer:
     """Search again for a move that swings many times, which the usual starts miss."""
     task = answer.task
     search = _from_extremals if task.only_time else _from_wells
+    if answer.ok and task.only_time and _rides_a_limit(answer):
+        return answer
     if answer.ok:
         return search(answer, settings, float(answer.plan.times[-1]))
     for stretch in _HORIZONS if task.request.duration is None else (1,):
@@ -123,11 +147,11 @@ def with_more_swings(answer: Answer, settings: Settings) -> Answer:
 
 
 def _on_nodes(
-    answer: Answer, settings: Settings, task: Task, times: np.ndarray
+    answer: Answer, settings: Settings, task: Task, plan: Plan, times: np.ndarray
 ) -> Answer:
     needed = task.dynamics.substeps(substeps_for(task.rate, np.diff(times).max(), 1))
     steps = settings.substeps or max(answer.substeps, needed)
-    return Answer(task, on_nodes(task, answer.plan, times, substeps=steps), steps)
+    return Answer(task, on_nodes(task, plan, times, substeps=steps), steps)
 
 
 def inside_the_limits(answer: Answer, settings: Settings) -> Answer:
@@ -141,7 +165,7 @@ def inside_the_limits(answer: Answer, settings: Settings) -> Answer:
             break
         with np.errstate(all="ignore"):
             finer = for_limits(task, best)
-        if finer is None or len(finer[1]) > _MOST_BY_REFINING:
+        if finer is None or len(finer[2]) > _MOST_BY_REFINING:
             break
         answer = _on_nodes(answer, settings, *finer)
     return answer
@@ -157,7 +181,7 @@ def on_finer_meshes(answer: Answer, settings: Settings) -> Answer:
             break
         times = subdivided(np.asarray(answer.plan.times), pieces)
         finer = inside_the_limits(
-            _on_nodes(answer, settings, answer.task, times), settings
+            _on_nodes(answer, settings, answer.task, answer.plan, times), settings
         )
         if not finer.beats(answer, _WORTH_A_MESH):
             return finer if finer.beats(answer, 0.0) else answer
@@ -166,12 +190,28 @@ def on_finer_meshes(answer: Answer, settings: Settings) -> Answer:
 
 
 def with_finer_steps(answer: Answer) -> Answer:
-    """Over many swings, the costates need finer steps than the states do."""
-    certificate, steps = answer.outcome.certificate, 4 * answer.substeps
-    if not (certificate and certificate.bang_bang and _fails_pontryagin(certificate)):
-        return answer
-    found = by_resuming(
-        answer.task, answer.plan, certificate, strict=True, substeps=steps
+    """Over many swings, exact switches need finer steps than the states do."""
+    task, certificate, steps = (
+        answer.task,
+        answer.outcome.certificate,
+        4 * answer.substeps,
     )
-    finer = Answer(answer.task, found, steps)
+    if (
+        certificate is None
+        or not task.controls.is_held
+        or certificate.state_limit_active
+    ):
+        return answer
+    radians = float(task.rate) * np.diff(answer.plan.times).max() / answer.substeps
+    if not (
+        _fails_pontryagin(certificate)
+        if certificate.bang_bang
+        else radians > _FOR_SWITCHES
+    ):
+        return answer
+    finer = Answer(
+        task,
+        by_resuming(task, answer.plan, certificate, strict=False, substeps=steps),
+        steps,
+    )
     return finer if finer.beats(answer, -_AS_GOOD) else answer

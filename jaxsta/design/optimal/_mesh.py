@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ._inspection import TOLERANCE
-from ._obstacles import crossing, with_wall
+from ._obstacles import crossing, round_it, with_wall
 from ._survivor import Survivor
-from .transcription import Task, own_limit_count
+from .transcription import Plan, Task, own_limit_count
 
 # Estimated losses that call for a finer mesh: by ramps, by idle limits, and by the convex hulls.
 _BY_RAMPS, _BY_IDLING, _BY_HULLS = 2e-4, 1e-3, 1e-3
@@ -88,30 +88,38 @@ def subdivided(times: np.ndarray, pieces: np.ndarray) -> np.ndarray:
     return np.interp(np.arange(pieces.sum() + 1), np.append(0, pieces.cumsum()), times)
 
 
-def for_limits(task: Task, best: Survivor) -> tuple[Task, np.ndarray] | None:
-    """Give the task and the nodes with which to try again, for a plan that oversteps a limit."""
-    times, inspection = np.asarray(best.found.plan.times), best.inspection
-    if (found := inspection.run.sampled.summit) is not None:
-        depth = np.where(
-            np.diff(inspection.run.path.times)[:, None] > 0, found.value, 0
-        )
-        depth = np.nan_to_num(
-            depth / np.minimum(found.size, task.ranges[-depth.shape[1] :])
-        )
-        i, entry = map(int, np.unravel_index(depth.argmax(), depth.shape))
-        if depth[i, entry] > TOLERANCE:
-            wall, time, half = crossing(task, inspection.run.path, found, i, entry)
-            length = np.diff(times)[inspection.run.rows[i]]
-            if half < length:
-                offsets = half * _ABOUT_A_WALL[half * _ABOUT_A_WALL < 1.5 * length]
-                near = time + np.concatenate([-offsets, [0], offsets])
-                kept = np.abs(times - time) > 1.5 * offsets[-1]
-                inner = np.append(times[kept], near)
-                inner = inner[(inner > 0) & (inner < times[-1])]
-                size = _WALL_SIZE * found.value[i, entry]
-                walled = with_wall(task, wall, entry, size)
-                return walled and (walled, np.unique([0, *inner, times[-1]]))
-    is_over = np.convolve(
-        (inspection.overstep > 0) | (best.found.layout.margins > 0), [1] * 3, "same"
+def _deepest_wall(task: Task, best: Survivor) -> tuple[Task, Plan, np.ndarray] | None:
+    run, plan = best.inspection.run, best.found.plan
+    if (top := run.sampled.summit) is None:
+        return None
+    depth = top.value / np.minimum(top.size, task.ranges[-top.value.shape[1] :])
+    depth = np.where(np.diff(run.path.times)[:, None] > 0, np.nan_to_num(depth), 0)
+    i, entry = map(int, np.unravel_index(depth.argmax(), depth.shape))
+    if not depth[i, entry] > TOLERANCE:
+        return None
+    found, times = crossing(task, run.path, top, i, entry), np.asarray(plan.times)
+    length = np.diff(times)[run.rows[i]]
+    walled = with_wall(task, found.wall, entry, _WALL_SIZE * top.value[i, entry])
+    if walled is None or not found.half < length:
+        return None
+    offsets = found.half * _ABOUT_A_WALL[found.half * _ABOUT_A_WALL < 1.5 * length]
+    kept = times[np.abs(times - found.time) > 1.5 * offsets[-1]]
+    inner = np.append(kept, found.time + np.concatenate([-offsets, [0], offsets]))
+    inner = inner[(inner > 0) & (inner < times[-1])]
+    return walled, round_it(plan, found), np.unique([0, *inner, times[-1]])
+
+
+def for_limits(task: Task, best: Survivor) -> tuple[Task, Plan, np.ndarray] | None:
+    """Give the task, the plan and the nodes with which to try again, after overstepping a limit."""
+    if walled := _deepest_wall(task, best):
+        return walled
+    plan, is_over = (
+        best.found.plan,
+        (best.inspection.overstep > 0) | (best.found.layout.margins > 0),
     )
-    return (task, subdivided(times, np.where(is_over, 4, 1))) if is_over.any() else None
+    pieces = np.where(np.convolve(is_over, [1, 1, 1], "same"), 4, 1)
+    return (
+        (task, plan, subdivided(np.asarray(plan.times), pieces))
+        if is_over.any()
+        else None
+    )

@@ -14,7 +14,8 @@ from ...compiler._cache import quick_jit
 from ...mechanics._scales import Scales
 from ...mechanics._transfer import path_values
 from ...protocols._table import Path, Spline
-from .transcription import Task, Walls
+from ...solvers._driver import as_numpy
+from .transcription import Plan, Task, Walls
 
 # Each interval of a replay is scanned at so many points, and the highest then bisected.
 _SCANNED, _BISECTIONS = 48, 22
@@ -23,6 +24,8 @@ _SCANNED, _BISECTIONS = 48, 22
 _OF_ITS_SLOPE = 10.0
 # Distances from a peak at which its edges are looked for, as fractions of an interval.
 _EDGES = 2.0 ** np.arange(-30, 2, 0.5)
+# The lengths of the detours that are tried, in natural units.
+_DETOURS = np.geomspace(1e-4, 10, 128)
 
 
 class Summit(NamedTuple):
@@ -68,9 +71,17 @@ def summit(task: Task, piece: Path | Spline, duration: Array) -> Summit:
     return Summit(s, value, _OF_ITS_SLOPE * change)
 
 
+class Crossing(NamedTuple):
+    wall: Walls
+    time: Float[Array, ""]
+    # Half of the time inside it.
+    half: Float[Array, ""]
+    # The shortest way round that was found, along the wall; 0 if none was.
+    detour: Float[Array, " coordinates"]
+
+
 @quick_jit
-def _crossing(task: Task, piece: Path, s: Array, entry: Array) -> tuple[Walls, Array]:
-    """Give the wall that a piece of a path crosses at `s`, and half of the time inside it."""
+def _crossing(task: Task, piece: Path, s: Array, entry: Array) -> Crossing:
     state, values = _along(task, piece)
     value = lambda y: values(y)[entry]
 
@@ -80,15 +91,28 @@ def _crossing(task: Task, piece: Path, s: Array, entry: Array) -> tuple[Walls, A
         return (place := trials[outside.argmax()]), jax.grad(value)(state(place))
 
     (entered, left), slopes = jax.vmap(edge)(jnp.array([-1.0, 1.0]))
-    normal = slopes[0] - slopes[1]
+    normal, y = slopes[0] - slopes[1], state(s)
     normal /= jnp.sum(normal * (state(left) - state(entered))) / 2
-    return Walls(normal, state(s)), (left - entered) / 2 * jnp.diff(piece.times)[0]
+
+    # A wall with flat faces has no slope that leads round it.
+    length = task.scales.length
+    across = normal[0] * length / jnp.linalg.norm(normal[0] * length)
+    ways = (
+        jnp.nan_to_num(jnp.eye(len(length)) - jnp.outer(across, across)) * length[None]
+    )
+    detours = jnp.kron(np.outer(_DETOURS, [1, -1]).reshape(-1, 1), ways)
+    is_clear = jax.vmap(lambda x: (values(y.at[0].add(x)) < 0).all())(detours)
+    detour = detours[is_clear.argmax()] * is_clear.any()
+    span = jnp.diff(piece.times)[0]
+    return Crossing(
+        Walls(normal, y), piece.times[0] + s * span, (left - entered) / 2 * span, detour
+    )
 
 
 def crossing(
     task: Task, path: Path | Spline, found: Summit, i: int, entry: int
-) -> tuple:
-    """Give the wall that a run crosses in interval `i`, when, and half of the time inside it."""
+) -> Crossing:
+    """Describe the wall that a run crosses in interval `i`."""
     ends = slice(i, i + 2)
     a = (
         path.acceleration[ends][None]
@@ -96,10 +120,18 @@ def crossing(
         else path.acceleration[i, None]
     )
     piece = Path(path.times[ends], path.position[ends], path.velocity[ends], a)
-    wall, half = jax.tree.map(
-        np.asarray, _crossing(task, piece, found.fraction[i], np.int64(entry))
-    )
-    return wall, np.interp(found.fraction[i], [0, 1], piece.times), half
+    return as_numpy(_crossing(task, piece, found.fraction[i], np.int64(entry)))
+
+
+def round_it(plan: Plan, found: Crossing) -> Plan:
+    """Bend a plan smoothly, so that it takes the detour."""
+    t, (time, duration) = np.asarray(plan.times), (found.time, plan.times[-1])
+    span = np.where(t < time, time, time - duration)
+    s = np.where(t < time, t, t - duration) / span
+    bump = np.stack([s * s * (3 - 2 * s), 6 * s * (1 - s) / span], axis=1)
+    states = np.array(plan.states)
+    states[:, : 2 * len(found.detour)] += np.kron(bump, found.detour)
+    return plan._replace(states=states)
 
 
 def with_wall(task: Task, wall: Walls, entry: int, size: float) -> Task | None:

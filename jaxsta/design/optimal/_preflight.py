@@ -112,14 +112,14 @@ def costs_on_the_way(request: Request, duration: Array) -> tuple[Array, Array]:
     return q, jax.vmap(request.running_cost)(q, v, u)
 
 
-def _scales(request: Request) -> tuple[Scales, Array]:
+def _scales(request: Request) -> tuple[Scales, Array, Array]:
     transfer, time = request.transfer, request.duration
-    scales, rate = time_scales(transfer, _strongest_force(transfer))
+    scales, rate, frequency = time_scales(transfer, _strongest_force(transfer))
     scales = scales._replace(
         time=request.controls.rough_duration(transfer, scales.time, rate)
     )
     if request.cost is None:
-        return scales, rate
+        return scales, rate, frequency
     if time is None:
         total = lambda x: x * costs_on_the_way(request, x)[1].mean()
         totals = jax.vmap(total)(_DURATIONS)
@@ -128,7 +128,7 @@ def _scales(request: Request) -> tuple[Scales, Array]:
         best = jnp.where((best > _DURATIONS[0]) & (best < _DURATIONS[-1]), best, 0.0)
         # The starts stretch it.
         time = jnp.maximum(scales.time, best / 1.6)
-    return Scales(natural_length(transfer, time), time), rate
+    return Scales(natural_length(transfer, time), time), rate, frequency
 
 
 def _ranges(request: Request, scales: Scales, u: Input, *motion: Array) -> Array:
@@ -162,7 +162,7 @@ def _is_light(request: Request) -> bool:
 def preflight(given: Request) -> Preflight:
     request = lax.stop_gradient(given)
     transfer = request.transfer
-    scales, rate = _scales(request)
+    scales, rate, frequency = _scales(request)
     q, v, _, u = _straight(transfer, scales.time)
     own_holding, holds = nearest_holding(given.transfer)
     own, span, holding, inputs = given.dynamics.scaling(
@@ -188,6 +188,7 @@ def preflight(given: Request) -> Preflight:
         ),
         per_force=None if force is None else jnp.where(force > 0, 1 / force, 0.0),
         rate=rate,
+        frequency=frequency,
         is_light=_is_light(request),
         ends=end_states(own),
         bounds=jnp.stack(given.dynamics.bounds(own)),

@@ -7,7 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._arrays import choose, cond, placeholder, segment_sum, traced_once, while_loop, xp
+from ..._arrays import (
+    choose,
+    cond,
+    placeholder,
+    segment_sum,
+    traced_once,
+    while_loop,
+    xp,
+)
 from ...solvers._interior_point import Solution, minimise
 from .._starts import FEW_COORDINATES
 from ._arcs import bang_bang
@@ -226,10 +234,18 @@ def refine(code: TaskCode, plan: Plan, mode: Array, tightening: Tightening) -> R
         if task.controls.is_held:
             is_stuck = (mode == ARCS) & xp.isinf(new.value)
             shortest = _shortest_arc(new.plan)
-            prunes = is_stuck & (new.solution.infeasibility < _NEAR**2) & (shortest < _VANISHING)
+            prunes = (
+                is_stuck
+                & (new.solution.infeasibility < _NEAR**2)
+                & (shortest < _VANISHING)
+            )
             least = choose(prunes, 1.01 * shortest, 0.0) + _VANISHED
-            sharp, fits = bang_bang(code, choose(is_stuck & ~prunes, plan, new.plan), least)
-        following = xp.int64(choose(prunes, ARCS, _next_mode(task, new, best, better, fits)))
+            sharp, fits = bang_bang(
+                code, choose(is_stuck & ~prunes, plan, new.plan), least
+            )
+        following = xp.int64(
+            choose(prunes, ARCS, _next_mode(task, new, best, better, fits))
+        )
         plan = choose((mode == ARCS) | (following == ARCS), sharp, new.plan)
         plan = choose((following == NODES) | (following == POLISH), best.plan, plan)
         rescuing = following == RESTORE

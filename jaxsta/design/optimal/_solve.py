@@ -45,7 +45,7 @@ def can_resume(task: Task, guess: AbstractProtocol | None, intervals: int) -> bo
 
 
 def _from_a_guess(task: Task, guess: Any, settings: Settings, steps: int) -> Answer:
-    if not can_resume(task, guess, settings.intervals):
+    if not can_resume(task, guess, 0 if settings.refines else settings.intervals):
         samples = sample_protocol(task, guess, settings.intervals)
         return Answer(task, by_samples(task, samples, substeps=steps), steps)
     # One that had not converged is meant to move on.

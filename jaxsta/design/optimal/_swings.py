@@ -63,7 +63,7 @@ def find_wells(task: Task, duration: float) -> Wells | None:
     suits = task.controls.is_complete and not (
         task.only_time or task.dynamics.is_expanded
     )
-    if not (suits and float(task.rate) * duration > _FEWEST_RADIANS):
+    if not (suits and float(task.frequency) * duration > _FEWEST_RADIANS):
         return None
     travel = np.diff(np.asarray(task.ends)[:, 0], axis=0)
     forces = np.nan_to_num(

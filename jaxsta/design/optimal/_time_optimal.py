@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from ..._arguments import as_count, has_tracer, on_device, require_float64
+from ..._arguments import as_count, has_tracer, known_values, on_device, require_float64
+from ..._numerics import steps_for
 from ..._progress import shows_progress
 from ..._status import Status
 from ...mechanics._transfer import Transfer, check_transfer
@@ -18,13 +19,24 @@ from ._improve import Settings
 from ._protocols import TimeOptimal
 from ._request import explain_refusal, no_move_found, transcribed
 from ._solve import MOST_GIVEN_SUBSTEPS, MOST_INTERVALS, solve
+from .transcription import Task
 
-_USUAL = 96
+_USUAL, _MOST_BY_DEFAULT = 96, 1536
+# With limits on the motion, an interval spans no more of the quickest swing.
+_RADIANS_IN_AN_INTERVAL = 1.0
 
 
 def usual_starts(transfer: Transfer, starts: Any) -> int:
     usual = 48 if transfer.num_coordinates <= 3 else 16
     return usual if starts is None else as_starts(starts)
+
+
+def _intervals(task: Task, given: int | None) -> int:
+    count, sizes = given or _USUAL, known_values((task.frequency, task.scales.time))
+    if given is None and task.quantities and sizes:
+        radians = float(sizes[0]) * float(sizes[1])
+        count = steps_for(radians, _RADIANS_IN_AN_INTERVAL, least=count, most=_MOST_BY_DEFAULT)
+    return task.dynamics.intervals(count, max((given or _USUAL) // 2, 24))
 
 
 @shows_progress
@@ -64,10 +76,8 @@ def time_optimal(
     check_transfer(transfer)
     require_float64("`time_optimal`")
     count = usual_starts(transfer, starts)
-    refines = intervals is None
-    intervals = as_count(
-        "intervals", _USUAL if refines else intervals, 24, MOST_INTERVALS
-    )
+    if intervals is not None:
+        intervals = as_count("intervals", intervals, 24, MOST_INTERVALS)
     substeps = (
         None
         if substeps is None
@@ -78,16 +88,12 @@ def time_optimal(
     guess_ramps = isinstance(guess, TimeOptimal) and not guess._is_held()
     weight = on_device(np.ones(()))
     request = transcribed(transfer, None, weight, None, insensitive_to, guess_ramps)
-    intervals = request.dynamics.intervals(intervals, max(intervals // 2, 24))
     checked = run_preflight(request)
     if throw and not has_tracer(checked.status) and int(checked.status) != Status.OK:
         explain_refusal(lax.stop_gradient(request))
-    result = solve(
-        transfer,
-        checked,
-        guess,
-        Settings(count, intervals, intervals // 3, substeps, refines),
-    )
+    mesh = _intervals(checked.task, intervals)
+    settings = Settings(count, mesh, mesh // 3, substeps, refines=intervals is None)
+    result = solve(transfer, checked, guess, settings)
     if throw and not has_tracer(result) and int(result.status) != Status.OK:
         raise no_move_found("time_optimal", request)
     return result

@@ -44,7 +44,9 @@ def _tsit5_step(field: Callable, s: Array, y: Array, rate: Array, step: Array) -
     """
     tableau = diffrax.Tsit5.tableau
     matrix = np.array([np.pad(x, (0, 7 - len(x))) for x in tableau.a_lower], y.dtype)
-    combined = lambda weights, rates: product(weights[None], rates.reshape(7, -1)).reshape(y.shape)
+    combined = lambda weights, rates: product(
+        weights[None], rates.reshape(7, -1)
+    ).reshape(y.shape)
 
     def stage(carry: tuple, row: tuple) -> tuple:
         at = y + step * combined(row[2], carry[1])

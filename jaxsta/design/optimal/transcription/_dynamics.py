@@ -78,6 +78,10 @@ class ForwardDynamics:
     def substeps(self, for_own_motion: int) -> int:
         return for_own_motion
 
+    def swing(self, own_frequency: Any) -> Any:
+        """Give the frequency at which the motion may swing within an interval."""
+        return own_frequency
+
     def control(
         self, acceleration: Callable[[], Array], input: Callable[[], Array]
     ) -> Array:
@@ -222,6 +226,9 @@ class InverseDynamics:
 
     def substeps(self, for_own_motion: int) -> int:
         return 1
+
+    def swing(self, own_frequency: Any) -> Any:
+        return 0.0
 
     def control(
         self, acceleration: Callable[[], Array], input: Callable[[], Array]

@@ -35,6 +35,8 @@ from ._walls import Walls
 LONGEST = 100.0
 # A weak pull of the lengths towards 1, for when each is free on its own.
 _EVENNESS = 1e-4
+# Four samples show a limit over this many radians of a swing.
+_RESOLVED = 1.5
 # A stiff pull of a node towards the middle of its wall.
 _PINNED = 1e5
 # A kink is rounded off over this fraction of its indicator's range.
@@ -143,6 +145,9 @@ class Interval:
         applies = common.free_inputs & ~pinned, row.first & task.is_open(0).any()
         bounded = list(zip(self.variables, applies))[: task.request.num_bounded]
         shortest, longest = task.controls.lengths
+        if task.quantities:
+            radians = task.dynamics.swing(task.frequency) * common.step * row.mesh
+            longest = jnp.clip(_RESOLVED / lax.stop_gradient(radians), 1.25, longest)
         longest = jnp.where(common.free_nodes, longest, LONGEST)
         lengths = [shortest - self._parts[1], self._parts[1] / longest - 1]
         return [*(self._input_limits(*x) for x in bounded), *lengths]

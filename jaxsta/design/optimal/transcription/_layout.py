@@ -20,6 +20,8 @@ from ._walls import Walls
 _LEAST_COST = 1e-6
 # A state's unit is at least this fraction of its range in the plan.
 _OF_ITS_RANGE = 0.125
+# A speed's unit covers the move's length in no more than this much of a swing.
+_RADIANS = 12.0
 
 
 class Layout(NamedTuple):
@@ -86,7 +88,8 @@ class Units(NamedTuple):
             cost = xp.maximum(cost, _LEAST_COST * task.typical_cost)
         indicators = xp.abs(indicators[1]).max(axis=0)
         controls = xp.maximum(xp.ptp(plan.controls, axis=0), 1.0)
-        motion = Scales(task.scales.length, duration).state.reshape(2, -1)
+        time = 1 / xp.maximum(1 / duration, task.dynamics.swing(task.frequency) / _RADIANS)
+        motion = Scales(task.scales.length, time).state.reshape(2, -1)
         ranges = xp.ptp(task.motion(plan.states)[:, 0], axis=0)
         motion = xp.fmax(motion, _OF_ITS_RANGE * ranges)
         state = task.state(motion, controls if len(controls) else 1.0, duration)

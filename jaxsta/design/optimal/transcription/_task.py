@@ -126,8 +126,10 @@ class Task(Scaling):
     parameter_units: Float[Array, " directions"]
     # One over half the range of each force, unless they are affine in the inputs.
     per_force: Vector | None
-    # Of the system's own fastest motion, and the system's own inputs that hold the ends.
+    # Of the system's own fastest motion, and of its quickest swing.
     rate: Float[Array, ""]
+    frequency: Float[Array, ""]
+    # The system's own inputs, where `holding` has the controls.
     holding_inputs: Float[Array, "2 inputs"]
     # Those thin obstacles of the `path` that have been found.
     walls: Walls
