@@ -8,10 +8,10 @@ from .design._polar_trap import PolarTrap
 from .design.feedback._lqr import LQR
 from .design.feedback._smooth_shot import SmoothShot
 from .design.feedback._tune import TuneResult, tune
-from .design.optimal._certificate import Certificate
 from .design.optimal._optimal import optimal
 from .design.optimal._protocols import Optimal, TimeOptimal
 from .design.optimal._time_optimal import time_optimal
+from .design.optimal.verification._certificate import Certificate
 from .design.shortcuts._bang_off_bang import bang_off_bang
 from .design.shortcuts._optimised import fastest_shortcut, robust_shortcut
 from .design.shortcuts._shortcut import shortcut

@@ -1,4 +1,4 @@
-"""Keep compiled programs in the folder of JAX's persistent cache, by what they are made from.
+"""Keep compiled programs on disk, by what they are made from.
 
 JAX's own key is the lowered code, so a new process must trace it all again. This key is the
 package's source, the arguments' structure and the traces of the user's functions. Whatever
@@ -8,7 +8,7 @@ it cannot describe, such as a user's class, is not kept here.
 import contextlib
 import functools
 import hashlib
-import importlib.metadata
+import importlib
 import io
 import os
 import pickle
@@ -16,12 +16,12 @@ import platform
 import sys
 import types
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
 
-from .._files import atomic_write
+from .._cache_folder import cache_folder, read, write
+from .._sources import SOURCE_DIGEST, is_as_imported
 from ._backend import count_cores, on_cpu
 from ._fingerprint import Fingerprint
 from ._function import TraceCache
@@ -38,16 +38,14 @@ def _processor() -> str:
 
 
 @functools.cache
-def source_digest() -> bytes:
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return hashlib.sha256(b"".join(map(Path.read_bytes, sources))).digest()
-
-
-@functools.cache
 def _installation() -> bytes:
-    versions = sys.version, *map(importlib.metadata.version, _LIBRARIES)
+    """Describe what runs. The versions are the modules' own, as those on disk may be newer."""
+    versions = (
+        sys.version,
+        *(importlib.import_module(x).__version__ for x in _LIBRARIES),
+    )
     facts = repr((versions, platform.machine(), _processor())).encode()
-    return hashlib.sha256(facts + source_digest()).digest()
+    return hashlib.sha256(facts + SOURCE_DIGEST).digest()
 
 
 def _settings() -> str:
@@ -101,18 +99,11 @@ class Entry:
     """
 
     def __init__(self, key: Any):
-        self._key, self._trace_caches = key, []
-        self.path = self._find_path()
+        self._key, self._trace_caches, self._folder = key, [], cache_folder()
+        self.name = self._find_name()
 
-    def _find_path(self) -> Path | None:
-        config = jax.config.values
-        folder = str(config["jax_compilation_cache_dir"] or "")
-        is_on = (
-            config["jax_enable_compilation_cache"] and folder and "://" not in folder
-        )
-        # JAX would not count these files towards a cache's size.
-        is_on = is_on and config["jax_compilation_cache_max_size"] < 0
-        if not (is_on and on_cpu()) or jax.process_count() > 1:
+    def _find_name(self) -> str | None:
+        if not (self._folder and on_cpu()) or jax.process_count() > 1:
             return None
         self._trace_caches = []
 
@@ -122,23 +113,24 @@ class Entry:
 
         with contextlib.suppress(Exception):
             key = _Pickler(name_of).bytes_of((_installation(), _settings(), self._key))
-            return Path(folder, "jaxsta", hashlib.sha256(key).hexdigest())
+            return hashlib.sha256(key).hexdigest()
 
     def load(self) -> Any:
         """Return what was saved, or None."""
+        if not (self._folder and self.name and (data := read(self._folder, self.name))):
+            return None
+        reader: Any = pickle.Unpickler(io.BytesIO(data))
+        reader.persistent_load = self._trace_caches.__getitem__
         with contextlib.suppress(Exception):
-            data = self.path.read_bytes() if self.path else b""
-            if hashlib.sha256(data[32:]).digest() == data[:32]:
-                reader: Any = pickle.Unpickler(io.BytesIO(data[32:]))
-                reader.persistent_load = self._trace_caches.__getitem__
-                return reader.load()
+            return reader.load() if is_as_imported() else None
 
     def confirm(self) -> None:
         """Call after tracing, which may have used a function in a way that the key lacks."""
-        self.path = self.path if self.path and self.path == self._find_path() else None
+        if self.name and not (self.name == self._find_name() and is_as_imported()):
+            self.name = None
 
     def save(self, make: Callable[[], Any]) -> None:
-        if self.path is None:
+        if not (self._folder and self.name):
             return
         # By equality, as a cached trace may return an equal function of an earlier system.
         with contextlib.suppress(Exception):
@@ -146,7 +138,4 @@ class Entry:
             place = lambda x: (
                 own.index(id(x)) if id(x) in own else self._trace_caches.index(x)
             )
-            data = _Pickler(place).bytes_of(make())
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            with atomic_write(self.path) as file:
-                file.write(hashlib.sha256(data).digest() + data)
+            write(self._folder, self.name, _Pickler(place).bytes_of(make()))

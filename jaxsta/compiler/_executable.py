@@ -95,7 +95,7 @@ class Executable:
             lowered = self._jitted.lower(*leaves)
         entry.confirm()
         self._shapes = lowered.out_info
-        options = self._options if entry.path is None else _unseen(self._options)
+        options = self._options if entry.name is None else _unseen(self._options)
 
         def compile() -> Callable:
             code = lowered.compile(compiler_options=options or None)

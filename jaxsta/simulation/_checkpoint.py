@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arguments import as_positive, float_type, outside_mesh
+from .._sources import SOURCE_DIGEST
 from ..compiler._cache import quick_jit
-from ..compiler._disk import source_digest
 from ..compiler._fingerprint import fingerprint
 from ..formats import (
     CHECKPOINT_VERSION,
@@ -111,7 +111,7 @@ def _behaviour(protocol: AbstractProtocol) -> tuple:
 def _code_of(protocol: AbstractProtocol) -> tuple[str, str]:
     versions = (
         *map(importlib.metadata.version, ("jax", "equinox")),
-        source_digest().hex()[:16],
+        SOURCE_DIGEST.hex()[:16],
     )
     with outside_mesh():
         trace = jax.make_jaxpr(_behaviour)(protocol)

@@ -20,12 +20,12 @@ _TIE_BREAK = 1e-8
 
 @jax.custom_jvp
 def differentiable(
-    problem: Any, data: PyTree, solution: Solution
+    problem: Any, data: PyTree, solution: Solution, model: Any
 ) -> tuple[Array, Array]:
     """Return the solution's variables and multipliers, as functions of `data`.
 
-    `problem.given(data)` is the problem with that data. It has `rough_values`, and its
-    model has a `kkt_hessian`, and the Newton `step` for one.
+    `problem.given(data)` is the problem with that data. It has `rough_values`. Its `model` at the
+    solution has a `kkt_hessian`, and the Newton `step` for one.
     """
     return solution.z, solution.y
 
@@ -45,13 +45,10 @@ def _optimality(problem: Any, solution: Solution, data: PyTree, point: tuple) ->
 
 @differentiable.defjvp
 def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple:
-    problem, data, solution = primals
+    problem, data, solution, model = primals
     point = differentiable(*primals)
     conditions = functools.partial(_optimality, problem, solution)
     _, change = jax.jvp(lambda x: conditions(x, point), (data,), (tangents[1],))
-    model = lax.stop_gradient(problem).model(
-        solution.z, solution.y, solution.multipliers
-    )
     hessian = model.kkt_hessian(
         solution.multipliers / solution.slacks, jnp.array(_TIE_BREAK)
     )

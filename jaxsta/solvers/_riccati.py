@@ -55,7 +55,7 @@ def _recursion(
     penalties: Float[Array, " states+2"],
     opening: Array | None,
 ) -> Float[Array, "room width+states+1"]:
-    """Give each stage's step and multipliers, and last 1 if its pivots were positive."""
+    """Give each stage's step and multipliers, and last its least pivot."""
     size, states = blocks.shape[2], len(penalties) - 2
     chosen = size - states - 1
     times = lambda matrix, x: product(matrix, x[:, None])[:, 0]
@@ -69,25 +69,29 @@ def _recursion(
         cost, transition, free = parts(k := count - 1 - i)
         cost = jnp.concatenate([cost[:-1], cost[None, :, -1]])
         total = cost + transition.T @ (value @ transition)
-        total, gains = (total + total.T) / 2, []
+        total, gains, pivots = (total + total.T) / 2, [], []
         for j in range(chosen):
-            # A pivot that is not positive leaves NaN, and one that is not free a gain of 0.
-            pivot = lax.select(total[j, j] > 0, total[j, j], np.float64(np.nan))
-            gains.append(-total[j] / lax.select(free[j], pivot, np.float64(np.inf)))
+            pivots.append(lax.select(free[j], total[j, j], np.float64(np.inf)))
+            gains.append(-total[j] / pivots[-1])
             total = total + total[j][:, None] * gains[-1][None]
         keep = jnp.append(1.0 - free[-1], np.ones(states + 1))
         earlier = total[chosen - 1 :, chosen - 1 :] * keep[:, None] * keep[None]
-        later = jnp.concatenate([*gains, value[1:-1].ravel()])
+        later = jnp.concatenate(
+            [*gains, value[1:-1].ravel(), functools.reduce(lax.min, pivots)[None]]
+        )
         return earlier, lax.dynamic_update_index_in_dim(kept, later, k, 0)
 
-    room = jnp.zeros((len(blocks), chosen * size + states * (states + 2)))
+    room = jnp.zeros((len(blocks), chosen * size + states * (states + 2) + 1))
     value, kept = lax.fori_loop(0, count, backward, (jnp.diag(penalties), room))
     first, convex = _first_state(value, opening)
 
     def forward(k: Array, carry: tuple) -> tuple:
         (handed, steps), (_, transition, free) = carry, parts(k)
         row = lax.dynamic_index_in_dim(kept, k, keepdims=False)
-        gains, value = row[: chosen * size].reshape(chosen, size), row[chosen * size :]
+        gains, value = (
+            row[: chosen * size].reshape(chosen, size),
+            row[chosen * size : -1],
+        )
         x = handed[1:]
         for j in reversed(range(chosen)):
             own = times(gains[j, None, j + 1 :], x)
@@ -95,7 +99,7 @@ def _recursion(
             x = jnp.concatenate([own, x])
         later = times(transition, x)
         dy = times(value.reshape(states, -1), later)
-        step = jnp.concatenate([x[:-1], dy, jnp.ones(1) * convex])
+        step = jnp.concatenate([x[:-1], dy, row[-1:] * convex])
         return later, lax.dynamic_update_index_in_dim(steps, step, k, 0)
 
     room = jnp.zeros((len(blocks), size + states))
@@ -155,5 +159,5 @@ def newton_step(
         for place, x in entries:
             blocks = blocks.at[:, *place].set(x)
         found = _recursion(blocks, stages, penalties, opening)
-    convex = (found[0, -1] > 0) & xp.isfinite(found.sum())
+    convex = found[:, -1].min() > 0
     return NewtonStep(found[:, :width], found[:, width:-1], convex)

@@ -29,9 +29,6 @@ class Projection(NamedTuple):
     def rough_values(self, z):
         return self.dense().values(z)
 
-    def model(self, *point):
-        return self
-
     def kkt_hessian(self, sigma, damping):
         return jnp.diag(2 + damping + jnp.append(sigma, 0))
 
@@ -51,7 +48,7 @@ def test_with_the_wall_far_off_and_in_the_way(differentiate):
         found = minimise(
             problem.dense(), jnp.zeros(2), jnp.zeros(1), max_iterations=50, **options
         )
-        return differentiable(problem, data, found)[0]
+        return differentiable(problem, data, found, problem)[0]
 
     slopes = jax.jit(differentiate(optimum))
     free = np.array([[1, -1, 1, 0], [-1, 1, 1, 0]]) / 2

@@ -3,21 +3,19 @@
 How large each problem is depends on the last one's answer, so it runs only on the host.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._arguments import has_tracer
 from ..._numerics import steps_for
-from ..._status import Status
 from ...solvers._driver import as_numpy
-from ._attempt import Outcome, by_resuming, by_seeds, by_swinging, on_nodes
-from ._certificate import Certificate
-from ._extremals import extremal_seeds
+from ._attempt import Answer, by_resuming, by_seeds, by_swinging, on_nodes
 from ._mesh import for_limits, pieces_for_accuracy, subdivided
-from ._swings import find_wells
+from .starts._extremals import extremal_seeds
+from .starts._swings import find_wells
 from .transcription import Plan, Task
+from .verification._certificate import Certificate
 
 # The search's RK4 steps cover this much of the system's fastest motion, if not too many.
 _RADIANS_IN_A_STEP, _MOST_SUBSTEPS = 0.6, 256
@@ -46,28 +44,6 @@ class Settings(NamedTuple):
     substeps: int | None
     # Whether the mesh may grow beyond `intervals`.
     refines: bool = False
-
-
-class Answer(NamedTuple):
-    task: Task
-    outcome: Outcome
-    substeps: int
-
-    @property
-    def ok(self) -> bool:
-        return bool(self.outcome.status == Status.OK)
-
-    @property
-    def plan(self) -> Plan:
-        return self.outcome.best.found.plan
-
-    @property
-    def value(self) -> float:
-        return float(self.outcome.best.inspection.cost) if self.ok else math.inf
-
-    def beats(self, other: "Answer", rtol: float) -> bool:
-        """Tell whether it is better by this fraction, or if that is negative, not worse by it."""
-        return self.ok and not self.value >= other.value - rtol * abs(self.value)
 
 
 def _fails_pontryagin(certificate: Certificate | None) -> bool:

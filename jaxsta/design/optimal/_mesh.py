@@ -7,10 +7,10 @@ would gain. None needs to be exact: the gain is then measured, by solving again.
 import numpy as np
 from jaxtyping import Float, Int
 
-from ._inspection import TOLERANCE
-from ._obstacles import crossing, round_it, with_wall
 from ._survivor import Survivor
 from .transcription import Plan, Task, own_limit_count
+from .verification._inspection import TOLERANCE
+from .verification._obstacles import crossing, round_it, with_wall
 
 # Estimated losses that call for a finer mesh: by ramps, by idle limits, and by the convex hulls.
 _BY_RAMPS, _BY_IDLING, _BY_HULLS = 2e-4, 1e-3, 1e-3

@@ -21,7 +21,6 @@ from ..._status import DesignError, Status
 from ...mechanics._transfer import Transfer, check_transfer
 from ...protocols._base import AbstractProtocol
 from ._attempt import run_preflight
-from ._guess import check_guess
 from ._improve import Settings
 from ._preflight import Preflight, costs_on_the_way
 from ._protocols import Optimal
@@ -34,6 +33,7 @@ from ._request import (
 )
 from ._solve import MOST_GIVEN_SUBSTEPS, MOST_INTERVALS, solve
 from ._time_optimal import time_optimal, usual_starts
+from .starts._guess import check_guess
 from .transcription import Request, Task, unbounded_inputs
 
 # Ramps lose the fourth power of their length to a smooth optimum, and limits on the motion

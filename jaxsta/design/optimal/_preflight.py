@@ -34,7 +34,7 @@ from ...mechanics._transfer import (
 from .._ends import ends_status, nearest_holding
 from .._insensitivity import count_numbers, parameter_units
 from .._starts import FEW_COORDINATES
-from ._first_guess import between, linear_input, smooth_motion
+from .starts._first_guess import between, linear_input, smooth_motion
 from .transcription import MOST_WALLS, Request, Task, Walls
 
 # Where the straight move is sampled.

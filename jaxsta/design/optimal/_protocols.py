@@ -13,9 +13,8 @@ from ...formats import stored_as
 from ...mechanics._transfer import Transfer
 from ...protocols._base import distinct_times
 from ...protocols._table import AbstractTable, Path, Spline
-from ._certificate import Certificate
 from .transcription import Plan
-
+from .verification._certificate import Certificate
 
 # A switch changes an input by more than this fraction of its range, and ends or begins as near to
 # the range's edge.
@@ -63,9 +62,10 @@ class TimeOptimal(AbstractOptimal):
 
     @property
     def switch_times(self) -> Float[Array, " switches"]:
-        """Tell when any input jumps onto a limit or off one; under tracing, padded with the duration.
+        """Tell when any input jumps onto a limit or off one.
 
-        The small steps by which held inputs follow a curve are only `breakpoints`.
+        The small steps by which held inputs follow a curve are only `breakpoints`. Under tracing
+        it is padded with the duration.
         """
         if isinstance(self.path, Spline) or not self._is_held():
             return self.breakpoints

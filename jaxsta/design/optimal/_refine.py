@@ -19,7 +19,7 @@ from ..._arrays import (
 from ...solvers._interior_point import Solution, minimise
 from .._starts import FEW_COORDINATES
 from ._arcs import bang_bang
-from ._first_guess import off_the_limits
+from .starts._first_guess import off_the_limits
 from .transcription import (
     Layout,
     Plan,
@@ -42,7 +42,7 @@ INPUTS, ARCS, NODES, POLISH, RESUME, RESTORE, SHORTEN, FINISHED = range(8)
 _MAX_ROUNDS = 8
 # For each kind of round. Under `vmap` a finished problem runs along, and must not iterate.
 _FIRST_BARRIER = (1e-3, 1e-4, 1e-4, 1e-5, 1e-2, 1e-3, 1e-3, 1.0)
-_ITERATIONS = (120, 40, 120, 60, 60, 60, 120, -30)
+_ITERATIONS = (120, 40, 120, 60, 120, 60, 120, -30)
 _RELAXED = (0.0, 0.0, 0.0, 0.0, 0.03, 0.0, 0.0, 0.0)
 # A round is preferred by these fractions of its value if it has exact switches, with or
 # without limits on the motion; if it converged; and if its kinks are not rounded off.

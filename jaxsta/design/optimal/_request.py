@@ -123,8 +123,8 @@ def refuse_endless(request: Request) -> None:
         return
     for end in np.compress(waits_for_free(request, costs_at_ends(request)), ENDS):
         raise ValueError(
-            f"With no `duration`, `time_weight` must be positive here: to wait at the `{end}` costs "
-            "nothing, so a slower move is never dearer. Give one of the two."
+            f"With no `duration`, `time_weight` must be positive here: to wait at the `{end}` "
+            "costs nothing, so a slower move is never dearer. Give one of the two."
         )
 
 

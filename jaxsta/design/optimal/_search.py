@@ -11,7 +11,7 @@ from ..._arrays import choose, collect, mapped, put, xp
 from ...solvers._driver import on_cores
 from ...solvers._interior_point import minimise
 from .._starts import BATCH, FEW_COORDINATES, start_patterns
-from ._first_guess import first_plan
+from .starts._first_guess import first_plan
 from .transcription import Layout, Plan, Shooting, Task, TaskCode, Units, evenly
 
 # The search ends early once this many starts have found the best optimum so far.

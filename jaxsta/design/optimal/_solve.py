@@ -14,10 +14,8 @@ from ...compiler._backend import is_traced
 from ...mechanics._rates import MOST_PERIODS_IN_A_DESIGN, check_periods
 from ...mechanics._transfer import Transfer
 from ...protocols._base import AbstractProtocol
-from ._attempt import as_protocol, by_resuming, by_samples, by_search
-from ._guess import sample_protocol
+from ._attempt import Answer, by_resuming, by_samples, by_search
 from ._improve import (
-    Answer,
     Settings,
     inside_the_limits,
     on_finer_meshes,
@@ -27,6 +25,8 @@ from ._improve import (
 )
 from ._preflight import Preflight
 from ._protocols import Optimal, TimeOptimal
+from ._result import as_protocol
+from .starts._guess import sample_protocol
 from .transcription import Task
 
 # What a user may ask for.
@@ -107,12 +107,15 @@ def solve(
         is_integrated = task.dynamics.substeps(2) > 1
         radians = is_integrated * float(task.rate) * float(task.scales.time)
         check_periods(radians, MOST_PERIODS_IN_A_DESIGN)
-    solved, outcome, substeps = _best(task, guess, settings, status)
+    answer = _best(task, guess, settings, status)
+    found = answer.outcome.status
     if known_value(status) != Status.OK:
-        outcome = outcome._replace(
-            status=first_failure((status != Status.OK, status), (True, outcome.status))
-        )
-    if has_tracer(checked) and np.any(known_value(solved.walls.normal)):
+        found = first_failure((status != Status.OK, status), (True, found))
+    if has_tracer(checked) and np.any(known_value(answer.task.walls.normal)):
         # A pinned node does not follow its wall, so the derivatives would be wrong.
-        outcome = outcome._replace(status=np.int32(Status.NO_CONVERGENCE))
-    return as_protocol(given, checked.task, outcome, substeps)
+        found = np.int32(Status.NO_CONVERGENCE)
+    return as_protocol(
+        given,
+        checked.task,
+        answer._replace(outcome=answer.outcome._replace(status=found)),
+    )

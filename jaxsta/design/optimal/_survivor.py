@@ -6,10 +6,10 @@ import jax
 from jaxtyping import Array, Float, Int
 
 from ..._arrays import choose, cond, placeholder, traced_once, while_loop, xp
-from ._inspection import Inspection, inspect_plan
 from ._refine import ARCS, FINISHED, POLISH, Refined, Tightening, refine
 from ._search import Candidates, raised
 from .transcription import TaskCode
+from .verification._inspection import Inspection, inspect_plan
 
 # The coarse mesh costs up to about this fraction of the value.
 _COARSE = 0.02

@@ -14,11 +14,11 @@ from ...mechanics._transfer import Transfer, check_transfer
 from ...protocols._base import AbstractProtocol
 from .._starts import as_starts
 from ._attempt import run_preflight
-from ._guess import check_guess
 from ._improve import Settings
 from ._protocols import TimeOptimal
 from ._request import explain_refusal, no_move_found, transcribed
 from ._solve import MOST_GIVEN_SUBSTEPS, MOST_INTERVALS, solve
+from .starts._guess import check_guess
 from .transcription import Task
 
 _USUAL, _MOST_BY_DEFAULT = 96, 1536
@@ -35,7 +35,9 @@ def _intervals(task: Task, given: int | None) -> int:
     count, sizes = given or _USUAL, known_values((task.frequency, task.scales.time))
     if given is None and task.quantities and sizes:
         radians = float(sizes[0]) * float(sizes[1])
-        count = steps_for(radians, _RADIANS_IN_AN_INTERVAL, least=count, most=_MOST_BY_DEFAULT)
+        count = steps_for(
+            radians, _RADIANS_IN_AN_INTERVAL, least=count, most=_MOST_BY_DEFAULT
+        )
     return task.dynamics.intervals(count, max((given or _USUAL) // 2, 24))
 
 

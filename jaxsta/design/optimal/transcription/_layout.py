@@ -88,7 +88,9 @@ class Units(NamedTuple):
             cost = xp.maximum(cost, _LEAST_COST * task.typical_cost)
         indicators = xp.abs(indicators[1]).max(axis=0)
         controls = xp.maximum(xp.ptp(plan.controls, axis=0), 1.0)
-        time = 1 / xp.maximum(1 / duration, task.dynamics.swing(task.frequency) / _RADIANS)
+        time = 1 / xp.maximum(
+            1 / duration, task.dynamics.swing(task.frequency) / _RADIANS
+        )
         motion = Scales(task.scales.length, time).state.reshape(2, -1)
         ranges = xp.ptp(task.motion(plan.states)[:, 0], axis=0)
         motion = xp.fmax(motion, _OF_ITS_RANGE * ranges)

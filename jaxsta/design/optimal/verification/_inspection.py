@@ -5,13 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._arrays import choose, segment_max, xp
-from ...mechanics._allowance import Gauge
-from ...mechanics._scales import Scales
-from ._obstacles import Summit
-from ._refine import Refined
-from ._rerun import Rerun, rerun
-from .transcription import (
+from ...._arrays import choose, segment_max, xp
+from ....mechanics._allowance import Gauge
+from ....mechanics._scales import Scales
+from .._refine import Refined
+from ..transcription import (
     Plan,
     Task,
     TaskCode,
@@ -19,6 +17,8 @@ from .transcription import (
     gauges,
     own_limit_count,
 )
+from ._obstacles import Summit
+from ._rerun import Rerun, rerun
 
 # The fraction of the motion's range by which a replay may miss, or of a limit's size overstep.
 TOLERANCE = 1e-6

@@ -8,16 +8,15 @@ target. From the highest point between, it is braked into a well; run backwards,
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ...compiler._backend import Backend
-from ...compiler._cache import compiled
-from ...mechanics._plant import State
+from ....compiler._backend import Backend
+from ....compiler._cache import compiled
+from ....mechanics._plant import State
+from .._search import FROM_A_SEED, coarse_optimum
+from ..transcription import Plan, Task, TaskCode
 from ._first_guess import first_plan
-from ._search import FROM_A_SEED, coarse_optimum
-from .transcription import Plan, Task, TaskCode
 
 # Where the forces are sampled. A swing goes beyond the ends.
 _X = np.linspace(-1.5, 2.5, 257)

@@ -11,13 +11,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._arrays import xp
-from ...mechanics._actuation import is_affine, least_squares_step, nearest_input
-from ...mechanics._equations import inverse_dynamics
-from ...mechanics._transfer import Transfer, bounds
-from ...protocols._shapes import derivatives, quintic
-from .._starts import clear_of_singularities, guessed_position
-from .transcription import Plan, Task, TaskCode
+from ...._arrays import xp
+from ....mechanics._actuation import is_affine, least_squares_step, nearest_input
+from ....mechanics._equations import inverse_dynamics
+from ....mechanics._transfer import Transfer, bounds
+from ....protocols._shapes import derivatives, quintic
+from ..._starts import clear_of_singularities, guessed_position
+from ..transcription import Plan, Task, TaskCode
 
 # How far a start keeps from the limits, as a fraction of the velocity's, or the inputs' span.
 _SLOWER, _INSIDE = 0.9, 0.05

@@ -14,18 +14,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._arrays import choose
-from ..._numerics import steps_for
-from ...compiler._backend import Backend
-from ...compiler._cache import compiled
-from ...compiler._scalars import join, split
-from ...mechanics._equations import Input, Phase, Time, Vector
-from ...mechanics._plant import State
-from ...simulation.integration import fixed_step
-from ...solvers._driver import as_numpy, driven
-from .._starts import BATCH
+from ...._arrays import choose
+from ...._numerics import steps_for
+from ....compiler._backend import Backend
+from ....compiler._cache import compiled
+from ....compiler._scalars import join, split
+from ....mechanics._equations import Input, Phase, Time, Vector
+from ....mechanics._plant import State
+from ....simulation.integration import fixed_step
+from ....solvers._driver import as_numpy, driven
+from ..._starts import BATCH
+from ..transcription import Plan, Task, evenly
 from ._first_guess import off_the_limits
-from .transcription import Plan, Task, evenly
 
 # Beyond this many coordinates, a sample of costates covers too little.
 _MOST_COORDINATES = 2

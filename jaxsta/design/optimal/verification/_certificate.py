@@ -5,17 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._arrays import xp
-from ..._report import AbstractReport, Rows
-from ...compiler._backend import Backend
-from ...formats import stored_as
-from ...mechanics._equations import Phase, Time
-from ...mechanics._plant import AbstractPlant, State
-from ...solvers._driver import Tiled
-from ._arcs import ON_LIMIT
+from ...._arrays import xp
+from ...._report import AbstractReport, Rows
+from ....compiler._backend import Backend
+from ....formats import stored_as
+from ....mechanics._equations import Phase, Time
+from ....mechanics._plant import AbstractPlant, State
+from ....solvers._driver import Tiled
+from .._arcs import ON_LIMIT
+from .._refine import Refined
+from ..transcription import Plan, Task, TaskCode
 from ._inspection import Inspection
-from ._refine import Refined
-from .transcription import Plan, Task, TaskCode
 
 # Pontryagin's conditions hold to this fraction of their terms, as the costates are meshed:
 # everywhere on bang-bang arcs, and in the root mean square for inputs that ramp.

@@ -6,16 +6,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..._arguments import has_tracer
-from ..._arrays import choose, put, xp
-from ...mechanics._transfer import Transfer
-from ...protocols._base import AbstractProtocol
-from ...protocols._checks import check_protocol
-from ._certificate import Certificate
-from ._protocols import Optimal
-from ._refine import ARCS, INPUTS, RESUME, Refined
-from ._search import Candidates
-from .transcription import Plan, Task, evenly, regrid, spacing
+from ...._arguments import has_tracer
+from ...._arrays import choose, put, xp
+from ....mechanics._transfer import Transfer
+from ....protocols._base import AbstractProtocol
+from ....protocols._checks import check_protocol
+from .._protocols import Optimal
+from .._refine import ARCS, INPUTS, RESUME, Refined
+from .._search import Candidates
+from ..transcription import Plan, Task, evenly, regrid, spacing
+from ..verification._certificate import Certificate
 
 # A re-solve whose inputs moved by more than this fraction of their range, on average, has
 # left the neighbourhood in which its guess was the best.
@@ -100,7 +100,14 @@ def from_samples(task: Task, samples: tuple) -> Candidates:
 
 def has_strayed(task: Task, guess: Plan, found: Refined) -> Bool[Array, ""]:
     """Tell whether a re-solve is too unlike its guess to be trusted as the best."""
-    spread = lambda plan: evenly(task, plan, 256).controls
-    drift = xp.abs(spread(guess) - spread(found.plan)).mean(axis=0)
-    extent = xp.maximum(xp.ptp(guess.controls, axis=0), 1.0)
-    return ~found.settled | xp.any(drift > _MAX_DRIFT * extent)
+    old, new = (evenly(task, x, 256) for x in (guess, found.plan))
+    before, after, least = old.controls, new.controls, 1.0
+    if task.dynamics.is_expanded:
+        # A joint with time to spare may take any acceleration, so it is the path that counts.
+        before, after = (task.motion(x.states)[:, 0, 0] for x in (old, new))
+        least = task.scales.length
+    extent = xp.maximum(xp.ptp(before, axis=0), least)
+    return (
+        ~found.settled
+        | (xp.abs(after - before).mean(axis=0) > _MAX_DRIFT * extent).any()
+    )

@@ -12,16 +12,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._arrays import on_host, xp
-from ..._numerics import straight_through
-from ...compiler._backend import Backend
-from ...mechanics._equations import Phase
-from ...mechanics._plant import AbstractPlant, State
-from ...protocols._shapes import derivatives
-from ...protocols._table import Path, Spline
-from .._replay import BLOCK, Nodes, Table, Walk, in_blocks, in_fixed_steps
+from ...._arrays import on_host, xp
+from ...._numerics import straight_through
+from ....compiler._backend import Backend
+from ....mechanics._equations import Phase
+from ....mechanics._plant import AbstractPlant, State
+from ....protocols._shapes import derivatives
+from ....protocols._table import Path, Spline
+from ..._replay import BLOCK, Nodes, Table, Walk, in_blocks, in_fixed_steps
+from ..transcription import Plan, Points, Task, TaskCode, values_of
 from ._obstacles import Summit, summit
-from .transcription import Plan, Points, Task, TaskCode, values_of
 
 # Room in the replay for each of the optimiser's steps, counted on no fewer intervals. The host
 # can afford to give a hard case this many times more.

@@ -10,12 +10,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...compiler._cache import quick_jit
-from ...mechanics._scales import Scales
-from ...mechanics._transfer import path_values
-from ...protocols._table import Path, Spline
-from ...solvers._driver import as_numpy
-from .transcription import Plan, Task, Walls
+from ....compiler._cache import quick_jit
+from ....mechanics._scales import Scales
+from ....mechanics._transfer import path_values
+from ....protocols._table import Path, Spline
+from ....solvers._driver import as_numpy
+from ..transcription import Plan, Task, Walls
 
 # Each interval of a replay is scanned at so many points, and the highest then bisected.
 _SCANNED, _BISECTIONS = 48, 22

@@ -1,0 +1,1 @@
+"""This package makes the plans from which the solver starts."""

@@ -1,0 +1,1 @@
+"""This package checks a plan independently of the solver."""
