@@ -5,8 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._arrays import using
 from .._report import numbers
 from ..compiler._cache import quick_jit
+from ..mechanics._actuation import input_jacobian, is_affine
 from ..mechanics._equations import Input, Time, inertia
 from ..mechanics._plant import linearised
 from ..mechanics._rates import rough_rate
@@ -67,6 +69,29 @@ def _unit_columns(x: np.ndarray) -> np.ndarray:
     return x / np.where(largest > 0, largest, 1)
 
 
+@quick_jit
+def _pushes(transfer: Transfer) -> Float[Array, "2 coordinates inputs"]:
+    system, ends = transfer.system, end_states(transfer)[:, 0]
+    u = jnp.zeros((2, transfer.num_inputs))
+    u = (
+        u
+        if is_affine(system, transfer.num_coordinates)
+        else holding_inputs(transfer)[0]
+    )
+    push = lambda q, u: (
+        input_jacobian(system, q, u) / jnp.sqrt(inertia(system, q))[:, None]
+    )
+    return jax.vmap(push)(ends, u)
+
+
+def inputs_rank(transfer: Transfer) -> int:
+    """Return the fewest directions in which the inputs can push at once, at an end."""
+    known = [x for x in np.asarray(_pushes(transfer)) if np.isfinite(x).all()]
+    return min(
+        (_span(_unit_columns(x)).shape[1] for x in known), default=transfer.num_inputs
+    )
+
+
 class Controllability:
     """This holds the dynamics at some states, in units in which they are about 1."""
 
@@ -78,10 +103,6 @@ class Controllability:
         self.weights = np.append(weights, weights / self.rate) / weights.max()
         self.a = a * (self.weights[:, None] / self.weights[None]) / self.rate
         self.b = _unit_columns(b * self.weights[:, None])
-
-    def inputs_rank(self) -> int:
-        """Return the fewest directions in which the inputs can push at once."""
-        return min((_span(b).shape[1] for b in self.b), default=self.b.shape[2])
 
     def uncontrollable_subspace(self) -> np.ndarray:
         """Return an orthonormal basis of the complement of the controllable subspace."""
@@ -102,6 +123,10 @@ class Controllability:
         return f"the mode in which ({labels}) change as {numbers(shape, 3)}"
 
 
+def prepare_controllability(transfer: Transfer) -> None:
+    _samples(transfer, prepare=True)
+
+
 def controllability_of(transfer: Transfer, everywhere: bool = True) -> Controllability:
     """Sample the dynamics all over the move, or only at its two ends."""
     slopes, weights = jax.tree.map(np.asarray, _samples(transfer))
@@ -116,7 +141,8 @@ def unreachable_mode(transfer: Transfer, everywhere: bool) -> str | None:
     If that is so `everywhere`, there is no move. If it is so only for small motions about
     the ends, there may be one.
     """
-    first, last = np.asarray(end_states(transfer))
+    with using(np):
+        first, last = end_states(transfer)
     if first[1].any():  # A free mode may then drift to the target by itself.
         return None
     modes = controllability_of(transfer, everywhere)

@@ -284,7 +284,7 @@ class System(equations.AbstractDynamics):
         for name, x in arrays.items():
             expected = (self.num_inputs or count) if name == "u" else count
             if x.ndim == 0:
-                arrays[name] = jnp.full(expected, x)
+                arrays[name] = per_channel(name, x, expected, "entry")
             elif x.shape[-1] != expected:
                 raise ValueError(
                     f"`{name}` must have {expected} entries on its last axis, but has "

@@ -262,8 +262,8 @@ def bounds(transfer: Transfer, quantity: str) -> tuple[Array, Array]:
 
 def end_states(transfer: Transfer) -> Float[Array, "ends=2 2 coordinates"]:
     """Return the position and velocity at the start, and at the target."""
-    state = lambda q, v: jnp.stack([q, jnp.zeros_like(q) if v is None else v])
-    return jnp.stack(
+    state = lambda q, v: xp.stack([q, xp.zeros_like(q) if v is None else v])
+    return xp.stack(
         [
             state(transfer.start, transfer.start_velocity),
             state(transfer.target, transfer.target_velocity),

@@ -18,7 +18,7 @@ from ..mechanics._actuation import gives_force, input_jacobian, is_affine
 from ..mechanics._equations import Input, Vector, applied_force, inertia
 from ..mechanics._scales import natural_length
 from ..mechanics._system import System
-from ..mechanics._transfer import Transfer, bounds, holding_inputs
+from ..mechanics._transfer import Transfer, bounds
 from ._shapes import quintic
 
 # Powers of the precision. A limit gives way by the first, so that a force beyond reach still
@@ -81,8 +81,10 @@ class Allocation(eqx.Module):
     length: Vector
 
     @staticmethod
-    def of(transfer: Transfer, duration: Float[Array, ""]) -> "Allocation":
-        system, holding = transfer.system, holding_inputs(transfer)[0]
+    def of(
+        transfer: Transfer, duration: Float[Array, ""], holding: Array
+    ) -> "Allocation":
+        system = transfer.system
         length = natural_length(transfer, duration)
         force = _PEAK * inertia(system, transfer.start) * length / duration**2
         ends = jnp.stack([transfer.start, transfer.target])

@@ -12,7 +12,7 @@ from equinox import AbstractVar
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._arguments import float_type
+from .._arguments import float_type, on_device
 from ..compiler._cache import compiled
 from ..compiler._function import Function, call_traced
 from ..formats import stored_as
@@ -135,7 +135,7 @@ class Shortcut(AbstractInverseProtocol):
         self.transfer, self.duration, self.detour = transfer, duration, detour
         is_data = all(map(eqx.is_array, jax.tree.leaves(shape)))
         self._shape = shape if is_data else as_function(shape)
-        self.branch, self.status = None, jnp.int32(0)
+        self.branch, self.status = None, on_device(np.int32(0))
         self._allocation = self._input_coefficients = None
 
     def _wanted(self, s: Array, q: Array) -> Input:

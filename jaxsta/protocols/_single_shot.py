@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arguments import as_floats, as_scalar, has_tracer, known_value
+from .._arguments import as_floats, as_scalar, has_tracer, known_value, on_device
 from .._report import digits_apart, numbers
 from ..formats import stored_as
 from ..mechanics._equations import Input, Time, Vector
@@ -78,7 +78,11 @@ class SingleShot(AbstractFeedback):
             raise ValueError(f"`c` needs c1 > 0, c3 >= 0 and c5 >= 0, but got {c}.")
 
     def sample_times(self) -> Float[Array, " 1"]:
-        return self.t_measure.reshape(1)
+        return (
+            self.t_measure[None]
+            if has_tracer(self.t_measure)
+            else on_device(np.asarray(self.t_measure)[None])
+        )
 
     def initial_state(self) -> _Stages:
         zero = jnp.zeros(self.transfer.num_inputs)
@@ -114,8 +118,9 @@ class SingleShot(AbstractFeedback):
     def free_parameters(self) -> dict[str, Free]:
         column = (5,) + (1,) * (self.c.ndim - 1)
         low = np.reshape([0, -np.inf, 0, -np.inf, 0], column)
-        stage = self.duration / 100
-        scale = jnp.array([1, 100 * stage, stage, 100 * stage, stage]).reshape(column)
+        lib: Any = jnp if has_tracer(self.duration) else np
+        stage = lib.asarray(self.duration) / 100
+        scale = lib.array([1, 100 * stage, stage, 100 * stage, stage]).reshape(column)
         return {
             "t_measure": Free(0.0, self.duration),
             "c": Free(low, scale=scale, labels=("c1", "c2", "c3", "c4", "c5")),

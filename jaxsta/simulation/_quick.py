@@ -22,7 +22,7 @@ from .integration import RADAU, Mesh, Run, Tolerance, rollout, segments, subdivi
 from .results import Ends, SweepResult, final_errors
 
 # RK4 steps across a move where they cannot be calibrated: under a JAX transformation.
-DEFAULT_STEPS = 64
+DEFAULT_STEPS, _FEWEST_STEPS = 64, 6
 
 
 def quick_run(
@@ -66,15 +66,31 @@ def scored(
     return Ends(final[:, 0], final[:, 1], ok, errors).result(unwrapped(protocol))
 
 
-def quick_steps(scheme: Scheme) -> int:
-    """Count the RK4 steps for about 1e-4 in the final state, from the count that a sweep needs."""
+def _if_splitting(steps: int, mesh: Mesh) -> int:
+    """Give the fewest steps in place of a count that would leave every segment whole."""
+    return (
+        steps if steps * np.diff(mesh.times).max() > mesh.times[-1] else _FEWEST_STEPS
+    )
+
+
+def usual_steps(mesh: Mesh, tolerance: Tolerance) -> int:
+    """Count the RK4 steps that most runs need for about 1e-4 in the final state, from the poles."""
+    radians = float(tolerance.nominal.rate) * float(mesh.times[-1])
+    return _if_splitting(steps_for(radians, 2.0, least=48, growth=2), mesh)
+
+
+def quick_steps(scheme: Scheme, least: int = _FEWEST_STEPS) -> int:
+    """Count them from the steps that a sweep needs."""
     steps = scheme.steps * {"dopri8": 4, "tsit5": 1}.get(scheme.methods[0], 0.5)
     if scheme.methods == (RADAU,):  # RK4 is stable up to 2.78 radians in a step.
         steps = max(
             steps,
             float(scheme.tolerance.nominal.rate) * float(scheme.mesh.times[-1]) / 2,
         )
-    return steps_for(steps, 1, least=6, growth=2)
+    return max(
+        least,
+        _if_splitting(steps_for(steps, 1, least=_FEWEST_STEPS, growth=2), scheme.mesh),
+    )
 
 
 def steps_for_poles(transfer: Transfer, duration: Array) -> int:

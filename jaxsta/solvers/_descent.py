@@ -11,9 +11,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._arguments import float_type
-from .._arrays import choose
+from .._arrays import choose, xp
 from .._progress import counting
 from ..compiler._cache import compiled, quick_jit
+from ._driver import driven
 
 # Each start is the best of this many random draws.
 _DRAWS = 16
@@ -39,12 +40,13 @@ def learning_rates(first: float, iterations: int) -> np.ndarray:
     return (first * decay).astype(float_type())
 
 
-@quick_jit
+@driven()
 def _draw(present: Array, noise: Array) -> Array:
     """Draw half of the points about the present values, and half about the typical ones."""
-    about_present = (jnp.arange(len(noise)) % 2 == 0)[:, None]
-    centres = jnp.where(about_present, present[None], 0.0)
-    return (centres + noise.at[0].set(0.0)).astype(noise.dtype)
+    number = xp.arange(len(noise))[:, None]
+    return (present[None] * (number % 2 == 0) + noise * (number > 0)).astype(
+        noise.dtype
+    )
 
 
 @compiled("starts", favour="compile")
@@ -105,6 +107,6 @@ def descend(
     with counting(len(rates), "step") as bar:
         for rate in rates:
             state, losses = iterate(state, rate)
-            history.append(losses)
+            history.append(np.asarray(losses))
             bar.update()
     return state, np.stack(history)

@@ -10,10 +10,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import eval_context
 from jaxtyping import Array, Float
 
 from .._arguments import as_floats
 from .._report import AbstractReport, Rows, numbers
+from ..mechanics._equations import mass_matrix
 from ..mechanics._limits import Limits
 from ..mechanics._system import System
 from ..mechanics._tree import BASE, Tree
@@ -103,9 +105,9 @@ def _check_mass_matrix(tree: Tree, params: dict, joints: list) -> None:
     user's type.
     """
     q = np.random.default_rng(0).uniform(0.3, 1.2, len(tree))
-    with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+    with eval_context(), jax.enable_x64(True):
         system = System(tree, params=params)
-        matrix = np.asarray(system.mass_matrix(q))
+        matrix = np.asarray(mass_matrix(system, q, 0 * q))
     diagonal = np.diag(matrix)
     for i in np.flatnonzero(diagonal <= _NOTHING * diagonal.max()):
         name = joints[i].name

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ..._arguments import float_type, has_tracer
+from ..._arguments import float_type, has_tracer, on_device
+from ..._arrays import xp
 from ...mechanics._params import dotted_name
 from ...protocols._base import AbstractProtocol, tunable
 
@@ -25,8 +26,8 @@ class Space(NamedTuple):
     fixed: Bool[Array, " parameters"]
 
     def _sides(self) -> tuple[Array, ...]:
-        below, above = jnp.isfinite(self.low), jnp.isfinite(self.high)
-        low, high = jnp.where(below, self.low, 0.0), jnp.where(above, self.high, 1.0)
+        below, above = xp.isfinite(self.low), xp.isfinite(self.high)
+        low, high = xp.where(below, self.low, 0.0), xp.where(above, self.high, 1.0)
         return below, above, low, high
 
     def constrain(self, x: Array) -> Array:
@@ -34,25 +35,26 @@ class Space(NamedTuple):
         whatever its units.
         """
         below, above, low, high = self._sides()
-        grown, between = self.scale * jnp.exp(x), low + (high - low) * jax.nn.sigmoid(x)
+        grown, sigmoid = self.scale * xp.exp(x), xp.exp(-xp.logaddexp(0, -x))
+        between = low + (high - low) * sigmoid
         cases = [self.fixed, below & above, below, above]
-        return jnp.select(
+        return xp.select(
             cases,
             [self.value, between, low + grown, high - grown],
-            self.scale * jnp.sinh(x),
+            self.scale * xp.sinh(x),
         )
 
     def origin(self) -> Array:
         """Return the x of the present values; one on its bound moves just inside."""
         below, above, low, high = self._sides()
-        fraction = jnp.clip((self.value - low) / (high - low), 1e-3, 1 - 1e-3)
-        room = jnp.where(below, self.value - low, high - self.value) / self.scale
+        fraction = xp.clip((self.value - low) / (high - low), 1e-3, 1 - 1e-3)
+        room = xp.where(below, self.value - low, high - self.value) / self.scale
         cases = [
-            jnp.log(fraction / (1 - fraction)),
-            jnp.log(jnp.where(room > 0, room, 1e-3)),
+            xp.log(fraction / (1 - fraction)),
+            xp.log(xp.where(room > 0, room, 1e-3)),
         ]
-        return jnp.select(
-            [below & above, below | above], cases, jnp.arcsinh(self.value / self.scale)
+        return xp.select(
+            [below & above, below | above], cases, xp.arcsinh(self.value / self.scale)
         )
 
 
@@ -76,7 +78,7 @@ def _entries(field: PyTree) -> list:
     return jax.tree.leaves(eqx.filter(field, tunable(field)))
 
 
-def _flat(field: PyTree, given: Any, xp: Any = np) -> Any:
+def _flat(field: PyTree, given: Any, lib: Any = np) -> Any:
     """Spread a setting over a field's free entries. It is like the field, or one for every leaf."""
     entries, own = _entries(field), [given] * len(_entries(field))
     if not jax.tree_util.all_leaves([field]) and jax.tree.structure(
@@ -86,10 +88,10 @@ def _flat(field: PyTree, given: Any, xp: Any = np) -> Any:
             itertools.compress(jax.tree.leaves(given), jax.tree.leaves(tunable(field)))
         )
     spread = (
-        xp.broadcast_to(xp.asarray(x), np.shape(y)).ravel()
+        lib.broadcast_to(lib.asarray(x), np.shape(y)).ravel()
         for x, y in zip(own, entries)
     )
-    return xp.concatenate(list(spread))
+    return lib.concatenate(list(spread))
 
 
 def fixed_masks(protocol: AbstractProtocol, fixed: Any) -> dict[str, PyTree]:
@@ -128,23 +130,23 @@ def fixed_masks(protocol: AbstractProtocol, fixed: Any) -> dict[str, PyTree]:
 def space_of(protocol: AbstractProtocol, masks: dict[str, PyTree]) -> tuple[Space, Any]:
     """Return the space, and which entries are 0 and have no scale yet; None if none can be."""
     free = protocol.free_parameters()
-    xp: Any = jnp if has_tracer((protocol, [x[:3] for x in free.values()])) else np
+    lib: Any = jnp if has_tracer((protocol, [x[:3] for x in free.values()])) else np
     columns = []
     for name, how in free.items():
         field = getattr(protocol, name)
         parts = field, how.low, how.high, 0.0 if how.scale is None else how.scale
-        parts = [_flat(field, x, xp).astype(float_type()) for x in parts]
+        parts = [_flat(field, x, lib).astype(float_type()) for x in parts]
         columns.append([*parts, _flat(field, masks[name])])
-    value, low, high, scale, fixed = map(xp.concatenate, zip(*columns))
+    value, low, high, scale, fixed = map(lib.concatenate, zip(*columns))
     # A value is its own best guide to its size, unless the protocol knows better.
-    scale = xp.where(scale != 0, scale, xp.abs(value))
-    unknown = (scale == 0) & ~fixed & ~(xp.isfinite(low) & xp.isfinite(high))
+    scale = lib.where(scale != 0, scale, lib.abs(value))
+    unknown = (scale == 0) & ~fixed & ~(lib.isfinite(low) & lib.isfinite(high))
     space = Space(
-        value, low, high, xp.where(scale != 0, scale, 1.0).astype(value.dtype), fixed
+        value, low, high, lib.where(scale != 0, scale, 1.0).astype(value.dtype), fixed
     )
     is_open = lambda x: not has_tracer(x) and np.isinf(x).any()
     is_bare = lambda x: x.scale is None and any(map(is_open, jax.tree.leaves(x[:2])))
-    may_lack = any(map(is_bare, free.values())) if xp is jnp else unknown.any()
+    may_lack = any(map(is_bare, free.values())) if lib is jnp else unknown.any()
     return space, unknown if may_lack else None
 
 
@@ -156,7 +158,8 @@ def with_values(
         if not is_free:
             return x
         own, flat = flat[: np.size(x)], flat[np.size(x) :]
-        return jnp.asarray(own.reshape(np.shape(x)))
+        own = own.reshape(np.shape(x))
+        return own if has_tracer(own) else on_device(own)
 
     values = {}
     for name, are_free in fields:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -13,7 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._arguments import as_count, as_positive, as_steps
+from ..._arguments import as_count, as_positive, as_steps, on_device
+from ..._arrays import xp
 from ..._progress import shows_progress
 from ..._report import AbstractReport, Rows, numbers
 from ..._status import DesignError, Status, first_failure
@@ -37,13 +39,15 @@ from ...simulation._quick import (
     quick_steps,
     scored,
     steps_for_members,
+    usual_steps,
 )
 from ...simulation._sweep import sweep
 from ...simulation.dispatch import Engine, local_devices
 from ...simulation.ensembles import Ensemble, Holds, Members, bind_ensemble
-from ...simulation.integration import Tolerance, as_tolerance
+from ...simulation.integration import Tolerance, as_tolerance, segments
 from ...simulation.results import SweepResult
 from ...solvers._descent import Descent, descend, learning_rates
+from ...solvers._driver import driven
 from .._objectives import as_objective, loss_of, no_gradient, split_members
 from .._starts import as_starts
 from ._effects import with_scales_by_effect
@@ -52,7 +56,8 @@ from ._parameters import Fields, Space, fixed_masks, free_fields, space_of, with
 # Accurate runs judge this many of the best starts.
 _LEADERS, _MOST_ITERATIONS = 3, 1_000_000
 
-_constrain, _origin, _loss_of = map(quick_jit, (Space.constrain, Space.origin, loss_of))
+_constrain, _origin = map(driven(), (Space.constrain, Space.origin))
+_loss_of = quick_jit(loss_of)
 
 
 @stored_as("TuneResult")
@@ -176,9 +181,8 @@ def _choose_objective(
 
 
 @contextlib.contextmanager
-def _on_cores(evaluate: Callable, starts: int, cores: int) -> Iterator[Callable]:
-    """Provide `evaluate`, with its points in equal groups that each have a thread."""
-    size = math.ceil(starts / cores)
+def _on_cores(evaluate: Callable, starts: int, size: int) -> Iterator[Callable]:
+    """Provide `evaluate`, with its points in groups of this size that each have a thread."""
     if (groups := math.ceil(starts / size)) == 1:
         yield evaluate
         return
@@ -204,12 +208,19 @@ def _winner(
         tuned = protocol_at(state.best_points[best])
         return best, tuned, judge(tuned)
     points = np.asarray(state.best_points)
-    leaders = np.argsort(state.best_losses)[:_LEADERS]
+    leaders = np.argsort(np.asarray(state.best_losses))[:_LEADERS]
     entrants = [(i, protocol_at(points[i])) for i in np.asarray(leaders)]
     entrants.append((0, untuned))
     losses = [judge(protocol) for _, protocol in entrants]
     winner = int(np.argmin(np.nan_to_num(losses, nan=np.inf)))
     return *entrants[winner], losses[winner]
+
+
+@driven()
+def _status(loss: Array, has_moved: Array) -> Int[Array, ""]:
+    return first_failure(
+        (~(xp.isfinite(loss) & has_moved.any()), Status.NO_CONVERGENCE)
+    )
 
 
 @shows_progress
@@ -276,25 +287,36 @@ def tune(
     padded = len(split.training) + -len(split.training) % max(len(devices), 1)
     training = members.take(np.resize(split.training, padded))
 
+    space, unscaled = space_of(protocol, masks)
+    cores = count_cores() if on_cpu() and not (traced or devices) else 1
+    group = math.ceil(starts / cores)
+
+    def evaluate(points: Array, steps: int, **options: Any) -> Any:
+        arguments = points, protocol, space, training, holds, tolerance, objective
+        if devices:  # Arrays of one device cannot enter a computation across hosts.
+            arguments = jax.tree.map(np.asarray, arguments)
+        return loss_and_gradient(
+            *arguments, fields=fields, steps=steps, devices=devices, **options
+        )
+
     quick = steps or DEFAULT_STEPS
     if steps is None and not traced:
-        quick = quick_steps(Engine(protocol, members, holds, capped=False).scheme)
-        quick = max(quick, steps_for_members(protocol, members))
-    space, unscaled = space_of(protocol, masks)
+        quick = max(
+            usual_steps(segments(protocol, holds), tolerance),
+            steps_for_members(protocol, members),
+        )
+        # The gradient compiles while the steps are checked, which seldom changes them.
+        evaluate(
+            np.zeros((group, len(space.value)), space.value.dtype), quick, prepare=True
+        )
+        quick = quick_steps(
+            Engine(protocol, members, holds, capped=False).scheme, quick
+        )
     if unscaled is not None:
         problem = protocol, training, holds, tolerance
         space = with_scales_by_effect(
             space, unscaled, *problem, fields=fields, steps=quick
         )
-
-    def evaluate(points: Array) -> Any:
-        arguments = points, protocol, space, training, holds, tolerance, objective
-        if devices:  # Arrays of one device cannot enter a computation across hosts.
-            arguments = jax.tree.map(np.asarray, arguments)
-        found = loss_and_gradient(
-            *arguments, fields=fields, steps=quick, devices=devices
-        )
-        return found if traced else jax.tree.map(np.asarray, found)
 
     def protocol_at(point: Array) -> AbstractProtocol:
         return with_values(protocol, fields, _constrain(space, point))
@@ -304,16 +326,16 @@ def tune(
         return _loss_of(objective, dataclasses.replace(result, noise_hold=None))
 
     rates = learning_rates(rate, iterations)
-    cores = count_cores() if on_cpu() and not (traced or devices) else 1
-    with _on_cores(evaluate, starts, cores) as shared_out:
+    with _on_cores(
+        functools.partial(evaluate, steps=quick), starts, group
+    ) as shared_out:
         state, history = descend(
             shared_out, _origin(space), starts, rates, traced=traced
         )
     best, tuned, loss = _winner(state, protocol_at, protocol, judge)
-    is_flat = jnp.isfinite(loss) & ~state.has_moved.any()
-    if throw and not traced and is_flat:
+    status = _status(loss, state.has_moved)
+    if throw and not traced and status != Status.OK and np.isfinite(loss):
         raise no_gradient()
-    status = first_failure((~jnp.isfinite(loss) | is_flat, Status.NO_CONVERGENCE))
     if throw and not traced and status != Status.OK:
         raise DesignError(
             "`tune` found no parameters with a finite objective: runs diverge or start "
@@ -329,7 +351,9 @@ def tune(
             return None
         return _run(protocol, members, holds, split.unseen, steps)
 
-    history = jnp.asarray(history[:, best])
+    history, status = (
+        (history[:, best], status) if traced else on_device((history[:, best], status))
+    )
     return TuneResult(
         unwrapped(tuned), loss, history, on_unseen(tuned), on_unseen(protocol), status
     )

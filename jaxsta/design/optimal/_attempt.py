@@ -15,7 +15,7 @@ from ..._status import Status, first_failure
 from ...compiler._backend import is_traced
 from ...solvers._driver import driven
 from ._preflight import Preflight, preflight
-from ._refine import INPUTS
+from ._refine import INPUTS, Refined
 from ._search import Candidates, distinct_best, from_seeds, search
 from ._survivor import Survivor, best_survivor
 from .starts._first_guess import prepare_first_plan
@@ -24,6 +24,7 @@ from .starts._swings import Wells, swing_search
 from .transcription import (
     Plan,
     Request,
+    Shooting,
     Task,
     TaskCode,
     has_finite_limit,
@@ -33,6 +34,9 @@ from .transcription import (
 )
 from .verification._certificate import Certificate, certify, prepare_certificate
 from .verification._rerun import prepare_rerun
+
+# An error of one interval's steps, in natural units.
+_STIFF = 1e-4
 
 
 class Outcome(NamedTuple):
@@ -172,3 +176,12 @@ def by_resuming(
 ) -> Outcome:
     start = from_plan(task, plan, certificate)
     return _outcome(_code(task, substeps), *start, plan if strict else None)
+
+
+@driven("substeps")
+def is_stiff(task: Task, found: Refined, *, substeps: int) -> bool:
+    """Tell whether a plan meets motion too quick for the steps of its derivatives."""
+    fine = Shooting.of(TaskCode(task, substeps), found.units, found.layout, True)
+    rough = fine._replace(common=fine.common._replace(steps=np.int64(substeps)))
+    defects = [x.values(found.solution.z).equalities for x in (fine, rough)]
+    return np.abs(defects[0] - defects[1]).max() > _STIFF

@@ -27,8 +27,6 @@ _AS_GOOD = 1e-4
 _BRIEF = 0.25
 # A gain of this fraction suggests that still more switches would pay.
 _MUCH_BETTER = 0.1
-# An input this fraction of its range from its limits is not what holds a move back.
-_INSIDE = 0.05
 # With no answer to go by, swings are looked for in these multiples of the rough duration.
 _HORIZONS = 4, 12, 36
 # A finer mesh that gains less than this fraction is the last.
@@ -90,30 +88,10 @@ def _from_wells(first: Answer, settings: Settings, duration: float) -> Answer:
     return second if second.beats(first, 1e-7) else first
 
 
-def _rides_a_limit(answer: Answer) -> bool:
-    """Tell whether it mostly keeps to a limit on its speed, of which extremals know nothing."""
-    (low, high), run = (
-        np.asarray(answer.task.input_bounds),
-        answer.outcome.best.inspection.run,
-    )
-    u = np.asarray(run.sampled.input)
-    is_inside = (np.minimum(u - low, high - u) > _INSIDE * (high - low)).all(
-        axis=(1, 2)
-    )
-    mostly = is_inside @ np.diff(run.path.times) > answer.value / 2
-    return bool(
-        mostly
-        and "velocity" in answer.task.quantities
-        and answer.outcome.best.inspection.binds
-    )
-
-
 def with_more_swings(answer: Answer, settings: Settings) -> Answer:
     """Search again for a move that swings many times, which the usual starts miss."""
     task = answer.task
     search = _from_extremals if task.only_time else _from_wells
-    if answer.ok and task.only_time and _rides_a_limit(answer):
-        return answer
     if answer.ok:
         return search(answer, settings, float(answer.plan.times[-1]))
     for stretch in _HORIZONS if task.request.duration is None else (1,):
@@ -133,14 +111,14 @@ def _on_nodes(
 def inside_the_limits(answer: Answer, settings: Settings) -> Answer:
     """Refine the mesh where a move that lands oversteps a limit between its nodes."""
     for _ in range(_MOST_MESHES // 2):
-        best, task = answer.outcome.best, as_numpy(answer.task)
-        oversteps = best.inspection.lands and not best.inspection.passes
+        best, task = answer.outcome.best, answer.task
+        oversteps = best.inspection.lands and np.isinf(best.value)
         if not (
             oversteps and np.isfinite(best.found.value) and task.controls.is_complete
         ):
             break
         with np.errstate(all="ignore"):
-            finer = for_limits(task, best)
+            finer = for_limits(as_numpy(task), best)
         if finer is None or len(finer[2]) > _MOST_BY_REFINING:
             break
         answer = _on_nodes(answer, settings, *finer)

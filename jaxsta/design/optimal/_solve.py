@@ -14,7 +14,7 @@ from ...compiler._backend import is_traced
 from ...mechanics._rates import MOST_PERIODS_IN_A_DESIGN, check_periods
 from ...mechanics._transfer import Transfer
 from ...protocols._base import AbstractProtocol
-from ._attempt import Answer, by_resuming, by_samples, by_search
+from ._attempt import Answer, by_resuming, by_samples, by_search, is_stiff
 from ._improve import (
     Settings,
     inside_the_limits,
@@ -66,23 +66,25 @@ def _attempts(
     )
     if guess is not None:
         yield _from_a_guess(task, guess, settings, task.dynamics.substeps(steps)), None
-    for effort in task.controls.refinements:
+    for effort in (1, 2):
         starts, intervals, coarse = (effort * x for x in settings[:3])
-        own = Settings(starts, intervals, coarse, *settings[3:])
-        how = {
-            "coarse": coarse,
-            "intervals": intervals,
-            "substeps": task.dynamics.substeps(effort * steps),
-        }
-        may_give_up = effort != task.controls.refinements[-1] and not has_tracer(task)
-        found = by_search(task, starts=starts, may_give_up=may_give_up, **how)
-        yield Answer(task, found, how["substeps"]), own
+        own = task.dynamics.substeps(effort * steps)
+        may_give_up = effort == 1 and task.controls.is_complete and not has_tracer(task)
+        how = {"coarse": coarse, "intervals": intervals, "may_give_up": may_give_up}
+        answer = Answer(task, by_search(task, starts=starts, substeps=own, **how), own)
+        yield answer, Settings(starts, intervals, coarse, *settings[3:])
+        # A finer mesh adds no freedom to a polynomial.
+        if not (
+            task.controls.is_complete
+            or is_stiff(task, answer.outcome.best.found, substeps=own)
+        ):
+            return
 
 
 def _best(task: Task, guess: Any, settings: Settings, status: Any) -> Answer:
     """Improve on the first attempt that succeeds, or else give the last. A trace has only one."""
     for answer, searched in _attempts(task, guess, settings):
-        if has_tracer((answer, status)) or status != Status.OK:
+        if has_tracer((answer, status)) or known_value(status) != Status.OK:
             return answer
         answer = inside_the_limits(answer, settings)
         if searched is not None:

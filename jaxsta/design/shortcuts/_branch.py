@@ -38,17 +38,16 @@ def _demand(protocol: AbstractInverseProtocol, s: Array) -> tuple[Array, Array]:
 
 
 def follow_branch(
-    transfer: Transfer, q: Array, force: Array
+    transfer: Transfer, q: Array, force: Array, first: Array
 ) -> Float[Array, "points inputs"]:
     """Return the input at each point of a path, continuing from the one that holds its start."""
-    transfer, q, force = lax.stop_gradient((transfer, q, force))
+    transfer, q, force, first = lax.stop_gradient((transfer, q, force, first))
 
     def continued(carry: tuple, demand: tuple) -> tuple:
         (u, change), (q, force) = carry, demand
         new = invert_actuation(transfer.system, q, force, u + change, TO_A_ROOT)
         return (new, new - u), new
 
-    first = holding_inputs(transfer)[0][0]
     return lax.scan(continued, (first, jnp.zeros_like(first)), (q, force))[1]
 
 
@@ -65,16 +64,21 @@ def _follow_spare(transfer: Transfer, spare: Allocation, *demands: Array) -> Arr
 
 
 def with_branch(
-    protocol: Inverse, limited: bool = True, points: int = _POINTS
+    protocol: Inverse,
+    limited: bool = True,
+    points: int = _POINTS,
+    holding: Array | None = None,
 ) -> Inverse:
     """Return the protocol with what its actuation needs to pick an input for each force.
 
-    Spare inputs take over from one that meets a limit, if they are `limited`.
+    Spare inputs take over from one that meets a limit, if they are `limited`. A loop over durations
+    gives the `holding` inputs, which are dear to find.
     """
     transfer, fractions = protocol.transfer, jnp.linspace(0, 1, points)
     replaced = functools.partial(eqx.tree_at, is_leaf=lambda x: x is None)
+    held = lambda: holding_inputs(transfer)[0] if holding is None else holding
     if transfer.num_inputs > transfer.num_coordinates:
-        spare = Allocation.of(transfer, protocol.duration)
+        spare = Allocation.of(transfer, protocol.duration, held())
         if not limited:
             none = jnp.full_like(spare.limits, jnp.inf).at[0].set(-jnp.inf)
             spare = replaced(lambda x: x.limits, spare, none)
@@ -83,7 +87,7 @@ def with_branch(
         return protocol
     demands = jax.vmap(lambda s: _demand(protocol, s))(fractions)
     if protocol._allocation is None:
-        table = follow_branch(transfer, *demands)
+        table = follow_branch(transfer, *demands, held()[0])
     else:
         table = _follow_spare(
             transfer,

@@ -1,5 +1,6 @@
 """This module provides the shortest duration at which a shape meets every limit."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,7 +16,14 @@ from ..._status import Status, first_failure
 from ...compiler._cache import quick_jit
 from ...mechanics._allowance import Gauge, gauge, slack
 from ...mechanics._equations import inertia
-from ...mechanics._transfer import Transfer, bounds, end_states, limited, may_move
+from ...mechanics._transfer import (
+    Transfer,
+    bounds,
+    end_states,
+    holding_inputs,
+    limited,
+    may_move,
+)
 from ...protocols._inverse import Shortcut
 from ._branch import find_impasse, with_branch
 from ._feasibility import values_at, worst_excess
@@ -79,15 +87,15 @@ def _widest_range(protocol: Shortcut) -> Float[Array, " 2"]:
     return jnp.array([-most, jnp.clip(longest, _DECADES - most, most)], floats.dtype)
 
 
-def _scan(protocol: Shortcut, quantities: tuple[str, ...], limits: Gauge) -> _Scan:
+def _scan(
+    protocol: Shortcut, at: Callable, quantities: tuple[str, ...], limits: Gauge
+) -> _Scan:
     # The search for spare inputs needs no closer seeds, and under `vmap` would wait for the
     # duration that is the hardest.
     has_spare = protocol.transfer.num_inputs > protocol.transfer.num_coordinates
 
     def sampled(duration: Array) -> Array:
-        trial = retimed(
-            protocol, duration, **({"points": _SAMPLES} if has_spare else {})
-        )
+        trial = at(duration, **({"points": _SAMPLES} if has_spare else {}))
         values = jax.vmap(lambda s: values_at(trial, s, quantities=quantities))(
             jnp.linspace(0, 1, _SAMPLES)
         )
@@ -186,10 +194,13 @@ def _search(
     protocol: Shortcut, quantities: tuple[str, ...]
 ) -> tuple[Shortest, Maximum]:
     limits = gauge(protocol.transfer, quantities)
-    scan = _scan(protocol, quantities, limits)
+    at = functools.partial(
+        retimed, protocol, holding=holding_inputs(protocol.transfer)[0]
+    )
+    scan = _scan(protocol, at, quantities, limits)
 
     def measure(duration: Array) -> Maximum:
-        trial = retimed(protocol, duration)
+        trial = at(duration)
         peak = worst_excess(trial, quantities, limits)
         if trial.branch is None:
             return peak
@@ -217,6 +228,24 @@ def shortest_duration(protocol: Shortcut) -> Shortest:
         one = jnp.ones_like(protocol.duration)
         return Shortest(one, jnp.int32(Status.NO_SHORTEST_DURATION), one)
     found, active = _search(lax.stop_gradient(protocol), quantities)
+    return found._replace(
+        duration=_set_by_a_limit(quantities, protocol, found.duration, active)
+    )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _set_by_a_limit(
+    quantities: tuple[str, ...], protocol: Shortcut, duration: Array, active: Maximum
+) -> Array:
+    """Return the duration, which changes with the protocol so that the `active` limit stays met."""
+    return duration
+
+
+@_set_by_a_limit.defjvp
+def _(
+    quantities: tuple[str, ...], primals: tuple, tangents: tuple
+) -> tuple[Array, Array]:
+    protocol, duration, active = primals
 
     def beyond(protocol: Shortcut, duration: Array) -> Array:
         values = values_at(retimed(protocol, duration), active.s, quantities=quantities)
@@ -225,20 +254,11 @@ def shortest_duration(protocol: Shortcut) -> Shortest:
         )
         return (values[None] - limits).ravel()[active.column]
 
-    value = beyond(protocol, found.duration)
+    change = jax.jvp(lambda x: beyond(x, duration), (protocol,), tangents[:1])[1]
     # In the duration's logarithm, which keeps the slope in range in any units.
-    stretched = lambda x: beyond(lax.stop_gradient(protocol), x * found.duration)
-    slope = jax.jacfwd(stretched)(jnp.ones_like(found.duration))
-    # Where the actuation gives out before any limit does, there is no such gradient.
-    change = _tangent_only(
-        value * jnp.where(jnp.isfinite(active.height), 1.0, jnp.nan) / slope
+    slope = jax.jacfwd(lambda x: beyond(protocol, x * duration))(
+        jnp.ones_like(duration)
     )
-    return found._replace(duration=found.duration * (1 - change))
-
-
-@jax.custom_jvp
-def _tangent_only(x: Array) -> Array:
-    return jnp.zeros_like(x)
-
-
-_tangent_only.defjvps(lambda tangent, *_: tangent)
+    # Where the actuation gives out before any limit does, there is no such gradient.
+    rate = jnp.where(jnp.isfinite(active.height), -duration, jnp.nan)
+    return duration, rate * (change / slope)

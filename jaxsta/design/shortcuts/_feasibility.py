@@ -49,6 +49,8 @@ def values_at(
             motion = protocol._motion(t, segment)
             return *motion, protocol._input_for(motion, t)
 
+        if not {"jerk", "input_rate"} & set(quantities):
+            return in_order(protocol.transfer, quantities, *evaluate(segment))
         values, rates = jax.jvp(evaluate, (segment,), (jnp.ones_like(s),))
         return in_order(protocol.transfer, quantities, *values, *rates[2:])
 

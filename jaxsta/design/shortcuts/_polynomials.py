@@ -16,7 +16,7 @@ from ..._status import Status, first_failure
 from ...mechanics._actuation import invert_actuation, is_affine
 from ...mechanics._allowance import Gauge, gauge, in_order
 from ...mechanics._equations import inverse_dynamics
-from ...mechanics._transfer import Transfer, end_states, limited
+from ...mechanics._transfer import Transfer, end_states, holding_inputs, limited
 from ...protocols._inverse import Shortcut
 from ...protocols._shapes import Polynomial, gegenbauer, launch_and_arrival, quintic
 from .._ends import ends_status
@@ -100,7 +100,7 @@ def _at_the_points(
     affine = is_affine(transfer.system, transfer.num_coordinates)
     if not affine:
         needed = jax.vmap(functools.partial(inverse_dynamics, transfer.system))(q, v, a)
-        seeds = follow_branch(transfer, q, needed)
+        seeds = follow_branch(transfer, q, needed, holding_inputs(transfer)[0][0])
 
     def at_point(
         transfer: Transfer, q: Array, v: Array, a: Array, jerk: Array, seed: Array

@@ -17,7 +17,7 @@ from ...compiler._cache import compiled
 from ...mechanics._transfer import Transfer, end_states, holding_inputs, limited
 from ...protocols._table import Path
 from ...protocols._underactuated import PolynomialInput, UnderactuatedShortcut
-from .._controllability import controllability_of, unreachable_mode
+from .._controllability import inputs_rank, prepare_controllability, unreachable_mode
 from .._ends import check_ends
 from .._insensitivity import count_numbers, may_be_sensitive
 from .._starts import BATCH
@@ -41,7 +41,7 @@ def is_underactuated(transfer: Transfer) -> bool:
         return True
     if n == 1 or transfer.system.actuation is None or is_traced(transfer):
         return False
-    return controllability_of(transfer, everywhere=False).inputs_rank() < n
+    return inputs_rank(transfer) < n
 
 
 def usual_degree(transfer: Transfer, insensitive: tuple[str, ...]) -> int:
@@ -78,6 +78,7 @@ class InputSearch:
         self.insensitive, self.throw, self.starts = insensitive, throw, starts
         is_known = not is_traced(transfer)
         if throw and is_known:
+            prepare_controllability(transfer)
             check_ends(transfer)
             _refuse_kinks(transfer, ("rayleigh",))  # It would stick as the input rises.
         self.unreachable = unreachable_mode(transfer, True) if is_known else None

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ..._arguments import float_type
 from ...compiler._backend import Backend, is_traced, on_cpu, on_the_host
 from ...compiler._cache import remembered
 from ...mechanics._rates import may_be_narrow
@@ -99,7 +100,9 @@ class Engine:
             mesh = segments(self.protocol, holds, times)
             tolerance = as_tolerance(tol, self.protocol, members)
             if not capped:
-                tolerance = tolerance._replace(cap=np.inf * tolerance.cap)
+                tolerance = tolerance._replace(
+                    cap=np.full(np.shape(tolerance.cap), np.inf, float_type())
+                )
             nominal = None if self.traced else self._solve_nominal
             return Scheme(self.protocol, members, mesh, tolerance, steps, nominal)
 

@@ -143,6 +143,11 @@ class Stepper:
             stages = self.by_stage(step.for_commands)
         elif self.may_branch and not self.kind.stops:
             stages = self.for_own_commands(step)
+        elif self.backend.cpu and not (self.may_branch or self.backend.threaded):
+            # As one vector, so that the command and its derivatives are compiled once.
+            found = jax.vmap(command)(np.array(self.fractions, step.end.dtype))
+            columns = self.by_stage(jax.tree.leaves(found))
+            return [jax.tree.unflatten(jax.tree.structure(found), x) for x in columns]
         else:
             return list(map(command, self.fractions))
         early = calls.TIMES_OF_COMMAND

@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._report import Rows, numbers, percent
+from ...compiler._cache import quick_jit
 from ...formats import stored_as
-from ...mechanics._transfer import end_states, holding_or_nan
+from ...mechanics._transfer import Transfer, end_states, holding_or_nan
 from ...mechanics._wells import rests_stably
 from ...protocols._base import AbstractProtocol
 from ._outputs import REDUCERS, AbstractWithOutputs
@@ -108,16 +109,18 @@ def _left_out(every: Statistics, some: Statistics, why: str) -> str:
     return f"; without {count:,} {why}" if count else ""
 
 
+@quick_jit
+def _ends_stably(transfer: Transfer) -> Any:
+    return rests_stably(
+        transfer.system, end_states(transfer)[1], holding_or_nan(transfer)[1]
+    )
+
+
 def is_excitable(protocol: AbstractProtocol | None) -> Any:
     """Tell whether the excitation is an error. At a saddle, or a target that moves, it is none."""
     if protocol is None:
         return None
-    transfer = protocol.transfer
-    target = (
-        np.asarray(end_states(transfer))[1],
-        np.asarray(holding_or_nan(transfer))[1],
-    )
-    return np.asarray(rests_stably(transfer.system, *target))
+    return np.asarray(_ends_stably(protocol.transfer))
 
 
 def completed(

@@ -14,13 +14,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ...._arrays import choose
+from ...._arrays import choose, using
 from ...._numerics import steps_for
 from ....compiler._backend import Backend
 from ....compiler._cache import compiled
 from ....compiler._scalars import join, split
 from ....mechanics._equations import Input, Phase, Time, Vector
 from ....mechanics._plant import State
+from ....mechanics._transfer import bounds
 from ....simulation.integration import fixed_step
 from ....solvers._driver import as_numpy, driven
 from ..._starts import BATCH
@@ -235,8 +236,14 @@ def extremal_seeds(
         _best_extremals(task, np.float64(duration), steps=steps)
     )
     chosen = np.flatnonzero(rank < min(1, _BEHIND * rank.min()))
+    runs = [_History._make(x[: ends[i] + 1, i] for x in runs) for i in chosen]
+    with using(np):
+        low, high = bounds(as_numpy(task.transfer), "velocity")
+    # Extremals know nothing of a limit on the speed, and are no start if they go far beyond it.
     if not (
-        runs := [_History._make(x[: ends[i] + 1, i] for x in runs) for i in chosen]
+        runs := [
+            x for x in runs if np.all((x.y[:, 1] >= 2 * low) & (x.y[:, 1] <= 2 * high))
+        ]
     ):
         return None
     switches = max(np.abs(np.diff(x.control, axis=0)).sum() for x in runs)

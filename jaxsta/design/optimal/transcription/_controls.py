@@ -57,8 +57,6 @@ class AbstractControls(abc.ABC):
     # An interval's length over the mean, where the nodes move. The shortest stands for a jump,
     # and its rate keeps its digits.
     lengths = 1e-4, 2.5
-    # The search is tried on these multiples of its mesh.
-    refinements = 1, 2
     # As for `minimise`.
     leap = 0.0
     # The limited quantities that the parametrisation fixes at the ends of the move.
@@ -253,8 +251,8 @@ class SinglePolynomial(AbstractControls):
     degree: int
     continuous: bool = True
 
-    # A finer mesh adds no freedom. Polynomials have little hold on a quick mode.
-    is_complete, refinements, leap, fixed_at_ends = False, (1,), 0.3, ("input",)
+    # Polynomials have little hold on a quick mode.
+    is_complete, leap, fixed_at_ends = False, 0.3, ("input",)
 
     def _basis(self, s: np.ndarray) -> np.ndarray:
         """Give the weights of the two holding inputs and of each term, on a last axis."""
