@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy
 from jax import lax
 from jaxtyping import Array, PyTree
 
@@ -173,7 +172,7 @@ def solve_positive(matrix: Array, right: Array) -> Array:
         factor = np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
         return right * np.nan
-    return scipy.linalg.cho_solve((factor, True), right, check_finite=False)
+    return np.linalg.solve(factor.T, np.linalg.solve(factor, right))  # pyright: ignore[reportReturnType]
 
 
 def product(a: Any, b: Any) -> Array:

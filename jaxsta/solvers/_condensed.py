@@ -39,7 +39,8 @@ def condensed_step(
     first = xp.diag(xp.append(free, True) * 1.0)
     last, rows = scan(lambda row, x: (x[0] @ row, row), first, (transitions,))
     pulls = xp.concatenate([hessian, gradient[:, :, None]], axis=2) @ rows
-    total = rows[:, :-1, :-1].reshape(-1, width).T @ pulls.reshape(-1, width + 1)
+    # Stage by stage, as for one large product BLAS would start threads that spin.
+    total = (rows[:, :-1, :-1].swapaxes(1, 2) @ pulls).sum(axis=0)
     step = constrained_step(
         total[:, :-1] + xp.diag(~free * (1 + xp.abs(xp.diag(total)).max())),
         total[:, -1],

@@ -13,6 +13,8 @@ from jaxtyping import Array, Bool, Float, Int
 from .._arrays import choose, on_host, placeholder, put, while_loop, xp
 
 _FILTER_LENGTH = 8
+# The iterations over which stagnation is judged.
+_WINDOW = 12
 
 
 class Values(NamedTuple):
@@ -83,6 +85,8 @@ class Solution(NamedTuple):
     gradient: Array
     converged: Bool[Array, ""]
     iterations: Int[Array, ""]
+    # Whether it gave up because the objective had all but stopped falling.
+    stagnated: Bool[Array, ""]
 
     @property
     def infeasibility(self) -> Float[Array, ""]:
@@ -110,6 +114,9 @@ class _Iterate(NamedTuple):
     stalls: Array
     # The largest residual of the constraints.
     primal: Array
+    # The objective at the last look for stagnation, and the iteration at which restoring begins.
+    earlier: Array
+    most: Array
 
 
 def _largest(*arrays: Array) -> Array:
@@ -214,8 +221,12 @@ def _search_direction(
     """
     point, barrier = state.point, state.barrier
     sigma, (_, c, g) = point.multipliers / point.slacks, point.values
-    target = choose(restoring, point.multipliers, barrier / point.slacks)
-    barrier_gradient = target + sigma * g
+    # Affine scaling keeps the way back from running into the limits.
+    sigma = choose(restoring, sigma + (10 * state.primal / point.slacks) ** 2, sigma)
+    barrier_gradient = sigma * (g + point.slacks)
+    barrier_gradient += choose(
+        restoring, 0.0, barrier / point.slacks - point.multipliers
+    )
     model = model._replace(gradient=model.gradient * ~restoring)
 
     def attempt(carry: tuple) -> tuple:
@@ -237,16 +248,15 @@ def _search_direction(
     slope, dg = model.slopes(step.z)
     ds = -(g + point.slacks) - dg
     dw = (barrier - point.multipliers * (point.slacks + ds)) / point.slacks
+    step, dw = choose(restoring, (step._replace(y=0 * step.y), 0 * dw), (step, dw))
     return state._replace(direction=_Direction(step, ds, dw, slope), damping=damping)
 
 
 def unsolved(problem: Problem, z: Array, y: Array) -> Solution:
     """Return a solution's arrays, before anything has been evaluated."""
     values = placeholder(problem.values, z) or problem.values(z)
-    ones = xp.ones_like(values.inequalities)
-    return Solution(
-        z, y, ones, ones, values, xp.zeros_like(z), xp.bool_(False), xp.int64(0)
-    )
+    ones, no = xp.ones_like(values.inequalities), xp.bool_(False)
+    return Solution(z, y, ones, ones, values, xp.zeros_like(z), no, xp.int64(0), no)
 
 
 def minimise(
@@ -263,13 +273,15 @@ def minimise(
     restoring_steps: int = 0,
     relaxed: Any = 0.0,
     leap: float = 0.0,
+    stagnation: Any = 0.0,
 ) -> Solution:
     """Follow the central path from `barrier` down to `final_barrier`.
 
     It converges once the constraints hold to `tolerance` there, and the gradient of the
     Lagrangian is down to 100 times the final barrier. `lm_factor` adds Levenberg-Marquardt
     damping while the equalities are far from met: slower, but it stays near where it started. If
-    it runs out of iterations, up to `restoring_steps` more only seek to meet the constraints.
+    it runs out of iterations, or near the final barrier the objective changes by less than the
+    fraction `stagnation`, up to `restoring_steps` more only seek to meet the constraints.
     At first each inequality is `relaxed` to leave that much room, so that a start from
     another problem's optimum is not hemmed in by the limits that it lies on.
     A step that only serves the equalities may raise their sum up to `leap`: one that the
@@ -279,7 +291,7 @@ def minimise(
     def unfinished(state: _Iterate) -> Array:
         point = state.point
         extra = restoring_steps * (state.primal > tolerance)
-        stuck = (point.iterations >= max_iterations + extra) | (state.stalls >= 6)
+        stuck = (point.iterations >= state.most + extra) | (state.stalls >= 6)
         return ~(point.converged | stuck)
 
     def iterate(state: _Iterate) -> _Iterate:
@@ -288,7 +300,11 @@ def minimise(
         state = _line_search(problem, state, live, max_infeasibility, relaxed, leap)
         point, barrier = state.point, state.barrier
         # Huge multipliers, as at the edge of what is feasible, would stiffen the way back.
-        restoring = point.iterations >= max_iterations
+        looks, objective = point.iterations % _WINDOW == 0, point.values.objective
+        is_flat = abs(objective - state.earlier) < stagnation * abs(objective)
+        stagnated = point.stagnated | looks & is_flat & (barrier < 500 * final_barrier)
+        most = choose(stagnated, xp.minimum(state.most, point.iterations), state.most)
+        restoring = point.iterations >= most
         model = problem.model(
             point.z, point.y * ~restoring, point.multipliers * ~restoring
         )
@@ -307,9 +323,14 @@ def minimise(
         lowering = centred & (lowered < barrier)
         state = state._replace(
             point=point._replace(
-                gradient=model.gradient, converged=done, iterations=point.iterations + 1
+                gradient=model.gradient,
+                converged=done,
+                iterations=point.iterations + 1,
+                stagnated=stagnated,
             ),
             primal=primal,
+            earlier=choose(looks, objective, state.earlier),
+            most=most,
             barrier=choose(lowering, lowered, barrier),
             filter=choose(
                 lowering | restoring, _without_recent(state.filter), state.filter
@@ -329,5 +350,7 @@ def minimise(
         xp.full((_FILTER_LENGTH, 2), xp.inf),
         xp.int64(0),
         xp.float64(xp.inf),
+        xp.float64(xp.inf),
+        xp.int64(max_iterations),
     )
     return while_loop(unfinished, iterate, start, z.ravel()[-1] > 0).point

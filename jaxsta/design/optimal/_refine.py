@@ -53,6 +53,8 @@ _OVERDETERMINED = 5e-7
 _VANISHING, _VANISHED = 5e-3, 1e-6
 # Scaled costates this large are on their way to infinity, at the edge of what can be reached.
 _ABNORMAL = 1e4
+# Nodes have moved enough once a dozen iterations gain less than this fraction.
+_STAGNATION = 1e-5
 # A plan that misses by less than this may be just short of the time that it needs.
 _NEAR = 0.03
 
@@ -142,6 +144,9 @@ def _solve(
         max_infeasibility=choose(mode == SHORTEN, missed / 4, 3.0),
         lm_factor=10.0 * is_long * task.dynamics.damping,
         leap=task.controls.leap,
+        stagnation=choose(
+            mode == NODES, _STAGNATION, choose(mode == INPUTS, _STAGNATION / 10, 0.0)
+        ),
     )
     solved, miss = problem.plan(found.z, found.y), found.infeasibility
     value = solved.times[-1] if task.only_time else problem.value(found.values)

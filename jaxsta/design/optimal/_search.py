@@ -17,6 +17,11 @@ from .transcription import Layout, Plan, Shooting, Task, TaskCode, Units, evenly
 # The search ends early once this many starts have found the best optimum so far.
 _AGREEING = 6
 NUM_CANDIDATES = 4
+# A start creeps along a flat valley if a dozen iterations gain less than this fraction.
+_STAGNATION = 2e-4
+# Two answers are one if their values differ by less than the first fraction; or by the second, and
+# their paths by less than the third of the natural length.
+_SAME, _NEAR, _SAME_PATH = 1e-4, 3e-3, 0.1
 # So many batches of hopeless starts mean that the mesh or its steps are too coarse.
 _PATIENCE = 2
 # A start's defects, in natural units. One between these is refined only if no other
@@ -77,11 +82,14 @@ def coarse_optimum(
         max_iterations=iterations,
         max_infeasibility=10.0,
         leap=task.controls.leap,
+        stagnation=_STAGNATION,
         lm_factor=lm_factor * task.dynamics.damping,
     )
     # A start that ran out of iterations may still be close to something good.
     miss = found.infeasibility
-    doubt = choose(found.converged, 0.0, 0.01 + 10 * miss)
+    doubt = choose(
+        found.converged, 0.0, choose(found.stagnated, miss / 10, 0.01 + 10 * miss)
+    )
     value = raised(problem.value(found.values), doubt)
     last_resort = _LAST_RESORT * task.typical_cost * (1 + miss)
     value = choose(miss < _NEARLY_FEASIBLE, value, last_resort)
@@ -91,7 +99,11 @@ def coarse_optimum(
 def distinct_best(task: Task, plans: Plan, value: Array, intervals: int) -> Candidates:
     order = xp.argsort(value, stable=True)
     ranked = value[order]
-    repeated = xp.append(False, ranked[1:] < raised(ranked[:-1], 1e-4))
+    path = task.motion(plans.states[order])[:, :, 0, 0] / task.scales.length
+    apart = xp.where(
+        xp.abs(xp.diff(path, axis=0)).max(axis=(1, 2)) < _SAME_PATH, _NEAR, _SAME
+    )
+    repeated = xp.append(False, ranked[1:] < raised(ranked[:-1], apart))
     ranked = xp.where(repeated, xp.inf, ranked)
     best = xp.argsort(ranked, stable=True)[:NUM_CANDIDATES]
     chosen = jax.tree.map(lambda x: x[order[best]], plans)
