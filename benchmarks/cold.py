@@ -12,14 +12,44 @@ from pathlib import Path
 import jax
 
 import jaxsta as sta
+from benchmarks.cases.arms import MOVES
 from benchmarks.cases.workloads import REACH, seventh
 from benchmarks.earlier_commit import checked_out
+from benchmarks.peers.pinocchio_peer import example
 from benchmarks.timing import print_machine, print_table, timed
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_enable_compilation_cache", False)
 
-RELEASE = "c2fb745"
+RELEASE = "3b3c811"
+
+_START = "import jax, jaxsta as sta; jax.config.update('jax_enable_x64', True)\n"
+_SHORTCUTS = {
+    "hoisting_crane": """
+limits = sta.Limits([30, 80], [-30, 0])
+sta.shortcut(sta.Transfer(sta.systems.hoisting_crane(), [0, 0, 2], [3, 0, 1], limits))
+""",
+    "three cables on a point mass": """
+jnp = jax.numpy
+anchors = jnp.array([[-2.0, 2.0], [2.0, 2.0], [0.0, -2.0]])
+def pulls(q, u, p):
+    return u @ ((anchors - q) / jnp.linalg.norm(anchors - q, axis=1)[:, None])
+mass = sta.System(lambda q, v, p: v @ v / 2 - 9.81 * q[1], actuation=pulls, num_inputs=3)
+sta.shortcut(sta.Transfer(mass, [-0.5, 0], [0.5, 0.3], sta.Limits(20, 0)))
+""",
+}
+
+
+def _arm_programs() -> dict[str, str]:
+    """The files are found here, so that the timed processes import no peer."""
+    moves = {name: MOVES[name] for name in ("UR5", "UR10")}
+    return {
+        f"time_optimal, {name}": f"""
+robot = sta.load_urdf({str(example(move.file))!r})
+sta.time_optimal(sta.Transfer(robot.system, {move.start}, {move.target}, robot.limits))
+"""
+        for name, move in moves.items()
+    }
 
 
 def _summary(smooth: sta.Shortcut, size: int) -> sta.SweepSummary:
@@ -83,14 +113,10 @@ def measure(name: str) -> None:
     print(f"  {name:32}{times}{peak / 1e9:10.2f}", flush=True)
 
 
-def _process_time(
-    package: str, arguments: list[str], cache: str | None = None
-) -> float:
+def _process_time(package: str, arguments: list[str], cache: str) -> float:
     """Of a whole Python process, its imports included."""
     settings = {k: x for k, x in os.environ.items() if "COMPILATION_CACHE" not in k}
-    settings |= {"PYTHONPATH": package} | (
-        {"JAX_COMPILATION_CACHE_DIR": cache} if cache else {}
-    )
+    settings |= {"PYTHONPATH": package, "JAXSTA_CACHE_DIR": cache}
     run = lambda: subprocess.check_output(
         [sys.executable, *arguments], cwd=package, env=settings
     )
@@ -99,25 +125,27 @@ def _process_time(
 
 def compare_with(commit: str) -> None:
     here, paths = str(Path(__file__).parents[1]), ("jaxsta", "experiments", "README.md")
+    rows = []
     with (
         checked_out(commit, *paths) as earlier,
         tempfile.TemporaryDirectory() as scratch,
     ):
         readme = Path(earlier, "README.md").read_text("utf-8")
-        example = ["-c", readme.split("```python")[1].split("```")[0]]
-        studies = ["-m", "experiments", "--out", f"{scratch}/results"]
-        then, now = (_process_time(x, example) for x in (earlier, here))
-        _, cached = (_process_time(here, example, f"{scratch}/cache") for _ in range(2))
-        rows = [
-            ("its README's example", now, then),
-            ("the same with the cache filled, against cold", cached, then),
-            (
-                "python -m experiments",
-                *(_process_time(x, studies) for x in (here, earlier)),
-            ),
-        ]
-    rows = [(name, f"{a:.1f}", f"{b:.1f}", f"{a / b:.2f}") for name, a, b in rows]
-    print_table("New processes", ("", "now [s]", f"{commit} [s]", "ratio"), rows)
+        sources = {"its README's example": readme.split("```python")[1].split("```")[0]}
+        sources |= {name: _START + x for name, x in _arm_programs().items()}
+        sources |= {f"shortcut, {name}": _START + x for name, x in _SHORTCUTS.items()}
+        programs = {name: ["-c", x] for name, x in sources.items()}
+        programs["python -m experiments"] = ["-m", "experiments", "--out", scratch]
+        for index, (name, arguments) in enumerate(programs.items()):
+            # Each starts with an empty cache, and pays for filling it.
+            then, now, again = (
+                _process_time(x, arguments, f"{scratch}/cache{index}")
+                for x in (earlier, here, here)
+            )
+            times = (f"{x:.1f}" for x in (then, now, again))
+            rows.append((name, *times, f"{now / then:.2f}", f"{again / then:.2f}"))
+    columns = f"{commit} [s]", "now [s]", "again [s]", "now, ratio", "again, ratio"
+    print_table("New processes", ("", *columns), rows)
 
 
 if __name__ == "__main__":
@@ -126,12 +154,15 @@ if __name__ == "__main__":
         "case", nargs="?", choices=CASES, help="one case, in this process"
     )
     parser.add_argument("--against", default=RELEASE, help="the commit to compare with")
+    parser.add_argument("--whole", action="store_true", help="only whole programs")
     arguments = parser.parse_args()
     if arguments.case:
         measure(arguments.case)
     else:
         print_machine()
         compare_with(arguments.against)
+        if arguments.whole:
+            sys.exit()
         columns = "time [s]", "tracing", "lowering", "compiling", "peak [GB]"
         print("\n" + " " * 34 + "".join(x.rjust(10) for x in columns), flush=True)
         for case in CASES:

@@ -5,13 +5,14 @@ import bisect
 import json
 import subprocess
 import sys
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 import pinocchio as pin
 
 import jaxsta as sta
+from benchmarks.cases.arms import MOVES
 from benchmarks.peers.casadi_arm import Arm
 from benchmarks.peers.mujoco_peer import payload_sweep
 from benchmarks.peers.pinocchio_peer import Peer, example
@@ -20,44 +21,6 @@ from benchmarks.timing import best_times, print_machine, print_table, timed
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_enable_compilation_cache", False)
 
-
-class Move(NamedTuple):
-    file: str
-    tool: str
-    start: list[float]
-    target: list[float]
-    locked: dict | None = None
-
-
-MOVES = {
-    "UR5": Move(
-        "ur5_robot.urdf",
-        "tool0",
-        [0, -2, 1.5, -1, -1.57, 0],
-        [1.5, -0.8, 0.6, -1.4, -1, 1],
-    ),
-    "Panda": Move(
-        "panda.urdf",
-        "panda_hand_tcp",
-        [0, -0.5, 0, -2, 0, 1.6, 0.8],
-        [1, 0.4, -0.6, -1.4, 0.7, 2.2, -0.3],
-        {"panda_finger_joint1": 0.0},
-    ),
-    # Its wrist is stiff.
-    "xArm 7": Move(
-        "xarm7.urdf",
-        "link7",
-        [0, -0.5, 0, 0.8, 0, 1.2, 0],
-        [1.2, 0.3, -0.5, 1.5, 0.6, 0.6, 1],
-    ),
-    # Stiffer still. Its comparison takes over ten minutes, so it runs only by name.
-    "Kinova": Move(
-        "kinova.urdf",
-        "j2s6s200_end_effector",
-        [0, 2.5, 1.5, 0, 2, 0],
-        [0.9, 3.2, 2.2, 1, 2.8, -1],
-    ),
-}
 _NEARBY, _PAYLOADS, _TOL = 0.02, np.linspace(0, 0.5, 1000), 1e-6
 _LIMITS = "max_input", "max_velocity", "min_position", "max_position"
 
@@ -181,7 +144,7 @@ def compare(name: str) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "arm", nargs="?", choices=MOVES, help="by default all but the Kinova"
+        "arm", nargs="?", choices=MOVES, help="by default three of them"
     )
     parser.add_argument("--part", choices=_PARTS, help="one part, in this process")
     arguments = parser.parse_args()
@@ -189,7 +152,5 @@ if __name__ == "__main__":
         print(json.dumps(_PARTS[arguments.part](Case(arguments.arm or "UR5"))))
     else:
         print_machine()
-        for name in (
-            [arguments.arm] if arguments.arm else [x for x in MOVES if x != "Kinova"]
-        ):
+        for name in [arguments.arm] if arguments.arm else ["UR5", "Panda", "xArm 7"]:
             compare(name)

@@ -78,7 +78,7 @@ def while_loop(going: Callable, body: Callable, state: Any, like: Any = None) ->
 
 def scan(
     step: Callable, state: Any, rows: tuple, reverse: bool = False
-) -> tuple[Any, Array]:
+) -> tuple[Any, Any]:
     """Loop as `lax.scan` does, over a tuple of arrays, for a `step` that outputs one array."""
     if not on_host():
         return lax.scan(step, state, rows, reverse=reverse)

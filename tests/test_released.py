@@ -8,6 +8,8 @@ from pathlib import Path
 import jaxsta as sta
 
 FILES = Path(__file__).parent / "files"
+# Each is in the changelog, and the old value may still be given.
+NEW_DEFAULTS = {("time_optimal", "*intervals=96"): "*intervals=None"}
 
 
 def written(parameter):
@@ -28,6 +30,7 @@ def test_released_names_and_signatures_stand():
         if not arguments:
             continue
         old = re.split(r", (?![^(]*\))", arguments[:-1]) if arguments != ")" else []
+        old = [NEW_DEFAULTS.get((name, x), x) for x in old]
         parameters = inspect.signature(found).parameters.values()
         new = [written(x) for x in parameters if x.name != "self"]
         positional = [x for x in old if not x.startswith("*")]

@@ -73,7 +73,7 @@ class Table(NamedTuple):
         )
         return Table(plant, start, times, jnp.stack(ends, axis=1), clipped)
 
-    def input(self, row: Array, t: Array, clipped: bool = True) -> Array:
+    def input(self, row: Array | int, t: Array, clipped: bool = True) -> Array:
         if self.polynomial is not None:
             u = self.polynomial[0](t / self.times[-1])
             return saturate(u, *self.polynomial[1:]) if clipped else u

@@ -55,7 +55,7 @@ class Path(eqx.Module):
     # At the start and at the end of each interval, as it jumps with the input.
     acceleration: Float[Array, "intervals 2 coordinates"]
 
-    def within(self, i: Array, s: Array) -> Motion:
+    def within(self, i: Array | int, s: Array) -> Motion:
         """Return the motion at a fraction of the way through interval `i`."""
         length = self.times[i + 1] - self.times[i]
         length = jnp.where(length > 0, length, 1.0)
@@ -90,7 +90,7 @@ class Spline(eqx.Module):
         q = total(start[0], h * (v[:-1] + h * (a[:-1] / 3 + a[1:] / 6)))
         return Spline(times, q, v, a)
 
-    def within(self, i: Array, s: Array) -> Motion:
+    def within(self, i: Array | int, s: Array) -> Motion:
         t = s * (self.times[i + 1] - self.times[i])
         q, v, a = self.position[i], self.velocity[i], self.acceleration[i]
         rise = s * (self.acceleration[i + 1] - a)

@@ -142,7 +142,7 @@ class Tiled:
         self._how = {"function": function, "favour": favour, "backend": backend}
         self._how["options"] = tuple(options.items())
         self._leaves = jax.tree.leaves(shared)
-        self._code: Executable | None = None
+        self._code: Any = None
 
     def _tiles(self, common: list, rows: list) -> np.ndarray:
         """Pack each tile's arguments into a row. The last row of all fills the last tile."""

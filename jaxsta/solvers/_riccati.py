@@ -153,7 +153,9 @@ def newton_step(
         for place, x in entries:
             blocks[:stages, *place] = x
         rest = () if opening is None else (opening,)
-        found = np.asarray(code(blocks, np.int64(stages), penalties, *rest))[:stages]
+        found: Any = np.asarray(code(blocks, np.int64(stages), penalties, *rest))[
+            :stages
+        ]
     else:
         blocks = jnp.zeros((stages, width + states + 3, width + 1))
         for place, x in entries:

@@ -291,7 +291,7 @@ def tune(
     cores = count_cores() if on_cpu() and not (traced or devices) else 1
     group = math.ceil(starts / cores)
 
-    def evaluate(points: Array, steps: int, **options: Any) -> Any:
+    def evaluate(points: Any, steps: int, **options: Any) -> Any:
         arguments = points, protocol, space, training, holds, tolerance, objective
         if devices:  # Arrays of one device cannot enter a computation across hosts.
             arguments = jax.tree.map(np.asarray, arguments)
@@ -351,9 +351,8 @@ def tune(
             return None
         return _run(protocol, members, holds, split.unseen, steps)
 
-    history, status = (
-        (history[:, best], status) if traced else on_device((history[:, best], status))
-    )
+    kept: Any = history[:, best], status
+    history, status = kept if traced else on_device(kept)
     return TuneResult(
         unwrapped(tuned), loss, history, on_unseen(tuned), on_unseen(protocol), status
     )

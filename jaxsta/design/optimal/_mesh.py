@@ -99,7 +99,7 @@ def _deepest_wall(task: Task, best: Survivor) -> tuple[Task, Plan, np.ndarray] |
         return None
     found, times = crossing(task, run.path, top, i, entry), np.asarray(plan.times)
     length = np.diff(times)[run.rows[i]]
-    walled = with_wall(task, found.wall, entry, _WALL_SIZE * top.value[i, entry])
+    walled = with_wall(task, found.wall, entry, _WALL_SIZE * float(top.value[i, entry]))
     if walled is None or not found.half < length:
         return None
     offsets = found.half * _ABOUT_A_WALL[found.half * _ABOUT_A_WALL < 1.5 * length]

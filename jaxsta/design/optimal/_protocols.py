@@ -69,7 +69,7 @@ class TimeOptimal(AbstractOptimal):
         """
         if isinstance(self.path, Spline) or not self._is_held():
             return self.breakpoints
-        edges = self.segment_edges()
+        edges: Any = self.segment_edges()
         edges = edges if has_tracer(edges) else np.asarray(edges)
         return distinct_times(edges * _is_switch(self.inputs), self.duration)
 

@@ -23,11 +23,7 @@ from ._attempt import Answer
 from ._protocols import Optimal, TimeOptimal
 from ._refine import Refined
 from ._survivor import Survivor
-from .transcription import (
-    Shooting,
-    Task,
-    TaskCode,
-)
+from .transcription import Shooting, Task, TaskCode
 from .verification._rerun import path_capacity
 
 
@@ -61,9 +57,8 @@ def _with_derivatives(code: TaskCode, best: Survivor, model: Any) -> _Fields:
     )
     inputs = task.dynamics.inputs_along(table, inputs, path)
     cost = best.inspection.cost
-    if (
-        not task.only_time
-    ):  # At an optimum it changes with the task as the Lagrangian does.
+    if not task.only_time:
+        # At an optimum it changes with the task as the Lagrangian does.
         z, y, multipliers = found.solution[:3]
         f, c, g = values = moved.rough_values(z)
         lagrangian = f + (y * c).sum() + (multipliers * g).sum()
@@ -75,7 +70,8 @@ def _with_derivatives(code: TaskCode, best: Survivor, model: Any) -> _Fields:
 
 def _as_found(code: TaskCode, best: Survivor) -> _Fields:
     task, plan, run = code.task, best.found.plan, best.inspection.run
-    path, inputs = run.path, plan.inputs(task)
+    path: Any = run.path
+    inputs: Any = plan.inputs(task)
     if isinstance(path, Spline):
         inputs = np.vstack([run.sampled.input[:1, 0], run.sampled.input[:, -1]])
     else:  # Few sizes, so that other moves share the code that is compiled for this one.
@@ -86,7 +82,7 @@ def _as_found(code: TaskCode, best: Survivor) -> _Fields:
         )
     return _Fields(
         plan.times, inputs, plan.polynomial(task), path, best.inspection.cost
-    )  # pyright: ignore[reportArgumentType]
+    )
 
 
 @driven("substeps")

@@ -112,8 +112,8 @@ def distinct_best(task: Task, plans: Plan, value: Array, intervals: int) -> Cand
 
 
 def from_seeds(code: TaskCode, seeds: Plan, intervals: int) -> Candidates:
-    found = on_cores(lambda seed: coarse_optimum(code, seed, *FROM_A_SEED), seeds)
-    return distinct_best(code.task, *found, intervals)
+    plans, values = on_cores(lambda x: coarse_optimum(code, x, *FROM_A_SEED), seeds)
+    return distinct_best(code.task, plans, values, intervals)
 
 
 def search(

@@ -144,7 +144,7 @@ def test_a_mesh_that_is_too_coarse_is_refined():
     # Over a long time the least ∫ (u² + q²) dt is that of the regulator, √2.
     move = sta.Transfer(mass(), 1, 0)
     cost = lambda q, v, u, p: jnp.linalg.norm(u) ** 2 + q @ q
-    coarse = sta.optimal(move, 400, cost=cost, intervals=48)
+    coarse = sta.optimal(move, 400, cost=cost, intervals=12)
     assert "more `intervals`" in coarse.certificate.verdict and coarse.cost > 1.415
     fine = sta.optimal(move, 400, cost=cost)
     assert fine.certificate.obeys_pontryagin

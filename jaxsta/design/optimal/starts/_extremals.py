@@ -249,6 +249,5 @@ def extremal_seeds(
     switches = max(np.abs(np.diff(x.control, axis=0)).sum() for x in runs)
     coarse = max(coarse, _IN_AN_ARC * int(switches + 1))
     plans = [_as_plan(task, x, coarse=coarse) for x in runs]
-    return jax.tree.map(lambda *x: np.array(x), *plans), max(
-        x.rate.max() * x.t[-1] for x in runs
-    )
+    radians = max(float(x.rate.max() * x.t[-1]) for x in runs)
+    return jax.tree.map(lambda *x: np.array(x), *plans), radians

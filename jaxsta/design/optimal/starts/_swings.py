@@ -8,6 +8,7 @@ target. From the highest point between, it is braked into a well; run backwards,
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -50,7 +51,7 @@ def _forces(task: Task, *, backend: Backend) -> Float[Array, "points coordinates
             task.plant(), backend, 0 * x, y, task.holding[0]
         )
 
-    return jax.vmap(at)(_X)
+    return jax.vmap(at)(jnp.asarray(_X))
 
 
 def _stiffness(force: np.ndarray) -> np.ndarray:
@@ -146,7 +147,7 @@ def swing_search(
     """Solve roughly for fewer and fewer swings, until that no longer pays."""
     task, (start, target) = code.task, code.task.ends[:, 0]
     straight = np.zeros((3, task.num_coordinates))
-    found = [(first_plan(code, straight, duration, stages), np.inf)]
+    found: list = [(first_plan(code, straight, duration, stages), np.inf)]
     for motion in _motions(wells, duration, duration * task.controls.nodes(stages)):
         given = motion[:, :, None] * (target - start) + np.outer([1, 0, 0], start)
         plan = first_plan(

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -102,11 +101,11 @@ def derivatives(
 
     # Directions go outermost, so that the intervals stay on the contiguous axis.
     gradient, (hessian, rates, x) = jax.vmap(along, out_axes=(None, -1))(
-        np.eye(z.shape[1])
+        jnp.eye(z.shape[1])
     )
     if expansion is not None:
         hessian += jnp.einsum("spiw,spix->swx", x, expansion.hessian @ x)
     forces = None
     if task.per_force is not None:
         forces = jax.vmap(functools.partial(_force_slopes, at))(layout, z)
-    return Derivatives(gradient, hessian, *rates, forces)
+    return Derivatives._make([gradient, hessian, *rates, forces])

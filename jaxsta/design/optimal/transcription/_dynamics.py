@@ -68,7 +68,9 @@ class ForwardDynamics:
         """Give the transfer to solve, the controls' span, those that hold the ends, and the
         range of the inputs.
         """
-        needed = typical_input(*lax.stop_gradient((transfer, *scales, holding[0])))
+        needed = typical_input(
+            lax.stop_gradient(transfer), *scales, lax.stop_gradient(holding[0])
+        )
         transfer, span = controls.span(transfer, holding, needed, used)
         return transfer, span, holding, lax.stop_gradient(span[1] - span[0])
 

@@ -260,8 +260,9 @@ class Interval:
 
     def forces(self) -> Array:
         """Return the forces at the start, and at the target if it ends there, over their range."""
-        task = self.task
-        force = lambda q, u: applied_force(task.transfer.system, q, u) * task.per_force
+        task, unit = self.task, self.task.per_force
+        assert unit is not None
+        force = lambda q, u: applied_force(task.transfer.system, q, u) * unit
         first = force(task.motion(self.state)[0, 0], self.powers[0])
         last = force(task.transfer.target, _series(self.powers, 1.0))
         return jnp.append(first, self.row.last * last)
@@ -269,7 +270,7 @@ class Interval:
 
 def values(task: Task, common: Common, rows: tuple, *, backend: Backend) -> Values:
     how = (common.steps, "tsit5"), backend
-    return jax.vmap(lambda *x: Interval(task, common, *x, *how).values())(*rows)
+    return jax.vmap(lambda row, z: Interval(task, common, row, z, *how).values())(*rows)
 
 
 def rough_values(
@@ -277,4 +278,4 @@ def rough_values(
 ) -> Values:
     """Give the values by the steps that the derivatives have."""
     how = (substeps, "rk4"), backend
-    return jax.vmap(lambda *x: Interval(task, common, *x, *how).values())(*rows)
+    return jax.vmap(lambda row, z: Interval(task, common, row, z, *how).values())(*rows)

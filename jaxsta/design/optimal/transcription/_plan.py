@@ -18,10 +18,11 @@ from ._task import Task
 
 def _pointwise(task: Task, _: None, rows: tuple, *, backend: Backend) -> tuple:
     def at(t: Array, y: Array, control: Array) -> tuple[Array, Array]:
+        (q, v), request = y, task.request
         u = task.dynamics.input(
-            task.plant(), backend, t, State(*y), task.input(control)
+            task.plant(), backend, t, State(q, v), task.input(control)
         )
-        return task.request.running_cost(*y, u), task.request.indicators(*y, u)
+        return request.running_cost(q, v, u), request.indicators(q, v, u)
 
     return jax.vmap(at)(*rows)
 

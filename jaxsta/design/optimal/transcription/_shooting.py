@@ -161,7 +161,7 @@ class Shooting(NamedTuple):
             ),
             lambda: (xp.zeros_like(carried), xp.zeros(2 * carried.shape)),
         )
-        picks = task.carried(np.eye(len(row))[:, -len(units.state) :] * units.state)
+        picks = task.carried(xp.eye(len(row))[:, -len(units.state) :] * units.state)
         slope, curvature = picks @ slope, picks @ curvature @ picks.T
         added = lambda x, more: put(x, 0, x[0] + more * self.stages / units.cost)
         return own._replace(
@@ -181,7 +181,7 @@ class Shooting(NamedTuple):
         if task.request.insensitive and task.num_controls:
             slopes = put(xp.ones(task.motion_shape), 0, 0.0)
             redundant = task.state(ADAPTIVE_REGULARISATION * slopes, 0.0, 0.0)
-        return ShootingModel(gradient, *own[1:], self.freedom, redundant)
+        return ShootingModel._make([gradient, *own[1:], self.freedom, redundant])
 
     @staticmethod
     def blank(code: TaskCode) -> tuple["Shooting", Array, Array]:

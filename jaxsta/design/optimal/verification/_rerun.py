@@ -72,8 +72,10 @@ def _slopes(
     def interval(carry: tuple, node: Nodes) -> tuple:
         def cross(plant: AbstractPlant, y: Phase) -> Phase:
             own, end = table._replace(plant=plant), jnp.stack(node.state.phase)
-            y = in_fixed_steps(own, node.row, carry[0], node.time, State(*y), backend)
-            return straight_through(jnp.stack(y.phase), end)
+            moved = in_fixed_steps(
+                own, node.row, carry[0], node.time, State(*y), backend
+            )
+            return straight_through(jnp.stack(moved.phase), end)
 
         motion = task.with_derivatives(cross, table.plant, carry[1])
         return (node.time, motion), motion[1:]
@@ -120,7 +122,7 @@ def _sample(task: Task, carried: Array, rows: tuple, *, backend: Backend) -> Sam
             return t, State(q, v), dynamics.control(lambda: a, lambda: u), rate
 
         applied = functools.partial(dynamics.input, plant, backend)
-        points = Points.of(applied, *jax.vmap(at)(_POINTS))
+        points = Points.of(applied, *jax.vmap(at)(jnp.asarray(_POINTS)))
         values = [
             values_of(task, dynamics, plant, x, points, backend)
             for x in task.quantities
