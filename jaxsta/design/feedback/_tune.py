@@ -351,8 +351,8 @@ def tune(
             return None
         return _run(protocol, members, holds, split.unseen, steps)
 
-    kept: Any = history[:, best], status
-    history, status = kept if traced else on_device(kept)
+    record: Any = history[:, best], status
+    history, status = record if traced else on_device(record)
     return TuneResult(
         unwrapped(tuned), loss, history, on_unseen(tuned), on_unseen(protocol), status
     )
