@@ -17,6 +17,8 @@ matplotlib.use("Agg")
 def pytest_configure(config):
     gc.set_threshold(100_000)  # JAX's caches make each full collection slow.
 
+    os.environ.pop("JAXSTA_CACHE_DIR", None)  # It would keep programs between suites.
+
     # Compiling is most of the suite's time, so its workers and subprocesses share a cache.
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp()

@@ -27,6 +27,7 @@ def test_a_new_process_traces_only_what_has_changed(tmp_path):
     def was_traced(stiffness):
         settings = {
             "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+            "JAXSTA_CACHE_DIR": str(tmp_path / "own"),
             "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
         }
         output = subprocess.check_output(
@@ -39,7 +40,7 @@ def test_a_new_process_traces_only_what_has_changed(tmp_path):
         return traced
 
     assert was_traced(3)
-    for file in (tmp_path / "jaxsta").iterdir():
+    for file in (tmp_path / "own").iterdir():
         file.write_bytes(file.read_bytes()[:-9])
     # The damaged files are written anew, whatever JAX's own cache holds.
     assert was_traced(3)

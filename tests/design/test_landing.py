@@ -187,3 +187,9 @@ def test_a_member_with_no_positive_mass_is_not_ok():
 @pytest.mark.parametrize("seed", [0, 105])
 def test_random_problems(seed):
     assert random_problems.judge(seed) == ("right", "")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 4, 8])
+def test_random_optima(seed):
+    assert random_problems.judge_optimum(seed) == ("right", "")

@@ -56,6 +56,7 @@ def test_the_fastest_move_lands_inside_its_limits(fastest, parts):
     assert fastest.certificate.converged
     final = final_state(fastest, trees.Reference(parts, GRAVITY))
     assert_allclose(final, [*TARGET, 0, 0, 0], atol=1e-7)
+    assert 0 < fastest.certificate.miss < 1e-6
     times = np.union1d(np.linspace(0, fastest.duration, 5000), fastest.times)
     assert 0.999 < np.abs(fastest.input(times)).max() / 9 <= 1
     assert np.abs(fastest.reference(times)[1]).max() == pytest.approx(1.2, rel=1e-6)
@@ -76,6 +77,16 @@ def test_a_guess_serves_a_nearby_target(fastest, robot):
     anew = sta.time_optimal(nearby, intervals=48, starts=8)
     # It keeps the guess's nodes, which costs 0.2 % on a mesh as coarse as this.
     assert resumed.duration == pytest.approx(float(anew.duration), rel=5e-3)
+
+
+def test_the_gradient_in_the_payload_far_from_the_guess(fastest, robot):
+    def duration(payload):
+        loaded = robot.system._with_params(robot.system.params | {"payload": payload})
+        return sta.time_optimal(transfer(loaded), guess=fastest, intervals=48).duration
+
+    for payload in jax.numpy.array([0.001, 0.05]):
+        up, down = (duration(payload + h) for h in (1e-4, -1e-4))
+        assert_allclose(jax.grad(duration)(payload), (up - down) / 2e-4, rtol=2e-3)
 
 
 def test_a_sweep_of_payloads_and_its_file(fastest, robot, parts, tmp_path):

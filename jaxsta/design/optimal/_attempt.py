@@ -39,7 +39,7 @@ from .verification._rerun import prepare_rerun
 _STIFF = 1e-4
 
 
-class Outcome(NamedTuple):
+class Finding(NamedTuple):
     best: Survivor
     certificate: Certificate | None
     status: Int[Array, ""]
@@ -47,7 +47,7 @@ class Outcome(NamedTuple):
 
 class Answer(NamedTuple):
     task: Task
-    outcome: Outcome
+    outcome: Finding
     substeps: int
 
     @property
@@ -97,7 +97,7 @@ def _code(task: Task, substeps: int) -> TaskCode:
 
 def _outcome(
     code: TaskCode, candidates: Candidates, mode: Any, guess: Plan | None = None
-) -> Outcome:
+) -> Finding:
     """Refine the candidates. With a `guess`, the answer must stay near that."""
     task = code.task
     with doing("refining"):
@@ -115,7 +115,7 @@ def _outcome(
         (collapses, Status.NO_SHORTEST_DURATION),
         (guess is not None and has_strayed(task, guess, best.found), failure),
     )
-    return Outcome(best, certificate, status)
+    return Finding(best, certificate, status)
 
 
 @driven("starts", "coarse", "intervals", "substeps", "may_give_up")
@@ -127,7 +127,7 @@ def by_search(
     intervals: int,
     substeps: int,
     may_give_up: bool,
-) -> Outcome:
+) -> Finding:
     code = _code(task, substeps)
     with doing("searching"):
         candidates = search(code, starts, coarse, intervals, may_give_up)
@@ -135,7 +135,7 @@ def by_search(
 
 
 @driven("intervals", "substeps")
-def by_seeds(task: Task, seeds: Plan, *, intervals: int, substeps: int) -> Outcome:
+def by_seeds(task: Task, seeds: Plan, *, intervals: int, substeps: int) -> Finding:
     code = _code(task, substeps)
     with doing("searching"):
         candidates = from_seeds(code, seeds, intervals)
@@ -151,7 +151,7 @@ def by_swinging(
     coarse: int,
     intervals: int,
     substeps: int,
-) -> Outcome:
+) -> Finding:
     code = _code(task, substeps)
     with doing("searching"):
         found = swing_search(code, wells, duration, coarse)
@@ -159,12 +159,12 @@ def by_swinging(
 
 
 @driven("substeps")
-def by_samples(task: Task, samples: tuple, *, substeps: int) -> Outcome:
+def by_samples(task: Task, samples: tuple, *, substeps: int) -> Finding:
     return _outcome(_code(task, substeps), from_samples(task, samples), INPUTS)
 
 
 @driven("substeps")
-def on_nodes(task: Task, plan: Plan, times: Array, *, substeps: int) -> Outcome:
+def on_nodes(task: Task, plan: Plan, times: Array, *, substeps: int) -> Finding:
     return _outcome(
         _code(task, substeps), Candidates.only(regrid(task, plan, times)), INPUTS
     )
@@ -173,7 +173,7 @@ def on_nodes(task: Task, plan: Plan, times: Array, *, substeps: int) -> Outcome:
 @driven("strict", "substeps")
 def by_resuming(
     task: Task, plan: Plan, certificate: Certificate, *, strict: bool, substeps: int
-) -> Outcome:
+) -> Finding:
     start = from_plan(task, plan, certificate)
     return _outcome(_code(task, substeps), *start, plan if strict else None)
 

@@ -96,7 +96,7 @@ def _advance(task: Task, common: tuple, _: tuple, *, backend: Backend) -> tuple:
     return moved, nodes._replace(row=walk.row + nodes.row, extra=slopes)
 
 
-class Sampled(NamedTuple):
+class RunSamples(NamedTuple):
     """This is what happens within each interval of a run."""
 
     acceleration: Float[Array, "intervals 2 coordinates"]
@@ -108,10 +108,10 @@ class Sampled(NamedTuple):
     summit: Summit | None
 
 
-def _sample(task: Task, carried: Array, rows: tuple, *, backend: Backend) -> Sampled:
+def _sample(task: Task, carried: Array, rows: tuple, *, backend: Backend) -> RunSamples:
     plant, dynamics = task.plant(), task.dynamics.for_few_points()
 
-    def interval(own: _Rows, times: Array, ends: State) -> Sampled:
+    def interval(own: _Rows, times: Array, ends: State) -> RunSamples:
         table = own._replace(carried=carried).table(task)
         path = dynamics.piece(table, times, ends, backend)
 
@@ -128,7 +128,7 @@ def _sample(task: Task, carried: Array, rows: tuple, *, backend: Backend) -> Sam
             for x in task.quantities
         ]
         rates = jax.vmap(task.request.running_cost)(*points.y.phase, points.u)
-        return Sampled(
+        return RunSamples(
             path.acceleration.reshape(2, -1),
             points.u,
             jnp.concatenate([points.u[:, :0], *values], axis=1),
@@ -145,7 +145,7 @@ class Rerun(NamedTuple):
     path: Path | Spline
     # The row of the plan in which each interval of the path lies.
     rows: Array
-    sampled: Sampled
+    sampled: RunSamples
 
 
 def path_capacity(code: TaskCode, stages: int) -> int:
