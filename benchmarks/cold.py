@@ -16,7 +16,7 @@ from benchmarks.cases.arms import MOVES
 from benchmarks.cases.workloads import REACH, seventh
 from benchmarks.earlier_commit import checked_out
 from benchmarks.peers.pinocchio_peer import example
-from benchmarks.timing import print_machine, print_table, timed
+from benchmarks.timing import begin_benchmark, print_table, timed
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_enable_compilation_cache", False)
@@ -159,7 +159,7 @@ if __name__ == "__main__":
     if arguments.case:
         measure(arguments.case)
     else:
-        print_machine()
+        begin_benchmark()
         compare_with(arguments.against)
         if arguments.whole:
             sys.exit()

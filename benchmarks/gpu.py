@@ -14,7 +14,7 @@ from benchmarks import gpu_counts, gpu_programs
 from benchmarks.cases.workloads import TITLES, seventh, workload
 from benchmarks.gpu_programs import Program
 from benchmarks.peers.diffrax_peer import plain_sweep
-from benchmarks.timing import best_times, print_machine, print_table, timed
+from benchmarks.timing import begin_benchmark, best_times, print_table, timed
 
 _MEMBERS, _KINKED_MEMBERS, _CHECKED_MEMBERS = 10**6, 50_000, 4096
 _MOST_LAUNCHES, _MOST_EXTRA_WORK, _MOST_HOST_NANOSECONDS = 2, 0.05, 5
@@ -142,7 +142,7 @@ def run(options: argparse.Namespace) -> list[str]:
         sys.exit(
             "JAX finds no GPU. Install jaxsta[cuda], or count without one: --compile-only."
         )
-    print_machine()
+    begin_benchmark()
     failures = []
     for precision in options.precisions:
         jax.config.update("jax_enable_x64", precision == "float64")

@@ -18,7 +18,7 @@ import jaxsta as sta
 from benchmarks.cases.workloads import REACH, seventh
 from benchmarks.peers.by_hand import DURATION, START, TRAVEL, nominal, rates
 from benchmarks.peers.diffrax_peer import nominal_field
-from benchmarks.timing import best_times, print_machine, print_table, timed
+from benchmarks.timing import begin_benchmark, best_times, print_table, timed
 
 jax.config.update("jax_enable_x64", True)
 
@@ -143,7 +143,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--restitution", type=float, default=0.5)
     restitution = parser.parse_args().restitution
-    print_machine()
+    begin_benchmark()
     for joint in range(2):
         compare(joint, restitution)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsta as sta
-from benchmarks.timing import print_machine, print_table
+from benchmarks.timing import begin_benchmark, print_table
 from jaxsta.compiler._cache import count_mappings
 
 ROWS = 10
@@ -35,7 +35,7 @@ def main() -> None:
     count, rows = parser.parse_args().count, []
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
-    print_machine()
+    begin_benchmark()
     for numbers in np.array_split(np.arange(count), ROWS):
         began, peaks = time.perf_counter(), np.zeros(2)
         for number in numbers.tolist():

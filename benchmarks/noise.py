@@ -22,7 +22,7 @@ from benchmarks.cases.workloads import (
     workload,
 )
 from benchmarks.peers.noise_peers import with_diffrax, with_numba
-from benchmarks.timing import best_times, print_machine, print_table, timed
+from benchmarks.timing import begin_benchmark, best_times, print_table, timed
 
 jax.config.update("jax_enable_x64", True)
 
@@ -138,6 +138,6 @@ def compare(name: str) -> None:
 
 
 if __name__ == "__main__":
-    print_machine()
+    begin_benchmark()
     compare("white")
     compare("coloured")

@@ -10,7 +10,7 @@ import numpy as np
 import jaxsta as sta
 from benchmarks.cases.optimal_problems import ROWS, mixed_problem
 from benchmarks.cases.problems import Problem
-from benchmarks.timing import best_times, print_machine, print_table, timed
+from benchmarks.timing import begin_benchmark, best_times, print_table, timed
 
 jax.config.update("jax_enable_x64", True)
 
@@ -159,6 +159,6 @@ if __name__ == "__main__":
     parser.add_argument(
         "parts", nargs="*", default=list(parts), help=f"of {', '.join(parts)}"
     )
-    print_machine()
+    begin_benchmark()
     for part in parser.parse_args().parts:
         parts[part]()

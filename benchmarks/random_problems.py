@@ -11,7 +11,7 @@ import numpy as np
 import jaxsta as sta
 from benchmarks.cases.random_moves import FORMS, SHARES, Problem, draw
 from benchmarks.cases.random_optima import draw_task
-from benchmarks.timing import print_machine
+from benchmarks.timing import begin_benchmark
 
 TOLERANCE = 1e-6
 
@@ -121,7 +121,7 @@ def main() -> None:
     parser.add_argument("--optima", type=int, default=30)
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    print_machine()
+    begin_benchmark()
     wrong = _count_wrong("Shortcuts and sweeps", judge, range(arguments.count))
     wrong += _count_wrong("Optimal moves", judge_optimum, range(arguments.optima))
     sys.exit(wrong > 0)

@@ -16,7 +16,7 @@ from benchmarks.cases.arms import MOVES
 from benchmarks.peers.casadi_arm import Arm
 from benchmarks.peers.mujoco_peer import payload_sweep
 from benchmarks.peers.pinocchio_peer import Peer, example
-from benchmarks.timing import best_times, print_machine, print_table, timed
+from benchmarks.timing import begin_benchmark, best_times, print_table, timed
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_enable_compilation_cache", False)
@@ -151,6 +151,6 @@ if __name__ == "__main__":
     if arguments.part:
         print(json.dumps(_PARTS[arguments.part](Case(arguments.arm or "UR5"))))
     else:
-        print_machine()
+        begin_benchmark()
         for name in [arguments.arm] if arguments.arm else ["UR5", "Panda", "xArm 7"]:
             compare(name)

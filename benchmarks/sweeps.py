@@ -25,7 +25,7 @@ from benchmarks.cases.workloads import (
 )
 from benchmarks.earlier_commit import compare_with
 from benchmarks.peers import by_hand, c_peers, numba_peers, sweep_peers
-from benchmarks.timing import best_times, print_machine, print_table, timed
+from benchmarks.timing import begin_benchmark, best_times, print_table, timed
 from jaxsta.simulation.dispatch._accuracy import REFINEMENT
 from jaxsta.simulation.dispatch._engine import Engine
 from jaxsta.simulation.ensembles._binding import bind_ensemble
@@ -300,7 +300,7 @@ def main() -> None:
         "--against", metavar="COMMIT", help="compare warm calls with it"
     )
     options, generator = parser.parse_args(), np.random.default_rng(0)
-    print_machine()
+    begin_benchmark()
     smooth, pushes = (
         seventh(),
         SPREAD * generator.normal(size=(64, 1000, 2)).clip(-3, 3),

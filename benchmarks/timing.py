@@ -21,7 +21,9 @@ def best_times(functions: Sequence[Callable[[], Any]], rounds: int) -> list[floa
     return [min(column) for column in zip(*times)]
 
 
-def print_machine() -> None:
+def begin_benchmark() -> None:
+    """Print the machine, and see to it that no earlier run's programs shorten a first call."""
+    os.environ["JAXSTA_CACHE_DIR"] = ""
     device = jax.devices()[0].device_kind
     print(
         f"Python {platform.python_version()}, JAX {jax.__version__}, "

@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxsta as sta
 from benchmarks import input_shaping as crane
-from benchmarks.timing import print_machine, print_table, timed
+from benchmarks.timing import begin_benchmark, print_table, timed
 
 # By degree: IPOPT's best of several starts, confirmed by replay.
 KNOWN = {9: 3.06509, 15: 2.97941}
@@ -69,7 +69,7 @@ def tracking() -> list[list[str]]:
 
 def main() -> None:
     configure()
-    print_machine()
+    begin_benchmark()
     with multiprocessing.get_context("spawn").Pool(
         1, configure, maxtasksperchild=1
     ) as pool:
