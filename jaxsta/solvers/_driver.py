@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._arguments import outside_mesh
+from .._arguments import on_device, outside_mesh
 from .._arrays import on_host, using
 from ..compiler._backend import (
     Backend,
@@ -32,6 +32,8 @@ from ..compiler._executable import Executable
 
 # More would only queue for Python's lock.
 _MOST_THREADS = 4
+# An array with more entries than this is cheaper to keep on the device than to pack.
+_MOST_PACKED = 256
 
 
 def as_numpy(tree: PyTree) -> Any:
@@ -103,6 +105,31 @@ class _Packing(NamedTuple):
         )
 
 
+def _packs(x: Array) -> bool:
+    return x.size <= _MOST_PACKED and x.dtype in (np.float64, np.bool_)
+
+
+class Shared:
+    """This is a pytree that many calls share, ready to be passed. JAX drops the arguments that are
+    packed, as the code does not read them.
+    """
+
+    def __init__(self, tree: PyTree):
+        self.tree = tree
+
+    @functools.cached_property
+    def leaves(self) -> list:
+        return [x if _packs(x) else on_device(x) for x in jax.tree.leaves(self.tree)]
+
+    @functools.cached_property
+    def packed(self) -> list:
+        return [x for x in jax.tree.leaves(self.tree) if _packs(x)]
+
+    @functools.cached_property
+    def vector(self) -> np.ndarray:
+        return np.concatenate([*self.packed, ()], axis=None)
+
+
 @compiled("function", "packing", "options")
 def _on_a_tile(
     shared: PyTree,
@@ -113,7 +140,11 @@ def _on_a_tile(
     options: tuple,
     backend: Backend,
 ) -> PyTree:
-    common, rows = packing.unpacked(arguments) if packing else arguments
+    if packing:
+        packed, *arguments = packing.unpacked(arguments)
+        packed = iter(packed)
+        shared = jax.tree.map(lambda x: next(packed) if _packs(x) else x, shared)
+    common, rows = arguments
     static = dict(options)
     if "backend" in inspect.signature(function).parameters:
         static["backend"] = backend
@@ -132,7 +163,7 @@ class Tiled:
     def __init__(
         self,
         function: Callable,
-        shared: PyTree,
+        shared: Shared,
         size: int | None,
         favour: str,
         backend: Backend,
@@ -141,7 +172,6 @@ class Tiled:
         self._shared, self._size = shared, size
         self._how = {"function": function, "favour": favour, "backend": backend}
         self._how["options"] = tuple(options.items())
-        self._leaves = jax.tree.leaves(shared)
         self._code: Any = None
 
     def _tiles(self, common: list, rows: list) -> np.ndarray:
@@ -161,6 +191,7 @@ class Tiled:
             arrays = as_numpy(common), as_numpy(rows)
             tile = lambda x: np.zeros((self._size, *x.shape[1:]), x.dtype)  # pyright: ignore[reportCallIssue, reportArgumentType]
             example = (
+                self._shared.packed,
                 arrays[0],
                 jax.tree.map(tile, arrays[1]) if self._size else arrays[1],
             )
@@ -169,17 +200,17 @@ class Tiled:
             packing = _Packing(structure, shapes, kinds)
             vector = np.zeros(sum(x.size for x in leaves))
             self._code = _on_a_tile(
-                self._shared, vector, packing=packing, prepare=True, **self._how
+                self._shared.tree, vector, packing=packing, prepare=True, **self._how
             )
         return self._code
 
     def __call__(self, common: PyTree, rows: PyTree) -> Any:
         if not on_host():
             arguments = jax.tree.map(jnp.asarray, (common, rows))
-            return _on_a_tile(self._shared, arguments, packing=None, **self._how)
+            return _on_a_tile(self._shared.tree, arguments, packing=None, **self._how)
         code, each = self._code or self.prepare(common, rows), jax.tree.leaves(rows)
-        tiles = self._tiles(jax.tree.leaves(common), each)
-        found = [code(*self._leaves, x) for x in tiles]
+        tiles = self._tiles([self._shared.vector, *jax.tree.leaves(common)], each)
+        found = [code(*self._shared.leaves, x) for x in tiles]
         if self._size is None or len(each[0]) == self._size:
             return as_numpy(found[0])
         return jax.tree.map(lambda *x: np.concatenate(x)[: len(each[0])], *found)

@@ -9,7 +9,7 @@ import jax
 from ...._arguments import on_device
 from ...._arrays import on_host
 from ....compiler._backend import Backend, on_cpu
-from ....solvers._driver import Tiled
+from ....solvers._driver import Shared, Tiled
 from ._task import Task
 
 
@@ -22,6 +22,7 @@ class TaskCode:
 
     def __init__(self, task: Task, substeps: int):
         self.task, self.substeps = task, substeps
+        self._shared = Shared(task)
         self._programs: dict[Callable, Tiled] = {}
 
     def tree_flatten(self) -> tuple:
@@ -46,6 +47,6 @@ class TaskCode:
             is_light = self.task.is_light and options.get("substeps", 1) == 1
             favour = "compile" if seldom or is_light else "both"
             backend = Backend(on_cpu(), False, False, merged=is_light and on_host())
-            program = Tiled(function, self.on_device, size, favour, backend, **options)
+            program = Tiled(function, self._shared, size, favour, backend, **options)
             self._programs[function] = program
         return self._programs[function]
