@@ -2,6 +2,7 @@
 
 import argparse
 import collections
+import compileall
 import os
 import resource
 import subprocess
@@ -130,6 +131,8 @@ def compare_with(commit: str) -> None:
         checked_out(commit, *paths) as earlier,
         tempfile.TemporaryDirectory() as scratch,
     ):
+        for package in (earlier, here):  # As pip does when it installs one.
+            compileall.compile_dir(Path(package, "jaxsta"), quiet=1)
         readme = Path(earlier, "README.md").read_text("utf-8")
         sources = {"its README's example": readme.split("```python")[1].split("```")[0]}
         sources |= {name: _START + x for name, x in _arm_programs().items()}

@@ -69,7 +69,9 @@ def _parameter(x: Any, opaque: list) -> str:
         return repr([_parameter(item, opaque) for item in x])
     if isinstance(x, np.ndarray):
         return _constant(x)
-    if (callable(x) and not isinstance(x, type)) or " at 0x" in repr(x):
+    # A mesh is callable, as a decorator, and every nested `jit` has one.
+    is_code = callable(x) and not isinstance(x, type | jax.sharding.Mesh)
+    if is_code or " at 0x" in repr(x):
         opaque.append(x)
         return "opaque"
     return repr(x)

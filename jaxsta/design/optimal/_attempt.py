@@ -82,6 +82,8 @@ def run_preflight(request: Request) -> Preflight:
 @driven()
 def _prepare_early(task: Task) -> None:
     prepare_values(code := TaskCode(task, 1))
+    if task.dynamics.substeps(2) == 1:  # The time scales have no say in the steps.
+        prepare_derivatives(code)
     prepare_first_plan(code)
 
 

@@ -13,6 +13,8 @@ from .verification._inspection import Inspection, inspect_plan
 
 # The coarse mesh costs up to about this fraction of the value.
 _COARSE = 0.02
+# It costs a polynomial no freedom. If it ranked the best to within this, its order stands.
+_WELL_RANKED = 1e-3
 # A plan that misses the target is solved again with this many times the steps.
 _FINER = 8
 # One that oversteps a limit is solved again with the limit tightened there, so many times.
@@ -66,6 +68,8 @@ def best_survivor(code: TaskCode, candidates: Candidates, mode: Any) -> Survivor
 
     def promising(carry: _Selection) -> Array:
         may_win = values[carry.next] < raised(carry.value, _COARSE)
+        if not code.task.controls.is_complete:
+            may_win &= ~(abs(values[0] - carry.value) < _WELL_RANKED * abs(values[0]))
         return (carry.retries > 0) | may_win
 
     def attempt(carry: _Selection) -> _Selection:

@@ -35,6 +35,9 @@ _DECADES, _PER_DECADE = 12, 64
 _COUNT = _DECADES * _PER_DECADE
 # Points of the move at which a scan looks. The durations that it passes are checked fully.
 _SAMPLES = 129
+# Where samples are dear, the first scan takes one duration in so many. The second skips those
+# between two whose excess is this many times the least, and the limit.
+_SPARSE, _HOPELESS = 8, 100.0
 _GOLDEN_SECTION = 0.382
 # Golden sections of a dip, which narrow it to 1e-9 of the duration.
 _MOST_SECTIONS = 40
@@ -87,6 +90,13 @@ def _widest_range(protocol: Shortcut) -> Float[Array, " 2"]:
     return jnp.array([-most, jnp.clip(longest, _DECADES - most, most)], floats.dtype)
 
 
+def _may_pass(logs: Array, excess: Array, closer: Array) -> Bool[Array, " count"]:
+    """Tell which of the `closer` logarithms of durations a sparse scan does not rule out."""
+    logs, excess = logs[::_SPARSE], excess[::_SPARSE]
+    hopeless = jnp.isfinite(excess) & (excess > _HOPELESS * jnp.fmax(excess.min(), 1))
+    return jnp.interp(closer, logs, 1.0 * ~hopeless) > 0
+
+
 def _scan(
     protocol: Shortcut, at: Callable, quantities: tuple[str, ...], limits: Gauge
 ) -> _Scan:
@@ -102,11 +112,15 @@ def _scan(
         excess = jax.vmap(limits.fitted(values).excess)(values)
         return jnp.max(jnp.where(jnp.isnan(excess), jnp.inf, excess))
 
-    def narrow(ends: Array, _: None) -> tuple[Array, _Scan]:
-        logs = jnp.linspace(ends[0], ends[1], _COUNT)
-        excess = lax.map(
-            sampled, 10**logs, batch_size=None if has_spare else _PER_DECADE
-        )
+    def if_wanted(row: tuple[Array, Array]) -> Array:
+        return lax.cond(row[1], sampled, lambda x: x + jnp.inf, row[0])
+
+    def narrow(rows: tuple[Array, Array], _: None) -> tuple[tuple, _Scan]:
+        logs, wanted = rows
+        if has_spare:
+            excess = lax.map(if_wanted, (10**logs, wanted))
+        else:
+            excess = lax.map(sampled, 10**logs, batch_size=_PER_DECADE)
         # Up to the first feasible duration, or else about where the excess levels off.
         feasible, level = excess <= slack(), excess <= 2 * excess.min()
         last = jnp.where(
@@ -115,10 +129,13 @@ def _scan(
             logs[level.argmax()] + _DECADES / 2,
         )
         last = jnp.clip(last, widest[0] + _DECADES, widest[1])
-        return jnp.stack([last - _DECADES, last]), _Scan(10**logs, excess)
+        closer = jnp.linspace(last - _DECADES, last, _COUNT)
+        wanted = _may_pass(logs, excess, closer) if has_spare else wanted
+        return (closer, wanted), _Scan(10**logs, excess)
 
     widest = _widest_range(protocol)
-    return jax.tree.map(lambda x: x[-1], lax.scan(narrow, widest, length=2)[1])
+    first = jnp.linspace(widest[0], widest[1], _COUNT), np.arange(_COUNT) % _SPARSE == 0
+    return jax.tree.map(lambda x: x[-1], lax.scan(narrow, first, length=2)[1])
 
 
 class _Bracket(NamedTuple):
