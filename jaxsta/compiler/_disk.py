@@ -8,7 +8,6 @@ it cannot describe, such as a user's class, is not kept here.
 import contextlib
 import functools
 import hashlib
-import importlib
 import io
 import os
 import pickle
@@ -16,6 +15,7 @@ import platform
 import sys
 import types
 from collections.abc import Callable
+from importlib import import_module, metadata
 from typing import Any
 
 import jax
@@ -26,8 +26,10 @@ from ._backend import count_cores, on_cpu
 from ._fingerprint import Fingerprint
 from ._function import TraceCache
 
-_LIBRARIES = ("diffrax", "equinox", "jax", "jaxlib", "numpy", "optax", "scipy")
-_KNOWN_CODE = {"builtins", "copyreg", "functools", "jaxsta", *_LIBRARIES}
+_LIBRARIES = ("equinox", "jax", "jaxlib", "numpy", "optax", "scipy")
+_KNOWN_CODE = {"builtins", "copyreg", "diffrax", "functools", "jaxsta", *_LIBRARIES}
+# It is imported only to trace a step.
+_DIFFRAX = metadata.version("diffrax")
 
 
 def _processor() -> str:
@@ -40,11 +42,8 @@ def _processor() -> str:
 @functools.cache
 def _installation() -> bytes:
     """Describe what runs. The versions are the modules' own, as those on disk may be newer."""
-    versions = (
-        sys.version,
-        *(importlib.import_module(x).__version__ for x in _LIBRARIES),
-    )
-    facts = repr((versions, platform.machine(), _processor())).encode()
+    versions = sys.version, *(x.__version__ for x in map(import_module, _LIBRARIES))
+    facts = repr((versions, _DIFFRAX, platform.machine(), _processor())).encode()
     return hashlib.sha256(facts + SOURCE_DIGEST).digest()
 
 
@@ -126,7 +125,9 @@ class Entry:
 
     def confirm(self) -> None:
         """Call after tracing, which may have used a function in a way that the key lacks."""
-        if self.name and not (self.name == self._find_name() and is_as_imported()):
+        diffrax = getattr(sys.modules.get("diffrax"), "__version__", _DIFFRAX)
+        is_current = is_as_imported() and diffrax == _DIFFRAX
+        if self.name and not (self.name == self._find_name() and is_current):
             self.name = None
 
     def save(self, make: Callable[[], Any]) -> None:

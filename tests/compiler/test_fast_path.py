@@ -14,7 +14,7 @@ from jaxsta.compiler._kernels import store
 from jaxsta.compiler._program import Program
 from jaxsta.compiler._scalars import join, split
 from jaxsta.simulation.ensembles._random import _log, _normals, threefry
-from jaxsta.simulation.integration._runge_kutta import UnrolledSolver
+from jaxsta.simulation.integration._explicit import UnrolledSolver
 
 MATRIX = np.arange(9.0).reshape(3, 3) - 2 * np.eye(3)
 

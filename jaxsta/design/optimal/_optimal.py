@@ -52,7 +52,7 @@ def _for_inputs(checked: Preflight) -> int:
         return _FOR_CORNERS
     # A free duration comes out longer than its scale.
     stretch = 2 if task.request.duration is None else 1
-    radians = stretch * float(task.rate * task.scales.time)
+    radians = stretch * float(task.rate) * float(task.scales.time)
     return steps_for(
         radians, _RADIANS_IN_A_RAMP, least=intervals, most=_MOST_BY_DEFAULT, growth=2
     )

@@ -42,7 +42,7 @@ _GOLDEN_SECTION = 0.382
 # Golden sections of a dip, which narrow it to 1e-9 of the duration.
 _MOST_SECTIONS = 40
 # Steps of false position, which end a smooth search; bisection takes over from them.
-_MOST_SECANTS = 10
+_MOST_SECANTS = 16
 # An excess this near to the slack is on it, to rounding.
 _ON_THE_SLACK = 1e-15
 # Where the actuation gives out, only bisection helps. It stops at this fraction of the duration.
@@ -151,6 +151,8 @@ class _Bracket(NamedTuple):
     active: Maximum
     # How far `low` is over the slack and `best` under it, as false position weighs them.
     weights: Float[Array, " 2"]
+    # How fast the excess fell between the last two values of `low`; 0 until there are two.
+    fall: Array
 
 
 def _next_candidate(scan: _Scan, i: Array, active: Maximum) -> _Bracket:
@@ -161,7 +163,8 @@ def _next_candidate(scan: _Scan, i: Array, active: Maximum) -> _Bracket:
         scan.durations[jnp.clip(i + k, 0, _COUNT - 1)] for k in (-1, 0, 1)
     )
     unknown = jnp.array([jnp.inf, 0.0])
-    return _Bracket(i, jnp.array(0), low, best, high, unknown[0], active, unknown)
+    rest = unknown[0], active, unknown, unknown[1]
+    return _Bracket(i, jnp.array(0), low, best, high, *rest)
 
 
 def _unfinished(c: _Bracket) -> Array:
@@ -183,7 +186,10 @@ def _probe(scan: _Scan, measure: Callable, c: _Bracket) -> _Bracket:
     feasible = c.best_excess <= slack()
     left = feasible | (c.best - c.low > c.high - c.best)
     towards = jnp.where(left, c.low, c.high) - c.best
-    fraction = c.weights[1] / c.weights.sum()
+    # An input that rests on a limit hides how much room there is, so the secant comes from below.
+    from_below = 1 + (c.active.height - slack() / 2) / c.fall / towards
+    rests = jnp.abs(c.best_excess) < slack() / 4
+    fraction = jnp.where(rests, from_below, c.weights[1] / c.weights.sum())
     fraction = jnp.where(
         (fraction > 0) & (fraction < 1) & (c.tries <= _MOST_SECANTS), fraction, 0.5
     )
@@ -199,7 +205,9 @@ def _probe(scan: _Scan, measure: Callable, c: _Bracket) -> _Bracket:
     excess = jnp.where(better, peak.height, c.best_excess)
     weights = _reweighted(c.weights, better, jnp.abs(peak.height - slack()))
     weights = jnp.where(feasible, weights, jnp.array([jnp.inf, slack() - excess]))
-    going = _Bracket(c.i, c.tries + 1, low, best, high, excess, active, weights)
+    has_two = feasible & ~better & jnp.isfinite(c.weights[0])
+    fall = jnp.where(has_two, (c.active.height - peak.height) / (trial - c.low), c.fall)
+    going = _Bracket(c.i, c.tries + 1, low, best, high, excess, active, weights, fall)
     give_up = (excess > slack()) & (
         c.tries >= jnp.where(scan.dips()[c.i], _MOST_SECTIONS, 0)
     )

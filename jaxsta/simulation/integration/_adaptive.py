@@ -6,7 +6,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,7 +41,9 @@ def _tsit5_step(field: Callable, s: Array, y: Array, rate: Array, step: Array) -
     """Return the state a step later, its rate, and the error. The stages are a loop, so that the
     field is compiled once.
     """
-    tableau = diffrax.Tsit5.tableau
+    from ._explicit import TABLEAUS
+
+    tableau = TABLEAUS["tsit5"]
     matrix = np.array([np.pad(x, (0, 7 - len(x))) for x in tableau.a_lower], y.dtype)
     combined = lambda weights, rates: product(
         weights[None], rates.reshape(7, -1)
@@ -158,6 +159,8 @@ def adaptive_tile(
     `input_at` also gives numbers that pass through 0 at the input's kinks. This steps
     diffrax's controller by hand, as the state must stay in scalars to vectorise.
     """
+    import diffrax
+
     controller = diffrax.PIDController(rtol=0.0, atol=1.0, norm=jnp.abs)
     most, finest = split(_for_each_state(tolerance, y)), _finest(length)
 
