@@ -55,7 +55,7 @@ def test_importing_has_no_side_effects():
     code = (
         "import sys, jax; before = dict(jax.config.values); import jaxsta;"
         "assert dict(jax.config.values) == before;"
-        "assert not {'matplotlib', 'casadi', 'lxml'} & set(sys.modules);"
+        "assert not {'matplotlib', 'casadi', 'lxml', 'diffrax'} & set(sys.modules);"
         "jaxsta.System(lambda q, v, p: v @ v);"
         # This raises once a back end has started, as `jax.distributed.initialize` does.
         "jax.config.update('jax_num_cpu_devices', 3)"

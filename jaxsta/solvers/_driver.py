@@ -156,7 +156,7 @@ class Tiled:
     """This is `function(shared, common, rows)`, which treats each row alike.
 
     `rows` and the results are pytrees whose arrays have a leading axis of any length. `shared`
-    is on the device, and `common` may change from call to call. With no `size`, the function
+    stays the same, and `common` may change from call to call. With no `size`, the function
     gets the rows as they are. `favour` is as for `compiled`, and `options` are static.
     """
 

@@ -3,12 +3,14 @@ import stat
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
+import jax.numpy as jnp
 import platformdirs
 import pytest
 
 from jaxsta import _cache_folder, _sources
 from jaxsta._cache_folder import cache_folder, read, write
 from jaxsta.compiler._disk import Entry
+from jaxsta.compiler._function import Function
 
 posix = pytest.mark.skipif(os.name != "posix", reason="Windows has no file modes.")
 
@@ -99,3 +101,31 @@ def test_nothing_is_kept_once_the_package_changes_under_a_process(
     assert kept("before") == 1 and Entry("before").load() == "code"
     source.write_text("upgraded")
     assert kept("after") == 1
+
+
+@pytest.mark.parametrize(
+    "helper",
+    [
+        jnp.linalg.norm,
+        jnp.cumsum,
+        jax.nn.softplus,
+        jax.nn.relu,
+        jax.scipy.special.erf,
+        jax.checkpoint(jnp.sin),
+        lambda x: jnp.where(x > 0, x, jnp.clip(x, -1, 0)),
+        lambda x: jnp.interp(x, jnp.arange(3.0), jnp.ones(3)),
+        lambda x: jnp.linalg.solve(jnp.eye(2) + jnp.diag(x), x),
+        lambda x: jnp.polyval(x, x) + jnp.hypot(*x),
+        lambda x: jax.lax.fori_loop(0, 3, lambda _, y: y * x, x),
+    ],
+)
+def test_a_function_that_calls_jaxs_helpers_is_kept_by_what_it_does(
+    monkeypatch, tmp_path, helper
+):
+    monkeypatch.setenv("JAXSTA_CACHE_DIR", str(tmp_path))
+
+    def name(factor):
+        function = Function.of(lambda x: factor * helper(x)).used_on(jnp.ones(2))
+        return Entry(function.cache).name
+
+    assert None is not name(2.0) == name(2.0) != name(3.0)
