@@ -143,9 +143,7 @@ def natural_scales(transfer: Transfer, force: Vector | None = None) -> Scales:
     middle, mass = transfer.start + travel / 2, mean_mass(transfer)
     force = linear_force(transfer) if force is None else force
     force_rate = _through_inputs(transfer, bounds(transfer, "input_rate")[1])
-    coasting = lambda v: inverse_dynamics(system, middle, v, rest)
-    drag = jnp.abs(coasting(travel) - coasting(-travel)) / 2
-    pushed = 2 * jnp.sqrt(jnp.abs(mass @ travel) * _per(force)) + drag * _per(force)
+    pushed = 2 * jnp.sqrt(jnp.abs(mass @ travel) * _per(force))
     # Coordinates with no input of their own are moved by the others' work.
     worked = 2 * jnp.sqrt(travel @ mass @ travel / (force @ natural_length(transfer)))
     per_limit = lambda x: sum(_per(jnp.abs(side)) for side in bounds(transfer, x)) / 2
@@ -159,6 +157,11 @@ def natural_scales(transfer: Transfer, force: Vector | None = None) -> Scales:
         jnp.max(jnp.cbrt(32 * jnp.abs(mass @ travel) * _per(force_rate))),
     ]
     time = jnp.stack(times).max()
+    # Drag need not be linear, so it is taken at about the move's own speed.
+    unit = lax.stop_gradient(jnp.where((time > 0) & jnp.isfinite(time), time, 1.0))
+    coasting = lambda way: inverse_dynamics(system, middle, way * travel / unit, rest)
+    drag = unit * jnp.abs(coasting(1) - coasting(-1)) / 2
+    time = jnp.maximum(time, jnp.max(pushed + drag * _per(force)))
     if may_move(transfer):
         inertia, speeds = jnp.diag(mass), end_states(transfer)[:, 1]
         per_jerk = jnp.maximum(per_limit("jerk"), inertia * _per(force_rate))

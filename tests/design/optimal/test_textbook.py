@@ -140,3 +140,16 @@ def test_another_mesh_compiles_nothing_of_the_model(compilations):
     compilations.clear()
     assert_allclose(sta.optimal(move, 1.0, intervals=70).cost, 12, rtol=1e-6)
     assert not [x for x in compilations if "tile" in x]
+
+
+@pytest.mark.parametrize("second", [1e-9, 1.0, 1e12])
+def test_quadratic_drag_in_any_unit_of_time(second):
+    """Under x'' = ±1 - x'², the speed peaks where v² = tanh(distance)."""
+    body = sta.System(
+        lambda q, v, p: (p * v) @ (p * v) / 2,
+        lambda q, v, p: jnp.sum((p * v) ** 3) / (3 * p),
+        params=second,
+    )
+    peak = np.tanh(1.0) ** 0.5
+    move = sta.time_optimal(sta.Transfer(body, 0, 1, sta.Limits(1)))
+    assert_allclose(move.duration / second, np.arctanh(peak) + np.arctan(peak), 1e-6)
