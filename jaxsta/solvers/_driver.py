@@ -182,7 +182,7 @@ class Tiled:
         if len(rows[0]) % self._size:
             filled = np.minimum(np.arange(count * self._size), len(rows[0]) - 1)
             rows = [x[filled] for x in rows]
-        same = np.concatenate([*common, ()], axis=None)[None].repeat(count, 0)
+        same = np.concatenate(common, axis=None)[None].repeat(count, 0)
         return np.concatenate([same, *(x.reshape(count, -1) for x in rows)], axis=1)
 
     def prepare(self, common: PyTree, rows: PyTree) -> Executable:

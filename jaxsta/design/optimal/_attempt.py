@@ -82,7 +82,7 @@ def run_preflight(request: Request) -> Preflight:
 @driven()
 def _prepare_early(task: Task) -> None:
     prepare_values(code := TaskCode(task, 1))
-    if task.dynamics.substeps(2) == 1:  # The time scales have no say in the steps.
+    if not task.dynamics.is_integrated:  # Its substeps are known already.
         prepare_derivatives(code)
     prepare_first_plan(code)
 

@@ -105,9 +105,8 @@ def solve(
         frozen = status, task, guess
         status, task, guess = known_values(frozen) or lax.stop_gradient(frozen)
     if known_value(status) == Status.OK and not has_tracer(task):
-        # Dynamics that integrate nothing take one substep, whatever they are offered.
-        is_integrated = task.dynamics.substeps(2) > 1
-        radians = is_integrated * float(task.rate) * float(task.scales.time)
+        radians = float(task.rate) * float(task.scales.time)
+        radians *= task.dynamics.is_integrated
         check_periods(radians, MOST_PERIODS_IN_A_DESIGN)
     answer = _best(task, guess, settings, status)
     found = answer.outcome.status

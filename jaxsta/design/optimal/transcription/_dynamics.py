@@ -43,6 +43,8 @@ class ForwardDynamics:
     pieces = 3
     # Whether the inputs are worth expanding apart from the rest of an interval.
     is_expanded = False
+    # Whether the system's own time scales decide the steps.
+    is_integrated = True
     # The intervals that the compiled code takes at once.
     tile = 32
     # This scales the Levenberg-Marquardt damping: a long chain whips about under bold steps.
@@ -200,7 +202,7 @@ class InverseDynamics:
     unrolled: bool = True
 
     path_type, pieces, is_expanded, tile = Spline, 1, True, 16
-    damping, clearance = 0.0, 1.0
+    is_integrated, damping, clearance = False, 0.0, 1.0
 
     def bounds(self, transfer: Transfer) -> tuple[Array, Array]:
         none = xp.full(transfer.num_inputs, xp.inf, transfer.start.dtype)
