@@ -123,8 +123,10 @@ def search(
     task, batches = code.task, math.ceil(starts / BATCH)
     in_batches = lambda x: xp.asarray(x.reshape(batches, BATCH, *x.shape[1:]))
     every = jax.tree.map(in_batches, _starts(batches * BATCH, task.num_coordinates))
-    # Most starts may agree on the wrong side of an obstacle.
-    fewest = 2 if "path" in task.quantities else 1
+    # Most starts may agree on the wrong side of an obstacle, or on the wrong whip of a long chain.
+    may_whip = task.dynamics.is_integrated and task.controls.is_held
+    may_whip &= task.num_coordinates > FEW_COORDINATES
+    fewest = 2 if "path" in task.quantities or may_whip else 1
 
     def attempt(start: Start) -> tuple[Plan, Array]:
         stretch = start.stretch if task.request.duration is None else 1.0

@@ -153,3 +153,10 @@ def test_quadratic_drag_in_any_unit_of_time(second):
     peak = np.tanh(1.0) ** 0.5
     move = sta.time_optimal(sta.Transfer(body, 0, 1, sta.Limits(1)))
     assert_allclose(move.duration / second, np.arctanh(peak) + np.arctan(peak), 1e-6)
+
+
+def test_a_long_chain_is_searched_beyond_its_first_agreement():
+    """Six of the first eight starts agree on a local optimum of 0.8190 s."""
+    ends = [-0.5, 0.6, 0.3], [0.9, -0.4, 0.5]
+    move = sta.Transfer(sta.systems.n_link(3), *ends, sta.Limits([90, 45, 16]))
+    assert sta.time_optimal(move).duration < 0.804
