@@ -29,6 +29,13 @@ class Identity(NamedTuple):
     stops: np.ndarray
     # The versions that traced the user's functions, and a digest of those traces.
     code: tuple[str, str] | None
+    # The fraction of the members that get a second solve.
+    verified: float
+
+    @property
+    def has_unfinished_blocks(self) -> bool:
+        """Tell whether a short block holds its first members. In an old folder it is misplaced."""
+        return self.version > 2
 
 
 class Folder:
@@ -76,6 +83,7 @@ class Folder:
                     header.get("trapped"),
                     np.array(header.get("stops", []), float),
                     header.get("code") and (header["code"][0], header["code"][1]),
+                    float(header.get("verified", 1)),
                 )
         except (OSError, ValueError, LookupError, TypeError) as error:
             raise ValueError(

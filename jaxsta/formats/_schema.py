@@ -89,9 +89,10 @@ SAVED = {
     "Trajectory": _record(
         f"times position velocity input {_RUN}", "noise_hold impact_times"
     ),
-    "SweepResult": _record(f"{_RUN} ensemble", "noise_hold"),
+    "SweepResult": _record(f"{_RUN} ensemble", "noise_hold verified=_verified"),
     "SweepSummary": _record(
-        "size num_failed outputs=_outputs", "noise_hold _is_excitable"
+        "size num_failed outputs=_outputs",
+        "noise_hold _is_excitable verified=_verified",
     ),
     "Statistics": _record(
         "count mean squared_deviations worst worst_member histogram bins"

@@ -1,8 +1,11 @@
 """A checkpoint keeps a sweep's finished blocks, and resumes only the sweep that they are from."""
 
 import importlib.metadata
+import math
 import os
-from typing import Any, NamedTuple
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +32,15 @@ from ..protocols._base import AbstractProtocol
 from .dispatch import Engine, Outcome
 from .ensembles import Holds, Members
 from .integration import Tolerance
-from .results import Ends, SweepResult, SweepSummary, blank_outputs, final_errors, merge
+from .results import (
+    Ends,
+    SweepResult,
+    SweepSummary,
+    blank_outputs,
+    completed,
+    final_errors,
+    merge,
+)
 
 # Their final states stand for the problem's code, whose trace differs between JAX's versions.
 _PROBE_MEMBERS = 16
@@ -41,6 +52,12 @@ _WITNESS_ERRORS = 10
 _DISTANCES = np.geomspace(1e-9, 1e3, 4096)
 # Every so many of them probe `gaps`.
 _STOP_STRIDE = 128
+# A block that would take longer than this is solved in parts, and written after each.
+_SECONDS_BETWEEN_WRITES = 5.0
+
+Block: TypeAlias = Ends | SweepSummary
+# Of the members' numbers, and a function that is told how many more are done.
+Solve: TypeAlias = Callable[[range, Callable], Block]
 
 
 class SweepData(NamedTuple):
@@ -118,7 +135,7 @@ def _code_of(protocol: AbstractProtocol) -> tuple[str, str]:
     return " ".join([*versions, jax.default_backend()]), fingerprint(trace).digest.hex()
 
 
-def _witnesses(block: Ends | SweepSummary, first: int) -> tuple[np.ndarray, np.ndarray]:
+def _witnesses(block: Block, first: int) -> tuple[np.ndarray, np.ndarray]:
     """Return a block's most extreme members, which changed code is likeliest to reach.
 
     Each has a row: its state error, and its final state if the block keeps that.
@@ -153,7 +170,12 @@ def _ends_alike(stored: np.ndarray, probe: Outcome, least: float) -> bool:
 
 class Checkpoint:
     def __init__(
-        self, path: str | os.PathLike, data: SweepData, engine: Engine, block_size: int
+        self,
+        path: str | os.PathLike,
+        data: SweepData,
+        engine: Engine,
+        block_size: int,
+        verified: float,
     ):
         self._folder, self._engine = Folder(path, "checkpoint"), engine
         probe = engine.solve(np.linspace(0, data.size - 1, _PROBE_MEMBERS).astype(int))
@@ -167,7 +189,9 @@ class Checkpoint:
             digest_of(_trapped_probes(*problem)) if system._has("trapped") else None,
             np.asarray(_stop_probes(*problem) if system._has("gaps") else []),
             _code_of(engine.protocol),
+            verified,
         )
+        self._seconds_each: float | None = None
         self._folder.begin(ours)
         self._theirs = theirs = self._folder.identity()
         self._ours = ours._replace(block_size=theirs.block_size)
@@ -176,7 +200,8 @@ class Checkpoint:
         # Blocks that were solved less finely than is asked now.
         self._rough: set[int] = set()
         if not (
-            theirs.digest == data.digest(theirs.version)
+            theirs.verified == verified
+            and theirs.digest == data.digest(theirs.version)
             and theirs.trapped == ours.trapped
             and _ends_alike(theirs.probe, probe, implied or 0.0)
             and theirs.stops.shape == ours.stops.shape
@@ -187,10 +212,10 @@ class Checkpoint:
         ):
             raise ValueError(
                 f"{self._folder.name} is from a different problem: the system, protocol, "
-                "ensemble, `tol` or `summary_only` has changed. Even a function's form and a "
-                "design's last digits count, and another version or machine may change those: "
-                "to resume, sweep the "
-                "protocol that sta.save kept, or else use a new folder. This one is untouched, "
+                "ensemble, `tol`, `verify` or `summary_only` has changed. Even a function's form "
+                "and a design's last digits count, and another version or machine may change "
+                "those: to resume, sweep the protocol that sta.save kept, or else use a new "
+                "folder. This one is untouched, "
                 f"and sta.load({os.fspath(path)!r}) reads what it holds."
             )
 
@@ -201,7 +226,7 @@ class Checkpoint:
             return ours[1] == theirs[1]
         for block in self._folder.blocks():
             first = block * self.block_size
-            found = self.load(block, range(first, min(first + self.block_size, size)))
+            found = self._load(block, range(first, min(first + self.block_size, size)))
             if found is None or not len((witnesses := _witnesses(found, first))[0]):
                 continue
             again = self._engine.solve(witnesses[0])
@@ -214,11 +239,17 @@ class Checkpoint:
                 self._rough.add(block)
         return True
 
-    def load(self, block: int, numbers: range) -> Ends | SweepSummary | None:
-        """Read the block of these members; None if it is missing or damaged, and must be redone."""
+    def _load(self, block: int, numbers: range) -> Block | None:
+        """Read the block of these members, or of the first so many; None if it is missing or
+        damaged, and must be redone.
+        """
         found = self._folder.read(block, self._theirs, self._ours.digest)
-        if found is None or _size(found) != len(numbers) or block in self._rough:
+        if found is None or block in self._rough:
             return None
+        least = 1 if self._theirs.has_unfinished_blocks else len(numbers)
+        if not least <= _size(found) <= len(numbers):
+            return None
+        numbers = numbers[: _size(found)]
         return self._completed(found, numbers) if isinstance(found, Ends) else found
 
     def _completed(self, ends: Ends, numbers: range) -> Ends:
@@ -231,12 +262,41 @@ class Checkpoint:
         found = final_errors(transfer, members, engine.scheme.tolerance, finals)
         return ends._replace(outputs=found | ends.outputs)
 
-    def save(self, block: int, result: Ends | SweepSummary) -> None:
-        self._folder.write(block, self._ours, result)
+    def _part_size(self, numbers: range) -> int:
+        """Count the members to solve before the next write, by the pace so far."""
+        least = self._engine.round_size()
+        if len(numbers) <= least or not self._theirs.has_unfinished_blocks:
+            return len(numbers)
+        if self._seconds_each is None:  # A core takes as long for one as for its share.
+            began = time.perf_counter()
+            self._engine.solve(numbers[:1])
+            self._seconds_each = (time.perf_counter() - began) / least
+        rounds = _SECONDS_BETWEEN_WRITES / max(self._seconds_each * least, 1e-9)
+        return min(least * max(math.floor(rounds), 1), len(numbers))
+
+    def finished(
+        self, block: int, numbers: range, solve: Solve, report: Callable
+    ) -> Block:
+        """Read what is kept of the block of these members, and solve and keep the rest."""
+        found = self._load(block, numbers)
+        report(done := 0 if found is None else _size(found))
+        while found is None or done < len(numbers):
+            count, began = self._part_size(numbers[done:]), time.perf_counter()
+            part = solve(numbers[done:][:count], report)
+            self._seconds_each = (time.perf_counter() - began) / count
+            found, done = part if found is None else _joined(found, part), done + count
+            self._folder.write(block, self._ours, found)
+        return found
 
 
-def _size(block: Ends | SweepSummary) -> int:
+def _size(block: Block) -> int:
     return len(block.ok) if isinstance(block, Ends) else int(block.size)
+
+
+def _joined(first: Any, second: Any) -> Block:
+    if isinstance(first, SweepSummary):
+        return merge(first, second)
+    return jax.tree.map(lambda *x: np.concatenate(x), first, second)
 
 
 def read_checkpoint(path: str | os.PathLike) -> SweepResult | SweepSummary:
@@ -253,7 +313,7 @@ def read_checkpoint(path: str | os.PathLike) -> SweepResult | SweepSummary:
         raise ValueError(f"{folder.name} has no finished block. Resume the sweep.")
     parts, last = list(blocks.values()), max(blocks)
     if isinstance(parts[0], SweepSummary):
-        return merge(*parts)
+        return completed(merge(*parts), None, None, identity.verified)
     names = set.intersection(*(set(x.outputs) for x in parts))
 
     def gather(*rows: np.ndarray) -> Array:
@@ -267,4 +327,4 @@ def read_checkpoint(path: str | os.PathLike) -> SweepResult | SweepSummary:
     parts = [
         x._replace(outputs={name: x.outputs[name] for name in names}) for x in parts
     ]
-    return jax.tree.map(gather, *parts).result(None)
+    return jax.tree.map(gather, *parts).result(None, verified=identity.verified)

@@ -30,6 +30,7 @@ def work():
     return {
         "final": sta.sweep(protocol, ensemble).final_position,
         "summary": [summary.mean, summary.worst_member, summary.quantile(0.9)],
+        "sampled": sta.sweep(protocol, ensemble, verify=0.1).final_position,
         "history": tuned.loss_history,
     }
 

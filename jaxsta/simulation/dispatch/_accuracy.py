@@ -1,6 +1,6 @@
 """Solve one member, and judge whether its final state meets the tolerance.
 
-Every member is solved twice: on two meshes, or by two methods. The better solve gives the
+A verified member is solved twice: on two meshes, or by two methods. The better solve gives the
 result, and their difference gives Richardson's estimate of the global error.
 """
 
@@ -76,6 +76,11 @@ class Outcome(NamedTuple):
         """Tell whether the member must be solved again."""
         return self.is_solvable & ((self.excess > 1) | self.kinked | ~self.ok)
 
+    def missed(self) -> Bool[np.ndarray, "*members"]:
+        """Tell, on the host, whether a member that can be solved is beyond the tolerance."""
+        excess, ok, solvable = map(np.asarray, (self.excess, self.ok, self.is_solvable))
+        return solvable & ((excess > 1) | ~ok)
+
     def ends(self) -> Ends:
         return Ends(self.final[:, 0], self.final[:, 1], self.ok, self.outputs)
 
@@ -91,8 +96,9 @@ class Trial(NamedTuple):
     """This holds the steps of a member's solves: in one padded table, or in a table for each."""
 
     tables: list[Timetable]
-    # By how much the difference of two solutions exceeds the better one's error.
-    gain: Float[Array, ""]
+    # By how much the difference of two solutions exceeds the better one's error. None if only
+    # the better one is made.
+    gain: Float[Array, ""] | None
     # The number of the first adaptive solve, and of the one after the last.
     tries: Int[Array, " 2"]
     # The steps that those must take across the move, and may take in a segment, beyond the usual.
@@ -169,6 +175,7 @@ def trial(
     methods: tuple[str, ...],
     tries: tuple[int, int],
     known_length: bool,
+    verified: bool,
 ) -> Trial:
     """Lay out the steps for `methods`, with `factor` times the steps that `steps` asks for on this
     mesh.
@@ -184,12 +191,14 @@ def trial(
         meshes.append(subdivide(mesh, steps, factor * REFINEMENT))
         ratio = xp.nan_to_num(longest(meshes[0]) / longest(meshes[1]))
         gain = xp.clip(ratio, REFINEMENT, 2) ** _ASSUMED_ORDER[methods[0]] - 1
+    meshes = meshes if verified else meshes[-1:]
     tables = list(map(timetable, meshes)) if known_length else [padded(*meshes)]
     real = lambda x: xp.asarray(x, mesh.times.dtype)
-    return Trial(tables, real(gain), xp.array(tries, np.int32), real(budget))
+    gain = real(gain) if verified else None
+    return Trial(tables, gain, xp.array(tries, np.int32), real(budget))
 
 
-def solve_twice(
+def solve_in_fixed_steps(
     member: Members,
     protocol: AbstractProtocol,
     trial: Trial,
@@ -198,12 +207,15 @@ def solve_twice(
     backend: Backend,
     outputs: int,
 ) -> Outcome:
-    """Solve by one method on two meshes, or by two methods on one."""
+    """Solve by one method on two meshes, or by two methods on one; or once, with no estimate."""
     run = functools.partial(
         integrate_member, methods=methods, backend=backend, outputs=outputs
     )
-    table = trial.tables[-1]
-    if len(methods) == 2:
+    table, gain = trial.tables[-1], trial.gain
+    if gain is None:
+        (fine,) = run(protocol, member, table, table.only_span(), is_finer=True)
+        rough, gain = fine, jnp.ones(())
+    elif len(methods) == 2:
         rough, fine = run(protocol, member, table, table.only_span())
     elif table.spans is None:  # Only the finer is differentiated.
         (rough,) = run(*lax.stop_gradient((protocol, member, trial.tables[0])), None)
@@ -213,7 +225,7 @@ def solve_twice(
         (both,) = lax.map(over, table.spans)
         rough, fine = (jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1))
     runs = rough, fine
-    return _outcome(protocol.transfer, member, tolerance, runs, trial.gain, backend)
+    return _outcome(protocol.transfer, member, tolerance, runs, gain, backend)
 
 
 def solve_adaptively(

@@ -40,6 +40,8 @@ _CHUNKS_EACH = 2
 
 # Many times what fills a GPU. Below the least, the time goes into launching kernels.
 GPU_CHUNK, _LEAST_GPU_CHUNK = 2**20, 2**12
+# Long runs get smaller chunks, so that a checkpoint or a progress bar need not wait for minutes.
+_MOST_GPU_WORK, _FILLS_A_GPU = 2**40, 2**17
 # A GPU's chunk is rounded up to this many leading bits, which pads it by under 1 %. Members
 # that are solved again differ in number from sweep to sweep, so their chunks get fewer.
 _SIZE_BITS, _EXTRA_SIZE_BITS = 8, 4
@@ -153,12 +155,15 @@ def device_memory(device: Any) -> int:
     return (device.memory_stats() or {}).get("bytes_limit", 2**32)
 
 
-def gpu_room(device: Any, members: Members, coordinates: int) -> int:
-    """Return the most members of a chunk: no more than fit in a quarter of the device's memory."""
+def gpu_room(device: Any, members: Members, coordinates: int, work: int) -> int:
+    """Return the most members of a chunk: no more than fit in a quarter of the device's memory,
+    or take seconds. `work` is a member's steps times the cost of an acceleration.
+    """
     # Stages, stored intermediates and the mass matrix, generously.
     numbers = 100 + 60 * coordinates + 10 * coordinates**2
     each = _row_bytes(members) + float_type().itemsize * numbers
-    most = min(GPU_CHUNK, room_for_tables(members))
+    brief = max(_MOST_GPU_WORK >> work.bit_length(), _FILLS_A_GPU)
+    most = min(GPU_CHUNK, brief, room_for_tables(members))
     return max(min(device_memory(device) // 4 // each, most), 1)
 
 

@@ -16,7 +16,7 @@ from ...compiler._cache import compiled
 from ...protocols._base import AbstractProtocol
 from ..ensembles import TILE_AXIS, Members
 from ..integration import Tolerance, filled
-from ._accuracy import ADAPTIVE, Outcome, Trial, solve_adaptively, solve_twice
+from ._accuracy import ADAPTIVE, Outcome, Trial, solve_adaptively, solve_in_fixed_steps
 
 
 def across(function: Callable, devices: tuple) -> Callable:
@@ -89,7 +89,7 @@ def solve_chunk(
             member = common._replace(number=own[0], rows=own[1])
             member = member.warmed(protocol.transfer)
             if fixed:
-                return solve_twice(member, *problem, fixed, backend, outputs)
+                return solve_in_fixed_steps(member, *problem, fixed, backend, outputs)
             aim, so_far = own[2]
             return solve_adaptively(member, *problem, aim, so_far, backend, outputs)
 

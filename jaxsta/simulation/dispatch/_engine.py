@@ -21,7 +21,7 @@ from ...mechanics._rates import may_be_narrow
 from ...protocols._base import AbstractProtocol
 from ...protocols._kept import kept
 from ...protocols._reference import fastest_rate
-from ..ensembles import NO_NOISE, Holds, Members, quickest_rate, timed
+from ..ensembles import MAX_MEMBERS, NO_NOISE, Holds, Members, quickest_rate, timed
 from ..integration import as_tolerance, requested, segments
 from . import _chunk_layout
 from ._accuracy import ADAPTIVE, ADAPTIVE_TRIES, SETTLED, Outcome
@@ -64,6 +64,8 @@ class Pass(NamedTuple):
     tries: tuple[int, int] = (0, ADAPTIVE_TRIES)
     fast_trig: bool = True
     threaded: bool = False
+    # Whether a second solve estimates each member's error.
+    verified: bool = True
 
 
 class Engine:
@@ -151,12 +153,16 @@ class Engine:
         more = _ADAPTIVE_STEPS if job.methods == ADAPTIVE else 0
         return math.ceil(job.factor * max(job.steps, self.scheme.mesh.size)) + more
 
+    def _gpu_room(self, job: Pass) -> int:
+        work = self._length(job) * self.scheme.kind.cost
+        n = self.protocol.transfer.num_coordinates
+        room = _chunk_layout.gpu_room(local_devices()[0], job.members, n, work)
+        return min(self.chunk_size or room, room)
+
     def _layout(self, job: Pass) -> ChunkLayout:
         devices, size = local_devices()[: 1 if self.outputs else None], len(job.numbers)
         if not on_cpu():
-            n = self.protocol.transfer.num_coordinates
-            room = _chunk_layout.gpu_room(devices[0], job.members, n)
-            most = min(self.chunk_size or room, room)
+            most = self._gpu_room(job)
             return _chunk_layout.gpu_layout(devices, size, most, job.is_extra)
         tile = _chunk_layout.cpu_tile(job.members, self.scheme.kind)
         steps = self._length(job)
@@ -175,14 +181,15 @@ class Engine:
         """Return the function from a chunk's members, aims and counts to its outcome."""
         scheme, backend = self.scheme, self._backend or Backend(on_cpu())
         trial = scheme.trial(
-            job.steps, job.factor, job.methods, job.tries, known_length
+            job.steps, job.factor, job.methods, job.tries, known_length, job.verified
         )
         problem = self.protocol, trial, scheme.tolerance
         if job.methods == ADAPTIVE:
             problem = lax.stop_gradient(problem) if self.traced else problem
         backend = backend._replace(threaded=job.threaded, final=not self.traced)
         backend = backend if job.fast_trig else backend.exact()
-        options |= {"methods": job.methods, "outputs": self.outputs, "backend": backend}
+        methods = job.methods if job.verified else job.methods[-1:]
+        options |= {"methods": methods, "outputs": self.outputs, "backend": backend}
         return lambda *chunk: solve_chunk(*chunk, *problem, **options)
 
     def each_chunk(
@@ -264,8 +271,25 @@ class Engine:
         # A fixed-step run that diverged has left nothing to mend.
         return exact._replace(ok=exact.ok & jnp.isfinite(exact.final).all(axis=(1, 2)))
 
-    def first_pass(self, numbers: range | np.ndarray) -> Pass:
-        return Pass(self.members, numbers, self.scheme.methods, self.scheme.steps)
+    def first_pass(self, numbers: range | np.ndarray, verified: bool = True) -> Pass:
+        how = self.scheme.methods, self.scheme.steps
+        return Pass(self.members, numbers, *how, verified=verified)
+
+    def any_misses(self, numbers: np.ndarray, report: Callable) -> bool:
+        """Tell whether the first pass leaves any of these members beyond the tolerance."""
+
+        def read(layout: ChunkLayout, parts: list[range], outcome: Outcome) -> bool:
+            missed = outcome.missed().reshape(len(parts), -1)
+            report(sum(map(len, parts)))
+            return any(x[: len(part)].any() for x, part in zip(missed, parts))
+
+        return any(self.each_chunk(self.first_pass(numbers), read))
+
+    def round_size(self) -> int:
+        """Count the fewest members that keep every core or GPU busy, with no further program."""
+        layout = self._layout(job := self.first_pass(range(MAX_MEMBERS)))
+        each = layout.tile * (layout.threads - 1) if on_cpu() else self._gpu_room(job)
+        return each * len(layout.devices)
 
     @np.errstate(invalid="ignore")  # Diverged members are infinite.
     def improve(self, numbers: np.ndarray, result: Outcome, tick: Callable) -> None:
@@ -307,9 +331,11 @@ class Engine:
         )
         adapt(diverged(), fast_trig=False)
 
-    def solve(self, numbers: Any, report: Callable = lambda count: None) -> Outcome:
+    def solve(
+        self, numbers: Any, report: Callable = lambda count: None, verified: bool = True
+    ) -> Outcome:
         """Solve these members, and again those whose first result cannot be trusted."""
-        job = self.first_pass(numbers)
+        job = self.first_pass(numbers, verified)
         if self.traced:
             result = self._traced_outcome(job)
             return (

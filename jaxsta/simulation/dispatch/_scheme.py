@@ -124,7 +124,7 @@ class Scheme:
         return self
 
     def trial(self, *how: Any) -> Trial:
-        """Make a `trial` on this mesh. The one in use stays on the device."""
+        """Make a `trial` on this mesh. The last two stay on the device."""
         how = (
             (
                 _ADAPTIVE_STEPS_IN_A_STEP * self._resolving,
@@ -132,7 +132,9 @@ class Scheme:
             ),
             *how,
         )
-        if how not in self._trials:
+        if how not in (trials := self._trials):
             made = trial(self.mesh, self.tolerance.nominal.rate, *how)
-            self._trials = {how: made if self._traced else on_device(made)}
-        return self._trials[how]
+            trials = dict([*trials.items()][-1:])
+            trials[how] = made if self._traced else on_device(made)
+            self._trials = trials
+        return trials[how]

@@ -67,7 +67,9 @@ def _rows_of(outcome: Outcome, rows: np.ndarray, on_cpu: bool) -> Outcome:
     return jax.tree.map(lambda x: np.asarray(x)[rows], outcome)
 
 
-def summary_of(engine: Engine, numbers: range, report: Callable) -> SweepSummary:
+def summary_of(
+    engine: Engine, numbers: range, report: Callable, verified: bool = True
+) -> SweepSummary:
     """Summarise these members. Only the members that must be solved again come to the host."""
 
     def read(layout: ChunkLayout, parts: list[range], outcome: Outcome) -> tuple:
@@ -95,7 +97,9 @@ def summary_of(engine: Engine, numbers: range, report: Callable) -> SweepSummary
         report(int(counts.sum()))
         return summaries, again
 
-    summaries, again = zip(*engine.each_chunk(engine.first_pass(numbers), read))
+    summaries, again = zip(
+        *engine.each_chunk(engine.first_pass(numbers, verified), read)
+    )
     summaries = [x for chunk in summaries for x in chunk]
     if again := [x for x in again if x]:
         which, outcome = jax.tree.map(lambda *xs: np.concatenate(xs), *again)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -27,6 +28,7 @@ from ._traits import traits
 # Up to so many multiplications, too few for a sine, and so many coordinates, it is quicker to
 # take a whole step in one kernel than to store each stage.
 _MERGED_COST, _MERGED_COORDINATES = 18, 2
+_FEW_STAGES = "rk4", "tsit5"
 
 
 class Run(NamedTuple):
@@ -44,7 +46,7 @@ class Run(NamedTuple):
 def _in_merged_steps(
     step: Callable, first: tuple, table: Timetable, rows: Array
 ) -> tuple:
-    """Loop so that one kernel takes a step by both methods.
+    """Loop so that one kernel takes a step, by both methods if there are two.
 
     It cannot write where it reads, so a turn has two steps and then needs no copies.
     """
@@ -108,6 +110,9 @@ def integrate_member(
     may_branch = span is not None and backend.cpu
     is_light = kind.cost <= _MERGED_COST and len(transfer.start) <= _MERGED_COORDINATES
     may_merge = may_branch and backend.optimised and not kind.keeps_own_time
+    is_short = (
+        bool(fixed) and fixed[-1] in _FEW_STAGES and np.shape(table.spans)[:1] == (1,)
+    )
     noise = Disturbance(member, transfer, backend, may_branch)
     shared = (
         *(command_times(protocol, fixed), backend, kind, system, limits),
@@ -115,7 +120,7 @@ def integrate_member(
         may_branch,
         is_wide and backend.cpu,
         jnp.asarray(member.number),
-        backend._replace(merged=may_merge and is_light and len(methods) == 2),
+        backend._replace(merged=may_merge and is_light and is_short),
     )
     steppers = [Stepper(protocol, method, *shared) for method in methods]
     table = jax.tree.map(jnp.asarray, table)

@@ -14,7 +14,7 @@ from ...mechanics._transfer import Transfer
 from ...protocols._base import AbstractProtocol
 from ..ensembles import Ensemble
 from ._outputs import AbstractWithOutputs, blank_outputs
-from ._summary import SweepSummary, completed, summarise
+from ._summary import SweepSummary, as_sample, completed, from_sample, summarise
 
 
 @stored_as("SweepResult")
@@ -45,6 +45,12 @@ class SweepResult(AbstractWithOutputs):
     protocol: AbstractProtocol
     ensemble: Ensemble | None
     noise_hold: Float[Array, ""] | None = None
+    _verified: Float[np.ndarray, ""] | None = None
+
+    @property
+    def verified(self) -> Any:
+        """Return the fraction of the members whose error a second solve estimated."""
+        return from_sample(self._verified)
 
     @property
     def mean_energy_error(self) -> Float[Array, ""]:
@@ -65,7 +71,7 @@ class SweepResult(AbstractWithOutputs):
                 "`mean_energy_error`, or reduce the members' arrays with jax.numpy."
             )
         ends = Ends(self.final_position, self.final_velocity, self.ok, self._outputs)
-        return completed(summarise(ends), self.protocol, self.noise_hold)
+        return completed(summarise(ends), self.protocol, self.noise_hold, self.verified)
 
     def _rows(self) -> Rows | None:
         return self.summary()._rows() if self.ok.ndim == 1 else None
@@ -94,8 +100,12 @@ class Ends(NamedTuple):
         return Ends(state(), state(), np.zeros(size, bool), outputs)
 
     def result(
-        self, protocol: Any, ensemble: Ensemble | None = None, noise_hold: Any = None
+        self,
+        protocol: Any,
+        ensemble: Ensemble | None = None,
+        noise_hold: Any = None,
+        verified: float = 1.0,
     ) -> SweepResult:
         arrays = self, noise_hold
         ends, hold = arrays if has_tracer(arrays) else on_device(arrays)
-        return SweepResult(*ends, protocol, ensemble, hold)  # pyright: ignore[reportCallIssue]
+        return SweepResult(*ends, protocol, ensemble, hold, as_sample(verified))  # pyright: ignore[reportCallIssue]

@@ -26,6 +26,15 @@ def hold_rows(noise_hold: Any) -> Rows:
     return [] if noise_hold is None else [("noise hold", f"{numbers(noise_hold, 4)} s")]
 
 
+def as_sample(verified: float) -> Float[np.ndarray, ""] | None:
+    """Give the fraction that was verified as it is stored: None stands for all."""
+    return None if verified == 1 else np.asarray(verified)
+
+
+def from_sample(stored: Any) -> Any:
+    return 1.0 if stored is None else stored[()]
+
+
 @stored_as("SweepSummary")
 class SweepSummary(AbstractWithOutputs):
     """These are the statistics of a sweep, without its members.
@@ -46,6 +55,12 @@ class SweepSummary(AbstractWithOutputs):
     noise_hold: Float[np.ndarray, ""] | None = None
     # As from `is_excitable`; None where that is not known.
     _is_excitable: Bool[np.ndarray, ""] | None = None
+    _verified: Float[np.ndarray, ""] | None = None
+
+    @property
+    def verified(self) -> float:
+        """Return the fraction of the members whose error a second solve estimated."""
+        return from_sample(self._verified)
 
     def _mean(self, x: Statistics | None) -> float:
         return float(x.mean) if x and x.count == self.size else math.nan
@@ -77,6 +92,8 @@ class SweepSummary(AbstractWithOutputs):
             failures += f" ({WHY_RUNS_FAIL})"
             failures += "; the figures are for the others" if state.count else ""
         rows = [("members", f"{self.size:,}, {failures}")]
+        if self.verified < 1:
+            rows.append(("verified", f"{percent(self.verified)} of the members"))
         if not state.count:
             return rows
         excited = self.excitation
@@ -124,12 +141,18 @@ def is_excitable(protocol: AbstractProtocol | None) -> Any:
 
 
 def completed(
-    summary: SweepSummary, protocol: AbstractProtocol | None, noise_hold: Any
+    summary: SweepSummary,
+    protocol: AbstractProtocol | None,
+    noise_hold: Any,
+    verified: float,
 ) -> SweepSummary:
     """Add what the members do not tell."""
     hold = None if noise_hold is None else np.asarray(noise_hold)
     return dataclasses.replace(
-        summary, noise_hold=hold, _is_excitable=is_excitable(protocol)
+        summary,
+        noise_hold=hold,
+        _is_excitable=is_excitable(protocol),
+        _verified=as_sample(verified),
     )
 
 
