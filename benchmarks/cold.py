@@ -13,10 +13,9 @@ from pathlib import Path
 import jax
 
 import jaxsta as sta
-from benchmarks.cases.arms import MOVES
+from benchmarks.cases.arms import MOVES, example
 from benchmarks.cases.workloads import REACH, seventh
 from benchmarks.earlier_commit import checked_out
-from benchmarks.peers.pinocchio_peer import example
 from benchmarks.timing import begin_benchmark, print_table, timed
 
 jax.config.update("jax_enable_x64", True)

@@ -12,10 +12,10 @@ import numpy as np
 import pinocchio as pin
 
 import jaxsta as sta
-from benchmarks.cases.arms import MOVES
+from benchmarks.cases.arms import MOVES, example
 from benchmarks.peers.casadi_arm import Arm
 from benchmarks.peers.mujoco_peer import payload_sweep
-from benchmarks.peers.pinocchio_peer import Peer, example
+from benchmarks.peers.pinocchio_peer import Peer
 from benchmarks.timing import begin_benchmark, best_times, print_table, timed
 
 jax.config.update("jax_enable_x64", True)

@@ -21,11 +21,11 @@ def best_times(functions: Sequence[Callable[[], Any]], rounds: int) -> list[floa
     return [min(column) for column in zip(*times)]
 
 
-def begin_benchmark() -> None:
+def begin_benchmark(show: Callable[[str], None] = print) -> None:
     """Print the machine, and see to it that no earlier run's programs shorten a first call."""
     os.environ["JAXSTA_CACHE_DIR"] = ""
     device = jax.devices()[0].device_kind
-    print(
+    show(
         f"Python {platform.python_version()}, JAX {jax.__version__}, "
         f"{os.cpu_count()} cores, on {device}"
     )

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 import jaxsta as sta
-from benchmarks.peers.pinocchio_peer import Peer, example_files
+from benchmarks.cases.arms import example_files
+from benchmarks.peers.pinocchio_peer import Peer
 
 jax.config.update("jax_enable_x64", True)
 

@@ -10,7 +10,6 @@ import tempfile
 from pathlib import Path
 
 import jax
-import platformdirs
 
 # In bytes. The entries that were used least recently make room.
 MOST_BYTES = 2**29
@@ -28,6 +27,8 @@ def cache_folder() -> Path | None:
     # JAX would not count these files towards its cache's size.
     if shared and "://" not in shared and config["jax_compilation_cache_max_size"] < 0:
         return Path(shared, "jaxsta")
+    import platformdirs
+
     return platformdirs.user_cache_path("jaxsta", appauthor=False)
 
 

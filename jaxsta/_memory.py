@@ -4,8 +4,6 @@ import contextlib
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
-import psutil
-
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 # For versions 2 and 1: a group's limit, its use, and the part of that which is a cache of files.
 _ACCOUNTS = (
@@ -35,6 +33,8 @@ def _under_cgroups() -> Iterator[int]:
 
 
 def _under_rlimits() -> Iterator[int]:
+    import psutil
+
     process = psutil.Process()
     for name, field in (("RLIMIT_AS", "vms"), ("RLIMIT_DATA", "data")):
         if hasattr(psutil, name):
@@ -45,14 +45,18 @@ def _under_rlimits() -> Iterator[int]:
 
 def free_memory() -> int:
     """Return the bytes that this process may still take."""
+    import psutil
+
     rooms = psutil.virtual_memory().available, *_under_cgroups(), *_under_rlimits()
     return max(min(rooms), 0)
 
 
 def check_memory(what: str, needed: float, fix: str) -> None:
-    if needed > _LITTLE and needed > (
-        limit := min(free_memory(), psutil.virtual_memory().total / 2)
-    ):
+    if needed <= _LITTLE:
+        return
+    import psutil
+
+    if needed > (limit := min(free_memory(), psutil.virtual_memory().total / 2)):
         raise ValueError(
             f"{what} would take {needed / 1e9:.3g} GB, over the memory limit of {limit / 1e9:.3g} "
             f"GB: what this process has free, and at most half of the machine's. {fix}"

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 import sys
 import threading
 import time
@@ -18,6 +19,8 @@ _DELAY, _TICK = 2.0, 0.25
 
 def _is_watched() -> bool:
     """Tell whether the error stream goes to a terminal or a notebook, and not to a log."""
+    if os.environ.get("TQDM_DISABLE"):
+        return False
     shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
     return hasattr(shell, "kernel") or getattr(sys.stderr, "isatty", lambda: False)()
 

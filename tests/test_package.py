@@ -56,6 +56,8 @@ def test_importing_has_no_side_effects():
         "import sys, jax; before = dict(jax.config.values); import jaxsta;"
         "assert dict(jax.config.values) == before;"
         "assert not {'matplotlib', 'casadi', 'lxml', 'diffrax'} & set(sys.modules);"
+        # A GPU's machine may have only JAX's own family of packages.
+        "assert not {'platformdirs', 'psutil', 'tqdm'} & set(sys.modules);"
         "jaxsta.System(lambda q, v, p: v @ v);"
         # This raises once a back end has started, as `jax.distributed.initialize` does.
         "jax.config.update('jax_num_cpu_devices', 3)"

@@ -1,6 +1,14 @@
-"""One move for each of some arms in the package example-robot-data."""
+"""One move for each of some arms in the package example-robot-data, and an arm with no file."""
 
+import importlib.metadata
+import importlib.util
+from pathlib import Path
 from typing import NamedTuple
+
+import numpy as np
+
+import jaxsta as sta
+from jaxsta.mechanics._tree import BASE, Inertia, Joint, Tree
 
 
 class Move(NamedTuple):
@@ -46,3 +54,36 @@ MOVES = {
         [0.9, 3.2, 2.2, 1, 2.8, -1],
     ),
 }
+
+
+def example_files() -> list[Path]:
+    files = importlib.metadata.files("example-robot-data") or []
+    return sorted(Path(x.locate()) for x in files if x.suffix == ".urdf")
+
+
+def example(name: str) -> Path:
+    return next(x for x in example_files() if x.name == name)
+
+
+def can_read_examples() -> bool:
+    has_files = any(importlib.metadata.distributions(name="example-robot-data"))
+    return has_files and importlib.util.find_spec("lxml") is not None
+
+
+def six_joints() -> sta.System:
+    """An arm with the UR5's Denavit-Hartenberg parameters and masses, and links that are balls."""
+    a = np.array([0, -0.425, -0.39225, 0, 0, 0])
+    d = np.array([0.089159, 0, 0, 0.10915, 0.09465, 0.0823])
+    twists = np.pi / 2 * np.array([0, 1, 0, 0, 1, -1])
+    ends, none = np.column_stack([a, 0 * a, d]), np.zeros((6, 3))
+    about_x = lambda c, s: [[1, 0, 0], [0, c, -s], [0, s, c]]
+    turns = np.round(list(map(about_x, np.cos(twists), np.sin(twists))))
+    joints = Joint(turns, np.vstack([none[:1], ends[:-1]]), none + [0, 0, 1], none)
+    points = lambda x: Inertia._make(map(np.array, zip(*map(Inertia.of_point, x))))
+    links, is_last = points(ends / 2), np.arange(6) == 5
+    links = links._replace(tensor=links.tensor + 0.003 * np.eye(3))
+    load = Inertia._make((x.T * is_last).T for x in points(ends))
+    gravity = np.array([0, 0, -9.81])
+    tree = Tree(BASE + np.arange(6), joints, links, load, np.zeros((6, 3, 3)), gravity)
+    masses = np.array([3.7, 8.393, 2.275, 1.219, 1.219, 0.1879])
+    return sta.System(tree, params={"mass": masses, "payload": 0.0})

@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxsta as sta
+from benchmarks.cases import arms
 
 REACH, SPREAD = np.array([np.pi / 1800, 0.01]), np.array([10, 10 / 3])
 LINKS_START, LINKS_DURATION = np.array([-1.0, 0.5, 0.3]), 1.5
+ARM_DURATION = 0.8
 TITLES = {
     "a": "the paper's initial errors",
     "b": "input noise with 1,000 holds",
@@ -16,6 +18,7 @@ TITLES = {
     "d": "a three-link arm with 2 % errors in its masses",
     "white": "an atom in a moving trap, with white noise on its centre",
     "coloured": "the same with coloured noise",
+    "arm": "a UR5 with errors in its masses, or a six-joint arm built in code",
 }
 
 # Rubidium, moved in ten periods of its trap. Either noise heats it by about half a quantum.
@@ -35,6 +38,15 @@ def seventh() -> sta.Shortcut:
     return sta.shortcut(move, 2.535, shape=sta.shapes.seventh)
 
 
+def arm(name: str = "UR5") -> sta.Shortcut:
+    move = arms.MOVES[name]
+    if arms.can_read_examples():
+        system = sta.load_urdf(arms.example(move.file), locked=move.locked).system
+    else:
+        system = arms.six_joints()
+    return sta.shortcut(sta.Transfer(system, move.start, move.target), ARM_DURATION)
+
+
 def workload(name: str, size: int) -> Workload:
     """Every error is drawn, so the ensemble takes no memory."""
     if name in ("white", "coloured"):
@@ -43,6 +55,10 @@ def workload(name: str, size: int) -> Workload:
         noise = sta.WhiteNoise(DENSITY) if name == "white" else noise
         errors = sta.Ensemble(input_noise=noise, size=size)
         return Workload(sta.shortcut(move, TRIP.duration), errors)
+    if name == "arm":
+        masses = np.asarray((smooth := arm()).transfer.system.params["mass"])
+        errors = sta.Ensemble(params={"mass": sta.Uniform(0.02 * masses)}, size=size)
+        return Workload(smooth, errors)
     if name == "d":
         move = sta.Transfer(sta.systems.n_link(3), LINKS_START, [-0.2, -0.4, 0.8])
         masses = sta.Ensemble(params={"m": sta.Uniform(0.02)}, size=size)

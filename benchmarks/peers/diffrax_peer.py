@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import diffrax
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks.cases.workloads import (
+    ARM_DURATION,
     LINKS_DURATION,
     LINKS_START,
     REACH,
@@ -101,12 +103,25 @@ def _three_links(key: jax.Array, protocol: object) -> jax.Array:
     return adaptive(field, _at_rest(LINKS_START), LINKS_DURATION, _tolerance())
 
 
+def _arm(key: jax.Array, protocol: Any) -> jax.Array:
+    """The dynamics are jaxsta's, as nobody would write them out."""
+    system, start = protocol.transfer.system, protocol.transfer.start
+    masses = system.params["mass"] * (
+        1 + 0.02 * jax.random.uniform(key, (6,), minval=-1)
+    )
+    own = system._with_params(system.params | {"mass": masses})
+    field = lambda t, y: (y[1], own.acceleration(*y, protocol.input(t)))
+    return adaptive(field, jnp.stack([start, 0 * start]), ARM_DURATION, _tolerance())
+
+
 def plain_sweep(name: str, size: int) -> Callable[[], jax.Array]:
     """A function that gives the final states of `size` members, with draws of its own."""
     if name in ("white", "coloured"):  # With the steps that benchmarks.noise finds.
         best = ("ReversibleHeun", 460) if name == "white" else ("Heun", 825)
         return functools.partial(with_diffrax(name, *best), size)
-    links = functools.partial(_three_links, protocol=workload("d", 1).protocol)
-    one = {"a": _initial_errors, "b": _input_noise, "c": _pid, "d": links}[name]
+    one = {"a": _initial_errors, "b": _input_noise, "c": _pid}.get(name)
+    if one is None:
+        run = {"d": _three_links, "arm": _arm}[name]
+        one = functools.partial(run, protocol=workload(name, 1).protocol)
     keys = jax.random.split(jax.random.key(0), size)
     return functools.partial(jax.jit(jax.vmap(one)), keys)

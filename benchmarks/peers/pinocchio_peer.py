@@ -1,6 +1,5 @@
 """The robots of the package example-robot-data, in Pinocchio."""
 
-import importlib.metadata
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,15 +8,6 @@ import pinocchio as pin
 from scipy.integrate import solve_ivp
 
 import jaxsta as sta
-
-
-def example_files() -> list[Path]:
-    files = importlib.metadata.files("example-robot-data") or []
-    return sorted(Path(x.locate()) for x in files if x.suffix == ".urdf")
-
-
-def example(name: str) -> Path:
-    return next(x for x in example_files() if x.name == name)
 
 
 class Peer:

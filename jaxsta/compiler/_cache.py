@@ -11,10 +11,10 @@ import gc
 import hashlib
 import inspect
 import threading
+from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any
 
-import cachetools
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -46,8 +46,8 @@ _FEWEST_PROGRAMS = 24
 _MOST_RESULTS = 24
 
 # Traces for use inside other programs are kept apart, so as not to crowd out compiled code.
-_CACHES = {traced: cachetools.LRUCache(_MOST_PROGRAMS) for traced in (False, True)}
-_RESULTS = cachetools.LRUCache(_MOST_RESULTS)
+_CACHES = {traced: OrderedDict() for traced in (False, True)}
+_RESULTS = OrderedDict()
 _LOCK = threading.RLock()
 _ceiling = _MOST_MAPPINGS
 
@@ -71,7 +71,7 @@ def _make_room() -> None:
             return
         for each in _CACHES.values():  # A quarter at once, as collecting is slow.
             for _ in range(len(each) // 4):
-                each.popitem()
+                each.popitem(last=False)
         gc.collect()
 
 
@@ -145,20 +145,24 @@ class _CacheEntry:
         self.hash, self.key, self.value = hash(key), key, value
 
 
-def _find(cache: cachetools.Cache, key: tuple) -> _CacheEntry | None:
+def _find(cache: OrderedDict, key: tuple) -> _CacheEntry | None:
     wanted = hash(key)
     alike = [x for x in cache if x.hash == wanted]  # A list, as comparing may trace.
     return next((x for x in reversed(alike) if x.key == key), None)
 
 
-def _cached(cache: cachetools.Cache, key: tuple, make: Callable[[], Any]) -> Any:
+def _cached(
+    cache: OrderedDict, key: tuple, make: Callable[[], Any], most: int = _MOST_PROGRAMS
+) -> Any:
     with _LOCK:
         if entry := _find(cache, key):
-            cache[entry] = None
+            cache.move_to_end(entry)
             return entry.value
     made = make()  # It may trace, and so wait for another thread that needs the lock.
     with _LOCK:
         cache[entry := _find(cache, key) or _CacheEntry(key, made)] = None
+        if len(cache) > most:
+            cache.popitem(last=False)
         return entry.value
 
 
@@ -249,7 +253,7 @@ def remembered(key: PyTree, make: Callable[[], Any]) -> Any:
     digest = hashlib.sha256()
     for x in map(np.asarray, leaves):
         digest.update(repr((x.dtype.str, x.shape)).encode() + x.tobytes())
-    return _cached(_RESULTS, (digest.digest(), structure), make)
+    return _cached(_RESULTS, (digest.digest(), structure), make, _MOST_RESULTS)
 
 
 # For code that runs in a moment, and so should compile in one.

@@ -9,8 +9,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsta as sta
-from benchmarks import gpu_counts, gpu_programs
-from benchmarks.gpu_programs import as_if_on_gpus
+from benchmarks.gpu import counts
+from benchmarks.gpu import programs as gpu_programs
+from benchmarks.gpu.programs import as_if_on_gpus
 from jaxsta.compiler import _gpu_loop
 from jaxsta.compiler._backend import on_cpu
 from jaxsta.compiler._cache import compiled
@@ -92,9 +93,9 @@ def test_programs_lower_for_cuda_with_no_callback_and_in_full_precision():
         assert "stablehlo.sine" in module and "round_nearest_even" not in module
         assert not re.search(r"custom_call @\w*callback|stablehlo.send", module)
         assert "dot_general" in module
-        assert gpu_counts.products_without_precision(module) == 0
+        assert counts.products_without_precision(module) == 0
     loose = jax.jit(jnp.dot).lower(_MIXING.T, _MIXING).as_text()
-    assert gpu_counts.products_without_precision(loose) == 1
+    assert counts.products_without_precision(loose) == 1
     # The host need read nothing between the steps of a fixed-step sweep.
     steps = str(jax.make_jaxpr(programs[0].build(()))(*programs[0].arguments))
     assert "scan[" in steps and not re.search(r"\b(while|cond)\[", steps)

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import psutil
 import pytest
 from numpy.testing import assert_allclose
 
@@ -105,7 +106,7 @@ def test_free_memory_is_that_under_a_limit_on_the_address_space():
     resource = pytest.importorskip("resource")
     usual, used = (
         resource.getrlimit(resource.RLIMIT_AS),
-        _memory.psutil.Process().memory_info().vms,
+        psutil.Process().memory_info().vms,
     )
     resource.setrlimit(resource.RLIMIT_AS, (used + 10**9, usual[1]))
     try:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 
-from benchmarks.gpu_programs import Program
+from benchmarks.gpu.programs import Program
 from jaxsta.compiler._backend import GPU_OPTIONS
 
 _DESCRIPTION = """
@@ -113,7 +113,7 @@ def _without_spills(low: Any, options: dict) -> str | None:
         return None
 
 
-def counts(program: Program, devices: tuple) -> Counts:
+def count(program: Program, devices: tuple) -> Counts:
     low = lowered(program, devices)
     plain = _without_spills(low, {}) if program.is_traced else None
     clean = plain or _without_spills(low, GPU_OPTIONS)
