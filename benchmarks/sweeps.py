@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import importlib.util
 import itertools
 from collections.abc import Callable
 from pathlib import Path
@@ -33,7 +34,8 @@ from jaxsta.simulation.integration._mesh import subdivide
 
 jax.config.update("jax_enable_x64", True)
 
-TOL, SIZE, NOISY_SIZE = 1e-6, 65_536, 32_768
+TOL, SIZE, NOISY_SIZE, SAMPLE = 1e-6, 65_536, 32_768, 0.02
+SAMPLED = f"jaxsta, verify={SAMPLE}"
 # Each tool is timed with every one of these that is accurate enough, and its best is shown.
 METHODS = ("rk3", "rk4", "tsit5", "dopri8")
 
@@ -61,10 +63,18 @@ def report(name: str, entries: list[Entry]) -> None:
     for x, time in zip(entries, times):
         found = x.members / time, x.setting, x.error, max(x.first_call - time, 0)
         best[x.tool] = max(best.get(x.tool, found), found)
-    ours = best["jaxsta"][0]
+    ours = best["jaxsta"][0], best[SAMPLED][0]
     print_table(
         f"({name}) {TITLES[name]}, {entries[0].members:,} members",
-        ("", "", "members/s", "error", "compile [s]", "jaxsta's speed over it"),
+        (
+            "",
+            "",
+            "members/s",
+            "error",
+            "compile [s]",
+            "jaxsta's speed over it",
+            "with a sample",
+        ),
         [
             (
                 tool,
@@ -72,7 +82,7 @@ def report(name: str, entries: list[Entry]) -> None:
                 f"{speed:,.0f}",
                 f"{error:.1e}",
                 f"{wait:.1f}",
-                f"{ours / speed:.3g}",
+                *(f"{x / speed:.3g}" for x in ours),
             )
             for tool, (speed, setting, error, wait) in best.items()
         ],
@@ -107,17 +117,35 @@ def fewest_steps(error_with: Callable[[int], float]) -> tuple[int, float]:
 
 def ours(
     protocol: sta.AbstractProtocol, ensemble: sta.Ensemble, error_of: Callable
-) -> Entry:
-    run = lambda: sta.sweep(protocol, ensemble, progress=False)
-    first_call, result = timed(run)
-    return Entry(
-        "jaxsta",
-        choice(protocol, ensemble),
-        run,
-        ensemble.size,
-        error_of(states(result)),
-        first_call,
-    )
+) -> list[Entry]:
+    def entry(tool: str, verify: float) -> Entry:
+        run = lambda: sta.sweep(protocol, ensemble, verify=verify, progress=False)
+        first_call, result = timed(run)
+        setting = f"{choice(protocol, ensemble)} for {result.verified:.0%}"
+        error = error_of(states(result))
+        return Entry(tool, setting, run, ensemble.size, error, first_call)
+
+    return [entry("jaxsta", 1), entry(SAMPLED, SAMPLE)]
+
+
+def by_heyoka(build: Callable, rows: np.ndarray, error_of: Callable) -> list[Entry]:
+    """`build(module, tol, batch)` gives a function of the rows."""
+    if importlib.util.find_spec("heyoka") is None:
+        print("Skipping heyoka, which is not installed.")
+        return []
+    from benchmarks.peers import heyoka_peer
+
+    def entry(tol: float, batch: int) -> Entry:
+        building, solve = timed(lambda: build(heyoka_peer, tol, batch))
+        first_call, found = timed(run := lambda: solve(rows))
+        setting, error = f"tol {tol:g}, batches of {batch}", error_of(found)
+        return Entry("heyoka", setting, run, len(rows), error, building + first_call)
+
+    first, *others = heyoka_peer.BATCHES
+    for tol in heyoka_peer.TOLERANCES:
+        if (loosest := entry(tol, first)).error <= TOL:
+            break
+    return [loosest, *(entry(tol, x) for x in others)]
 
 
 def grid_starts(points: int) -> tuple[sta.Ensemble, np.ndarray]:
@@ -142,7 +170,8 @@ def initial_errors(smooth: sta.Shortcut) -> None:
     checked = np.r_[0, 255, 65280, 65535, 1000:57000:2000]
     exact = sweep_peers.scipy_loop(1e-13)(starts[checked])
     error_of = lambda found: largest_error(np.asarray(found)[checked], exact)
-    entries = [f(smooth, ensemble, error_of) for f in (ours, under_jit)]
+    entries = [*ours(smooth, ensemble, error_of), under_jit(smooth, ensemble, error_of)]
+    entries += by_heyoka(lambda x, *how: x.initial_errors(*how), starts, error_of)
 
     def add(
         tool: str, setting: str, build: Callable, rows: np.ndarray = starts
@@ -178,7 +207,7 @@ def noisy(name: str, kind: str, sample: np.ndarray, peer: str) -> None:
     error_of = lambda _: largest_error(
         states(sta.sweep(protocol, sta.Ensemble(**{kind: sample}))), exact
     )
-    entries = [ours(protocol, ensemble, error_of)]
+    entries = ours(protocol, ensemble, error_of)
     for tool, module in compiled_peers().items():
         for method in METHODS:  # The cheapest that is accurate enough.
             building, solve = timed(functools.partial(getattr(module, peer), method))
@@ -204,7 +233,9 @@ def three_link() -> None:
 
     exact = peer(numba_peers, "tsit5", checked, 2000)()
     error_of = lambda found: largest_error(found[:checked], exact)
-    entries = [ours(protocol, sta.Ensemble(params={"m": masses}), error_of)]
+    entries = ours(protocol, sta.Ensemble(params={"m": masses}), error_of)
+    build = lambda x, *how: x.three_link(protocol.input, *how)
+    entries += by_heyoka(build, masses, error_of)
     for (tool, module), method in itertools.product(
         compiled_peers().items(), METHODS[2:]
     ):

@@ -108,7 +108,7 @@ def _summary() -> np.ndarray:
     errors = found.state_error
     is_near = abs(errors.quantile(0.9) / np.quantile(each, 0.9) - 1) < 0.01
     worst = each[errors.worst_member] if is_near and not found.num_failed else np.nan
-    return np.array([errors.mean, errors.std, errors.worst, worst])
+    return np.array([errors.mean, errors.standard_error, errors.worst, worst])
 
 
 def _resumed() -> np.ndarray:

@@ -30,6 +30,8 @@ _PARTS = {"xla_cpu_parallel_codegen_split_count": min(count_cores(), 32)}
 _QUICK_TO_RUN = {
     "xla_backend_optimization_level": 3,
     "xla_cpu_prefer_vector_width": 512,
+    # Chunks already fill XLA's threads. In JAX 0.11 an FFT that waits for one of them never ends.
+    "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": _NEVER,
     **_PARTS,
 }

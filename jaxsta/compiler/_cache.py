@@ -151,9 +151,7 @@ def _find(cache: OrderedDict, key: tuple) -> _CacheEntry | None:
     return next((x for x in reversed(alike) if x.key == key), None)
 
 
-def _cached(
-    cache: OrderedDict, key: tuple, make: Callable[[], Any], most: int = _MOST_PROGRAMS
-) -> Any:
+def _cached(cache: OrderedDict, key: tuple, make: Callable[[], Any], most: int) -> Any:
     with _LOCK:
         if entry := _find(cache, key):
             cache.move_to_end(entry)
@@ -200,7 +198,7 @@ def compiled(
                 how = *static.items(), place, float_type()
                 key = function, *how, *_kinds(leaves), structure
                 make = lambda: _Jitted(function, static, tree, key)
-                program = _cached(_CACHES[traced], key, make)
+                program = _cached(_CACHES[traced], key, make, _MOST_PROGRAMS)
                 if prepare:
                     return traced or program.executable(wanted).prepare(leaves)
                 # Options would raise under an outer transformation.
@@ -232,7 +230,7 @@ def inspected(function: Callable) -> Callable:
 
         mesh = jax.sharding.get_abstract_mesh()  # A kept trace is tied to it.
         key = function, *static.items(), mesh, *_kinds(leaves), structure
-        return _cached(_CACHES[True], key, learn)
+        return _cached(_CACHES[True], key, learn, _MOST_PROGRAMS)
 
     return call
 

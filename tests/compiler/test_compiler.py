@@ -3,6 +3,7 @@
 import functools
 import gc
 import weakref
+from collections import OrderedDict
 
 import jax
 import jax.numpy as jnp
@@ -183,9 +184,8 @@ def test_closed_over_values_are_differentiated_and_batched(still):
 
 
 def test_code_that_falls_out_of_use_is_freed(monkeypatch):
-    monkeypatch.setattr(
-        _cache, "_CACHES", {x: type(y)(3) for x, y in _cache._CACHES.items()}
-    )
+    monkeypatch.setattr(_cache, "_CACHES", {x: OrderedDict() for x in _cache._CACHES})
+    monkeypatch.setattr(_cache, "_MOST_PROGRAMS", 3)
     client, counts = jax.devices()[0].client, []
     for k in range(8):
         assert sta.System(lambda q, v, p, k=k: k * v @ v).energy(0, 1) == k
@@ -215,7 +215,7 @@ def test_keys_whose_equality_changes_do_not_break_the_cache():
         def __eq__(self, other):
             return self is other or rng.random() < 0.1
 
-    cache = type(_cache._RESULTS)(4)
+    cache = OrderedDict()
     for i in range(300):
-        assert i - 100 < _cache._cached(cache, (Fickle(),), lambda i=i: i) <= i
+        assert i - 100 < _cache._cached(cache, (Fickle(),), lambda i=i: i, 4) <= i
     assert len(cache) == 4
