@@ -1,4 +1,4 @@
-"""`pytest -m gpu` runs the checks of `benchmarks.gpu`. The rest is what can be tried without one."""
+"""`pytest -m gpu` runs the checks of `benchmarks.gpu`. The others need no GPU."""
 
 import ctypes
 import itertools
