@@ -28,7 +28,7 @@ def reference(t: Any) -> tuple:
     """The share of the seventh-order move that is done, and its two derivatives."""
     s = t / DURATION
     return (
-        s**3 * (26 + s * (-83 + s * (114 + s * (20 * s - 76)))),
+        s * s * s * (26 + s * (-83 + s * (114 + s * (20 * s - 76)))),
         s**2 * (78 + s * (-332 + s * (570 + s * (140 * s - 456)))) / DURATION,
         s * (156 + s * (-996 + s * (2280 + s * (840 * s - 2280)))) / DURATION**2,
     )

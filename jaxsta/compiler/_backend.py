@@ -127,6 +127,8 @@ class Backend(NamedTuple):
     final: bool = False
     # Whether a CPU leaves results to the kernel that reads them, as a GPU always does.
     merged: bool = False
+    # Whether steps are cut where the command meets a limit, which takes more code.
+    cuts: bool = False
 
     def exact(self) -> "Backend":
         """Return a back end with XLA's own sine and cosine."""

@@ -33,7 +33,7 @@ CPU_CHUNK, CPU_SUMMARY_CHUNK = 2**13, 2**17
 _CPU_CHUNK_BYTES = 2**22  # Of the members' own arrays.
 _CPU_TABLE_BYTES, _GPU_TABLE_BYTES = 2**26, 2**31
 # In steps of one member: a chunk lasts a few seconds at most, and repays its call.
-_MOST_WORK, _LEAST_WORK = 2**26, 2**15
+_MOST_WORK, _LEAST_WORK = 2**26, 2**12
 _WORTH_COMPILING, _NARROW_TILES = 2**24, (8, 72)
 # For each core, so that none waits long for the last.
 _CHUNKS_EACH = 2
@@ -141,8 +141,12 @@ def cpu_layout(
     tile = min(tile, most)
     capacity, cores = max(room // tile, 1) * tile, max(count_cores() // len(devices), 1)
     wanted = max(size / (len(devices) * cores * _CHUNKS_EACH), _LEAST_WORK / steps)
-    in_use = _round_up(math.ceil(min(wanted, _MOST_WORK / steps)), tile)
-    return ChunkLayout(devices, min(in_use, capacity), capacity, tile, cores + 1)
+    in_use = min(_round_up(math.ceil(min(wanted, _MOST_WORK / steps)), tile), capacity)
+    if (chunks := math.ceil(size / (in_use * len(devices)))) > 1:
+        # As many for each core, so that they end together.
+        each = size / (_round_up(chunks, min(cores, chunks)) * len(devices))
+        in_use = _round_up(math.ceil(each), tile)
+    return ChunkLayout(devices, in_use, capacity, tile, cores + 1)
 
 
 def threaded_tile(size: int) -> int | None:

@@ -66,6 +66,8 @@ class Pass(NamedTuple):
     threaded: bool = False
     # Whether a second solve estimates each member's error.
     verified: bool = True
+    # Whether steps are cut at the input's limits.
+    cuts: bool = False
 
 
 class Engine:
@@ -115,11 +117,12 @@ class Engine:
             self._suit_the_members(problem)
 
     def _suit_the_members(self, problem: tuple) -> None:
-        """Add the steps that quick members, or a narrow feature of the force, need."""
+        """Suit the steps to quick members, to a narrow feature of the force, and to limits."""
         transfer, scheme = self.protocol.transfer, self.scheme
         u = np.zeros(transfer.num_inputs, transfer.start.dtype)
         is_narrow = may_be_narrow(transfer.system, transfer.start, u)
-        if not (is_narrow or scheme.may_ring or self.members.varies_parameters()):
+        may_differ = scheme.may_ring or scheme.kind.can_cut
+        if not (is_narrow or may_differ or self.members.varies_parameters()):
             return
         count = PROBES
         if self.chunk_size:
@@ -141,7 +144,7 @@ class Engine:
         """Solve runs that are none of the ensemble's."""
         self.scheme, numbers = scheme, range(len(members.number))
         job = Pass(members, numbers, scheme.methods, steps, factor, is_extra=True)
-        return self._outcome(job, lambda count: None)
+        return self._outcome(job._replace(cuts=scheme.cuts), lambda count: None)
 
     def _solve_nominal(self, *how: Any) -> Outcome:
         size = _FORCED_RUNS if self.members.stochastic_forcing() else 1
@@ -186,7 +189,9 @@ class Engine:
         problem = self.protocol, trial, scheme.tolerance
         if job.methods == ADAPTIVE:
             problem = lax.stop_gradient(problem) if self.traced else problem
-        backend = backend._replace(threaded=job.threaded, final=not self.traced)
+        backend = backend._replace(
+            threaded=job.threaded, final=not self.traced, cuts=job.cuts
+        )
         backend = backend if job.fast_trig else backend.exact()
         methods = job.methods if job.verified else job.methods[-1:]
         options |= {"methods": methods, "outputs": self.outputs, "backend": backend}
@@ -273,7 +278,9 @@ class Engine:
 
     def first_pass(self, numbers: range | np.ndarray, verified: bool = True) -> Pass:
         how = self.scheme.methods, self.scheme.steps
-        return Pass(self.members, numbers, *how, verified=verified)
+        return Pass(
+            self.members, numbers, *how, verified=verified, cuts=self.scheme.cuts
+        )
 
     def any_misses(self, numbers: np.ndarray, report: Callable) -> bool:
         """Tell whether the first pass leaves any of these members beyond the tolerance."""
@@ -294,7 +301,7 @@ class Engine:
     @np.errstate(invalid="ignore")  # Diverged members are infinite.
     def improve(self, numbers: np.ndarray, result: Outcome, tick: Callable) -> None:
         """Solve again, in place, the members that missed the tolerance or met a kink."""
-        steps = self.scheme.steps
+        steps, kind = self.scheme.steps, self.scheme.kind
 
         def redo(which: Any, **how: Any) -> None:
             rows = np.flatnonzero(which & result.is_solvable)
@@ -306,21 +313,25 @@ class Engine:
             if job.methods == ADAPTIVE:
                 job = job._replace(aims=(aims[rows], np.nan_to_num(result.final[rows])))
             better = self._outcome(job, lambda count: tick())
-            # Branches that leave the order of convergence whole are no kinks.
+            # Branches that leave the order of convergence whole are no kinks. A limit is one.
             agrees = np.abs(better.final - result.final[rows]) <= better.aim
             smooth = agrees.all(axis=(1, 2)) & (better.excess <= BEYOND_LUCK)
-            better = better._replace(kinked=better.kinked & ~smooth)
+            better = better._replace(kinked=better.kinked & (kind.saturates | ~smooth))
             jax.tree.map(lambda x, y: x.__setitem__(rows, y), result, better)
 
-        if not self.scheme.kind.saturates:  # A limit is a true kink.
+        cuts = self.scheme.cuts or bool(kind.can_cut and result.kinked.any())
+        if cuts:
+            for factor in (1, _ORDER_TEST)[self.scheme.cuts :]:
+                redo(result.kinked, factor=factor, cuts=True)
+        elif not kind.saturates:
             factor = max(_ORDER_TEST, math.ceil(_DENSE_STEPS / steps))
             redo(result.kinked, factor=factor)
         # A few members may be far quicker than those that chose the steps.
         quickest = math.ceil(self.scheme.radians / max(steps, self.scheme.mesh.size))
         for factor in sorted({*_FINER, *(quickest * x for x in _FINER if quickest)}):
-            redo((result.excess > 1) & ~result.kinked, factor=factor)
+            redo((result.excess > 1) & ~result.kinked, factor=factor, cuts=cuts)
         aims = result.aim.copy()
-        adapt = functools.partial(redo, methods=ADAPTIVE, steps=0)
+        adapt = functools.partial(redo, methods=ADAPTIVE, steps=0, cuts=False)
         # The polynomial sine gives NaN for huge angles, so a diverged member gets XLA's own.
         diverged = lambda: ~np.isfinite(result.final).all(axis=(1, 2))
         sound = (~result.ok | result.kinked) & ~diverged()

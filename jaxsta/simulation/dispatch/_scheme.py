@@ -26,6 +26,8 @@ _MOST_THIRD_ORDER_STEPS = 2
 # Probes that miss the tolerance by this factor may be far quicker than the nominal system. If this
 # fraction of them do, they choose the steps.
 _WILD, _MANY = 1e4, 0.1
+# Cut steps cost about twice as much, so from this fraction on all members take them at once.
+_MANY_AT_A_LIMIT = 0.5
 # Over fewer, a member that rings soon catches up on finer meshes of its own.
 _MANY_RADIANS = 500
 # An adaptive solve at its tightest takes fewer steps than this for a radian.
@@ -54,6 +56,8 @@ class Scheme:
     ):
         self.mesh, self.tolerance, self.kind = mesh, tolerance, traits(protocol)
         self._traced, self._trials = solve_nominal is None, {}
+        # Whether all members' steps are cut at the input's limits, and not only on a second try.
+        self.cuts = False
         is_forced = bool(members.stochastic_forcing())
         if is_forced and self._traced:
             steps = steps or steps_for_ringing(protocol, members)
@@ -105,6 +109,11 @@ class Scheme:
         self = copy.copy(self)
         at = functools.cache(lambda steps, factor: solve(self, steps, factor))
         probes = at(self.steps, 1)
+        if self.kind.can_cut and probes.kinked.mean() > _MANY_AT_A_LIMIT:
+            self.cuts = True
+            self._calibrate(solve)
+            at.cache_clear()
+            probes = at(self.steps, 1)
         # Finer steps do little for a member that meets a kink.
         is_wild = probes.is_solvable & ~probes.kinked & ~(probes.excess < _WILD)
         if is_wild.any() and self.methods != (RADAU,):

@@ -23,6 +23,14 @@ _DISTRUST = 8
 _BULGE = 0.54
 
 
+def taylor(coefficients: list[Array], s: Any) -> tuple[Array, Array, Array]:
+    """Return a polynomial's value, slope and curvature."""
+    value, slope, half = coefficients[-1], 0.0, 0.0
+    for c in coefficients[-2::-1]:
+        value, slope, half = value * s + c, slope * s + value, half * s + slope
+    return value, slope, 2 * half  # pyright: ignore[reportReturnType]
+
+
 class Quintic(NamedTuple):
     coefficients: list[Array]
     # Its error is at most this times (s (1 - s))**2.
@@ -49,11 +57,7 @@ class Quintic(NamedTuple):
         return ends - _BULGE * sum(map(jnp.abs, higher)) - self.doubt / 16
 
     def at(self, s: Array) -> tuple[Array, Array, Array]:
-        """Return the value, slope and curvature."""
-        value, slope, half = self.coefficients[-1], 0.0, 0.0
-        for c in self.coefficients[-2::-1]:
-            value, slope, half = value * s + c, slope * s + value, half * s + slope
-        return value, slope, 2 * half  # pyright: ignore[reportReturnType]
+        return taylor(self.coefficients, s)
 
 
 def time_to_zero(value: Array, slope: Array, curvature: Array) -> tuple[Array, Array]:

@@ -109,13 +109,14 @@ def integrate_member(
     system, limits, y = backend.store(split((system, bounds(transfer, "input"), y)))
     may_branch = span is not None and backend.cpu
     is_light = kind.cost <= _MERGED_COST and len(transfer.start) <= _MERGED_COORDINATES
-    may_merge = may_branch and backend.optimised and not kind.keeps_own_time
+    may_merge = may_branch and backend.optimised
+    may_merge &= not (kind.keeps_own_time or backend.cuts)
     is_short = (
         bool(fixed) and fixed[-1] in _FEW_STAGES and np.shape(table.spans)[:1] == (1,)
     )
     noise = Disturbance(member, transfer, backend, may_branch)
     shared = (
-        *(command_times(protocol, fixed), backend, kind, system, limits),
+        *(command_times(protocol, fixed, backend), backend, kind, system, limits),
         [member.source(x, transfer.start.shape) for x in MEASUREMENT_NOISES],
         may_branch,
         is_wide and backend.cpu,

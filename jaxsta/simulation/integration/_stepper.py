@@ -17,7 +17,7 @@ from ...compiler._backend import Backend
 from ...compiler._gpu_loop import gpu_loop
 from ...compiler._scalars import Scalars, join, split
 from ...mechanics._equations import Phase, Time
-from ...mechanics._plant import OnStops, State, plant_of
+from ...mechanics._plant import AbstractPlant, OnStops, State, plant_of
 from ...mechanics._system import System
 from ...mechanics._transfer import limited
 from ...protocols._base import AbstractProtocol, saturate
@@ -32,7 +32,8 @@ from ._kink_watch import (
     limit_indicators,
     near_a_limit,
 )
-from ._runge_kutta import fixed_step
+from ._runge_kutta import fixed_step, stage_times
+from ._saturation import across_limits
 from ._timetable import Step, call, first_state, for_command
 from ._traits import Traits
 
@@ -191,6 +192,24 @@ class Stepper:
             return carry.watch
         return self.backend.store(carry.watch.after_step(before, after))
 
+    def in_pieces(
+        self,
+        plant: AbstractPlant,
+        t: Time,
+        y: State,
+        length: Time,
+        commands: list[Scalars],
+        method: str,
+    ) -> tuple[State, Array]:
+        def advance(y: State, start: Array, part: Array, command_at: Callable) -> State:
+            inputs = {x: self.felt(command_at(x)) for x in stage_times(method)}
+            problem = plant, t + start * length, y, part * length
+            return fixed_step(
+                *problem, self.backend.store(inputs).get, method, self.stages
+            )
+
+        return across_limits(advance, y, commands, self.limits, method, self.backend)
+
     def cross(
         self, carry: Carry, step: Step, closed: Any = None
     ) -> tuple[State, Callable, Watch]:
@@ -223,11 +242,14 @@ class Stepper:
         commands = self.stage_commands(carry.state, step)
         inputs = dict(zip(self.fractions, map(felt, commands)))
         input_at = lambda fraction: inputs[0.0 if self.kind.held else fraction]
-        y = fixed_step(*problem, input_at, method, self.stages)
+        if backend.cuts:
+            y, near = self.in_pieces(*problem, commands, method)
+        else:
+            y = fixed_step(*problem, input_at, method, self.stages)
+            near = self.kind.saturates and near_a_limit(commands, *self.limits)
         own = y if closed is None else OnStops.left(y)[0]
         watch = self.watched(carry, step, own, input_at)
         if self.kind.saturates:
-            near = near_a_limit(commands, *self.limits)
             near &= ~self.call(calls.avoids_kinks, carry.state)
             watch = watch.raised(near)
         return y, input_at, watch

@@ -19,6 +19,7 @@ from ...protocols._base import AbstractProtocol
 from . import _traits as calls
 from ._mesh import Mesh
 from ._runge_kutta import stage_times
+from ._saturation import interpolation_times
 from ._traits import traits
 
 # Room for most meshes, at little cost: only the steps in use are taken.
@@ -95,8 +96,12 @@ def first_state(protocol: AbstractProtocol) -> PyTree:
     return split(calls.as_state(protocol.initial_state()))
 
 
-def command_times(protocol: AbstractProtocol, methods: tuple[str, ...]) -> list[float]:
+def command_times(
+    protocol: AbstractProtocol, methods: tuple[str, ...], backend: Backend
+) -> list[float]:
     """Return the fractions of a step at which the command is worked out."""
+    if backend.cuts and methods:
+        return interpolation_times(methods[-1])
     return [0.0] if traits(protocol).held else stage_times(*methods)
 
 
@@ -127,7 +132,7 @@ def filled(
             found["for_update"] = call(*arguments, early=early, backend=backend)
         if methods:
             at = functools.partial(for_command, protocol, backend, start, end)
-            fractions = np.array(command_times(protocol, methods), start.dtype)
+            fractions = np.array(command_times(protocol, methods, backend), start.dtype)
             found["for_commands"] = jax.vmap(at)(fractions)
         return found
 

@@ -118,6 +118,11 @@ class Traits(NamedTuple):
         return bool(self.switches or self.stops)
 
     @property
+    def can_cut(self) -> bool:
+        """Tell whether steps can be cut at the limits. Those by a stop are cut in their own way."""
+        return self.saturates and not self.stops
+
+    @property
     def may_kink(self) -> bool:
         watched = self.dynamics_indicators + self.command_indicators > 0
         return self.saturates or watched or self.has_unwatched_kinks
