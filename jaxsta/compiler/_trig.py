@@ -80,7 +80,9 @@ def _primitive(name: str, reduced: Callable, exact: Callable) -> Primitive:
     primitive.def_abstract_eval(lambda angle: angle)
     batching.defvectorized(primitive)
     mlir.register_lowering(primitive, mlir.lower_fun(exact, multiple_results=False))
-    on_cpu = mlir.lower_fun(polynomial, multiple_results=False)
+    # An angle that all members share costs next to nothing.
+    either = lambda angle: polynomial(angle) if angle.ndim else exact(angle)
+    on_cpu = mlir.lower_fun(either, multiple_results=False)
     mlir.register_lowering(primitive, on_cpu, platform="cpu")
     return primitive
 

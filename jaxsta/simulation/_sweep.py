@@ -22,6 +22,7 @@ from .dispatch import (
     CPU_SUMMARY_CHUNK,
     GPU_CHUNK,
     Engine,
+    collected,
     local_devices,
     summary_of,
 )
@@ -144,9 +145,8 @@ def sweep(  # pyright: ignore[reportInconsistentOverload]
     verified = verified_fraction(engine, size, verify)
 
     def solve(numbers: range, report: Callable) -> Ends | SweepSummary:
-        if summary_only:
-            return summary_of(engine, numbers, report, verified == 1)
-        return engine.solve(numbers, report, verified == 1).ends()
+        reduce = summary_of if summary_only else collected
+        return reduce(engine, numbers, report, verified == 1)
 
     block_size, store = _block_size(size, engine, checkpoint is not None), None
     if checkpoint is not None:

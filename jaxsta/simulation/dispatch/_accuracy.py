@@ -5,6 +5,7 @@ result, and their difference gives Richardson's estimate of the global error.
 """
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,8 +17,8 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._arguments import has_tracer
 from ...compiler._backend import Backend
 from ...compiler._program import in_kernels
-from ...compiler._scalars import join
-from ...mechanics._equations import Phase, has_positive_mass
+from ...compiler._scalars import join, split
+from ...mechanics._equations import Phase, has_positive_mass, mass_matrix
 from ...mechanics._transfer import Transfer
 from ...protocols._base import AbstractProtocol
 from ..ensembles import Members
@@ -61,8 +62,9 @@ class Outcome(NamedTuple):
 
     final: Float[Array, "*members 2 coordinates"]
     outputs: dict[str, Array]
-    # The error aimed for, and the largest estimated error as a fraction of that.
-    aim: Float[Array, "*members 2 coordinates"]
+    # The error aimed for, which is None without a second solve, and the largest estimated error
+    # as a fraction of that.
+    aim: Float[Array, "*members 2 coordinates"] | Any
     excess: Float[Array, "*members"]
     ok: Bool[Array, "*members"]
     # Not if it starts with no positive mass or inside a stop, or has too many impacts.
@@ -76,20 +78,16 @@ class Outcome(NamedTuple):
         """Tell whether the member must be solved again."""
         return self.is_solvable & ((self.excess > 1) | self.kinked | ~self.ok)
 
-    def missed(self) -> Bool[np.ndarray, "*members"]:
-        """Tell, on the host, whether a member that can be solved is beyond the tolerance."""
-        excess, ok, solvable = map(np.asarray, (self.excess, self.ok, self.is_solvable))
-        return solvable & ((excess > 1) | ~ok)
-
     def ends(self) -> Ends:
         return Ends(self.final[:, 0], self.final[:, 1], self.ok, self.outputs)
 
     @staticmethod
-    def blank(size: int, transfer: Transfer, outputs: int) -> "Outcome":
+    def blank(size: int, transfer: Transfer, outputs: int, verified: bool) -> "Outcome":
         state, number = jnp.zeros((size, 2, transfer.num_coordinates)), jnp.zeros(size)
         flags, record = [number > 0] * 3, _blank_record(transfer, outputs, True, size)
         named = blank_outputs(size, transfer.system, jnp)
-        return Outcome._make([state, named, state, number, *flags, *record])
+        aim = state if verified else None
+        return Outcome._make([state, named, aim, number, *flags, *record])
 
 
 class Trial(NamedTuple):
@@ -126,14 +124,19 @@ def _verdict(
     finals: list[Array], gain: Array, excusable: Array, first: tuple, problem: tuple
 ) -> tuple:
     """Judge a member, all in real numbers, which one kernel can store."""
-    (other, final), (system, _, target, tolerance, offset) = finals, problem
-    error = jnp.abs(other - final) / gain
-    moved, miss = final - jnp.stack(first), final - jnp.stack(state_of(target))
-    aim, most = tolerance.allowed(offset, moved, miss, excusable)
+    (*others, final), (system, _, target, tolerance, offset) = finals, problem
+    aim, excess, ok = None, jnp.zeros(()), jnp.isfinite(final).all()
+    if others:
+        error = jnp.abs(others[0] - final) / gain
+        moved, miss = final - jnp.stack(first), final - jnp.stack(state_of(target))
+        aim, most = tolerance.allowed(offset, moved, miss, excusable)
+        excess, ok = _worst(error, aim), _worst(error, most) <= 1
     # Between the ends, a mass matrix can turn indefinite only through a singularity.
     starts = has_positive_mass(system, *first)
-    ok = (_worst(error, most) <= 1) & starts & has_positive_mass(system, *final)
-    judged = aim, _worst(error, aim), ok.astype(aim.dtype), starts.astype(aim.dtype)
+    ok &= starts & has_positive_mass(system, *final)
+    # The polynomial sine of a huge angle is NaN, which says nothing of the mass.
+    starts |= jnp.isnan(mass_matrix(system, *first)).any()
+    judged = aim, excess, ok.astype(final.dtype), starts.astype(final.dtype)
     return errors_at(final, *problem), *lax.stop_gradient(judged)
 
 
@@ -141,25 +144,29 @@ def _outcome(
     transfer: Transfer,
     member: Members,
     tolerance: Tolerance,
-    runs: tuple[Run, Run],
-    gain: Array | None,
+    runs: Sequence[Run],
+    gain: Any,
     backend: Backend,
 ) -> Outcome:
-    """Judge the second run by the first. Adaptive runs have no `gain`."""
+    """Judge the last run by the one before, if there is one. Adaptive runs have no `gain`."""
     system, first = member.true_system(transfer.system), member.initial_state(transfer)
     offset = member.given_offset(transfer.num_coordinates)
+    # Read from the members' rows inside its kernel, these would keep that from being vectorised.
+    finals, first, parts, offset = backend.store(
+        split(([x.final for x in runs], first, system, offset))
+    )
     errors, *judged, ok, starts = join(
         in_kernels(
-            [run.final for run in runs],
+            finals,
             1.0 if gain is None else gain,
             beyond_rounding(gain is None),
-            backend.store(first),
-            (system, *ends_of(transfer), tolerance, offset),
+            first,
+            (parts, *ends_of(transfer), tolerance, offset),
             function=_verdict,
-            backend=backend.exact(),
+            backend=backend,
         )
     )
-    (_, run), kinked = runs, runs[0].kinked | runs[1].kinked
+    run, kinked = runs[-1], runs[0].kinked | runs[-1].kinked
     trap = system, transfer.target, tolerance.holding, backend.cpu and backend.final
     is_solvable = (starts > 0) & ~(runs[0].is_stuck & run.is_stuck)
     verdict = in_the_trap(errors, run.final, *trap), *judged, ok > 0, is_solvable
@@ -213,9 +220,9 @@ def solve_in_fixed_steps(
     )
     table, gain = trial.tables[-1], trial.gain
     if gain is None:
-        (fine,) = run(protocol, member, table, table.only_span(), is_finer=True)
-        rough, gain = fine, jnp.ones(())
-    elif len(methods) == 2:
+        runs = run(protocol, member, table, table.only_span(), is_finer=True)
+        return _outcome(protocol.transfer, member, tolerance, runs, 1.0, backend)
+    if len(methods) == 2:
         rough, fine = run(protocol, member, table, table.only_span())
     elif table.spans is None:  # Only the finer is differentiated.
         (rough,) = run(*lax.stop_gradient((protocol, member, trial.tables[0])), None)

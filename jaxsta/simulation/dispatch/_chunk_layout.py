@@ -29,11 +29,11 @@ _FEWEST_FOR_THREADS, _THREADED_TILE = 2**13, 16_392
 ADAPTIVE_CPU_TILE = 104  # An adaptive tile waits for its slowest member.
 # A CPU's chunks have room for this many members, all of which even a small sweep clears. A
 # summary's have more, as Python's call is all that the host then spends on them.
-CPU_CHUNK, CPU_SUMMARY_CHUNK = 2**13, 2**17
+CPU_CHUNK, CPU_SUMMARY_CHUNK = 42 * CPU_TILE, 2**17
 _CPU_CHUNK_BYTES = 2**22  # Of the members' own arrays.
 _CPU_TABLE_BYTES, _GPU_TABLE_BYTES = 2**26, 2**31
 # In steps of one member: a chunk lasts a few seconds at most, and repays its call.
-_MOST_WORK, _LEAST_WORK = 2**26, 2**12
+_MOST_WORK, _LEAST_WORK = 2**26, 2**14
 _WORTH_COMPILING, _NARROW_TILES = 2**24, (8, 72)
 # For each core, so that none waits long for the last.
 _CHUNKS_EACH = 2

@@ -98,7 +98,7 @@ def solve_chunk(
             return solve(own)
         if count is None:
             return _every_tile(solve, own, size, tile)
-        blank = Outcome.blank(size, protocol.transfer, outputs)
+        blank = Outcome.blank(size, protocol.transfer, outputs, trial.gain is not None)
         return _tiles_in_use(solve, own, count[0], tile, blank)
 
     own, common = (*members[:2], aims, counts), members.common()

@@ -37,6 +37,9 @@ _FINER = (2, 4, 8)
 _ORDER_TEST = 4
 # With this many steps, that test looks for a brief kink as densely as the adaptive solver.
 _DENSE_STEPS = 32
+# A sampled member has missed the tolerance if its estimate is beyond the first multiple of that,
+# or a finer solve shows it beyond the second, which leaves room for the members not sampled.
+_SURELY_MISSED, _CLEAR = 8, 0.5
 # About as many steps as an adaptive solve is worth.
 _ADAPTIVE_STEPS = 1000
 # Steps of one member that a core takes in a tenth of a second or so. A GPU would have to
@@ -282,15 +285,21 @@ class Engine:
             self.members, numbers, *how, verified=verified, cuts=self.scheme.cuts
         )
 
+    @np.errstate(invalid="ignore")  # Diverged members are infinite.
     def any_misses(self, numbers: np.ndarray, report: Callable) -> bool:
         """Tell whether the first pass leaves any of these members beyond the tolerance."""
-
-        def read(layout: ChunkLayout, parts: list[range], outcome: Outcome) -> bool:
-            missed = outcome.missed().reshape(len(parts), -1)
-            report(sum(map(len, parts)))
-            return any(x[: len(part)].any() for x, part in zip(missed, parts))
-
-        return any(self.each_chunk(self.first_pass(numbers), read))
+        first = self._outcome(job := self.first_pass(numbers), report)
+        # Kinks show without a second solve, and those members are solved again anyway.
+        doubted = first.is_solvable & ((first.excess > 1) | ~first.ok)
+        if not (rows := np.flatnonzero(doubted & ~first.kinked)).size:
+            return False
+        if not (first.excess[rows] < _SURELY_MISSED).all():
+            return True
+        # The estimate errs on the safe side, so a finer solve has the last word.
+        job = job._replace(numbers=numbers[rows], factor=_FINER[0], is_extra=True)
+        finer = self._outcome(job, lambda count: report(0))
+        error = np.abs(finer.final - first.final[rows]) / finer.aim
+        return not (error.max(axis=(1, 2)) + finer.excess <= _CLEAR).all()
 
     def round_size(self) -> int:
         """Count the fewest members that keep every core or GPU busy, with no further program."""
@@ -299,9 +308,11 @@ class Engine:
         return each * len(layout.devices)
 
     @np.errstate(invalid="ignore")  # Diverged members are infinite.
-    def improve(self, numbers: np.ndarray, result: Outcome, tick: Callable) -> None:
+    def improved(self, numbers: np.ndarray, result: Outcome, tick: Callable) -> Outcome:
         """Solve again, in place, the members that missed the tolerance or met a kink."""
         steps, kind = self.scheme.steps, self.scheme.kind
+        if not (is_verified := result.aim is not None):
+            result = result._replace(aim=np.full_like(result.final, np.nan))
 
         def redo(which: Any, **how: Any) -> None:
             rows = np.flatnonzero(which & result.is_solvable)
@@ -326,6 +337,8 @@ class Engine:
         elif not kind.saturates:
             factor = max(_ORDER_TEST, math.ceil(_DENSE_STEPS / steps))
             redo(result.kinked, factor=factor)
+        if not is_verified:
+            redo(np.isnan(result.aim).all(axis=(1, 2)), cuts=cuts)
         # A few members may be far quicker than those that chose the steps.
         quickest = math.ceil(self.scheme.radians / max(steps, self.scheme.mesh.size))
         for factor in sorted({*_FINER, *(quickest * x for x in _FINER if quickest)}):
@@ -341,20 +354,17 @@ class Engine:
             sound & ~diverged() & (result.excess > SETTLED), tries=(2, ADAPTIVE_TRIES)
         )
         adapt(diverged(), fast_trig=False)
+        return result
 
-    def solve(
-        self, numbers: Any, report: Callable = lambda count: None, verified: bool = True
-    ) -> Outcome:
+    def solve(self, numbers: Any) -> Outcome:
         """Solve these members, and again those whose first result cannot be trusted."""
-        job = self.first_pass(numbers, verified)
+        job = self.first_pass(numbers)
         if self.traced:
             result = self._traced_outcome(job)
-            return (
-                self._with_adaptive_values(job, result)
-                if self.scheme.kind.may_kink
-                else result
-            )
-        result = self._outcome(job, report)
+            if self.scheme.kind.may_kink:
+                return self._with_adaptive_values(job, result)
+            return result
+        result = self._outcome(job, lambda count: None)
         if result.doubtful.any():
-            self.improve(np.asarray(numbers), result, lambda: report(0))
+            return self.improved(np.asarray(numbers), result, lambda: None)
         return result

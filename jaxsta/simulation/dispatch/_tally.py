@@ -15,6 +15,7 @@ from ..results import REDUCERS, Reducer, SweepSummary, merge, summarise
 from ._accuracy import Outcome
 from ._chunk_layout import ChunkLayout
 from ._chunks import across
+from ._collect import fetched, improved
 from ._engine import Engine
 
 
@@ -53,22 +54,8 @@ def tally(outcome: Outcome, counts: Int[Array, " devices"], devices: tuple) -> _
     return across(on_a_device, devices)((outcome, counts))
 
 
-@jax.jit
-def _gather(outcome: Outcome, rows: Array) -> Outcome:
-    return jax.tree.map(lambda x: x[rows], outcome)
-
-
-def _rows_of(outcome: Outcome, rows: np.ndarray, on_cpu: bool) -> Outcome:
-    if not on_cpu:  # Fetch only those, by one of few programs.
-        outcome = _gather(
-            outcome, np.resize(rows, 16 ** -(-len(rows).bit_length() // 4))
-        )
-        rows = np.arange(len(rows))
-    return jax.tree.map(lambda x: np.asarray(x)[rows], outcome)
-
-
 def summary_of(
-    engine: Engine, numbers: range, report: Callable, verified: bool = True
+    engine: Engine, numbers: range, report: Callable, verified: bool
 ) -> SweepSummary:
     """Summarise these members. Only the members that must be solved again come to the host."""
 
@@ -89,11 +76,7 @@ def summary_of(
             summaries.append(SweepSummary(sums[device, 0], sums[device, 1], outputs))
         again = None
         if sums[:, 2].any():
-            rows = np.flatnonzero(found.doubtful)
-            device, row = np.divmod(rows, layout.capacity)
-            on_cpu = layout.devices[0].platform == "cpu"
-            with outside_mesh():
-                again = np.array(firsts)[device] + row, _rows_of(outcome, rows, on_cpu)
+            again = fetched(outcome, np.flatnonzero(found.doubtful), layout, firsts)
         report(int(counts.sum()))
         return summaries, again
 
@@ -102,7 +85,6 @@ def summary_of(
     )
     summaries = [x for chunk in summaries for x in chunk]
     if again := [x for x in again if x]:
-        which, outcome = jax.tree.map(lambda *xs: np.concatenate(xs), *again)
-        engine.improve(which, outcome, lambda: report(0))
-        summaries.append(summarise(outcome.ends(), which))
+        which, ends = improved(engine, again, report)
+        summaries.append(summarise(ends, which))
     return merge(*summaries)

@@ -151,7 +151,7 @@ class Members(NamedTuple):
             return self._replace(number=np.arange(*ends, dtype=np.uint32), rows=rows)
         xp: Any = jnp if has_tracer(numbers) else np
         whole = jax.tree.map(jnp.asarray, self.rows) if xp is jnp else self.rows
-        rows = {name: x[numbers] for name, x in whole.items()}
+        rows = {name: x.take(numbers, 0) for name, x in whole.items()}
         return self._replace(number=xp.asarray(numbers, np.uint32), rows=rows)
 
     def common(self) -> "Members":

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from ..._arguments import ENABLE_FLOAT64, as_positive, float_type, known_value
 from ...compiler._cache import quick_jit
@@ -50,8 +50,9 @@ class Tolerance(NamedTuple):
     widths: Phase
     # The input that holds the target, under which a final state is judged; NaN if none does.
     holding: Float[Array, " inputs"]
-    # Whether a noise with a spectrum acts, which may move members more than all else does.
-    is_noisy: Bool[Array, ""]
+    # 1 if a noise with a spectrum acts, which may move members more than all else does. A kernel
+    # that reads a shared boolean is not vectorised.
+    is_noisy: Float[Array, ""]
     # The scales of a run that has no motion and no initial error.
     at_rest: Phase
 
@@ -87,7 +88,7 @@ class Tolerance(NamedTuple):
         nominal, scale = self.nominal, self.own_scale(offset)
         weights, rate = nominal.weights, nominal.rate
         own = jnp.nan_to_num(jnp.abs(moved), posinf=0)
-        strayed = jnp.where(self.is_noisy, jnp.fmin(own, jnp.abs(miss)), 0.0)
+        strayed = jnp.where(self.is_noisy > 0, jnp.fmin(own, jnp.abs(miss)), 0.0)
         swing = jnp.stack([strayed[1] / rate, strayed[0] * nominal.undamped_rate])
         scale = jnp.where(scale > 0, jnp.fmax(scale, jnp.fmax(strayed, swing)), scale)
         own = jnp.maximum(own, jnp.stack([own[1] / rate, own[0] * rate]))
@@ -187,6 +188,6 @@ def requested(
 
 def as_tolerance(tol: Any, protocol: AbstractProtocol, members: Members) -> Tolerance:
     holding = holding_or_nan(protocol.transfer)
-    is_noisy: Any = np.bool_(bool(members.noises()))
+    is_noisy: Any = np.array(bool(members.noises()), float_type())
     problem = requested(tol, the_move(protocol), members)
     return _tolerance(*problem, holding, is_noisy)

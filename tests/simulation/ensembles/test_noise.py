@@ -9,7 +9,7 @@ from scipy.integrate import quad
 from scipy.stats import kstest
 
 import jaxsta as sta
-from benchmarks.gpu_programs import as_if_on_gpus
+from benchmarks.gpu.programs import as_if_on_gpus
 from jaxsta.compiler._scalars import join
 from jaxsta.simulation.ensembles._binding import bind_ensemble
 from jaxsta.simulation.ensembles._holds import timed
