@@ -28,7 +28,7 @@ jax.config.update("jax_enable_x64", True)
 
 BIAS, SIZE, DIFFRAX_SIZE = 5e-3, 2**19, 2**14
 # So loose, in m/s, that a hold takes one RK4 step. The bias takes in the error of those steps.
-LOOSE = 3e-2
+LOOSE = {"tol": 3e-2}
 COUNTS = np.unique(np.geomspace(128, 1280, 64).astype(int)).tolist()
 
 
@@ -50,7 +50,7 @@ def held_values(name: str, draws: np.ndarray) -> np.ndarray:
     return lfilter([1], [1, -kept], draws * sizes)[:, 1:]
 
 
-def with_jaxsta(name: str, tol: float | None, x64: bool, holds: int) -> Callable:
+def with_jaxsta(name: str, options: dict, x64: bool, holds: int) -> Callable:
     with jax.enable_x64(x64):
         protocol, ensemble = workload(name, 1)
 
@@ -60,7 +60,7 @@ def with_jaxsta(name: str, tol: float | None, x64: bool, holds: int) -> Callable
         hold = TRIP.duration / holds
         with jax.enable_x64(x64):
             errors = sta.Ensemble(input_noise=noise, noise_hold=hold, size=size)
-            result = sta.sweep(protocol, errors, tol=tol, progress=False)
+            result = sta.sweep(protocol, errors, **options, progress=False)
         assert np.asarray(result.ok).all()
         return np.asarray(result.excitation, float)
 
@@ -93,7 +93,10 @@ def compare(name: str) -> None:
     programs = {
         "jaxsta, float32": bind(with_jaxsta, name, LOOSE, False),
         "jaxsta, float64": bind(with_jaxsta, name, LOOSE, True),
-        "jaxsta's defaults": bind(with_jaxsta, name, None, True),
+        "jaxsta, float64, verify=0.02": bind(
+            with_jaxsta, name, LOOSE | {"verify": 0.02}, True
+        ),
+        "jaxsta's defaults": bind(with_jaxsta, name, {}, True),
         **{
             f"Numba, {x}": bind(with_numba, name, x)
             for x in ("float32", "float64", "randn")
@@ -124,13 +127,14 @@ def compare(name: str) -> None:
             "compile [s]",
             "float32's speed over it",
             "float64's",
+            "with a sample",
         ),
         [
             (
                 *row,
                 f"{size / time:,.0f}",
                 f"{max(first - time, 0):.1f}",
-                *(f"{ours * time / size:.3g}" for ours in speeds[:2]),
+                *(f"{ours * time / size:.3g}" for ours in speeds[:3]),
             )
             for (*row, size, first), time in zip(rows, times)
         ],

@@ -21,6 +21,7 @@ from benchmarks.cases.workloads import (
     REACH,
     SPREAD,
     TITLES,
+    saturating,
     seventh,
     workload,
 )
@@ -250,6 +251,34 @@ def three_link() -> None:
     report("d", entries)
 
 
+def at_the_limits() -> None:
+    def row(name: str) -> tuple:
+        both = [saturating(name, NOISY_SIZE, x) for x in (True, False)]
+        runs = [functools.partial(sta.sweep, *x, progress=False) for x in both]
+        protocol, ensemble = both[0]
+        found, few = states(runs[0]()), sta.Ensemble(ensemble.position_error[:512])
+        exact = states(sta.sweep(protocol, few, tol=1e-10, progress=False))
+        inputs = np.abs(
+            [sta.simulate(protocol, ensemble=few, member=i).input for i in range(64)]
+        )
+        meets = (inputs >= protocol.transfer.limits.max_input).any(axis=(1, 2))
+        runs[1]()
+        times = best_times(runs, 5)
+        return (
+            name,
+            f"{np.mean(meets):.0%}",
+            f"{largest_error(found[:512], exact):.1e}",
+            *(f"{NOISY_SIZE / x:,.0f}" for x in times),
+            f"{times[1] / times[0]:.2f}",
+        )
+
+    print_table(
+        f"(l) members that meet an input's limit, {NOISY_SIZE:,} of them",
+        ("", "meet one", "error", "members/s", "with no limit", "ratio"),
+        [row("LQR"), row("a fading correction")],
+    )
+
+
 def gradient(smooth: sta.Shortcut) -> None:
     shot, ensemble = sta.SingleShot(smooth, 0.4), grid_starts(32)[0]
     loss = lambda c: (
@@ -323,8 +352,8 @@ def main() -> None:
     parser.add_argument(
         "parts",
         nargs="?",
-        default="abcdef",
-        help="workloads a to e, and f for the figure",
+        default="abcdlef",
+        help="workloads a to e, l for limits, and f for the figure",
     )
     parser.add_argument("--out", type=Path, default=Path("results"))
     parser.add_argument(
@@ -342,6 +371,7 @@ def main() -> None:
         "b": lambda: noisy("b", "input_noise", pushes, "input_noise"),
         "c": lambda: noisy("c", "measurement_noise", misreadings, "pid"),
         "d": three_link,
+        "l": at_the_limits,
         "e": lambda: gradient(smooth),
         "f": lambda: draw(smooth, options.out / "sweeps.png"),
     }

@@ -3,6 +3,8 @@
 from types import SimpleNamespace
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxsta as sta
@@ -32,10 +34,36 @@ class Workload(NamedTuple):
     ensemble: sta.Ensemble
 
 
-def seventh() -> sta.Shortcut:
-    limits = sta.Limits([600, 150])
+def seventh(is_limited: bool = True) -> sta.Shortcut:
+    limits = sta.Limits([600, 150]) if is_limited else None
     move = sta.Transfer(sta.systems.r_theta(), [0, 1], [np.pi / 4, 4], limits)
     return sta.shortcut(move, 2.535, shape=sta.shapes.seventh)
+
+
+class Fading(sta.AbstractFeedback):
+    """This pushes against the initial error, with a force that fades to 0."""
+
+    protocol: sta.AbstractProtocol
+
+    def sample_times(self) -> jax.Array:
+        return jnp.zeros(1)
+
+    def initial_state(self) -> jax.Array:
+        return jnp.zeros(2)
+
+    def update(self, state, t, q, v) -> jax.Array:
+        return 1e3 * (self.transfer.start - q)
+
+    def command(self, state, t, segment) -> jax.Array:
+        return self.nominal(t, segment) + state * (1 - t / self.duration)
+
+
+def saturating(name: str, size: int, is_limited: bool = True) -> Workload:
+    """Every member's command passes a limit of the paper's arm, at times of its own."""
+    smooth, corners = seventh(is_limited), ([-0.04, -0.02], [-0.02, -0.01])
+    protocol = sta.LQR(smooth, 1e7, 1e-2, dt=0.01) if name == "LQR" else Fading(smooth)
+    errors = np.random.default_rng(0).uniform(*corners, (size, 2))
+    return Workload(protocol, sta.Ensemble(errors))
 
 
 def arm(name: str = "UR5") -> sta.Shortcut:

@@ -18,18 +18,21 @@ from ._traits import IN_COMMAND, IN_DYNAMICS, command_code, dynamics_code
 _OVERSHOOT = 0.25
 
 
+def is_near_a_limit(values: list[Array], low: Array, high: Array) -> Bool[Array, ""]:
+    """Tell whether a limit lies in the range of an input's values, or just beyond it."""
+    least, most = (functools.reduce(f, values) for f in (jnp.minimum, jnp.maximum))
+    margin = _OVERSHOOT * (most - least)
+    is_within = lambda limit: (least - margin < limit) & (limit < most + margin)
+    return is_within(low) | is_within(high)
+
+
 def near_a_limit(
     commands: list[Scalars], low: Scalars, high: Scalars
 ) -> Bool[Array, ""]:
-    """Tell whether a limit lies in the range of the stages' commands, or just beyond it."""
-    near = jnp.array(False)
-    for i, limits in enumerate(zip(low.parts, high.parts)):
-        values = [u.parts[i] for u in commands]
-        least, most = (functools.reduce(f, values) for f in (jnp.minimum, jnp.maximum))
-        margin = _OVERSHOOT * (most - least)
-        for limit in limits:
-            near |= (least - margin < limit) & (limit < most + margin)
-    return near
+    values = map(list, zip(*(u.parts for u in commands)))
+    return functools.reduce(
+        lax.bitwise_or, map(is_near_a_limit, values, low.parts, high.parts)
+    )
 
 
 def limit_indicators(command: Scalars, *limits: Scalars) -> list[Array]:

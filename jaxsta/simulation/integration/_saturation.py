@@ -12,13 +12,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
+from ..._numerics import tree_where
 from ...compiler._anywhere import anywhere
 from ...compiler._backend import Backend
 from ...compiler._scalars import Scalars
 from ...mechanics._plant import State
 from ._crossings import taylor
+from ._kink_watch import is_near_a_limit
 from ._runge_kutta import order_of
 
 # Each trebles the digits of a crossing, whose error then counts squared.
@@ -77,7 +79,7 @@ class _Channel(NamedTuple):
         low, high = self.low - slack * abs(self.low), self.high + slack * abs(self.high)
         return (value > high).astype(real) - (value < low).astype(real)
 
-    def cells_to_search(self) -> tuple[tuple, tuple, tuple, Array]:
+    def cells_to_search(self) -> tuple[tuple, tuple, tuple]:
         """Give the first and the last cell in which it passes a limit, and a pair of cells in which
         it turns round near one. The number is positive if there are more of either.
         """
@@ -98,8 +100,8 @@ class _Channel(NamedTuple):
             turns.append(((before * after < 0) & is_near, (*ends[j : j + 3], sides[j])))
         count = _total((a - b) ** 2 for a, b in itertools.pairwise(sides))
         more = (count > 2) | (_total(x.astype(one.dtype) for x, _ in turns) > 1)
-        found = _last_of(passes[::-1], one), _last_of(passes, one), _last_of(turns, one)
-        return *found, more.astype(one.dtype)
+        turn = _last_of(turns, one), more.astype(one.dtype)
+        return _last_of(passes[::-1], one), _last_of(passes, one), turn
 
     def crossing(
         self, left: Array, right: Array, a: Array, b: Array, side: Array
@@ -115,19 +117,29 @@ class _Channel(NamedTuple):
             )
         return x
 
-    def peaks_unseen(
-        self, left: Array, x: Array, right: Array, side: Array
-    ) -> Bool[Array, ""]:
-        """Tell whether it passes a limit and comes back between two nodes."""
+    def peak(self, left: Array, x: Array, right: Array) -> tuple[Array, Array]:
+        """Return where it turns round, near the node `x`, and its value there."""
         for _ in range(_REFINEMENTS):
             _, slope, curvature = taylor(self.coefficients, x)
             x = _between(x - slope / curvature, left, right)
-        return (left < right) & (self.side(_at(self.coefficients, x)) != side)
+        return x, _at(self.coefficients, x)
 
     def cuts(self, store: Callable) -> tuple[list[Array], Array]:
         """Return where it first and last passes a limit, and 1 if it may do so elsewhere too."""
-        first, last, turn, more = store(self.cells_to_search())
-        doubt = jnp.where(self.peaks_unseen(*turn), 1.0, more)
+        # One kernel for all would be too long to vectorise.
+        first, last, ((left, node, right, side), more) = map(
+            store, self.cells_to_search()
+        )
+        x, top = store(self.peak(left, node, right))
+        # It may pass a limit and come back between two nodes.
+        is_unseen, side = (
+            (left < right) & (self.side(top) != side),
+            side + self.side(top),
+        )
+        doubt = jnp.where(is_unseen & (first[0] < first[1]), 1.0, more)
+        before, after = (_at(self.coefficients, x) for x in (left, right))
+        first = store(tree_where(is_unseen, (left, x, before, top, side), first))
+        last = store(tree_where(is_unseen, (x, right, top, after, side), last))
         return store(([self.crossing(*first), self.crossing(*last)], doubt))
 
 
@@ -138,8 +150,8 @@ def across_limits(
     limits: tuple[Scalars, Scalars],
     method: str,
     backend: Backend,
-) -> tuple[State, Bool[Array, ""]]:
-    """Take a step in pieces, and tell whether one of them may still hold a kink.
+) -> tuple[State, Float[Array, ""]]:
+    """Take a step in pieces. The number is positive if one of them may still hold a kink.
 
     `advance(y, start, length, command_at)` takes a piece, in fractions of the step. The
     `commands` are those at the `interpolation_times`.
@@ -147,8 +159,17 @@ def across_limits(
     nodes = [2 * x - 1 for x in interpolation_times(method)]
     values = backend.store([list(x) for x in zip(*(u.parts for u in commands))])
     polynomials = [backend.store(_coefficients(x, np.array(nodes))) for x in values]
+
+    def cuts_of(channel: _Channel) -> tuple[list[Array], Array]:
+        search = functools.partial(channel.cuts, backend.store)
+        if not backend.cpu or len(values) == 1:
+            return search()
+        near = is_near_a_limit(channel.values, channel.low, channel.high)
+        one = jnp.ones_like(channel.values[0])
+        return lax.cond(anywhere(near), search, lambda: ([one, one], 1 - one))
+
     each = zip(values, polynomials, *(x.parts for x in limits))
-    found, doubts = zip(*(_Channel(nodes, *x).cuts(backend.store) for x in each))
+    found, doubts = zip(*(cuts_of(_Channel(nodes, *x)) for x in each))
     cuts = [x for both in found for x in both]
 
     def piece(both: tuple[State, Float[Array, ""]]) -> tuple[State, Float[Array, ""]]:
@@ -169,4 +190,4 @@ def across_limits(
         y, done = lax.while_loop(lambda x: anywhere(x[1] < 1), piece, first)
     else:
         y, done = piece(piece(first))
-    return y, (_total(doubts) > 0) | (done < 1)
+    return y, _total(doubts) + (1 - done)

@@ -2,14 +2,14 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._numerics import tree_where
 from ...compiler._anywhere import anywhere
@@ -33,7 +33,7 @@ from ._kink_watch import (
     near_a_limit,
 )
 from ._runge_kutta import fixed_step, stage_times
-from ._saturation import across_limits
+from ._saturation import across_limits, interpolation_times
 from ._timetable import Step, call, first_state, for_command
 from ._traits import Traits
 
@@ -54,6 +54,10 @@ class Carry(NamedTuple):
     state: PyTree
     watch: Watch
     record: Array | None
+
+
+def _rows(columns: list[Array], rows: Iterable[int]) -> list[list[Array]]:
+    return [[x[i] for x in columns] for i in rows]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -122,39 +126,36 @@ class Stepper:
         times = t + fraction * length, t + length / 2
         return self.call(calls.command, state, *times, **options)
 
-    def for_own_commands(self, step: Step) -> list[list[Array]]:
+    def for_own_commands(self, step: Step, fractions: list[float]) -> list[list[Array]]:
         """Prepare each stage's command. Away from their switches, all members take the same step
         and share this work.
         """
         at = functools.partial(for_command, self.protocol, self.backend)
-        fractions, own = np.array(self.fractions, step.end.dtype), step[:2]
-        common = lax.pmax(own, TILE_AXIS)
+        times, own = np.array(fractions, step.end.dtype), step[:2]
+        common, each = lax.pmax(own, TILE_AXIS), range(len(times))
         return lax.cond(
             anywhere((own[0] != common[0]) | (own[1] != common[1])),
-            lambda: self.by_stage(lax.map(functools.partial(at, *own), fractions)),
-            lambda: self.by_stage(jax.vmap(functools.partial(at, *common))(fractions)),
+            lambda: _rows(lax.map(functools.partial(at, *own), times), each),
+            lambda: _rows(jax.vmap(functools.partial(at, *common))(times), each),
         )
 
-    def by_stage(self, columns: list[Array]) -> list[list[Array]]:
-        return [[x[i] for x in columns] for i in range(len(self.fractions))]
-
-    def stage_commands(self, state: PyTree, step: Step) -> list[Scalars]:
+    def commands(
+        self, state: PyTree, step: Step, fractions: list[float]
+    ) -> list[Scalars]:
         command = functools.partial(self.command, state, step)
         if step.for_commands is not None:
-            stages = self.by_stage(step.for_commands)
+            stages = _rows(step.for_commands, map(self.fractions.index, fractions))
         elif self.may_branch and not self.kind.stops:
-            stages = self.for_own_commands(step)
+            stages = self.for_own_commands(step, fractions)
         elif self.backend.cpu and not (self.may_branch or self.backend.threaded):
             # As one vector, so that the command and its derivatives are compiled once.
-            found = jax.vmap(command)(np.array(self.fractions, step.end.dtype))
-            columns = self.by_stage(jax.tree.leaves(found))
+            found = jax.vmap(command)(np.array(fractions, step.end.dtype))
+            columns = _rows(jax.tree.leaves(found), range(len(fractions)))
             return [jax.tree.unflatten(jax.tree.structure(found), x) for x in columns]
         else:
-            return list(map(command, self.fractions))
+            return list(map(command, fractions))
         early = calls.TIMES_OF_COMMAND
-        return [
-            command(s, early=early, prepared=x) for s, x in zip(self.fractions, stages)
-        ]
+        return [command(s, early=early, prepared=x) for s, x in zip(fractions, stages)]
 
     def under(self, noise: Felt) -> "Stepper":
         return dataclasses.replace(self, noise=noise)
@@ -193,22 +194,28 @@ class Stepper:
         return self.backend.store(carry.watch.after_step(before, after))
 
     def in_pieces(
-        self,
-        plant: AbstractPlant,
-        t: Time,
-        y: State,
-        length: Time,
-        commands: list[Scalars],
-        method: str,
-    ) -> tuple[State, Array]:
-        def advance(y: State, start: Array, part: Array, command_at: Callable) -> State:
-            inputs = {x: self.felt(command_at(x)) for x in stage_times(method)}
-            problem = plant, t + start * length, y, part * length
-            return fixed_step(
-                *problem, self.backend.store(inputs).get, method, self.stages
-            )
+        self, plant: AbstractPlant, carry: Carry, step: Step, method: str
+    ) -> tuple[State, list[Scalars], Bool[Array, ""]]:
+        """Take a step that is cut at the limits. Give its first and last command too, and whether
+        it may still hold a kink.
+        """
+        commands_at = functools.partial(self.commands, carry.state, step)
+        commands = commands_at(interpolation_times(method))
 
-        return across_limits(advance, y, commands, self.limits, method, self.backend)
+        def advance(y: State, start: Any, part: Any, command_at: Callable) -> State:
+            problem = plant, step.start + start * step.length, y, part * step.length
+            input_at = functools.cache(lambda x: self.felt(command_at(x)))
+            return fixed_step(*problem, input_at, method, self.stages)
+
+        def whole() -> tuple[State, Array]:
+            stages = dict(zip(times := stage_times(method), commands_at(times)))
+            return self.backend.store(advance(carry.y, 0, 1, stages.get)), jnp.zeros(())
+
+        problem = advance, carry.y, commands, self.limits, method, self.backend
+        cut = functools.partial(across_limits, *problem)
+        near = anywhere(near_a_limit(commands, *self.limits))
+        y, doubt = lax.cond(near, cut, whole) if self.may_branch else cut()
+        return y, [commands[0], commands[-1]], doubt > 0
 
     def cross(
         self, carry: Carry, step: Step, closed: Any = None
@@ -239,12 +246,13 @@ class Stepper:
                 backend,
             )
             return y, lambda fraction: with_indicators(fraction)[0], carry.watch
-        commands = self.stage_commands(carry.state, step)
-        inputs = dict(zip(self.fractions, map(felt, commands)))
-        input_at = lambda fraction: inputs[0.0 if self.kind.held else fraction]
         if backend.cuts:
-            y, near = self.in_pieces(*problem, commands, method)
+            y, ends, near = self.in_pieces(plant, carry, step, method)
+            input_at = lambda fraction: felt(ends[int(fraction)])
         else:
+            commands = self.commands(carry.state, step, self.fractions)
+            inputs = dict(zip(self.fractions, map(felt, commands)))
+            input_at = lambda fraction: inputs[0.0 if self.kind.held else fraction]
             y = fixed_step(*problem, input_at, method, self.stages)
             near = self.kind.saturates and near_a_limit(commands, *self.limits)
         own = y if closed is None else OnStops.left(y)[0]

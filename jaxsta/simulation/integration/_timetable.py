@@ -101,7 +101,7 @@ def command_times(
 ) -> list[float]:
     """Return the fractions of a step at which the command is worked out."""
     if backend.cuts and methods:
-        return interpolation_times(methods[-1])
+        return sorted({*interpolation_times(methods[-1]), *stage_times(*methods)})
     return [0.0] if traits(protocol).held else stage_times(*methods)
 
 
