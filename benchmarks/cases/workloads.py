@@ -61,7 +61,11 @@ class Fading(sta.AbstractFeedback):
 def saturating(name: str, size: int, is_limited: bool = True) -> Workload:
     """Every member's command passes a limit of the paper's arm, at times of its own."""
     smooth, corners = seventh(is_limited), ([-0.04, -0.02], [-0.02, -0.01])
-    protocol = sta.LQR(smooth, 1e7, 1e-2, dt=0.01) if name == "LQR" else Fading(smooth)
+    protocol = (
+        sta.LQR(smooth, [1e7, 1e7, 1e4, 1e4], 1e-2, dt=0.01)
+        if name == "LQR"
+        else Fading(smooth)
+    )
     errors = np.random.default_rng(0).uniform(*corners, (size, 2))
     return Workload(protocol, sta.Ensemble(errors))
 
@@ -75,6 +79,21 @@ def arm(name: str = "UR5") -> sta.Shortcut:
     return sta.shortcut(sta.Transfer(system, move.start, move.target), ARM_DURATION)
 
 
+def arm_with_errors(size: int, name: str = "UR5") -> Workload:
+    masses = np.asarray((smooth := arm(name)).transfer.system.params["mass"])
+    errors = sta.Ensemble(params={"mass": sta.Uniform(0.02 * masses)}, size=size)
+    return Workload(smooth, errors)
+
+
+def bouncing(size: int) -> Workload:
+    """Most members of an oscillator are quick enough to strike a wall."""
+    system = sta.System(
+        lambda q, v, p: (v @ v - q @ q) / 2, gaps=lambda q, p: q + 0.5, restitution=0.5
+    )
+    rest = sta.InputTable(sta.Transfer(system, 0, 0), [0, 4], [0])
+    return Workload(rest, sta.Ensemble(velocity_error=sta.Uniform(2.0), size=size))
+
+
 def workload(name: str, size: int) -> Workload:
     """Every error is drawn, so the ensemble takes no memory."""
     if name in ("white", "coloured"):
@@ -84,9 +103,7 @@ def workload(name: str, size: int) -> Workload:
         errors = sta.Ensemble(input_noise=noise, size=size)
         return Workload(sta.shortcut(move, TRIP.duration), errors)
     if name == "arm":
-        masses = np.asarray((smooth := arm()).transfer.system.params["mass"])
-        errors = sta.Ensemble(params={"mass": sta.Uniform(0.02 * masses)}, size=size)
-        return Workload(smooth, errors)
+        return arm_with_errors(size)
     if name == "d":
         move = sta.Transfer(sta.systems.n_link(3), LINKS_START, [-0.2, -0.4, 0.8])
         masses = sta.Ensemble(params={"m": sta.Uniform(0.02)}, size=size)

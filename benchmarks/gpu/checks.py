@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsta as sta
-from benchmarks.cases.workloads import REACH, SPREAD, seventh
+from benchmarks.cases.workloads import REACH, SPREAD, bouncing, saturating, seventh
 from jaxsta.design._objectives import as_objective
 from jaxsta.design.feedback._parameters import fixed_masks, free_fields, space_of
 from jaxsta.design.feedback._tune import loss_and_gradient
@@ -35,8 +35,8 @@ def _ends(result: sta.SweepResult) -> np.ndarray:
     return np.where(np.asarray(result.ok)[:, None], states, np.nan)
 
 
-def _swing(limits: sta.Limits | None = None) -> sta.Shortcut:
-    return sta.shortcut(sta.Transfer(sta.systems.pendulum(), 0, 1, limits), 1.0)
+def _swing() -> sta.Shortcut:
+    return sta.shortcut(sta.Transfer(sta.systems.pendulum(), 0, 1), 1.0)
 
 
 def _in_a_well() -> sta.Shortcut:
@@ -82,19 +82,18 @@ def _measured_noise() -> np.ndarray:
 
 
 def _stops() -> np.ndarray:
-    ball = sta.System(
-        lambda q, v, p: (v @ v - q @ q) / 2, gaps=lambda q, p: q + 0.5, restitution=0.5
-    )
-    rest = sta.InputTable(sta.Transfer(ball, 0, 0), [0, 4], [0])
     speeds = np.concatenate([np.linspace(-2, -0.6, _MEMBERS - 1), [0.1]])
-    return _ends(_sweep(rest, velocity_error=speeds))
+    return _ends(_sweep(bouncing(1).protocol, velocity_error=speeds))
 
 
 def _limits() -> np.ndarray:
-    """The feedback drives every member into a limit, at a time of its own."""
-    most = 1.01 * np.abs(_swing().input(np.linspace(0, 1, 999))).max()
-    pid = sta.PID(_swing(sta.Limits(most)), 60, 0, 10, dt=0.05, feedforward=True)
-    return _ends(_sweep(pid, position_error=np.linspace(-0.1, -0.05, _MEMBERS)))
+    return _ends(sta.sweep(*saturating("fading", _MEMBERS), progress=False))
+
+
+def _kinks() -> np.ndarray:
+    spring = sta.System(lambda q, v, p: (v @ v - q @ q - jnp.maximum(q[0], 0) ** 2) / 2)
+    rest = sta.InputTable(sta.Transfer(spring, 0, 0), [0, 4], [0])
+    return _ends(_sweep(rest, velocity_error=np.linspace(0.5, 1, _MEMBERS)))
 
 
 def _switches() -> np.ndarray:
@@ -152,6 +151,7 @@ CHECKS: dict[str, Callable[[], np.ndarray]] = {
     ),
     "stops": _stops,
     "an input's limit": _limits,
+    "a kink in a force": _kinks,
     "switches": _switches,
     "the gradient of tune": _gradient,
 }

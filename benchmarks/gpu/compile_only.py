@@ -8,13 +8,22 @@ from collections.abc import Iterator
 import jax
 
 import jaxsta as sta
-from benchmarks.cases.workloads import TITLES, seventh, workload
+from benchmarks.cases.arms import can_read_examples
+from benchmarks.cases.workloads import (
+    TITLES,
+    arm_with_errors,
+    bouncing,
+    saturating,
+    seventh,
+    workload,
+)
 from benchmarks.gpu import counts, programs
 from benchmarks.gpu.programs import Program
 from benchmarks.timing import timed
 
 _MEMBERS, _KINKED_MEMBERS = 10**6, 50_000
 _MOST_LAUNCHES, _MOST_EXTRA_WORK, _MOST_HOST_NANOSECONDS = 2, 0.05, 5
+_MOST_SECONDS = 60
 
 # A line of the report, and what is wrong in it.
 Finding = tuple[str, list[str]]
@@ -24,11 +33,14 @@ def _faults(**broken: object) -> list[str]:
     return [name.replace("_", " ") for name, is_broken in broken.items() if is_broken]
 
 
-def compiled_for(gpu: str, count: int, program: Program) -> Finding:
+def compiled_for(
+    gpu: str, count: int, program: Program, is_plain: bool = True
+) -> Finding:
+    """Only a plain step is held to one kernel; an arm's stage, or an event, is longer than that."""
     seconds, found = timed(
         lambda: counts.count(program, counts.absent_devices(gpu, count))
     )
-    # An adaptive solve cannot know its length.
+    # An adaptive solve cannot know its length, and asks once in a block of steps.
     waits = 0 if program.is_adaptive else found.waits
     launches = found.launches_in_loops / program.steps if program.steps else 0
     line = (
@@ -43,7 +55,8 @@ def compiled_for(gpu: str, count: int, program: Program) -> Finding:
         host_callbacks=found.callbacks,
         register_spills=found.spills and program.has_chunks,
         waits_for_the_host=waits,
-        too_many_launches=launches > _MOST_LAUNCHES,
+        too_many_launches=is_plain and launches > _MOST_LAUNCHES,
+        slow_to_compile=not is_plain and seconds > _MOST_SECONDS,
         products_without_precision=found.products_without_precision,
     )
 
@@ -71,6 +84,19 @@ def counted(name: str, count: int, gpus: list[str]) -> Iterator[Finding]:
     found.append(programs.tuning_step(tunable, ensemble))
     for gpu, program in itertools.product(gpus, found):
         yield compiled_for(gpu, count, program)
+
+
+def with_long_steps(count: int, gpus: list[str]) -> Iterator[Finding]:
+    cases = {
+        "with stops": bouncing(_MEMBERS),
+        "at an input's limit": saturating("fading", _MEMBERS),
+        "of the arm": workload("arm", _MEMBERS),
+    }
+    if can_read_examples():
+        cases["of an xArm 7"] = arm_with_errors(_MEMBERS, "xArm 7")
+    for (name, case), gpu in itertools.product(cases.items(), gpus):
+        program = programs.first_program(*case)._replace(name=f"sweep {name}")
+        yield compiled_for(gpu, count, program, is_plain=False)
 
 
 def on_the_host(count: int) -> Iterator[Finding]:
@@ -104,7 +130,10 @@ def compile_only(options: argparse.Namespace) -> list[str]:
     for precision, count in itertools.product(options.precisions, options.devices):
         jax.config.update("jax_enable_x64", precision == "float64")
         show(f"The host, {precision}, for GPUs", count, on_the_host(count))
-        for name in options.workloads:
+        title = f"Long steps, {precision}, for GPUs"
+        if "arm" in options.workloads:
+            show(title, count, with_long_steps(count, options.gpus))
+        for name in (x for x in options.workloads if x != "arm"):
             title = f"({name}) {TITLES[name]}, {precision}, for GPUs"
             show(title, count, counted(name, count, options.gpus))
     return failures

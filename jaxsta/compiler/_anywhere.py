@@ -2,12 +2,16 @@
 `vmap`.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 _anywhere = Primitive("jaxsta_anywhere")
 
@@ -15,6 +19,19 @@ _anywhere = Primitive("jaxsta_anywhere")
 def anywhere(flag: Bool[Array, "..."]) -> Bool[Array, ""]:
     """Tell whether any entry is set, for any member of any `vmap` around the call."""
     return _anywhere.bind(flag)
+
+
+def until_done(
+    turn: Callable, first: PyTree, is_done: Callable, most: Any, block: int
+) -> PyTree:
+    """Take turns until all members are done, or the `most` are taken.
+
+    A GPU waits for the host whenever that is asked, which is once in a `block` of turns.
+    """
+    turns = lambda x: lax.fori_loop(0, block, lambda _, x: turn(x), x)
+    step = turn if block == 1 else turns
+    going = lambda x: (x[0] < most) & anywhere(~is_done(x[1]))
+    return lax.while_loop(going, lambda x: (x[0] + block, step(x[1])), (0, first))[1]
 
 
 def _any(flag: Array) -> Array:

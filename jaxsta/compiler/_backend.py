@@ -129,6 +129,9 @@ class Backend(NamedTuple):
     merged: bool = False
     # Whether steps are cut where the command meets a limit, which takes more code.
     cuts: bool = False
+    # If not 0, a run with stops gets so many turns beyond its mesh's, and no loop or branch
+    # depends on the members. A GPU then never waits for the host.
+    spare_turns: int = 0
 
     def exact(self) -> "Backend":
         """Return a back end with XLA's own sine and cosine."""

@@ -13,6 +13,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.core import Tracer
 from jax.extend.core import Literal
@@ -22,7 +23,7 @@ from ._steady import bind
 
 # XLA cuts a kernel of over 2,000 operations into functions that each repeat all that came
 # before them, and may then compile for hours. It adds a few operations of its own.
-_MOST_EQUATIONS = 1600
+ONE_KERNEL, _MOST_EQUATIONS = 1900, 1600
 # A step that is differentiated, or adaptive, holds more numbers at once than a kernel that
 # long has registers for.
 _FEWER_EQUATIONS = 200
@@ -55,6 +56,17 @@ def _unfold(closed: Any, operands: list, pending: list) -> list:
     return list(map(read, jaxpr.outvars))
 
 
+def _operations(pending: list) -> int:
+    """Count XLA's operations, of which each shared number takes two."""
+    shared = {
+        id(x) if isinstance(x, Tracer) else np.asarray(x).tobytes()
+        for _, inputs, _ in pending
+        for x in inputs
+        if type(x) is not _Slot
+    }
+    return len(pending) + 2 * len(shared)
+
+
 def in_short_kernels(
     function: Callable, *like: PyTree, crowded: bool, own: Callable = lambda x: x
 ) -> Callable:
@@ -67,6 +79,8 @@ def in_short_kernels(
     results = _unfold(closed, arguments, pending)
     most = _FEWER_EQUATIONS if crowded else _MOST_EQUATIONS
     kernels = max(math.ceil(len(pending) / most), 1)
+    if not crowded and _operations(pending) + len(arguments) <= ONE_KERNEL:
+        kernels = 1
     length = math.ceil(len(pending) / kernels)
 
     def run(*args: PyTree) -> PyTree:

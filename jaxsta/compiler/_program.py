@@ -89,6 +89,9 @@ class Program:
         """Return roughly how many multiplications one call is worth."""
         return sum(operation.cost for operation in self._operations.values())
 
+    def operations(self) -> int:
+        return sum(operation.cost > 0 for operation in self._operations.values())
+
     def reads(self, argument: int) -> bool:
         """Tell whether the result depends on the argument with this number."""
         positions = jax.tree.leaves(self._arguments[argument])

@@ -9,13 +9,15 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsta as sta
+from benchmarks.cases.workloads import saturating, workload
 from benchmarks.gpu import counts
 from benchmarks.gpu import programs as gpu_programs
 from benchmarks.gpu.programs import as_if_on_gpus
 from jaxsta.compiler import _gpu_loop
 from jaxsta.compiler._backend import on_cpu
 from jaxsta.compiler._cache import compiled
-from jaxsta.simulation.dispatch import _chunk_layout
+from jaxsta.simulation.dispatch import Engine, _chunk_layout, _engine
+from jaxsta.simulation.ensembles import bind_ensemble
 from tests.paper import final_states
 
 pytestmark = pytest.mark.slow
@@ -31,6 +33,7 @@ def swing(lagrangian=None):
 @pytest.fixture
 def short_kernels(monkeypatch):
     monkeypatch.setattr(_gpu_loop, "_MOST_EQUATIONS", 70)
+    monkeypatch.setattr(_gpu_loop, "ONE_KERNEL", 70)
 
 
 def test_a_gpus_sweep_equals_a_cpus(short_kernels):
@@ -99,6 +102,72 @@ def test_programs_lower_for_cuda_with_no_callback_and_in_full_precision():
     # The host need read nothing between the steps of a fixed-step sweep.
     steps = str(jax.make_jaxpr(programs[0].build(()))(*programs[0].arguments))
     assert "scan[" in steps and not re.search(r"\b(while|cond)\[", steps)
+
+
+def never_waits(protocol, errors):
+    with as_if_on_gpus(1):
+        program = gpu_programs.first_program(protocol, errors)
+        code = str(jax.make_jaxpr(program.build(()))(*program.arguments))
+    return not re.search(r"\b(while|cond)\[", code)
+
+
+def test_stops_take_a_loop_of_known_length_and_those_that_outrun_it_are_solved_again():
+    """A dropped ball bounces ever lower. One member, which no probe sees, loses nothing."""
+    ball = sta.System(
+        lambda q, v, p: v @ v / 2 - q[0],
+        gaps=lambda q, p: q,
+        restitution=lambda q, p: p["e"],
+        params={"e": 1.0},
+    )
+    fall = sta.InputTable(sta.Transfer(ball, 1, 1), [0, 3], [0])
+    heights = np.linspace(0.5, 2, 1000)
+    heights[[0, 3]] = 1e-3
+    restitution = np.r_[0, np.ones(999)]
+    errors = sta.Ensemble(heights - 1, params={"e": restitution})
+    fall_time = np.sqrt(2 * heights)
+    since_top = (3 + fall_time) % (2 * fall_time) - fall_time
+    exact = np.c_[heights - since_top**2 / 2, -since_top] * restitution[:, None]
+    assert never_waits(fall, errors)
+    with as_if_on_gpus(1):
+        found = sta.sweep(fall, errors, verify=0.5)
+    assert found.ok.all()
+    assert_allclose(final_states(found), exact, atol=1e-6)
+
+
+def test_steps_are_cut_at_limits_in_a_loop_of_known_length():
+    protocol, errors = saturating("fading", 200)
+    assert never_waits(protocol, errors)
+    with as_if_on_gpus(1):
+        found = sta.sweep(protocol, errors)
+    exact = sta.sweep(protocol, errors, tol=1e-9)
+    assert_allclose(final_states(found), final_states(exact), rtol=0, atol=1e-6)
+
+
+def test_adaptive_steps_in_blocks(monkeypatch):
+    """The spring is twice as stiff on one side, so the run is two pieces of sine."""
+    monkeypatch.setattr(_engine, "_LITTLE_WORK", 0)
+    spring = sta.System(lambda q, v, p: (v @ v - q @ q - jnp.maximum(q[0], 0) ** 2) / 2)
+    rest = sta.InputTable(sta.Transfer(spring, 0, 0), [0, 4], [0])
+    speeds, since = np.linspace(0.5, 1, 9), 4 - np.pi / 2**0.5
+    with as_if_on_gpus(1):
+        found = sta.sweep(
+            rest, sta.Ensemble(velocity_error=speeds), steps=8, chunk_size=9
+        )
+    exact = -np.outer(speeds, [np.sin(since), np.cos(since)])
+    assert_allclose(final_states(found), exact, rtol=0, atol=1e-6)
+
+
+def test_a_gpu_takes_the_method_whose_step_fits_one_kernel():
+    def methods(name, **options):
+        protocol, errors = workload(name, 10)
+        return Engine(
+            protocol, *bind_ensemble(protocol, errors), **options
+        ).scheme.methods
+
+    assert methods("d") == ("dopri8",)
+    with as_if_on_gpus(1):
+        assert methods("d") == ("tsit5",)
+        assert methods("a") == methods("d", tol=1e-11) == ("dopri8",)
 
 
 def test_gpu_chunks_are_odd_even_handed_and_hardly_padded():

@@ -5,6 +5,7 @@ result, and their difference gives Richardson's estimate of the global error.
 """
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -72,6 +73,7 @@ class Outcome(NamedTuple):
     kinked: Bool[Array, "*members"]
     record: Array | None
     impacts: Array | None
+    spare_turns: Array | None
 
     @property
     def doubtful(self) -> Bool[Array, "*members"]:
@@ -105,13 +107,15 @@ class Trial(NamedTuple):
 
 def _blank_record(
     transfer: Transfer, outputs: int, is_final: bool, *leading: int
-) -> tuple[Array | None, Array | None]:
-    """Return a run's `record` and `impacts`."""
+) -> tuple[Array | None, Array | None, Array | None]:
+    """Return a run's `record`, `impacts` and `spare_turns`."""
+    has_stops = transfer.system._has("gaps")
+    turns = jnp.zeros(leading, np.int32) if has_stops else None
     if not outputs:
-        return None, None
+        return None, None, turns
     columns = 2 * transfer.num_coordinates + transfer.num_inputs
-    impacts = no_impacts(is_final, *leading) if transfer.system._has("gaps") else None
-    return jnp.zeros((*leading, outputs + 1, columns)), impacts
+    impacts = no_impacts(is_final, *leading) if has_stops else None
+    return jnp.zeros((*leading, outputs + 1, columns)), impacts, turns
 
 
 def _worst(error: Array, allowed: Array) -> Array:
@@ -170,7 +174,8 @@ def _outcome(
     trap = system, transfer.target, tolerance.holding, backend.cpu and backend.final
     is_solvable = (starts > 0) & ~(runs[0].is_stuck & run.is_stuck)
     verdict = in_the_trap(errors, run.final, *trap), *judged, ok > 0, is_solvable
-    return Outcome._make([run.final, *verdict, kinked, run.record, run.impacts])
+    turns = jax.tree.map(jnp.maximum, runs[0].spare_turns, run.spare_turns)
+    return Outcome._make([run.final, *verdict, kinked, run.record, run.impacts, turns])
 
 
 def trial(
@@ -256,6 +261,9 @@ def solve_adaptively(
     started, whole = member._replace(rows=member.rows | rows), protocol.duration
     if transfer.system._has("gaps"):  # A gap is looked at only between those steps.
         whole = jnp.minimum(whole, _FEWEST_STEPS / tolerance.nominal.undamped_rate)
+    block = 1
+    if not (backend.cpu or transfer.system._has("gaps")):  # Half of a segment's least.
+        block = math.ceil(_FEWEST_STEPS / 2 / len(table.steps.start))
 
     def unsettled(carry: tuple) -> Array:
         k, last, run = carry
@@ -269,9 +277,8 @@ def solve_adaptively(
         longest = jnp.minimum(
             longest, protocol.duration / (trial.budget[0] + _MORE_STEPS * k)
         )
-        method = Adaptive(
-            aim * jnp.asarray(_TIGHTENING, aim.dtype)[k], longest, trial.budget.sum()
-        )
+        allowed = aim * jnp.asarray(_TIGHTENING, aim.dtype)[k]
+        method = Adaptive(allowed, longest, trial.budget.sum(), block)
         span = table.only_span()
         (run,) = integrate_member(
             protocol, started, table, span, (method,), backend, outputs

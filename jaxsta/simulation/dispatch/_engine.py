@@ -114,7 +114,7 @@ class Engine:
             return Scheme(self.protocol, members, mesh, tolerance, steps, nominal)
 
         problem = requested(tol, self.protocol, members), holds, times, steps, capped
-        problem += (members.stochastic_forcing(),)
+        problem += members.stochastic_forcing(), on_cpu()
         self.scheme: Scheme = make() if self.traced else remembered(problem, make)
         if not (self.traced or steps):
             self._suit_the_members(problem)
@@ -124,7 +124,8 @@ class Engine:
         transfer, scheme = self.protocol.transfer, self.scheme
         u = np.zeros(transfer.num_inputs, transfer.start.dtype)
         is_narrow = may_be_narrow(transfer.system, transfer.start, u)
-        may_differ = scheme.may_ring or scheme.kind.can_cut
+        counts_turns = scheme.kind.stops and not on_cpu()
+        may_differ = scheme.may_ring or scheme.kind.can_cut or counts_turns
         if not (is_narrow or may_differ or self.members.varies_parameters()):
             return
         count = PROBES
@@ -195,6 +196,8 @@ class Engine:
         backend = backend._replace(
             threaded=job.threaded, final=not self.traced, cuts=job.cuts
         )
+        if scheme.kind.stops and not (backend.cpu or self.traced or job.is_extra):
+            backend = backend._replace(spare_turns=scheme.spare_turns)
         backend = backend if job.fast_trig else backend.exact()
         methods = job.methods if job.verified else job.methods[-1:]
         options |= {"methods": methods, "outputs": self.outputs, "backend": backend}

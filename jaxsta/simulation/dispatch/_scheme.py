@@ -6,11 +6,14 @@ import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from ..._arguments import on_device
+from ...compiler._backend import on_cpu
 from ...mechanics._rates import MOST_PERIODS, check_periods
 from ...protocols._base import AbstractProtocol
 from ..ensembles import Members
-from ..integration import RADAU, Mesh, Tolerance, traits
+from ..integration import RADAU, Mesh, Tolerance, count_stages, fits_one_kernel, traits
 from ._accuracy import HIGH_PAIR, LOW_PAIR, Outcome, Trial, trial
 from ._calibration import (
     TRACED_STEPS,
@@ -34,6 +37,12 @@ _MANY_RADIANS = 500
 _ADAPTIVE_STEPS_IN_A_RADIAN = 200
 # Its stages lie further apart than those of two fixed meshes, so it takes this many for each.
 _ADAPTIVE_STEPS_IN_A_STEP = 4
+# A GPU's first pass has so many times the spare turns that serve this fraction of the probes, in
+# multiples of a unit, so that similar sweeps share a program. With no probes it has the usual.
+_MORE_TURNS, _SERVED, _TURNS_UNIT, _USUAL_SPARE_TURNS = 1.25, 0.98, 8, 32
+# A step in several kernels spends about as long on memory as on arithmetic, and each kernel
+# takes a launch. So one that fits a single kernel may take this many times the stages.
+_WORTH_ONE_KERNEL = 2.5
 
 Solve: TypeAlias = Callable[["Scheme", int, float], Outcome]
 
@@ -58,6 +67,8 @@ class Scheme:
         self._traced, self._trials = solve_nominal is None, {}
         # Whether all members' steps are cut at the input's limits, and not only on a second try.
         self.cuts = False
+        # What a GPU's first pass gives a run with stops, beyond the mesh's steps.
+        self.spare_turns = _USUAL_SPARE_TURNS
         is_forced = bool(members.stochastic_forcing())
         if is_forced and self._traced:
             steps = steps or steps_for_ringing(protocol, members)
@@ -74,6 +85,22 @@ class Scheme:
             self.steps = steps or TRACED_STEPS[self.methods[0]]
         else:
             self._calibrate(solve_nominal)
+            if self.methods == ("dopri8",) and not on_cpu():
+                self._prefer_one_kernel(
+                    solve_nominal, protocol.transfer.num_coordinates
+                )
+
+    def _prefer_one_kernel(self, solve: Solve, coordinates: int) -> None:
+        """Take Tsit5 if a GPU does its step in one kernel, and not Dopri8's."""
+        fits = functools.partial(fits_one_kernel, self.kind.operations, coordinates)
+        if fits("dopri8") or not fits("tsit5"):
+            return
+        stages = lambda: max(self.steps, self.mesh.size) * count_stages(self.methods[0])
+        before, most = (self.methods, self.steps), _WORTH_ONE_KERNEL * stages()
+        self.methods = ("tsit5",)
+        self._calibrate(solve)
+        if stages() > most:
+            self.methods, self.steps = before
 
     def _calibrate(self, solve: Solve) -> None:
         def steps() -> int:
@@ -130,6 +157,11 @@ class Scheme:
                 functools.partial(at, self.steps), least
             )
             self.steps = max(self.steps, self._resolving)
+        if self.kind.stops and not on_cpu():
+            most = np.quantile(at(self.steps, 1).spare_turns, _SERVED)
+            self.spare_turns = _TURNS_UNIT * math.ceil(
+                _MORE_TURNS * (most + 1) / _TURNS_UNIT
+            )
         return self
 
     def trial(self, *how: Any) -> Trial:

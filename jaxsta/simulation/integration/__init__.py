@@ -5,7 +5,15 @@ from ._impacts import Contact, Stops
 from ._margins import Impact, as_pace
 from ._mesh import Mesh, segments, subdivide
 from ._rollout import Run, integrate_member, rollout
-from ._runge_kutta import MOST_UNROLLED, RADAU, fixed_step, order_of, rate_in_kernels
+from ._runge_kutta import (
+    MOST_UNROLLED,
+    RADAU,
+    count_stages,
+    fits_one_kernel,
+    fixed_step,
+    order_of,
+    rate_in_kernels,
+)
 from ._stepper import Adaptive
 from ._through_stops import NO_IMPACT, no_impacts
 from ._timetable import Timetable, filled, padded, timetable

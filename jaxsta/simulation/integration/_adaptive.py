@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from ..._arrays import product
 from ..._numerics import tree_where
-from ...compiler._anywhere import anywhere
+from ...compiler._anywhere import until_done
 from ...compiler._backend import Backend
 from ...compiler._gpu_loop import in_short_kernels
 from ...compiler._scalars import Scalars, join, split
@@ -151,6 +151,7 @@ def adaptive_tile(
     tolerance: Phase,
     longest_step: Float[Array, ""],
     spare_steps: Float[Array, ""],
+    block: int,
     backend: Backend,
 ) -> State:
     """Do as `adaptive_solve` does, for a member of a tile. `longest_step` is a fraction of the
@@ -200,14 +201,7 @@ def adaptive_tile(
         y.continuous, idle.astype(length.dtype), longest_step, longest_step
     )
     attempt = attempt if backend.cpu else in_short_kernels(attempt, first, crowded=True)
-
-    def unfinished(both: tuple[Any, _StepControl]) -> Array:
-        return (both[0] < _MOST_ADAPTIVE_STEPS + spare_steps) & anywhere(
-            both[1].done < 1
-        )
-
-    _, last = lax.while_loop(
-        unfinished, lambda x: (x[0] + 1, attempt(x[1])), (0, first)
-    )
+    most_attempts = _MOST_ADAPTIVE_STEPS + spare_steps
+    last = until_done(attempt, first, lambda x: ~(x.done < 1), most_attempts, block)
     end = jax.tree.map(lambda x: jnp.where(last.done == 1, x, jnp.nan), last.y)
     return y.with_continuous(*end)

@@ -46,6 +46,15 @@ class Course(NamedTuple):
     events: PyTree
 
 
+class Finish(NamedTuple):
+    carry: Carry
+    # Whether the run began inside a stop, or had more impacts than there are steps for.
+    is_stuck: Any = False
+    # With stops: any record of the impacts' times, and the turns taken beyond the mesh's.
+    impacts: Array | None = None
+    spare_turns: Array | None = None
+
+
 class EventLoop:
     """A turn ends at the protocol's next switch, and the rest of that step comes next.
 
@@ -96,8 +105,7 @@ class EventLoop:
             carry, Cursor.at_row(self.table, self.first), self.noise.memory, events
         )
 
-    def run(self, carry: Carry) -> tuple[Carry, Array | None, Bool[Array, ""]]:
-        """Give the end of a run, any record of its impacts' times, and whether it is stuck."""
+    def run(self, carry: Carry) -> Finish:
         if self.has_known_length:
             turn = lambda x, _: self.turn(x)
             end = repeat_steps(turn, self.start(carry), None, self.turns, self.stepper)
@@ -105,4 +113,4 @@ class EventLoop:
             end = lax.fori_loop(
                 0, self.turns, lambda _, x: self.turn(x), self.start(carry)
             )
-        return end.carry, None, jnp.array(False)
+        return Finish(end.carry)

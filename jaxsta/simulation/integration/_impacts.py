@@ -240,13 +240,24 @@ class Stops:
         return self._run(function, *lax.stop_gradient(args))
 
     def _pivoted(self, turn: Callable, first: Pivot, *problem: Any) -> Pivot:
-        most = _CHANGES_OF_EACH * len(jax.tree.leaves(first.active))
-        problem = lax.stop_gradient(problem)
+        gaps = len(jax.tree.leaves(first.active))
+        first, problem = lax.stop_gradient((first, problem))
+        pivot = lambda x: self._run(turn, x.active, *problem)
+        if (
+            self.backend.spare_turns
+        ):  # A run that needs more fails, and is solved again.
+            return lax.fori_loop(0, gaps + 1, lambda _, x: pivot(x), first)
         return lax.while_loop(
-            lambda x: (x[0] < most) & anywhere(x[1].changed > 0),
-            lambda x: (x[0] + 1, self._run(turn, x[1].active, *problem)),
-            (0, lax.stop_gradient(first)),
+            lambda x: (x[0] < _CHANGES_OF_EACH * gaps) & anywhere(x[1].changed > 0),
+            lambda x: (x[0] + 1, pivot(x[1])),
+            (0, first),
         )[1]
+
+    def _if_anywhere(self, flag: Array, work: Callable[[], Any], otherwise: Any) -> Any:
+        """Skip work that no member needs, and that changes nothing for those that do not."""
+        if self.backend.spare_turns:
+            return work()
+        return lax.cond(anywhere(flag), work, lambda: otherwise)
 
     def approach(self, t: Time, y: State, contact: Contact, halves: Any) -> Approach:
         """Begin a step. With `halves`, no step spans a whole flight: two meshes would take it
@@ -295,17 +306,15 @@ class Stops:
         span = lax.stop_gradient(Span(*span))
         impact, may_be_cut = self._decide(_judged, self.system, y[0], span)
         never = jnp.full_like(may_be_cut, jnp.inf)
-        cut = lax.cond(
-            anywhere(may_be_cut > 0), lambda: self._cut(span, impact), lambda: never
-        )
+        cut = self._if_anywhere(may_be_cut > 0, lambda: self._cut(span, impact), never)
         stands = jnp.isinf(cut)
         strikes = stands & (join(impact.first).sum() > 0)
         keep = lambda x: jnp.where(strikes, x, 0.0)
         impact = jax.tree.map(keep, impact)
-        shift, before, after, closed = lax.cond(
-            anywhere(strikes),
+        shift, before, after, closed = self._if_anywhere(
+            strikes,
             lambda: self.struck(end, landed, contact.closed, impact),
-            lambda: (impact.shift, y, y, contact.closed),
+            (impact.shift, y, y, contact.closed),
         )
         tolerance = tree_where(strikes, span.end.tolerance, contact.tolerance)
         has_struck = jnp.where(stands, keep(1.0), contact.has_struck)

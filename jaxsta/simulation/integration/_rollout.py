@@ -18,7 +18,7 @@ from ...mechanics._transfer import bounds
 from ...protocols._base import AbstractProtocol
 from ..ensembles import MEASUREMENT_NOISES, Members
 from ._disturbance import Disturbance
-from ._events import EventLoop
+from ._events import EventLoop, Finish
 from ._mesh import Mesh
 from ._stepper import Adaptive, Carry, Stepper, repeat_steps
 from ._through_stops import ThroughStops
@@ -41,6 +41,8 @@ class Run(NamedTuple):
     record: Float[Array, "outputs+1 columns"] | None
     # With a record and stops: the times of the impacts, and then `NO_IMPACT`.
     impacts: Float[Array, " impacts"] | None
+    # With stops: the turns that it took beyond the mesh's steps.
+    spare_turns: Int[Array, ""] | None
 
 
 def _in_merged_steps(
@@ -126,22 +128,21 @@ def integrate_member(
     steppers = [Stepper(protocol, method, *shared) for method in methods]
     table = jax.tree.map(jnp.asarray, table)
     ends = [x.begin(y, table.steps.start[0], outputs) for x in steppers]
-    impacts, stuck = [None] * len(ends), [jnp.array(False)] * len(ends)
     if kind.keeps_own_time:
         loop = ThroughStops if kind.stops else EventLoop
         run = lambda x, end: loop(x, noise, table, span, is_finer).run(end)
-        ends, impacts, stuck = zip(*map(run, steppers, ends))
+        finishes = map(run, steppers, ends)
     else:
-        ends = _in_step(steppers, ends, noise, table, span)
+        finishes = map(Finish, _in_step(steppers, ends, noise, table, span))
     return [
         Run(
             jnp.stack(join(end.y.phase)),
             end.watch.kinked | bool(fixed and kind.has_unwatched_kinks),
-            is_stuck,
+            jnp.asarray(is_stuck),
             None if end.record is None else end.record[:-1],
-            times,
+            *of_stops,
         )
-        for end, times, is_stuck in zip(ends, impacts, stuck)
+        for end, is_stuck, *of_stops in finishes
     ]
 
 

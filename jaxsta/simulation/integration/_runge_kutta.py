@@ -8,6 +8,7 @@ from jaxtyping import PyTree
 
 from ..._numerics import tree_stack
 from ...compiler._backend import Backend
+from ...compiler._gpu_loop import ONE_KERNEL
 from ...compiler._program import cost_of, in_kernels
 from ...compiler._scalars import Scalars
 from ...mechanics._equations import Time
@@ -22,6 +23,20 @@ MOST_UNROLLED = 500
 
 def order_of(method: str) -> int:
     return {"rk3": 3, "rk4": 4, "tsit5": 5, "dopri8": 8, RADAU: 5}[method]
+
+
+def count_stages(method: str) -> int:
+    return {"tsit5": 6, "dopri8": 13}[method]
+
+
+def fits_one_kernel(operations: int, coordinates: int, method: str) -> bool:
+    """Tell whether a GPU's kernel holds a step, with so many `operations` in an acceleration."""
+    stages = count_stages(method)
+    # Each stage sums those before it, for the position and for the velocity.
+    return (
+        stages * (operations + (2 * stages + 6) * coordinates)
+        <= ONE_KERNEL - 2 * stages**2
+    )
 
 
 def stage_times(*methods: str) -> list[float]:

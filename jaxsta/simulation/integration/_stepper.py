@@ -47,6 +47,8 @@ class Adaptive(NamedTuple):
     longest_step: Float[Array, ""]
     # Beyond those after which a run counts as singular.
     spare_steps: Float[Array, ""]
+    # The steps to try before asking whether a segment is crossed.
+    block: int
 
 
 class Carry(NamedTuple):
@@ -243,6 +245,7 @@ class Stepper:
                 method.tolerance,
                 longest,
                 method.spare_steps,
+                method.block,
                 backend,
             )
             return y, lambda fraction: with_indicators(fraction)[0], carry.watch

@@ -11,14 +11,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics import tree_where
-from ...compiler._anywhere import anywhere
+from ...compiler._anywhere import anywhere, until_done
 from ...compiler._gpu_loop import in_short_kernels
 from ...compiler._program import Program, in_kernels
 from ...mechanics._equations import Time
 from ...mechanics._stops import gaps_and_rates, may_start
 from ...mechanics._system import System
 from . import _traits as calls
-from ._events import Course, Cursor, EventLoop
+from ._events import Course, Cursor, EventLoop, Finish
 from ._impacts import Contact, Stops
 from ._margins import as_pace, is_far
 from ._stepper import Adaptive, Carry, Stepper
@@ -43,17 +43,13 @@ class _Contacts(NamedTuple):
     contact: Contact
     is_over: Bool[Array, ""]
     num_impacts: Int[Array, ""]
+    spare_turns: Int[Array, ""]
     impacts: Float[Array, " impacts"] | None
 
 
 def _looked(system: System, y: tuple, before: tuple, length: Time) -> tuple:
     after = gaps_and_rates(system, *y)
     return after, is_far(before, after, length)
-
-
-def _until_over(turn: Callable, first: Course, most: Any) -> Course:
-    unfinished = lambda x: (x[0] < most) & anywhere(~x[1].events.is_over)
-    return lax.while_loop(unfinished, lambda x: (x[0] + 1, turn(x[1])), (0, first))[1]
 
 
 def _reversibly_until_over(turn: Callable, first: Course, most: int) -> Course:
@@ -114,9 +110,9 @@ class ThroughStops(EventLoop):
             time = jnp.where(arrival.strikes, t, NO_IMPACT)
             impacts = impacts.at[events.num_impacts].set(time, mode="drop")
         is_over = events.is_over | has_failed | (arrived & is_last)
-        events = _Contacts(
-            arrival.contact, is_over, events.num_impacts + arrival.strikes, impacts
-        )
+        spare = events.spare_turns + ~(arrived | events.is_over)
+        counts = events.num_impacts + arrival.strikes, spare
+        events = _Contacts(arrival.contact, is_over, *counts, impacts)
         return Carry(y, carry.state, watch, record), t, arrived, events
 
     def _while_far(self, course: Course) -> Course:
@@ -139,14 +135,15 @@ class ThroughStops(EventLoop):
         _, row, _, (carry, memory) = lax.while_loop(going, step, start)
         return Course(carry, Cursor.at_row(table, row), memory, course.events)
 
-    def run(self, carry: Carry) -> tuple[Carry, Array | None, Bool[Array, ""]]:
+    def run(self, carry: Carry) -> Finish:
         stepper, backend = self.stepper, self.stepper.backend
         is_sound = Program(
             may_start, *lax.stop_gradient((stepper.system, carry.y.position))
         ).run()
         impacts = None if carry.record is None else no_impacts(backend.final)
         none = Contact.none(stepper.kind.stops)
-        course = self.start(carry, _Contacts(none, ~is_sound, jnp.int32(0), impacts))
+        counts = jnp.int32(0), jnp.int32(0)
+        course = self.start(carry, _Contacts(none, ~is_sound, *counts, impacts))
         is_adaptive = isinstance(stepper.method, Adaptive)
         if (
             stepper.may_branch
@@ -159,16 +156,24 @@ class ThroughStops(EventLoop):
             if backend.cpu
             else in_short_kernels(self.turn, course, crowded=True)
         )
-        if is_adaptive or backend.final:
-            course = _until_over(turn, course, self.turns + _SPARE_STEPS)
+        if backend.spare_turns:
+            turns = self.turns + backend.spare_turns
+            course = lax.fori_loop(0, turns, lambda _, x: turn(x), course)
+        elif is_adaptive or backend.final:
+            over = lambda x: x.events.is_over
+            most = self.turns + _SPARE_STEPS
+            course = until_done(turn, course, over, most, 1 if backend.cpu else _BLOCK)
         else:
             most = self.turns + max(self.turns, _TRACED_SPARE_STEPS)
             course = _reversibly_until_over(turn, course, most)
-        is_stuck = ~(is_sound & course.events.is_over)
-        spoiled = lambda x: jnp.where(is_stuck, jnp.nan, x)
-        y, record = jax.tree.map(spoiled, (course.carry.y, course.carry.record))
-        return (
-            course.carry._replace(y=y, record=record),
-            course.events.impacts,
-            is_stuck,
-        )
+        carry, events = course.carry, course.events
+        is_whole = is_sound & events.is_over
+        spoiled = lambda x: jnp.where(is_whole, x, jnp.nan)
+        y, record = jax.tree.map(spoiled, (carry.y, carry.record))
+        carry, is_stuck = carry._replace(y=y, record=record), ~is_whole
+        if (
+            backend.spare_turns
+        ):  # One that ran out of turns is solved again, as at a kink.
+            carry = carry._replace(watch=carry.watch.raised(~events.is_over))
+            is_stuck = ~is_sound
+        return Finish(carry, is_stuck, events.impacts, events.spare_turns)

@@ -96,8 +96,9 @@ IN_DYNAMICS, IN_COMMAND = [(1, 2, 3)], [(1,), (2,)]
 class Traits(NamedTuple):
     """This tells what the code of a protocol and of its system does."""
 
-    # Of one acceleration, in multiplications.
+    # Of one acceleration: in multiplications, and with a sine or a root as one operation.
     cost: int
+    operations: int
     measures: bool
     switches: int
     held: bool
@@ -143,6 +144,7 @@ def traits(protocol: AbstractProtocol) -> Traits:
     keeps_clear = bool(known_value(protocol.avoids_kinks(state)))
     return Traits(
         cost=dynamics.cost(),
+        operations=dynamics.operations(),
         measures=bool(jax.tree.leaves(state)),
         switches=jnp.size(protocol.switches(state)),
         held=held,
