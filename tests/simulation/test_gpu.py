@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsta as sta
-from benchmarks.cases.workloads import saturating, workload
+from benchmarks.cases.workloads import workload
 from benchmarks.gpu import counts
 from benchmarks.gpu import programs as gpu_programs
 from benchmarks.gpu.programs import as_if_on_gpus
@@ -19,6 +19,7 @@ from jaxsta.compiler._cache import compiled
 from jaxsta.simulation.dispatch import Engine, _chunk_layout, _engine
 from jaxsta.simulation.ensembles import bind_ensemble
 from tests.paper import final_states
+from tests.waves import clipped_waves
 
 pytestmark = pytest.mark.slow
 
@@ -108,7 +109,9 @@ def never_waits(protocol, errors):
     with as_if_on_gpus(1):
         program = gpu_programs.first_program(protocol, errors)
         code = str(jax.make_jaxpr(program.build(()))(*program.arguments))
-    return not re.search(r"\b(while|cond)\[", code)
+    return "while[" not in code and code.count("cond[") == code.count(
+        "branches_platforms"
+    )
 
 
 def test_stops_take_a_loop_of_known_length_and_those_that_outrun_it_are_solved_again():
@@ -116,7 +119,7 @@ def test_stops_take_a_loop_of_known_length_and_those_that_outrun_it_are_solved_a
     ball = sta.System(
         lambda q, v, p: v @ v / 2 - q[0],
         gaps=lambda q, p: q,
-        restitution=lambda q, p: p["e"],
+        restitution=lambda p: p["e"],
         params={"e": 1.0},
     )
     fall = sta.InputTable(sta.Transfer(ball, 1, 1), [0, 3], [0])
@@ -135,12 +138,11 @@ def test_stops_take_a_loop_of_known_length_and_those_that_outrun_it_are_solved_a
 
 
 def test_steps_are_cut_at_limits_in_a_loop_of_known_length():
-    protocol, errors = saturating("fading", 200)
+    protocol, errors, exact = clipped_waves([-1, -0.5], [1, 0.7])
     assert never_waits(protocol, errors)
     with as_if_on_gpus(1):
         found = sta.sweep(protocol, errors)
-    exact = sta.sweep(protocol, errors, tol=1e-9)
-    assert_allclose(final_states(found), final_states(exact), rtol=0, atol=1e-6)
+    assert_allclose(final_states(found), exact, rtol=0, atol=1e-6)
 
 
 def test_adaptive_steps_in_blocks(monkeypatch):
