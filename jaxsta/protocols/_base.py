@@ -153,7 +153,7 @@ class AbstractProtocol(AbstractReport):
     def avoids_kinks(self, state: PyTree) -> bool | Bool[Array, ""]:
         """Tell whether saturation is sure not to begin or end inside a segment.
 
-        If not, the simulator watches for it, and gives those runs an adaptive solver.
+        If not, the simulator watches for it, and cuts those runs' steps there.
         """
         return False
 

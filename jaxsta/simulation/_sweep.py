@@ -153,7 +153,7 @@ def sweep(  # pyright: ignore[reportInconsistentOverload]
         request = SweepData(run, members, holds, size, tol, steps, bool(summary_only))
         store = Checkpoint(checkpoint, request, engine, block_size, verified)
         block_size = store.block_size
-    parts = _own_blocks(solve, size, block_size, store)
+    parts: Any = _own_blocks(solve, size, block_size, store)
     if summary_only:
         summary = gather_summary(parts, run.transfer)
         return completed(summary, protocol, engine.noise_hold, verified)

@@ -158,7 +158,7 @@ class Scheme:
             )
             self.steps = max(self.steps, self._resolving)
         if self.kind.stops and not on_cpu():
-            most = np.quantile(at(self.steps, 1).spare_turns, _SERVED)
+            most = np.quantile(np.asarray(at(self.steps, 1).spare_turns), _SERVED)
             self.spare_turns = _TURNS_UNIT * math.ceil(
                 _MORE_TURNS * (most + 1) / _TURNS_UNIT
             )

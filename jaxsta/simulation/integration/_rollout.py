@@ -113,9 +113,8 @@ def integrate_member(
     is_light = kind.cost <= _MERGED_COST and len(transfer.start) <= _MERGED_COORDINATES
     may_merge = may_branch and backend.optimised
     may_merge &= not (kind.keeps_own_time or backend.cuts)
-    is_short = (
-        bool(fixed) and fixed[-1] in _FEW_STAGES and np.shape(table.spans)[:1] == (1,)
-    )
+    is_alone = table.spans is not None and len(table.spans) == 1
+    is_short = bool(fixed) and fixed[-1] in _FEW_STAGES and is_alone
     noise = Disturbance(member, transfer, backend, may_branch)
     shared = (
         *(command_times(protocol, fixed, backend), backend, kind, system, limits),
