@@ -121,7 +121,8 @@ class RolledSolver(UnrolledSolver):
             (y, rates), (is_own, time, weights, own) = carry, row
             rate = join(kick.vf(t0 + time * (t1 - t0), y[1], (y[0], own)))
             rates = jnp.where(is_own[None], rate[:, None], rates)
-            gained, mean = split(tuple((rates @ weights).T))
+            sums = jnp.matmul(rates, weights, precision="highest")
+            gained, mean = split(tuple(sums.T))
             mean = jax.tree.map(lambda x, r: weights[:, 0].sum() * x + dt * r, v, mean)
             y = jax.tree.map(
                 lambda x, r: x + dt * r, y0, (drift.vf(t0, mean, own), gained)
