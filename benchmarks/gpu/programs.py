@@ -167,9 +167,10 @@ def tuning_step(protocol: Any, ensemble: sta.Ensemble, **options: Any) -> Progra
     """It has no `steps` to count: the way back sums over members, in kernels of its own."""
     calls = []
 
-    def spy(*args: Any, **static: Any) -> None:
-        calls.append((args, static | {"backend": Backend(False)}))
-        raise _Caught
+    def spy(*args: Any, prepare: bool = False, **static: Any) -> None:
+        if not prepare:
+            calls.append((args, static | {"backend": Backend(False)}))
+            raise _Caught
 
     with (
         mock.patch.object(_tune, "loss_and_gradient", spy),
