@@ -20,7 +20,8 @@ from ..formats import stored_as
 Point: TypeAlias = Float[Array, " 3"]
 BASE = -1
 
-_LEVI_CIVITA = np.cross(np.eye(3)[:, None], np.eye(3)[None])
+# In a type that JAX leaves alone: it remembers the precision in which it first met an array.
+_LEVI_CIVITA = np.cross(np.eye(3)[:, None], np.eye(3)[None]).astype(np.float32)
 
 
 # As sums of products, which XLA fuses; its `dot` is slow on matrices this small.

@@ -1,5 +1,6 @@
 """This module provides a robot from a URDF file."""
 
+import copy
 import itertools
 import os
 import warnings
@@ -106,7 +107,8 @@ def _check_mass_matrix(tree: Tree, params: dict, joints: list) -> None:
     """
     q = np.random.default_rng(0).uniform(0.3, 1.2, len(tree))
     with eval_context(), jax.enable_x64(True):
-        system = System(tree, params=params)
+        # A copy, as JAX remembers the precision in which it first met an array.
+        system = System(copy.deepcopy(tree), params=params)
         matrix = np.asarray(mass_matrix(system, q, 0 * q))
     diagonal = np.diag(matrix)
     for i in np.flatnonzero(diagonal <= _NOTHING * diagonal.max()):

@@ -131,3 +131,15 @@ def test_the_least_duration_has_a_gradient_in_the_payload(robot):
     payload, h = jax.numpy.array(0.52), 1e-5
     slope = (duration(payload + h) - duration(payload - h)) / (2 * h)
     assert_allclose(jax.grad(duration)(payload), slope, rtol=1e-4, equal_nan=False)
+
+
+def test_a_robot_moves_and_is_swept_in_single_precision(parts, robot, tmp_path):
+    def ends(robot):
+        move = sta.shortcut(sta.Transfer(robot.system, START, TARGET), 2.0)
+        return sta.sweep(move, sta.Ensemble(params={"payload": [0.0, 0.01]}))
+
+    exact = ends(robot).final_position
+    with jax.enable_x64(False):
+        found = ends(robot_of(parts, tmp_path)).final_position
+    assert found.dtype == np.float32
+    assert_allclose(found, exact, atol=1e-3)

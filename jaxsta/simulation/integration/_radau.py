@@ -40,8 +40,9 @@ _BASIS, _REAL, _COMPLEX = _real_form()
 
 def _stages(y: State, h: Time, rates: Float[Array, "3 first_order"]) -> list[State]:
     flat, at = y.unravelled()
-    w = flat[None] + h * (_MATRIX @ rates)
-    return list(map(at, y.position[None] + h * (_MATRIX @ w[:, : len(y.position)]), w))
+    matrix = _MATRIX.astype(rates.dtype)
+    w = flat[None] + h * (matrix @ rates)
+    return list(map(at, y.position[None] + h * (matrix @ w[:, : len(y.position)]), w))
 
 
 def _improved(
@@ -66,7 +67,8 @@ def _improved(
         solve_unrolled(mass + _REAL * damping, first),
         solve_unrolled(pair, jnp.append(second, -third)),
     ]
-    return rates - _BASIS @ jnp.concatenate(changes).reshape(rates.shape)
+    change = jnp.concatenate(changes).reshape(rates.shape)
+    return rates - _BASIS.astype(rates.dtype) @ change
 
 
 def _end(y: State, h: Time, rates: Array) -> State:
