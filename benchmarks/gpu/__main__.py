@@ -76,15 +76,14 @@ def measure(
 ) -> None:
     report.table(*speed.COLUMNS)
     known: dict[tuple, float] = {}
-    for size in options.members:
-        cases = itertools.product(options.workloads, options.precisions)
+    for size, name in itertools.product(options.members, options.workloads):
         rows = [
-            speed.Row(*x, size)
-            for x in cases
-            if size <= _LONGEST_CALL * known.get(x, size)
+            speed.Row(name, x, size)
+            for x in options.precisions
+            if size <= _LONGEST_CALL * known.get((name, x), size)
         ]
         jobs = [[pool.submit(x) for x in speed.builders(row)] for row in rows]
-        # All are compiled before any is timed.
+        # A workload's programs are all compiled before any is timed.
         built = [
             [report.attempt(str(row), x.result) for x in own]
             for row, own in zip(rows, jobs)

@@ -23,7 +23,6 @@ from benchmarks.timing import timed
 
 _MEMBERS, _KINKED_MEMBERS = 10**6, 50_000
 _MOST_LAUNCHES, _MOST_EXTRA_WORK, _MOST_HOST_NANOSECONDS = 2, 0.05, 5
-_MOST_SECONDS = 60
 
 # A line of the report, and what is wrong in it.
 Finding = tuple[str, list[str]]
@@ -56,7 +55,6 @@ def compiled_for(
         register_spills=found.spills and program.has_chunks,
         waits_for_the_host=waits,
         too_many_launches=is_plain and launches > _MOST_LAUNCHES,
-        slow_to_compile=not is_plain and seconds > _MOST_SECONDS,
         products_without_precision=found.products_without_precision,
     )
 

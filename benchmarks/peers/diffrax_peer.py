@@ -54,7 +54,12 @@ def _tolerance() -> float:
     return 1e-7 if jax.config.jax_enable_x64 else 1e-4
 
 
-def _at_rest(q: np.ndarray) -> jax.Array:
+def _own(x: np.ndarray) -> jax.Array:
+    """Copy a constant, as JAX remembers the precision in which it first met an array."""
+    return jnp.asarray(x.copy())
+
+
+def _at_rest(q: jax.Array) -> jax.Array:
     return jnp.concatenate([q, 0 * q])
 
 
@@ -63,27 +68,34 @@ def nominal_field(t: jax.Array, y: jax.Array) -> tuple:
 
 
 def _initial_errors(key: jax.Array) -> jax.Array:
-    start = START + REACH * jax.random.uniform(key, (2,), minval=-1)
+    start = _own(START) + _own(REACH) * jax.random.uniform(key, (2,), minval=-1)
     return adaptive(nominal_field, _at_rest(start), DURATION, _tolerance())
 
 
 def _input_noise(key: jax.Array) -> jax.Array:
     def hold(i: jax.Array, y: jax.Array) -> jax.Array:
-        push = SPREAD * jax.random.normal(jax.random.fold_in(key, i), (2,)).clip(-3, 3)
+        push = _own(SPREAD) * jax.random.normal(jax.random.fold_in(key, i), (2,)).clip(
+            -3, 3
+        )
         field = lambda t, y: rates(y, jnp.stack(nominal(t, jnp)) + push, jnp)
         times = i * DURATION / 1000, (i + 1) * DURATION / 1000
         return _step(diffrax.Bosh3(), field, times, y)
 
-    return jax.lax.fori_loop(0, 1000, hold, _at_rest(START))
+    return jax.lax.fori_loop(0, 1000, hold, _at_rest(_own(START)))
 
 
 def _pid(key: jax.Array) -> jax.Array:
-    edges = jnp.asarray(PID_EDGES)
+    edges = _own(PID_EDGES)
 
     def sample(i: jax.Array, carry: tuple) -> tuple:
         y, total, last = carry
         noise = jax.random.uniform(jax.random.fold_in(key, i), (2,), minval=-1)
-        error = START + reference(edges[i])[0] * TRAVEL - y[:2] - REACH / 2 * noise
+        error = (
+            _own(START)
+            + reference(edges[i])[0] * _own(TRAVEL)
+            - y[:2]
+            - _own(REACH) / 2 * noise
+        )
         push, total = pid_law(error, total, last, i > 0)
         u = jnp.clip(push, -np.array([600, 150]), np.array([600, 150]))
         times = edges[i], edges[i + 1]
@@ -93,14 +105,14 @@ def _pid(key: jax.Array) -> jax.Array:
             error,
         )
 
-    first = _at_rest(START), jnp.zeros(2), jnp.zeros(2)
+    first = _at_rest(_own(START)), jnp.zeros(2), jnp.zeros(2)
     return jax.lax.fori_loop(0, len(edges) - 1, sample, first)[0]
 
 
 def _three_links(key: jax.Array, protocol: object) -> jax.Array:
     masses = 1 + 0.02 * jax.random.uniform(key, (3,), minval=-1)
     field = lambda t, y: links_rates(y, protocol.input(t), masses, jnp)
-    return adaptive(field, _at_rest(LINKS_START), LINKS_DURATION, _tolerance())
+    return adaptive(field, _at_rest(_own(LINKS_START)), LINKS_DURATION, _tolerance())
 
 
 def _arm(key: jax.Array, protocol: Any) -> jax.Array:
