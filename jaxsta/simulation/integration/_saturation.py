@@ -27,6 +27,8 @@ from ._runge_kutta import order_of
 _REFINEMENTS = 2
 # A command within so many ulps of a limit rests on it.
 _ON_THE_LIMIT = 16
+# A jump puts a sixteenth of itself or more into the last coefficient, and a smooth step far less.
+_ROUGH = 1e-2
 
 
 def interpolation_times(method: str) -> list[float]:
@@ -78,6 +80,13 @@ class _Channel(NamedTuple):
         slack, real = _ON_THE_LIMIT * jnp.finfo(value.dtype).eps, value.dtype
         low, high = self.low - slack * abs(self.low), self.high + slack * abs(self.high)
         return (value > high).astype(real) - (value < low).astype(real)
+
+    def is_rough(self) -> Array:
+        """Tell whether it may jump, as its last Chebyshev coefficient is large."""
+        last = abs(self.coefficients[-1]) / 2 ** (len(self.nodes) - 2)
+        change = _total(abs(b - a) for a, b in itertools.pairwise(self.values))
+        rounding = _ON_THE_LIMIT * jnp.finfo(last.dtype).eps * abs(self.values[0])
+        return last > _ROUGH * change + rounding
 
     def cells_to_search(self) -> tuple[tuple, tuple, tuple]:
         """Give the first and the last cell in which it passes a limit, and a pair of cells in which
@@ -147,6 +156,7 @@ def across_limits(
     advance: Callable[[State, Array, Array, Callable[[float], Scalars]], State],
     y: State,
     commands: list[Scalars],
+    uncut: dict[float, Scalars],
     limits: tuple[Scalars, Scalars],
     method: str,
     backend: Backend,
@@ -154,23 +164,33 @@ def across_limits(
     """Take a step in pieces. The number is positive if one of them may still hold a kink.
 
     `advance(y, start, length, command_at)` takes a piece, in fractions of the step. The
-    `commands` are those at the `interpolation_times`.
+    `commands` are those at the `interpolation_times`, and `uncut` has those at the stages.
     """
     nodes = [2 * x - 1 for x in interpolation_times(method)]
     values = backend.store([list(x) for x in zip(*(u.parts for u in commands))])
     polynomials = [backend.store(_coefficients(x, np.array(nodes))) for x in values]
 
-    def cuts_of(channel: _Channel) -> tuple[list[Array], Array]:
-        search = functools.partial(channel.cuts, backend.store)
-        if not backend.cpu or len(values) == 1:
-            return search()
-        near = is_near_a_limit(channel.values, channel.low, channel.high)
-        one = jnp.ones_like(channel.values[0])
-        return lax.cond(anywhere(near), search, lambda: ([one, one], 1 - one))
-
     each = zip(values, polynomials, *(x.parts for x in limits))
-    found, doubts = zip(*(cuts_of(_Channel(nodes, *x)) for x in each))
-    cuts = [x for both in found for x in both]
+    channels = [_Channel(nodes, *x) for x in each]
+    are_near = [is_near_a_limit(x.values, x.low, x.high) for x in channels]
+    one = jnp.ones_like(values[0][0])
+
+    def cuts_of(channel: _Channel, near: Array) -> tuple[list[Array], Array]:
+        search, none = (
+            functools.partial(channel.cuts, backend.store),
+            ([one, one], 1 - one),
+        )
+        may_skip = backend.cpu and len(channels) > 1
+        found = lax.cond(anywhere(near), search, lambda: none) if may_skip else search()
+        return tree_where(near, found, none)
+
+    found, doubts = zip(*map(cuts_of, channels, are_near))
+    # A member that is near no limit takes the step as it would with no such member beside it.
+    is_cut = one * functools.reduce(lax.bitwise_or, are_near)
+    doubt = _total([*doubts, *(is_cut * x.is_rough() for x in channels)])
+    cuts, is_cut, doubt = backend.store(
+        ([x for both in found for x in both], is_cut, doubt)
+    )
 
     def piece(both: tuple[State, Float[Array, ""]]) -> tuple[State, Float[Array, ""]]:
         y, start = both
@@ -179,7 +199,10 @@ def across_limits(
 
         def command_at(fraction: float) -> Scalars:
             x = start + fraction * (end - start)
-            return Scalars(tuple(_at(c, x) for c in polynomials), commands[0].shape)
+            parts = tuple(_at(c, x) for c in polynomials)
+            return tree_where(
+                is_cut > 0, Scalars(parts, commands[0].shape), uncut[fraction]
+            )
 
         return backend.store(
             (advance(y, (start + 1) / 2, (end - start) / 2, command_at), end)
@@ -190,4 +213,4 @@ def across_limits(
         y, done = lax.while_loop(lambda x: anywhere(x[1] < 1), piece, first)
     else:
         y, done = piece(piece(first))
-    return y, _total(doubts) + (1 - done)
+    return y, doubt + (1 - done)

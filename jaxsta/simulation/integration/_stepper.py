@@ -210,11 +210,13 @@ class Stepper:
             return fixed_step(*problem, input_at, method, self.stages)
 
         def whole() -> tuple[State, Array]:
-            stages = dict(zip(times := stage_times(method), commands_at(times)))
-            return self.backend.store(advance(carry.y, 0, 1, stages.get)), jnp.zeros(())
+            return self.backend.store(advance(carry.y, 0, 1, uncut().get)), jnp.zeros(
+                ()
+            )
 
-        problem = advance, carry.y, commands, self.limits, method, self.backend
-        cut = functools.partial(across_limits, *problem)
+        uncut = lambda: dict(zip(times := stage_times(method), commands_at(times)))
+        how = self.limits, method, self.backend
+        cut = lambda: across_limits(advance, carry.y, commands, uncut(), *how)
         near = anywhere(near_a_limit(commands, *self.limits))
         y, doubt = lax.cond(near, cut, whole) if self.may_branch else cut()
         return y, [commands[0], commands[-1]], doubt > 0

@@ -35,6 +35,12 @@ def test_clipped_waves_against_quadrature(case, verify):
     assert_allclose(final_states(result), exact, rtol=0, atol=1e-6)
 
 
+def test_a_member_does_not_depend_on_those_beside_it():
+    protocol, errors, _ = clipped_waves([-1, -0.5], [1, 0.7])
+    together, apart = (sta.sweep(protocol, errors, chunk_size=x) for x in (120, 24))
+    assert_allclose(final_states(together), final_states(apart), rtol=0, atol=1e-13)
+
+
 def test_in_single_precision():
     with jax.enable_x64(False):
         protocol, errors, exact = clipped_waves([-1, -0.5], [1, 0.7])
