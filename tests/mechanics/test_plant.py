@@ -96,6 +96,7 @@ def test_both_adaptive_solvers():
             tolerance,
             one,
             0,
+            1,
             BACKEND,
         )
     )
