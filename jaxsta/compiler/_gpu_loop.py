@@ -59,7 +59,7 @@ def _unfold(closed: Any, operands: list, pending: list) -> list:
 def _operations(pending: list) -> int:
     """Count XLA's operations, of which each shared number takes two."""
     shared = {
-        id(x) if isinstance(x, Tracer) else np.asarray(x).tobytes()
+        id(x) if isinstance(x, jax.Array) else np.asarray(x).tobytes()
         for _, inputs, _ in pending
         for x in inputs
         if type(x) is not _Slot

@@ -43,7 +43,8 @@ _SINE = {name: _economised_series(1, x) for name, x in _DEGREES.items()}
 _COSINE = {name: _economised_series(0, x) for name, x in _DEGREES.items()}
 
 
-def _horner(coefficients: list[float], x: Array) -> Array:
+def horner(coefficients: list, x: Array) -> Array:
+    """Evaluate a polynomial of degree 1 or more, whose lowest power comes first."""
     total = coefficients[-1] * x + coefficients[-2]
     for coefficient in coefficients[-3::-1]:
         total = total * x + coefficient
@@ -52,7 +53,7 @@ def _horner(coefficients: list[float], x: Array) -> Array:
 
 def series(coefficients: list[float], x: Array) -> Array:
     """Evaluate a polynomial, as two half-length chains of operations that a core overlaps."""
-    return _horner(coefficients[::2], x * x) + x * _horner(coefficients[1::2], x * x)
+    return horner(coefficients[::2], x * x) + x * horner(coefficients[1::2], x * x)
 
 
 def _reduce(angle: Array) -> Array:

@@ -29,6 +29,7 @@ _FEWEST_FOR_THREADS, _THREADED_TILE = 2**13, 16_392
 ADAPTIVE_CPU_TILE = 104  # An adaptive tile waits for its slowest member.
 # A CPU's chunks have room for this many members, all of which even a small sweep clears. A
 # summary's have more, as Python's call is all that the host then spends on them.
+# The first is the fewest whole tiles that hold 2**14.
 CPU_CHUNK, CPU_SUMMARY_CHUNK = 42 * CPU_TILE, 2**17
 _CPU_CHUNK_BYTES = 2**22  # Of the members' own arrays.
 _CPU_TABLE_BYTES, _GPU_TABLE_BYTES = 2**26, 2**31
@@ -124,6 +125,12 @@ class ChunkLayout(NamedTuple):
             return whole.reshape(-1, *shape)
 
         return jax.tree.map(pack, *parts)
+
+    def unpack(self, parts: list[range], chunk: PyTree, whole: PyTree) -> None:
+        """Copy the rows that are in use to their members' places in the `whole`."""
+        for into, x in zip(jax.tree.leaves(whole), jax.tree.leaves(chunk)):
+            for i, part in enumerate(parts):
+                into[part.start : part.stop] = x[i * self.capacity :][: len(part)]
 
     def run(self, function: Callable[[range], Any], size: int) -> Sequence:
         """Run `function` of each chunk, side by side."""

@@ -64,9 +64,7 @@ def collected(engine: Engine, numbers: range, report: Callable, verified: bool) 
     ) -> Doubtful | None:
         aim, outcome = outcome.aim, jax.tree.map(np.asarray, outcome._replace(aim=None))
         in_use = np.arange(layout.capacity) < np.array([[len(x)] for x in parts])
-        for into, x in zip(*map(jax.tree.leaves, (whole, outcome.ends()))):
-            for part, own in zip(parts, x.reshape(len(parts), -1, *x.shape[1:])):
-                into[part.start : part.stop] = own[: len(part)]
+        layout.unpack(parts, outcome.ends(), whole)
         report(sum(map(len, parts)))
         if not len(rows := np.flatnonzero(outcome.doubtful & in_use.ravel())):
             return None

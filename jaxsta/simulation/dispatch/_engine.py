@@ -239,10 +239,8 @@ class Engine:
             with lock:
                 empty = lambda x: np.empty((size, *x.shape[1:]), x.dtype)
                 whole[:] = whole or jax.tree.map(empty, arrays)
-            for i, part in enumerate(parts):
-                for into, x in zip(jax.tree.leaves(whole), jax.tree.leaves(arrays)):
-                    into[part.start : part.stop] = x[i * layout.capacity :][: len(part)]
-                report(len(part))
+            layout.unpack(parts, arrays, whole)
+            report(sum(map(len, parts)))
 
         self.each_chunk(job, read)
         return Outcome(*whole)

@@ -242,14 +242,13 @@ class Stops:
     def _pivoted(self, turn: Callable, first: Pivot, *problem: Any) -> Pivot:
         gaps = len(jax.tree.leaves(first.active))
         first, problem = lax.stop_gradient((first, problem))
-        pivot = lambda x: self._run(turn, x.active, *problem)
-        if (
-            self.backend.spare_turns
-        ):  # A run that needs more fails, and is solved again.
-            return lax.fori_loop(0, gaps + 1, lambda _, x: pivot(x), first)
+        again = lambda x: self._run(turn, x.active, *problem)
+        if self.backend.spare_turns:
+            # A run that needs more pivots fails, and is solved again.
+            return lax.fori_loop(0, gaps + 1, lambda _, x: again(x), first)
         return lax.while_loop(
             lambda x: (x[0] < _CHANGES_OF_EACH * gaps) & anywhere(x[1].changed > 0),
-            lambda x: (x[0] + 1, pivot(x[1])),
+            lambda x: (x[0] + 1, again(x[1])),
             (0, first),
         )[1]
 

@@ -18,6 +18,7 @@ from ..._numerics import tree_where
 from ...compiler._anywhere import anywhere
 from ...compiler._backend import Backend
 from ...compiler._scalars import Scalars
+from ...compiler._trig import horner
 from ...mechanics._plant import State
 from ._crossings import taylor
 from ._kink_watch import is_near_a_limit
@@ -48,10 +49,6 @@ def _coefficients(values: list[Array], nodes: np.ndarray) -> list[Array]:
     changes = [x - values[0] for x in values[1:]]
     found = [_total(w * x for w, x in zip(row[1:], changes)) for row in inverse]
     return [found[0] + values[0], *found[1:]]
-
-
-def _at(coefficients: list[Array], x: Any) -> Array:
-    return functools.reduce(lambda total, c: total * x + c, coefficients[::-1])
 
 
 def _last_of(candidates: list[tuple[Array, tuple]], otherwise: Array) -> tuple:
@@ -131,7 +128,7 @@ class _Channel(NamedTuple):
         for _ in range(_REFINEMENTS):
             _, slope, curvature = taylor(self.coefficients, x)
             x = _between(x - slope / curvature, left, right)
-        return x, _at(self.coefficients, x)
+        return x, horner(self.coefficients, x)
 
     def cuts(self, store: Callable) -> tuple[list[Array], Array]:
         """Return where it first and last passes a limit, and 1 if it may do so elsewhere too."""
@@ -146,7 +143,7 @@ class _Channel(NamedTuple):
             side + self.side(top),
         )
         doubt = jnp.where(is_unseen & (first[0] < first[1]), 1.0, more)
-        before, after = (_at(self.coefficients, x) for x in (left, right))
+        before, after = (horner(self.coefficients, x) for x in (left, right))
         first = store(tree_where(is_unseen, (left, x, before, top, side), first))
         last = store(tree_where(is_unseen, (x, right, top, after, side), last))
         return store(([self.crossing(*first), self.crossing(*last)], doubt))
@@ -199,7 +196,7 @@ def across_limits(
 
         def command_at(fraction: float) -> Scalars:
             x = start + fraction * (end - start)
-            parts = tuple(_at(c, x) for c in polynomials)
+            parts = tuple(horner(c, x) for c in polynomials)
             return tree_where(
                 is_cut > 0, Scalars(parts, commands[0].shape), uncut[fraction]
             )

@@ -210,9 +210,8 @@ class Stepper:
             return fixed_step(*problem, input_at, method, self.stages)
 
         def whole() -> tuple[State, Array]:
-            return self.backend.store(advance(carry.y, 0, 1, uncut().get)), jnp.zeros(
-                ()
-            )
+            y = advance(carry.y, 0, 1, uncut().get)
+            return self.backend.store(y), jnp.zeros(())
 
         uncut = lambda: dict(zip(times := stage_times(method), commands_at(times)))
         how = self.limits, method, self.backend

@@ -162,7 +162,7 @@ class ThroughStops(EventLoop):
         elif is_adaptive or backend.final:
             over = lambda x: x.events.is_over
             most = self.turns + _SPARE_STEPS
-            course = until_done(turn, course, over, most, 1 if backend.cpu else _BLOCK)
+            course = until_done(turn, course, over, most, block=1)
         else:
             most = self.turns + max(self.turns, _TRACED_SPARE_STEPS)
             course = _reversibly_until_over(turn, course, most)
@@ -171,9 +171,8 @@ class ThroughStops(EventLoop):
         spoiled = lambda x: jnp.where(is_whole, x, jnp.nan)
         y, record = jax.tree.map(spoiled, (carry.y, carry.record))
         carry, is_stuck = carry._replace(y=y, record=record), ~is_whole
-        if (
-            backend.spare_turns
-        ):  # One that ran out of turns is solved again, as at a kink.
+        if backend.spare_turns:
+            # One that ran out of turns is solved again, as at a kink.
             carry = carry._replace(watch=carry.watch.raised(~events.is_over))
             is_stuck = ~is_sound
         return Finish(carry, is_stuck, events.impacts, events.spare_turns)
