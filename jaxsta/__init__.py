@@ -35,7 +35,10 @@ from .simulation.ensembles import (
     WhiteNoise,
     grid,
 )
+from .simulation.observables import AbstractObservable, DenseStep, Final, Integral, Peak
 from .simulation.results import Statistics, SweepResult, SweepSummary, Trajectory
+from .simulation.studies._importance import Importance, importance
+from .simulation.studies._probability import Probability, probability
 from .storage._export import export
 from .storage._save import load, save
 from .systems._robot import Robot, load_urdf
@@ -44,23 +47,30 @@ __version__ = "0.2.0"
 
 __all__ = [
     "AbstractFeedback",
+    "AbstractObservable",
     "AbstractProtocol",
     "BangOffBang",
     "CVaR",
     "Certificate",
     "ColoredNoise",
+    "DenseStep",
     "DesignError",
     "Ensemble",
+    "Final",
     "Free",
     "Gaussian",
+    "Importance",
     "InputTable",
+    "Integral",
     "LQR",
     "Limits",
     "Linearization",
     "MeasuredNoise",
     "Optimal",
     "PID",
+    "Peak",
     "PolarTrap",
+    "Probability",
     "Robot",
     "Sensitivity",
     "Shortcut",
@@ -82,10 +92,12 @@ __all__ = [
     "export",
     "fastest_shortcut",
     "grid",
+    "importance",
     "load",
     "load_urdf",
     "optimal",
     "plot",
+    "probability",
     "robust_shortcut",
     "save",
     "sensitivity",

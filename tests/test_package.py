@@ -24,7 +24,7 @@ BELOW["simulation"] = {"protocols", *BELOW["protocols"]}
 BELOW["design"] = {"simulation", "solvers", "shapes", *BELOW["simulation"]}
 BELOW["plot"] = BELOW["storage"] = {"design", "systems", *BELOW["design"]}
 # Each of these is used only through its `__init__`, and only by those after it.
-STAGES = ["ensembles", "integration", "results", "dispatch"]
+STAGES = ["ensembles", "observables", "integration", "results", "dispatch"]
 SOURCES = {x: x.read_text("utf-8") for x in PACKAGE.rglob("*.py")}
 
 

@@ -125,7 +125,9 @@ def eager_sweep(protocol: Any, ensemble: sta.Ensemble) -> tuple[list[Program], W
         _chunk_program(f"{'retry' if i else 'sweep'} of {call[1]['tile']:,}", *call)
         for i, call in enumerate(distinct.values())
     ]
-    programs.append(Program("summary", _with_devices(real, {}), tallies[0][:2]))
+    programs.append(
+        Program("summary", _with_devices(real, {"replicates": 0}), tallies[0][:2])
+    )
     return programs, _work(calls, ensemble.size)
 
 

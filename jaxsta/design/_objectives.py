@@ -22,10 +22,14 @@ from ..mechanics._wells import is_well
 from ..protocols._base import AbstractProtocol
 from ..protocols._kept import unwrapped
 from ..simulation.ensembles import Members
+from ..simulation.integration import ONLY_THE_END, Wanted
+from ..simulation.observables import AbstractObservable, as_observable
 from ..simulation.results import ERRORS, Ends, SweepResult
 
 # Enough unseen members for a mean to about 1 %.
 MAX_UNSEEN = 4096
+# The name under which an objective is observed.
+_OBSERVED = "objective"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,24 +38,48 @@ class CVaR:
 
     Args:
         level: the quantile beyond which members count; 0.9 takes the worst tenth.
-        error: the name of a field of `SweepResult`, such as "state_error".
+        error: the name of a field of `SweepResult`, such as "state_error"; or an observable that
+            gives one number.
     """
 
     level: float = 0.9
-    error: str = "energy_error"
+    error: str | AbstractObservable = "energy_error"
 
     def __post_init__(self):
         if not 0 <= self.level < 1:
             raise ValueError(f"`level` must lie in [0, 1), but got {self.level}.")
-        if self.error not in ERRORS:
-            raise ValueError(f"`error` must be one of {ERRORS}, not {self.error!r}.")
+        if not (isinstance(self.error, AbstractObservable) or self.error in ERRORS):
+            raise ValueError(
+                f"`error` must be one of {ERRORS}, or an observable, not {self.error!r}."
+            )
 
     def __call__(self, result: SweepResult) -> Float[Array, ""]:
-        worst_first = jnp.sort(getattr(result, self.error))[::-1]
+        """Judge a sweep. That of an observable must have observed it as "objective"."""
+        is_named = isinstance(self.error, str)
+        values = getattr(result, str(self.error)) if is_named else _observed(result)
+        worst_first = jnp.sort(values)[::-1]
         tail = (1 - self.level) * len(worst_first)
         # The member on the quantile counts in part.
         weights = np.clip(tail - np.arange(len(worst_first)), 0, 1)
         return jnp.sum(worst_first * weights) / tail
+
+
+class Objective(eqx.Module):
+    """This is a function of a sweep's result, with what that sweep must observe."""
+
+    function: Function
+    wanted: Wanted
+
+    def __call__(self, result: SweepResult) -> Array:
+        return self.function(result)
+
+
+def _observed(result: SweepResult) -> Array:
+    if _OBSERVED not in result.observed:
+        raise ValueError(
+            f'`result` has no observable "{_OBSERVED}". Sweep with observe={{"{_OBSERVED}": ...}}.'
+        )
+    return result.observed[_OBSERVED].ravel()
 
 
 def _squared_state_error(result: SweepResult) -> Array:
@@ -117,24 +145,29 @@ def _has_gradient(objective: Callable, result: SweepResult) -> bool:
 
 def as_objective(
     objective: Any, protocol: AbstractProtocol, members: Members
-) -> Function:
+) -> Objective:
     """Return the objective, traced for a sweep of these members."""
     name = objective.error if isinstance(objective, CVaR) else objective
+    wanted = ONLY_THE_END
+    if isinstance(name, AbstractObservable):
+        observable = as_observable("objective", name, protocol.transfer, is_scalar=True)
+        wanted = Wanted({_OBSERVED: observable})
+        objective = _observed if objective is name else objective
     if isinstance(objective, str):
         objective = _NAMED.get(objective, objective)
     if isinstance(name, str) and name == "excitation":
         objective = _in_a_well(objective, protocol.transfer)
     if callable(objective):
-        ends = Ends.blank(len(members.number), protocol.transfer)
+        ends = Ends.blank(len(members.number), protocol.transfer, wanted)
         result = ends.result(unwrapped(protocol))
         if not _has_gradient(
             function := Function.of(objective).used_on(result), result
         ):
             raise no_gradient()
-        return function
+        return Objective(function, wanted)
     raise (ValueError if isinstance(objective, str) else TypeError)(
-        f"`objective` must be one of {tuple(_NAMED)}, a sta.CVaR, or a function of a "
-        f"sweep's result, but got {objective!r}."
+        f"`objective` must be one of {tuple(_NAMED)}, an observable, a sta.CVaR, or a "
+        f"function of a sweep's result, but got {objective!r}."
     )
 
 

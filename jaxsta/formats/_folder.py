@@ -31,6 +31,9 @@ class Identity(NamedTuple):
     code: tuple[str, str] | None
     # The fraction of the members that get a second solve.
     verified: float
+    # The sweep's `times`, and each observable's values for the members of `probe`.
+    times: list[float] | None
+    observed: dict[str, list]
 
     @property
     def has_unfinished_blocks(self) -> bool:
@@ -84,6 +87,8 @@ class Folder:
                     np.array(header.get("stops", []), float),
                     header.get("code") and (header["code"][0], header["code"][1]),
                     float(header.get("verified", 1)),
+                    header.get("times"),
+                    header.get("observed", {}),
                 )
         except (OSError, ValueError, LookupError, TypeError) as error:
             raise ValueError(

@@ -49,7 +49,7 @@ SAVED = {
     "Ensemble": _record(
         "position_error velocity_error params input_noise noise_hold measurement_noise "
         "size key bath",
-        "velocity_measurement_noise params_noise thermal_energy",
+        "velocity_measurement_noise params_noise thermal_energy sampling=_sampling",
     ),
     "Gaussian": _record("std clip"),
     "Uniform": _record("half_width"),
@@ -89,13 +89,19 @@ SAVED = {
     "Trajectory": _record(
         f"times position velocity input {_RUN}", "noise_hold impact_times"
     ),
-    "SweepResult": _record(f"{_RUN} ensemble", "noise_hold verified=_verified"),
+    "SweepResult": _record(f"{_RUN} ensemble", "noise_hold verified=_verified times"),
     "SweepSummary": _record(
         "size num_failed outputs=_outputs",
-        "noise_hold _is_excitable verified=_verified",
+        "noise_hold _is_excitable verified=_verified times labels=_labels",
     ),
     "Statistics": _record(
-        "count mean squared_deviations worst worst_member histogram bins"
+        "count mean squared_deviations worst worst_member histogram bins",
+        "replicates=_replicates",
+    ),
+    "Moments": _record("size mean squared_deviations"),
+    "Probability": _record("value interval runs"),
+    "Importance": _record(
+        "first_order total first_order_error total_error runs labels=_labels table=_table"
     ),
     "TuneResult": _record("protocol loss loss_history validation baseline status"),
     "Sensitivity": _record(

@@ -5,6 +5,7 @@ returns them.
 from ._animation import Animation, animate
 from ._ensembles import error_map, final_states
 from ._spectra import noise_response
+from ._studies import importance, spread
 from ._time_series import inputs, switching_functions, trajectory
 
 __all__ = [
@@ -12,8 +13,10 @@ __all__ = [
     "animate",
     "error_map",
     "final_states",
+    "importance",
     "inputs",
     "noise_response",
+    "spread",
     "switching_functions",
     "trajectory",
 ]

@@ -35,13 +35,19 @@ def grouped(unit: str) -> str:
     return unit if unit.isalpha() else f"({unit})"
 
 
+def quantity_label(label: str, quantity: str) -> str:
+    """Turn a coordinate's label into its velocity's, if that is the `quantity`."""
+    if quantity != "velocity":
+        return label
+    name, bracket, unit = label.partition(" [")
+    return f"d{name}/dt{bracket}{unit and f'{unit[:-1]}/s]'}"
+
+
 def axis_label(transfer: Transfer, quantity: str, index: int, prefix: str = "") -> str:
-    name, bracket, unit = channel_label(transfer, quantity, index).partition(" [")
-    if quantity == "velocity":
-        name, unit = f"d{name}/dt", unit and f"{unit[:-1]}/s]"
+    label = quantity_label(channel_label(transfer, quantity, index), quantity)
     # A robot's labels are the names in its file, which are never formulas.
     is_plain = tree_of(transfer.system) is not None
-    return escaped(f"{prefix}{name}{bracket}{unit}", is_plain)
+    return escaped(prefix + label, is_plain)
 
 
 def escaped(text: str, is_plain: bool = False) -> str:

@@ -31,8 +31,10 @@ from ..mechanics._transfer import Transfer, end_states
 from ..protocols._base import AbstractProtocol
 from .dispatch import Engine, Outcome
 from .ensembles import Holds, Members
-from .integration import Tolerance
+from .integration import Tolerance, default_rtol
+from .observables import Observables, exercised
 from .results import (
+    OBSERVED,
     Ends,
     SweepResult,
     SweepSummary,
@@ -40,6 +42,7 @@ from .results import (
     completed,
     final_errors,
     merge,
+    with_prefix,
 )
 
 # Their final states stand for the problem's code, whose trace differs between JAX's versions.
@@ -48,6 +51,8 @@ _PROBE_MEMBERS = 16
 _BOTH_ERRORS = 2
 # A block's most extreme members are its least accurate too, and get more room.
 _WITNESS_ERRORS = 10
+# An observable's two values differ by no more than this many relative tolerances.
+_OF_OBSERVABLES = 20
 # In scales of the move, for probing `trapped`.
 _DISTANCES = np.geomspace(1e-9, 1e3, 4096)
 # Every so many of them probe `gaps`.
@@ -78,7 +83,7 @@ class SweepData(NamedTuple):
         if (tol := tol if self.tol is None else self.tol) is not None:
             tol = float(as_positive("tol", tol))
         x = self.members
-        members = x.number, x.rows, x.distributions, x.key
+        members = x.number, x.rows, x.distributions, x.key, x.sobol or ()
         return digest_in(version, self._replace(tol=tol, members=members))
 
 
@@ -106,7 +111,7 @@ def _stop_probes(transfer: Transfer, tolerance: Tolerance) -> Array:
     return jnp.nan_to_num(stop_responses(transfer.system, positions)).ravel()
 
 
-def _behaviour(protocol: AbstractProtocol) -> tuple:
+def _behaviour(protocol: AbstractProtocol, observables: Observables) -> tuple:
     """Call each of the user's functions that a sweep's result depends on."""
     transfer, t = protocol.transfer, jnp.zeros(())
     system, q, state = transfer.system, transfer.start, protocol.initial_state()
@@ -122,16 +127,17 @@ def _behaviour(protocol: AbstractProtocol) -> tuple:
         is_bound,
         law,
         times,
+        [exercised(x, transfer) for x in observables.values()],
     )
 
 
-def _code_of(protocol: AbstractProtocol) -> tuple[str, str]:
+def _code_of(protocol: AbstractProtocol, observables: Observables) -> tuple[str, str]:
     versions = (
         *map(importlib.metadata.version, ("jax", "equinox")),
         SOURCE_DIGEST.hex()[:16],
     )
     with outside_mesh():
-        trace = jax.make_jaxpr(_behaviour)(protocol)
+        trace = jax.make_jaxpr(_behaviour)(protocol, observables)
     return " ".join([*versions, jax.default_backend()]), fingerprint(trace).digest.hex()
 
 
@@ -168,6 +174,15 @@ def _ends_alike(stored: np.ndarray, probe: Outcome, least: float) -> bool:
     return bool(close[probe.ok].all() if probe.ok.any() else finite)
 
 
+def _observed_alike(stored: dict, probed: dict, ok: np.ndarray) -> bool:
+    def is_alike(name: str) -> bool:
+        a, b = np.array(stored[name])[ok], np.array(probed[name])[ok]
+        allowed = _OF_OBSERVABLES * default_rtol() * np.abs(b).max(axis=0, initial=0)
+        return a.shape == b.shape and bool(np.all(np.abs(a - b) <= allowed))
+
+    return stored.keys() == probed.keys() and all(map(is_alike, probed))
+
+
 class Checkpoint:
     def __init__(
         self,
@@ -176,6 +191,7 @@ class Checkpoint:
         engine: Engine,
         block_size: int,
         verified: float,
+        times: Any,
     ):
         self._folder, self._engine = Folder(path, "checkpoint"), engine
         probe = engine.solve(np.linspace(0, data.size - 1, _PROBE_MEMBERS).astype(int))
@@ -188,8 +204,10 @@ class Checkpoint:
             np.asarray(probe.final),
             digest_of(_trapped_probes(*problem)) if system._has("trapped") else None,
             np.asarray(_stop_probes(*problem) if system._has("gaps") else []),
-            _code_of(engine.protocol),
+            _code_of(engine.protocol, engine.wanted.observables),
             verified,
+            None if times is None else np.asarray(times).tolist(),
+            {k: x.tolist() for k, x in with_prefix(OBSERVED, probe.outputs).items()},
         )
         self._seconds_each: float | None = None
         self._folder.begin(ours)
@@ -201,6 +219,8 @@ class Checkpoint:
         self._rough: set[int] = set()
         if not (
             theirs.verified == verified
+            and theirs.times == ours.times
+            and _observed_alike(theirs.observed, ours.observed, probe.ends().ok)
             and theirs.digest == data.digest(theirs.version)
             and theirs.trapped == ours.trapped
             and _ends_alike(theirs.probe, probe, implied or 0.0)
@@ -212,7 +232,8 @@ class Checkpoint:
         ):
             raise ValueError(
                 f"{self._folder.name} is from a different problem: the system, protocol, "
-                "ensemble, `tol`, `verify` or `summary_only` has changed. Even a function's form "
+                "ensemble, `tol`, `verify`, `observe`, `times` or `summary_only` has changed. "
+                "Even a function's form "
                 "and a design's last digits count, and another version or machine may change "
                 "those: to resume, sweep the protocol that sta.save kept, or else use a new "
                 "folder. This one is untouched, "
@@ -255,7 +276,7 @@ class Checkpoint:
     def _completed(self, ends: Ends, numbers: range) -> Ends:
         """Work out the outputs that an older block lacks, from its final states."""
         engine, transfer = self._engine, self._engine.protocol.transfer
-        if ends.outputs.keys() >= blank_outputs(0, transfer.system, np).keys():
+        if ends.outputs.keys() >= blank_outputs(0, transfer, np).keys():
             return ends
         members = engine.members.take(numbers)
         finals = jnp.stack([ends.final_position, ends.final_velocity], axis=1)
@@ -313,7 +334,7 @@ def read_checkpoint(path: str | os.PathLike) -> SweepResult | SweepSummary:
         raise ValueError(f"{folder.name} has no finished block. Resume the sweep.")
     parts, last = list(blocks.values()), max(blocks)
     if isinstance(parts[0], SweepSummary):
-        return completed(merge(*parts), None, None, identity.verified)
+        return completed(merge(*parts), None, None, identity.verified, identity.times)
     names = set.intersection(*(set(x.outputs) for x in parts))
 
     def gather(*rows: np.ndarray) -> Array:
@@ -327,4 +348,7 @@ def read_checkpoint(path: str | os.PathLike) -> SweepResult | SweepSummary:
     parts = [
         x._replace(outputs={name: x.outputs[name] for name in names}) for x in parts
     ]
-    return jax.tree.map(gather, *parts).result(None, verified=identity.verified)
+    times = identity.times and np.array(identity.times, parts[0].final_position.dtype)
+    return jax.tree.map(gather, *parts).result(
+        None, None, None, identity.verified, times
+    )

@@ -11,8 +11,8 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from .._arguments import outside_mesh
-from ..mechanics._transfer import Transfer
-from .results import REDUCERS, Ends, SweepSummary, merge, summarise
+from .dispatch import Engine
+from .results import Ends, SweepSummary, merge, reducer_of, summarise
 
 
 def from_all_processes(tree: Any) -> Any:
@@ -21,8 +21,9 @@ def from_all_processes(tree: Any) -> Any:
         return jax.tree.map(np.asarray, multihost_utils.process_allgather(tree))
 
 
-def gather_summary(parts: Iterator[SweepSummary], transfer: Transfer) -> SweepSummary:
-    blank = summarise(Ends.blank(0, transfer))
+def gather_summary(parts: Iterator[SweepSummary], engine: Engine) -> SweepSummary:
+    nobody = Ends.blank(0, engine.protocol.transfer, engine.wanted)
+    blank = summarise(nobody, engine.members.replicates)
     summary = functools.reduce(merge, parts, blank)
     if jax.process_count() == 1:
         return summary
@@ -31,7 +32,7 @@ def gather_summary(parts: Iterator[SweepSummary], transfer: Transfer) -> SweepSu
         {x: np.array(x in summary._outputs) for x in blank._outputs}
     )
     outputs = {
-        name: REDUCERS[name].of_fixed_size(x)
+        name: reducer_of(name).of_fixed_size(x)
         for name, x in summary._outputs.items()
         if has[name].all()
     }
@@ -41,7 +42,7 @@ def gather_summary(parts: Iterator[SweepSummary], transfer: Transfer) -> SweepSu
 
 
 def gather_members(
-    parts: Iterator[Ends], size: int, block_size: int, transfer: Transfer
+    parts: Iterator[Ends], size: int, block_size: int, engine: Engine
 ) -> Ends:
     processes = jax.process_count()
     if processes == 1 and size <= block_size:
@@ -49,7 +50,7 @@ def gather_members(
         return only
     rounds = math.ceil(size / (block_size * processes))
     length = size if processes == 1 else rounds * block_size
-    own = Ends.blank(length, transfer)
+    own = Ends.blank(length, engine.protocol.transfer, engine.wanted)
     for i, part in enumerate(parts):
         for whole, rows in zip(*map(jax.tree.leaves, (own, part))):
             whole[i * block_size : i * block_size + len(rows)] = rows

@@ -18,8 +18,18 @@ from ..protocols._kept import unwrapped
 from ..protocols._reference import fastest_rate
 from .dispatch import Scheme, across
 from .ensembles import NO_NOISE, Holds, Members, quickest_rate, timed
-from .integration import RADAU, Mesh, Run, Tolerance, rollout, segments, subdivide
-from .results import Ends, SweepResult, final_errors
+from .integration import (
+    ONLY_THE_END,
+    RADAU,
+    Mesh,
+    Run,
+    Tolerance,
+    Wanted,
+    rollout,
+    segments,
+    subdivide,
+)
+from .results import Ends, SweepResult, final_errors, if_defined, observed_outputs
 
 # RK4 steps across a move where they cannot be calibrated: under a JAX transformation.
 DEFAULT_STEPS, _FEWEST_STEPS = 64, 6
@@ -34,36 +44,44 @@ def quick_run(
 ) -> Run:
     """Run one member that has no noise, and record it at these `times`."""
     mesh = subdivide(segments(protocol, NO_NOISE, times), steps)
-    return rollout(protocol, member, mesh, "rk4", backend, len(times))
+    return rollout(protocol, member, mesh, "rk4", backend, Wanted(times=len(times)))
 
 
-def quick_final_states(
+def quick_ends(
     protocol: AbstractProtocol,
     members: Members,
     holds: Holds,
     steps: int,
     backend: Backend,
     devices: tuple = (),
-) -> Float[Array, "members 2 coordinates"]:
-    """Run these members side by side, on these `devices`."""
+    wanted: Wanted = ONLY_THE_END,
+) -> tuple[Float[Array, "members 2 coordinates"], dict[str, Array]]:
+    """Run these members side by side on these `devices`. Give their ends, and what was observed."""
     mesh = subdivide(segments(protocol, holds), steps)
 
-    def run(own: tuple, common: Members, protocol: Any, mesh: Mesh) -> Array:
+    def run(
+        own: tuple, common: Members, protocol: Any, mesh: Mesh, wanted: Wanted
+    ) -> tuple:
         member = common._replace(number=own[0], rows=own[1])
-        return rollout(protocol, member, mesh, "rk4", backend).final
+        return rollout(protocol, member, mesh, "rk4", backend, wanted)[:2]
 
-    together = across(jax.vmap(run, (0, None, None, None)), devices)
-    return together(
-        members[:2], timed(members, holds, protocol).common(), protocol, mesh
-    )
+    together = across(jax.vmap(run, (0, None, None, None, None)), devices)
+    common = timed(members, holds, protocol).common()
+    return together(members[:2], common, protocol, mesh, wanted)
 
 
 def scored(
-    protocol: AbstractProtocol, members: Members, tolerance: Tolerance, final: Array
+    protocol: AbstractProtocol,
+    members: Members,
+    tolerance: Tolerance,
+    final: Array,
+    observed: dict[str, Array],
 ) -> SweepResult:
-    errors = final_errors(protocol.transfer, members, tolerance, final)
     ok = jnp.all(jnp.isfinite(final), axis=(1, 2))
-    return Ends(final[:, 0], final[:, 1], ok, errors).result(unwrapped(protocol))
+    outputs = final_errors(protocol.transfer, members, tolerance, final)
+    outputs |= observed_outputs(observed, ok)
+    ends = Ends(final[:, 0], final[:, 1], if_defined(ok, outputs), outputs)
+    return ends.result(unwrapped(protocol))
 
 
 def _if_splitting(steps: int, mesh: Mesh) -> int:

@@ -31,8 +31,9 @@ from ..protocols._periods import SLIVER
 from ..protocols._settling import settled
 from .dispatch import Engine
 from .ensembles import MEMBER_AXIS, Ensemble, Members, bind_ensemble
-from .integration import NO_IMPACT, Mesh
-from .results import Trajectory
+from .integration import NO_IMPACT, record_rows
+from .observables import AbstractObservable, as_observables
+from .results import Trajectory, if_defined, warn_if_undefined
 
 _DEFAULT_POINTS = 501
 # Generously, for each time: its rows of the mesh and of the record.
@@ -96,15 +97,6 @@ def as_output_times(times: Any, duration: Array) -> Array:
     return array
 
 
-def _record_rows(mesh: Mesh, count: int, xp: Any) -> Any:
-    """Find each time's row. Times that coincide share the row of the first; those at the end take
-    the last.
-    """
-    taken = xp.concatenate([xp.zeros(1, np.int32), mesh.outputs])
-    first = taken[xp.searchsorted(taken, xp.arange(count), side="right") - 1]
-    return xp.where(first < taken[-1], first, count)
-
-
 def simulate_members(
     protocol: AbstractProtocol, ensemble: Ensemble, most: int, times: Array
 ) -> tuple[Float[np.ndarray, "members times coordinates"], PyTree]:
@@ -115,7 +107,7 @@ def simulate_members(
     )
     engine = Engine(protocol, members, holds, chunk_size=most, times=times)
     result, transfer = engine.solve(chosen), protocol.transfer
-    rows = _record_rows(engine.scheme.mesh, len(times), np)
+    rows = record_rows(engine.scheme.mesh, len(times))
     positions = np.asarray(result.record)[:, rows, : transfer.num_coordinates]
     params = jax.vmap(lambda x: x.true_system(transfer.system).params, (MEMBER_AXIS,))(
         members.take(chosen)
@@ -136,6 +128,7 @@ def simulate(
     tol: float | None = None,
     steps: int | None = None,
     settle: Any = 0.0,
+    observe: dict[str, AbstractObservable] | None = None,
 ) -> Trajectory:
     """Run a protocol once, from given errors or as one `member` of an `ensemble`.
 
@@ -143,7 +136,7 @@ def simulate(
         position_error, velocity_error: added to the initial state.
         params: the plant's true parameters, or some of their keys.
         times: where to record the run: a count (501 by default), or sorted times.
-        tol, steps, settle: as for `sweep`.
+        tol, steps, settle, observe: as for `sweep`.
 
     Works under `jit`, `vmap`, and forward and reverse differentiation.
     """
@@ -173,16 +166,18 @@ def simulate(
         "steps": steps,
         "chunk_size": 1,
         "times": times,
+        "observables": as_observables(observe, protocol.transfer),
         "also": member,
     }
     engine = Engine(run, members, holds, **options)
     xp: Any = jnp if engine.traced else np
     result = jax.tree.map(lambda x: x[0], engine.solve(xp.asarray([member])))
 
-    record = xp.asarray(result.record)[_record_rows(engine.scheme.mesh, len(times), xp)]
+    record = xp.asarray(result.record)[record_rows(engine.scheme.mesh, len(times))]
     n = protocol.transfer.num_coordinates
     rows = times, *xp.split(record, [n, 2 * n], axis=1)
-    ends = *result.final, result.ok, result.outputs
+    warn_if_undefined(result.outputs)
+    ends = *result.final, if_defined(result.ok, result.outputs), result.outputs
     others = engine.noise_hold, _impact_times(result.impacts)
     arrays, others = jax.tree.map(jnp.asarray, ((*rows, *ends), others))
     return Trajectory(*arrays, protocol, *others)  # pyright: ignore[reportCallIssue]

@@ -13,7 +13,7 @@ from ...compiler._cache import compiled
 from ...protocols._base import AbstractProtocol
 from ...protocols._reference import states_and_inputs
 from ...simulation.ensembles import MEMBER_AXIS, Holds, Members, timed
-from ...simulation.integration import Tolerance, rollout, segments, subdivide
+from ...simulation.integration import Tolerance, Wanted, rollout, segments, subdivide
 from ._parameters import Fields, Space, with_values
 
 # The run is looked at here, and at its end. A wave may cancel its own effect by the end, but not at
@@ -55,7 +55,8 @@ def with_scales_by_effect(
     def states(values: Array) -> Array:
         trial = with_values(protocol, fields, values)
         mesh = subdivide(segments(trial, holds, times), steps)
-        run: Any = lambda x: rollout(trial, x, mesh, "rk4", backend, len(times)).record
+        wanted = Wanted(times=len(times))
+        run: Any = lambda x: rollout(trial, x, mesh, "rk4", backend, wanted).record
         return jax.vmap(run, (MEMBER_AXIS,))(few)[..., : 2 * n] / units
 
     generator = np.random.default_rng(0)

@@ -27,7 +27,7 @@ from ...protocols._base import AbstractFeedback, AbstractProtocol, Free
 from ...protocols._checks import check_open_loop
 from ...protocols._kept import kept
 from ...protocols._single_shot import as_measurement_time
-from ...simulation._quick import quick_final_states, quick_run, steps_for_poles
+from ...simulation._quick import quick_ends, quick_run, steps_for_poles
 from ...simulation.ensembles import NO_NOISE, Gaussian, Uniform, given_members
 
 # The candidates: when to measure, as a fraction of the move, and for how much of the rest
@@ -176,9 +176,7 @@ def _design(
         )
         weights = jnp.linalg.pinv(effect.reshape(2 * n, -1)) @ drift @ estimator
         gain = weights.reshape(*nothing.shape, n) * reach[None, :, None]
-        final = quick_final_states(
-            trial(gain, nothing), probes, NO_NOISE, steps, backend
-        )
+        final, _ = quick_ends(trial(gain, nothing), probes, NO_NOISE, steps, backend)
         miss = jnp.where(is_clear, final - end_states(transfer)[1:], 0) / units[None]
         # Plain sines can saturate, which is slow to simulate, so they must be clearly better.
         return end, gain, jnp.mean(miss**2) * jnp.where(tapered, 1.0, 4.0)

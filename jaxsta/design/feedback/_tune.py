@@ -35,7 +35,7 @@ from ...protocols._checks import check_protocol
 from ...protocols._kept import kept, unwrapped
 from ...simulation._quick import (
     DEFAULT_STEPS,
-    quick_final_states,
+    quick_ends,
     quick_steps,
     scored,
     steps_for_members,
@@ -48,7 +48,7 @@ from ...simulation.integration import Tolerance, as_tolerance, segments
 from ...simulation.results import SweepResult
 from ...solvers._descent import Descent, descend, learning_rates
 from ...solvers._driver import driven
-from .._objectives import as_objective, loss_of, no_gradient, split_members
+from .._objectives import Objective, as_objective, loss_of, no_gradient, split_members
 from .._starts import as_starts
 from ._effects import with_scales_by_effect
 from ._parameters import Fields, Space, fixed_masks, free_fields, space_of, with_values
@@ -111,7 +111,7 @@ def loss_and_gradient(
     members: Members,
     holds: Holds,
     tolerance: Tolerance,
-    objective: Callable,
+    objective: Objective,
     *,
     fields: Fields,
     steps: int,
@@ -120,8 +120,10 @@ def loss_and_gradient(
 ) -> tuple[Array, Array]:
     def loss(x: Array) -> Array:
         trial = with_values(protocol, fields, space.constrain(x))
-        final = quick_final_states(trial, members, holds, steps, backend, devices)
-        return loss_of(objective, scored(trial, members, tolerance, final))
+        ends = quick_ends(
+            trial, members, holds, steps, backend, devices, objective.wanted
+        )
+        return loss_of(objective, scored(trial, members, tolerance, *ends))
 
     result = jax.vmap(jax.value_and_grad(loss))(points)
     if devices:  # Every process needs the whole of it.
@@ -137,7 +139,7 @@ def _energy_error_is_defined(
     final = end_states(protocol.transfer)[1]
     finals = jnp.broadcast_to(final, (len(members.number), *final.shape))
     return jnp.all(
-        jnp.isfinite(scored(protocol, members, tolerance, finals).energy_error)
+        jnp.isfinite(scored(protocol, members, tolerance, finals, {}).energy_error)
     )
 
 
@@ -153,14 +155,16 @@ def _run(
     holds: Holds,
     numbers: np.ndarray,
     steps: int | None,
+    objective: Objective,
 ) -> SweepResult:
     """Sweep some members, to the default tolerance."""
-    traced = is_traced(protocol, members, holds)
+    traced = is_traced(protocol, members, holds, objective.wanted)
     engine = Engine(
         protocol,
         members,
         holds,
         steps=4 * steps if steps and traced else None,
+        observables=objective.wanted.observables,
     )
     return (
         engine.solve(numbers)
@@ -171,7 +175,7 @@ def _run(
 
 def _choose_objective(
     objective: Any, protocol: AbstractProtocol, training: Members, tolerance: Tolerance
-) -> Callable:
+) -> Objective:
     if objective is None and is_traced(protocol, training):
         objective = _default_objective
     elif objective is None:
@@ -243,10 +247,10 @@ def tune(
 
     Args:
         objective: "energy_error", "state_error", "scaled_error" or "excitation" for their mean,
-            or "squared_state_error" or "squared_scaled_error"; a `CVaR`; or a function from a
-            `SweepResult` to a scalar, which must have a gradient. By default the energy error, or
-            the scaled error where that is undefined. The excitation needs a target at rest in a
-            well.
+            or "squared_state_error" or "squared_scaled_error"; an observable of one number, for
+            its mean; a `CVaR`; or a function from a `SweepResult` to a scalar. It must have a
+            gradient. By default the energy error, or the scaled error where that is undefined.
+            The excitation needs a target at rest in a well.
         fixed: names of parameters to hold, such as "t_measure", "c1" or, inside a field that is a
             pytree, "gains.kp"; or a dict from names to boolean masks.
         validation: the ensemble to report on. By default, members left out of training.
@@ -322,7 +326,7 @@ def tune(
         return with_values(protocol, fields, _constrain(space, point))
 
     def judge(protocol: AbstractProtocol) -> Array:
-        result = _run(protocol, members, holds, split.training, steps)
+        result = _run(protocol, members, holds, split.training, steps, objective)
         return _loss_of(objective, dataclasses.replace(result, noise_hold=None))
 
     rates = learning_rates(rate, iterations)
@@ -346,10 +350,11 @@ def tune(
 
     def on_unseen(protocol: AbstractProtocol) -> SweepResult | None:
         if validation is not None:
-            return sweep(unwrapped(protocol), validation, progress=progress)
+            options = {"progress": progress, "observe": objective.wanted.observables}
+            return sweep(unwrapped(protocol), validation, **options)
         if len(split.unseen) == 0:
             return None
-        return _run(protocol, members, holds, split.unseen, steps)
+        return _run(protocol, members, holds, split.unseen, steps, objective)
 
     record: Any = history[:, best], status
     history, status = record if traced else on_device(record)

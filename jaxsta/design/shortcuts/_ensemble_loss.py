@@ -1,6 +1,5 @@
 """This module tells what `robust_shortcut` minimises."""
 
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -12,10 +11,11 @@ from ..._arguments import as_count
 from ...compiler._backend import Backend
 from ...mechanics._limits import Limits
 from ...protocols._base import AbstractProtocol
-from ...simulation._quick import quick_final_states, scored, steps_for_members
+from ...simulation._quick import quick_ends, scored, steps_for_members
 from ...simulation.ensembles import Ensemble, Holds, Members, bind_ensemble
 from ...simulation.integration import Tolerance, as_tolerance
-from .._objectives import as_objective, loss_of, split_members
+from ...simulation.observables import shapes_of
+from .._objectives import Objective, as_objective, loss_of, split_members
 
 
 def unclipped(protocol: Any) -> Any:
@@ -33,7 +33,7 @@ class EnsembleLoss(eqx.Module):
     members: Members
     holds: Holds
     tolerance: Tolerance
-    objective: Callable
+    objective: Objective
     unit: Float[Array, ""]
     steps: int = eqx.field(static=True)
 
@@ -64,13 +64,21 @@ class EnsembleLoss(eqx.Module):
 
     def finals(
         self, protocol: AbstractProtocol, backend: Backend
-    ) -> Float[Array, "members 2 coordinates"]:
-        return quick_final_states(
-            unclipped(protocol), self.members, self.holds, self.steps, backend
-        )
+    ) -> Float[Array, "members ends"]:
+        """Return a row for each member: its final state, and any observable of the objective."""
+        problem = unclipped(protocol), self.members, self.holds, self.steps, backend
+        final, observed = quick_ends(*problem, wanted=self.objective.wanted)
+        return jnp.hstack([x.reshape(len(x), -1) for x in (final, *observed.values())])
 
     def __call__(self, finals: Array) -> Float[Array, ""]:
-        result = scored(self.plain, self.members, self.tolerance, finals)
+        transfer, observables = self.plain.transfer, self.objective.wanted.observables
+        final, value = jnp.split(finals, [2 * transfer.num_coordinates], axis=1)
+        observed = {
+            name: value.reshape(-1, *shapes_of(x, transfer)[1])
+            for name, x in observables.items()
+        }
+        final = final.reshape(len(final), 2, -1)
+        result = scored(self.plain, self.members, self.tolerance, final, observed)
         return loss_of(self.objective, result) / self.unit
 
     def relative_to(

@@ -29,6 +29,7 @@ from ..integration import (
     Run,
     Timetable,
     Tolerance,
+    Wanted,
     beyond_rounding,
     integrate_member,
     no_impacts,
@@ -36,7 +37,19 @@ from ..integration import (
     subdivide,
     timetable,
 )
-from ..results import Ends, blank_outputs, ends_of, errors_at, in_the_trap, state_of
+from ..results import (
+    OBSERVED,
+    PATHS,
+    Ends,
+    blank_outputs,
+    ends_of,
+    errors_at,
+    if_defined,
+    in_the_trap,
+    observed_outputs,
+    state_of,
+    with_prefix,
+)
 
 ADAPTIVE, LOW_PAIR, HIGH_PAIR = ("adaptive",), ("rk3", "rk4"), ("rk4", "tsit5")
 REFINEMENT = 1.5
@@ -81,15 +94,23 @@ class Outcome(NamedTuple):
         return self.is_solvable & ((self.excess > 1) | self.kinked | ~self.ok)
 
     def ends(self) -> Ends:
-        return Ends(self.final[:, 0], self.final[:, 1], self.ok, self.outputs)
+        ok = if_defined(self.ok, self.outputs)
+        return Ends(self.final[:, 0], self.final[:, 1], ok, self.outputs)
 
     @staticmethod
-    def blank(size: int, transfer: Transfer, outputs: int, verified: bool) -> "Outcome":
+    def blank(
+        size: int, transfer: Transfer, wanted: Wanted, verified: bool
+    ) -> "Outcome":
         state, number = jnp.zeros((size, 2, transfer.num_coordinates)), jnp.zeros(size)
-        flags, record = [number > 0] * 3, _blank_record(transfer, outputs, True, size)
-        named = blank_outputs(size, transfer.system, jnp)
-        aim = state if verified else None
-        return Outcome._make([state, named, aim, number, *flags, *record])
+        record, *others = _blank_record(transfer, wanted, True, size)
+        record = record if wanted.is_whole_record else None
+        named, aim = (
+            blank_outputs(size, transfer, jnp, wanted),
+            state if verified else None,
+        )
+        return Outcome._make(
+            [state, named, aim, number, *[number > 0] * 3, record, *others]
+        )
 
 
 class Trial(NamedTuple):
@@ -106,16 +127,18 @@ class Trial(NamedTuple):
 
 
 def _blank_record(
-    transfer: Transfer, outputs: int, is_final: bool, *leading: int
+    transfer: Transfer, wanted: Wanted, is_final: bool, *leading: int
 ) -> tuple[Array | None, Array | None, Array | None]:
     """Return a run's `record`, `impacts` and `spare_turns`."""
     has_stops = transfer.system._has("gaps")
     turns = jnp.zeros(leading, np.int32) if has_stops else None
-    if not outputs:
+    if not wanted.times:
         return None, None, turns
     columns = 2 * transfer.num_coordinates + transfer.num_inputs
-    impacts = no_impacts(is_final, *leading) if has_stops else None
-    return jnp.zeros((*leading, outputs + 1, columns)), impacts, turns
+    impacts = (
+        no_impacts(is_final, *leading) if has_stops and wanted.is_whole_record else None
+    )
+    return jnp.zeros((*leading, wanted.times + 1, columns)), impacts, turns
 
 
 def _worst(error: Array, allowed: Array) -> Array:
@@ -150,6 +173,7 @@ def _outcome(
     tolerance: Tolerance,
     runs: Sequence[Run],
     gain: Any,
+    wanted: Wanted,
     backend: Backend,
 ) -> Outcome:
     """Judge the last run by the one before, if there is one. Adaptive runs have no `gain`."""
@@ -173,9 +197,16 @@ def _outcome(
     run, kinked = runs[-1], runs[0].kinked | runs[-1].kinked
     trap = system, transfer.target, tolerance.holding, backend.cpu and backend.final
     is_solvable = (starts > 0) & ~(runs[0].is_stuck & run.is_stuck)
-    verdict = in_the_trap(errors, run.final, *trap), *judged, ok > 0, is_solvable
+    outputs = in_the_trap(errors, run.final, *trap) | observed_outputs(
+        run.observed, ok > 0
+    )
+    record: Any = run.record
+    if wanted.rows is not None:
+        states = jnp.split(record[wanted.rows, : run.final.size], 2, axis=1)
+        outputs, record = outputs | dict(zip(PATHS, states)), None
     turns = jax.tree.map(jnp.maximum, runs[0].spare_turns, run.spare_turns)
-    return Outcome._make([run.final, *verdict, kinked, run.record, run.impacts, turns])
+    verdict = *judged, ok > 0, is_solvable, kinked
+    return Outcome._make([run.final, outputs, *verdict, record, run.impacts, turns])
 
 
 def trial(
@@ -217,27 +248,35 @@ def solve_in_fixed_steps(
     tolerance: Tolerance,
     methods: tuple[str, ...],
     backend: Backend,
-    outputs: int,
+    wanted: Wanted,
 ) -> Outcome:
     """Solve by one method on two meshes, or by two methods on one; or once, with no estimate."""
     run = functools.partial(
-        integrate_member, methods=methods, backend=backend, outputs=outputs
+        integrate_member, methods=methods, backend=backend, wanted=wanted
     )
     table, gain = trial.tables[-1], trial.gain
     if gain is None:
         runs = run(protocol, member, table, table.only_span(), is_finer=True)
-        return _outcome(protocol.transfer, member, tolerance, runs, 1.0, backend)
+        return _outcome(
+            protocol.transfer, member, tolerance, runs, 1.0, wanted, backend
+        )
     if len(methods) == 2:
         rough, fine = run(protocol, member, table, table.only_span())
     elif table.spans is None:  # Only the finer is differentiated.
-        (rough,) = run(*lax.stop_gradient((protocol, member, trial.tables[0])), None)
+        (rough,) = run(
+            *lax.stop_gradient((protocol, member, trial.tables[0])),
+            None,
+            observes=False,
+        )
         (fine,) = run(protocol, member, table, None, is_finer=True)
     else:  # They share one copy of the stepping code.
-        over = lambda span: run(protocol, member, table, span, is_finer=span[0] > 0)
+        over = lambda x: run(
+            protocol, member, table, x, is_finer=x[0] > 0, observes=x[0] > 0
+        )
         (both,) = lax.map(over, table.spans)
         rough, fine = (jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1))
     runs = rough, fine
-    return _outcome(protocol.transfer, member, tolerance, runs, gain, backend)
+    return _outcome(protocol.transfer, member, tolerance, runs, gain, wanted, backend)
 
 
 def solve_adaptively(
@@ -248,7 +287,7 @@ def solve_adaptively(
     aim: Phase,
     so_far: Phase,
     backend: Backend,
-    outputs: int,
+    wanted: Wanted,
 ) -> Outcome:
     """Tighten an adaptive solve until two in a row agree to `aim`. An `aim` of NaN idles.
 
@@ -281,12 +320,16 @@ def solve_adaptively(
         method = Adaptive(allowed, longest, trial.budget.sum(), block)
         span = table.only_span()
         (run,) = integrate_member(
-            protocol, started, table, span, (method,), backend, outputs
+            protocol, started, table, span, (method,), backend, wanted
         )
         return k + 1, last.final, run
 
     no = jnp.array(False)
-    blank = Run(so_far, no, no, *_blank_record(transfer, outputs, backend.final))
+    observed = with_prefix(OBSERVED, blank_outputs(1, transfer, jnp, wanted))
+    observed = {name: x[0] for name, x in observed.items()}
+    blank = Run(
+        so_far, observed, no, no, *_blank_record(transfer, wanted, backend.final)
+    )
     _, last, run = lax.while_loop(unsettled, tighten, (trial.tries[0], so_far, blank))
     runs = run._replace(final=last), run
-    return _outcome(transfer, member, tolerance, runs, None, backend)
+    return _outcome(transfer, member, tolerance, runs, None, wanted, backend)

@@ -32,6 +32,7 @@ ADAPTIVE_CPU_TILE = 104  # An adaptive tile waits for its slowest member.
 # The first is the fewest whole tiles that hold 2**14.
 CPU_CHUNK, CPU_SUMMARY_CHUNK = 42 * CPU_TILE, 2**17
 _CPU_CHUNK_BYTES = 2**22  # Of the members' own arrays.
+_CPU_RESULT_BYTES, _GPU_RESULT_BYTES = 2**24, 2**29
 _CPU_TABLE_BYTES, _GPU_TABLE_BYTES = 2**26, 2**31
 # In steps of one member: a chunk lasts a few seconds at most, and repays its call.
 _MOST_WORK, _LEAST_WORK = 2**26, 2**14
@@ -84,6 +85,11 @@ def room_for_tables(members: Members) -> int:
         return MAX_MEMBERS
     most = _CPU_TABLE_BYTES if on_cpu() else _GPU_TABLE_BYTES
     return most // members.timing.table_bytes() | 1
+
+
+def room_for_results(each: int) -> int:
+    """Return the most members of a chunk, if each one's results have so many bytes."""
+    return max((_CPU_RESULT_BYTES if on_cpu() else _GPU_RESULT_BYTES) // each, 1)
 
 
 def _round_up(size: int, unit: int) -> int:

@@ -15,7 +15,7 @@ from ...compiler._backend import Backend
 from ...compiler._cache import compiled
 from ...protocols._base import AbstractProtocol
 from ..ensembles import TILE_AXIS, Members
-from ..integration import Tolerance, filled
+from ..integration import Tolerance, Wanted, filled
 from ._accuracy import ADAPTIVE, Outcome, Trial, solve_adaptively, solve_in_fixed_steps
 
 
@@ -60,7 +60,7 @@ def _tiles_in_use(
     return lax.fori_loop(0, (count + tile - 1) // tile, next_tile, blank)
 
 
-@compiled("methods", "outputs", "tile", "devices")
+@compiled("methods", "tile", "devices")
 def solve_chunk(
     members: Members,
     aims: Any,
@@ -68,9 +68,9 @@ def solve_chunk(
     protocol: AbstractProtocol,
     trial: Trial,
     tolerance: Tolerance,
+    wanted: Wanted,
     *,
     methods: tuple[str, ...],
-    outputs: int,
     tile: int,
     devices: tuple,
     backend: Backend,
@@ -78,7 +78,12 @@ def solve_chunk(
     """Solve each device's first `counts` members, or all. Adaptive solves need `aims`."""
 
     def on_a_device(
-        own: tuple, common: Members, protocol: Any, trial: Trial, tolerance: Any
+        own: tuple,
+        common: Members,
+        protocol: Any,
+        trial: Trial,
+        tolerance: Any,
+        wanted: Wanted,
     ):
         fixed = () if methods == ADAPTIVE else methods
         tables = [filled(protocol, x, fixed, backend) for x in trial.tables]
@@ -89,17 +94,17 @@ def solve_chunk(
             member = common._replace(number=own[0], rows=own[1])
             member = member.warmed(protocol.transfer)
             if fixed:
-                return solve_in_fixed_steps(member, *problem, fixed, backend, outputs)
+                return solve_in_fixed_steps(member, *problem, fixed, backend, wanted)
             aim, so_far = own[2]
-            return solve_adaptively(member, *problem, aim, so_far, backend, outputs)
+            return solve_adaptively(member, *problem, aim, so_far, backend, wanted)
 
         own, count, size = own[:3], own[3], len(own[0])
         if size == tile or (count is None and size < tile and backend.cpu):
             return solve(own)
         if count is None:
             return _every_tile(solve, own, size, tile)
-        blank = Outcome.blank(size, protocol.transfer, outputs, trial.gain is not None)
+        blank = Outcome.blank(size, protocol.transfer, wanted, trial.gain is not None)
         return _tiles_in_use(solve, own, count[0], tile, blank)
 
     own, common = (*members[:2], aims, counts), members.common()
-    return across(on_a_device, devices)(own, common, protocol, trial, tolerance)
+    return across(on_a_device, devices)(own, common, protocol, trial, tolerance, wanted)

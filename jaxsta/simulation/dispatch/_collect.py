@@ -56,7 +56,7 @@ def _aligned(size: int, like: np.ndarray) -> np.ndarray:
 
 def collected(engine: Engine, numbers: range, report: Callable, verified: bool) -> Ends:
     """Solve these members, and give how each ends."""
-    blank = Ends.blank(0, engine.protocol.transfer)
+    blank = Ends.blank(0, engine.protocol.transfer, engine.wanted)
     whole = jax.tree.map(lambda x: _aligned(len(numbers), x), blank)
 
     def read(

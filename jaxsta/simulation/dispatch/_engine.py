@@ -3,6 +3,8 @@ out chunks.
 """
 
 import contextlib
+import copy
+import dataclasses
 import functools
 import math
 import threading
@@ -22,7 +24,9 @@ from ...protocols._base import AbstractProtocol
 from ...protocols._kept import kept
 from ...protocols._reference import fastest_rate
 from ..ensembles import MAX_MEMBERS, NO_NOISE, Holds, Members, quickest_rate, timed
-from ..integration import as_tolerance, requested, segments
+from ..integration import Mesh, Wanted, as_tolerance, record_rows, requested, segments
+from ..observables import Observables
+from ..results import Ends
 from . import _chunk_layout
 from ._accuracy import ADAPTIVE, ADAPTIVE_TRIES, SETTLED, Outcome
 from ._calibration import BEYOND_LUCK, is_costly, most_steps
@@ -78,6 +82,8 @@ class Engine:
 
     Args:
         times: where to record each run.
+        observables: what to observe of each.
+        only_states: whether the record becomes outputs of q and v, as it does for a sweep.
         capped: whether the default tolerance has its upper bound in raw units.
         also: anything else that will be traced if the runs are.
     """
@@ -93,18 +99,28 @@ class Engine:
         chunk_size: int | None = None,
         cpu_chunk: int = _chunk_layout.CPU_CHUNK,
         times: Any = (),
+        observables: Observables | None = None,
+        only_states: bool = False,
         capped: bool = True,
         backend: Backend | None = None,
         also: Any = None,
     ):
         self.protocol, self.members = kept(protocol), timed(members, holds, protocol)
-        self.traced = is_traced(self.protocol, members, holds, tol, times, also)
-        self.outputs, self._backend = len(times), backend
+        self.traced = is_traced(
+            self.protocol, members, holds, tol, times, observables, also
+        )
+        self.wanted, self._backend = Wanted(observables or {}, len(times)), backend
         self.chunk_size, self._cpu_chunk = chunk_size, cpu_chunk
         self.noise_hold = None if holds is NO_NOISE else holds.length_in(protocol)
 
+        def want_states(mesh: Mesh) -> None:
+            if only_states and len(times):
+                rows = record_rows(mesh, len(times))
+                self.wanted = dataclasses.replace(self.wanted, rows=rows)
+
         def make() -> Scheme:
             mesh = segments(self.protocol, holds, times)
+            want_states(mesh)
             tolerance = as_tolerance(tol, self.protocol, members)
             if not capped:
                 tolerance = tolerance._replace(
@@ -116,8 +132,24 @@ class Engine:
         problem = requested(tol, self.protocol, members), holds, times, steps, capped
         problem += members.stochastic_forcing(), on_cpu()
         self.scheme: Scheme = make() if self.traced else remembered(problem, make)
+        want_states(self.scheme.mesh)
         if not (self.traced or steps):
             self._suit_the_members(problem)
+
+    def _is_watched(self) -> bool:
+        """Tell whether there are outputs from along the way, which the verdict does not cover."""
+        return bool(self.wanted.observables) or self.wanted.rows is not None
+
+    def member_bytes(self) -> int:
+        """Return the memory of one member's results."""
+        blank = Ends.blank(1, self.protocol.transfer, self.wanted)
+        return sum(x.nbytes for x in jax.tree.leaves(blank))
+
+    def with_rows(self, rows: dict[str, np.ndarray], key: np.ndarray) -> "Engine":
+        """Return an engine that takes the same steps, for members with these rows and this key."""
+        self = copy.copy(self)
+        self.members = self.members._replace(rows=rows, key=key)
+        return self
 
     def _suit_the_members(self, problem: tuple) -> None:
         """Suit the steps to quick members, to a narrow feature of the force, and to limits."""
@@ -125,7 +157,9 @@ class Engine:
         u = np.zeros(transfer.num_inputs, transfer.start.dtype)
         is_narrow = may_be_narrow(transfer.system, transfer.start, u)
         counts_turns = scheme.kind.stops and not on_cpu()
-        may_differ = scheme.may_ring or scheme.kind.can_cut or counts_turns
+        may_differ = (
+            self._is_watched() or scheme.may_ring or scheme.kind.can_cut or counts_turns
+        )
         if not (is_narrow or may_differ or self.members.varies_parameters()):
             return
         count = PROBES
@@ -139,8 +173,8 @@ class Engine:
             fastest_rate(self.protocol),
         )
         solve = functools.partial(self._solve_extra, probes)
-        make = lambda: scheme.for_members(solve, rate, is_narrow)
-        self.scheme = remembered((problem, probes), make)
+        make = lambda: scheme.for_members(solve, rate, is_narrow, self._is_watched())
+        self.scheme = remembered((problem, probes, self.wanted), make)
 
     def _solve_extra(
         self, members: Members, scheme: Scheme, steps: int, factor: float
@@ -164,10 +198,12 @@ class Engine:
         work = self._length(job) * self.scheme.kind.cost
         n = self.protocol.transfer.num_coordinates
         room = _chunk_layout.gpu_room(local_devices()[0], job.members, n, work)
+        room = min(room, _chunk_layout.room_for_results(self.member_bytes()))
         return min(self.chunk_size or room, room)
 
     def _layout(self, job: Pass) -> ChunkLayout:
-        devices, size = local_devices()[: 1 if self.outputs else None], len(job.numbers)
+        devices, size = local_devices(), len(job.numbers)
+        devices = devices[:1] if self.wanted.is_whole_record else devices
         if not on_cpu():
             most = self._gpu_room(job)
             return _chunk_layout.gpu_layout(devices, size, most, job.is_extra)
@@ -180,6 +216,7 @@ class Engine:
         room = max(
             self._cpu_chunk, _chunk_layout.CPU_CHUNK * tile // _chunk_layout.CPU_TILE
         )
+        room = min(room, _chunk_layout.room_for_results(self.member_bytes()))
         most = min(self.chunk_size or room, room)
         tile = min(tile, _chunk_layout.room_for_tables(job.members))
         return _chunk_layout.cpu_layout(devices, job.members, size, most, tile, steps)
@@ -190,7 +227,7 @@ class Engine:
         trial = scheme.trial(
             job.steps, job.factor, job.methods, job.tries, known_length, job.verified
         )
-        problem = self.protocol, trial, scheme.tolerance
+        problem = self.protocol, trial, scheme.tolerance, self.wanted
         if job.methods == ADAPTIVE:
             problem = lax.stop_gradient(problem) if self.traced else problem
         backend = backend._replace(
@@ -200,7 +237,7 @@ class Engine:
             backend = backend._replace(spare_turns=scheme.spare_turns)
         backend = backend if job.fast_trig else backend.exact()
         methods = job.methods if job.verified else job.methods[-1:]
-        options |= {"methods": methods, "outputs": self.outputs, "backend": backend}
+        options |= {"methods": methods, "backend": backend}
         return lambda *chunk: solve_chunk(*chunk, *problem, **options)
 
     def each_chunk(
@@ -210,7 +247,9 @@ class Engine:
         for.
         """
         work = len(job.numbers) * self._length(job)
-        is_small = self.outputs or (job.is_extra and work <= _LITTLE_WORK)
+        is_small = self.wanted.is_whole_record or (
+            job.is_extra and work <= _LITTLE_WORK
+        )
         with on_the_host() if is_small else contextlib.nullcontext():
             layout = self._layout(job)
             devices = layout.devices if len(layout.devices) > 1 else ()
@@ -274,7 +313,9 @@ class Engine:
         def replaced(x: Any, y: Any) -> Any:
             if x.dtype == bool:
                 return jnp.where(kinked(x), y, x)
-            return x + lax.stop_gradient(jnp.where(kinked(x), y - x, 0.0))
+            # An observable may be undefined on the fixed steps alone.
+            moved = x + lax.stop_gradient(jnp.where(kinked(x), y - x, 0))
+            return jnp.where(kinked(x) & jnp.isnan(x), y, moved)
 
         exact = jax.tree.map(replaced, result, lax.stop_gradient(exact))
         # A fixed-step run that diverged has left nothing to mend.

@@ -4,10 +4,12 @@ Two solves that both leap a narrow barrier agree, so no estimate of a member's o
 many members and ever finer meshes, some solve lands on it.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 
+from ..results import OBSERVED, PATHS
 from ._accuracy import Outcome
 from ._calibration import MAX_STEPS
 
@@ -20,6 +22,8 @@ _DENSE, _DENSE_ALONE = 256, 750
 _FAR, _NO_LUCK, _NO_LUCK_AT_A_KINK = 10.0, 1e4, 1e8
 # At this many times the steps at which any probe leaps, no member does.
 _SAFETY = 4
+# An output may change by this fraction of its largest size. Else the steps grow, up to the most.
+_OF_OUTPUTS, _GROWTH, _MOST_FOR_OUTPUTS = {"float64": 5e-6, "float32": 1e-3}, 1.25, 512
 
 
 @np.errstate(invalid="ignore", over="ignore")
@@ -53,3 +57,36 @@ def steps_that_miss_nothing(solve: Callable[[int], Outcome], steps: int) -> int:
             "or give more `steps`."
         )
     return needed * steps
+
+
+@np.errstate(invalid="ignore")
+def _outputs_agree(coarse: Outcome, finer: Outcome) -> bool:
+    """Compare what was seen along the way, for the probes whose ends agree."""
+    is_alike = np.all(np.abs(coarse.final - finer.final) <= coarse.aim, axis=(1, 2))
+    sound = is_alike & coarse.ends().ok & finer.ends().ok & ~coarse.kinked
+    rtol = _OF_OUTPUTS[coarse.final.dtype.name]
+
+    def agrees(name: str) -> bool:
+        a, b = coarse.outputs[name][sound], finer.outputs[name][sound]
+        axes = (0, 1) if name in PATHS else 0
+        return bool(np.all(np.abs(a - b) <= rtol * np.abs(b).max(axes, initial=0)))
+
+    return all(
+        agrees(x) for x in coarse.outputs if x in PATHS or x.startswith(OBSERVED)
+    )
+
+
+def steps_for_outputs(
+    solve: Callable[[int, int], Outcome], steps: int, segments: int
+) -> int:
+    """Raise the steps until twice as many change no observable, nor a state along the way.
+
+    `solve(steps, factor)` gives the probes' outcomes. A jump in an observable's function would
+    drive the count up in vain, so it has a limit.
+    """
+    most = max(_MOST_FOR_OUTPUTS, _SAFETY * steps)
+    while (more := math.ceil(_GROWTH * max(steps, segments))) <= most:
+        if _outputs_agree(solve(steps, 1), solve(steps, 2)):
+            break
+        steps = more
+    return steps

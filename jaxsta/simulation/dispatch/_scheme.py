@@ -22,7 +22,7 @@ from ._calibration import (
     radians_of,
     steps_for_ringing,
 )
-from ._probing import steps_that_miss_nothing
+from ._probing import steps_for_outputs, steps_that_miss_nothing
 
 # With more steps than this in a segment, the higher pair of methods is the cheaper.
 _MOST_THIRD_ORDER_STEPS = 2
@@ -127,7 +127,7 @@ class Scheme:
         return self.radians > max(_MANY_RADIANS, self.steps, self.mesh.size)
 
     def for_members(
-        self, solve: Solve, rates: Callable[[], Any], is_narrow: bool
+        self, solve: Solve, rates: Callable[[], Any], is_narrow: bool, is_watched: bool
     ) -> "Scheme":
         """Return a copy that suits the probes that `solve` runs.
 
@@ -157,6 +157,8 @@ class Scheme:
                 functools.partial(at, self.steps), least
             )
             self.steps = max(self.steps, self._resolving)
+        if is_watched:
+            self.steps = steps_for_outputs(at, self.steps, self.mesh.size)
         if self.kind.stops and not on_cpu():
             most = np.quantile(np.asarray(at(self.steps, 1).spare_turns), _SERVED)
             self.spare_turns = _TURNS_UNIT * math.ceil(

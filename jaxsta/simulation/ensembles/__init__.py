@@ -1,6 +1,13 @@
 """This package draws what differs between runs: errors, noises and thermal starts."""
 
-from ._binding import bind_ensemble, varied_in_time
+from ._binding import (
+    bind_ensemble,
+    normal_counts,
+    replicates_of,
+    static_shapes,
+    varied_in_time,
+)
+from ._drawn import drawn_by
 from ._ensemble import (
     MAX_MEMBERS,
     MEASUREMENT_NOISES,
@@ -12,7 +19,14 @@ from ._ensemble import (
 )
 from ._holds import NO_NOISE, Holds, per_radian, timed
 from ._linearity import enters_linearly
-from ._members import MEMBER_AXIS, TILE_AXIS, Members, given_members
+from ._members import (
+    MEMBER_AXIS,
+    NORMALS_OF,
+    NUMBER_OF,
+    TILE_AXIS,
+    Members,
+    given_members,
+)
 from ._noise import (
     AbstractNoise,
     ColoredNoise,

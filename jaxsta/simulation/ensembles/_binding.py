@@ -1,5 +1,6 @@
 """Check an ensemble against a protocol."""
 
+import math
 import re
 from typing import Any
 
@@ -24,6 +25,7 @@ from ._ensemble import (
 from ._holds import Holds, choose_holds
 from ._members import Members
 from ._noise import AbstractNoise, WhiteNoise
+from ._sobol import REPLICATES, directions
 from ._thermal import thermal_start
 
 
@@ -113,22 +115,70 @@ def _check_samples(name: str, given: int, protocol: AbstractProtocol) -> None:
         )
 
 
+def static_shapes(transfer: Transfer) -> dict[str, tuple[int, ...]]:
+    """Return the shape of each error that a member keeps all through its run."""
+    starts = dict.fromkeys(("position_error", "velocity_error"), transfer.start.shape)
+    parameters = named_parameters(transfer.system.params)
+    return starts | {name: x.shape for name, x in parameters.items()}
+
+
+def _shapes(transfer: Transfer) -> dict[str, tuple[int, ...]]:
+    noises = dict.fromkeys(MEASUREMENT_NOISES, transfer.start.shape)
+    return static_shapes(transfer) | noises | {"input_noise": (transfer.num_inputs,)}
+
+
+def _sobol_directions(transfer: Transfer, distributions: dict) -> dict | None:
+    """Deal out the dimensions. The first, which are the best, go to the start."""
+    shapes = {"thermal": (2, *transfer.start.shape)} | static_shapes(transfer)
+    counts = {k: math.prod(x) for k, x in shapes.items() if k in distributions}
+    if not counts:
+        return None
+    table, edges = directions(sum(counts.values())), np.cumsum([*counts.values()])
+    return dict(zip(counts, np.split(table, edges[:-1])))
+
+
+def replicates_of(ensemble: Ensemble | None) -> int:
+    """Count the independent sets among which its members take turns; 0 if each is its own."""
+    return REPLICATES if ensemble is not None and ensemble.sampling == "sobol" else 0
+
+
+def normal_counts(
+    members: Members, protocol: AbstractProtocol, holds: Holds
+) -> dict[str, int]:
+    """Count the normal numbers that each kind of error is drawn from, for `timed` members."""
+    transfer, counts = protocol.transfer, {}
+    static, shapes = static_shapes(transfer), _shapes(transfer)
+    for name, x in members.distributions.items():
+        size = math.prod(
+            shapes.get(name.removeprefix(ON_PARAMETER), transfer.start.shape)
+        )
+        if name in static:
+            counts[name] = size
+        elif name == "thermal":
+            counts[name] = 2 * size * x.count_draws(transfer)
+        elif isinstance(x, AbstractNoise):
+            counts[name] = 2 * size * x._count_pairs(members.timing, holds.count)
+        else:
+            is_sampled = name in MEASUREMENT_NOISES
+            draws = len(protocol.sample_times()) if is_sampled else holds.count
+            counts[name] = (size + size % 2) * max(draws, 1)
+    return counts
+
+
 def bind_ensemble(
     protocol: AbstractProtocol, ensemble: Ensemble, steps: int | None = None
 ) -> tuple[Members, Holds]:
     """Check the ensemble against the protocol. The result's `number` is not yet set."""
     check_type("ensemble", ensemble, Ensemble, "Use sta.Ensemble(position_error=...).")
-    transfer = protocol.transfer
-    parameters = {
-        name: x.shape for name, x in named_parameters(transfer.system.params).items()
-    }
-    shapes = {
-        "position_error": (transfer.num_coordinates,),
-        "velocity_error": (transfer.num_coordinates,),
-        **dict.fromkeys(MEASUREMENT_NOISES, (transfer.num_coordinates,)),
-        "input_noise": (transfer.num_inputs,),
-        **parameters,
-    }
+    members = members_of(protocol.transfer, ensemble)
+    for name in MEASUREMENT_NOISES:
+        if np.ndim(members.rows.get(name, 0)) == 3:
+            _check_samples(name, members.rows[name].shape[1], protocol)
+    return members, choose_holds(protocol, members, ensemble.noise_hold, steps)
+
+
+def members_of(transfer: Transfer, ensemble: Ensemble) -> Members:
+    parameters, shapes = named_parameters(transfer.system.params), _shapes(transfer)
     rows, distributions = {}, {}
     # A dict may name the fields of a dataclass or of a named tuple.
     as_attributes = lambda name: re.sub(r"\['(\w+)'\]", r".\1", name)
@@ -146,13 +196,12 @@ def bind_ensemble(
         else:
             array = source if has_tracer(source) else np.asarray(source)
             rows[name] = _fit_array(name, array, shapes[name])
-    for name in MEASUREMENT_NOISES:
-        if name in rows and rows[name].ndim == 3:
-            _check_samples(name, rows[name].shape[1], protocol)
     key = unplaced(ensemble.key)
     if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         key = jax.random.key_data(key)[-2:]
     distributions |= _on_parameters(transfer, ensemble)
     distributions |= _of_temperature(transfer, ensemble)
-    members = Members(np.uint32(0), rows, distributions, key)
-    return members, choose_holds(protocol, members, ensemble.noise_hold, steps)
+    sobol = (
+        _sobol_directions(transfer, distributions) if replicates_of(ensemble) else None
+    )
+    return Members(np.uint32(0), rows, distributions, key, sobol=sobol)

@@ -19,6 +19,7 @@ from ..._arguments import (
     on_device,
 )
 from ..._memory import check_memory
+from ..._module import replaceable
 from ...formats import stored_as
 from ...mechanics._params import (
     dotted_name,
@@ -140,6 +141,7 @@ def _as_key(key: Any) -> Array:
     raise TypeError(f"`key` must be one jax.random.key or an integer, but got {key!r}.")
 
 
+@replaceable
 @stored_as("Ensemble")
 class Ensemble(eqx.Module):
     """This is a set of perturbed runs. Each error is a distribution, or an array of members.
@@ -166,6 +168,8 @@ class Ensemble(eqx.Module):
         velocity_measurement_noise: the same, for each measured velocity.
         size: the number of members; needed when no error is an array.
         key: a JAX key or an integer; 0 by default.
+        sampling: "sobol" draws the starts and the parameters from scrambled Sobol points, whose
+            means converge sooner than "random" ones. A `size` that is a power of 2 is best.
     """
 
     position_error: Source | None
@@ -180,6 +184,12 @@ class Ensemble(eqx.Module):
     params_noise: dict[str, Any] | None
     thermal_energy: Float[Array, ""] | None
     bath: bool = eqx.field(static=True)
+    # None stands for "random".
+    _sampling: str | None = eqx.field(static=True)
+
+    @property
+    def sampling(self) -> str:
+        return self._sampling or "random"
 
     def __init__(
         self,
@@ -196,7 +206,13 @@ class Ensemble(eqx.Module):
         params_noise: dict[str, Any] | None = None,
         thermal_energy: Any = None,
         bath: bool = False,
+        sampling: str = "random",
     ):
+        if not (isinstance(sampling, str) and sampling in ("random", "sobol")):
+            raise ValueError(
+                f'`sampling` must be "random" or "sobol", not {sampling!r:.80}.'
+            )
+        self._sampling = None if sampling == "random" else sampling
         self.position_error = _as_source("position_error", position_error)
         self.velocity_error = _as_source("velocity_error", velocity_error)
         self.input_noise = _as_source("input_noise", input_noise)

@@ -18,7 +18,12 @@ from ...mechanics._system import System
 from ...mechanics._transfer import Transfer, end_states
 from ._ensemble import ON_PARAMETER
 from ._noise import AbstractNoise, Signal, Timing
-from ._random import AbstractDistribution, Gaussian, Stream, stream_key
+from ._random import AbstractDistribution, Gaussian, Stream, normal_of, stream_key
+from ._sobol import REPLICATES, sobol_words
+
+# Before an error's name, for rows that decide its draws: by the normal numbers themselves, or by
+# the number of the member whose draws to take.
+NORMALS_OF, NUMBER_OF = "normals of ", "number of "
 
 
 class Members(NamedTuple):
@@ -31,6 +36,12 @@ class Members(NamedTuple):
     distributions: dict[str, Any]
     key: UInt32[Array, " 2"]
     timing: Timing | None = None
+    # The direction numbers of each error that is drawn from Sobol points.
+    sobol: dict[str, Any] | None = None
+
+    @property
+    def replicates(self) -> int:
+        return REPLICATES if self.sobol else 0
 
     def has(self, name: str) -> bool:
         return name in self.rows or name in self.distributions
@@ -60,7 +71,13 @@ class Members(NamedTuple):
         return {name: x for name, x in every if not isinstance(x, AbstractDistribution)}
 
     def _stream(self, name: str, shape: tuple[int, ...]) -> Stream:
-        return Stream(stream_key(self.key, name), self.number, shape)
+        number, given = (self.rows.get(x + name) for x in (NUMBER_OF, NORMALS_OF))
+        number = self.number if number is None else number
+        return Stream(stream_key(self.key, name), number, shape, given)
+
+    def _sobol_words(self, name: str, stream: Stream) -> list[Array] | None:
+        own = (self.sobol or {}).get(name)
+        return None if own is None else sobol_words(stream, own)
 
     def source(self, name: str, shape: tuple[int, ...]) -> Callable[[Any], Scalars]:
         """Give one member's error of this name, as a function of the hold's or sample's number."""
@@ -79,9 +96,11 @@ class Members(NamedTuple):
         stream = self._stream(name, shape)
         width = lambda i: lambda x: jnp.broadcast_to(x, shape).ravel()[i]
         channels = [
-            jax.tree.map(width(i), self.distributions[name])._from_bits
-            for i in range(count)
+            jax.tree.map(width(i), self.distributions[name]) for i in range(count)
         ]
+        if words := self._sobol_words(name, stream):
+            parts = tuple(x._from_fraction(y) for x, y in zip(channels, words))
+            return lambda draw: Scalars(parts, shape)
         return lambda draw: stream.drawn(draw, channels)
 
     def signal(self, name: str, shape: tuple[int, ...], may_branch: bool) -> Signal:
@@ -125,6 +144,8 @@ class Members(NamedTuple):
             return self
         system, start = self.true_system(transfer.system), end_states(transfer)[0]
         stream = self._stream("thermal", transfer.start.shape)
+        if words := self._sobol_words("thermal", stream):
+            stream = stream._replace(given=normal_of(jnp.stack(words)))
         offset = self.distributions["thermal"].offset(
             transfer.system, system, start, stream
         )
@@ -209,7 +230,7 @@ class Members(NamedTuple):
         return self._replace(rows=rows, distributions=distributions, key=zero(self.key))
 
 
-MEMBER_AXIS: Any = Members(0, 0, None, None, None)  # pyright: ignore[reportArgumentType]
+MEMBER_AXIS: Any = Members(0, 0, None, None, None, None)  # pyright: ignore[reportArgumentType]
 # The name of the `vmap` over the members that are solved together.
 TILE_AXIS = "tile"
 

@@ -94,6 +94,10 @@ class AbstractNoise(eqx.Module):
         """Return the root of the density of a white noise that is as strong at this rate."""
         return 0.0
 
+    def _count_pairs(self, timing: Any, holds: int) -> int:
+        """Count the pairs of normal numbers that a channel draws. Too few only slow a search."""
+        return 1 + math.ceil(holds / 2)
+
     @abc.abstractmethod
     def _held_std(self, hold: Array) -> Array: ...
 
@@ -244,6 +248,9 @@ class MeasuredNoise(_AbstractWithDensity):
 
     def _shapes(self) -> list[tuple[int, ...]]:
         return [self._density.shape[1:]]
+
+    def _count_pairs(self, timing: Timing, holds: int) -> int:
+        return _spectrum.PAIRS_PER_ROW * timing.room_in_the_move
 
     def _columns(self) -> Float[Array, "points channels"]:
         return self._density.reshape(len(self._density), -1)

@@ -5,16 +5,17 @@ else.
 import abc
 import math
 import zlib
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, UInt32
 
 from ..._arguments import as_floats, check_sign, float_type
+from ..._numerics import tree_where
 from ...compiler import _trig
 from ...compiler._kernels import store
 from ...compiler._scalars import Scalars
@@ -76,6 +77,13 @@ def _log(x: Array) -> Array:
     return exponent * math.log(2) + fraction
 
 
+def normal_of(word: Array) -> Float[Array, ""]:
+    """Invert the normal distribution function, from the nearer end so that no digits are lost."""
+    is_upper = word >= np.uint32(2**31)
+    lower = ndtri(_unit(jnp.where(is_upper, ~word, word)))
+    return jnp.where(is_upper, -lower, lower)
+
+
 def _normals(words: Words) -> tuple[Array, Array]:
     """Draw two normals by Box and Muller's method; 32 bits reach 6.8 standard deviations."""
     radius = jnp.sqrt(-2 * _log(_unit(words[0])))
@@ -91,24 +99,33 @@ class Stream(NamedTuple):
     key: Words
     member: UInt32[Array, ""]
     shape: tuple[int, ...]
+    # Normal numbers that stand in for its first draws.
+    given: Float[Array, " normals"] | None = None
 
     def words(self, counter: Any) -> Words:
         # In a kernel of their own, twice as many words fit in a vector as doubles do.
         return store(threefry(self.key, (self.member, counter)))
 
-    def drawn(
-        self, draw: Any, channels: list[Callable[[Words, int], Array]]
-    ) -> Scalars:
+    def drawn(self, draw: Any, channels: list["AbstractDistribution"]) -> Scalars:
         """Return the draw of this number. Each hash serves two channels."""
         pairs = math.ceil(len(channels) / 2)
         first = jnp.asarray(draw).astype(jnp.uint32) * pairs
-        words = [self.words(first + i) for i in range(pairs)]
-        parts = (x(words[i // 2], i % 2) for i, x in enumerate(channels))
+        if self.given is None:
+            words = [self.words(first + i) for i in range(pairs)]
+            parts = (x._from_bits(words[i // 2], i % 2) for i, x in enumerate(channels))
+        else:
+            normals = [x for i in range(pairs) for x in self.pair(first + i)]
+            parts = (x._from_normal(z) for x, z in zip(channels, normals))
         return Scalars(tuple(parts), self.shape)
 
     def pair(self, counter: Any) -> tuple[Array, Array]:
         """Return two normal draws."""
-        return store(_normals(self.words(counter)))
+        found = _normals(self.words(counter))
+        if self.given is not None:
+            table = jnp.pad(self.given, (0, len(self.given) % 2)).reshape(-1, 2)
+            row = jnp.minimum(counter, len(table) - 1)
+            found = tree_where(row == counter, (table[row, 0], table[row, 1]), found)
+        return store(found)
 
     def pairs(self, draw: Any) -> tuple[Scalars, Scalars]:
         """Do the same for each channel."""
@@ -134,6 +151,14 @@ class AbstractDistribution(eqx.Module):
     def _from_bits(self, words: Words, which: int) -> Array:
         """Return the first or the second of two draws from 64 random bits, for scalar widths."""
 
+    @abc.abstractmethod
+    def _from_normal(self, z: Array) -> Array:
+        """Return the draw that is as far into the distribution as this normal number is."""
+
+    def _from_fraction(self, word: Array) -> Array:
+        """Do the same for a fraction of the distribution, in 32 bits."""
+        return self._from_normal(normal_of(word))
+
 
 @stored_as("Gaussian")
 class Gaussian(AbstractDistribution):
@@ -150,7 +175,10 @@ class Gaussian(AbstractDistribution):
         return self.std
 
     def _from_bits(self, words: Words, which: int) -> Array:
-        draw = self.std * _normals(words)[which]
+        return self._from_normal(_normals(words)[which])
+
+    def _from_normal(self, z: Array) -> Array:
+        draw = self.std * z
         return draw if self.clip is None else jnp.clip(draw, -self.clip, self.clip)
 
 
@@ -167,4 +195,10 @@ class Uniform(AbstractDistribution):
         return self.half_width
 
     def _from_bits(self, words: Words, which: int) -> Array:
-        return self.half_width * (2 * _unit(words[which]) - 1)
+        return self._from_fraction(words[which])
+
+    def _from_normal(self, z: Array) -> Array:
+        return self.half_width * lax.erf(z * math.sqrt(0.5))
+
+    def _from_fraction(self, word: Array) -> Array:
+        return self.half_width * (2 * _unit(word) - 1)

@@ -15,6 +15,7 @@ from ._random import Stream
 # The waves' frequencies are this many times closer than a run can resolve. So even a line
 # between two of them heats as it should, to 0.6 % of what it would at resonance.
 _OVERSAMPLING = 12
+PAIRS_PER_ROW = _OVERSAMPLING // 2 + 1
 # For each row of a table, generously: its words, waves and sums.
 BYTES_PER_ROW, BYTES_PER_LATER_ROW = 96, 1024
 # The draws after the move count from here.

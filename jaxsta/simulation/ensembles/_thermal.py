@@ -34,6 +34,13 @@ class Thermal(eqx.Module):
     # The standard deviations of q and v, with the nominal parameters and in the harmonic well.
     widths: Phase
 
+    def count_draws(self, transfer: Transfer) -> int:
+        """Count the draws of `offset`, each of two normal numbers for a coordinate."""
+        harmonic = is_harmonic(transfer.system, transfer.start, self.holding)
+        if harmonic and _is_boundless(transfer.system):
+            return 1
+        return harmonic + (1 if transfer.num_coordinates == 1 else PASSES)
+
     def offset(
         self, nominal: System, system: System, start: Phase, stream: Stream
     ) -> Phase:

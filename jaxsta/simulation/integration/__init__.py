@@ -3,8 +3,8 @@
 from ._adaptive import adaptive_solve, integrate
 from ._impacts import Contact, Stops
 from ._margins import Impact, as_pace
-from ._mesh import Mesh, segments, subdivide
-from ._rollout import Run, integrate_member, rollout
+from ._mesh import Mesh, record_rows, segments, subdivide
+from ._rollout import ONLY_THE_END, Run, Wanted, integrate_member, rollout
 from ._runge_kutta import (
     MOST_UNROLLED,
     RADAU,

@@ -122,6 +122,7 @@ def adaptive_solve(
 
 class _StepControl(NamedTuple):
     y: tuple
+    seen: Any
     # As fractions of the segment: what is done, which is NaN after a failure; the step that
     # the controller asks for; and the one to try, which may end earlier, at a kink.
     done: Float[Array, ""]
@@ -152,12 +153,15 @@ def adaptive_tile(
     longest_step: Float[Array, ""],
     spare_steps: Float[Array, ""],
     block: int,
+    seen: Any,
+    observed: Callable,
     backend: Backend,
-) -> State:
+) -> tuple[State, Any]:
     """Do as `adaptive_solve` does, for a member of a tile. `longest_step` is a fraction of the
     segment.
 
-    `input_at` also gives numbers that pass through 0 at the input's kinks. This steps
+    `observed` adds a step to what has been `seen`, as in `Stepper`. `input_at` also gives
+    numbers that pass through 0 at the input's kinks. This steps
     diffrax's controller by hand, as the state must stay in scalars to vectorise.
     """
     import diffrax
@@ -169,10 +173,10 @@ def adaptive_tile(
         step = jnp.minimum(at.step, 1 - at.done)
         stage = functools.cache(lambda fraction: input_at(at.done + fraction * step))
         problem = plant, t + at.done * length, y.with_continuous(*at.y), step * length
-        found = estimated_step(
-            *problem, lambda fraction: stage(fraction)[0], backend=backend
-        )
-        end, error = (x.continuous for x in found)
+        felt = lambda fraction: stage(fraction)[0]
+        found = estimated_step(*problem, felt, backend=backend)
+        end, error = found.end.continuous, found.error.continuous
+        more = observed(at.seen, *problem[1:], felt, "tsit5", found)
         kink = _first_zero(stage(0.0)[1], stage(1.0)[1])
         end, norm, kink = backend.store((end, _error_norm(end, error, most), kink))
         good, begin, following, *_ = controller.adapt_step_size(
@@ -191,17 +195,16 @@ def adaptive_tile(
         step = jnp.minimum(jnp.where(cut, kink * step, wanted), wanted)
         done = jnp.where((wanted < finest) & (done < 1), jnp.nan, done)
 
-        return backend.store(
-            _StepControl(tree_where(keep, end, at.y), done, wanted, step)
-        )
+        kept = tree_where(keep, (end, more), at[:2])
+        return backend.store(_StepControl(*kept, done, wanted, step))
 
     # A member that has failed, or has no way to go, stands still, so that no other waits.
     idle = ~jnp.all(jnp.isfinite(jnp.stack(join(y.phase)))) | (length == 0)
     first = _StepControl(
-        y.continuous, idle.astype(length.dtype), longest_step, longest_step
+        y.continuous, seen, idle.astype(length.dtype), longest_step, longest_step
     )
     attempt = attempt if backend.cpu else in_short_kernels(attempt, first, crowded=True)
     most_attempts = _MOST_ADAPTIVE_STEPS + spare_steps
     last = until_done(attempt, first, lambda x: ~(x.done < 1), most_attempts, block)
     end = jax.tree.map(lambda x: jnp.where(last.done == 1, x, jnp.nan), last.y)
-    return y.with_continuous(*end)
+    return y.with_continuous(*end), last.seen

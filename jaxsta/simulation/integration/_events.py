@@ -68,11 +68,13 @@ class EventLoop:
         table: Timetable,
         span: Any,
         is_finer: Any,
+        keeps_impacts: bool,
     ):
         self.stepper = stepper
         self.noise = noise
         self.table = table
         self.is_finer = is_finer
+        self.keeps_impacts = keeps_impacts
         self.has_known_length = span is None
         self.first, self.stop = (0, len(table.steps.start)) if span is None else span
         # Each sample can set a run's own switches anew, and each of those takes a turn.

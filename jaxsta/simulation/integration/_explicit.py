@@ -68,7 +68,8 @@ class UnrolledSolver(diffrax.AbstractSolver):
     The terms are dq/dt, which must be linear in v alone, and dv/dt, which gets
     (q, args) as its arguments. Positions then follow from the accelerations by the
     stage matrix squared, so a stage stores half as much. The result is the plain
-    method's, to rounding. Only Tsit5 `estimates` its error.
+    method's, to rounding. Only Tsit5 `estimates` its error. Its dense information is dv/dt
+    at each stage.
     """
 
     method: str = eqx.field(static=True)
@@ -102,7 +103,13 @@ class UnrolledSolver(diffrax.AbstractSolver):
             change = lambda w: jax.tree.map(lambda r: dt * r, _weighted_sum(w, rates))
             moved = drift.vf(t0, change(weights @ matrix), args)
             error = jax.tree.map(lambda r: dt * r, moved), change(weights)
-        return y, error, {"y0": y0, "y1": y}, None, diffrax.RESULTS.successful
+        return (
+            y,
+            error,
+            {"rates": rates[: len(times)]},
+            None,
+            diffrax.RESULTS.successful,
+        )
 
 
 class RolledSolver(UnrolledSolver):
@@ -130,8 +137,14 @@ class RolledSolver(UnrolledSolver):
             return (store(y), rates), None
 
         first = y0, jnp.zeros((*v.shape, len(times)), dt.dtype)
-        y = lax.scan(stage, first, rows)[0][0]
-        return y, None, {"y0": y0, "y1": y}, None, diffrax.RESULTS.successful
+        y, rates = lax.scan(stage, first, rows)[0]
+        return (
+            y,
+            None,
+            {"rates": split(list(rates.T))},
+            None,
+            diffrax.RESULTS.successful,
+        )
 
 
 class InNormalisedTime(diffrax.ODETerm):

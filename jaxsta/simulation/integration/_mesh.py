@@ -64,6 +64,16 @@ def segments(protocol: AbstractProtocol, holds: Holds, outputs: Any = ()) -> Mes
     return Mesh(xp.append(starts, xp.where(covered, end, np.nan)), *passed)
 
 
+def record_rows(mesh: Mesh, count: int) -> Any:
+    """Find each output time's row of a record. Times that coincide share the row of the first;
+    those at the end take the last.
+    """
+    xp: Any = jnp if has_tracer(mesh) else np
+    taken = xp.concatenate([xp.zeros(1, np.int32), mesh.outputs])
+    first = taken[xp.searchsorted(taken, xp.arange(count), side="right") - 1]
+    return xp.where(first < taken[-1], first, count).astype(np.int32)
+
+
 def subdivide(mesh: Mesh, steps: int, refinement: float = 1) -> Mesh:
     """Cut the segments into steps of at most duration / `steps`.
 

@@ -23,12 +23,12 @@ TIMES = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1.0])
 _ITERATIONS = 5
 
 _POWERS = np.vander(TIMES, 4, increasing=True)
-_MATRIX = _POWERS[:, 1:] / np.arange(1, 4) @ np.linalg.inv(_POWERS[:, :3])
+MATRIX = _POWERS[:, 1:] / np.arange(1, 4) @ np.linalg.inv(_POWERS[:, :3])
 
 
 def _real_form() -> tuple[np.ndarray, float, complex]:
     """Give the basis in which the matrix is its real eigenvalue, and a block for the other two."""
-    values, vectors = np.linalg.eig(_MATRIX)
+    values, vectors = np.linalg.eig(MATRIX)
     _, real, upper = np.argsort(np.imag(values))
     first, second = vectors[:, real], vectors[:, upper]
     columns = np.real(first), np.real(second), -np.imag(second)
@@ -40,7 +40,7 @@ _BASIS, _REAL, _COMPLEX = _real_form()
 
 def _stages(y: State, h: Time, rates: Float[Array, "3 first_order"]) -> list[State]:
     flat, at = y.unravelled()
-    matrix = _MATRIX.astype(rates.dtype)
+    matrix = MATRIX.astype(rates.dtype)
     w = flat[None] + h * (matrix @ rates)
     return list(map(at, y.position[None] + h * (matrix @ w[:, : len(y.position)]), w))
 
@@ -71,8 +71,8 @@ def _improved(
     return rates - _BASIS.astype(rates.dtype) @ change
 
 
-def _end(y: State, h: Time, rates: Array) -> State:
-    return _stages(y, h, rates)[-1]
+def _end(y: State, h: Time, rates: Array) -> tuple[State, list[Array]]:
+    return _stages(y, h, rates)[-1], list(rates[:, : len(y.position)])
 
 
 def radau_step(
@@ -82,8 +82,11 @@ def radau_step(
     h: Time,
     input_at: Callable,
     backend: Backend,
-) -> State:
-    """Solve for a step on the plant's residual, which needs no inverse of the mass matrix."""
+) -> tuple[State, list]:
+    """Solve for a step on the plant's residual, which needs no inverse of the mass matrix.
+
+    It also gives each stage's acceleration.
+    """
     call = functools.partial(in_kernels, backend=backend)
     problem = plant, t, y, h, list(map(input_at, TIMES.tolist()))
     # The matrices are factored once, as the time, the state and the step decide them.

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -16,9 +17,11 @@ from ...mechanics._plant import State, plant_of
 from ...mechanics._transfer import bounds
 from ...protocols._base import AbstractProtocol
 from ..ensembles import MEASUREMENT_NOISES, Members
+from ..observables import Observables
 from ._disturbance import Disturbance
 from ._events import EventLoop, Finish
 from ._mesh import Mesh
+from ._observer import results_of
 from ._stepper import Adaptive, Carry, Stepper, repeat_steps
 from ._through_stops import ThroughStops
 from ._timetable import Step, Timetable, command_times, filled, timetable
@@ -30,8 +33,26 @@ _MERGED_COST, _MERGED_COORDINATES = 18, 2
 _FEW_STAGES = "rk4", "tsit5"
 
 
+class Wanted(eqx.Module):
+    """This is what to keep of a run, besides its end."""
+
+    observables: Observables = eqx.field(default_factory=dict)
+    # The mesh's output times, at which the run is recorded.
+    times: int = eqx.field(static=True, default=0)
+    # Each time's row of that record, if only the states are wanted. Else impacts are timed too.
+    rows: Int[Array, " times"] | None = None
+
+    @property
+    def is_whole_record(self) -> bool:
+        return bool(self.times) and self.rows is None
+
+
+ONLY_THE_END = Wanted()
+
+
 class Run(NamedTuple):
     final: Phase
+    observed: dict[str, Array]
     # Whether the run may have met a kink inside a step, which spoils a fixed step.
     kinked: Bool[Array, ""]
     # Whether it began inside a stop, or had more impacts than a run has steps for.
@@ -57,8 +78,9 @@ def _in_merged_steps(
             # Read inside the step's kernel, the table would keep it from being vectorised.
             commands = [list(x) for x in row.for_commands or ()]
             ends, memory = step(both, store(row._replace(for_commands=commands)))
-            states = store([x.y for x in ends])
-            both = [x._replace(y=y) for x, y in zip(ends, states)], memory
+            stored = store([(x.y, x.seen) for x in ends])
+            ends = [x._replace(y=y, seen=z) for x, (y, z) in zip(ends, stored)]
+            both = ends, memory
         return both
 
     return lax.fori_loop(0, (rows + 1) // 2, turn, first)
@@ -92,14 +114,16 @@ def integrate_member(
     span: Int[Array, " 2"] | None,
     methods: tuple[str | Adaptive, ...],
     backend: Backend,
-    outputs: int = 0,
+    wanted: Wanted = ONLY_THE_END,
     is_wide: bool = True,
     is_finer: Any = False,
+    observes: Any = True,
 ) -> list[Run]:
     """Run one member by each method, through the rows of a `filled` table.
 
     The methods share one loop, so that noise is drawn once. The state is carried as
-    scalars, so that members vectorise. The mesh `is_finer` if another checks it.
+    scalars, so that members vectorise. The mesh `is_finer` if another checks it. The last method
+    is observed, if `observes` is set.
     """
     transfer, kind = protocol.transfer, traits(protocol)
     fixed: Any = [x for x in methods if isinstance(x, str)]
@@ -123,18 +147,27 @@ def integrate_member(
         jnp.asarray(member.number),
         backend._replace(merged=may_merge and is_light and is_short),
     )
-    steppers = [Stepper(protocol, method, *shared) for method in methods]
+    observed = [
+        *[{}] * (len(methods) - 1),
+        {} if observes is False else wanted.observables,
+    ]
+    steppers = [
+        Stepper(protocol, method, *shared, own, observes)  # pyright: ignore[reportCallIssue]
+        for method, own in zip(methods, observed)
+    ]
     table = jax.tree.map(jnp.asarray, table)
-    ends = [x.begin(y, table.steps.start[0], outputs) for x in steppers]
+    ends = [x.begin(y, table.steps.start[0], wanted.times) for x in steppers]
     if kind.keeps_own_time:
         loop = ThroughStops if kind.stops else EventLoop
-        run = lambda x, end: loop(x, noise, table, span, is_finer).run(end)
+        how = noise, table, span, is_finer, wanted.is_whole_record
+        run = lambda x, end: loop(x, *how).run(end)
         finishes = map(run, steppers, ends)
     else:
         finishes = map(Finish, _in_step(steppers, ends, noise, table, span))
     return [
         Run(
             jnp.stack(join(end.y.phase)),
+            results_of(wanted.observables, end.seen),
             end.watch.kinked | bool(fixed and kind.has_unwatched_kinks),
             jnp.asarray(is_stuck),
             None if end.record is None else end.record[:-1],
@@ -150,11 +183,11 @@ def rollout(
     mesh: Mesh,
     method: str,
     backend: Backend,
-    outputs: int = 0,
+    wanted: Wanted = ONLY_THE_END,
 ) -> Run:
     """Integrate one run with fixed steps, and no estimate of its error."""
     backend = backend._replace(for_gradients=not backend.cpu)
     table = filled(protocol, timetable(mesh), (method,), backend)
     return integrate_member(
-        protocol, member, table, None, (method,), backend, outputs, False
+        protocol, member, table, None, (method,), backend, wanted, False
     )[0]

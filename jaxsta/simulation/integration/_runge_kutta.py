@@ -1,9 +1,10 @@
 """This module provides the stepping code that every simulation and every design shares."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jaxtyping import PyTree
 
 from ..._numerics import tree_stack
@@ -13,12 +14,20 @@ from ...compiler._program import cost_of, in_kernels
 from ...compiler._scalars import Scalars
 from ...mechanics._equations import Time
 from ...mechanics._plant import AbstractPlant, Rate, State, rate_of
-from ._radau import TIMES, radau_step
+from ._radau import MATRIX, TIMES, radau_step
 
 RADAU = "radau"
 
 # In multiplications. Beside an acceleration that costs more, a loop's own work is small.
 MOST_UNROLLED = 500
+
+
+class Taken(NamedTuple):
+    """A step gives its last state, each stage's acceleration, and any estimate of its error."""
+
+    end: State
+    accelerations: list[Scalars]
+    error: Any = None
 
 
 def order_of(method: str) -> int:
@@ -37,6 +46,16 @@ def fits_one_kernel(operations: int, coordinates: int, method: str) -> bool:
         stages * (operations + (2 * stages + 6) * coordinates)
         <= ONE_KERNEL - 2 * stages**2
     )
+
+
+def tableau_of(method: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the stages' times, their matrix, and their weights in the solution."""
+    from ._explicit import coefficients
+
+    if method == RADAU:
+        return TIMES, MATRIX, MATRIX[-1]
+    times, matrix = coefficients(method)
+    return np.array(times), matrix[:-1, :-1], matrix[-1, :-1]
 
 
 def stage_times(*methods: str) -> list[float]:
@@ -66,7 +85,7 @@ def _step(
     backend: Backend,
     is_rolled: bool = False,
     estimates: bool = False,
-) -> tuple[State, State | None]:
+) -> Taken:
     """Take a step and estimate its error, in normalised time, so that `length` has its gradient.
 
     To the solver, the velocity and the auxiliary states are one vector w.
@@ -92,11 +111,12 @@ def _step(
     drift = lambda s, w, _: state(y.position, w).velocity
     terms = tuple(InNormalisedTime(f, length) for f in (drift, kick))
     start = y.position, _as_vector(first_order)
-    end, error = solver.step(terms, 0.0, 1.0, start, inputs, None, False)[:2]
-    return state(*end), error and state(*error)
+    end, error, dense = solver.step(terms, 0.0, 1.0, start, inputs, None, False)[:3]
+    accelerations = [state(y.position, x).velocity for x in dense["rates"]]
+    return Taken(state(*end), accelerations, error and state(*error))
 
 
-def fixed_step(
+def staged_step(
     plant: AbstractPlant,
     t: Time,
     y: State,
@@ -104,15 +124,20 @@ def fixed_step(
     input_at: Callable[[float], Scalars],
     method: str,
     backend: Backend,
-) -> State:
+) -> Taken:
     """Take one step from `t`. The input is given as a function of the fraction of the step."""
     if method == RADAU:
-        return radau_step(plant, t, y, length, input_at, backend)
+        return Taken(*radau_step(plant, t, y, length, input_at, backend))
     cost = cost_of(plant, t, y, input_at(0.0), function=rate_of, backend=backend)
     is_rolled = not backend.threaded and cost > MOST_UNROLLED
-    return _step(plant, t, y, length, input_at, method, backend, is_rolled)[0]
+    return _step(plant, t, y, length, input_at, method, backend, is_rolled)
 
 
-def estimated_step(*step: Any, backend: Backend) -> tuple[State, Any]:
-    """Take a `fixed_step` by Tsit5, and give its embedded estimate of the error."""
+def fixed_step(*step: Any, **options: Any) -> State:
+    """Return the end of a `staged_step`."""
+    return staged_step(*step, **options).end
+
+
+def estimated_step(*step: Any, backend: Backend) -> Taken:
+    """Take a step by Tsit5, with its embedded estimate of the error."""
     return _step(*step, "tsit5", backend, estimates=True)  # pyright: ignore[reportCallIssue]

@@ -12,14 +12,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ..._numerics import tree_where
 from ...compiler._anywhere import anywhere
 from ...compiler._backend import Backend
 from ...compiler._scalars import Scalars
 from ...compiler._trig import horner
-from ...mechanics._plant import State
 from ._crossings import taylor
 from ._kink_watch import is_near_a_limit
 from ._runge_kutta import order_of
@@ -150,14 +149,14 @@ class _Channel(NamedTuple):
 
 
 def across_limits(
-    advance: Callable[[State, Array, Array, Callable[[float], Scalars]], State],
-    y: State,
+    advance: Callable[[PyTree, Array, Array, Callable[[float], Scalars]], PyTree],
+    y: PyTree,
     commands: list[Scalars],
     uncut: dict[float, Scalars],
     limits: tuple[Scalars, Scalars],
     method: str,
     backend: Backend,
-) -> tuple[State, Float[Array, ""]]:
+) -> tuple[PyTree, Float[Array, ""]]:
     """Take a step in pieces. The number is positive if one of them may still hold a kink.
 
     `advance(y, start, length, command_at)` takes a piece, in fractions of the step. The
@@ -189,7 +188,7 @@ def across_limits(
         ([x for both in found for x in both], is_cut, doubt)
     )
 
-    def piece(both: tuple[State, Float[Array, ""]]) -> tuple[State, Float[Array, ""]]:
+    def piece(both: tuple[PyTree, Float[Array, ""]]) -> tuple[PyTree, Float[Array, ""]]:
         y, start = both
         later = (jnp.where(x > start, x, 1.0) for x in cuts)
         end = backend.store(functools.reduce(jnp.minimum, later))

@@ -22,6 +22,7 @@ from ...mechanics._system import System
 from ...mechanics._transfer import limited
 from ...protocols._base import AbstractProtocol, saturate
 from ..ensembles import TILE_AXIS
+from ..observables import Observables
 from . import _traits as calls
 from ._adaptive import adaptive_tile
 from ._disturbance import Felt
@@ -32,7 +33,8 @@ from ._kink_watch import (
     limit_indicators,
     near_a_limit,
 )
-from ._runge_kutta import fixed_step, stage_times
+from ._observer import Observer, Seen, StageValues, nothing_seen
+from ._runge_kutta import Taken, stage_times, staged_step
 from ._saturation import across_limits, interpolation_times
 from ._timetable import Step, call, first_state, for_command
 from ._traits import Traits
@@ -56,6 +58,7 @@ class Carry(NamedTuple):
     state: PyTree
     watch: Watch
     record: Array | None
+    seen: Seen | None
 
 
 def _rows(columns: list[Array], rows: Iterable[int]) -> list[list[Array]]:
@@ -81,6 +84,9 @@ class Stepper:
     number: Int[Array, ""]
     # For the stages of a step.
     stages: Backend
+    observables: Observables
+    # Whether this is the solve that is observed.
+    observes: Any
     # This alone changes, from step to step.
     noise: Felt = Felt({})
 
@@ -96,7 +102,7 @@ class Stepper:
         if isinstance(self.method, str):
             indicators = self.indicators(y, split(jnp.zeros(m)), state, t, t)
         watch = Watch(indicators, [jnp.zeros(())] * len(indicators), jnp.zeros(()))
-        return Carry(y, state, watch, record)
+        return Carry(y, state, watch, record, nothing_seen(self.observables, transfer))
 
     def measured(self, carry: Carry, step: Step) -> Carry:
         """Update the protocol's state, if a sample is due."""
@@ -195,42 +201,81 @@ class Stepper:
             return carry.watch
         return self.backend.store(carry.watch.after_step(before, after))
 
+    def observer(self) -> Observer:
+        limits = self.limits
+        if "input_noise" in self.noise.values:
+            limits = self.noise.input(limits[0]), self.noise.input(limits[1])
+        params = self.noise.true_system(self.system).params
+        return Observer(self.observables, self.observes, limits, params, self.stages)
+
+    def observed(
+        self,
+        seen: Seen | None,
+        t: Time,
+        y: State,
+        length: Time,
+        input_at: Callable,
+        method: str,
+        taken: Taken,
+    ) -> Seen | None:
+        """Add a step that has been `taken` to what the observables have `seen`."""
+        if seen is None:
+            return None
+        inputs = list(map(input_at, stage_times(method)))
+        stages = StageValues(t, length, y.phase, taken.accelerations, inputs)
+        return self.observer().after(seen, stages, method)
+
+    def advanced(
+        self,
+        plant: AbstractPlant,
+        t: Time,
+        both: tuple,
+        length: Time,
+        input_at: Callable,
+    ) -> tuple[State, Seen | None]:
+        """Take a fixed step, from a state and what has been seen."""
+        step: tuple = t, both[0], length, input_at, self.method
+        taken = staged_step(plant, *step, self.stages)  # pyright: ignore[reportCallIssue]
+        return taken.end, self.observed(both[1], *step, taken)
+
     def in_pieces(
         self, plant: AbstractPlant, carry: Carry, step: Step, method: str
-    ) -> tuple[State, list[Scalars], Bool[Array, ""]]:
+    ) -> tuple[tuple, list[Scalars], Bool[Array, ""]]:
         """Take a step that is cut at the limits. Give its first and last command too, and whether
         it may still hold a kink.
         """
         commands_at = functools.partial(self.commands, carry.state, step)
-        commands = commands_at(interpolation_times(method))
+        commands, first = (
+            commands_at(interpolation_times(method)),
+            (carry.y, carry.seen),
+        )
 
-        def advance(y: State, start: Any, part: Any, command_at: Callable) -> State:
-            problem = plant, step.start + start * step.length, y, part * step.length
+        def advance(both: tuple, start: Any, part: Any, command_at: Callable) -> tuple:
             input_at = functools.cache(lambda x: self.felt(command_at(x)))
-            return fixed_step(*problem, input_at, method, self.stages)
+            t = step.start + start * step.length
+            return self.advanced(plant, t, both, part * step.length, input_at)
 
-        def whole() -> tuple[State, Array]:
-            y = advance(carry.y, 0, 1, uncut().get)
-            return self.backend.store(y), jnp.zeros(())
+        def whole() -> tuple[tuple, Array]:
+            return self.backend.store(advance(first, 0, 1, uncut().get)), jnp.zeros(())
 
         uncut = lambda: dict(zip(times := stage_times(method), commands_at(times)))
         how = self.limits, method, self.backend
-        cut = lambda: across_limits(advance, carry.y, commands, uncut(), *how)
+        cut = lambda: across_limits(advance, first, commands, uncut(), *how)
         near = anywhere(near_a_limit(commands, *self.limits))
-        y, doubt = lax.cond(near, cut, whole) if self.may_branch else cut()
-        return y, [commands[0], commands[-1]], doubt > 0
+        both, doubt = lax.cond(near, cut, whole) if self.may_branch else cut()
+        return both, [commands[0], commands[-1]], doubt > 0
 
     def cross(
         self, carry: Carry, step: Step, closed: Any = None
-    ) -> tuple[State, Callable, Watch]:
-        """Return the state after a step, the input at any fraction of it, and the watch.
+    ) -> tuple[State, Callable, Watch, Seen | None]:
+        """Return the state after a step, the input at any fraction of it, the watch, and what has
+        been seen.
 
         With `closed` gaps, the state is that of an `OnStops`.
         """
         felt, method, backend = self.felt, self.method, self.backend
         plant = plant_of(self.noise.dynamics(self.system), on_stops=closed is not None)
         y = carry.y if closed is None else OnStops.entered(carry.y, closed)
-        problem = plant, step.start, y, step.length
         if isinstance(method, Adaptive):
 
             def with_indicators(fraction: Any) -> tuple[Scalars, list[Array]]:
@@ -240,31 +285,33 @@ class Stepper:
                 ) if self.kind.saturates else []
 
             longest = jnp.minimum(method.longest_step / step.length, 1.0)
-            y = adaptive_tile(
-                *problem,
-                with_indicators,
+            y, seen = adaptive_tile(
+                *(plant, step.start, y, step.length, with_indicators),
                 method.tolerance,
                 longest,
                 method.spare_steps,
                 method.block,
+                carry.seen,
+                self.observed,
                 backend,
             )
-            return y, lambda fraction: with_indicators(fraction)[0], carry.watch
+            return y, lambda fraction: with_indicators(fraction)[0], carry.watch, seen
         if backend.cuts:
-            y, ends, near = self.in_pieces(plant, carry, step, method)
+            (y, seen), ends, near = self.in_pieces(plant, carry, step, method)
             input_at = lambda fraction: felt(ends[int(fraction)])
         else:
             commands = self.commands(carry.state, step, self.fractions)
             inputs = dict(zip(self.fractions, map(felt, commands)))
             input_at = lambda fraction: inputs[0.0 if self.kind.held else fraction]
-            y = fixed_step(*problem, input_at, method, self.stages)
+            both = y, carry.seen
+            y, seen = self.advanced(plant, step.start, both, step.length, input_at)
             near = self.kind.saturates and near_a_limit(commands, *self.limits)
         own = y if closed is None else OnStops.left(y)[0]
         watch = self.watched(carry, step, own, input_at)
         if self.kind.saturates:
             near &= ~self.call(calls.avoids_kinks, carry.state)
             watch = watch.raised(near)
-        return y, input_at, watch
+        return y, input_at, watch, seen
 
     def recorded(
         self, carry: Carry, step: Step, y: State, input_at: Callable
@@ -277,9 +324,9 @@ class Stepper:
         return record.at[-2].set(last)
 
     def moved(self, carry: Carry, step: Step) -> Carry:
-        y, input_at, watch = self.cross(carry, step)
+        y, input_at, watch, seen = self.cross(carry, step)
         record = self.recorded(carry, step, y, input_at)
-        return Carry(self.stages.store(y), carry.state, watch, record)
+        return Carry(self.stages.store(y), carry.state, watch, record, seen)
 
     def step(self, carry: Carry, step: Step) -> Carry:
         return self.moved(self.measured(carry, step), step)

@@ -21,6 +21,7 @@ from . import _traits as calls
 from ._events import Course, Cursor, EventLoop, Finish
 from ._impacts import Contact, Stops
 from ._margins import as_pace, is_far
+from ._observer import StageValues
 from ._stepper import Adaptive, Carry, Stepper
 from ._timetable import Step
 
@@ -96,13 +97,23 @@ class ThroughStops(EventLoop):
         length = jnp.where(is_cut, reach, step.length)
         end = jnp.where(is_cut, step.start + length, step.end)
         part = step._replace(end=end, length=length)
-        y, inputs, watch = stepper.cross(carry, part, approach.contact.closed)
+        y, inputs, watch, seen = stepper.cross(carry, part, approach.contact.closed)
         room = jnp.where(events.is_over, -jnp.inf, step.length - length)
         arrival = stops.arrive(approach, end, length, room, y, inputs(1.0))
         stands, t = arrival.stands & ~events.is_over, end + arrival.shift
         record = stepper.recorded(carry, part, arrival.after, inputs)
-        new, old = (arrival.after, watch, t), (carry.y, carry.watch, step.start)
-        y, watch, t = stepper.backend.store(tree_where(stands, new, old))
+        if (
+            seen is not None
+        ):  # The run slides to an impact, which gives its time's derivative.
+            slide = StageValues(
+                end, arrival.shift, arrival.before.phase, [], [inputs(1.0)]
+            )
+            seen = tree_where(
+                arrival.strikes, stepper.observer().after(seen, slide, None), seen
+            )
+        new = arrival.after, watch, seen, t
+        old = carry.y, carry.watch, carry.seen, step.start
+        y, watch, seen, t = stepper.backend.store(tree_where(stands, new, old))
         # A turn that strikes ends no row, since another impact may be due at the same instant.
         arrived = stands & ~(is_cut | arrival.strikes)
         has_failed = ~jnp.isfinite(functools.reduce(lax.add, jax.tree.leaves((y, t))))
@@ -113,7 +124,7 @@ class ThroughStops(EventLoop):
         spare = events.spare_turns + ~(arrived | events.is_over)
         counts = events.num_impacts + arrival.strikes, spare
         events = _Contacts(arrival.contact, is_over, *counts, impacts)
-        return Carry(y, carry.state, watch, record), t, arrived, events
+        return Carry(y, carry.state, watch, record, seen), t, arrived, events
 
     def _while_far(self, course: Course) -> Course:
         """Take plain steps, at a fraction of the cost, until a member of the tile nears a stop."""
@@ -140,7 +151,7 @@ class ThroughStops(EventLoop):
         is_sound = Program(
             may_start, *lax.stop_gradient((stepper.system, carry.y.position))
         ).run()
-        impacts = None if carry.record is None else no_impacts(backend.final)
+        impacts = no_impacts(backend.final) if self.keeps_impacts else None
         none = Contact.none(stepper.kind.stops)
         counts = jnp.int32(0), jnp.int32(0)
         course = self.start(carry, _Contacts(none, ~is_sound, *counts, impacts))
@@ -148,7 +159,7 @@ class ThroughStops(EventLoop):
         if (
             stepper.may_branch
             and not (is_adaptive or stepper.kind.switches)
-            and impacts is None
+            and carry.record is None
         ):
             course = self._while_far(course)
         turn = (

@@ -8,7 +8,19 @@ from ._errors import (
     signed_energy_error,
     state_of,
 )
-from ._outputs import ERRORS, REDUCERS, Reducer, blank_outputs
+from ._outputs import (
+    ERRORS,
+    OBSERVED,
+    PATHS,
+    Reducer,
+    blank_outputs,
+    counted_in,
+    if_defined,
+    observed_outputs,
+    reducer_of,
+    warn_if_undefined,
+    with_prefix,
+)
 from ._result import Ends, SweepResult
 from ._statistics import Statistics
 from ._summary import SweepSummary, completed, is_excitable, merge, summarise

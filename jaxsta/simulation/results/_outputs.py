@@ -3,22 +3,26 @@
 Outputs travel as one dict, from `_errors.py` to results, summaries, checkpoints and files.
 """
 
+import functools
+import warnings
 from collections.abc import Iterable
 from typing import Any, Protocol
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..._report import AbstractReport
-from ...mechanics._system import System
+from ..._arguments import float_type, has_tracer
+from ..._report import AbstractReport, Rows
+from ...mechanics._transfer import Transfer
+from ..integration import ONLY_THE_END, Wanted
+from ..observables import shapes_of
+from ._moments import MomentsReducer
 from ._statistics import StatisticsReducer
 
 
 class Reducer(Protocol):
     """A reducer summarises one output of the `counted` members, in fixed memory."""
-
-    dtype: Any
 
     def reduce(self, values: np.ndarray, counted: np.ndarray, members: Any) -> Any:
         """Summarise, on the host, the members with these numbers."""
@@ -38,8 +42,6 @@ class Reducer(Protocol):
 
 class CountReducer:
     """This reduces flags to the number that are set."""
-
-    dtype = bool
 
     def reduce(
         self, values: np.ndarray, counted: np.ndarray, members: Any
@@ -61,26 +63,88 @@ class CountReducer:
 
 # These outputs tell how far a run ends from its target, and so may be minimised.
 ERRORS = ("energy_error", "state_error", "scaled_error", "excitation")
-REDUCERS: dict[str, Reducer] = dict.fromkeys(ERRORS, StatisticsReducer())
-REDUCERS["trapped"] = CountReducer()
+# The states at a sweep's `times`.
+PATHS = ("position", "velocity")
+# Before an observable's name: its value, and whether a sound run left that undefined.
+OBSERVED, UNDEFINED = "observed:", "undefined:"
+_COUNT, _MOMENTS = CountReducer(), MomentsReducer()
 
 
-def blank_outputs(size: int, system: System, xp: Any) -> dict[str, Any]:
-    """Make zeros, by NumPy or by JAX, for each output that this system's runs have."""
-    names = [x for x in REDUCERS if x != "trapped" or system._has("trapped")]
-    dtype = lambda name: jax.dtypes.canonicalize_dtype(REDUCERS[name].dtype)
-    return {name: xp.zeros(size, dtype(name)) for name in names}
+def reducer_of(name: str, replicates: int = 0) -> Reducer:
+    """Choose an output's reducer, for members that take turns among so many `replicates`."""
+    if name == "trapped" or name.startswith(UNDEFINED):
+        return _COUNT
+    return _MOMENTS if name in PATHS else StatisticsReducer(replicates)
 
 
-def _output(name: str) -> Any:
+def counted_in(name: str, ok: Any, every: Any) -> Any:
+    """Tell which members an output's summary is of. An undefined observable fails its member."""
+    return every if name.startswith(UNDEFINED) else every & ok
+
+
+def blank_outputs(
+    size: int, transfer: Transfer, xp: Any, wanted: Wanted = ONLY_THE_END
+) -> dict[str, Any]:
+    """Make zeros, by NumPy or by JAX, for each output that these runs have."""
+    shapes: dict = dict.fromkeys(ERRORS, ())
+    flags = ["trapped"] if transfer.system._has("trapped") else []
+    for name, x in wanted.observables.items():
+        shapes[OBSERVED + name] = shapes_of(x, transfer)[1]
+        flags.append(UNDEFINED + name)
+    if wanted.rows is not None:
+        shapes |= dict.fromkeys(PATHS, (wanted.times, transfer.num_coordinates))
+    reals = {k: xp.zeros((size, *x), float_type()) for k, x in shapes.items()}
+    return reals | {name: xp.zeros(size, bool) for name in flags}
+
+
+def with_prefix(prefix: str, outputs: dict[str, Any]) -> dict[str, Any]:
+    return {
+        k.removeprefix(prefix): x for k, x in outputs.items() if k.startswith(prefix)
+    }
+
+
+def observed_outputs(observed: dict[str, Array], ok: Array) -> dict[str, Array]:
+    """Name the observables of the members that are `ok` or not, and flag those not defined."""
+    outputs = {}
+    for name, x in observed.items():
+        is_finite = jnp.isfinite(x).all(axis=tuple(range(ok.ndim, x.ndim)))
+        outputs |= {OBSERVED + name: x, UNDEFINED + name: ok & ~is_finite}
+    return outputs
+
+
+def if_defined(ok: Any, outputs: dict[str, Any]) -> Any:
+    """Tell whether a member is `ok` and has a value for each observable."""
+    flags = with_prefix(UNDEFINED, outputs).values()
+    return functools.reduce(lambda ok, is_undefined: ok & ~is_undefined, flags, ok)
+
+
+def undefined_rows(outputs: dict[str, Any]) -> Rows:
+    counts = {k: int(np.sum(x)) for k, x in with_prefix(UNDEFINED, outputs).items()}
+    text = "is NaN or infinite in {:,} of the runs, which count as failed"
+    return [(name, text.format(count)) for name, count in counts.items() if count]
+
+
+def warn_if_undefined(outputs: dict[str, Any]) -> bool:
+    rows = [] if has_tracer(outputs) else undefined_rows(outputs)
+    for name, text in rows:
+        warnings.warn(f"The observable {name!r} {text}.", RuntimeWarning, stacklevel=4)
+    return bool(rows)
+
+
+def output(name: str) -> Any:
     return property(lambda self: self._outputs.get(name))
 
 
 class AbstractWithOutputs(AbstractReport):
     """A result shows its outputs as attributes. One that it was saved without is None."""
 
-    energy_error = _output("energy_error")
-    state_error = _output("state_error")
-    scaled_error = _output("scaled_error")
-    excitation = _output("excitation")
-    trapped = _output("trapped")
+    energy_error = output("energy_error")
+    state_error = output("state_error")
+    scaled_error = output("scaled_error")
+    excitation = output("excitation")
+    trapped = output("trapped")
+
+    @property
+    def observed(self) -> dict[str, Any]:
+        """Return what each observable of `observe` gave, by its name."""
+        return with_prefix(OBSERVED, self._outputs)  # pyright: ignore[reportAttributeAccessIssue]

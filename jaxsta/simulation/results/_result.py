@@ -12,8 +12,9 @@ from ..._report import Rows
 from ...formats import stored_as
 from ...mechanics._transfer import Transfer
 from ...protocols._base import AbstractProtocol
-from ..ensembles import Ensemble
-from ._outputs import AbstractWithOutputs, blank_outputs
+from ..ensembles import Ensemble, drawn_by, replicates_of
+from ..integration import Wanted
+from ._outputs import AbstractWithOutputs, blank_outputs, output
 from ._summary import SweepSummary, as_sample, completed, from_sample, summarise
 
 
@@ -32,10 +33,13 @@ class SweepResult(AbstractWithOutputs):
             straight line from the target: in a trap, the heating.
         trapped: whether the final state is bound; None unless the system has that function.
         ok: False for a member that diverged or missed the tolerance, or whose mass matrix is
-            not positive definite.
+            not positive definite, or one of whose observables is not finite.
         noise_hold: how long each value of a noise was held, or None with no noise.
         protocol: the one that was run.
         ensemble: its members.
+        times: those that were asked for, or None.
+        position: q at those, as (members, times, coordinates).
+        velocity: v, likewise.
     """
 
     final_position: Float[Array, "members coordinates"]
@@ -46,6 +50,17 @@ class SweepResult(AbstractWithOutputs):
     ensemble: Ensemble | None
     noise_hold: Float[Array, ""] | None = None
     _verified: Float[np.ndarray, ""] | None = None
+    times: Float[Array, " times"] | None = None
+
+    position, velocity = output("position"), output("velocity")
+
+    @property
+    def drawn(self) -> dict[str, Any] | None:
+        """Return each member's `position_error`, `velocity_error` and true `params`.
+
+        The errors include a thermal start. It is None for a result that has no `ensemble`.
+        """
+        return self.ensemble and drawn_by(self.protocol.transfer, self.ensemble)
 
     @property
     def verified(self) -> Any:
@@ -71,7 +86,10 @@ class SweepResult(AbstractWithOutputs):
                 "`mean_energy_error`, or reduce the members' arrays with jax.numpy."
             )
         ends = Ends(self.final_position, self.final_velocity, self.ok, self._outputs)
-        return completed(summarise(ends), self.protocol, self.noise_hold, self.verified)
+        summary = summarise(ends, replicates_of(self.ensemble))
+        return completed(
+            summary, self.protocol, self.noise_hold, self.verified, self.times
+        )
 
     def _rows(self) -> Rows | None:
         return self.summary()._rows() if self.ok.ndim == 1 else None
@@ -94,9 +112,9 @@ class Ends(NamedTuple):
     outputs: dict[str, Any]
 
     @staticmethod
-    def blank(size: int, transfer: Transfer) -> "Ends":
+    def blank(size: int, transfer: Transfer, wanted: Wanted) -> "Ends":
         state = lambda: np.zeros((size, transfer.num_coordinates), float_type())
-        outputs = blank_outputs(size, transfer.system, np)
+        outputs = blank_outputs(size, transfer, np, wanted)
         return Ends(state(), state(), np.zeros(size, bool), outputs)
 
     def result(
@@ -105,7 +123,8 @@ class Ends(NamedTuple):
         ensemble: Ensemble | None = None,
         noise_hold: Any = None,
         verified: float = 1.0,
+        times: Any = None,
     ) -> SweepResult:
-        arrays = self, noise_hold
-        ends, hold = arrays if has_tracer(arrays) else on_device(arrays)
-        return SweepResult(*ends, protocol, ensemble, hold, as_sample(verified))  # pyright: ignore[reportCallIssue]
+        arrays = self, noise_hold, times
+        ends, hold, times = arrays if has_tracer(arrays) else on_device(arrays)
+        return SweepResult(*ends, protocol, ensemble, hold, as_sample(verified), times)  # pyright: ignore[reportCallIssue]

@@ -4,16 +4,17 @@ import dataclasses
 import math
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._report import Rows, numbers, percent
 from ...compiler._cache import quick_jit
 from ...formats import stored_as
-from ...mechanics._transfer import Transfer, end_states, holding_or_nan
+from ...mechanics._transfer import Transfer, channel_label, end_states, holding_or_nan
 from ...mechanics._wells import rests_stably
 from ...protocols._base import AbstractProtocol
-from ._outputs import REDUCERS, AbstractWithOutputs
+from ._outputs import AbstractWithOutputs, counted_in, reducer_of, undefined_rows
 from ._statistics import Statistics, four_digits
 
 WHY_RUNS_FAIL = "diverged, or missed the tolerance, or could not start"
@@ -35,6 +36,14 @@ def from_sample(stored: Any) -> Any:
     return 1.0 if stored is None else stored[()]
 
 
+def _moment(name: str, which: int) -> Any:
+    def get(self: "SweepSummary") -> np.ndarray | None:
+        found = self._outputs.get(name)
+        return None if found is None else found.mean_and_std()[which]
+
+    return property(get)
+
+
 @stored_as("SweepSummary")
 class SweepSummary(AbstractWithOutputs):
     """These are the statistics of a sweep, without its members.
@@ -47,6 +56,8 @@ class SweepSummary(AbstractWithOutputs):
         scaled_error: likewise.
         excitation: likewise.
         noise_hold: as for `SweepResult`.
+        times: as for `SweepResult`. `mean_position`, `std_position`, `mean_velocity` and
+            `std_velocity` have a row for each, over the members that succeeded.
     """
 
     size: Int[np.ndarray, ""]
@@ -56,6 +67,12 @@ class SweepSummary(AbstractWithOutputs):
     # As from `is_excitable`; None where that is not known.
     _is_excitable: Bool[np.ndarray, ""] | None = None
     _verified: Float[np.ndarray, ""] | None = None
+    times: Float[np.ndarray, " times"] | None = None
+    # Of the coordinates, for a plot of those.
+    _labels: tuple[str, ...] | None = eqx.field(static=True, default=None)
+
+    mean_position, std_position = _moment("position", 0), _moment("position", 1)
+    mean_velocity, std_velocity = _moment("velocity", 0), _moment("velocity", 1)
 
     @property
     def verified(self) -> float:
@@ -94,6 +111,7 @@ class SweepSummary(AbstractWithOutputs):
         rows = [("members", f"{self.size:,}, {failures}")]
         if self.verified < 1:
             rows.append(("verified", f"{percent(self.verified)} of the members"))
+        rows += undefined_rows(self._outputs)
         if not state.count:
             return rows
         excited = self.excitation
@@ -118,6 +136,7 @@ class SweepSummary(AbstractWithOutputs):
             rows.append(("scaled error", self.scaled_error._describe(four_digits)))
         if self.trapped is not None:
             rows.append(("trapped", percent(self.trapped)))
+        rows += [row for k, x in self.observed.items() for row in x._rows_for(k)]
         return rows + hold_rows(self.noise_hold)
 
 
@@ -145,23 +164,34 @@ def completed(
     protocol: AbstractProtocol | None,
     noise_hold: Any,
     verified: float,
+    times: Any,
 ) -> SweepSummary:
     """Add what the members do not tell."""
     hold = None if noise_hold is None else np.asarray(noise_hold)
+    labels = None
+    if protocol is not None and times is not None:
+        every = range(protocol.transfer.num_coordinates)
+        labels = tuple(channel_label(protocol.transfer, "position", i) for i in every)
     return dataclasses.replace(
         summary,
         noise_hold=hold,
         _is_excitable=is_excitable(protocol),
         _verified=as_sample(verified),
+        times=None if times is None else np.asarray(times),
+        _labels=labels,
     )
 
 
-def summarise(ends: Any, numbers: np.ndarray | None = None) -> SweepSummary:
+def summarise(
+    ends: Any, replicates: int, numbers: np.ndarray | None = None
+) -> SweepSummary:
     """Summarise the `Ends` of the members with these numbers, or of all."""
     ok = np.asarray(ends.ok)
     members = range(len(ok)) if numbers is None else numbers
     outputs = {
-        name: REDUCERS[name].reduce(np.asarray(values), ok, members)
+        name: reducer_of(name, replicates).reduce(
+            np.asarray(values), counted_in(name, ok, np.ones_like(ok)), members
+        )
         for name, values in ends.outputs.items()
     }
     return SweepSummary(np.asarray(len(ok)), np.asarray(np.sum(~ok)), outputs)
@@ -170,7 +200,7 @@ def summarise(ends: Any, numbers: np.ndarray | None = None) -> SweepSummary:
 def merge(*parts: SweepSummary) -> SweepSummary:
     """Combine summaries of disjoint sets of members, keeping the outputs that all have."""
     outputs = {
-        name: REDUCERS[name].merge(x._outputs[name] for x in parts)
+        name: reducer_of(name).merge(x._outputs[name] for x in parts)
         for name in parts[0]._outputs
         if all(name in x._outputs for x in parts)
     }

@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Float
 from ..._report import Rows, numbers, percent
 from ...formats import stored_as
 from ...protocols._base import AbstractProtocol
-from ._outputs import AbstractWithOutputs
+from ._outputs import AbstractWithOutputs, undefined_rows
 from ._summary import UNDEFINED_ENERGY_ERROR, WHY_RUNS_FAIL, hold_rows, is_excitable
 
 _FEW_IMPACTS = 6
@@ -41,7 +41,9 @@ class Trajectory(AbstractWithOutputs):
         if self.ok.ndim:
             return None
         if not self.ok:
-            return [("failed", f"the run {WHY_RUNS_FAIL}")]
+            return undefined_rows(self._outputs) or [
+                ("failed", f"the run {WHY_RUNS_FAIL}")
+            ]
         rows = [
             ("duration", f"{float(self.protocol.duration):.7g} s"),
             ("final position", numbers(self.final_position)),
@@ -61,6 +63,7 @@ class Trajectory(AbstractWithOutputs):
         rows += [(name, numbers(x, 4)) for name, x in errors.items() if x is not None]
         if self.trapped is not None:
             rows.append(("trapped", "yes" if self.trapped else "no"))
+        rows += [(name, numbers(x, 4)) for name, x in self.observed.items()]
         if self.impact_times is not None:
             rows.append(("impacts", _describe_impacts(np.asarray(self.impact_times))))
         return rows + hold_rows(self.noise_hold)

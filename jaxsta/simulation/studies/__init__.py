@@ -1,0 +1,1 @@
+"""This package answers questions that take many sweeps, of members that it chooses itself."""
