@@ -39,6 +39,8 @@ class StageValues(NamedTuple):
     phase: tuple[Any, Any]
     accelerations: list[Any]
     inputs: list[Any]
+    # How much longer it really lasts, as it ends at an impact.
+    overrun: Time | None = None
 
 
 def _padded(matrix: np.ndarray) -> np.ndarray:
@@ -95,8 +97,11 @@ def _after(
 ) -> Seen:
     start, length = stages[:2]
     is_long = method is not None and method not in _SHORT
+    extent, polynomials = jnp.ones_like(length), _polynomials(stages, method)
+    if stages.overrun is not None:
+        extent += stages.overrun / jnp.where(length > 0, length, 1.0)
     step = DenseStep(
-        start, length, _polynomials(stages, method), limits, params, is_long
+        start, length * extent, polynomials, extent, limits, params, is_long
     )
     # An empty step may have an input that never acts. Its length still has a derivative.
     counts, kept = (length > 0) | (method is None), {}

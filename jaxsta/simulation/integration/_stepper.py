@@ -217,12 +217,13 @@ class Stepper:
         input_at: Callable,
         method: str,
         taken: Taken,
+        overrun: Time | None = None,
     ) -> Seen | None:
         """Add a step that has been `taken` to what the observables have `seen`."""
         if seen is None:
             return None
         inputs = list(map(input_at, stage_times(method)))
-        stages = StageValues(t, length, y.phase, taken.accelerations, inputs)
+        stages = StageValues(t, length, y.phase, taken.accelerations, inputs, overrun)
         return self.observer().after(seen, stages, method)
 
     def advanced(
@@ -232,11 +233,11 @@ class Stepper:
         both: tuple,
         length: Time,
         input_at: Callable,
-    ) -> tuple[State, Seen | None]:
-        """Take a fixed step, from a state and what has been seen."""
+    ) -> tuple[State, Callable]:
+        """Take a fixed step, from a state and what has been seen. The function adds to that."""
         step: tuple = t, both[0], length, input_at, self.method
         taken = staged_step(plant, *step, self.stages)  # pyright: ignore[reportCallIssue]
-        return taken.end, self.observed(both[1], *step, taken)
+        return taken.end, functools.partial(self.observed, both[1], *step, taken)
 
     def in_pieces(
         self, plant: AbstractPlant, carry: Carry, step: Step, method: str
@@ -253,7 +254,8 @@ class Stepper:
         def advance(both: tuple, start: Any, part: Any, command_at: Callable) -> tuple:
             input_at = functools.cache(lambda x: self.felt(command_at(x)))
             t = step.start + start * step.length
-            return self.advanced(plant, t, both, part * step.length, input_at)
+            y, observed = self.advanced(plant, t, both, part * step.length, input_at)
+            return y, observed()
 
         def whole() -> tuple[tuple, Array]:
             return self.backend.store(advance(first, 0, 1, uncut().get)), jnp.zeros(())
@@ -267,9 +269,9 @@ class Stepper:
 
     def cross(
         self, carry: Carry, step: Step, closed: Any = None
-    ) -> tuple[State, Callable, Watch, Seen | None]:
-        """Return the state after a step, the input at any fraction of it, the watch, and what has
-        been seen.
+    ) -> tuple[State, Callable, Watch, Callable]:
+        """Return the state after a step, the input at any fraction of it, the watch, and a function
+        of any overrun that gives what has been seen.
 
         With `closed` gaps, the state is that of an `OnStops`.
         """
@@ -295,23 +297,29 @@ class Stepper:
                 self.observed,
                 backend,
             )
-            return y, lambda fraction: with_indicators(fraction)[0], carry.watch, seen
+            return (
+                y,
+                lambda fraction: with_indicators(fraction)[0],
+                carry.watch,
+                lambda *_: seen,
+            )
         if backend.cuts:
             (y, seen), ends, near = self.in_pieces(plant, carry, step, method)
             input_at = lambda fraction: felt(ends[int(fraction)])
+            observed = lambda: seen
         else:
             commands = self.commands(carry.state, step, self.fractions)
             inputs = dict(zip(self.fractions, map(felt, commands)))
             input_at = lambda fraction: inputs[0.0 if self.kind.held else fraction]
             both = y, carry.seen
-            y, seen = self.advanced(plant, step.start, both, step.length, input_at)
+            y, observed = self.advanced(plant, step.start, both, step.length, input_at)
             near = self.kind.saturates and near_a_limit(commands, *self.limits)
         own = y if closed is None else OnStops.left(y)[0]
         watch = self.watched(carry, step, own, input_at)
         if self.kind.saturates:
             near &= ~self.call(calls.avoids_kinks, carry.state)
             watch = watch.raised(near)
-        return y, input_at, watch, seen
+        return y, input_at, watch, observed
 
     def recorded(
         self, carry: Carry, step: Step, y: State, input_at: Callable
@@ -324,9 +332,9 @@ class Stepper:
         return record.at[-2].set(last)
 
     def moved(self, carry: Carry, step: Step) -> Carry:
-        y, input_at, watch, seen = self.cross(carry, step)
+        y, input_at, watch, observed = self.cross(carry, step)
         record = self.recorded(carry, step, y, input_at)
-        return Carry(self.stages.store(y), carry.state, watch, record, seen)
+        return Carry(self.stages.store(y), carry.state, watch, record, observed())
 
     def step(self, carry: Carry, step: Step) -> Carry:
         return self.moved(self.measured(carry, step), step)

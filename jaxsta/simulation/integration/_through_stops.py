@@ -14,14 +14,15 @@ from ..._numerics import tree_where
 from ...compiler._anywhere import anywhere, until_done
 from ...compiler._gpu_loop import in_short_kernels
 from ...compiler._program import Program, in_kernels
+from ...compiler._scalars import Scalars
 from ...mechanics._equations import Time
 from ...mechanics._stops import gaps_and_rates, may_start
 from ...mechanics._system import System
 from . import _traits as calls
 from ._events import Course, Cursor, EventLoop, Finish
-from ._impacts import Contact, Stops
+from ._impacts import Arrival, Contact, Stops
 from ._margins import as_pace, is_far
-from ._observer import StageValues
+from ._observer import Seen, StageValues
 from ._stepper import Adaptive, Carry, Stepper
 from ._timetable import Step
 
@@ -63,6 +64,22 @@ def _reversibly_until_over(turn: Callable, first: Course, most: int) -> Course:
     return repeat(unless_over, first, math.ceil(most / _BLOCK))
 
 
+def _up_to_the_impact(
+    stepper: Stepper, step: Step, observed: Callable, arrival: Arrival, u: Scalars
+) -> Seen:
+    """Observe a step with the slide to its impact, which carries that time's derivative.
+
+    A step that is too short to be extended, or adaptive, is followed by a slide of its own.
+    """
+    extends = (step.length > 4 * jnp.abs(arrival.shift)) & isinstance(
+        stepper.method, str
+    )
+    seen = observed(jnp.where(extends, arrival.shift, 0.0))
+    slide = StageValues(step.end, arrival.shift, arrival.before.phase, [], [u])
+    slid = stepper.observer().after(seen, slide, None)
+    return tree_where(arrival.strikes & ~extends, slid, seen)
+
+
 class ThroughStops(EventLoop):
     """This loop also has impacts. A stuck run, which is NaN, starts inside a stop or runs out of
     steps.
@@ -97,20 +114,14 @@ class ThroughStops(EventLoop):
         length = jnp.where(is_cut, reach, step.length)
         end = jnp.where(is_cut, step.start + length, step.end)
         part = step._replace(end=end, length=length)
-        y, inputs, watch, seen = stepper.cross(carry, part, approach.contact.closed)
+        y, inputs, watch, observed = stepper.cross(carry, part, approach.contact.closed)
         room = jnp.where(events.is_over, -jnp.inf, step.length - length)
         arrival = stops.arrive(approach, end, length, room, y, inputs(1.0))
         stands, t = arrival.stands & ~events.is_over, end + arrival.shift
         record = stepper.recorded(carry, part, arrival.after, inputs)
-        if (
-            seen is not None
-        ):  # The run slides to an impact, which gives its time's derivative.
-            slide = StageValues(
-                end, arrival.shift, arrival.before.phase, [], [inputs(1.0)]
-            )
-            seen = tree_where(
-                arrival.strikes, stepper.observer().after(seen, slide, None), seen
-            )
+        seen = carry.seen and _up_to_the_impact(
+            stepper, part, observed, arrival, inputs(1.0)
+        )
         new = arrival.after, watch, seen, t
         old = carry.y, carry.watch, carry.seen, step.start
         y, watch, seen, t = stepper.backend.store(tree_where(stands, new, old))

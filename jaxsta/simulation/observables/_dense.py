@@ -22,7 +22,7 @@ _NUDGE = 2.0**-9
 
 def larger(a: Array, b: Array) -> Array:
     """Take the maximum, with a NaN that is never dropped and a derivative that is one of theirs."""
-    return jnp.where((b > a) | jnp.isnan(b), b, a)
+    return jnp.where((b >= a) | jnp.isnan(b), b, a)
 
 
 def _inside(fraction: Array) -> Array:
@@ -58,6 +58,8 @@ class DenseStep(eqx.Module):
     length: Time
     # Of q, v and u, on [-1, 1] and with the lowest power first.
     _coefficients: tuple[Float[Array, "powers channels"], ...]
+    # The part of that interval which the step covers.
+    _extent: Float[Array, ""]
     # Those of u, which its polynomial might pass by a hair.
     _limits: tuple[Input, Input]
     _params: PyTree
@@ -66,7 +68,7 @@ class DenseStep(eqx.Module):
 
     def at(self, fraction: Any) -> tuple[Vector, Vector, Input, PyTree]:
         """Return (q, v, u, p) at a fraction of the step, from 0 to 1."""
-        x = 2 * fraction - 1
+        x = 2 * fraction * self._extent - 1
         horner = lambda rows: functools.reduce(lambda y, c: y * x + c, list(rows)[::-1])
         q, v, u = map(horner, self._coefficients)
         return q, v, saturate(u, *self._limits), self._params
@@ -107,4 +109,4 @@ def blank_step(q: Any, u: Any, params: PyTree) -> DenseStep:
     """Make a step of the shapes that an observable will meet."""
     rows = tuple(np.zeros((DEGREE + 1, len(x)), q.dtype) for x in (q, q, u))
     zero = np.zeros((), q.dtype)
-    return DenseStep(zero, zero, rows, (u, u), params, True)  # pyright: ignore[reportArgumentType]
+    return DenseStep(zero, zero, rows, zero, (u, u), params, True)  # pyright: ignore[reportArgumentType]
