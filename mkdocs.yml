@@ -9,11 +9,11 @@ validation:
   unrecognized_links: warn
   anchors: warn
 exclude_docs: |
-  hooks.py
+  theme/hooks.py
   __pycache__/
-hooks: [docs/hooks.py]
+hooks: [docs/theme/hooks.py]
 watch: [jaxsta]
-extra_css: [style.css]
+extra_css: [theme/style.css]
 
 nav:
   - Overview: index.md
@@ -25,6 +25,7 @@ nav:
       - smooth-moves.md
       - optimal-control.md
       - robustness.md
+      - observables.md
       - noise.md
       - feedback.md
       - scaling.md

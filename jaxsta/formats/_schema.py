@@ -101,7 +101,8 @@ SAVED = {
     "Moments": _record("size mean squared_deviations"),
     "Probability": _record("value interval runs"),
     "Importance": _record(
-        "first_order total first_order_error total_error runs labels=_labels table=_table"
+        "first_order total first_order_error total_error runs "
+        "labels=_labels figures=_figures"
     ),
     "TuneResult": _record("protocol loss loss_history validation baseline status"),
     "Sensitivity": _record(

@@ -64,7 +64,7 @@ def importance(result: Importance, ax: Any = None) -> Any:
     check_type("result", result, Importance, "Use sta.importance(protocol, ensemble).")
     (axis,), rows = axes_for(ax), np.arange(len(result._labels))
     for i, label in enumerate(["alone", "with its interactions"]):
-        values, errors = result._table[:, i], 2 * result._table[:, 2 + i]
+        values, errors = result._figures[:, i], 2 * result._figures[:, 2 + i]
         axis.barh(rows + 0.4 * i - 0.2, values, 0.4, xerr=errors, label=label)
     axis.set_yticks(rows, list(map(escaped, result._labels)))
     axis.set(xlabel="fraction of the variance", ylim=(len(rows) - 0.4, -0.6))

@@ -50,11 +50,11 @@ class Importance(AbstractReport):
     runs: Int[np.ndarray, ""]
     # Of the errors that vary, from the most important on; and their four figures.
     _labels: tuple[str, ...] = eqx.field(static=True)
-    _table: Float[np.ndarray, "errors 4"]
+    _figures: Float[np.ndarray, "errors 4"]
 
     def _rows(self) -> Rows:
         text = "alone {0:.3f} ± {2:.3f}, in all {1:.3f} ± {3:.3f}"
-        rows = [(k, text.format(*x)) for k, x in zip(self._labels, self._table)]
+        rows = [(k, text.format(*x)) for k, x in zip(self._labels, self._figures)]
         return [*rows, ("runs", f"{self.runs:,}")]
 
 

@@ -51,7 +51,7 @@ def test_the_papers_arm_against_scipy(seventh):
 
     def error(x):
         members = sta.Ensemble(x[:2].T, params={"m": 20 + x[2]})
-        return np.asarray(sta.sweep(seventh, members).scaled_error)
+        return np.array(sta.sweep(seventh, members).scaled_error)
 
     exact = sobol_indices(
         func=error, n=2**15, dists=[uniform(-x, 2 * x) for x in widths], rng=0

@@ -14,7 +14,7 @@ from mkdocs.utils import get_relative_url
 
 import jaxsta
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 NOTEBOOKS = "experiments/notebooks"
 MODULES = ("plot", "shapes", "systems")
 PUBLIC = {x for x in jaxsta.__all__ if x not in MODULES} | {
