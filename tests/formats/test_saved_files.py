@@ -75,7 +75,8 @@ def test_the_stored_files_hold_every_class():
         }
 
     assert len(classes(1) & _schema.SAVED.keys()) == 24
-    assert classes(RELEASES[-1]) >= _schema.SAVED.keys()
+    unreleased = {"Importance", "Moments", "Probability"}
+    assert _schema.SAVED.keys() - classes(RELEASES[-1]) == unreleased
 
 
 def test_each_record_has_one_class_and_all_of_its_fields():

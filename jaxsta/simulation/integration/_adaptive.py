@@ -195,8 +195,8 @@ def adaptive_tile(
         step = jnp.minimum(jnp.where(cut, kink * step, wanted), wanted)
         done = jnp.where((wanted < finest) & (done < 1), jnp.nan, done)
 
-        kept = tree_where(keep, (end, more), at[:2])
-        return backend.store(_StepControl(*kept, done, wanted, step))
+        end, more = tree_where(keep, (end, more), (at.y, at.seen))
+        return backend.store(_StepControl(end, more, done, wanted, step))
 
     # A member that has failed, or has no way to go, stands still, so that no other waits.
     idle = ~jnp.all(jnp.isfinite(jnp.stack(join(y.phase)))) | (length == 0)

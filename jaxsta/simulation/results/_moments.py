@@ -19,7 +19,7 @@ class Moments(NamedTuple):
     def mean_and_std(self) -> tuple[np.ndarray, np.ndarray]:
         """Give NaN for no members."""
         std = np.sqrt(self.squared_deviations / max(int(self.size), 1))
-        return (self.mean, std) if self.size else (np.nan * std,) * 2
+        return (self.mean, std) if self.size else (np.nan * std, np.nan * std)
 
 
 class MomentsReducer:

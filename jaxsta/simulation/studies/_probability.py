@@ -91,7 +91,7 @@ def _by_splitting(
         )
         found = np.append(found, splitting.estimates(rungs, min(count, batch)))
         if len(found) >= _FEWEST_REPLICATES and found.any():
-            needed = np.var(found / found.mean(), ddof=1) / precision**2
+            needed = float(np.var(found / found.mean(), ddof=1)) / precision**2
     if not found.any():
         return 0.0, bound
     # The estimates are skewed, and their logarithm far less so.
