@@ -97,8 +97,10 @@ def test_both_adaptive_solvers():
             one,
             0,
             1,
+            None,
+            lambda seen, *step: seen,
             BACKEND,
-        )
+        )[0]
     )
     for solve in (alone, in_a_tile):
         assert_allclose(
