@@ -101,6 +101,16 @@ def _switches() -> np.ndarray:
     return _ends(_sweep(shot, position_error=sta.Uniform(0.02)))
 
 
+def _observed() -> np.ndarray:
+    """A peak and an integral are held to ten times `tol`."""
+    observe = {"peak": sta.Peak(lambda q, v, u, p: v)}
+    observe["work"] = sta.Integral(lambda q, v, u, p: u * v)
+    errors = {"position_error": sta.Gaussian(0.05), "sampling": "sobol"}
+    result = _sweep(_in_a_well(), {"observe": observe, "times": 3}, **errors)
+    observed = np.hstack(list(result.observed.values())) / 10
+    return np.hstack([_ends(result), result.position[:, 1], observed])
+
+
 def _summary() -> np.ndarray:
     """A quantile's bins are 1 % wide, so it is held to the same device's members instead."""
     found, each = _paper(summary_only=True), np.asarray(_paper().state_error)
@@ -141,6 +151,7 @@ def _gradient() -> np.ndarray:
 CHECKS: dict[str, Callable[[], np.ndarray]] = {
     "errors in the start and the parameters": lambda: _ends(_paper()),
     "a sample verified": lambda: _ends(_paper(verify=0.02)),
+    "observables and paths of Sobol members": _observed,
     "a summary": _summary,
     "a resumed checkpoint": _resumed,
     "held noise on the input and the sensors": _held_noises,

@@ -27,7 +27,15 @@ def work():
     tuned = sta.tune(
         sta.PID(protocol, 20, 1, 5, dt=0.01), errors, iterations=5, starts=2
     )
+    even = sta.Ensemble(sta.Gaussian(0.1), size=9001, sampling="sobol")
+    options = {"observe": {"speed": sta.Peak(lambda q, v, u, p: v)}, "times": 3}
+    each = sta.sweep(protocol, even, **options)
+    total = sta.sweep(protocol, even, summary_only=True, **options)
+    speed = total.observed["speed"]
     return {
+        "each": [each.observed["speed"], each.drawn["position_error"]],
+        "paths": each.position,
+        "observed": [speed.mean, speed.standard_error, total.std_velocity[1]],
         "final": sta.sweep(protocol, ensemble).final_position,
         "summary": [summary.mean, summary.worst_member, summary.quantile(0.9)],
         "sampled": sta.sweep(protocol, ensemble, verify=0.1).final_position,
