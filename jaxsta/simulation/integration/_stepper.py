@@ -328,8 +328,8 @@ class Stepper:
             return None
         row = lambda y, fraction: jnp.concatenate(join((*y.phase, input_at(fraction))))
         record = record.at[step.output].set(row(carry.y, 0.0))
-        last = jnp.where(step.end > step.start, row(y, 1.0), record[-2])
-        return record.at[-2].set(last)
+        # Only written, as to read a row would make XLA copy the record at each step.
+        return record.at[jnp.where(step.end > step.start, -2, -1)].set(row(y, 1.0))
 
     def moved(self, carry: Carry, step: Step) -> Carry:
         y, input_at, watch, observed = self.cross(carry, step)

@@ -53,7 +53,7 @@ class Importance(AbstractReport):
     _figures: Float[np.ndarray, "errors 4"]
 
     def _rows(self) -> Rows:
-        text = "alone {0:.3f} ± {2:.3f}, in all {1:.3f} ± {3:.3f}"
+        text = "alone {0:z.3f} ± {2:.3f}, in all {1:z.3f} ± {3:.3f}"
         rows = [(k, text.format(*x)) for k, x in zip(self._labels, self._figures)]
         return [*rows, ("runs", f"{self.runs:,}")]
 
