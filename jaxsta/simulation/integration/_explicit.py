@@ -68,15 +68,18 @@ class UnrolledSolver(diffrax.AbstractSolver):
     The terms are dq/dt, which must be linear in v alone, and dv/dt, which gets
     (q, args) as its arguments. Positions then follow from the accelerations by the
     stage matrix squared, so a stage stores half as much. The result is the plain
-    method's, to rounding. Only Tsit5 `estimates` its error. Its dense information is dv/dt
-    at each stage.
+    method's, to rounding. Only Tsit5 `estimates` its error. Its dense information has the
+    `rates`, dv/dt at each stage.
     """
 
     method: str = eqx.field(static=True)
     estimates: bool = eqx.field(static=True, default=False)
 
     term_structure: ClassVar = (diffrax.AbstractTerm, diffrax.AbstractTerm)
-    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+
+    @staticmethod
+    def interpolation_cls(rates, **ends):  # pyright: ignore[reportIncompatibleVariableOverride]
+        return diffrax.LocalLinearInterpolation(**ends)
 
     def init(self, terms, t0, t1, y0, args):
         return None
@@ -103,13 +106,8 @@ class UnrolledSolver(diffrax.AbstractSolver):
             change = lambda w: jax.tree.map(lambda r: dt * r, _weighted_sum(w, rates))
             moved = drift.vf(t0, change(weights @ matrix), args)
             error = jax.tree.map(lambda r: dt * r, moved), change(weights)
-        return (
-            y,
-            error,
-            {"rates": rates[: len(times)]},
-            None,
-            diffrax.RESULTS.successful,
-        )
+        dense = {"y0": y0, "y1": y, "rates": rates[: len(times)]}
+        return y, error, dense, None, diffrax.RESULTS.successful
 
 
 class RolledSolver(UnrolledSolver):
@@ -138,13 +136,8 @@ class RolledSolver(UnrolledSolver):
 
         first = y0, jnp.zeros((*v.shape, len(times)), dt.dtype)
         y, rates = lax.scan(stage, first, rows)[0]
-        return (
-            y,
-            None,
-            {"rates": split(list(rates.T))},
-            None,
-            diffrax.RESULTS.successful,
-        )
+        dense = {"y0": y0, "y1": y, "rates": split(list(rates.T))}
+        return y, None, dense, None, diffrax.RESULTS.successful
 
 
 class InNormalisedTime(diffrax.ODETerm):
