@@ -44,7 +44,7 @@ def directions(dimensions: int) -> UInt32[np.ndarray, "dimensions bits"]:
 
 def sobol_words(stream: Stream, own: UInt32[Array, "channels bits"]) -> list[Array]:
     """Return a member's point in these dimensions, as 32 bits for each."""
-    index, replicate = stream.member >> 3, stream.member & (REPLICATES - 1)
+    index, replicate = divmod(stream.member, np.uint32(REPLICATES))
     bits = (index >> np.arange(_INDEX_BITS, dtype=np.uint32)) & 1
     points = lax.reduce(bits[None] * own, np.uint32(0), lax.bitwise_xor, (1,))
 

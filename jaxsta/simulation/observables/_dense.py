@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from ...compiler._trig import horner
 from ...mechanics._equations import Input, Time, Vector
 from ...protocols._base import saturate
 
@@ -69,8 +70,7 @@ class DenseStep(eqx.Module):
     def at(self, fraction: Any) -> tuple[Vector, Vector, Input, PyTree]:
         """Return (q, v, u, p) at a fraction of the step, from 0 to 1."""
         x = 2 * fraction * self._extent - 1
-        horner = lambda rows: functools.reduce(lambda y, c: y * x + c, list(rows)[::-1])
-        q, v, u = map(horner, self._coefficients)
+        q, v, u = (horner(list(rows), x) for rows in self._coefficients)
         return q, v, saturate(u, *self._limits), self._params
 
     def _value(self, f: Callable, fraction: Any) -> Array:

@@ -22,6 +22,15 @@ class Moments(NamedTuple):
         return (self.mean, std) if self.size else (np.nan * std, np.nan * std)
 
 
+def pooled(parts: Iterable[tuple]) -> Moments:
+    """Combine the moments of disjoint sets, by the formulas of Chan, Golub and LeVeque."""
+    sizes, means, spreads = map(np.array, zip(*parts))
+    weighted, base = lambda x: np.tensordot(sizes, x, 1), means[np.argmax(sizes > 0)]
+    mean = base + weighted(means - base) / max(sizes.sum(), 1)
+    spread = spreads.sum(axis=0) + weighted((means - mean) ** 2)
+    return Moments(np.asarray(sizes.sum()), mean, spread)
+
+
 class MomentsReducer:
     def reduce(self, values: np.ndarray, counted: np.ndarray, members: Any) -> Moments:
         return self.from_tally(self.tally(values, counted), 0)
@@ -37,11 +46,7 @@ class MomentsReducer:
         return Moments._make(map(np.asarray, tally))
 
     def merge(self, parts: Iterable[Moments]) -> Moments:
-        sizes, means, spreads = map(np.array, zip(*parts))
-        weighted, base = lambda x: np.tensordot(sizes, x, 1), means[sizes.argmax()]
-        mean = base + weighted(means - base) / max(sizes.sum(), 1)
-        spread = spreads.sum(axis=0) + weighted((means - mean) ** 2)
-        return Moments(np.asarray(sizes.sum()), mean, spread)
+        return pooled(parts)
 
     def of_fixed_size(self, x: Moments) -> Moments:
         return x

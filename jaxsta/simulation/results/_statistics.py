@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._report import AbstractReport, Rows, numbers
 from ...formats import stored_as
+from ._moments import pooled
 
 # Quantiles come from a histogram with bins 1 % wide, so they are right to 0.5 %. Bin
 # `_ANCHOR_BIN` starts at `_ANCHOR`, which makes every float's bin positive. A negative
@@ -211,7 +212,6 @@ class StatisticsReducer(NamedTuple):
         return _stacked(list(map(at, np.ndindex(shape := tally[0].shape[:-1]))), shape)
 
     def merge(self, parts: Iterable[Statistics]) -> Statistics:
-        """Combine the moments by the pairwise formulas of Chan, Golub and LeVeque."""
         parts = list(parts)
         if shape := np.shape(parts[0].count):
             entries = zip(*(x._entries() for x in parts))
@@ -220,12 +220,11 @@ class StatisticsReducer(NamedTuple):
         sums = None if any(x is None for x in sums) else sum(sums)
         if not (parts := [x for x in parts if x.count]):
             return _statistics(_OF_NOBODY, np.zeros(0, int), None, sums)
-        moments = [(x.count, x.mean, x.squared_deviations) for x in parts]
-        count, means, spreads = np.array(moments, float).T
-        mean = means[0] + count @ (means - means[0]) / count.sum()
-        spread = spreads.sum() + count @ (means - mean) ** 2
+        each = (
+            (int(x.count), float(x.mean), float(x.squared_deviations)) for x in parts
+        )
         worst = max(parts, key=lambda x: (float(x.worst), -int(x.worst_member)))
-        figures = int(count.sum()), mean, spread, worst.worst, worst.worst_member
+        figures = *pooled(each), worst.worst, worst.worst_member
         bins, counts = map(np.concatenate, zip(*((x.bins, x.histogram) for x in parts)))
         return _statistics(figures, bins, counts, sums)
 
