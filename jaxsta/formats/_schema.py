@@ -92,7 +92,8 @@ SAVED = {
     "SweepResult": _record(f"{_RUN} ensemble", "noise_hold verified=_verified times"),
     "SweepSummary": _record(
         "size num_failed outputs=_outputs",
-        "noise_hold _is_excitable verified=_verified times labels=_labels",
+        "noise_hold _is_excitable verified=_verified times labels=_labels "
+        "plain_labels=_are_plain",
     ),
     "Statistics": _record(
         "count mean squared_deviations worst worst_member histogram bins",
@@ -102,7 +103,7 @@ SAVED = {
     "Probability": _record("value interval runs"),
     "Importance": _record(
         "first_order total first_order_error total_error runs "
-        "labels=_labels figures=_figures"
+        "labels=_labels figures=_figures plain_labels=_are_plain"
     ),
     "TuneResult": _record("protocol loss loss_history validation baseline status"),
     "Sensitivity": _record(

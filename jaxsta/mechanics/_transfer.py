@@ -236,6 +236,11 @@ def channel_label(transfer: Transfer, quantity: str, index: int) -> str:
     return labels[index] if labels else f"{'u' if inputs else 'q'}[{index}]"
 
 
+def has_plain_labels(transfer: Transfer) -> bool:
+    """A robot's labels are the names in its file, which are never formulas."""
+    return equations.tree_of(transfer.system) is not None
+
+
 def given_limits(transfer: Transfer, quantity: str) -> tuple[Any, Any]:
     """Return the lower and upper limit as given. The system's gaps count as a `path`."""
     if quantity != "path":

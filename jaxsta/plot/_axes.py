@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..mechanics._equations import tree_of
-from ..mechanics._transfer import Transfer, channel_label
+from ..mechanics._transfer import Transfer, channel_label, has_plain_labels
 
 
 def axes_for(ax: Any, rows: int = 1, columns: int = 1) -> np.ndarray:
@@ -45,9 +44,7 @@ def quantity_label(label: str, quantity: str) -> str:
 
 def axis_label(transfer: Transfer, quantity: str, index: int, prefix: str = "") -> str:
     label = quantity_label(channel_label(transfer, quantity, index), quantity)
-    # A robot's labels are the names in its file, which are never formulas.
-    is_plain = tree_of(transfer.system) is not None
-    return escaped(prefix + label, is_plain)
+    return escaped(prefix + label, has_plain_labels(transfer))
 
 
 def escaped(text: str, is_plain: bool = False) -> str:

@@ -49,7 +49,9 @@ def spread(
         for x in extremes:
             axis.plot(times, x[:, i], ":", color=colour, linewidth=0.8)
         label = summary._labels[i] if summary._labels else f"q[{i}]"
-        axis.set_ylabel(escaped(quantity_label(label, quantity)))
+        axis.set_ylabel(
+            escaped(quantity_label(label, quantity), bool(summary._are_plain))
+        )
     axes[-1].set_xlabel("time [s]")
     if summary.num_failed:
         title = f"{summary.num_failed:,} failed members are not shown"
@@ -66,7 +68,7 @@ def importance(result: Importance, ax: Any = None) -> Any:
     for i, label in enumerate(["alone", "with its interactions"]):
         values, errors = result._figures[:, i], 2 * result._figures[:, 2 + i]
         axis.barh(rows + 0.4 * i - 0.2, values, 0.4, xerr=errors, label=label)
-    axis.set_yticks(rows, list(map(escaped, result._labels)))
+    axis.set_yticks(rows, [escaped(x, result._are_plain) for x in result._labels])
     axis.set(xlabel="fraction of the variance", ylim=(len(rows) - 0.4, -0.6))
     axis.set_xlim(left=0)
     axis.legend(fontsize="small")

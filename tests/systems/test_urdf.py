@@ -191,6 +191,19 @@ def test_names_are_never_formulas(load):
     plt.close("all")
 
 
+@pytest.mark.slow
+def test_nor_are_they_in_a_spread_or_among_the_errors_that_matter(load):
+    system = load(edited('"wrist"', '"$x$"')).system
+    rest = sta.InputTable(sta.Transfer(system, Q, Q), [0, 0.01], np.zeros((1, 3)))
+    errors = sta.Ensemble(sta.Gaussian(1e-3), size=8)
+    summary = sta.sweep(rest, errors, times=3, summary_only=True)
+    assert sta.plot.spread(summary)[2].get_ylabel() == r"\$x\$ [rad]"
+    found = sta.importance(rest, errors, sta.Final(lambda q, v, u, p: q[2]))
+    first = sta.plot.importance(found).get_yticklabels()[0]
+    assert first.get_text() == r"initial error in \$x\$"
+    plt.close("all")
+
+
 def test_a_mimic_is_locked_with_its_leader(load):
     mimic = '<mimic joint="wrist" multiplier="2" offset="0.1"/>'
     text = edited('"flange" type="fixed">', f'"flange" type="prismatic">{mimic}')

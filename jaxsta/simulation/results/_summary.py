@@ -11,7 +11,13 @@ from jaxtyping import Bool, Float, Int
 from ..._report import Rows, numbers, percent
 from ...compiler._cache import quick_jit
 from ...formats import stored_as
-from ...mechanics._transfer import Transfer, channel_label, end_states, holding_or_nan
+from ...mechanics._transfer import (
+    Transfer,
+    channel_label,
+    end_states,
+    has_plain_labels,
+    holding_or_nan,
+)
 from ...mechanics._wells import rests_stably
 from ...protocols._base import AbstractProtocol
 from ._outputs import AbstractWithOutputs, counted_in, reducer_of, undefined_rows
@@ -70,6 +76,7 @@ class SweepSummary(AbstractWithOutputs):
     times: Float[np.ndarray, " times"] | None = None
     # Of the coordinates, for a plot of those.
     _labels: tuple[str, ...] | None = eqx.field(static=True, default=None)
+    _are_plain: bool | None = eqx.field(static=True, default=None)
 
     mean_position, std_position = _moment("position", 0), _moment("position", 1)
     mean_velocity, std_velocity = _moment("velocity", 0), _moment("velocity", 1)
@@ -168,10 +175,11 @@ def completed(
 ) -> SweepSummary:
     """Add what the members do not tell."""
     hold = None if noise_hold is None else np.asarray(noise_hold)
-    labels = None
+    labels = are_plain = None
     if protocol is not None and times is not None:
         every = range(protocol.transfer.num_coordinates)
         labels = tuple(channel_label(protocol.transfer, "position", i) for i in every)
+        are_plain = has_plain_labels(protocol.transfer)
     return dataclasses.replace(
         summary,
         noise_hold=hold,
@@ -179,6 +187,7 @@ def completed(
         _verified=as_sample(verified),
         times=None if times is None else np.asarray(times),
         _labels=labels,
+        _are_plain=are_plain,
     )
 
 

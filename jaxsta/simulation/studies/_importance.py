@@ -13,7 +13,7 @@ from ..._progress import counting, shows_progress
 from ..._report import AbstractReport, Rows
 from ...formats import stored_as
 from ...mechanics._params import dotted_name, parameter_name
-from ...mechanics._transfer import Transfer, channel_label
+from ...mechanics._transfer import Transfer, channel_label, has_plain_labels
 from ...protocols._base import AbstractProtocol
 from ..ensembles import NORMALS_OF, NUMBER_OF, ON_PARAMETER, Ensemble, static_shapes
 from ._response import Response
@@ -51,6 +51,7 @@ class Importance(AbstractReport):
     # Of the errors that vary, from the most important on; and their four figures.
     _labels: tuple[str, ...] = eqx.field(static=True)
     _figures: Float[np.ndarray, "errors 4"]
+    _are_plain: bool = eqx.field(static=True)
 
     def _rows(self) -> Rows:
         text = "alone {0:z.3f} ± {2:.3f}, in all {1:z.3f} ± {3:.3f}"
@@ -203,4 +204,5 @@ def importance(
     dicts = (_as_dict(transfer, dict(zip(factors, x))) for x in table.T)
     order = np.argsort(-table[:, 1], kind="stable")
     labels = tuple(_label(factors[i], transfer) for i in order)
-    return Importance(*dicts, np.asarray(response.runs), labels, table[order])  # pyright: ignore[reportCallIssue]
+    ranking = labels, table[order], has_plain_labels(transfer)
+    return Importance(*dicts, np.asarray(response.runs), *ranking)  # pyright: ignore[reportCallIssue]
