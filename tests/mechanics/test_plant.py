@@ -95,6 +95,7 @@ def test_both_adaptive_solvers():
             lambda s: (input_at(s), []),
             tolerance,
             one,
+            one,
             0,
             1,
             None,

@@ -61,8 +61,9 @@ _GAIN_OF_RK4 = 0.5
 # twelfth of that is assumed, up to 40 times, where luck fools it as seldom as two meshes.
 _GAIN_OF_TSIT5, _FEWEST_RADIANS = 2.5, 1 / 16
 # Each adaptive solve's tolerance, as a fraction of the aim. It is so much tighter than the
-# last that their difference exceeds its error.
-_TIGHTENING = np.array([2e-2, 2e-3, 2e-5, 2e-7])
+# last that their difference exceeds its error. Across a kink Tsit5's own estimate may be a
+# thousand times too low, so the first two are that far apart.
+_TIGHTENING = np.array([2e-2, 2e-5, 2e-7, 2e-8])
 ADAPTIVE_TRIES = len(_TIGHTENING)
 # Two of them settle a member if they agree to this fraction of its aim.
 SETTLED = 0.5
@@ -316,8 +317,9 @@ def solve_adaptively(
         longest = jnp.minimum(
             longest, protocol.duration / (trial.budget[0] + _MORE_STEPS * k)
         )
-        allowed = aim * jnp.asarray(_TIGHTENING, aim.dtype)[k]
-        method = Adaptive(allowed, longest, trial.budget.sum(), block)
+        fraction = jnp.asarray(_TIGHTENING, aim.dtype)[k]
+        slack = float(_TIGHTENING[0]) / fraction
+        method = Adaptive(aim * fraction, slack, longest, trial.budget.sum(), block)
         span = table.only_span()
         (run,) = integrate_member(
             protocol, started, table, span, (method,), backend, wanted

@@ -150,6 +150,7 @@ def adaptive_tile(
     length: Float[Array, ""],
     input_at: Callable[[Array], tuple[Scalars, list[Array]]],
     tolerance: Phase,
+    slack: Float[Array, ""],
     longest_step: Float[Array, ""],
     spare_steps: Float[Array, ""],
     block: int,
@@ -178,7 +179,9 @@ def adaptive_tile(
         end, error = found.end.continuous, found.error.continuous
         more = observed(at.seen, *problem[1:], felt, "tsit5", found)
         kink = _first_zero(stage(0.0)[1], stage(1.0)[1])
-        end, norm, kink = backend.store((end, _error_norm(end, error, most), kink))
+        is_finest = at.wanted <= finest
+        allowed = jax.tree.map(lambda x: x * jnp.where(is_finest, slack, 1.0), most)
+        end, norm, kink = backend.store((end, _error_norm(end, error, allowed), kink))
         good, begin, following, *_ = controller.adapt_step_size(
             0.0, step, 0.0, 0.0, None, norm, order_of("tsit5"), (1.0, 1.0, False)
         )
@@ -191,9 +194,9 @@ def adaptive_tile(
         wanted = jnp.minimum(following - begin, longest_step)
         wanted = jnp.where(cut | (good & was_cut), at.wanted, wanted)
         # Halved, so that cuts cannot creep up on a jump.
-        wanted = jnp.where(cut & was_cut, wanted / 2, wanted)
+        wanted = jnp.maximum(jnp.where(cut & was_cut, wanted / 2, wanted), finest)
         step = jnp.minimum(jnp.where(cut, kink * step, wanted), wanted)
-        done = jnp.where((wanted < finest) & (done < 1), jnp.nan, done)
+        done = jnp.where(is_finest & ~good & (done < 1), jnp.nan, done)
 
         end, more = tree_where(keep, (end, more), (at.y, at.seen))
         return backend.store(_StepControl(end, more, done, wanted, step))

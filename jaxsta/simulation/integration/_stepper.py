@@ -46,6 +46,8 @@ class Adaptive(NamedTuple):
     """In place of a method's name, this says to cross each step of the mesh adaptively."""
 
     tolerance: Phase
+    # The finest step has this many tolerances, as it may be too long for a jump in a force.
+    slack: Float[Array, ""]
     longest_step: Float[Array, ""]
     # Beyond those after which a run counts as singular.
     spare_steps: Float[Array, ""]
@@ -290,6 +292,7 @@ class Stepper:
             y, seen = adaptive_tile(
                 *(plant, step.start, y, step.length, with_indicators),
                 method.tolerance,
+                method.slack,
                 longest,
                 method.spare_steps,
                 method.block,

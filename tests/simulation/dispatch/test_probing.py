@@ -5,6 +5,7 @@ import numpy as np
 import psutil
 import pytest
 from numpy.testing import assert_allclose
+from scipy.integrate import quad
 
 import jaxsta as sta
 from jaxsta import _memory
@@ -44,6 +45,23 @@ def test_no_member_leaps_a_barrier_of_four_times_its_energy(name):
     result = sta.sweep(slow, errors)
     assert result.ok.all() and result.final_position.max() < 7.3
     assert np.sum(result.final_velocity < 0) > 10
+
+
+@pytest.mark.slow
+def test_no_two_solves_agree_by_luck_across_a_kink():
+    """Each member comes back as it went, after the time that it spends inside the barrier."""
+    width, place, turn = 1e-2, 3.37, np.sqrt(1 - 0.25 ** (1 / 3))
+    speed = lambda x: np.sqrt(1 - 4 * (1 - x**2) ** 3)
+    inside = quad(lambda s: 4 * width * s / speed(turn + s**2), 0, np.sqrt(1 - turn))[0]
+    barrier = with_barrier("with kinks", width, place)
+    coast = sta.InputTable(
+        sta.Transfer(barrier, 0, 10, start_velocity=1), [0, 10], [0.0]
+    )
+    starts = np.linspace(-0.5, 0.5, 5000)
+    result = sta.sweep(coast, sta.Ensemble(starts))
+    assert result.ok.all()
+    exact = 2 * (place - width) - starts + inside - 10
+    assert_allclose(result.final_position[:, 0], exact, rtol=0, atol=1e-6)
 
 
 @pytest.mark.slow

@@ -142,3 +142,17 @@ def test_calibration_does_not_trust_meshes_that_agree_by_luck(lucky, seventh):
         solve, scheme.mesh, "dopri8", scheme.kind, scheme.tolerance, scheme.radians
     ).steps()
     assert chosen != lucky and solve(chosen, 1).excess <= 0.5
+
+
+def test_a_force_that_jumps_fifteen_times_in_single_precision():
+    """Friction takes twice its force from the amplitude in each half of a swing."""
+    friction, starts = 0.02, np.linspace(0.9, 1.2, 100)
+    with jax.enable_x64(False):
+        system = sta.System(
+            lambda q, v, p: (v @ v - q @ q) / 2,
+            lambda q, v, p: friction * jnp.abs(v[0]),
+        )
+        swing = sta.InputTable(sta.Transfer(system, 1, 1), [0, 15.5 * np.pi], [0])
+        result = sta.sweep(swing, sta.Ensemble(starts - 1))
+        assert result.ok.all()
+    assert_allclose(result.final_velocity[:, 0], starts - 31 * friction, atol=1e-3)
