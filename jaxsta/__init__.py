@@ -18,6 +18,7 @@ from .design.shortcuts._shortcut import shortcut
 from .mechanics._limits import Limits
 from .mechanics._system import Linearization, System
 from .mechanics._transfer import Transfer
+from .mechanics.model._drive import Drive
 from .protocols._base import AbstractFeedback, AbstractProtocol, Free
 from .protocols._inverse import BangOffBang, Shortcut
 from .protocols._pid import PID
@@ -55,6 +56,7 @@ __all__ = [
     "ColoredNoise",
     "DenseStep",
     "DesignError",
+    "Drive",
     "Ensemble",
     "Final",
     "Free",

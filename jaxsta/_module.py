@@ -59,3 +59,15 @@ def replaceable(cls: _Class) -> _Class:
     """Make `dataclasses.replace` call the constructor, each of whose arguments is an attribute."""
     type.__setattr__(cls, "__dataclass_fields__", _ConstructorFields(cls))
     return cls
+
+
+def check_arguments(cls: type, arguments: dict[str, Any]) -> None:
+    """Refuse what `replace` is given, unless the constructor takes it."""
+    names = [x for x in inspect.signature(cls.__init__).parameters if x[0] != "_"][1:]
+    for name in arguments.keys() - set(names):
+        raise TypeError(
+            f"`replace` got `{name}`, which is no argument of {cls.__name__}. They are: "
+            f"{', '.join(names)}."
+            + f" For a parameter, use params={{{name!r}: ...}}."
+            * ("params" in names)
+        )

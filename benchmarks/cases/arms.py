@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxsta as sta
-from jaxsta.mechanics._tree import BASE, Inertia, Joint, Tree
+from jaxsta.mechanics.trees._tree import BASE, Inertia, Joint, Tree
 
 
 class Move(NamedTuple):

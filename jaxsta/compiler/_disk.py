@@ -87,7 +87,8 @@ def _traces_of(cache: TraceCache) -> list[bytes]:
             isinstance(x, Fingerprint) and not x.opaque for x in (code, *derivatives)
         ):
             raise pickle.PicklingError("No digest describes the function.")
-        facts = signature.structure, repr(signature.arrays), results, code, derivatives
+        arguments = signature.structure, repr(signature.arrays), cache.keywords
+        facts = *arguments, results, code, derivatives
         found.append(_Pickler(_traces_of).bytes_of(facts))
     return sorted(found)
 

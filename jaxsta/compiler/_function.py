@@ -5,6 +5,7 @@ attribute, or a jitted helper's globals. So it is traced once, and the trace sta
 """
 
 import contextlib
+import functools
 import inspect
 import itertools
 from collections.abc import Callable, Hashable
@@ -17,7 +18,7 @@ from jax.core import Tracer
 from jaxtyping import Array
 
 from ._fingerprint import all_equations, fingerprint, has_own_derivative
-from ._sides import Sides
+from ._sides import Sides, hides_a_side
 from ._steady import evaluate
 
 # This is part of the key of all JAX's caches. A new value makes it trace jitted helpers afresh.
@@ -73,9 +74,16 @@ def _derivatives(closed: Any, arrays: tuple) -> Hashable:
     return object()
 
 
-def _trace(function: Callable, signature: _Signature) -> tuple[_Trace, tuple]:
+def _trace(
+    function: Callable, keywords: tuple[str, ...], signature: _Signature
+) -> tuple[_Trace, tuple]:
     """Return the trace, and the traced values that the function closed over."""
-    flat = lambda *leaves: function(*jax.tree.unflatten(signature.structure, leaves))
+
+    def flat(*leaves: Any) -> Any:
+        args = jax.tree.unflatten(signature.structure, leaves)
+        count = len(args) - len(keywords)
+        return function(*args[:count], **dict(zip(keywords, args[count:])))
+
     # With no mesh, as the trace is later used under any.
     no_mesh = jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
     # JAX keeps some 50 kB for each such key, so built-in functions go without one.
@@ -99,8 +107,11 @@ def _trace(function: Callable, signature: _Signature) -> tuple[_Trace, tuple]:
 class TraceCache:
     """This holds a function's trace for each shape of arguments. Two are equal if those are."""
 
-    def __init__(self, function: Callable, traces: dict | None = None):
-        self.function = function
+    def __init__(
+        self, function: Callable, keywords: tuple = (), traces: dict | None = None
+    ):
+        # The last arguments are given to the function by these names.
+        self.function, self.keywords = function, keywords
         self.traces: dict[_Signature, _Trace] = traces or {}
         # A trace that closed over traced values is good for one transformation only.
         self.fleeting = False
@@ -108,7 +119,7 @@ class TraceCache:
     def trace(self, signature: _Signature) -> tuple[_Trace, tuple]:
         if signature in self.traces:
             return self.traces[signature], ()
-        trace, closure = _trace(self.function, signature)
+        trace, closure = _trace(self.function, self.keywords, signature)
         if closure:
             self.fleeting = True
             return trace, closure
@@ -133,7 +144,7 @@ class TraceCache:
     def __eq__(self, other: object) -> bool:
         if self is other or not isinstance(other, TraceCache):
             return self is other
-        if self.fleeting or other.fleeting:
+        if self.fleeting or other.fleeting or self.keywords != other.keywords:
             return False
         shared = self.traces.keys() & other.traces.keys()
         # Systems are compared before their first use too: to stack them, or by `jit`.
@@ -149,7 +160,7 @@ class TraceCache:
         return eqx.tree_pformat(self.function)
 
     def __reduce__(self) -> tuple:
-        return TraceCache, (self.function,)
+        return TraceCache, (self.function, self.keywords)
 
     def __deepcopy__(self, memo: dict) -> "TraceCache":
         return self
@@ -164,8 +175,12 @@ class Function(eqx.Module):
     closure: tuple[Array, ...] = ()
 
     @staticmethod
-    def of(function: Callable) -> "Function":
-        return Function(TraceCache(function))
+    def of(function: Callable, keywords: tuple[str, ...] = ()) -> "Function":
+        return Function(TraceCache(function, keywords))
+
+    @property
+    def keywords(self) -> tuple[str, ...]:
+        return self.cache.keywords
 
     @property
     def original(self) -> Callable:
@@ -183,7 +198,15 @@ class Function(eqx.Module):
             return self
         if not closure:
             return self
-        return Function(TraceCache(self.original, {signature: trace}), closure)
+        cache = TraceCache(self.original, self.keywords, {signature: trace})
+        return Function(cache, closure)
+
+    def may_have_sides(self, *args: Any) -> bool:
+        """Tell whether its trace has a kink that `Sides` could hold."""
+        try:
+            return hides_a_side(self.cache.trace(_Signature.of(args))[0].jaxpr)
+        except Exception:  # The call reports that.
+            return False
 
     def __call__(self, *args: Any, sides: Sides | None = None) -> Any:
         trace, closure = self.cache.trace(_Signature.of(args))
@@ -197,7 +220,28 @@ def is_function(x: Any) -> bool:
     return isinstance(x, Function)
 
 
+def named_keywords(name: str, function: Callable, offered: tuple[str, ...]) -> tuple:
+    """Return those of the `offered` keyword-only arguments that a user's function names."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except ValueError:  # Not written in Python.
+        return ()
+    bound = function.keywords if isinstance(function, functools.partial) else {}
+    own = [x for x in parameters if x.kind == x.KEYWORD_ONLY and x.name not in bound]
+    for x in own:
+        if x.name not in offered and x.default is x.empty:
+            raise TypeError(
+                f"`{name}` has the keyword-only argument `{x.name}`, but can be given only "
+                f"{' and '.join(f'`{y}`' for y in offered)}. Rename it, or give it a default."
+            )
+    return tuple(x for x in offered if x in {y.name for y in own})
+
+
 def call_traced(name: str, function: Callable, *args: Any) -> Array:
+    return jnp.asarray(call_for_tree(name, function, *args))
+
+
+def call_for_tree(name: str, function: Callable, *args: Any) -> Any:
     """Call a user's function, and explain the ways in which that commonly fails."""
     try:
         result = function(*args)
@@ -216,4 +260,4 @@ def call_traced(name: str, function: Callable, *args: Any) -> Array:
         ) from error
     if result is None:
         raise TypeError(f"`{name}` returned None. Does it lack a `return`?")
-    return jnp.asarray(result)
+    return result

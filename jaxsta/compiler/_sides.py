@@ -4,10 +4,12 @@ Either way it is smooth, as Newton's method needs. A kink's indicator is the num
 sign picks the side.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from .._numerics import safe_root
 from ._fingerprint import all_equations
@@ -73,3 +75,35 @@ class Sides:
             self._fractions[id(holds)] = holds, (1 + sign) / 2
             return holds
         return found[name == "abs"]
+
+
+class HeldSides(Sides):
+    """This holds some kinks on a `side`, which is 0 for midway, and leaves the others alone."""
+
+    def __init__(self, held: Bool[np.ndarray, " kinks"], side: Float[Array, " kinks"]):
+        super().__init__()
+        self._held, self._sides = held, side
+
+    def apply(self, equation: Any, operands: list) -> Array | None:
+        name, first = equation.primitive.name, sum(x.size for x in self._indicators)
+        count = len(self._indicators)
+        found = super().apply(equation, operands)
+        if len(self._indicators) == count:
+            return found
+        indicator = self._indicators[-1]
+        own = lambda x: x[first : first + indicator.size].reshape(indicator.shape)
+        if not (held := own(self._held)).any():
+            return None
+        side = own(self._sides).astype(indicator.dtype)
+        side = side if held.all() else jnp.where(held, side, jnp.sign(indicator))
+        if name in _COMPARISONS:
+            return _COMPARISONS[name] * side > 0
+        if name in _EXTREMES:
+            (x, y), side = operands, _EXTREMES[name] * side
+            return jnp.where(side > 0, x, jnp.where(side < 0, y, (x + y) / 2))
+        return side * indicator if name == "abs" else side
+
+
+def indicators_of(function: Callable, *arguments: Any) -> Float[Array, " kinks"]:
+    function(*arguments, sides=(sides := Sides()))
+    return sides.indicators

@@ -1,5 +1,6 @@
 """Replay a user's own table of inputs."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -21,15 +22,19 @@ from ..mechanics._rates import check_periods, fastest_rates, may_be_narrow
 from ..mechanics._scales import of_like_energy
 from ..mechanics._transfer import (
     Transfer,
+    arriving,
     bounds,
     channel_label,
     check_transfer,
     end_states,
+    first_input,
     holding_inputs,
     limited,
 )
-from ..protocols._table import AbstractTable, Path
-from ._rebounds import path_with_stops, replay_with_stops
+from ..mechanics.model._drive import drive_times
+from ..protocols._base import run_end
+from ..protocols._table import AbstractTable, Path, find_interval
+from ._rebounds import has_contacts, path_in_contact, replay_in_contact
 from ._replay import FEWEST_INTERVALS, Table, path_through, replay
 
 # The intervals that a path has room for at first. It then gets ever more, unless it
@@ -61,6 +66,32 @@ def _rough_range(transfer: Transfer, times: Array, inputs: Array) -> Array:
     return jnp.where(guess > 0, guess, alike)
 
 
+def _as_it_arrives(transfer: Transfer, table: Table) -> Table:
+    """Return the table of the commands that have come through any delay, with the holding inputs
+    before and after each one's.
+    """
+    if not transfer.system._has("delay"):
+        return table
+    delays = drive_times(transfer.system, "delay", transfer.num_inputs)
+    times = jnp.sort(jnp.append(0.0, delays[:, None] + table.times[None]))
+    first, last = (
+        first_input(transfer),
+        holding_inputs(arriving(transfer, times[-1]))[0][1],
+    )
+
+    def row(ends: Array, delay: Array) -> Array:
+        middle = ends.mean() - delay
+        own = functools.partial(table.input, find_interval(table.times, middle))
+        held = jnp.where(middle < 0, first, jnp.clip(last, *bounds(transfer, "input")))
+        is_held = (middle < 0) | (middle > table.times[-1])
+        return jnp.where(is_held, held[None], jax.vmap(own)(ends - delay))
+
+    ends = jnp.stack([times[:-1], times[1:]], axis=1)
+    rows = jax.vmap(jax.vmap(row, (None, 0), 1), (0, None))(ends, delays)
+    rows = rows[:, :, 0] if len(delays) == 1 else jnp.diagonal(rows, axis1=2, axis2=3)
+    return table._replace(times=times, inputs=rows)
+
+
 @compiled("capacity", favour="both")
 def _nominal_path(
     transfer: Transfer,
@@ -72,13 +103,15 @@ def _nominal_path(
     backend: Backend,
 ) -> tuple[Path, Array]:
     """Return the path, and how many more intervals it would need at its last pace."""
-    table = Table.of(transfer, times, inputs)._replace(fewest=fewest)
+    table = _as_it_arrives(transfer, Table.of(transfer, times, inputs))._replace(
+        fewest=fewest
+    )
     rough = _rough_range(*lax.stop_gradient((transfer, times, inputs)))
     run, joined = replay, path_through
-    if transfer.system._has("gaps"):
-        run, joined = replay_with_stops, path_with_stops
+    if has_contacts(transfer):
+        run, joined = replay_in_contact, path_in_contact
     nodes = run(table, rough / _OVERESTIMATE, capacity, backend)
-    recent = capacity // 4
+    recent, times = capacity // 4, table.times
     pace = recent / (nodes.time[-1] - nodes.time[-1 - recent])
     lacking = jnp.where(nodes.reach(times[-1]), 0, pace * (times[-1] - nodes.time[-1]))
     return joined(table, nodes, backend), lacking
@@ -86,7 +119,9 @@ def _nominal_path(
 
 def _replayed(transfer: Transfer, times: Array, inputs: Array, fewest: int) -> Path:
     traced = is_traced(transfer, times, inputs)
-    capacity = (_TRACED_CAPACITY if traced else _CAPACITY) + len(times)
+    capacity = (_TRACED_CAPACITY if traced else _CAPACITY) + len(times) * (
+        transfer.num_inputs if transfer.system._has("delay") else 1
+    )
     problem = transfer, times, inputs, np.array(fewest, times.dtype)
     while True:
         path, lacking = _nominal_path(*problem, capacity=capacity)
@@ -192,5 +227,5 @@ class InputTable(AbstractTable):
         self.transfer, self.interpolation = transfer, interpolation
         self.times, self.inputs = times, inputs[:rows]
         _check_table(transfer, self.times, self.inputs)
-        self.holding = holding_inputs(transfer)[0]
+        self.holding = holding_inputs(arriving(transfer, run_end(self)))[0]
         self.path = _whole_path(transfer, self.times, self.inputs)

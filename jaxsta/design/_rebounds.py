@@ -1,4 +1,4 @@
-"""This module provides the replay of a table of inputs on a system that has stops."""
+"""This module provides the replay of a table of inputs on a system with stops or dry friction."""
 
 from typing import NamedTuple
 
@@ -11,12 +11,13 @@ from jaxtyping import Array, Float
 from .._numerics import straight_through, tree_where
 from ..compiler._backend import Backend
 from ..compiler._scalars import join, split
-from ..mechanics._contact import Flags
 from ..mechanics._equations import Time
-from ..mechanics._plant import OnStops, State, plant_of
+from ..mechanics._plant import InContact, State, plant_of
 from ..mechanics._stops import gap_count
+from ..mechanics._transfer import Transfer
+from ..mechanics.model._friction import contact_count
 from ..protocols._table import Path
-from ..simulation.integration import Contact, Impact, Stops, as_pace
+from ..simulation.integration import ContactModes, Contacts, Impact, as_pace
 from ._replay import (
     Nodes,
     Table,
@@ -29,73 +30,104 @@ from ._replay import (
     try_interval,
 )
 
+# A jump in the velocity below this fraction of its range is friction's saltation, and no impact.
+_NO_IMPACT = 1e-5
+
 
 class _Ending(NamedTuple):
-    """This is the end of an interval. Its node has the state after any impact, and this the one
-    `before`.
+    """This is the end of an interval. Its node has the state after any impact or change of slip,
+    and this the one `before`.
     """
 
-    contact: Contact
-    # During the interval.
-    closed: Flags
-    impact: Impact
+    modes: ContactModes
+    during: ContactModes
+    impact: Impact | None
     before: State
 
 
-def _stops(table: Table, row: Array, step: Array, backend: Backend) -> Stops:
+def _contacts(table: Table, row: Array, t: Time, step: Array, backend: Backend) -> Contacts:
     pace = lax.stop_gradient(as_pace(step, table.times[-1]))
     input_at = lambda t: split(table.input(row, t))
-    return Stops(split(table.plant.system), input_at, pace, backend.exact())
+    return Contacts(pace, backend.exact(), split(table.plant_from(t).system), input_at)
 
 
-def _held(table: Table, closed: Flags, y: State) -> tuple[Table, State]:
-    """Give the table and the state of the plant whose `closed` gaps stay so."""
-    plant, closed = plant_of(table.plant.system, on_stops=True), join(closed)
-    return table._replace(plant=plant), OnStops.entered(y, closed)
+def _held(table: Table, modes: ContactModes, y: State) -> tuple[Table, State]:
+    """Give the table and the state of the plant that keeps to these modes."""
+    closed, slip = join((modes.closed, modes.slip))
+    plant = plant_of(table.plant.system._at(slip=slip), in_contact=True)
+    return table._replace(plant=plant), InContact.entered(y, closed, slip)
 
 
-def _try_with_stops(table: Table, backend: Backend, walk: Walk) -> Walk:
-    stops = _stops(table, walk.row, walk.length, backend)
-    approach = stops.approach(walk.t, split(walk.y), walk.extra.contact, False)
-    held, y = _held(table, closed := approach.contact.closed, walk.y)
-    tried = try_interval(held, backend, walk._replace(y=y), approach.contact.reach)
-    step = tried.t, tried.t - walk.t, table.times[walk.row + 1] - tried.t
-    arrival = stops.arrive(approach, *step, split(tried.y), stops.input_at(tried.t))
+def _try_in_contact(table: Table, backend: Backend, walk: Walk) -> Walk:
+    contacts = _contacts(table, walk.row, walk.t, walk.length, backend)
+    opening = contacts.approach(walk.t, split(walk.y), walk.extra.modes, False)
+    held, y = _held(table, opening.modes, join(opening.y))
+    tried = try_interval(held, backend, walk._replace(y=y), opening.modes.reach)
+    step = tried.t, tried.t - walk.t, table.next_edge(walk.row, walk.t) - tried.t
+    arrival = contacts.arrive(
+        opening, *step, split(tried.y), contacts.input_at(tried.t)
+    )
     moved = tried._replace(
         t=tried.t + arrival.shift,
         y=join(arrival.after),
-        extra=_Ending(arrival.contact, closed, arrival.impact, join(arrival.before)),
+        extra=_Ending(
+            arrival.modes, opening.modes, arrival.impact, join(arrival.before)
+        ),
     )
-
-    cut = walk._replace(extra=walk.extra._replace(contact=arrival.contact))
+    cut = walk._replace(extra=walk.extra._replace(modes=arrival.modes))
     unfit = walk._replace(length=tried.length)
     return tree_where(tried.accepted, tree_where(arrival.stands, moved, cut), unfit)
 
 
-def replay_with_stops(
+def has_contacts(transfer: Transfer) -> bool:
+    return (
+        transfer.system._has("gaps")
+        or contact_count(transfer.system, transfer.start) > 0
+    )
+
+
+def replay_in_contact(
     table: Table, least_range: Array, capacity: int, backend: Backend
 ) -> Nodes:
-    count = gap_count(table.plant.system, table.start.position)
-    none = Contact.none(count)
-    ending = _Ending(
-        none, none.closed, Impact.none(count), lax.stop_gradient(table.start)
-    )
-    return replay(table, least_range, capacity, backend, _try_with_stops, ending)
+    at = table.plant.system, table.start.position
+    none = ContactModes.none(gaps := gap_count(*at), contact_count(*at))
+    impact = Impact.none(gaps) if gaps else None
+    ending = _Ending(none, none, impact, lax.stop_gradient(table.start))
+    return replay(table, least_range, capacity, backend, _try_in_contact, ending)
 
 
 def _retraced(table: Table, nodes: Nodes, backend: Backend) -> Nodes:
-
     def cross(t: Time, y: State, node: Nodes) -> tuple[Time, State, State]:
-        ending, stops = node.extra, _stops(table, node.row, node.time - t, backend)
-        held, y = _held(table, ending.closed, y)
-        y = OnStops.left(in_fixed_steps(held, node.row, t, node.time, y, backend))[0]
-        y = straight_through(y, ending.before)
-        contact = ending.contact._replace(closed=ending.closed)
-        landed = stops.landed(split(y), stops.input_at(node.time), contact)
-        impact = ending.impact._replace(shift=jnp.zeros_like(t))
-        shift, before, after, _ = stops.struck(node.time, landed, ending.closed, impact)
-        states = y.moved_to(*join(before)), y.moved_to(*join(after))
-        return node.time + shift, *straight_through(states, (ending.before, node.state))
+        ending, contacts = (
+            node.extra,
+            _contacts(table, node.row, t, node.time - t, backend),
+        )
+        at = lambda t, y: (t, split(y), contacts.input_at(t), ending.during)
+        if slip := ending.during.slip:
+            y = y.moved_to(
+                *join(contacts.friction(*at(t, y)).stilled(split(y.phase), slip))
+            )
+        held, y = _held(table, ending.during, y)
+        y = InContact.left(in_fixed_steps(held, node.row, t, node.time, y, backend))[0]
+        before = after = y = straight_through(y, ending.before)
+        shift = jnp.zeros_like(t)
+        if slip:
+            change = split(y.phase), slip, ending.modes.slip, node.time - t
+            after = y.moved_to(
+                *join(contacts.friction(*at(node.time, y)).changed(*change))
+            )
+        if contact := ending.during.stops:
+            stops, impact = (
+                contacts.stops(*at(node.time, y)),
+                ending.impact._replace(shift=shift),
+            )
+            landed = stops.landed(split(after.phase), contact)
+            shift, *phases, _ = stops.struck(node.time, landed, contact.closed, impact)
+            y = join(contacts.shifted(*at(node.time, y)[:3], shift))
+            before, after = (y.moved_to(*join(x)) for x in phases)
+        return node.time + shift, *straight_through(
+            (before, after), (ending.before, node.state)
+        )
 
     @jax.checkpoint
     def interval(carry: tuple, node: Nodes) -> tuple:
@@ -111,7 +143,7 @@ def _retraced(table: Table, nodes: Nodes, backend: Backend) -> Nodes:
     return lax.scan(interval, (table.times[0], table.start), nodes)[1]
 
 
-def path_with_stops(table: Table, nodes: Nodes, backend: Backend) -> Path:
+def path_in_contact(table: Table, nodes: Nodes, backend: Backend) -> Path:
     """Make a path in which each interval is followed by one of no length, over which the velocity
     may jump.
     """
@@ -120,15 +152,15 @@ def path_with_stops(table: Table, nodes: Nodes, backend: Backend) -> Path:
     times, starts = from_the_start(*run, nodes)
     ends = from_the_start(*run, nodes._replace(state=nodes.extra.before))[1]
 
-    def accelerations(row: Array, closed: Flags, times: Array, states: State) -> Array:
-        held, states = jax.vmap(_held, (None, None, 0), (None, 0))(
-            table, closed, states
-        )
+    def accelerations(
+        row: Array, modes: ContactModes, times: Array, states: State
+    ) -> Array:
+        held, states = jax.vmap(_held, (None, None, 0), (None, 0))(table, modes, states)
         return held.accelerations(row, times, states, backend)
 
     pair = lambda first, last: jnp.stack([first[:-1], last[1:]], 1)
     pairs = jax.tree.map(pair, (times, starts), (times, ends))
-    a = jax.vmap(accelerations)(nodes.row, nodes.extra.closed, *pairs)
+    a = jax.vmap(accelerations)(nodes.row, nodes.extra.during, *pairs)
     q, v = (
         jnp.vstack([lax.collapse(x, 0, 2), y[-1:]])
         for x, y in zip(pairs[1].phase, starts.phase)
@@ -138,5 +170,7 @@ def path_with_stops(table: Table, nodes: Nodes, backend: Backend) -> Path:
 
 def impacts_along(path: Path) -> Float[np.ndarray, " impacts"]:
     times, v = np.asarray(path.times), np.asarray(path.velocity)
-    jumps = (np.diff(times) == 0) & np.any(np.abs(np.diff(v, axis=0)) > 0, axis=1)
+    jumps = (np.diff(times) == 0) & np.any(
+        np.abs(np.diff(v, axis=0)) > _NO_IMPACT * np.ptp(v, axis=0), axis=1
+    )
     return np.unique(times[1:][jumps])

@@ -1,5 +1,6 @@
 """Run a table of inputs adaptively, into a path that is accurate between its nodes too."""
 
+from ..mechanics.model._schedule import just_after, schedule_edges
 import functools
 import operator
 from collections.abc import Callable
@@ -16,7 +17,7 @@ from ..compiler._backend import Backend
 from ..compiler._scalars import join, split
 from ..mechanics._equations import Phase, Time, Vector
 from ..mechanics._plant import AbstractPlant, State, plant_of
-from ..mechanics._transfer import Transfer, bounds, end_states
+from ..mechanics._transfer import Transfer, bounds, end_states, first_input
 from ..protocols._base import saturate
 from ..protocols._shapes import derivatives, hermite
 from ..protocols._table import Path
@@ -55,6 +56,8 @@ class Table(NamedTuple):
     polynomial: tuple[PolynomialInput, Array, Array] | None
     # No interval is longer than the move over this, so that none leaps a brief feature.
     fewest: Any = FEWEST_INTERVALS
+    # Those of a schedule, which no interval crosses.
+    edges: Float[Array, " edges"] | None = None
 
     @staticmethod
     def of(
@@ -67,11 +70,22 @@ class Table(NamedTuple):
         held = len(inputs) < len(times)
         ends = (inputs, inputs) if held else (inputs[:-1], inputs[1:])
         plant, (q, v) = plant_of(transfer.system), end_states(transfer)[0]
-        start = State(q, v, plant.initial_auxiliary(transfer))
+        start = State(q, v, plant.initial_auxiliary(lambda: first_input(transfer)))
         clipped = (
             None if polynomial is None else (polynomial, *bounds(transfer, "input"))
         )
-        return Table(plant, start, times, jnp.stack(ends, axis=1), clipped)
+        table, edges = Table(plant, start, times, jnp.stack(ends, axis=1), clipped), schedule_edges(transfer.system)
+        return table._replace(edges=edges) if len(edges) else table
+
+    def plant_from(self, t: Time) -> AbstractPlant:
+        """Give the plant of an interval that begins at `t`."""
+        return self.plant if self.edges is None else self.plant.at(segment=just_after(t))
+
+    def next_edge(self, row: Array, t: Time) -> Time:
+        if self.edges is None:
+            return self.times[row + 1]
+        ahead = jnp.where(self.edges > just_after(t), self.edges, jnp.inf)
+        return jnp.minimum(self.times[row + 1], ahead.min())
 
     def input(self, row: Array | int, t: Array, clipped: bool = True) -> Array:
         if self.polynomial is not None:
@@ -89,7 +103,7 @@ class Table(NamedTuple):
         """Return the accelerations at both ends of an interval of a row."""
 
         def rate(t: Time, y: State) -> Vector:
-            arguments = split((self.plant, t, y, self.input(row, t)))
+            arguments = split((self.plant_from(times[0]), t, y, self.input(row, t)))
             return join(
                 rate_in_kernels(*arguments, backend=backend.exact())
             ).acceleration
@@ -147,7 +161,8 @@ def _cross(table: Table, walk: Walk, end: Array, backend: Backend) -> State:
             (fractions[1] - fractions[0]) * length,
         )
         input_at = lambda s: split(table.input(walk.row, begin + s * part))
-        y = adaptive_solve(table.plant, begin, y, part, input_at, tolerance, backend)
+        plant = table.plant_from(walk.t)
+        y = adaptive_solve(plant, begin, y, part, input_at, tolerance, backend)
         return y, y
 
     return lax.scan(piece, walk.y, jnp.array([[0, _TESTED_AT], [_TESTED_AT, 1]]))[1]
@@ -178,7 +193,7 @@ def try_interval(table: Table, backend: Backend, walk: Walk, most: Any = None) -
 
     The interval is no longer than `most`.
     """
-    edge, duration = table.times[walk.row + 1], table.times[-1]
+    edge, duration = table.next_edge(walk.row, walk.t), table.times[-1]
     pieces = jnp.ceil((edge - walk.t) / walk.length)
     end = jnp.where(pieces > 1, walk.t + (edge - walk.t) / pieces, edge)
     end = end if most is None else jnp.minimum(end, walk.t + most)
@@ -253,14 +268,18 @@ def node_times(table: Table, nodes: Nodes) -> Float[Array, " intervals"]:
     fraction = lax.stop_gradient(
         (nodes.time - first) / jnp.where(length > 0, length, 1.0)
     )
-    return straight_through(first + fraction * length, nodes.time)
+    times = first + fraction * length
+    if table.edges is not None:  # Or its place on a schedule's edge.
+        is_on = nodes.time[:, None] == table.edges[None]
+        times = jnp.where(is_on.any(axis=1), table.edges[is_on.argmax(axis=1)], times)
+    return straight_through(times, nodes.time)
 
 
 def in_fixed_steps(
     table: Table, row: Array, t: Array, end: Array, y: State, backend: Backend
 ) -> State:
     """Cross an interval by steps whose derivatives also work in reverse."""
-    step, plant = (end - t) / _SUBSTEPS, split(table.plant)
+    step, plant = (end - t) / _SUBSTEPS, split(table.plant_from(t))
 
     def advance(k: Array, y: State) -> State:
         input_at = lambda s: split(table.input(row, t + (k + s) * step))

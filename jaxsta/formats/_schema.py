@@ -87,7 +87,8 @@ SAVED = {
         "protocol t_measure t_end gain tapered measurement_noise position_error"
     ),
     "Trajectory": _record(
-        f"times position velocity input {_RUN}", "noise_hold impact_times"
+        f"times position velocity input {_RUN}",
+        "noise_hold impact_times delivered=_delivered",
     ),
     "SweepResult": _record(f"{_RUN} ensemble", "noise_hold verified=_verified times"),
     "SweepSummary": _record(
@@ -117,7 +118,7 @@ CHECKPOINTED = {
     "System": _record(
         "lagrangian rayleigh params actuation num_inputs coordinate_labels input_labels "
         "drawing",
-        "gaps=_stop_data",
+        "gaps=_stop_data drive=_drive",
     ),
     "Tree": _record("parents at_zero per_mass per_payload massless gravity"),
     "Sketch": _record("tree bodies points"),

@@ -8,15 +8,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..compiler._program import Program
-from ._equations import (
-    AbstractDynamics,
-    Input,
-    Vector,
-    applied_force,
-    inertia,
-    inverse_dynamics,
-    tree_of,
-)
+from ._equations import Input, Vector, applied_force, inertia, inverse_dynamics, tree_of
+from .model._dynamics import AbstractDynamics
 
 # A residual below this power of the precision is rounding: 7e-11, or 3e-5 in float32.
 _SOLVED = 0.65

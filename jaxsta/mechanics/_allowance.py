@@ -121,11 +121,15 @@ def _position_size(transfer: Transfer, limits: Array) -> Array:
 
 
 def in_order(
-    transfer: Transfer, quantities: tuple[str, ...], *values: Array
+    transfer: Transfer,
+    quantities: tuple[str, ...],
+    *values: Array,
+    delivered: Array | None = None,
 ) -> Float[Array, " channels"]:
     """Return the channels of a `gauge` of these quantities, from (q, v, a, u, jerk, du/dt)."""
     names = ("position", "velocity", "acceleration", "input", "jerk", "input_rate")
-    named = dict(zip(names, values), path=path_values(transfer, *values[:2]))
+    delivered = values[3] if delivered is None and len(values) > 3 else delivered
+    named = dict(zip(names, values), path=path_values(transfer, *values[:2], delivered))
     return jnp.concatenate([jnp.zeros(0), *(named[x] for x in quantities)])
 
 

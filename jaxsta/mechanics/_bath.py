@@ -5,9 +5,11 @@ from jaxtyping import Array
 
 from ..compiler._cache import inspected
 from ..compiler._program import Program
-from ._equations import AbstractWrapper, Vector, applied_force, damping_matrix, drag
+from ..compiler._sides import Sides
+from ._equations import Vector, applied_force, damping_matrix, drag
 from ._system import System
 from ._wells import whitening
+from .model._dynamics import AbstractWrapper
 
 
 class InBath(AbstractWrapper):
@@ -22,9 +24,9 @@ class InBath(AbstractWrapper):
     def _has(self, role: str) -> bool:
         return role == "actuation" or self.system._has(role)
 
-    def _call(self, role: str, *args: Array) -> Array:
+    def _call(self, role: str, *args: Array, sides: Sides | None = None) -> Array:
         if role != "actuation":
-            return self.system._call(role, *args)
+            return self.system._call(role, *args, sides=sides)
         q, u = args
         damping = damping_matrix(self.system, q, jnp.zeros_like(q))
         root = damping @ whitening(damping)[0]

@@ -1,4 +1,4 @@
-"""This module provides the forces and impulses of frictionless contacts."""
+"""This module provides the forces and impulses of contacts: at stops, and where friction sticks."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -8,15 +8,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ._equations import (
-    AbstractDynamics,
     Input,
     Vector,
+    along_motion,
     applied_force,
     inverse_dynamics,
     mass_matrix,
     solve_unrolled,
 )
 from ._stops import PerGap, gaps, gaps_and_rates
+from .model._dynamics import AbstractDynamics
+from .model._friction import slip_speeds
 
 # 1 or 0 for each gap: real numbers, which a kernel can store.
 Flags: TypeAlias = PerGap
@@ -27,6 +29,7 @@ class ContactProblem(NamedTuple):
     """This linear complementarity problem has the gaps at one state, and their Delassus matrix."""
 
     gap: PerGap
+    rate: PerGap
     normals: Float[Array, "gaps coordinates"]
     # With no contact force: the accelerations of the coordinates, and of the gaps.
     acceleration: Vector
@@ -38,23 +41,76 @@ class ContactProblem(NamedTuple):
     force_scale: PerGap
 
 
+def _problem(
+    system: AbstractDynamics, q: Vector, v: Vector, u: Input, rates: Callable
+) -> ContactProblem:
+    """State the problem of keeping `rates(system, q, v)`, which are affine in v, at 0."""
+    normals = jax.jacfwd(rates, 2)(system, q, v)
+    rate, drift = along_motion(lambda system, q: rates(system, q, v), system, q, v)
+    solve = lambda force: solve_unrolled(mass_matrix(system, q, v), force)
+    applied = applied_force(system._at(velocity=v), q, u)
+    needed = inverse_dynamics(system, q, v, 0 * v)
+    both = jax.vmap(solve)(jnp.vstack([applied - needed, normals]))
+    a, response = both[0], both[1:]
+    return ContactProblem(
+        0 * rate,
+        rate,
+        normals,
+        a,
+        normals @ a + drift,
+        response,
+        response @ normals.T,
+        jnp.abs(response) @ (jnp.abs(applied) + jnp.abs(needed)),
+    )
+
+
+def friction_problem(
+    system: AbstractDynamics, q: Vector, v: Vector, u: Input
+) -> ContactProblem:
+    """State the problem of the system's dry friction. Its rates are the slip speeds."""
+    found = _problem(system, q, v, u, slip_speeds)
+    # A contact whose speed a parameter of 0 has wiped out holds nothing.
+    is_void = jnp.diag(jnp.diag(found.delassus) == 0)
+    return found._replace(delassus=jnp.where(is_void, 1.0, found.delassus))
+
+
+def impact_problem(
+    system: AbstractDynamics, q: Vector, v: Vector, u: Input
+) -> ContactProblem:
+    """State the problem of the gaps alone. No friction is strong enough to resist an impulse."""
+    found = _problem(system, q, v, u, lambda *at: gaps_and_rates(*at)[1])
+    return found._replace(gap=gaps(system, q))
+
+
+def stuck_contacts(system: AbstractDynamics) -> Flags:
+    slip = system._moment["slip"]
+    return (slip == 0).astype(slip.dtype)
+
+
 def contact_problem(
     system: AbstractDynamics, q: Vector, v: Vector, u: Input
 ) -> ContactProblem:
-    normals = jax.jacfwd(gaps, 1)(system, q)
-    rate = lambda q: gaps_and_rates(system, q, v)[1]
-    solve = lambda force: solve_unrolled(mass_matrix(system, q, v), force)
-    forces = applied_force(system, q, u), inverse_dynamics(system, q, v, 0 * v)
-    both = jax.vmap(solve)(jnp.vstack([forces[0] - forces[1], normals]))
-    a, response = both[0], both[1:]
-    return ContactProblem(
-        gaps(system, q),
-        normals,
-        a,
-        normals @ a + jax.jvp(rate, (q,), (v,))[1],
-        response,
-        response @ normals.T,
-        jnp.abs(response) @ (jnp.abs(forces[0]) + jnp.abs(forces[1])),
+    """State the problem of the gaps, while the contacts of no slip stay stuck."""
+    found = impact_problem(system, q, v, u)
+    if "slip" not in system._moment:
+        return found
+    dry, stuck = friction_problem(system, q, v, u), stuck_contacts(system)
+    resisted = lambda x: (
+        x + contact_forces(dry.delassus, stuck, dry.normals @ x) @ dry.response
+    )
+    a, response = held(dry, stuck)[0], jax.vmap(resisted)(found.response)
+    # Friction may hold a gap as it is, which then takes no force of its own.
+    delassus = response @ found.normals.T
+    least = jnp.finfo(q.dtype).eps ** 0.5 * jnp.diag(found.delassus)
+    delassus += jnp.diag(
+        jnp.where(jnp.diag(delassus) < least, jnp.diag(found.delassus), 0.0)
+    )
+    return found._replace(
+        acceleration=a,
+        gap_acceleration=found.gap_acceleration
+        + found.normals @ (a - found.acceleration),
+        response=response,
+        delassus=delassus,
     )
 
 

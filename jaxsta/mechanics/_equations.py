@@ -9,15 +9,15 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from equinox import AbstractVar
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
-from .._module import AbstractValue
 from ..compiler._cache import quick_jit
-from ..compiler._function import Function, call_traced
-from ._composite_bodies import composite_bodies
-from ._newton_euler import newton_euler
-from ._tree import Tree
+from ..compiler._sides import Sides
+from .model._dynamics import AbstractDynamics
+from .model._friction import PerContact, contacts_of, held_sides, slip_speeds
+from .trees._composite_bodies import composite_bodies
+from .trees._newton_euler import newton_euler
+from .trees._tree import Tree
 
 Time: TypeAlias = Float[Array, ""]
 Vector: TypeAlias = Float[Array, " coordinates"]
@@ -27,52 +27,19 @@ Input: TypeAlias = Float[Array, " inputs"]
 Phase: TypeAlias = Float[Array, "2 coordinates"]
 
 
-class AbstractDynamics(AbstractValue):
-    """This is what the equations need of a system."""
-
-    # By role: "lagrangian", and any other argument of `System` that is a function.
-    _functions: AbstractVar[dict[str, Function]]
-    # If there are gaps, and it is no function.
-    _restitution: AbstractVar[Array | None]
-    params: AbstractVar[PyTree]
-    num_inputs: AbstractVar[int | None]
-    coordinate_labels: AbstractVar[tuple[str, ...] | None]
-
-    def _has(self, role: str) -> bool:
-        return role in self._functions
-
-    def _parts(self) -> tuple[Callable, ...]:
-        """List what wraps the mechanism to make the plant, innermost first."""
-        return ()
-
-    def _call(self, role: str, *args: Array) -> Array:
-        return call_traced(role, self._functions[role], *args, self.params)
-
-
-class AbstractWrapper(AbstractDynamics):
-    """This is a `system` whose functions are called in another way."""
-
-    system: AbstractVar[AbstractDynamics]
-
-    _functions = property(lambda self: self.system._functions)  # pyright: ignore[reportAssignmentType]
-    _restitution = property(lambda self: self.system._restitution)  # pyright: ignore[reportAssignmentType]
-    params = property(lambda self: self.system.params)  # pyright: ignore[reportAssignmentType]
-    num_inputs = property(lambda self: self.system.num_inputs)  # pyright: ignore[reportAssignmentType]
-    coordinate_labels = property(lambda self: self.system.coordinate_labels)  # pyright: ignore[reportAssignmentType]
-
-    def _parts(self) -> tuple[Callable, ...]:
-        return self.system._parts()
-
-
 def tree_of(system: AbstractDynamics) -> Tree | None:
     lagrangian = system._functions["lagrangian"].original
     return lagrangian if isinstance(lagrangian, Tree) else None
 
 
 def _scalar(
-    name: str, system: AbstractDynamics, q: Vector, v: Vector
+    name: str,
+    system: AbstractDynamics,
+    q: Vector,
+    v: Vector,
+    sides: Sides | None = None,
 ) -> Float[Array, ""]:
-    value = system._call(name, q, v)
+    value = system._call(name, q, v, sides=sides)
     if value.size != 1 or jnp.iscomplexobj(value):
         raise ValueError(
             f"`{name}` must return a real scalar, but returned {value.dtype} of shape "
@@ -112,6 +79,16 @@ def check_coordinate_count(system: AbstractDynamics, count: int, name: str) -> N
             pass
 
 
+def along_motion(
+    function: Callable, system: AbstractDynamics, q: Vector, v: Vector
+) -> tuple[Array, Array]:
+    """Return `function(system, q)`, and its rate as the position and any schedule move on."""
+    if not system._has("schedule"):
+        return jax.jvp(functools.partial(function, system), (q,), (v,))
+    t, later = system._time(), lambda t, q: function(system._at(time=t), q)
+    return jax.jvp(later, (t, q), (jnp.ones_like(t), v))
+
+
 def momentum(system: AbstractDynamics, q: Vector, v: Vector) -> Vector:
     return jax.grad(_scalar, 3)("lagrangian", system, q, v)
 
@@ -120,21 +97,67 @@ def momentum(system: AbstractDynamics, q: Vector, v: Vector) -> Vector:
 @quick_jit
 def mass_matrix(system: AbstractDynamics, q: Vector, v: Vector) -> Matrix:
     if tree := tree_of(system):
-        return composite_bodies(tree, q, system.params)
+        return composite_bodies(tree, q, system._values())
     return jax.jacfwd(momentum, 2)(system, q, v)
 
 
 def energy(system: AbstractDynamics, q: Vector, v: Vector) -> Float[Array, ""]:
     if tree := tree_of(system):
-        return jnp.add(*tree.energies(q, v, system.params))
+        return jnp.add(*tree.energies(q, v, system._values()))
     return jnp.sum(v * momentum(system, q, v)) - _scalar("lagrangian", system, q, v)
 
 
 def drag(system: AbstractDynamics, q: Vector, v: Vector) -> Vector:
-    """Return the force that overcomes the dissipation."""
+    """Return the force that overcomes the dissipation. Dry friction at rest takes none."""
     if not system._has("rayleigh"):
         return jnp.zeros_like(v)
-    return jax.grad(_scalar, 3)("rayleigh", system, q, v)
+    if (contacts := contacts_of(system, q)) is None:
+        return jax.grad(_scalar, 3)("rayleigh", system, q, v)
+    slip = system._moment.get("slip")
+    if slip is None:
+        slip = jnp.sign(slip_speeds(system, q, v))
+    force = _sliding_drag(system, q, v, slip)
+    if contacts.is_even:
+        return force
+    normals = jax.jacfwd(slip_speeds, 2)(system, q, v)
+    return force - jnp.where(slip == 0, _friction_bias(system, q), 0.0) @ normals
+
+
+def _sliding_drag(
+    system: AbstractDynamics, q: Vector, v: Vector, slip: PerContact
+) -> Vector:
+    sides = held_sides(system, q, slip)
+    return jax.grad(_scalar, 3)("rayleigh", system, q, v, sides)
+
+
+def _friction_band(system: AbstractDynamics, q: Vector, v: Vector) -> list[PerContact]:
+    normals = jax.jacfwd(slip_speeds, 2)(system, q, v)
+    slips, squares = jnp.eye(len(normals)), jnp.sum(normals**2, axis=1)
+    at = functools.partial(_sliding_drag, system, q, v)
+    change = lambda slip, normal: (at(0 * slip) - at(slip)) @ normal
+    squares = jnp.where(squares > 0, squares, 1.0)
+    return [jax.vmap(change)(x, normals) / squares for x in (slips, -slips)]
+
+
+def _friction_bias(system: AbstractDynamics, q: Vector) -> PerContact:
+    """Return the friction midway between the two directions, split among the contacts."""
+    rest = jnp.zeros_like(q)
+    normals = jax.jacfwd(slip_speeds, 2)(system, q, rest)
+    gram, force = normals @ normals.T, _sliding_drag(system, q, rest, jnp.zeros(()))
+    least = jnp.finfo(q.dtype).eps ** 0.5 * jnp.diag(gram)
+    bias = solve_unrolled(gram, normals @ force, least)
+    return jnp.clip(bias, *_friction_band(system, q, rest))
+
+
+def friction_limits(system: AbstractDynamics, q: Vector, v: Vector) -> list[PerContact]:
+    """Return the least and the most force with which each contact can stay stuck.
+
+    They are the forces of its friction as it slides forwards, and backwards.
+    """
+    contacts, band = contacts_of(system, q), _friction_band(system, q, v)
+    if contacts is None or contacts.is_even:
+        return band
+    return [x - _friction_bias(system, q) for x in band]
 
 
 def damping_matrix(system: AbstractDynamics, q: Vector, v: Vector) -> Matrix:
@@ -146,10 +169,13 @@ def inverse_dynamics(
     system: AbstractDynamics, q: Vector, v: Vector, a: Vector
 ) -> Vector:
     if tree := tree_of(system):
-        force = newton_euler(tree, q, v, a, system.params)
+        force = newton_euler(tree, q, v, a, system._values())
     else:
         force = jax.jvp(lambda q, v: momentum(system, q, v), (q, v), (v, a))[1]
         force -= jax.grad(_scalar, 2)("lagrangian", system, q, v)
+    if system._has("schedule"):
+        later = lambda t: momentum(system._at(time=t), q, v)
+        force += jax.jacfwd(later)(system._time())
     return force + drag(system, q, v) if system._has("rayleigh") else force
 
 
@@ -167,9 +193,8 @@ def applied_force(system: AbstractDynamics, q: Vector, u: Input) -> Vector:
 
 def restoring_force(system: AbstractDynamics, q: Vector, v: Vector, u: Input) -> Vector:
     """Return the force that the input `u` lacks to leave this state with no acceleration."""
-    return inverse_dynamics(system, q, v, jnp.zeros_like(q)) - applied_force(
-        system, q, u
-    )
+    needed = inverse_dynamics(system, q, v, jnp.zeros_like(q))
+    return needed - applied_force(system._at(velocity=v), q, u)
 
 
 def is_trapped(system: AbstractDynamics, q: Vector, v: Vector, u: Input) -> Array:
@@ -239,7 +264,8 @@ def acceleration(
 ) -> Vector:
     bias = inverse_dynamics(system, q, v, jnp.zeros_like(q))
     solve = solve_unrolled if unroll else solve_mass
-    return solve(mass_matrix(system, q, v), applied_force(system, q, u) - bias)
+    applied = applied_force(system._at(velocity=v), q, u)
+    return solve(mass_matrix(system, q, v), applied - bias)
 
 
 def definiteness(matrix: Matrix) -> Float[Array, ""]:

@@ -69,7 +69,7 @@ def energy_above(
     """Return E(state) - E(target), to the digits of that difference."""
     (q, v), (goal, speed) = state, target
     if tree := tree_of(system):  # It keeps its kinetic energy apart.
-        kinetic = lambda v: tree.energies(q, v, system.params)[0]
+        kinetic = lambda v: tree.energies(q, v, system._values())[0]
         faster = kinetic(v) - kinetic(speed)
     else:
         faster = _rise(functools.partial(energy, system, q), speed, v)

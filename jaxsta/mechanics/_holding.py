@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..compiler._program import Program
 from ._actuation import (
+    TO_A_ROOT,
     force_miss,
     force_weights,
     gives_force,
@@ -19,7 +20,6 @@ from ._actuation import (
     least_squares_step,
 )
 from ._equations import (
-    AbstractDynamics,
     Input,
     Vector,
     applied_force,
@@ -27,6 +27,7 @@ from ._equations import (
     is_positive,
     restoring_force,
 )
+from .model._dynamics import AbstractDynamics
 
 # An equilibrium typed to this fraction of itself, such as pi, is still one.
 _TYPED = 1e-6
@@ -145,6 +146,7 @@ def holding_input(
     system: AbstractDynamics, q: Vector, v: Vector, low: Input, high: Input
 ) -> tuple[Input, Bool[Array, ""]]:
     """Return the input that leaves the system with no acceleration, and whether there is one."""
+    system = system._at(velocity=v)
     force = inverse_dynamics(system, q, v, jnp.zeros_like(q))
     if not system._has("actuation"):
         return force, jnp.all(jnp.isfinite(force))
@@ -156,10 +158,27 @@ def holding_input(
     return u, _holds(system, q, v, u)
 
 
+def still_holding(system: AbstractDynamics, q: Vector, v: Vector, u: Input) -> Input:
+    """Return the input that comes nearest to holding a state now, from one that held it earlier."""
+    system, force = (
+        system._at(velocity=v),
+        inverse_dynamics(system, q, v, jnp.zeros_like(q)),
+    )
+    if not system._has("actuation"):
+        return force
+    step = lambda _, u: u + least_squares_step(system, q, force, u)
+    return (
+        step(0, u)
+        if is_affine(system, len(q))
+        else lax.fori_loop(0, TO_A_ROOT, step, u)
+    )
+
+
 def typed_input_holds(
     system: AbstractDynamics, q: Vector, v: Vector, u: Input
 ) -> Bool[Array, ""]:
     """Tell whether `u` is a holding input, to the digits that people type."""
+    system = system._at(velocity=v)
     force = inverse_dynamics(system, q, v, jnp.zeros_like(q))
     nearest = u + least_squares_step(system, q, force, u)
     near = jnp.abs(input_jacobian(system, q, u)) @ jnp.abs(nearest - u)

@@ -1,5 +1,6 @@
 """This module provides limits on a move."""
 
+import dataclasses
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -9,8 +10,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arguments import as_floats, check_sign, has_tracer, on_device
-from .._module import replaceable
-from ..compiler._function import Function
+from .._module import check_arguments, replaceable
+from ..compiler._function import Function, named_keywords
 from ..formats import stored_as
 
 # The quantities whose limits are numbers, and all that can be limited.
@@ -32,7 +33,8 @@ class Limits(eqx.Module):
         max_input_rate: bounds $|du/dt|$, the bandwidth.
         path: a function of (q, v, p) that gives a scalar or an array, which must stay at or
             below 0 throughout: an obstacle, a swing angle, a tool's speed. `p` is the
-            system's `params`.
+            system's `params`. If it names the keyword-only argument `u`, it gets the delivered
+            input, as for a motor's power.
     """
 
     max_input: Array | None
@@ -88,7 +90,16 @@ class Limits(eqx.Module):
                 "`path` must be a function of (q, v, p) that stays at or below 0, but "
                 f"got {type(path).__name__}."
             )
-        self._path = None if path is None else Function.of(path)
+        self._path = (
+            None
+            if path is None
+            else Function.of(path, named_keywords("path", path, ("u",)))
+        )
+
+    def replace(self, **arguments: Any) -> "Limits":
+        """Return a copy with these arguments changed. A `min_` that was left out still follows."""
+        check_arguments(type(self), arguments)
+        return dataclasses.replace(self, **arguments)
 
     @property
     def path(self) -> Callable | None:

@@ -5,6 +5,7 @@ it from its parts, each of which owns some entries of the state.
 """
 
 import abc
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,11 +16,10 @@ import jax.numpy as jnp
 from equinox import AbstractVar
 from jax import lax
 from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from ._contact import contact_problem, held
 from ._equations import (
-    AbstractDynamics,
     Input,
     Phase,
     Time,
@@ -30,7 +30,9 @@ from ._equations import (
     inverse_dynamics,
     mass_matrix,
 )
-from ._transfer import Transfer
+from ._sticking import holding_forces
+from .model._drive import lags
+from .model._dynamics import AbstractDynamics
 
 
 class State(NamedTuple):
@@ -38,7 +40,7 @@ class State(NamedTuple):
 
     position: Any
     velocity: Any
-    # Further first-order states, by name. They do not count in the control of a step's error.
+    # Further first-order states, by name.
     auxiliary: dict[str, Any] = {}
     # The discrete mode, by name, which stays as it is during a step.
     mode: dict[str, Any] = {}
@@ -91,8 +93,18 @@ class AbstractPlant(eqx.Module):
         rate = lambda w: ravel_pytree(self.rate(t, at(state.position, w), u))[0]
         return jnp.eye(len(flat)), -jnp.diag(jnp.diag(jax.jacfwd(rate)(flat)))
 
-    def initial_auxiliary(self, transfer: Transfer) -> dict[str, Array]:
+    def initial_auxiliary(self, holding: Callable[[], Input]) -> dict[str, Array]:
+        """Give the further states at the start. `holding()` is the input that holds that."""
         return {}
+
+    def auxiliary_tolerance(
+        self, t: Time, state: State, tolerance: Phase
+    ) -> dict[str, Array]:
+        """Give a step's tolerance for those further states that the motion's error would miss."""
+        return {}
+
+    def at(self, **moment: Any) -> "AbstractPlant":
+        return dataclasses.replace(self, system=self.system._at(**moment))
 
 
 class Mechanism(AbstractPlant):
@@ -102,52 +114,112 @@ class Mechanism(AbstractPlant):
     unroll: bool = eqx.field(static=True)
 
     def rate(self, t: Time, state: State, u: Input) -> Rate:
-        return Rate(acceleration(self.system, *state.phase, u, unroll=self.unroll))
+        system = self.system._at(time=t)
+        return Rate(acceleration(system, *state.phase, u, unroll=self.unroll))
 
     def residual(self, t: Time, state: State, rate: Rate, u: Input) -> Rate:
-        needed = inverse_dynamics(self.system, *state.phase, rate.acceleration)
-        return Rate(needed - applied_force(self.system, state.position, u))
+        system = self.system._at(time=t, velocity=state.velocity)
+        needed = inverse_dynamics(system, *state.phase, rate.acceleration)
+        return Rate(needed - applied_force(system, state.position, u))
 
     def mass_and_damping(self, t: Time, state: State, u: Input) -> tuple[Array, Array]:
-        arguments = self.system, *state.phase
+        arguments = self.system._at(time=t), *state.phase
         return mass_matrix(*arguments), damping_matrix(*arguments)
 
 
-class OnStops(AbstractPlant):
-    """This plant keeps the gaps of its mode "closed" so, whether that takes a push or a pull.
+class InContact(AbstractPlant):
+    """This plant keeps the gaps of its mode "closed" so, and the contacts of no slip stuck,
+    whatever force that takes.
 
-    Its auxiliary states are the first two integrals of each contact's reaction, so that a step
-    also tells how that went between its ends.
+    Its auxiliary states are the first two integrals of each gap's reaction, and of each contact's
+    reaction or slip speed. So a step also tells how those went between its ends.
     """
 
     system: AbstractDynamics
 
     def rate(self, t: Time, state: State, u: Input) -> Rate:
-        found = contact_problem(self.system, *state.phase, u)
-        a, contact_force = held(found, state.mode["closed"])
-        reaction = lax.stop_gradient(contact_force * jnp.diag(found.delassus))
-        return Rate(a, {"reaction": (state.auxiliary["reaction"][1], reaction)})
+        at = self.system._at(time=t), *state.phase, u, state.mode.get("closed")
+        a, signals = holding_forces(*at).as_signals()
+        signals = lax.stop_gradient(signals)
+        return Rate(a, {k: (state.auxiliary[k][1], x) for k, x in signals.items()})
 
     @staticmethod
-    def entered(state: State, closed: Any) -> State:
-        zeros = jax.tree.map(jnp.zeros_like, closed)
-        auxiliary = state.auxiliary | {"reaction": (zeros, zeros)}
-        return State(*state.phase, auxiliary, state.mode | {"closed": closed})
+    def entered(state: State, closed: Any, slip: Any) -> State:
+        """Give the state of this plant. One of `closed` and `slip` may be None."""
+        zeros = jax.tree.map(jnp.zeros_like, {"reaction": closed, "friction": slip})
+        own = {name: (x, x) for name, x in zeros.items() if x is not None}
+        mode = {} if closed is None else {"closed": closed}
+        return State(*state.phase, state.auxiliary | own, mode)
 
     @staticmethod
-    def left(state: State) -> tuple[State, Any]:
-        """Undo `entered`, and give the reaction's second and first integrals."""
-        auxiliary, mode = dict(state.auxiliary), dict(state.mode)
-        del mode["closed"]
-        integrals = auxiliary.pop("reaction")
-        return State(*state.phase, auxiliary, mode), integrals
+    def left(state: State) -> tuple[State, dict[str, Any]]:
+        """Undo `entered`, and give each signal's second and first integrals."""
+        rest = dict(state.auxiliary)
+        integrals = {x: rest.pop(x, None) for x in ("reaction", "friction")}
+        return State(*state.phase, rest), integrals
+
+
+class Lag(AbstractPlant):
+    """This part passes the input through a first-order lag, whose state is "delivered"."""
+
+    inner: AbstractPlant
+
+    system = property(lambda self: self.inner.system)  # pyright: ignore[reportAssignmentType]
+
+    def at(self, **moment: Any) -> "Lag":
+        return Lag(self.inner.at(**moment))  # pyright: ignore[reportCallIssue]
+
+    def _lags(self, t: Time, u: Input) -> Input:
+        return lags(self.system._at(time=t), len(u))
+
+    def delivered(self, t: Time, state: State, u: Input) -> tuple[Input, Input]:
+        """Return what the mechanism feels, and its rate. With no lag, that is the command."""
+        lag, w = self._lags(t, u), state.auxiliary["delivered"]
+        per_lag = jnp.where(lag > 0, 1 / jnp.where(lag > 0, lag, 1.0), 0.0)
+        felt, noise = jnp.where(lag > 0, w, u), self.system._moment.get("noise")
+        return felt if noise is None else felt + noise, (u - w) * per_lag
+
+    def rate(self, t: Time, state: State, u: Input) -> Rate:
+        felt, rate = self.delivered(t, state, u)
+        inner = self.inner.at(rate=rate).rate(t, state, felt)
+        return inner._replace(auxiliary=inner.auxiliary | {"delivered": rate})
+
+    def residual(self, t: Time, state: State, rate: Rate, u: Input) -> Rate:
+        felt, own = self.delivered(t, state, u)
+        others = dict(rate.auxiliary)
+        miss = others.pop("delivered") - own
+        inner = self.inner.at(rate=own)
+        found = inner.residual(t, state, Rate(rate.acceleration, others), felt)
+        return found._replace(auxiliary=found.auxiliary | {"delivered": miss})
+
+    def mass_and_damping(self, t: Time, state: State, u: Input) -> tuple[Array, Array]:
+        if not isinstance(self.inner, Mechanism):
+            return super().mass_and_damping(t, state, u)
+        lag, (mass, damping) = (
+            self._lags(t, u),
+            self.inner.mass_and_damping(t, state, u),
+        )
+        per_lag = jnp.diag(jnp.where(lag > 0, 1 / jnp.where(lag > 0, lag, 1.0), 0.0))
+        return block_diag(mass, jnp.eye(len(u))), block_diag(damping, per_lag)
+
+    def initial_auxiliary(self, holding: Callable[[], Input]) -> dict[str, Array]:
+        return {"delivered": holding()}
+
+    def auxiliary_tolerance(
+        self, t: Time, state: State, tolerance: Phase
+    ) -> dict[str, Array]:
+        """An error in the delivered input pushes the mechanism for about one lag."""
+        w, system = state.auxiliary["delivered"], self.system._at(time=t)
+        slopes = jax.jacfwd(acceleration, 3)(system, *state.phase, w, unroll=True)
+        kicks = jnp.abs(slopes) * self._lags(t, w)[None]
+        return {"delivered": jnp.min(tolerance[1][:, None] / kicks, axis=0)}
 
 
 def plant_of(
-    system: AbstractDynamics, *, on_stops: bool = False, unroll: bool = True
+    system: AbstractDynamics, *, in_contact: bool = False, unroll: bool = True
 ) -> AbstractPlant:
     """Compose a system's plant: the mechanism or its contacts, and around that its other parts."""
-    plant = OnStops(system) if on_stops else Mechanism(system, unroll)
+    plant = InContact(system) if in_contact else Mechanism(system, unroll)
     return functools.reduce(lambda inner, part: part(inner), system._parts(), plant)
 
 
@@ -160,11 +232,30 @@ def required_force(plant: AbstractPlant, t: Time, state: State, a: Vector) -> Ve
     return plant.residual(t, state, Rate(a), jnp.zeros_like(a)).acceleration
 
 
+def delivered_by(
+    plant: AbstractPlant, t: Time, state: State, u: Input
+) -> tuple[Input, Any]:
+    """Return the input that the mechanism feels, and its rate if it lags."""
+    return plant.delivered(t, state, u) if isinstance(plant, Lag) else (u, None)
+
+
 def linearised(
-    system: AbstractDynamics, t: Time, phase: Phase, u: Input
+    system: AbstractDynamics,
+    t: Time,
+    phase: Phase,
+    u: Input,
+    delivered: Input | None = None,
 ) -> tuple[Float[Array, "states states"], Float[Array, "states inputs"]]:
-    """Linearise a system's plant to dx/dt = A x + B u, for x = (q, v)."""
+    """Linearise a system's plant to dx/dt = A x + B u, for x = (q, v) and any further states.
+
+    Those rest on `u`, unless the input that is `delivered` is given.
+    """
     plant = plant_of(system, unroll=False)
-    rates = lambda x, u: jnp.append(x[1], plant.rate(t, State(*x), u).acceleration)
-    by_state, by_input = jax.jacfwd(rates, (0, 1))(phase, u)
-    return by_state.reshape(phase.size, phase.size), by_input
+    further = plant.initial_auxiliary(lambda: u if delivered is None else delivered)
+    x, unravel = ravel_pytree((*phase, further))
+
+    def rates(x: Array, u: Input) -> Array:
+        state = State(*unravel(x))
+        return ravel_pytree((state.velocity, plant.rate(t, state, u)))[0]
+
+    return jax.jacfwd(rates, (0, 1))(x, u)

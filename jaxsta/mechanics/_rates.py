@@ -45,11 +45,13 @@ def rough_rate(slopes: Any, weights: Any) -> Any:
 def may_be_narrow(system: System, q: Vector, u: Input) -> bool:
     """Tell whether a force or a gap could have a feature that lies between two steps."""
 
-    def terms(system: System, q: Vector, v: Vector, u: Input) -> tuple:
+    def terms(system: System, q: Vector, v: Vector, u: Input, t: Array) -> tuple:
+        system = system._at(time=t, velocity=v)
         stops = gaps(system, q) if system._has("gaps") else None
         return inverse_dynamics(system, q, v, q) - applied_force(system, q, u), stops
 
-    return Program(terms, system, q, q, u, values_only=True).may_be_narrow(1, 2)
+    code = Program(terms, system, q, q, u, jnp.zeros(()), values_only=True)
+    return code.may_be_narrow(1, 2, 4)
 
 
 def check_periods(radians: Any, most: float = MOST_PERIODS) -> None:
@@ -69,7 +71,8 @@ def fastest_rates(system: System, q: Vector, u: Input) -> Float[Array, " 2"]:
     """
     rest, n = jnp.zeros_like(q), len(q)
     imbalance = lambda x: (
-        inverse_dynamics(system, x[0], x[1], rest) - applied_force(system, x[0], u)
+        inverse_dynamics(system, x[0], x[1], rest)
+        - applied_force(system._at(velocity=x[1]), x[0], u)
     )
     slopes = jax.jacfwd(imbalance)(jnp.stack([q, rest])).reshape(n, 2 * n)
     mass = mass_matrix(system, q, rest)

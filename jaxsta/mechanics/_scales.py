@@ -22,7 +22,17 @@ from ._equations import (
 )
 from ._rates import fastest_rates
 from ._system import linearize
-from ._transfer import Transfer, bounds, end_states, holding_inputs, may_move
+from ._transfer import (
+    Transfer,
+    arriving,
+    at_each_end,
+    bounds,
+    end_states,
+    holding_inputs,
+    may_move,
+)
+from .model._drive import lag_rate
+from .model._schedule import schedule_rate
 
 # A coordinate that barely travels may still swing, with about a tenth of the energy.
 _SWING = 0.3
@@ -32,6 +42,8 @@ _CARRIED = 0.25
 _MOST_LOPSIDED = 10.0
 # A pole this much slower than the move is rounding on a pole at 0.
 _NO_POLE = 1e-3
+# A move takes about this many lags longer.
+_LAGS = 1.5
 # A range of fewer ulps than this is rounding, and not motion.
 _STILL = 100
 # A coordinate that moves by less than this fraction of a like motion has no scale of its own. What
@@ -172,9 +184,8 @@ def natural_scales(transfer: Transfer, force: Vector | None = None) -> Scales:
 
 
 def _poles(transfer: Transfer) -> Array:
-    ends = jnp.stack([transfer.start, transfer.target])
-    poles = lambda q, u: linearize(transfer.system, q, u).poles
-    return jax.vmap(poles)(ends, holding_inputs(transfer)[0]).ravel()
+    poles = lambda at, y, u: linearize(at.system, y[0], u).poles
+    return at_each_end(poles, transfer, holding_inputs(transfer)[0]).ravel()
 
 
 @quick_jit
@@ -192,7 +203,19 @@ def time_scales(
         scales = scales._replace(
             time=jnp.maximum(scales.time, jnp.minimum(2 / slowest, 10 * scales.time))
         )
-    return scales, fastest, poles.imag.max()
+    swing, system = poles.imag.max(), transfer.system
+    if system._has("schedule"):
+        time = system._moment.get("arrival", scales.time)
+        driven = jnp.nan_to_num(schedule_rate(system, time), posinf=0)
+        fastest, swing = jnp.maximum(fastest, driven), jnp.maximum(swing, driven)
+    if system._has("lag"):
+        rate = lag_rate(system, transfer.num_inputs)
+        wait = jnp.where((scales.time > 0) & (rate > 0), _LAGS / rate, 0.0)
+        scales, fastest = (
+            scales._replace(time=scales.time + wait),
+            jnp.maximum(fastest, rate),
+        )
+    return scales, fastest, swing
 
 
 class MotionScales(NamedTuple):
@@ -234,9 +257,10 @@ def motion_scales(
     system = transfer.system
     start = transfer.start
     rest = jnp.zeros_like(transfer.start)
-    ends = jnp.stack([start, transfer.target])
-    rates = jax.vmap(lambda q, u: fastest_rates(system, q, u))(ends, inputs)
-    rate, undamped = rates.max(axis=0)
+    own = lambda at, y, u: fastest_rates(at.system, y[0], u)
+    rates = at_each_end(own, arriving(transfer, duration), inputs).max(axis=0)
+    rate, undamped = jnp.maximum(rates, schedule_rate(system, duration))
+    rate = jnp.maximum(rate, lag_rate(system, transfer.num_inputs))
     rate = jnp.where(rate * duration > _NO_POLE, rate, 1 / duration)
     time = jnp.minimum(1 / rate, duration)
     inertia = jnp.diag(mass_matrix(system, start, rest))

@@ -15,7 +15,8 @@ from ..compiler._cache import if_known, inspected, quick_jit
 from ..compiler._function import call_traced
 from ..compiler._program import Program
 from ..compiler._sides import Sides
-from ._equations import AbstractDynamics, Vector, inertia, mass_matrix
+from ._equations import Vector, along_motion, inertia, mass_matrix
+from .model._dynamics import AbstractDynamics
 
 PerGap: TypeAlias = Float[Array, " gaps"]
 
@@ -45,7 +46,7 @@ def _check_range(restitution: Array) -> None:
 
 def gaps(system: AbstractDynamics, q: Vector) -> PerGap:
     function = functools.partial(system._functions["gaps"], sides=Sides())
-    values = call_traced("gaps", function, q, system.params)
+    values = call_traced("gaps", function, q, system._values())
     if not jnp.issubdtype(values.dtype, jnp.floating) or not values.size:
         raise TypeError(
             "`gaps` must return real numbers that stay at or above 0, but returned "
@@ -59,7 +60,7 @@ def gaps(system: AbstractDynamics, q: Vector) -> PerGap:
 def gaps_and_rates(
     system: AbstractDynamics, q: Vector, v: Vector
 ) -> tuple[PerGap, PerGap]:
-    return jax.jvp(functools.partial(gaps, system), (q,), (v,))
+    return along_motion(gaps, system, q, v)
 
 
 def gap_count(system: AbstractDynamics, q: Vector) -> int:

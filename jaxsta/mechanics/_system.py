@@ -1,5 +1,6 @@
 """This module provides a mechanical system, given by its Lagrangian."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,22 +14,37 @@ from jaxtyping import Array, Complex, Float, PyTree
 from .._arguments import (
     as_count,
     as_floats,
+    as_scalar,
     as_vector,
+    check_type,
     float_type,
     has_tracer,
+    known_value,
     per_channel,
 )
-from .._module import replaceable
+from .._module import check_arguments, replaceable
 from .._report import AbstractReport, Rows, numbers
 from ..compiler._cache import compiled, inspected, quick_jit
-from ..compiler._function import Function
+from ..compiler._function import Function, call_traced, named_keywords
 from ..compiler._program import Program
+from ..compiler._sides import Sides
 from ..formats import stored_as
 from . import _equations as equations
 from ._equations import Input, Matrix, Vector
 from ._holding import choice_matters, holding_input, typed_input_holds
-from ._params import as_params, named_parameters, register_dataclasses, with_parameter
+from ._plant import Lag
+from ._sticking import acceleration_with_friction
 from ._stops import as_restitution, gaps
+from .model._drive import DRIVE_TIMES, Drive, has_drive
+from .model._dynamics import AbstractDynamics
+from .model._params import (
+    as_params,
+    named_parameters,
+    register_dataclasses,
+    updated,
+    with_parameter,
+)
+from .model._schedule import scheduled
 
 
 @stored_as("Linearization")
@@ -67,25 +83,26 @@ def _as_labels(name: str, labels: Sequence[str] | None) -> tuple[str, ...] | Non
 
 
 @compiled("equation")
-def _at_each(system: "System", *arrays: Array, equation: Callable) -> Array:
-    """Apply an equation of one state over the arrays' shared leading axes."""
+def _at_each(system: "System", t: Array, *arrays: Array, equation: Callable) -> Array:
+    """Apply an equation of one state over the leading axes that the times and arrays share."""
     equations.check_coordinate_count(system, arrays[0].shape[-1], "q")
-    batch = jnp.broadcast_shapes(*(x.shape[:-1] for x in arrays))
-    function = functools.partial(equation, system)
+    batch = jnp.broadcast_shapes(t.shape, *(x.shape[:-1] for x in arrays))
+    function = lambda t, *state: equation(system._at(time=t), *state)
     for _ in batch:
         function = jax.vmap(function)
-    return function(*(jnp.broadcast_to(x, (*batch, x.shape[-1])) for x in arrays))
+    arrays = tuple(jnp.broadcast_to(x, (*batch, x.shape[-1])) for x in arrays)
+    return function(jnp.broadcast_to(t, batch), *arrays)
 
 
 def _checked_acceleration(system: "System", q: Vector, v: Vector, u: Array):
     singular = equations.is_singular(equations.mass_matrix(system, q, v))
-    return equations.acceleration(system, q, v, u), singular
+    return acceleration_with_friction(system, q, v, u), singular
 
 
 def linearize(system: "System", q: Vector, u: Input) -> Linearization:
     def imbalance(q: Vector, v: Vector, a: Vector) -> Vector:
         needed = equations.inverse_dynamics(system, q, v, a)
-        return needed - equations.applied_force(system, q, u)
+        return needed - equations.applied_force(system._at(velocity=v), q, u)
 
     rest = jnp.zeros_like(q)
     return Linearization(*jax.jacfwd(imbalance, (2, 1, 0))(q, rest, rest))
@@ -134,13 +151,53 @@ def moves_a_stop(system: "System", q: Vector, *, name: str) -> bool:
     return system._has("gaps") and _reads(gaps, name, system, q)
 
 
+@inspected
+def drive_reads(system: "System", *, name: str) -> bool:
+    times = lambda x: [x._call(role) for role in DRIVE_TIMES if x._has(role)]
+    return has_drive(system) and _reads(times, name, system)
+
+
+@inspected
+def is_overwritten(system: "System", *, name: str) -> bool:
+    return system._has("schedule") and not _reads(lambda x: x._values(), name, system)
+
+
 def _original(role: str) -> Any:
     return property(lambda x: x._functions[role].original if x._has(role) else None)
 
 
+# The arguments of each function that a system may have, and the keywords that it may name.
+_SIGNATURES = {
+    "lagrangian": "q, v, p",
+    "rayleigh": "q, v, p",
+    "actuation": "q, u, p",
+    "drawing": "q, p",
+    "trapped": "q, v, u, p",
+    "gaps": "q, p",
+    "schedule": "t, p",
+}
+_KEYWORDS = {"v": "velocity", "rate": "rate"}
+
+
+def _as_functions(given: dict[str, Any]) -> dict[str, Function]:
+    functions = {}
+    for name, function in given.items():
+        if not callable(function) and (function is not None or name == "lagrangian"):
+            raise TypeError(
+                f"`{name}` must be a function of ({_SIGNATURES[name]}), but got "
+                f"{type(function).__name__}."
+            )
+        if function is not None:
+            named = name == "actuation" and named_keywords(
+                name, function, (*_KEYWORDS,)
+            )
+            functions[name] = Function.of(function, named or ())
+    return functions
+
+
 @replaceable
 @stored_as("System")
-class System(equations.AbstractDynamics):
+class System(AbstractDynamics):
     r"""This is a mechanical system, which obeys
 
     $$\frac{d}{dt} \frac{∂L}{∂v} - \frac{∂L}{∂q} + \frac{∂P}{∂v} = Q(q, u, p)$$
@@ -149,7 +206,8 @@ class System(equations.AbstractDynamics):
         lagrangian: $L(q, v, p)$, written with `jax.numpy`.
         rayleigh: the dissipation function $P(q, v, p)$.
         params: `p`, any pytree or dataclass of numbers. It can be differentiated and batched.
-        actuation: the generalised forces $Q(q, u, p)$; `u` by default.
+        actuation: the generalised forces $Q(q, u, p)$; `u` by default. It also gets the keyword-only
+            arguments that it names: the velocity `v`, and the `rate` of an input that lags.
         num_inputs: the length of `u`; by default the number of coordinates.
         coordinate_labels, input_labels: names and units, such as "r [m]".
         drawing: for animations, (q, p) -> the (x, y) points of a chain of rods.
@@ -159,9 +217,14 @@ class System(equations.AbstractDynamics):
             Runs bounce off them with no friction, and designers keep clear of them.
         restitution: the fraction of a gap's rate that an impact reverses, from 0 to 1: a
             number, one for each gap, or a function of `p`.
+        schedule: (t, p) -> a dict of the parameters that change with time, which is 0 at a move's
+            start. Every other function sees those values.
+        drive: a `Drive`, for inputs that lag or are delayed.
+
+    A term of `rayleigh` such as `f * abs(v[0])` is dry friction, which sticks.
 
     The functions are traced at the system's first use, and keep the values that they
-    read then. The methods take any leading axes on their arrays.
+    read then. The methods take any leading axes on their arrays, and a `schedule`'s time `t`.
     """
 
     params: PyTree
@@ -170,6 +233,9 @@ class System(equations.AbstractDynamics):
     coordinate_labels: tuple[str, ...] | None = eqx.field(static=True)
     input_labels: tuple[str, ...] | None = eqx.field(static=True)
     _restitution: Array | None
+    # If there is a drive, its lag and its delay: None where that is 0, or a function.
+    _drive: dict[str, Array | None] | None
+    _moment: dict[str, Any]
 
     lagrangian = _original("lagrangian")
     rayleigh = _original("rayleigh")
@@ -177,6 +243,14 @@ class System(equations.AbstractDynamics):
     drawing = _original("drawing")
     trapped = _original("trapped")
     gaps = _original("gaps")
+    schedule = _original("schedule")
+
+    @property
+    def drive(self) -> Drive | None:
+        if self._drive is None:
+            return None
+        given = {x: y.original for x, y in self._functions.items() if x in DRIVE_TIMES}
+        return Drive(**{k: x for k, x in self._drive.items() if x is not None}, **given)
 
     @property
     def restitution(self) -> Callable | Array | float:
@@ -202,25 +276,21 @@ class System(equations.AbstractDynamics):
         trapped: Callable | None = None,
         gaps: Callable | None = None,
         restitution: Any = 1.0,
+        schedule: Callable | None = None,
+        drive: Drive | None = None,
     ):
-        functions = {}
-        for name, function, arguments in (
-            ("lagrangian", lagrangian, "q, v, p"),
-            ("rayleigh", rayleigh, "q, v, p"),
-            ("actuation", actuation, "q, u, p"),
-            ("drawing", drawing, "q, p"),
-            ("trapped", trapped, "q, v, u, p"),
-            ("gaps", gaps, "q, p"),
-        ):
-            if not callable(function) and (
-                function is not None or name == "lagrangian"
-            ):
-                raise TypeError(
-                    f"`{name}` must be a function of ({arguments}), but got "
-                    f"{type(function).__name__}."
-                )
-            if function is not None:
-                functions[name] = Function.of(function)
+        given = lagrangian, rayleigh, actuation, drawing, trapped, gaps, schedule
+        functions = _as_functions(dict(zip(_SIGNATURES, given)))
+        self._drive, self._moment = None, {}
+        if drive is not None:
+            check_type("drive", drive, Drive, "Use sta.Drive(lag=..., delay=...).")
+            times = {name: getattr(drive, name) for name in DRIVE_TIMES}
+            functions |= {k: Function.of(x) for k, x in times.items() if callable(x)}
+            is_set = lambda x: has_tracer(x) or np.any(known_value(x))
+            self._drive = {
+                k: x if not callable(x) and is_set(x) else None
+                for k, x in times.items()
+            }
         self._restitution = None
         if gaps is None:
             # Not by an array, which would start JAX before the user has set it up.
@@ -240,6 +310,63 @@ class System(equations.AbstractDynamics):
         self.num_inputs = num_inputs
         self.coordinate_labels = _as_labels("coordinate_labels", coordinate_labels)
         self.input_labels = _as_labels("input_labels", input_labels)
+        if self._names("actuation", "rate") and not self._has("lag"):
+            raise ValueError(
+                "`actuation` names `rate`, but an input that acts at once may jump, and has none. "
+                "Give the system drive=sta.Drive(lag=...)."
+            )
+
+    def replace(self, **arguments: Any) -> "System":
+        """Return a copy with these arguments of the constructor changed.
+
+        A dict of `params` changes only the entries that it names. It may add others along with a
+        function or a `drive` that reads them.
+        """
+        check_arguments(type(self), arguments)
+        if isinstance(changes := arguments.get("params"), dict):
+            may_add = any(callable(x) or type(x) is Drive for x in arguments.values())
+            arguments["params"] = updated(self.params, changes, "params", may_add)
+        if arguments.get("gaps", True) is None:
+            arguments.setdefault("restitution", 1.0)
+        new = dataclasses.replace(self, **arguments)
+        # The functions that stay keep the values that they were traced with.
+        same = lambda role, x: (
+            role in new._functions and new._functions[role].original is x.original
+        )
+        kept = {
+            role: x
+            for role, x in self._functions.items()
+            if same(role, x) and not x.closure
+        }
+        return new._with(_functions=new._functions | kept)
+
+    def _has(self, role: str) -> bool:
+        return role in self._functions or (self._drive or {}).get(role) is not None
+
+    def _parts(self) -> tuple[Callable, ...]:
+        return (Lag,) if self._has("lag") else ()
+
+    def _at(self, **moment: Any) -> "System":
+        is_read = dict.fromkeys(("time", "segment", "arrival"), self._has("schedule"))
+        is_read |= {y: self._names("actuation", x) for x, y in _KEYWORDS.items()}
+        own = {
+            k: x for k, x in moment.items() if x is not None and is_read.get(k, True)
+        }
+        return self._with(_moment=self._moment | own) if own else self
+
+    def _values(self) -> PyTree:
+        return scheduled(self) if self._has("schedule") else self.params
+
+    def _call(self, role: str, *args: Array, sides: Sides | None = None) -> Array:
+        if role not in self._functions:
+            return (self._drive or {})[role]  # pyright: ignore[reportReturnType]
+        function = self._functions[role]
+        named = [
+            self._moment.get(_KEYWORDS[x], jnp.zeros_like(args[x == "rate"]))
+            for x in function.keywords
+        ]
+        function = functools.partial(function, sides=sides)
+        return call_traced(role, function, *args, self._values(), *named)
 
     def __hash__(self) -> int:
         return hash((self.params, self.num_inputs, *sorted(self._functions)))
@@ -253,9 +380,14 @@ class System(equations.AbstractDynamics):
         q = np.zeros(coordinates, float_type())
         u = np.zeros(self.num_inputs or coordinates, float_type())
         arguments = {"actuation": (q, u), "drawing": (q,), "trapped": (q, q, u)}
-        arguments |= {"gaps": (q,), "restitution": ()}
+        arguments |= {"gaps": (q,), "restitution": (), "lag": (), "delay": ()}
+        arguments["schedule"], named = (np.zeros((), q.dtype),), {"v": q, "rate": u}
         functions = {
-            role: function.used_on(*arguments.get(role, (q, q)), self.params)
+            role: function.used_on(
+                *arguments.get(role, (q, q)),
+                self.params,
+                *map(named.get, function.keywords),
+            )
             for role, function in self._functions.items()
         }
         if all(functions[role] is x for role, x in self._functions.items()):
@@ -270,13 +402,17 @@ class System(equations.AbstractDynamics):
     def _with_params(self, params: PyTree) -> "System":
         return self._with(params=params)
 
-    def _without_stops(self) -> "System":
-        roles = self._functions.keys() - {"gaps", "restitution"}
-        functions = {role: x for role, x in self._functions.items() if role in roles}
-        return self._with(_functions=functions, _restitution=None)
+    def _without(self, *roles: str) -> "System":
+        functions = {k: x for k, x in self._functions.items() if k not in roles}
+        drive = self._drive and {
+            k: None if k in roles else x for k, x in self._drive.items()
+        }
+        restitution = None if "restitution" in roles else self._restitution
+        return self._with(_functions=functions, _drive=drive, _restitution=restitution)
 
-    def _apply(self, equation: Callable, *arrays: Array) -> Any:
-        return _at_each(self._used_on(arrays[0].shape[-1]), *arrays, equation=equation)
+    def _apply(self, equation: Callable, t: Any, *arrays: Array) -> Any:
+        system = self._used_on(arrays[0].shape[-1])
+        return _at_each(system, as_floats("t", t), *arrays, equation=equation)
 
     def _arrays(self, **named: Any) -> list[Array]:
         arrays = {name: as_floats(name, x) for name, x in named.items()}
@@ -292,28 +428,32 @@ class System(equations.AbstractDynamics):
                 )
         return list(arrays.values())
 
-    def inverse_dynamics(self, q: Any, v: Any, a: Any) -> Float[Array, "*batch n"]:
+    def inverse_dynamics(
+        self, q: Any, v: Any, a: Any, t: Any = 0.0
+    ) -> Float[Array, "*batch n"]:
         """Work out the generalised forces that give the acceleration `a`."""
-        return self._apply(equations.inverse_dynamics, *self._arrays(q=q, v=v, a=a))
+        return self._apply(equations.inverse_dynamics, t, *self._arrays(q=q, v=v, a=a))
 
-    def acceleration(self, q: Any, v: Any, u: Any) -> Float[Array, "*batch n"]:
-        """Return the acceleration under the input `u`."""
+    def acceleration(
+        self, q: Any, v: Any, u: Any, t: Any = 0.0
+    ) -> Float[Array, "*batch n"]:
+        """Return the acceleration under the delivered input `u`. Dry friction may hold it at 0."""
         arrays = self._arrays(q=q, v=v, u=u)
-        result, singular = self._apply(_checked_acceleration, *arrays)
+        result, singular = self._apply(_checked_acceleration, t, *arrays)
         if not has_tracer((result, singular)) and np.any(singular):
             where = np.broadcast_to(arrays[0], result.shape)[np.asarray(singular)][0]
             raise ValueError(singular_message("q", where))
         return result
 
-    def energy(self, q: Any, v: Any) -> Float[Array, "*batch"]:
+    def energy(self, q: Any, v: Any, t: Any = 0.0) -> Float[Array, "*batch"]:
         """Return the energy $v ⋅ ∂L/∂v - L$."""
-        return self._apply(equations.energy, *self._arrays(q=q, v=v))
+        return self._apply(equations.energy, t, *self._arrays(q=q, v=v))
 
-    def mass_matrix(self, q: Any) -> Float[Array, "*batch n n"]:
+    def mass_matrix(self, q: Any, t: Any = 0.0) -> Float[Array, "*batch n n"]:
         """Return $∂^2 L / ∂v^2$, at rest."""
-        return self._apply(equations.mass_matrix, *self._arrays(q=q, v=0.0))
+        return self._apply(equations.mass_matrix, t, *self._arrays(q=q, v=0.0))
 
-    def linearize(self, q: Any, u: Any = None) -> Linearization:
+    def linearize(self, q: Any, u: Any = None, t: Any = 0.0) -> Linearization:
         """Linearise for small motions about rest at `q`, under the constant input that holds it.
 
         Give that input as `u` where several would do, as any depth of a trap does.
@@ -321,7 +461,9 @@ class System(equations.AbstractDynamics):
         q = as_vector("q", q)
         count = self.num_inputs or len(q)
         u = None if u is None else per_channel("u", u, count, "input")
-        result, is_sound = _about_rest(self._used_on(len(q)), q, u)
+        result, is_sound = _about_rest(
+            self._used_on(len(q))._at(time=as_scalar("t", t)), q, u
+        )
         if has_tracer(result):
             return result
         if equations.is_singular(result.M):

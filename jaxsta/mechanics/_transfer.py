@@ -1,6 +1,7 @@
 """This module has a move between two states, and its limits in the form that designers need."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -29,8 +30,10 @@ from . import _equations as equations
 from ._equations import Input, Vector
 from ._holding import holding_input, typed_input_holds
 from ._limits import BOUNDED, QUANTITIES, Limits
+from ._machine import check_machine
 from ._stops import check_impulses, check_stops, gaps
 from ._system import System, singular_message
+from .model._friction import slip_speeds
 
 ENDS = ("start", "target")
 # Designs keep this fraction of a gap's size open. That is more than they may overstep a limit, or
@@ -130,9 +133,11 @@ class Transfer(eqx.Module):
             for name in np.compress(singular, ENDS):
                 raise ValueError(singular_message(name, getattr(self, name)))
         check_impulses(self.system, self.start)
+        check_machine(self.system, self.start, self.num_inputs)
         for end in ENDS:
             fix = "Move it, or change `gaps`."
-            check_stops(self.system, getattr(self, end), f"The `{end}`", fix)
+            if end == "start" or not has_open_arrival(self):
+                check_stops(self.system, getattr(self, end), f"The `{end}`", fix)
             self._check_inside(end, "position")
             self._check_inside(f"{end}_velocity", "velocity")
             self._check_inside(f"{end}_input", "input")
@@ -197,7 +202,10 @@ def with_path_traced(limits: Limits, system: System, coordinates: int) -> Limits
     if limits._path is None:
         return limits
     q = np.zeros(coordinates, float_type())
-    traced = limits._path.used_on(q, q, system.params)
+    u = [np.zeros(system.num_inputs or coordinates, q.dtype)] * len(
+        limits._path.keywords
+    )
+    traced = limits._path.used_on(q, q, system.params, *u)
     return eqx.tree_at(lambda x: x._path, limits, traced)
 
 
@@ -242,10 +250,11 @@ def has_plain_labels(transfer: Transfer) -> bool:
 
 
 def given_limits(transfer: Transfer, quantity: str) -> tuple[Any, Any]:
-    """Return the lower and upper limit as given. The system's gaps count as a `path`."""
+    """Return the lower and upper limit as given. Gaps, and given slips, count as a `path`."""
     if quantity != "path":
         return transfer.limits._given(quantity)
     has_path = transfer.limits._path is not None or transfer.system._has("gaps")
+    has_path |= "slip" in transfer.system._moment
     return None, 0.0 if has_path else None
 
 
@@ -276,6 +285,33 @@ def end_states(transfer: Transfer) -> Float[Array, "ends=2 2 coordinates"]:
     )
 
 
+def arriving(transfer: Transfer, duration: Any) -> Transfer:
+    """Return the transfer that knows when its target is reached, if a schedule makes that matter."""
+    return with_system(transfer, transfer.system._at(arrival=duration))
+
+
+def with_system(transfer: Transfer, system: System) -> Transfer:
+    if system is transfer.system:
+        return transfer
+    return eqx.tree_at(lambda x: x.system, transfer, system)
+
+
+def at_moment(transfer: Transfer, **moment: Any) -> Transfer:
+    return with_system(transfer, transfer.system._at(**moment))
+
+
+def has_open_arrival(transfer: Transfer) -> bool:
+    """Tell whether the target cannot be judged yet, as the system changes until it is reached."""
+    return transfer.system._has("schedule") and "arrival" not in transfer.system._moment
+
+
+def at_each_end(function: Callable, transfer: Transfer, *rows: Array) -> Any:
+    """Give `function(transfer, state, *row)` at the start and at the target, each at its own time."""
+    times = jnp.stack([jnp.zeros(()), transfer.system._time("arrival")])
+    at = lambda t, *own: function(at_moment(transfer, time=t), *own)
+    return jax.vmap(at)(times, end_states(transfer), *rows)
+
+
 def may_move(transfer: Transfer) -> bool:
     """Tell whether either end was given a velocity."""
     return transfer.start_velocity is not None or transfer.target_velocity is not None
@@ -299,12 +335,20 @@ def held_ends(transfer: Transfer) -> Bool[Array, " 2"]:
     return ~moving_ends(transfer) | np.array(given)
 
 
-def own_path(transfer: Transfer, q: Vector, v: Vector) -> Float[Array, " entries"]:
-    """Return the values of the limits' `path`."""
+def path_reads_input(transfer: Transfer) -> bool:
+    return transfer.limits._path is not None and bool(transfer.limits._path.keywords)
+
+
+def own_path(
+    transfer: Transfer, q: Vector, v: Vector, u: Input | None = None
+) -> Float[Array, " entries"]:
+    """Return the values of the limits' `path`. The input is 0 unless it is given."""
     if transfer.limits._path is None:
         return jnp.zeros(0, q.dtype)
     path = functools.partial(transfer.limits._path, sides=Sides())
-    values = call_traced("path", path, q, v, transfer.system.params)
+    u = jnp.zeros(transfer.num_inputs, q.dtype) if u is None else u
+    named = [u] * path_reads_input(transfer)
+    values = call_traced("path", path, q, v, transfer.system._values(), *named)
     if not jnp.issubdtype(values.dtype, jnp.floating) or not values.size:
         raise TypeError(
             "`path` must return real numbers that stay at or below 0, but returned "
@@ -313,14 +357,22 @@ def own_path(transfer: Transfer, q: Vector, v: Vector) -> Float[Array, " entries
     return values.ravel().astype(q.dtype)
 
 
-def path_values(transfer: Transfer, q: Vector, v: Vector) -> Float[Array, " entries"]:
-    """Return what a design must keep at or below 0: `own_path`, and then an entry for each gap."""
-    if not (system := transfer.system)._has("gaps"):
-        return own_path(transfer, q, v)
+def path_values(
+    transfer: Transfer, q: Vector, v: Vector, u: Input | None = None
+) -> Float[Array, " entries"]:
+    """Return what a design must keep at or below 0.
+
+    That is `own_path`; each contact's speed against its slip, if that is given; and each gap.
+    """
+    system, values = transfer.system, own_path(transfer, q, v, u)
+    if (slip := system._moment.get("slip")) is not None:
+        values = jnp.append(values, -slip * slip_speeds(system, q, v))
+    if not system._has("gaps"):
+        return values
     ends = gaps(system, transfer.start), gaps(system, transfer.target)
     clearance = _CLEARANCE[q.dtype.name] * jnp.maximum(*ends)
     clearance = jnp.clip(jnp.minimum(*ends) / 2, 0, clearance)
-    return jnp.append(own_path(transfer, q, v), clearance - gaps(system, q))
+    return jnp.append(values, clearance - gaps(system, q))
 
 
 @quick_jit
@@ -329,25 +381,31 @@ def path_at_ends(
 ) -> tuple[Float[Array, "2 entries"], Bool[Array, "2 entries"]]:
     """Return the values of `path` at both ends, and which are above 0 by more than rounding."""
 
-    def at(state: Array) -> tuple[Array, Array]:
-        values = path_values(transfer, *state)
-        slopes = jax.jacfwd(lambda x: path_values(transfer, *x))(state)
+    def at(transfer: Transfer, state: Array, *u: Input) -> tuple[Array, Array]:
+        values = path_values(transfer, state[0], state[1], *u)
+        slopes = jax.jacfwd(lambda x: path_values(transfer, x[0], x[1], *u))(state)
         terms = jnp.nan_to_num(jnp.abs(slopes * state[None]), posinf=0).sum(axis=(1, 2))
         rounding = rounding_of(state.dtype) * terms
         return values, ~(jnp.isfinite(values) & (values <= rounding))
 
     transfer = lax.stop_gradient(transfer)
-    return jax.vmap(at)(end_states(transfer))
+    inputs = [holding_inputs(transfer)[0]] if path_reads_input(transfer) else []
+    values, broken = at_each_end(at, transfer, *inputs)
+    return values, broken & np.array([[True], [not has_open_arrival(transfer)]])
 
 
 @quick_jit
 def given_inputs_hold(transfer: Transfer) -> Bool[Array, " 2"]:
+    """Tell whether they do. A move that begins late takes over whatever input it finds."""
     transfer = lax.stop_gradient(transfer)
-    given = transfer.start_input, transfer.target_input
+    system, states = transfer.system, end_states(transfer)
+    first = None if "epoch" in system._moment else transfer.start_input
+    last = None if has_open_arrival(transfer) else transfer.target_input
+    systems = system, system._at(time=system._time("arrival"))
     return jnp.array(
         [
-            u is None or typed_input_holds(transfer.system, state[0], state[1], u)
-            for state, u in zip(end_states(transfer), given)
+            u is None or typed_input_holds(own, state[0], state[1], u)
+            for own, state, u in zip(systems, states, (first, last))
         ]
     )
 
@@ -358,17 +416,20 @@ def holding_inputs(
 ) -> tuple[Float[Array, "2 inputs"], Bool[Array, " 2"]]:
     """Return the inputs that hold the start and the target, and whether those needed exist.
 
-    An end that moves needs none, and gets the nearest that the limits allow.
+    An end that moves needs none, and gets the nearest that the limits allow. So does a target whose
+    time is open. Under a schedule no state need stay an equilibrium, so the nearest input will do.
     """
     low, high = bounds(transfer, "input")
-    hold = lambda y: holding_input(transfer.system, y[0], y[1], low, high)
+    hold = lambda at, y: holding_input(at.system, y[0], y[1], low, high)
     if transfer.start_input is not None and transfer.target_input is not None:
         return jnp.stack(
             [transfer.start_input, transfer.target_input]
         ), given_inputs_hold(transfer)
-    inputs, exist = jax.vmap(hold)(end_states(transfer))
-    if may_move(transfer):
-        moves = moving_ends(transfer)
+    inputs, exist = at_each_end(hold, transfer)
+    if transfer.system._has("schedule"):
+        exist = jnp.isfinite(inputs).all(axis=1)
+    if may_move(transfer) or has_open_arrival(transfer):
+        moves = moving_ends(transfer) | np.array([False, has_open_arrival(transfer)])
         nearest = jnp.clip(jnp.nan_to_num(inputs), low[None], high[None])
         inputs, exist = jnp.where(moves[:, None], nearest, inputs), exist | moves
     for end, given in enumerate((transfer.start_input, transfer.target_input)):
@@ -380,8 +441,8 @@ def holding_inputs(
 
 @quick_jit
 def _rests_untrapped(transfer: Transfer) -> Bool[Array, " 2"]:
-    bound = lambda y, u: equations.is_trapped(transfer.system, y[0], y[1], u)
-    found = jax.vmap(bound)(end_states(transfer), holding_inputs(transfer)[0])
+    bound = lambda at, y, u: equations.is_trapped(at.system, y[0], y[1], u)
+    found = at_each_end(bound, transfer, holding_inputs(transfer)[0])
     return ~found & ~moving_ends(transfer)
 
 
@@ -389,3 +450,10 @@ def _rests_untrapped(transfer: Transfer) -> Bool[Array, " 2"]:
 def holding_or_nan(transfer: Transfer) -> Float[Array, "2 inputs"]:
     inputs, exist = holding_inputs(transfer)
     return jnp.where(exist[:, None], inputs, jnp.nan)
+
+
+def first_input(transfer: Transfer) -> Input:
+    """Return the input on which a drive rests at the start."""
+    return jnp.clip(
+        jnp.nan_to_num(holding_inputs(transfer)[0][0]), *bounds(transfer, "input")
+    )

@@ -18,9 +18,12 @@ from .._arguments import as_floats, has_tracer, on_device
 from .._arrays import xp
 from .._report import AbstractReport, Rows, numbers
 from .._status import Status
+from ..compiler._cache import quick_jit
 from ..formats import STORED_NAMES
 from ..mechanics._equations import Input, Time, Vector
-from ..mechanics._transfer import Transfer
+from ..mechanics._holding import still_holding
+from ..mechanics._transfer import Transfer, end_states
+from ..mechanics.model._drive import lags, longest_delay
 
 Motion: TypeAlias = tuple[Array, Array, Array]
 
@@ -108,7 +111,7 @@ class AbstractProtocol(AbstractReport):
 
     @abc.abstractmethod
     def reference(self, t: Any) -> Motion:
-        """Return the nominal position, velocity and acceleration."""
+        """Return the nominal position, velocity and acceleration, which a delay makes late."""
 
     def segment_edges(self) -> Float[Array, " edges"]:
         """Return the times at which the nominal input is not smooth, in any order."""
@@ -248,6 +251,46 @@ class AbstractFeedback(AbstractProtocol):
 
     def command(self, state: PyTree, t: Time, segment: Time) -> Input:
         return self.nominal(t, segment)
+
+
+@quick_jit
+def _after_the_delay(transfer: Transfer, t: Time) -> Time:
+    return t + longest_delay(transfer.system, transfer.num_inputs)
+
+
+def arrival_of(transfer: Transfer, t: Any) -> Time:
+    """Return the time by which the commands of the time `t` have all come through the drive."""
+    if not transfer.system._has("delay"):
+        return t
+    with jax.ensure_compile_time_eval():
+        return _after_the_delay(transfer, t)
+
+
+def run_end(protocol: AbstractProtocol) -> Time:
+    """Return the time at which a run ends: the duration, and the longest nominal delay."""
+    return arrival_of(protocol.transfer, protocol.duration)
+
+
+def command_for(
+    transfer: Transfer, delivered: Callable[[Time], Input], t: Time
+) -> Input:
+    """Return the command under which a lag delivers this function of the time."""
+    if not transfer.system._has("lag"):
+        return delivered(t)
+    w, rate = jax.jvp(delivered, (t,), (jnp.ones_like(t),))
+    return w + lags(transfer.system._at(time=t), transfer.num_inputs) * rate
+
+
+def after_the_move(transfer: Transfer, holding: Input, t: Time, segment: Time) -> Input:
+    """Return the command that goes on holding the target, while any schedule changes the system."""
+    if not transfer.system._has("schedule"):
+        return holding
+    (q, v), (t, segment) = (
+        end_states(transfer)[1],
+        (arrival_of(transfer, x) for x in (t, segment)),
+    )
+    at = lambda t: transfer.system._at(time=t, segment=segment)
+    return command_for(transfer, lambda t: still_holding(at(t), q, v, holding), t)
 
 
 def failure_name(protocol: AbstractProtocol) -> str:

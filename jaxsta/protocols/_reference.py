@@ -1,6 +1,5 @@
 """Measure the sizes and the fastest rate of a protocol's nominal motion."""
 
-import functools
 from typing import Any
 
 import jax
@@ -13,7 +12,8 @@ from ..compiler._cache import inspected, quick_jit
 from ..mechanics._rates import fastest_rates
 from ..mechanics._scales import MotionScales, motion_scales
 from ..mechanics._transfer import end_states, holding_or_nan
-from ._base import AbstractProtocol
+from ..mechanics.model._schedule import schedule_rate
+from ._base import AbstractProtocol, run_end
 
 # Even times at which the nominal motion is sampled. A smooth peak is found to 1e-4.
 _POINTS = 257
@@ -24,7 +24,7 @@ _RATE_POINTS = 64
 
 
 def _nominal_states(protocol: AbstractProtocol) -> tuple[Array, Array]:
-    duration = jnp.asarray(protocol.duration, float_type())
+    duration = jnp.asarray(run_end(protocol), float_type())
     times = duration * np.linspace(0, 1, _POINTS, dtype=float_type())
     if _can_trace_edges(protocol):
         times = jnp.append(
@@ -61,7 +61,7 @@ def states_and_inputs(
     protocol: AbstractProtocol, fractions: Any
 ) -> tuple[Array, Array]:
     """Sample the states and inputs along the reference, as far as it can be had."""
-    transfer, times = protocol.transfer, protocol.duration * fractions
+    transfer, times = protocol.transfer, run_end(protocol) * fractions
     if not has_reference(protocol):
         return end_states(transfer), holding_or_nan(transfer)
     rows = *protocol.reference(times)[:2], protocol.input(times)
@@ -75,10 +75,13 @@ def fastest_rate(protocol: AbstractProtocol) -> Float[Array, ""]:
     ends.
     """
     fractions = np.linspace(-1, _RATE_POINTS + 1, _RATE_POINTS + 3) / _RATE_POINTS
-    rates = jax.vmap(functools.partial(fastest_rates, protocol.transfer.system))
+    system, end = protocol.transfer.system, run_end(protocol)
     states, inputs = states_and_inputs(protocol, fractions.astype(float_type()))
-    found = rates(states[:, 0], inputs)
-    return jnp.nan_to_num(found[:, 0], posinf=0).max()
+    rates = jax.vmap(lambda t, q, u: fastest_rates(system._at(time=t), q, u))
+    found = rates(jnp.linspace(0, end, len(states)), states[:, 0], inputs)
+    return jnp.maximum(
+        jnp.nan_to_num(found[:, 0], posinf=0).max(), schedule_rate(system, end)
+    )
 
 
 def reference_scales(protocol: AbstractProtocol) -> MotionScales:
@@ -87,4 +90,4 @@ def reference_scales(protocol: AbstractProtocol) -> MotionScales:
     states, inputs = end_states(transfer), jnp.zeros((2, transfer.num_inputs))
     if has_reference(protocol):
         states, inputs = _nominal_states(protocol)
-    return motion_scales(transfer, states, inputs, protocol.duration)
+    return motion_scales(transfer, states, inputs, run_end(protocol))

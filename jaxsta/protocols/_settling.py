@@ -19,7 +19,7 @@ from .._numerics import rounding_of
 from ..formats import stored_as
 from ..mechanics._equations import Input, Time, Vector
 from ..mechanics._transfer import Transfer
-from ._base import AbstractProtocol, Motion
+from ._base import AbstractProtocol, Motion, arrival_of, run_end
 from ._periods import SLIVER, count_periods
 
 
@@ -52,7 +52,7 @@ class Settling(AbstractProtocol):
         return self.protocol.initial_state()
 
     def update(self, state: PyTree, t: Time, q: Vector, v: Vector) -> PyTree:
-        end, rounding = self.protocol.duration, rounding_of(t.dtype)
+        end, rounding = run_end(self.protocol), rounding_of(t.dtype)
         t = jnp.where(jnp.abs(t - end) <= rounding * end, end * (1 + rounding), t)
         return self.protocol.update(state, t, q, v)
 
@@ -126,4 +126,5 @@ def settled(
                     "Leave one of the two out."
                 )
             total = jnp.where(moves, jnp.nan, total)
-        return Settling(protocol, total, _samples(protocol, total, steps))  # pyright: ignore[reportCallIssue]
+        samples = _samples(protocol, arrival_of(protocol.transfer, total), steps)
+        return Settling(protocol, total, samples)  # pyright: ignore[reportCallIssue]

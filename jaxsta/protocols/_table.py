@@ -19,9 +19,11 @@ from ._base import (
     AbstractProtocol,
     Free,
     Motion,
+    after_the_move,
     as_times,
     at_each_time,
     distinct_times,
+    run_end,
 )
 from ._shapes import derivatives, hermite
 
@@ -153,7 +155,8 @@ class AbstractTable(AbstractWithPath):
 
     def command(self, state: PyTree, t: Time, segment: Time) -> Input:
         late = segment > self.duration
-        return jnp.where(late, self.holding[1], self._during(t, segment))
+        held = after_the_move(self.transfer, self.holding[1], t, segment)
+        return jnp.where(late, held, self._during(t, segment))
 
     def _during(self, t: Time, segment: Time) -> Input:
         i = find_interval(self.times, segment)
@@ -165,11 +168,9 @@ class AbstractTable(AbstractWithPath):
         return self.inputs[i] + s * (self.inputs[i + 1] - self.inputs[i])
 
 
-def _by_phase(
-    table: AbstractWithPath, t: Time, before: Any, during: Any, after: Any
-) -> Any:
-    early, late = t < 0, t > table.duration
-    inside = during(jnp.where(early, 0.0, jnp.where(late, table.duration, t)))
+def _by_phase(end: Time, t: Time, before: Any, during: Any, after: Any) -> Any:
+    early, late = t < 0, t > end
+    inside = during(jnp.where(early, 0.0, jnp.where(late, end, t)))
     choose = lambda a, b, c: jnp.where(early, a, jnp.where(late, c, b))
     return jax.tree.map(choose, before, inside, after)
 
@@ -177,11 +178,15 @@ def _by_phase(
 @compiled()
 def _input(table: AbstractWithPath, t: Array) -> Array:
     during = lambda t: table.command(None, t, t)
-    before, after = table.holding
-    return at_each_time(lambda t: _by_phase(table, t, before, during, after), t)
+    before, last = table.holding
+    after = lambda t: after_the_move(table.transfer, last, t, t)
+    return at_each_time(
+        lambda t: _by_phase(table.duration, t, before, during, after(t)), t
+    )
 
 
 @compiled()
 def _reference(table: AbstractWithPath, t: Array) -> Motion:
     before, after = ((q, v, 0.0) for q, v in end_states(table.transfer))
-    return at_each_time(lambda t: _by_phase(table, t, before, table.path, after), t)
+    end = run_end(table)
+    return at_each_time(lambda t: _by_phase(end, t, before, table.path, after), t)

@@ -18,9 +18,9 @@ from ..compiler._backend import Backend, is_traced
 from ..compiler._cache import compiled, if_known
 from ..compiler._program import Program
 from ..mechanics._excitation import energy_above, work_along
-from ..mechanics._params import named_parameters
-from ..mechanics._transfer import end_states, holding_or_nan
-from ..protocols._base import AbstractProtocol
+from ..mechanics._transfer import arriving, end_states, holding_or_nan
+from ..mechanics.model._params import named_parameters
+from ..protocols._base import AbstractProtocol, run_end
 from ..protocols._kept import kept
 from ..protocols._periods import MAX_SEGMENTS
 from ..protocols._reference import fastest_rate
@@ -74,7 +74,7 @@ def _response(
     backend: Backend,
 ) -> Float[Array, "frequencies *channels"]:
     transfer, holds = protocol.transfer, Holds(None, steps)
-    system = transfer.system
+    system = transfer.system._at(time=run_end(protocol))
     target = end_states(transfer)[1]
     mesh = segments(protocol, holds)
     member = given_members(position_error=jnp.zeros_like(transfer.start))
@@ -139,7 +139,10 @@ def noise_response(
     else:
         steps = _enough_steps(*known, least=steps or _FEWEST)
     xp: Any = jnp if is_traced(protocol, frequencies) else np
-    flat, holding = xp.ravel(frequencies), holding_or_nan(protocol.transfer)
+    flat, holding = (
+        xp.ravel(frequencies),
+        holding_or_nan(arriving(protocol.transfer, run_end(protocol))),
+    )
     tiles = xp.resize(flat, (math.ceil(len(flat) / _TILE), _TILE))
     one = lambda x: _response(protocol, x, holding, name=name, steps=steps)
     found: Any = (

@@ -16,9 +16,9 @@ from .._report import AbstractReport, Rows, numbers
 from ..compiler._backend import Backend, is_traced
 from ..compiler._cache import compiled
 from ..formats import stored_as
-from ..mechanics._params import named_parameters, parameter_name
 from ..mechanics._rates import check_periods
-from ..protocols._base import AbstractProtocol
+from ..mechanics.model._params import named_parameters, parameter_name
+from ..protocols._base import AbstractProtocol, run_end
 from ..protocols._checks import check_protocol
 from ..protocols._kept import kept
 from ._noise_response import noise_response
@@ -141,7 +141,9 @@ def _differentiate(
         alone = member._replace(rows=jax.tree.map(lambda x: x[None], member.rows))
         engine = Engine(protocol, alone, NO_NOISE, steps=steps, backend=backend)
         outcome = jax.tree.map(lambda x: x[0], engine.solve(np.arange(1)))
-        relative = signed_energy_error(transfer, member, outcome.final)
+        relative = signed_energy_error(
+            transfer, member, outcome.final, run_end(protocol)
+        )
         # Where the energy error is undefined, its gradient must be too.
         relative *= jnp.where(jnp.isnan(relative), jnp.nan, 1.0)
         return (outcome.final.ravel(), relative), outcome.ok

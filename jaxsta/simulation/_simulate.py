@@ -22,10 +22,10 @@ from .._memory import check_memory
 from .._progress import shows_progress
 from .._report import digits_apart, numbers
 from ..compiler._backend import is_traced
-from ..mechanics._params import as_params
 from ..mechanics._stops import check_stops
 from ..mechanics._transfer import Transfer
-from ..protocols._base import AbstractProtocol
+from ..mechanics.model._params import as_params
+from ..protocols._base import AbstractProtocol, run_end
 from ..protocols._checks import check_protocol
 from ..protocols._periods import SLIVER
 from ..protocols._settling import settled
@@ -160,7 +160,7 @@ def simulate(
             raise ValueError(
                 f"`member` must be below {ensemble.size}, but got {member}."
             )
-    times = as_output_times(times, run.duration)
+    times = as_output_times(times, run_end(run))
     options = {
         "tol": tol,
         "steps": steps,
@@ -174,10 +174,11 @@ def simulate(
     result = jax.tree.map(lambda x: x[0], engine.solve(xp.asarray([member])))
 
     record = xp.asarray(result.record)[record_rows(engine.scheme.mesh, len(times))]
-    n = protocol.transfer.num_coordinates
-    rows = times, *xp.split(record, [n, 2 * n], axis=1)
+    n, m = protocol.transfer.num_coordinates, protocol.transfer.num_inputs
+    *rows, delivered = times, *xp.split(record, [n, 2 * n, 2 * n + m], axis=1)
     warn_if_undefined(result.outputs)
     ends = *result.final, if_defined(result.ok, result.outputs), result.outputs
     others = engine.noise_hold, _impact_times(result.impacts)
+    others += (delivered if delivered.size else None,)
     arrays, others = jax.tree.map(jnp.asarray, ((*rows, *ends), others))
     return Trajectory(*arrays, protocol, *others)  # pyright: ignore[reportCallIssue]

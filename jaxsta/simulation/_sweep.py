@@ -12,7 +12,7 @@ from .._memory import check_memory
 from .._progress import counting, shows_progress
 from ..compiler._backend import count_cores, on_cpu
 from ..mechanics._transfer import Transfer
-from ..protocols._base import AbstractProtocol
+from ..protocols._base import AbstractProtocol, run_end
 from ..protocols._checks import check_protocol
 from ..protocols._settling import settled
 from ._checkpoint import Checkpoint, Solve, SweepData
@@ -148,7 +148,7 @@ def sweep(  # pyright: ignore[reportInconsistentOverload]
     run = settled(protocol, settle, steps)
     members, holds = bind_ensemble(run, ensemble, steps)
     size, observables = ensemble.size, as_observables(observe, protocol.transfer)
-    times = None if times is None else as_output_times(times, run.duration)
+    times = None if times is None else as_output_times(times, run_end(run))
     if not summary_only:
         _check_results(size, protocol.transfer, observables, times)
 

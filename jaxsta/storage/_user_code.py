@@ -11,10 +11,10 @@ from .. import shapes
 from ..compiler._function import Function
 from ..formats import STORED_NAMES, Decoder, Encoder, declared_fields
 from ..mechanics._limits import Limits
-from ..mechanics._params import register_dataclasses
 from ..mechanics._stops import stop_responses
 from ..mechanics._system import System
 from ..mechanics._transfer import Transfer, with_path_traced
+from ..mechanics.model._params import register_dataclasses
 from ..protocols._base import AbstractProtocol
 from ..protocols._inverse import Shortcut, as_function
 from ..simulation._sensitivity import Sensitivity

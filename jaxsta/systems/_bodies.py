@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..mechanics._tree import BASE, Inertia, Joint, Tree
+from ..mechanics.trees._tree import BASE, Inertia, Joint, Tree
 from ._urdf_elements import Element
 
 # The dynamics take a time that grows as the cube of this, and far more to design a move.

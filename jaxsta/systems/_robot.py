@@ -19,7 +19,7 @@ from .._report import AbstractReport, Rows, numbers
 from ..mechanics._equations import mass_matrix
 from ..mechanics._limits import Limits
 from ..mechanics._system import System
-from ..mechanics._tree import BASE, Tree
+from ..mechanics.trees._tree import BASE, Tree
 from ._bodies import Frame, frames_of, tree_of
 from ._joint_limits import driven_joints, limits_of, magnitudes
 from ._sketch import Sketch

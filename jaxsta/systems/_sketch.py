@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from ..formats import stored_as
-from ..mechanics._tree import BASE, Tree, compose, times
+from ..mechanics.trees._tree import BASE, Tree, compose, times
 from ._bodies import Frame
 
 # A robot that does not move in a plane is seen from this far round and above, in radians.

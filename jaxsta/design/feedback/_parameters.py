@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from ..._arguments import float_type, has_tracer, on_device
 from ..._arrays import xp
-from ...mechanics._params import dotted_name
+from ...mechanics.model._params import dotted_name
 from ...protocols._base import AbstractProtocol, tunable
 
 

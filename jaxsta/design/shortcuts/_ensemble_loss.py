@@ -22,7 +22,7 @@ def unclipped(protocol: Any) -> Any:
     """Drop the limits and stops. Saturation and impacts would break up an objective, at iterates
     outside the limits.
     """
-    free = Limits(), protocol.transfer.system._without_stops()
+    free = Limits(), protocol.transfer.system._without("gaps", "restitution")
     return eqx.tree_at(lambda x: (x.transfer.limits, x.transfer.system), protocol, free)
 
 

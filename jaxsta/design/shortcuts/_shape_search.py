@@ -13,9 +13,9 @@ from ..._status import Status
 from ...compiler._backend import Backend
 from ...compiler._cache import compiled
 from ...mechanics._actuation import is_affine
-from ...mechanics._params import named_parameters
 from ...mechanics._scales import Scales, natural_length, natural_scales, time_scales
 from ...mechanics._transfer import Transfer, is_no_move
+from ...mechanics.model._params import named_parameters
 from ...protocols._inverse import Shortcut
 from ...simulation._quick import quick_run
 from ...simulation.ensembles import given_members

@@ -21,7 +21,9 @@ from ...compiler._program import in_kernels
 from ...compiler._scalars import join, split
 from ...mechanics._equations import Phase, has_positive_mass, mass_matrix
 from ...mechanics._transfer import Transfer
-from ...protocols._base import AbstractProtocol
+from ...mechanics.model._drive import has_drive, is_causal
+from ...mechanics.model._friction import contact_count
+from ...protocols._base import AbstractProtocol, run_end
 from ..ensembles import Members
 from ..integration import (
     Adaptive,
@@ -34,8 +36,10 @@ from ..integration import (
     integrate_member,
     no_impacts,
     padded,
+    record_columns,
     subdivide,
     timetable,
+    traits,
 )
 from ..results import (
     OBSERVED,
@@ -82,7 +86,8 @@ class Outcome(NamedTuple):
     aim: Float[Array, "*members 2 coordinates"] | Any
     excess: Float[Array, "*members"]
     ok: Bool[Array, "*members"]
-    # Not if it starts with no positive mass or inside a stop, or has too many impacts.
+    # Not if it starts with no positive mass or inside a stop, or has a negative lag or delay, or too
+    # many impacts.
     is_solvable: Bool[Array, "*members"]
     kinked: Bool[Array, "*members"]
     record: Array | None
@@ -132,10 +137,11 @@ def _blank_record(
 ) -> tuple[Array | None, Array | None, Array | None]:
     """Return a run's `record`, `impacts` and `spare_turns`."""
     has_stops = transfer.system._has("gaps")
-    turns = jnp.zeros(leading, np.int32) if has_stops else None
+    has_turns = has_stops or contact_count(transfer.system, transfer.start)
+    turns = jnp.zeros(leading, np.int32) if has_turns else None
     if not wanted.times:
         return None, None, turns
-    columns = 2 * transfer.num_coordinates + transfer.num_inputs
+    columns = record_columns(transfer)
     impacts = (
         no_impacts(is_final, *leading) if has_stops and wanted.is_whole_record else None
     )
@@ -161,9 +167,12 @@ def _verdict(
         excess, ok = _worst(error, aim), _worst(error, most) <= 1
     # Between the ends, a mass matrix can turn indefinite only through a singularity.
     starts = has_positive_mass(system, *first)
-    ok &= starts & has_positive_mass(system, *final)
+    ok &= starts & has_positive_mass(system._at(time=tolerance.arrival), *final)
     # The polynomial sine of a huge angle is NaN, which says nothing of the mass.
     starts |= jnp.isnan(mass_matrix(system, *first)).any()
+    if has_drive(system):
+        is_sound = is_causal(system, len(tolerance.holding))
+        ok, starts = ok & is_sound, starts & is_sound
     judged = aim, excess, ok.astype(final.dtype), starts.astype(final.dtype)
     return errors_at(final, *problem), *lax.stop_gradient(judged)
 
@@ -196,6 +205,7 @@ def _outcome(
         )
     )
     run, kinked = runs[-1], runs[0].kinked | runs[-1].kinked
+    system = system._at(time=tolerance.arrival)
     trap = system, transfer.target, tolerance.holding, backend.cpu and backend.final
     is_solvable = (starts > 0) & ~(runs[0].is_stuck & run.is_stuck)
     outputs = in_the_trap(errors, run.final, *trap) | observed_outputs(
@@ -298,11 +308,12 @@ def solve_adaptively(
     # A start that is NaN ends at once.
     error = join(member.source("velocity_error", transfer.start.shape)(0))
     rows: Any = {"velocity_error": jnp.where(jnp.isnan(aim[1]), jnp.nan, error)}
-    started, whole = member._replace(rows=member.rows | rows), protocol.duration
-    if transfer.system._has("gaps"):  # A gap is looked at only between those steps.
+    started, whole = member._replace(rows=member.rows | rows), run_end(protocol)
+    has_contacts = traits(protocol).has_contacts
+    if has_contacts:  # They are looked at only between those steps.
         whole = jnp.minimum(whole, _FEWEST_STEPS / tolerance.nominal.undamped_rate)
     block = 1
-    if not (backend.cpu or transfer.system._has("gaps")):  # Half of a segment's least.
+    if not (backend.cpu or has_contacts):  # Half of a segment's least.
         block = math.ceil(_FEWEST_STEPS / 2 / len(table.steps.start))
 
     def unsettled(carry: tuple) -> Array:
@@ -315,7 +326,7 @@ def solve_adaptively(
         k, _, last = carry
         longest = whole / (_FEWEST_STEPS + _MORE_STEPS * k)
         longest = jnp.minimum(
-            longest, protocol.duration / (trial.budget[0] + _MORE_STEPS * k)
+            longest, run_end(protocol) / (trial.budget[0] + _MORE_STEPS * k)
         )
         fraction = jnp.asarray(_TIGHTENING, aim.dtype)[k]
         slack = float(_TIGHTENING[0]) / fraction

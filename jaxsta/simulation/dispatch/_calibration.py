@@ -68,7 +68,7 @@ _OVERSHOOT, _MOST_GROWTH = 1.02, 4.0
 # is rounding.
 _ROUNDING, _STALLED = 0.3, 16
 # Radians of the system's quickest motion in one step, beyond which no method is stable.
-_STABLE_STEP = 4.0
+_STABLE_STEP, _PART_OF_A_SLIDE = 4.0, 2.0
 
 
 def _typical(values: Any) -> float:
@@ -180,6 +180,10 @@ class Calibration:
         # A nominal run at rest shows nothing of the motion that the members have.
         at_rest = not np.asarray(tolerance.nominal.range).any()
         per_step, least = 1.0 if at_rest else _STABLE_STEP, _FEWEST
+        if (
+            kind.frictions
+        ):  # Two meshes would take alike a step that spans a whole slide.
+            per_step = min(per_step, _PART_OF_A_SLIDE)
         if method == RADAU:
             per_step, least = 1.0, _STIFF_AT_REST if at_rest else _FEWEST
         self.most = most_steps(radians)

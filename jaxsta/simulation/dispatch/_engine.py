@@ -24,7 +24,15 @@ from ...protocols._base import AbstractProtocol
 from ...protocols._kept import kept
 from ...protocols._reference import fastest_rate
 from ..ensembles import MAX_MEMBERS, NO_NOISE, Holds, Members, quickest_rate, timed
-from ..integration import Mesh, Wanted, as_tolerance, record_rows, requested, segments
+from ..integration import (
+    RADAU,
+    Mesh,
+    Wanted,
+    as_tolerance,
+    record_rows,
+    requested,
+    segments,
+)
 from ..observables import Observables
 from ..results import Ends
 from . import _chunk_layout
@@ -156,7 +164,7 @@ class Engine:
         transfer, scheme = self.protocol.transfer, self.scheme
         u = np.zeros(transfer.num_inputs, transfer.start.dtype)
         is_narrow = may_be_narrow(transfer.system, transfer.start, u)
-        counts_turns = scheme.kind.stops and not on_cpu()
+        counts_turns = scheme.kind.has_contacts and not on_cpu()
         may_differ = (
             self._is_watched() or scheme.may_ring or scheme.kind.can_cut or counts_turns
         )
@@ -233,7 +241,9 @@ class Engine:
         backend = backend._replace(
             threaded=job.threaded, final=not self.traced, cuts=job.cuts
         )
-        if scheme.kind.stops and not (backend.cpu or self.traced or job.is_extra):
+        if scheme.kind.has_contacts and not (
+            backend.cpu or self.traced or job.is_extra
+        ):
             backend = backend._replace(spare_turns=scheme.spare_turns)
         backend = backend if job.fast_trig else backend.exact()
         methods = job.methods if job.verified else job.methods[-1:]
@@ -385,6 +395,13 @@ class Engine:
         quickest = math.ceil(self.scheme.radians / max(steps, self.scheme.mesh.size))
         for factor in sorted({*_FINER, *(quickest * x for x in _FINER if quickest)}):
             redo((result.excess > 1) & ~result.kinked, factor=factor, cuts=cuts)
+        if self.protocol.transfer.system._has("lag") and not kind.stops:
+            for factor in _FINER:  # A short lag is stiff.
+                redo(
+                    (result.excess > 1) & ~result.kinked,
+                    methods=(RADAU,),
+                    factor=4 * factor,
+                )
         aims = result.aim.copy()
         adapt = functools.partial(redo, methods=ADAPTIVE, steps=0, cuts=False)
         # The polynomial sine gives NaN for huge angles, so a diverged member gets XLA's own.

@@ -159,7 +159,7 @@ class Scheme:
             self.steps = max(self.steps, self._resolving)
         if is_watched:
             self.steps = steps_for_outputs(at, self.steps, self.mesh.size)
-        if self.kind.stops and not on_cpu():
+        if self.kind.has_contacts and not on_cpu():
             most = np.quantile(np.asarray(at(self.steps, 1).spare_turns), _SERVED)
             self.spare_turns = _TURNS_UNIT * math.ceil(
                 _MORE_TURNS * (most + 1) / _TURNS_UNIT

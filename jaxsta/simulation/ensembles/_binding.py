@@ -8,12 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._arguments import check_type, has_tracer, known_value, unplaced
+from ..._arguments import check_type, has_tracer, known_value, known_values, unplaced
+from ...compiler._cache import if_known, quick_jit
 from ...mechanics._bath import has_linear_drag
-from ...mechanics._params import find_parameters, named_parameters
-from ...mechanics._system import is_in_momentum, moves_a_stop
+from ...mechanics._system import (
+    drive_reads,
+    is_in_momentum,
+    is_overwritten,
+    moves_a_stop,
+)
 from ...mechanics._transfer import Transfer
-from ...protocols._base import AbstractProtocol
+from ...mechanics.model._drive import longest_delay
+from ...mechanics.model._params import find_parameters, named_parameters
+from ...protocols._base import AbstractProtocol, run_end
 from ._ensemble import (
     MEASUREMENT_NOISES,
     ON_PARAMETER,
@@ -23,10 +30,12 @@ from ._ensemble import (
     sources,
 )
 from ._holds import Holds, choose_holds
-from ._members import Members
+from ._members import MEMBER_AXIS, Backlog, Members
 from ._noise import AbstractNoise, WhiteNoise
 from ._sobol import REPLICATES, directions
 from ._thermal import thermal_start
+
+_DELAY_PROBES = 256
 
 
 def _fit_array(name: str, array: Any, shape: tuple[int, ...]) -> Any:
@@ -71,6 +80,16 @@ def varied_in_time(argument: str, name: str, transfer: Transfer) -> dict[str, tu
                 "jump with its noise. Vary it only from member to member, with `params`, or "
                 "make the stop's position a coordinate."
             )
+        if drive_reads(system, name=parameter):
+            raise ValueError(
+                f"`{argument}` names {name!r}, but the `drive` reads `{parameter}`, and its times "
+                "cannot be noisy. Vary it only from member to member, with `params`."
+            )
+        if is_overwritten(system, name=parameter):
+            raise ValueError(
+                f"`{argument}` names {name!r}, but the `schedule` sets `{parameter}` without "
+                "reading it, so its noise would be lost. Name a parameter that the schedule reads."
+            )
     return {x: named_parameters(system.params)[x].shape for x in found}
 
 
@@ -107,7 +126,7 @@ def _of_temperature(transfer: Transfer, ensemble: Ensemble) -> dict[str, Any]:
 
 def _check_samples(name: str, given: int, protocol: AbstractProtocol) -> None:
     times = protocol.sample_times()
-    values, end = known_value(times), known_value(protocol.duration)
+    values, end = known_value(times), known_value(run_end(protocol))
     taken = len(times) if values is None or end is None else np.sum(values < end)
     if given < taken:
         raise ValueError(
@@ -165,12 +184,35 @@ def normal_counts(
     return counts
 
 
+@quick_jit
+def _longest_delay(transfer: Transfer, probes: Members) -> Any:
+    own = lambda x: longest_delay(x.true_system(transfer.system), transfer.num_inputs)
+    return jnp.nanmax(jax.vmap(own, (MEMBER_AXIS,))(probes))
+
+
+def _with_backlog(members: Members, protocol: AbstractProtocol) -> Members:
+    """Make room for the samples in the longest delay of some probes, and for half as many more."""
+    transfer = protocol.transfer
+    if not transfer.system._has("delay") or len(protocol.sample_times()) < 2:
+        return members
+    with jax.ensure_compile_time_eval():
+        known = known_values((transfer, members, protocol.sample_times()))
+    if known is None:
+        return members
+    probes, times = known[1].probes(_DELAY_PROBES).widened(), np.asarray(known[2])
+    delay = 1.5 * float(if_known(_longest_delay, known[0], probes))
+    most = np.max(
+        np.searchsorted(times, times + delay, "right") - np.arange(len(times))
+    )
+    return members._replace(backlog=Backlog(2 ** math.ceil(math.log2(most + 1))))
+
+
 def bind_ensemble(
     protocol: AbstractProtocol, ensemble: Ensemble, steps: int | None = None
 ) -> tuple[Members, Holds]:
     """Check the ensemble against the protocol. The result's `number` is not yet set."""
     check_type("ensemble", ensemble, Ensemble, "Use sta.Ensemble(position_error=...).")
-    members = members_of(protocol.transfer, ensemble)
+    members = _with_backlog(members_of(protocol.transfer, ensemble), protocol)
     for name in MEASUREMENT_NOISES:
         if np.ndim(members.rows.get(name, 0)) == 3:
             _check_samples(name, members.rows[name].shape[1], protocol)

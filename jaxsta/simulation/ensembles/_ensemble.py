@@ -21,7 +21,7 @@ from ..._arguments import (
 from ..._memory import check_memory
 from ..._module import replaceable
 from ...formats import stored_as
-from ...mechanics._params import (
+from ...mechanics.model._params import (
     dotted_name,
     is_one_parameter,
     parameter_name,

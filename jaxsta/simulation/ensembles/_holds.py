@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from ..._arguments import float_type, has_tracer, known_value
 from ...compiler._cache import if_known, quick_jit
 from ...formats import stored_as
-from ...protocols._base import AbstractProtocol
+from ...protocols._base import AbstractProtocol, run_end
 from ...protocols._kept import kept
 from ...protocols._periods import MAX_SEGMENTS, count_periods
 from ...protocols._reference import fastest_rate
@@ -49,7 +49,7 @@ class Holds(eqx.Module):
     def length_in(self, protocol: AbstractProtocol) -> Float[Array, ""]:
         if self.length is not None:
             return self.length
-        end: Any = protocol.duration
+        end: Any = run_end(protocol)
         end = end if has_tracer(end) else np.asarray(end, float_type())
         return end / self.count  # pyright: ignore[reportReturnType]
 
@@ -64,7 +64,7 @@ def timed(members: Members, holds: Holds, protocol: AbstractProtocol) -> Members
     length, move = holds.length_in(protocol), the_move(protocol)
     if not any(isinstance(x, MeasuredNoise) for x in noises.values()):
         return members._replace(timing=Timing(length, holds.stride, 0))
-    in_move = count_periods("`noise_hold`", length, move.duration) or holds.count
+    in_move = count_periods("`noise_hold`", length, run_end(move)) or holds.count
     # A table's length decides its draws, so the least has room for a traced count's default.
     room = lambda count: 2 ** math.ceil(math.log2(max(count, DEFAULT_HOLDS)))
     rooms = room(holds.count), room(min(in_move, holds.count))
@@ -123,7 +123,7 @@ def _problem(move: AbstractProtocol, members: Members) -> tuple:
     rate = quickest_rate(move, members, impacts=True)
     density = np.array(per_radian(bool(members.noisy_parameters())), float_type())
     nonlinear = nonlinear_noises(move, members, rate)
-    return rate, move.duration, density, members.noises(), nonlinear
+    return rate, run_end(move), density, members.noises(), nonlinear
 
 
 def _default_count(move: AbstractProtocol, members: Members) -> tuple[Any, float]:
@@ -217,8 +217,8 @@ def choose_holds(
             return Holds(None, count, stride)
         # Settling leaves the move's own noise as it is.
         with jax.ensure_compile_time_eval():
-            hold = jnp.asarray(move.duration, float_type()) / count
-    count = count_periods("`noise_hold`", hold, protocol.duration)
+            hold = jnp.asarray(run_end(move), float_type()) / count
+    count = count_periods("`noise_hold`", hold, run_end(protocol))
     needed = count and math.ceil(count / int(stride or 1))
     if given and needed and given < needed:
         raise ValueError(

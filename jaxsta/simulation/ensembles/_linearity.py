@@ -13,9 +13,9 @@ from jaxtyping import Array, Bool
 from ...compiler._cache import if_known, inspected, quick_jit
 from ...mechanics._actuation import is_affine
 from ...mechanics._equations import acceleration, inertia
-from ...mechanics._params import named_parameters, with_parameter
 from ...mechanics._scales import natural_length
 from ...mechanics._transfer import Transfer, end_states, holding_inputs
+from ...mechanics.model._params import named_parameters, with_parameter
 from ...protocols._base import AbstractProtocol
 from ._ensemble import ON_PARAMETER
 from ._members import Members

@@ -13,9 +13,10 @@ from jaxtyping import Array, UInt32
 from ..._arguments import has_tracer
 from ...compiler._scalars import Scalars, split
 from ...mechanics._equations import Phase
-from ...mechanics._params import named_parameters, parameter_name
 from ...mechanics._system import System
 from ...mechanics._transfer import Transfer, end_states
+from ...mechanics.model._params import named_parameters, parameter_name
+from ...protocols._base import AbstractProtocol
 from ._ensemble import ON_PARAMETER
 from ._noise import AbstractNoise, Signal, Timing
 from ._random import AbstractDistribution, Gaussian, Stream, normal_of, stream_key
@@ -24,6 +25,15 @@ from ._sobol import REPLICATES, sobol_words
 # Before an error's name, for rows that decide its draws: by the normal numbers themselves, or by
 # the number of the member whose draws to take.
 NORMALS_OF, NUMBER_OF = "normals of ", "number of "
+
+# Where the delays cannot be seen, so many samples may be on their way at once.
+_USUAL_BACKLOG = 128
+
+
+class Backlog(eqx.Module):
+    """This is the most samples that any member has in its delay at once."""
+
+    size: int = eqx.field(static=True)
 
 
 class Members(NamedTuple):
@@ -38,6 +48,11 @@ class Members(NamedTuple):
     timing: Timing | None = None
     # The direction numbers of each error that is drawn from Sobol points.
     sobol: dict[str, Any] | None = None
+    backlog: Backlog | None = None
+
+    def backlog_for(self, protocol: AbstractProtocol) -> int:
+        most = _USUAL_BACKLOG if self.backlog is None else self.backlog.size
+        return max(min(most, len(protocol.sample_times())), 1)
 
     @property
     def replicates(self) -> int:
@@ -230,7 +245,7 @@ class Members(NamedTuple):
         return self._replace(rows=rows, distributions=distributions, key=zero(self.key))
 
 
-MEMBER_AXIS: Any = Members(0, 0, None, None, None, None)  # pyright: ignore[reportArgumentType]
+MEMBER_AXIS: Any = Members(0, 0, *[None] * 5)  # pyright: ignore[reportArgumentType]
 # The name of the `vmap` over the members that are solved together.
 TILE_AXIS = "tile"
 

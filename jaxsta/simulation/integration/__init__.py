@@ -1,8 +1,6 @@
 """This package integrates one run. It is the only caller of diffrax."""
 
 from ._adaptive import adaptive_solve, integrate
-from ._impacts import Contact, Stops
-from ._margins import Impact, as_pace
 from ._mesh import Mesh, record_rows, segments, subdivide
 from ._rollout import ONLY_THE_END, Run, Wanted, integrate_member, rollout
 from ._runge_kutta import (
@@ -14,8 +12,8 @@ from ._runge_kutta import (
     order_of,
     rate_in_kernels,
 )
-from ._stepper import Adaptive
-from ._through_stops import NO_IMPACT, no_impacts
+from ._stepper import Adaptive, record_columns
+from ._through_contacts import NO_IMPACT, no_impacts
 from ._timetable import Timetable, filled, padded, timetable
 from ._tolerance import (
     Tolerance,
@@ -26,3 +24,5 @@ from ._tolerance import (
     requested,
 )
 from ._traits import Traits, traits
+from .contacts._contacts import ContactModes, Contacts
+from .contacts._margins import Impact, as_pace

@@ -18,6 +18,7 @@ from ..._numerics import tree_where
 from ...compiler._anywhere import until_done
 from ...compiler._backend import Backend
 from ...compiler._gpu_loop import in_short_kernels
+from ...compiler._program import Program
 from ...compiler._scalars import Scalars, join, split
 from ...mechanics._equations import Phase, Time
 from ...mechanics._plant import AbstractPlant, State
@@ -91,10 +92,17 @@ def integrate(
     return jnp.where(s == 1, end, jnp.nan)
 
 
-def _for_each_state(tolerance: Phase, y: State) -> tuple:
-    """Extend a tolerance to the auxiliary states, which leave the steps to the motion."""
-    huge = lambda x: jnp.full_like(x, jnp.finfo(x.dtype).max ** 0.5)
-    return *tolerance, jax.tree.map(huge, y.auxiliary)
+def _for_each_state(plant: AbstractPlant, t: Time, y: State, tolerance: Phase) -> tuple:
+    """Extend a tolerance to the auxiliary states, most of which leave the steps to the motion."""
+    huge = jnp.finfo(tolerance.dtype).max ** 0.5
+    problem = lax.stop_gradient((plant, t, y, tolerance))
+    own = Program(_auxiliary_tolerance, *problem).run() if y.auxiliary else {}
+    others = jax.tree.map(lambda x: jnp.full_like(x, huge), y.auxiliary)
+    return *tolerance, others | jax.tree.map(lambda x: jnp.fmin(x, huge), join(own))
+
+
+def _auxiliary_tolerance(plant: AbstractPlant, *at: Any) -> dict:
+    return plant.auxiliary_tolerance(*at)
 
 
 def adaptive_solve(
@@ -116,7 +124,7 @@ def adaptive_solve(
         )
         return length * ravel_pytree((at.velocity, join(rate)))[0]
 
-    most = ravel_pytree(_for_each_state(tolerance, y))[0]
+    most = ravel_pytree(_for_each_state(plant, t, y, tolerance))[0]
     return y.with_continuous(*unravel(integrate(field, start, most, length > 0)))
 
 
@@ -168,7 +176,7 @@ def adaptive_tile(
     import diffrax
 
     controller = diffrax.PIDController(rtol=0.0, atol=1.0, norm=jnp.abs)
-    most, finest = split(_for_each_state(tolerance, y)), _finest(length)
+    most, finest = split(_for_each_state(plant, t, y, tolerance)), _finest(length)
 
     def attempt(at: _StepControl) -> _StepControl:
         step = jnp.minimum(at.step, 1 - at.done)

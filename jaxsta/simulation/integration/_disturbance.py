@@ -10,11 +10,12 @@ from jaxtyping import Array, PyTree
 from ..._arguments import float_type
 from ...compiler._backend import Backend
 from ...compiler._scalars import Scalars, join
+from ...compiler._sides import Sides
 from ...mechanics._bath import InBath
-from ...mechanics._equations import AbstractDynamics, AbstractWrapper
-from ...mechanics._params import named_parameters, parameter_name
 from ...mechanics._system import System
 from ...mechanics._transfer import Transfer
+from ...mechanics.model._dynamics import AbstractDynamics, AbstractWrapper
+from ...mechanics.model._params import named_parameters, parameter_name
 from ..ensembles import ON_PARAMETER, Members, WhiteNoise, enters_linearly
 from ._timetable import Step
 
@@ -39,7 +40,7 @@ class ToFirstOrder(AbstractWrapper):
     system: System
     noises: dict[str, Any]
 
-    def _call(self, role: str, *args: Array) -> Array:
+    def _call(self, role: str, *args: Array, sides: Sides | None = None) -> Array:
         change = lambda x, noise: jnp.zeros_like(x) if noise is None else noise
         changes = _by_parameter(self.noises, self.params, change)
         on_input = self.noises.get("input_noise") if role == "actuation" else None
@@ -49,10 +50,14 @@ class ToFirstOrder(AbstractWrapper):
                 args if on_input is None else (args[0], args[1] + (size - 1) * on_input)
             )
             params = jax.tree.map(lambda x, dx: x + size * dx, self.params, changes)
-            return self.system._with_params(params)._call(role, *own).astype(size.dtype)
+            return (
+                self.system._with_params(params)
+                ._call(role, *own, sides=sides)
+                .astype(size.dtype)
+            )
 
         if on_input is None and self.noises.keys() == {"input_noise"}:
-            return self.system._call(role, *args)
+            return self.system._call(role, *args, sides=sides)
         zero = jnp.zeros((), float_type())
         return jnp.add(*jax.jvp(call, (zero,), (zero + 1,)))
 
@@ -79,6 +84,8 @@ class Felt(NamedTuple):
 
     def dynamics(self, system: System) -> AbstractDynamics:
         found: Any = self.true_system(system)
+        if system._has("lag"):
+            found = found._at(noise=self.values.get("input_noise"))
         if self.white:
             found = ToFirstOrder(found, {x: self.values[x] for x in self.white})  # pyright: ignore
         kicks = self.values.get("bath")

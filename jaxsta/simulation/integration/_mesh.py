@@ -13,7 +13,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._arguments import float_type, has_tracer
-from ...protocols._base import AbstractProtocol
+from ...compiler._cache import quick_jit
+from ...mechanics.model._drive import drive_times
+from ...mechanics.model._schedule import edge_count, schedule_edges
+from ...protocols._base import AbstractProtocol, run_end
 from ...protocols._periods import SLIVER
 from ..ensembles import Holds
 
@@ -34,10 +37,26 @@ class Mesh(NamedTuple):
         return self.holds.shape[-1]
 
 
+@quick_jit
+def _edges_at_the_plant(protocol: AbstractProtocol) -> Float[Array, " edges"]:
+    """Return the nominal times at which the protocol's edges arrive, and those of a schedule."""
+    system, edges = protocol.transfer.system, jnp.ravel(protocol.segment_edges())
+    if system._has("delay"):
+        sent = jnp.concatenate(
+            [jnp.array([0, protocol.duration]), edges, protocol.sample_times()]
+        )
+        delays = drive_times(system, "delay", protocol.transfer.num_inputs)
+        edges = (delays[:, None] + sent[None]).ravel()
+    return jnp.append(edges, jax.lax.stop_gradient(schedule_edges(system)))
+
+
 def segments(protocol: AbstractProtocol, holds: Holds, outputs: Any = ()) -> Mesh:
     """Return a mesh with one step for each segment."""
+    system = protocol.transfer.system
+    is_timed = system._has("delay") or edge_count(system)
     with jax.ensure_compile_time_eval():
-        given = (protocol.duration, protocol.segment_edges(), protocol.sample_times())
+        edges = _edges_at_the_plant(protocol) if is_timed else protocol.segment_edges()
+        given = run_end(protocol), edges, protocol.sample_times()
     xp: Any = jnp if has_tracer((given, holds, outputs)) else np
     end, edges, samples, outputs = (
         xp.asarray(x, float_type()) for x in (*given, outputs)

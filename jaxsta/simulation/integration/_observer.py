@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -16,6 +17,7 @@ from ...compiler._backend import Backend
 from ...compiler._program import in_kernels
 from ...compiler._scalars import Scalars, join, split
 from ...mechanics._equations import Time
+from ...mechanics._system import System
 from ...mechanics._transfer import Transfer
 from ..observables import DEGREE, DenseStep, Observables, as_real, shapes_of
 from ._runge_kutta import stage_times, tableau_of
@@ -70,6 +72,23 @@ def _extension(method: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return _padded(twice @ a), _padded(once @ a), _padded(u)
 
 
+def auxiliary_within(
+    start: dict, length: Time, rates: list[dict], method: str
+) -> list[dict]:
+    """Return the further states at each of the `stage_times`, from their rates at the stages."""
+    powers = np.vander(
+        2 * np.array(stage_times(method)) - 1, DEGREE + 1, increasing=True
+    )
+
+    def at(weights: list[float]) -> dict:
+        later = lambda x, *own: (
+            x + length * sum(w * r for w, r in zip(weights, own) if w)
+        )
+        return jax.tree.map(later, start, *rates)
+
+    return list(map(at, (powers @ _extension(method)[1]).tolist()))
+
+
 def _polynomials(stages: StageValues, method: str | None) -> tuple[Array, Array, Array]:
     """With no `method`, the state and the input stay as they are."""
     (q, v), h, u = stages.phase, stages.length, stages.inputs[0]
@@ -91,7 +110,7 @@ def _after(
     seen: Seen,
     stages: StageValues,
     limits: tuple,
-    params: PyTree,
+    system: System,
     *,
     method: str | None,
 ) -> Seen:
@@ -101,7 +120,7 @@ def _after(
     if stages.overrun is not None:
         extent += stages.overrun / jnp.where(length > 0, length, 1.0)
     step = DenseStep(
-        start, length * extent, polynomials, extent, limits, params, is_long
+        start, length * extent, polynomials, extent, limits, system, is_long
     )
     # An empty step may have an input that never acts. Its length still has a derivative.
     counts, kept = (length > 0) | (method is None), {}
@@ -140,11 +159,11 @@ class Observer:
     # A loop that serves both of a member's solves observes only the finer.
     is_on: Any
     limits: tuple[Scalars, Scalars]
-    params: PyTree
+    system: System
     backend: Backend
 
     def after(self, seen: Seen, stages: StageValues, method: str | None) -> Seen:
-        arguments = self.observables, seen, stages, self.limits, self.params
+        arguments = self.observables, seen, stages, self.limits, self.system
         function = _after_a_step_of(method)
         observe = lambda: in_kernels(
             *arguments, function=function, backend=self.backend

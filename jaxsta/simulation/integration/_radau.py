@@ -71,8 +71,13 @@ def _improved(
     return rates - _BASIS.astype(rates.dtype) @ change
 
 
-def _end(y: State, h: Time, rates: Array) -> tuple[State, list[Array]]:
-    return _stages(y, h, rates)[-1], list(rates[:, : len(y.position)])
+def _end(y: State, h: Time, rates: Array) -> tuple[State, list[Array], list[dict]]:
+    each = [y.unravelled()[1](y.position, x) for x in rates]
+    return (
+        _stages(y, h, rates)[-1],
+        [x.velocity for x in each],
+        [x.auxiliary for x in each],
+    )
 
 
 def radau_step(
@@ -82,10 +87,10 @@ def radau_step(
     h: Time,
     input_at: Callable,
     backend: Backend,
-) -> tuple[State, list]:
+) -> tuple[State, list, list]:
     """Solve for a step on the plant's residual, which needs no inverse of the mass matrix.
 
-    It also gives each stage's acceleration.
+    It also gives each stage's rates.
     """
     call = functools.partial(in_kernels, backend=backend)
     problem = plant, t, y, h, list(map(input_at, TIMES.tolist()))

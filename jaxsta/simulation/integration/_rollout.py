@@ -14,7 +14,7 @@ from ...compiler._kernels import store
 from ...compiler._scalars import join, split
 from ...mechanics._equations import Phase
 from ...mechanics._plant import State, plant_of
-from ...mechanics._transfer import bounds
+from ...mechanics._transfer import bounds, first_input
 from ...protocols._base import AbstractProtocol
 from ..ensembles import MEASUREMENT_NOISES, Members
 from ..observables import Observables
@@ -23,7 +23,8 @@ from ._events import EventLoop, Finish
 from ._mesh import Mesh
 from ._observer import results_of
 from ._stepper import Adaptive, Carry, Stepper, repeat_steps
-from ._through_stops import ThroughStops
+from ._through_contacts import ThroughContacts
+from ._timers import Delayed
 from ._timetable import Step, Timetable, command_times, filled, timetable
 from ._traits import traits
 
@@ -61,7 +62,7 @@ class Run(NamedTuple):
     record: Float[Array, "outputs+1 columns"] | None
     # With a record and stops: the times of the impacts, and then `NO_IMPACT`.
     impacts: Float[Array, " impacts"] | None
-    # With stops: the turns that it took beyond the mesh's steps.
+    # With stops or friction: the turns that it took beyond the mesh's steps.
     spare_turns: Int[Array, ""] | None
 
 
@@ -128,9 +129,8 @@ def integrate_member(
     transfer, kind = protocol.transfer, traits(protocol)
     fixed: Any = [x for x in methods if isinstance(x, str)]
     system = member.true_system(transfer.system)
-    y = State(
-        *member.initial_state(transfer), plant_of(system).initial_auxiliary(transfer)
-    )
+    further = plant_of(system).initial_auxiliary(lambda: first_input(transfer))
+    y = State(*member.initial_state(transfer), further)
     system, limits, y = backend.store(split((system, bounds(transfer, "input"), y)))
     may_branch = span is not None and backend.cpu
     is_light = kind.cost <= _MERGED_COST and len(transfer.start) <= _MERGED_COORDINATES
@@ -140,6 +140,7 @@ def integrate_member(
     is_short = bool(fixed) and fixed[-1] in _FEW_STAGES and is_alone
     noise = Disturbance(member, transfer, backend, may_branch)
     shared = (
+        Delayed.of(protocol) if kind.delays else protocol,
         *(command_times(protocol, fixed, backend), backend, kind, system, limits),
         [member.source(x, transfer.start.shape) for x in MEASUREMENT_NOISES],
         may_branch,
@@ -156,9 +157,10 @@ def integrate_member(
         for method, own in zip(methods, observed)
     ]
     table = jax.tree.map(jnp.asarray, table)
-    ends = [x.begin(y, table.steps.start[0], wanted.times) for x in steppers]
+    backlog = member.backlog_for(protocol)
+    ends = [x.begin(y, table.steps.start[0], wanted.times, backlog) for x in steppers]
     if kind.keeps_own_time:
-        loop = ThroughStops if kind.stops else EventLoop
+        loop = ThroughContacts if kind.has_contacts else EventLoop
         how = noise, table, span, is_finer, wanted.is_whole_record
         run = lambda x, end: loop(x, *how).run(end)
         finishes = map(run, steppers, ends)

@@ -23,10 +23,11 @@ MOST_UNROLLED = 500
 
 
 class Taken(NamedTuple):
-    """A step gives its last state, each stage's acceleration, and any estimate of its error."""
+    """A step gives its last state, each stage's rates, and any estimate of its error."""
 
     end: State
     accelerations: list[Scalars]
+    auxiliary_rates: list[dict]
     error: Any = None
 
 
@@ -112,8 +113,8 @@ def _step(
     terms = tuple(InNormalisedTime(f, length) for f in (drift, kick))
     start = y.position, _as_vector(first_order)
     end, error, dense = solver.step(terms, 0.0, 1.0, start, inputs, None, False)[:3]
-    accelerations = [state(y.position, x).velocity for x in dense["rates"]]
-    return Taken(state(*end), accelerations, error and state(*error))
+    rates = zip(*(state(y.position, x).continuous[1:] for x in dense["rates"]))
+    return Taken(state(*end), *map(list, rates), error and state(*error))
 
 
 def staged_step(

@@ -19,9 +19,9 @@ from ...compiler._anywhere import anywhere
 from ...compiler._backend import Backend
 from ...compiler._scalars import Scalars
 from ...compiler._trig import horner
-from ._crossings import taylor
 from ._kink_watch import is_near_a_limit
 from ._runge_kutta import order_of
+from .contacts._crossings import taylor
 
 # Each trebles the digits of a crossing, whose error then counts squared.
 _REFINEMENTS = 2

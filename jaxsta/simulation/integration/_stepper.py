@@ -15,11 +15,14 @@ from ..._numerics import tree_where
 from ...compiler._anywhere import anywhere
 from ...compiler._backend import Backend
 from ...compiler._gpu_loop import gpu_loop
+from ...compiler._program import in_kernels
 from ...compiler._scalars import Scalars, join, split
 from ...mechanics._equations import Phase, Time
-from ...mechanics._plant import AbstractPlant, OnStops, State, plant_of
+from ...mechanics._plant import AbstractPlant, InContact, State, delivered_by, plant_of
 from ...mechanics._system import System
-from ...mechanics._transfer import limited
+from ...mechanics._transfer import Transfer, limited
+from ...mechanics.model._drive import has_drive
+from ...mechanics.model._schedule import just_after, just_before
 from ...protocols._base import AbstractProtocol, saturate
 from ..ensembles import TILE_AXIS
 from ..observables import Observables
@@ -33,11 +36,13 @@ from ._kink_watch import (
     limit_indicators,
     near_a_limit,
 )
-from ._observer import Observer, Seen, StageValues, nothing_seen
+from ._observer import Observer, Seen, StageValues, auxiliary_within, nothing_seen
 from ._runge_kutta import Taken, stage_times, staged_step
 from ._saturation import across_limits, interpolation_times
+from ._timers import Delayed
 from ._timetable import Step, call, first_state, for_command
 from ._traits import Traits
+from .contacts._contacts import ContactModes
 
 _MANY_SAMPLES = 64
 
@@ -67,12 +72,20 @@ def _rows(columns: list[Array], rows: Iterable[int]) -> list[list[Array]]:
     return [[x[i] for x in columns] for i in rows]
 
 
+def record_columns(transfer: Transfer) -> int:
+    """Count a record's columns: q, v, u and, behind a drive, the input that is delivered."""
+    inputs = (1 + has_drive(transfer.system)) * transfer.num_inputs
+    return 2 * transfer.num_coordinates + inputs
+
+
 @dataclasses.dataclass(frozen=True)
 class Stepper:
     """This holds what stays the same all through a run."""
 
     protocol: AbstractProtocol
     method: str | Adaptive
+    # What gives the commands: the protocol, or what stands in for it behind a delay.
+    law: AbstractProtocol | Delayed | Any
     fractions: list[float]
     backend: Backend
     kind: Traits
@@ -93,16 +106,20 @@ class Stepper:
     noise: Felt = Felt({})
 
     def call(self, function: Callable, *args: Any, **options: Any) -> Any:
-        return call(function, self.protocol, *args, backend=self.backend, **options)
+        return call(function, self.law, *args, backend=self.backend, **options)
 
-    def begin(self, y: State, t: Time, outputs: int) -> Carry:
+    def begin(self, y: State, t: Time, outputs: int, backlog: int) -> Carry:
         transfer, state = self.protocol.transfer, first_state(self.protocol)
-        n, m = transfer.num_coordinates, transfer.num_inputs
+        if self.kind.delays:
+            state = split(self.law.empty_line(join(self.system), backlog))
+        m, kind = transfer.num_inputs, self.kind
         # The last row takes the writes of steps that have no output.
-        record = jnp.zeros((outputs + 2, 2 * n + m)) if outputs else None
+        record = jnp.zeros((outputs + 2, record_columns(transfer))) if outputs else None
         indicators = []
         if isinstance(self.method, str):
-            indicators = self.indicators(y, split(jnp.zeros(m)), state, t, t)
+            slip = split(jnp.ones(kind.frictions)) if kind.frictions else None
+            held = self.at(slip=slip, segment=t if kind.schedule_edges else None)
+            indicators = held.indicators(y, split(jnp.zeros(m)), state, t, t)
         watch = Watch(indicators, [jnp.zeros(())] * len(indicators), jnp.zeros(()))
         return Carry(y, state, watch, record, nothing_seen(self.observables, transfer))
 
@@ -155,7 +172,7 @@ class Stepper:
         command = functools.partial(self.command, state, step)
         if step.for_commands is not None:
             stages = _rows(step.for_commands, map(self.fractions.index, fractions))
-        elif self.may_branch and not self.kind.stops:
+        elif self.may_branch and not (self.kind.has_contacts or self.kind.delays):
             stages = self.for_own_commands(step, fractions)
         elif self.backend.cpu and not (self.may_branch or self.backend.threaded):
             # As one vector, so that the command and its derivatives are compiled once.
@@ -170,11 +187,28 @@ class Stepper:
     def under(self, noise: Felt) -> "Stepper":
         return dataclasses.replace(self, noise=noise)
 
+    def at(self, **moment: Any) -> "Stepper":
+        return dataclasses.replace(self, system=self.system._at(**moment))
+
+    def clipped(self, u: Scalars) -> Scalars:
+        if not limited(self.protocol.transfer, ("input",)):
+            return u
+        return jax.tree.map(saturate, u, *self.limits)
+
     def felt(self, u: Scalars) -> Scalars:
-        """Return what the plant feels of a command: it is clipped, then noisy."""
-        if limited(self.protocol.transfer, ("input",)):
-            u = jax.tree.map(saturate, u, *self.limits)
-        return self.noise.input(u)
+        """Return what the plant gets of a command: it is clipped, then noisy. A lag comes between."""
+        return (
+            self.clipped(u)
+            if self.system._has("lag")
+            else self.noise.input(self.clipped(u))
+        )
+
+    def delivered(self, t: Time, y: State, u: Scalars) -> Scalars:
+        """Return what the mechanism feels, when the plant gets `u`."""
+        if not self.system._has("lag"):
+            return u
+        plant = plant_of(self.noise.dynamics(self.system))
+        return in_kernels(plant, t, y, u, function=delivered_by, backend=self.stages)[0]
 
     def indicators(
         self, y: State, u: Scalars, state: PyTree, t: Time, segment: Time
@@ -192,7 +226,8 @@ class Stepper:
         jump = (
             self.kind.indicators_read_input
             or self.kind.command_indicators
-            or self.kind.stops
+            or self.kind.schedule_edges
+            or self.kind.has_contacts
         )
         if jump or self.noise.varies_system():
             before = self.indicators(
@@ -207,8 +242,8 @@ class Stepper:
         limits = self.limits
         if "input_noise" in self.noise.values:
             limits = self.noise.input(limits[0]), self.noise.input(limits[1])
-        params = self.noise.true_system(self.system).params
-        return Observer(self.observables, self.observes, limits, params, self.stages)
+        system = self.noise.true_system(self.system)
+        return Observer(self.observables, self.observes, limits, system, self.stages)
 
     def observed(
         self,
@@ -224,7 +259,16 @@ class Stepper:
         """Add a step that has been `taken` to what the observables have `seen`."""
         if seen is None:
             return None
-        inputs = list(map(input_at, stage_times(method)))
+        inputs = list(map(input_at, fractions := stage_times(method)))
+        if self.system._has("lag"):
+            within = auxiliary_within(
+                y.auxiliary, length, taken.auxiliary_rates, method
+            )
+            each = zip(fractions, within, inputs)
+            inputs = [
+                self.delivered(t + s * length, y._replace(auxiliary=x), u)
+                for s, x, u in each
+            ]
         stages = StageValues(t, length, y.phase, taken.accelerations, inputs, overrun)
         return self.observer().after(seen, stages, method)
 
@@ -270,16 +314,16 @@ class Stepper:
         return both, [commands[0], commands[-1]], doubt > 0
 
     def cross(
-        self, carry: Carry, step: Step, closed: Any = None
+        self, carry: Carry, step: Step, modes: ContactModes | None = None
     ) -> tuple[State, Callable, Watch, Callable]:
         """Return the state after a step, the input at any fraction of it, the watch, and a function
         of any overrun that gives what has been seen.
 
-        With `closed` gaps, the state is that of an `OnStops`.
+        With `modes`, the state is that of an `InContact`.
         """
         felt, method, backend = self.felt, self.method, self.backend
-        plant = plant_of(self.noise.dynamics(self.system), on_stops=closed is not None)
-        y = carry.y if closed is None else OnStops.entered(carry.y, closed)
+        plant = plant_of(self.noise.dynamics(self.system), in_contact=bool(modes))
+        y = InContact.entered(carry.y, modes.closed, modes.slip) if modes else carry.y
         if isinstance(method, Adaptive):
 
             def with_indicators(fraction: Any) -> tuple[Scalars, list[Array]]:
@@ -317,19 +361,41 @@ class Stepper:
             both = y, carry.seen
             y, observed = self.advanced(plant, step.start, both, step.length, input_at)
             near = self.kind.saturates and near_a_limit(commands, *self.limits)
-        own = y if closed is None else OnStops.left(y)[0]
+        own = InContact.left(y)[0] if modes else y
         watch = self.watched(carry, step, own, input_at)
         if self.kind.saturates:
             near &= ~self.call(calls.avoids_kinks, carry.state)
             watch = watch.raised(near)
         return y, input_at, watch, observed
 
+    def sent(self, state: PyTree, step: Step, fraction: float) -> Scalars:
+        """Return the clipped command that goes into the drive, as a step begins or ends."""
+        if not self.kind.delays:
+            return self.clipped(self.command(state, step, fraction))
+        times = (
+            (step.end, just_before(step.end))
+            if fraction
+            else (step.start, just_after(step.start))
+        )
+        return self.clipped(
+            call(calls.command, self.protocol, state.own, *times, backend=self.backend)
+        )
+
     def recorded(
         self, carry: Carry, step: Step, y: State, input_at: Callable
     ) -> Array | None:
         if (record := carry.record) is None:
             return None
-        row = lambda y, fraction: jnp.concatenate(join((*y.phase, input_at(fraction))))
+
+        def row(y: State, fraction: float) -> Array:
+            inputs, t = [input_at(fraction)], step.end if fraction else step.start
+            if has_drive(self.system):
+                inputs = [
+                    self.sent(carry.state, step, fraction),
+                    self.delivered(t, y, inputs[0]),
+                ]
+            return jnp.concatenate(join((*y.phase, *inputs)))
+
         record = record.at[step.output].set(row(carry.y, 0.0))
         # Only written, as to read a row would make XLA copy the record at each step.
         return record.at[jnp.where(step.end > step.start, -2, -1)].set(row(y, 1.0))

@@ -118,7 +118,7 @@ def filled(
 ) -> Timetable:
     """Return the table with the protocol's own columns. Only fixed steps have `methods`."""
     kind = traits(protocol)
-    if kind.switches:  # Each member then keeps its own time.
+    if kind.switches or kind.delays:  # Each member then keeps its own time.
         return table
 
     @jax.jit  # Traced once, though its shapes are asked for first.

@@ -12,8 +12,8 @@ from ...compiler._cache import quick_jit
 from ...mechanics._actuation import input_jacobian
 from ...mechanics._equations import Phase, inertia
 from ...mechanics._scales import MotionScales, of_like_energy, with_partners
-from ...mechanics._transfer import Transfer, holding_or_nan
-from ...protocols._base import AbstractProtocol
+from ...mechanics._transfer import Transfer, arriving, holding_or_nan
+from ...protocols._base import AbstractProtocol, run_end
 from ...protocols._reference import reference_scales
 from ...protocols._settling import the_move
 from ..ensembles import AbstractNoise, Members
@@ -55,6 +55,8 @@ class Tolerance(NamedTuple):
     is_noisy: Float[Array, ""]
     # The scales of a run that has no motion and no initial error.
     at_rest: Phase
+    # The time at which a final state is judged, if the system has a schedule.
+    arrival: Float[Array, ""] | None = None
 
     def own_scale(self, offset: Phase) -> Array:
         """Return the scales of a member with this given `offset`; 0 where there is none."""
@@ -187,7 +189,8 @@ def requested(
 
 
 def as_tolerance(tol: Any, protocol: AbstractProtocol, members: Members) -> Tolerance:
-    holding = holding_or_nan(protocol.transfer)
+    transfer = arriving(protocol.transfer, run_end(protocol))
+    holding, arrival = holding_or_nan(transfer), transfer.system._moment.get("arrival")
     is_noisy: Any = np.array(bool(members.noises()), float_type())
     problem = requested(tol, the_move(protocol), members)
-    return _tolerance(*problem, holding, is_noisy)
+    return _tolerance(*problem, holding, is_noisy)._replace(arrival=arrival)

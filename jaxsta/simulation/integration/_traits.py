@@ -15,6 +15,9 @@ from ...mechanics._equations import Time
 from ...mechanics._plant import AbstractPlant, State, plant_of, rate_of
 from ...mechanics._stops import gap_count
 from ...mechanics._transfer import limited
+from ...mechanics.model._drive import drive_times
+from ...mechanics.model._friction import contact_count
+from ...mechanics.model._schedule import edge_count
 from ...protocols._base import AbstractProtocol
 
 
@@ -112,16 +115,28 @@ class Traits(NamedTuple):
     has_unwatched_kinks: bool
     # The number of the system's own `gaps`.
     stops: int
+    # Of its contacts with dry friction, of its distinct delays, and of its schedule's edges.
+    frictions: int
+    delays: int
+    schedule_edges: int
+
+    @property
+    def has_contacts(self) -> bool:
+        return bool(self.stops or self.frictions)
+
+    @property
+    def is_timed(self) -> bool:
+        return bool(self.switches or self.delays or self.schedule_edges)
 
     @property
     def keeps_own_time(self) -> bool:
         """Tell whether members cut the mesh's steps short, each in its own places."""
-        return bool(self.switches or self.stops)
+        return self.is_timed or self.has_contacts
 
     @property
     def can_cut(self) -> bool:
-        """Tell whether steps can be cut at the limits. Those by a stop are cut in their own way."""
-        return self.saturates and not self.stops
+        """Tell whether steps can be cut at the limits. Contacts cut them in their own way."""
+        return self.saturates and not self.has_contacts
 
     @property
     def may_kink(self) -> bool:
@@ -134,13 +149,23 @@ def traits(protocol: AbstractProtocol) -> Traits:
     transfer = protocol.transfer
     state = as_state(protocol.initial_state())
     t = jnp.zeros(())
-    plant = plant_of(transfer.system)
-    y = State(transfer.start, transfer.start, plant.initial_auxiliary(transfer))
-    dynamics = dynamics_code(plant, t, *split((y, jnp.zeros(transfer.num_inputs))))
+    system, q, u = transfer.system, transfer.start, jnp.zeros(transfer.num_inputs)
+    frictions, edges = contact_count(system, q), edge_count(system)
+    # These kinks are events, and so need no watch.
+    held_still = {
+        "slip": jnp.ones(frictions) if frictions else None,
+        "segment": t if edges else None,
+    }
+    plant = plant_of(system._at(**held_still))
+    dynamics = dynamics_code(
+        plant, t, *split((State(q, q, plant.initial_auxiliary(lambda: u)), u))
+    )
     law = command_code(protocol, split(state), t, t)
     in_dynamics, hidden = dynamics.indicators(*IN_DYNAMICS)
     in_law, also_hidden = law.indicators(*IN_COMMAND)
-    held = not law.reads(2)
+    held, in_law = not law.reads(2), len(in_law)
+    if system._has("delay"):  # A command's kinks are then out of the watch's sight.
+        also_hidden, in_law = also_hidden or in_law > 0, 0
     keeps_clear = bool(known_value(protocol.avoids_kinks(state)))
     return Traits(
         cost=dynamics.cost(),
@@ -150,8 +175,11 @@ def traits(protocol: AbstractProtocol) -> Traits:
         held=held,
         saturates=bool(limited(transfer, ("input",))) and not (held or keeps_clear),
         dynamics_indicators=len(in_dynamics),
-        command_indicators=len(in_law),
+        command_indicators=in_law,
         indicators_read_input=in_dynamics.reads(3),
         has_unwatched_kinks=hidden or also_hidden,
-        stops=gap_count(transfer.system, transfer.start),
+        stops=gap_count(system, q),
+        frictions=frictions,
+        delays=len(drive_times(system, "delay", len(u))) * system._has("delay"),
+        schedule_edges=edges,
     )

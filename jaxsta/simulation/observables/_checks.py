@@ -47,7 +47,7 @@ def _step_of(transfer: Transfer) -> DenseStep:
         np.zeros(x, float_type())
         for x in (transfer.num_coordinates, transfer.num_inputs)
     )
-    return blank_step(q, u, transfer.system.params)
+    return blank_step(q, u, transfer.system)
 
 
 def as_real(tree: PyTree) -> PyTree:
@@ -109,7 +109,8 @@ def _traced(observable: Any, transfer: Transfer) -> AbstractObservable:
         return observable
     if type(observable) in (Peak, Integral, Final):
         q, u = step._coefficients[0][0], step._limits[0]
-        _check(f := observable.f.used_on(q, q, u, step._params), q, q, u, step._params)
+        arguments = q, q, u, transfer.system.params
+        _check(f := observable.f.used_on(*arguments), *arguments)
         return observable if f is observable.f else type(observable)(f)
     traced = lambda f, *args: Function.of(lambda *x: f(*x)).used_on(*args)
     over = traced(lambda step: as_real(observable.over(step)), step)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ...compiler._trig import horner
 from ...mechanics._equations import Input, Time, Vector
+from ...mechanics._system import System
 from ...protocols._base import saturate
 
 DEGREE = 8
@@ -63,7 +64,7 @@ class DenseStep(eqx.Module):
     _extent: Float[Array, ""]
     # Those of u, which its polynomial might pass by a hair.
     _limits: tuple[Input, Input]
-    _params: PyTree
+    _system: System
     # Whether the system may swing through a radian or so in it.
     _is_long: bool = eqx.field(static=True)
 
@@ -71,7 +72,8 @@ class DenseStep(eqx.Module):
         """Return (q, v, u, p) at a fraction of the step, from 0 to 1."""
         x = 2 * fraction * self._extent - 1
         q, v, u = (horner(list(rows), x) for rows in self._coefficients)
-        return q, v, saturate(u, *self._limits), self._params
+        params = self._system._at(time=self.start + fraction * self.length)._values()
+        return q, v, saturate(u, *self._limits), params
 
     def _value(self, f: Callable, fraction: Any) -> Array:
         return jnp.asarray(f(*self.at(fraction)), self.length.dtype)
@@ -105,8 +107,8 @@ class DenseStep(eqx.Module):
         return functools.reduce(larger, values)
 
 
-def blank_step(q: Any, u: Any, params: PyTree) -> DenseStep:
+def blank_step(q: Any, u: Any, system: System) -> DenseStep:
     """Make a step of the shapes that an observable will meet."""
     rows = tuple(np.zeros((DEGREE + 1, len(x)), q.dtype) for x in (q, q, u))
     zero = np.zeros((), q.dtype)
-    return DenseStep(zero, zero, rows, zero, (u, u), params, True)  # pyright: ignore[reportArgumentType]
+    return DenseStep(zero, zero, rows, zero, (u, u), system, True)  # pyright: ignore[reportArgumentType]

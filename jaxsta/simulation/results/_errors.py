@@ -1,5 +1,7 @@
 """This module tells how far a run ends from the target."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -40,10 +42,10 @@ def _relative_energy(
 
 
 def signed_energy_error(
-    transfer: Transfer, member: Members, final: Phase
+    transfer: Transfer, member: Members, final: Phase, arrival: Any
 ) -> Float[Array, ""]:
     """Return E / E_target - 1 for the member's true parameters; NaN if E_target is 0."""
-    system = member.true_system(transfer.system)
+    system = member.true_system(transfer.system)._at(time=arrival)
     return Program(_relative_energy, system, *ends_of(transfer), final).run()
 
 
@@ -64,6 +66,7 @@ def errors_at(
     offset: Phase,
 ) -> dict[str, Array]:
     """Work out the outputs that straight-line code can give. `in_the_trap` completes them."""
+    system = system._at(time=tolerance.arrival)
     miss, scale = final - jnp.stack(state_of(target)), tolerance.error_scale(offset)
     return {
         "energy_error": jnp.abs(_relative_energy(system, start, target, final)),
@@ -99,7 +102,7 @@ def final_errors(
         offset = member.given_offset(len(transfer.start))
         system = member.true_system(transfer.system)
         found = Program(errors_at, final, system, *ends_of(transfer), tolerance, offset)
-        trap = system, transfer.target, tolerance.holding
+        trap = system._at(time=tolerance.arrival), transfer.target, tolerance.holding
         return in_the_trap(found.run(), final, *trap)
 
     return jax.vmap(one, (MEMBER_AXIS, 0))(members, finals)

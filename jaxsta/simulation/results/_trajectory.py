@@ -20,7 +20,8 @@ class Trajectory(AbstractWithOutputs):
         times: when it was recorded.
         position: q, with a row for each time.
         velocity: v, likewise.
-        input: what the plant felt: after feedback, limits and noise.
+        input: the command, after feedback and limits. With no `Drive` it has the noise too.
+        delivered: what the mechanism felt: after any drive, and noise.
         impact_times: when it hit a stop, in order; None if the system has no `gaps`. Under a JAX
             transformation they are the first 1,024, padded with NaN.
     """
@@ -36,6 +37,11 @@ class Trajectory(AbstractWithOutputs):
     protocol: AbstractProtocol
     noise_hold: Float[Array, ""] | None = None
     impact_times: Float[Array, " impacts"] | None = None
+    _delivered: Float[Array, "times inputs"] | None = None
+
+    @property
+    def delivered(self) -> Float[Array, "times inputs"]:
+        return self.input if self._delivered is None else self._delivered
 
     def _rows(self) -> Rows | None:
         if self.ok.ndim:

@@ -12,8 +12,8 @@ from jaxtyping import Float, Int
 from ..._progress import counting, shows_progress
 from ..._report import AbstractReport, Rows
 from ...formats import stored_as
-from ...mechanics._params import dotted_name, parameter_name
 from ...mechanics._transfer import Transfer, channel_label, has_plain_labels
+from ...mechanics.model._params import dotted_name, parameter_name
 from ...protocols._base import AbstractProtocol
 from ..ensembles import NORMALS_OF, NUMBER_OF, ON_PARAMETER, Ensemble, static_shapes
 from ._response import Response

@@ -10,7 +10,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxsta as sta
-from jaxsta.simulation.integration._crossings import Quintic, first_crossing
+from jaxsta.simulation.integration.contacts._crossings import Quintic, first_crossing
 from tests.stops import Dropped, G, left_alone, lift, particle
 
 pytestmark = pytest.mark.slow

@@ -17,9 +17,9 @@ from ...._arguments import known_value, on_device
 from ....compiler._cache import compiled, inspected
 from ....compiler._function import Function
 from ....compiler._sides import Sides
-from ....mechanics._equations import AbstractWrapper
 from ....mechanics._system import System
 from ....mechanics._transfer import Transfer, holding_inputs
+from ....mechanics.model._dynamics import AbstractWrapper
 
 # The role of each function that has such kinks, and how many.
 Kinks: TypeAlias = tuple[tuple[str, int], ...]

@@ -1,4 +1,4 @@
-"""This module tells what hard stops add to a step, whichever method takes it.
+"""This module tells what hard stops add to a step.
 
 Before it, find the gaps that stay closed, and how far it may go. After it, either cut it short
 and try again, or accept it with any impact that lies close to its end.
@@ -14,12 +14,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._numerics import straight_through, tree_where
-from ...compiler._anywhere import anywhere
-from ...compiler._backend import Backend
-from ...compiler._program import in_kernels
-from ...compiler._scalars import Scalars, join, split
-from ...mechanics._contact import (
+from ...._numerics import straight_through, tree_where
+from ....compiler._scalars import Scalars, join, split
+from ....mechanics._contact import (
     ContactProblem,
     Delassus,
     Flags,
@@ -27,17 +24,16 @@ from ...mechanics._contact import (
     contact_forces,
     contact_problem,
     held,
+    impact_problem,
     pivot,
 )
-from ...mechanics._equations import AbstractDynamics, Input, Time, Vector
-from ...mechanics._plant import OnStops, State
-from ...mechanics._stops import PerGap, restitutions
+from ....mechanics._equations import Input, Time, Vector
+from ....mechanics._stops import PerGap, restitutions
+from ....mechanics.model._dynamics import AbstractDynamics
 from . import _margins as rules
 from ._crossings import first_crossing
+from ._kernels import InKernels
 from ._margins import Impact, Margins, Span
-
-# Murty's rule seldom changes a gap more than twice.
-_CHANGES_OF_EACH = 8
 
 
 class Contact(NamedTuple):
@@ -65,14 +61,14 @@ class Approach(NamedTuple):
     margins: Margins
 
 
-class Arrival(NamedTuple):
+class Hit(NamedTuple):
     """This is the end of a step, which is `shift` later if it `strikes`."""
 
     stands: Bool[Array, ""]
     strikes: Bool[Array, ""]
     shift: Time
-    before: State
-    after: State
+    before: tuple
+    after: tuple
     contact: Contact
     impact: Impact
 
@@ -98,7 +94,7 @@ def _margins(
     reaction = contact_force * jnp.diag(found.delassus)
     return Margins(
         found.gap,
-        found.normals @ v,
+        found.rate,
         acceleration,
         reaction,
         lax.stop_gradient(tolerance),
@@ -190,10 +186,14 @@ def _met(
     impact: Impact,
 ) -> tuple[Vector, ContactProblem, PerGap]:
     """Return the velocity by Heun's rule, and each gap's rate beyond what it should rebound to."""
-    found = contact_problem(system, y[0], y[1], u)
-    v = y[1] + shift * (held(found, closed)[0] - a) / 2
+    change = shift * (held(contact_problem(system, y[0], y[1], u), closed)[0] - a) / 2
+    found = impact_problem(system, y[0], y[1], u)
     restitution = jnp.where(impact.dead > 0, 0.0, restitutions(system, y[0]))
-    return v, found, (1 + restitution) * (found.normals @ v)
+    return (
+        y[1] + change,
+        found,
+        (1 + restitution) * (found.rate + found.normals @ change),
+    )
 
 
 def _pivot_impulses(
@@ -224,53 +224,31 @@ def _rebounded(
 
 
 @dataclasses.dataclass(frozen=True)
-class Stops:
-    """These are a plant's stops during one segment, in which it feels the input `input_at(t)`."""
+class Stops(InKernels):
+    """These are a plant's stops at one instant. It feels the input `u`, and nearby `input_at(t)`."""
 
     system: AbstractDynamics
+    u: Scalars
     input_at: Callable[[Time], Scalars]
-    # A usual step's length, which the motion takes to change much.
-    pace: Time
-    backend: Backend
-
-    def _run(self, function: Callable, *args: Any) -> Any:
-        return in_kernels(*args, function=function, backend=self.backend)
-
-    def _decide(self, function: Callable, *args: Any) -> Any:
-        return self._run(function, *lax.stop_gradient(args))
 
     def _pivoted(self, turn: Callable, first: Pivot, *problem: Any) -> Pivot:
-        gaps = len(jax.tree.leaves(first.active))
         first, problem = lax.stop_gradient((first, problem))
         again = lambda x: self._run(turn, x.active, *problem)
-        if self.backend.spare_turns:
-            # A run that needs more pivots fails, and is solved again.
-            return lax.fori_loop(0, gaps + 1, lambda _, x: again(x), first)
-        return lax.while_loop(
-            lambda x: (x[0] < _CHANGES_OF_EACH * gaps) & anywhere(x[1].changed > 0),
-            lambda x: (x[0] + 1, again(x[1])),
-            (0, first),
-        )[1]
+        return self._until_unchanged(again, first, len(jax.tree.leaves(first.active)))
 
-    def _if_anywhere(self, flag: Array, work: Callable[[], Any], otherwise: Any) -> Any:
-        """Skip work that no member needs, and that changes nothing for those that do not."""
-        if self.backend.spare_turns:
-            return work()
-        return lax.cond(anywhere(flag), work, lambda: otherwise)
-
-    def approach(self, t: Time, y: State, contact: Contact, halves: Any) -> Approach:
+    def approach(self, y: tuple, contact: Contact, halves: Any) -> Approach:
         """Begin a step. With `halves`, no step spans a whole flight: two meshes would take it
         alike.
         """
-        problem = self.system, *y.phase, self.input_at(t), contact, self.pace
+        problem = self.system, *y, self.u, contact, self.pace
         free, delassus, first = self._decide(_unheld, *problem)
         holds = self._pivoted(_hold, first, free, delassus, contact.closed, self.pace)
         at = free._replace(gap_acceleration=holds.motion, reaction=holds.reaction)
         reach = self._decide(_reach, at, holds, contact, self.pace, jnp.asarray(halves))
         return Approach(contact._replace(closed=holds.active, reach=reach), at)
 
-    def landed(self, y: State, u: Scalars, contact: Contact) -> tuple:
-        return self._run(_landed, self.system, y.phase, u, contact, self.pace)
+    def landed(self, y: tuple, contact: Contact) -> tuple:
+        return self._run(_landed, self.system, y, self.u, contact, self.pace)
 
     def struck(
         self, t: Time, landed: tuple, closed: Flags, impact: Impact
@@ -280,7 +258,8 @@ class Stops:
         """
         _, a, at = landed
         shift, y = self._run(_slid, *landed, impact)
-        problem = self.system, y, self.input_at(t + shift), a, shift, closed, impact
+        system = self.system._at(time=t + shift)
+        problem = system, y, self.input_at(t + shift), a, shift, closed, impact
         v, found, unwanted = self._run(_met, *problem)
         slow = jax.tree.map(lambda x: x / self.pace, at.tolerance)
         zeros, any_first = jax.tree.map(jnp.zeros_like, slow), join(impact.first).sum()
@@ -296,17 +275,24 @@ class Stops:
         return self._run(rules.cut_length, span, split(crossings), impact)
 
     def arrive(
-        self, approach: Approach, end: Time, length: Time, room: Time, y: State, u: Any
-    ) -> Arrival:
-        """End a step of an `OnStops` to `y`, at `end`, with `room` left in its segment."""
-        contact, (own, integrals) = approach.contact, OnStops.left(y)
-        y, _, at = landed = self.landed(own, u, contact)
+        self,
+        approach: Approach,
+        end: Time,
+        length: Time,
+        room: Time,
+        y: tuple,
+        integrals: tuple,
+        may_stand: Array,
+    ) -> Hit:
+        """End a step at `end`, with `room` left in its segment, unless it may not stand anyway."""
+        contact = approach.contact
+        y, _, at = landed = self.landed(y, contact)
         span = contact.closed, approach.margins, at, integrals, length, room, self.pace
         span = lax.stop_gradient(Span(*span))
         impact, may_be_cut = self._decide(_judged, self.system, y[0], span)
         never = jnp.full_like(may_be_cut, jnp.inf)
         cut = self._if_anywhere(may_be_cut > 0, lambda: self._cut(span, impact), never)
-        stands = jnp.isinf(cut)
+        stands = jnp.isinf(cut) & may_stand
         strikes = stands & (join(impact.first).sum() > 0)
         keep = lambda x: jnp.where(strikes, x, 0.0)
         impact = jax.tree.map(keep, impact)
@@ -318,5 +304,4 @@ class Stops:
         tolerance = tree_where(strikes, span.end.tolerance, contact.tolerance)
         has_struck = jnp.where(stands, keep(1.0), contact.has_struck)
         contact = lax.stop_gradient(Contact(closed, tolerance, cut, has_struck))
-        before, after = own.moved_to(*before), own.moved_to(*after)
-        return Arrival(stands, strikes, shift, before, after, contact, impact)
+        return Hit(stands, strikes, shift, before, after, contact, impact)

@@ -1,4 +1,4 @@
-"""Impacts and lift-offs are events that the state decides, so their number is unknown."""
+"""The state decides impacts, lift-offs, sticking and slipping, so their number is unknown."""
 
 import functools
 import math
@@ -20,11 +20,11 @@ from ...mechanics._stops import gaps_and_rates, may_start
 from ...mechanics._system import System
 from . import _traits as calls
 from ._events import Course, Cursor, EventLoop, Finish
-from ._impacts import Arrival, Contact, Stops
-from ._margins import as_pace, is_far
 from ._observer import Seen, StageValues
 from ._stepper import Adaptive, Carry, Stepper
 from ._timetable import Step
+from .contacts._contacts import Arrival, ContactModes, Contacts
+from .contacts._margins import as_pace, is_far
 
 # The steps that a run may take beyond those of its mesh; an impact takes one to three. Under a
 # transformation even those not taken have a cost, so there are as many as the mesh has, or this.
@@ -41,16 +41,16 @@ def no_impacts(is_final: bool, *leading: int) -> Float[Array, "*members impacts"
     return jnp.full((*leading, room), NO_IMPACT)
 
 
-class _Contacts(NamedTuple):
-    contact: Contact
+class _Encounters(NamedTuple):
+    modes: ContactModes
     is_over: Bool[Array, ""]
     num_impacts: Int[Array, ""]
     spare_turns: Int[Array, ""]
     impacts: Float[Array, " impacts"] | None
 
 
-def _looked(system: System, y: tuple, before: tuple, length: Time) -> tuple:
-    after = gaps_and_rates(system, *y)
+def _looked(system: System, y: tuple, before: tuple, step: tuple) -> tuple:
+    after, length = gaps_and_rates(system._at(time=step[0]), *y), step[1]
     return after, is_far(before, after, length)
 
 
@@ -71,6 +71,9 @@ def _up_to_the_impact(
 
     A step that is too short to be extended, or adaptive, is followed by a slide of its own.
     """
+    if arrival.impact is None:
+        return observed()
+    u = stepper.delivered(step.end, arrival.before, u)
     extends = (step.length > 4 * jnp.abs(arrival.shift)) & isinstance(
         stepper.method, str
     )
@@ -80,9 +83,9 @@ def _up_to_the_impact(
     return tree_where(arrival.strikes & ~extends, slid, seen)
 
 
-class ThroughStops(EventLoop):
-    """This loop also has impacts. A stuck run, which is NaN, starts inside a stop or runs out of
-    steps.
+class ThroughContacts(EventLoop):
+    """This loop also has stops or dry friction. A stuck run, which is NaN, starts inside a stop or
+    runs out of steps.
     """
 
     def __init__(self, *arguments: Any):
@@ -100,23 +103,27 @@ class ThroughStops(EventLoop):
         carry: Carry,
         step: Step,
         is_last: Array,
-        events: _Contacts,
-    ) -> tuple[Carry, Time, Array, _Contacts]:
+        events: _Encounters,
+    ) -> tuple[Carry, Time, Array, _Encounters]:
         middle = step.start + step.length / 2
         system = stepper.noise.dynamics(stepper.system)
         input_at = lambda t: stepper.felt(
             stepper.call(calls.command, carry.state, t, middle)
         )
-        stops = Stops(system, input_at, self.pace, stepper.backend)
-        approach = stops.approach(step.start, carry.y, events.contact, self.is_finer)
-        reach = jnp.minimum(approach.contact.reach, self.longest)
+        contacts = Contacts(self.pace, stepper.backend, system, input_at)
+        opening = contacts.approach(step.start, carry.y, events.modes, self.is_finer)
+        reach = jnp.minimum(opening.modes.reach, self.longest)
         is_cut = ~(reach >= step.length)
         length = jnp.where(is_cut, reach, step.length)
         end = jnp.where(is_cut, step.start + length, step.end)
         part = step._replace(end=end, length=length)
-        y, inputs, watch, observed = stepper.cross(carry, part, approach.contact.closed)
+        stepper, start = (
+            stepper.at(slip=opening.modes.slip),
+            carry._replace(y=opening.y),
+        )
+        y, inputs, watch, observed = stepper.cross(start, part, opening.modes)
         room = jnp.where(events.is_over, -jnp.inf, step.length - length)
-        arrival = stops.arrive(approach, end, length, room, y, inputs(1.0))
+        arrival = contacts.arrive(opening, end, length, room, y, inputs(1.0))
         stands, t = arrival.stands & ~events.is_over, end + arrival.shift
         record = stepper.recorded(carry, part, arrival.after, inputs)
         seen = carry.seen and _up_to_the_impact(
@@ -134,7 +141,7 @@ class ThroughStops(EventLoop):
         is_over = events.is_over | has_failed | (arrived & is_last)
         spare = events.spare_turns + ~(arrived | events.is_over)
         counts = events.num_impacts + arrival.strikes, spare
-        events = _Contacts(arrival.contact, is_over, *counts, impacts)
+        events = _Encounters(arrival.modes, is_over, *counts, impacts)
         return Carry(y, carry.state, watch, record, seen), t, arrived, events
 
     def _while_far(self, course: Course) -> Course:
@@ -146,7 +153,9 @@ class ThroughStops(EventLoop):
             _, i, gaps, kept = at
             memory, felt = self.noise.during(row := table.row(i), kept[1])
             carry = stepper.under(felt).step(kept[0], row)
-            gaps, far = run(carry.y.phase, gaps, row.length, function=_looked)
+            gaps, far = run(
+                carry.y.phase, gaps, (row.end, row.length), function=_looked
+            )
             stands = ~anywhere(far == 0)
             kept = stepper.backend.store(tree_where(stands, (carry, memory), kept))
             return stands, i + stands, gaps, kept
@@ -155,21 +164,26 @@ class ThroughStops(EventLoop):
         start = True, self.first, gaps, (course.carry, course.noise)
         going = lambda at: at[0] & (at[1] < self.stop - 1)
         _, row, _, (carry, memory) = lax.while_loop(going, step, start)
-        return Course(carry, Cursor.at_row(table, row), memory, course.events)
+        return Course(
+            carry, Cursor.at_row(table, row), memory, course.events, course.timer
+        )
 
     def run(self, carry: Carry) -> Finish:
         stepper, backend = self.stepper, self.stepper.backend
         is_sound = Program(
             may_start, *lax.stop_gradient((stepper.system, carry.y.position))
         ).run()
-        impacts = no_impacts(backend.final) if self.keeps_impacts else None
-        none = Contact.none(stepper.kind.stops)
+        kind = stepper.kind
+        impacts = (
+            no_impacts(backend.final) if self.keeps_impacts and kind.stops else None
+        )
+        none = ContactModes.none(kind.stops, kind.frictions)
         counts = jnp.int32(0), jnp.int32(0)
-        course = self.start(carry, _Contacts(none, ~is_sound, *counts, impacts))
+        course = self.start(carry, _Encounters(none, ~is_sound, *counts, impacts))
         is_adaptive = isinstance(stepper.method, Adaptive)
         if (
             stepper.may_branch
-            and not (is_adaptive or stepper.kind.switches)
+            and not (is_adaptive or kind.is_timed or kind.frictions)
             and carry.record is None
         ):
             course = self._while_far(course)

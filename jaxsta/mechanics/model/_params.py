@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
-from .._arguments import as_floats
+from ..._arguments import as_floats
 
 
 def _is_typed_array(x: Any) -> bool:
@@ -98,3 +98,38 @@ def as_params(params: PyTree) -> PyTree:
     convert = lambda path, x: as_floats(parameter_name(path), x)
     is_leaf = lambda x: is_one_parameter(x, params)
     return jax.tree.map_with_path(convert, params, is_leaf=is_leaf)
+
+
+def updated(
+    params: PyTree, changes: dict, argument: str, may_add: bool = False
+) -> PyTree:
+    """Return `params` with the entries that a dict names changed, at any depth."""
+    if params is None and may_add:
+        return changes
+    fields = params if isinstance(params, dict) else _fields_of(params)
+    for name in changes.keys() - fields.keys():
+        if not (may_add and isinstance(params, dict)):
+            raise ValueError(
+                f"`{argument}` names {name!r}, which is not in the system's `params`. They "
+                f"are: {', '.join(map(repr, fields)) or 'none'}. Correct the name, or give "
+                "that parameter along with the function that reads it."
+            )
+    new = {
+        name: updated(fields[name], x, argument, may_add)
+        if isinstance(x, dict) and name in fields
+        else x
+        for name, x in changes.items()
+    }
+    if isinstance(params, dict):
+        return params | new
+    if not new:
+        return params
+    if hasattr(params, "_replace"):
+        return params._replace(**new)
+    return _unflatten(type(params), (tuple(fields), ()), (fields | new).values())
+
+
+def _fields_of(params: Any) -> dict[str, Any]:
+    if dataclasses.is_dataclass(params):
+        return {x.name: getattr(params, x.name) for x in dataclasses.fields(params)}
+    return params._asdict() if hasattr(params, "_asdict") else {}

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ...compiler._kernels import store
+from ....compiler._kernels import store
 
 # The quintic is searched in so many pieces, each taken to have one minimum at most.
 _PIECES = 8

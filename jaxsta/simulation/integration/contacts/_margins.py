@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ...compiler._scalars import split
-from ...mechanics._contact import Flags, first_of
-from ...mechanics._equations import Time
-from ...mechanics._stops import PerGap
+from ....compiler._scalars import split
+from ....mechanics._contact import Flags, first_of
+from ....mechanics._equations import Time
+from ....mechanics._stops import PerGap
 from ._crossings import Quintic, time_to_zero
 
 # A gap is known to so many ulps of its terms.

@@ -13,9 +13,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._numerics import tree_where
-from ..compiler._cache import compiled
-from ..formats import stored_as
+from ..._numerics import tree_where
+from ...compiler._cache import compiled
+from ...formats import stored_as
 
 Point: TypeAlias = Float[Array, " 3"]
 BASE = -1

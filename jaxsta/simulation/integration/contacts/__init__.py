@@ -1,0 +1,1 @@
+"""This package tells what stops and dry friction add to a step, whichever method takes it."""
