@@ -5,6 +5,8 @@ from ._status import DesignError, Status
 from .design._input_table import InputTable
 from .design._objectives import CVaR
 from .design._polar_trap import PolarTrap
+from .design._sampled import sampled
+from .design.feedback._lqg import LQG
 from .design.feedback._lqr import LQR
 from .design.feedback._smooth_shot import SmoothShot
 from .design.feedback._tune import TuneResult, tune
@@ -20,9 +22,11 @@ from .mechanics._system import Linearization, System
 from .mechanics._transfer import Transfer
 from .mechanics.model._drive import Drive
 from .protocols._base import AbstractFeedback, AbstractProtocol, Free
+from .protocols._concatenation import Concatenation, concatenate
 from .protocols._inverse import BangOffBang, Shortcut
 from .protocols._pid import PID
 from .protocols._single_shot import SingleShot
+from .protocols._staged import Staged
 from .protocols._underactuated import UnderactuatedShortcut
 from .simulation._sensitivity import Sensitivity, sensitivity
 from .simulation._simulate import simulate
@@ -54,6 +58,7 @@ __all__ = [
     "CVaR",
     "Certificate",
     "ColoredNoise",
+    "Concatenation",
     "DenseStep",
     "DesignError",
     "Drive",
@@ -64,6 +69,7 @@ __all__ = [
     "Importance",
     "InputTable",
     "Integral",
+    "LQG",
     "LQR",
     "Limits",
     "Linearization",
@@ -78,6 +84,7 @@ __all__ = [
     "Shortcut",
     "SingleShot",
     "SmoothShot",
+    "Staged",
     "Statistics",
     "Status",
     "SweepResult",
@@ -91,6 +98,7 @@ __all__ = [
     "Uniform",
     "WhiteNoise",
     "bang_off_bang",
+    "concatenate",
     "export",
     "fastest_shortcut",
     "grid",
@@ -101,6 +109,7 @@ __all__ = [
     "plot",
     "probability",
     "robust_shortcut",
+    "sampled",
     "save",
     "sensitivity",
     "shapes",

@@ -206,3 +206,18 @@ def check_type(name: str, value: Any, expected: type, fix: str) -> None:
             f"`{name}` must be a jaxsta.{expected.__name__}, but got "
             f"{type(value).__name__}. {fix}"
         )
+
+
+def as_indices(name: str, value: Any, size: int, channel: str) -> tuple[int, ...]:
+    """Return the numbers of some of `size` channels, from one number or a list."""
+    given = np.asarray(value)
+    if given.dtype.kind not in "iu" or given.ndim > 1 or not given.size:
+        raise TypeError(
+            f"`{name}` must list {channel}s by their numbers, such as [0], but got {value!r:.60}."
+        )
+    if np.any((given < -size) | (given >= size)):
+        raise ValueError(
+            f"`{name}` must hold numbers from 0 to {size - 1}, as there are {size} {channel}s, but "
+            f"got {given.tolist()}."
+        )
+    return tuple((given.ravel() % size).tolist())

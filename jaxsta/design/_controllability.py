@@ -34,7 +34,7 @@ Slopes = tuple[Float[Array, "*rows states states"], Float[Array, "*rows states i
 @quick_jit
 def _samples(transfer: Transfer) -> tuple[Slopes, Array]:
     """Linearise at the two ends and then at scattered states, with the coordinates' weights."""
-    system = transfer.system
+    system = transfer.system._without("lag")
     ends = end_states(transfer)
     holding = holding_inputs(transfer)[0]
     weights, start = jnp.sqrt(inertia(system, transfer.start)), jnp.zeros(())
@@ -143,7 +143,9 @@ def unreachable_mode(transfer: Transfer, everywhere: bool) -> str | None:
     """
     with using(np):
         first, last = end_states(transfer)
-    if first[1].any():  # A free mode may then drift to the target by itself.
+    system = transfer.system
+    # A free mode may then drift to the target by itself, or be moved by what is not sampled.
+    if first[1].any() or system._has("schedule") or system._names("actuation", "rate"):
         return None
     modes = controllability_of(transfer, everywhere)
     travel = (last - first).ravel() * modes.weights
@@ -161,7 +163,9 @@ def unreachable_mode(transfer: Transfer, everywhere: bool) -> str | None:
 
 @quick_jit
 def _at_the_target(transfer: Transfer, t: Time, u: Input) -> tuple[Slopes, Array]:
-    a, b = linearised(transfer.system, t, end_states(transfer)[1], u.ravel())
+    a, b = linearised(
+        transfer.system._without("lag"), t, end_states(transfer)[1], u.ravel()
+    )
     return (a[None], b[None]), jnp.sqrt(inertia(transfer.system, transfer.target))
 
 

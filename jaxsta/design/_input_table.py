@@ -93,7 +93,7 @@ def _as_it_arrives(transfer: Transfer, table: Table) -> Table:
 
 
 @compiled("capacity", favour="both")
-def _nominal_path(
+def _path_within(
     transfer: Transfer,
     times: Array,
     inputs: Array,
@@ -124,7 +124,7 @@ def _replayed(transfer: Transfer, times: Array, inputs: Array, fewest: int) -> P
     )
     problem = transfer, times, inputs, np.array(fewest, times.dtype)
     while True:
-        path, lacking = _nominal_path(*problem, capacity=capacity)
+        path, lacking = _path_within(*problem, capacity=capacity)
         if traced or not 0 < lacking < _MOST_CAPACITY - capacity:
             return path
         capacity *= _GROWTH
@@ -135,7 +135,7 @@ def _radians(transfer: Transfer, times: Array, inputs: Array) -> Array:
     return fastest_rates(transfer.system, transfer.start, inputs[0])[1] * times[-1]
 
 
-def _whole_path(transfer: Transfer, times: Array, inputs: Array) -> Path:
+def nominal_path(transfer: Transfer, times: Array, inputs: Array) -> Path:
     problem = transfer, times, inputs
     check_periods(if_known(_radians, *problem))
     is_narrow = may_be_narrow(transfer.system, transfer.start, inputs[0])
@@ -228,4 +228,4 @@ class InputTable(AbstractTable):
         self.times, self.inputs = times, inputs[:rows]
         _check_table(transfer, self.times, self.inputs)
         self.holding = holding_inputs(arriving(transfer, run_end(self)))[0]
-        self.path = _whole_path(transfer, self.times, self.inputs)
+        self.path = nominal_path(transfer, self.times, self.inputs)

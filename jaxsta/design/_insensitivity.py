@@ -10,14 +10,14 @@ from jaxtyping import Array, Float, PyTree
 
 from ..mechanics._equations import acceleration
 from ..mechanics._scales import Scales
-from ..mechanics._system import System
+from ..mechanics._system import System, drive_reads
 from ..mechanics.model._params import find_parameters, parameter_name
 
 # An acceleration of this many lengths over the squared duration upsets a move by its size.
 _UPSETTING = 8.0
 
 
-def as_parameters(names: Any, params: PyTree) -> tuple[str, ...]:
+def as_parameters(names: Any, system: System) -> tuple[str, ...]:
     """Turn what the user gave as `insensitive_to` into names as `parameter_name` has them."""
     names = (names,) if isinstance(names, str) else names
     names = tuple(names) if isinstance(names, Iterable) else (names,)
@@ -26,7 +26,15 @@ def as_parameters(names: Any, params: PyTree) -> tuple[str, ...]:
             f"`insensitive_to` must hold names of parameters, such as ('k',), but got "
             f"{names!r:.80}."
         )
-    return find_parameters("insensitive_to", names, params)
+    found = find_parameters("insensitive_to", names, system.params)
+    for name in found:
+        if drive_reads(system, name=name):
+            raise ValueError(
+                f"`insensitive_to` names `{name}`, which the drive's `lag` reads, and the design "
+                "follows the derivatives of the motion alone. Leave it out, or use "
+                "sta.robust_shortcut."
+            )
+    return found
 
 
 def count_numbers(params: PyTree, names: tuple[str, ...]) -> int:

@@ -45,7 +45,9 @@ class _Ending(NamedTuple):
     before: State
 
 
-def _contacts(table: Table, row: Array, t: Time, step: Array, backend: Backend) -> Contacts:
+def _contacts(
+    table: Table, row: Array, t: Time, step: Array, backend: Backend
+) -> Contacts:
     pace = lax.stop_gradient(as_pace(step, table.times[-1]))
     input_at = lambda t: split(table.input(row, t))
     return Contacts(pace, backend.exact(), split(table.plant_from(t).system), input_at)

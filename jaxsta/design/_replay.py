@@ -1,6 +1,5 @@
 """Run a table of inputs adaptively, into a path that is accurate between its nodes too."""
 
-from ..mechanics.model._schedule import just_after, schedule_edges
 import functools
 import operator
 from collections.abc import Callable
@@ -18,6 +17,7 @@ from ..compiler._scalars import join, split
 from ..mechanics._equations import Phase, Time, Vector
 from ..mechanics._plant import AbstractPlant, State, plant_of
 from ..mechanics._transfer import Transfer, bounds, end_states, first_input
+from ..mechanics.model._schedule import just_after, schedule_edges
 from ..protocols._base import saturate
 from ..protocols._shapes import derivatives, hermite
 from ..protocols._table import Path
@@ -74,12 +74,17 @@ class Table(NamedTuple):
         clipped = (
             None if polynomial is None else (polynomial, *bounds(transfer, "input"))
         )
-        table, edges = Table(plant, start, times, jnp.stack(ends, axis=1), clipped), schedule_edges(transfer.system)
+        table, edges = (
+            Table(plant, start, times, jnp.stack(ends, axis=1), clipped),
+            schedule_edges(transfer.system),
+        )
         return table._replace(edges=edges) if len(edges) else table
 
     def plant_from(self, t: Time) -> AbstractPlant:
         """Give the plant of an interval that begins at `t`."""
-        return self.plant if self.edges is None else self.plant.at(segment=just_after(t))
+        return (
+            self.plant if self.edges is None else self.plant.at(segment=just_after(t))
+        )
 
     def next_edge(self, row: Array, t: Time) -> Time:
         if self.edges is None:

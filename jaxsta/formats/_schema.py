@@ -33,6 +33,9 @@ def _record(fields: str, added: str = "") -> Record:
 
 
 _OPTIMUM = "transfer times inputs holding path certificate status _plan _substeps"
+_REGULATOR = (
+    "protocol state_weight input_weight final_weight dt gains holding_gain _samples"
+)
 _RUN = "final_position final_velocity ok outputs=_outputs protocol"
 
 SAVED = {
@@ -66,6 +69,9 @@ SAVED = {
     "BangOffBang": _record("transfer duration ramp_time branch status"),
     "UnderactuatedShortcut": _record("transfer duration _polynomial path status"),
     "PolynomialInput": _record("holding terms"),
+    "Staged": _record("move=_move staging=_staging duration status"),
+    "Staging": _record("wait slip lead tail start_input target_input"),
+    "Ramp": _record("ends length is_sharp"),
     "InputTable": _record("transfer times inputs interpolation holding path"),
     "Path": _record("times position velocity acceleration"),
     "Spline": _record("times position velocity acceleration"),
@@ -75,13 +81,18 @@ SAVED = {
     "Certificate": _record(
         "miss limit_violation times costates switching_functions hamiltonian converged "
         "bang_bang state_limit_active obeys_pontryagin",
-        "_has_cost _has_kinks _is_degenerate",
+        "_has_cost _has_kinks _is_degenerate _has_schedule",
     ),
-    "PID": _record("protocol kp ki kd dt feedforward anti_windup num_samples"),
-    "LQR": _record(
-        "protocol state_weight input_weight final_weight dt gains holding_gain _samples"
+    "PID": _record(
+        "protocol kp ki kd dt feedforward anti_windup num_samples", "measure"
     ),
-    "Samples": _record("a b lengths state_unit input_unit"),
+    "LQR": _record(_REGULATOR),
+    "LQG": _record(
+        f"{_REGULATOR} measure measurement_std input_std integral filter_gains "
+        "kalman_gains=_kalman_gains"
+    ),
+    "Concatenation": _record("protocols transfer start_times duration"),
+    "Samples": _record("a b lengths state_unit input_unit", "direct"),
     "SingleShot": _record("protocol t_measure c"),
     "SmoothShot": _record(
         "protocol t_measure t_end gain tapered measurement_noise position_error"

@@ -39,7 +39,7 @@ def is_affine(system: AbstractDynamics, coordinates: int) -> bool:
 
 def favours_inverse(system: AbstractDynamics, coordinates: int) -> bool:
     """Tell whether to work out the inputs from a motion, as the reverse would take far longer."""
-    if system._has("actuation"):
+    if any(map(system._has, ("actuation", "lag", "schedule"))):
         return False
     if tree_of(system) is not None:
         return coordinates >= _MANY_JOINTS

@@ -244,6 +244,14 @@ def channel_label(transfer: Transfer, quantity: str, index: int) -> str:
     return labels[index] if labels else f"{'u' if inputs else 'q'}[{index}]"
 
 
+def quantity_label(label: str, quantity: str) -> str:
+    """Turn a coordinate's label into its velocity's or acceleration's, if that is the `quantity`."""
+    if quantity not in ("velocity", "acceleration"):
+        return label
+    (name, bracket, unit), twice = label.partition(" ["), "²" * (quantity != "velocity")
+    return f"d{twice}{name}/dt{twice}{bracket}{unit and f'{unit[:-1]}/s{twice}]'}"
+
+
 def has_plain_labels(transfer: Transfer) -> bool:
     """A robot's labels are the names in its file, which are never formulas."""
     return equations.tree_of(transfer.system) is not None
@@ -396,11 +404,17 @@ def path_at_ends(
 
 @quick_jit
 def given_inputs_hold(transfer: Transfer) -> Bool[Array, " 2"]:
-    """Tell whether they do. A move that begins late takes over whatever input it finds."""
+    """Tell whether they do. A move that begins late takes over whatever input it finds, and one
+    that slides is held by its friction in the end.
+    """
     transfer = lax.stop_gradient(transfer)
     system, states = transfer.system, end_states(transfer)
     first = None if "epoch" in system._moment else transfer.start_input
-    last = None if has_open_arrival(transfer) else transfer.target_input
+    last = (
+        None
+        if has_open_arrival(transfer) or "slip" in system._moment
+        else transfer.target_input
+    )
     systems = system, system._at(time=system._time("arrival"))
     return jnp.array(
         [

@@ -90,9 +90,11 @@ def animate(
         )
     frames = as_count("frames", frames, 2, _MOST_FRAMES)
     delay = 1000 * float(as_positive("seconds", seconds)) / frames
-    chain_at = lambda q, p: system._with_params(p)._call("drawing", q).reshape(-1, 2)
-    draw = jax.vmap(chain_at, (0, None))
+    chain_at = lambda t, q, p: (
+        system._with_params(p)._at(time=t)._call("drawing", q).reshape(-1, 2)
+    )
     run = simulate(protocol, times=frames, settle=settle)
+    draw = lambda q, p: jax.vmap(chain_at, (0, 0, None))(run.times, q, p)
     cloud = np.zeros((0, frames, 2))
     if ensemble is not None:
         positions, params = simulate_members(

@@ -5,7 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ..mechanics._transfer import Transfer, channel_label, has_plain_labels
+from ..mechanics._transfer import (
+    Transfer,
+    channel_label,
+    has_plain_labels,
+    quantity_label,
+)
 
 
 def axes_for(ax: Any, rows: int = 1, columns: int = 1) -> np.ndarray:
@@ -32,14 +37,6 @@ def name_and_unit(transfer: Transfer, quantity: str, index: int) -> tuple[str, s
 def grouped(unit: str) -> str:
     """Return a unit as it can be squared, or divided by."""
     return unit if unit.isalpha() else f"({unit})"
-
-
-def quantity_label(label: str, quantity: str) -> str:
-    """Turn a coordinate's label into its velocity's, if that is the `quantity`."""
-    if quantity != "velocity":
-        return label
-    name, bracket, unit = label.partition(" [")
-    return f"d{name}/dt{bracket}{unit and f'{unit[:-1]}/s]'}"
 
 
 def axis_label(transfer: Transfer, quantity: str, index: int, prefix: str = "") -> str:

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from .._arguments import check_type
+from ..mechanics._transfer import quantity_label
 from ..simulation.results import SweepResult, SweepSummary
 from ..simulation.studies._importance import Importance
-from ._axes import axes_for, escaped, quantity_label
+from ._axes import axes_for, escaped
 
 _QUANTITIES = ("position", "velocity")
 

@@ -9,10 +9,12 @@ from ..design._input_table import InputTable
 from ..design._rebounds import impacts_along
 from ..design.optimal._protocols import AbstractOptimal, TimeOptimal
 from ..mechanics._transfer import bounds
-from ..protocols._base import AbstractFeedback, AbstractProtocol
+from ..mechanics.model._drive import has_drive
+from ..protocols._base import AbstractFeedback, AbstractProtocol, run_end
 from ..protocols._checks import check_protocol
 from ..protocols._kept import kept
 from ..protocols._open_loop import AppliedInput, measures
+from ..protocols._staged import Staged
 from ..simulation._nominal import nominal_motion
 from ..simulation._simulate import simulate
 from ..simulation.results import Trajectory
@@ -35,7 +37,7 @@ def _impacts(source: Drawable) -> np.ndarray:
 
 
 def _times_of_a_run(protocol: AbstractProtocol) -> np.ndarray:
-    end = float(protocol.duration)
+    end = float(run_end(protocol))
     edges = np.append(protocol.segment_edges(), protocol.sample_times())
     edges = edges[(edges > 0) & (edges < end)]
     return np.sort(np.r_[np.linspace(0, end, _POINTS), edges, edges * (1 - 1e-6)])
@@ -45,7 +47,8 @@ def _series(source: Drawable, quantity: str) -> tuple[AbstractProtocol, Any, Any
     if isinstance(source, Trajectory):
         return source.protocol, source.times, getattr(source, quantity)
     check_protocol(source, "source")
-    if measures(kept(source)):
+    is_late = source.transfer.system._has("delay") and quantity != "input"
+    if is_late or measures(kept(source)):
         return _series(simulate(source, times=_times_of_a_run(source)), quantity)
     applied, impacts = AppliedInput(source), _impacts(source)
     # A point just before each impact draws its jump upright.
@@ -63,10 +66,24 @@ def _draw(source: Drawable, quantity: str, ax: Any, style: dict) -> np.ndarray:
     protocol, t, values = _series(source, quantity)
     transfer, values = protocol.transfer, np.asarray(values)
     axes, impacts = axes_for(ax, values.shape[1]), _impacts(source)
+    is_driven = (
+        isinstance(source, Trajectory)
+        and quantity == "input"
+        and has_drive(transfer.system)
+    )
+    delivered = np.asarray(source.delivered) if is_driven else None  # pyright: ignore[reportAttributeAccessIssue]
     for i, (axis, *limits) in enumerate(
         zip(axes, *np.asarray(bounds(transfer, quantity)))
     ):
         (line,) = axis.plot(np.asarray(t), values[:, i], **style)
+        if delivered is not None:
+            own = {
+                "color": line.get_color(),
+                "linewidth": 1,
+                "linestyle": "-.",
+                "alpha": 0.8,
+            }
+            axis.plot(np.asarray(t), delivered[:, i], **own)
         if len(impacts):
             where = {"transform": axis.get_xaxis_transform(), "color": line.get_color()}
             axis.vlines(impacts, 0, 1, **where, **_IMPACT_STYLE)
@@ -94,13 +111,15 @@ def trajectory(
 def inputs(source: Drawable, ax: Any = None, **style: Any) -> np.ndarray:
     """Draw each input of a run, or of a protocol's run with no errors.
 
-    Its limits are dashed, and impacts dotted.
+    Its limits are dashed, and impacts dotted. What a drive delivers in a run is dash-dotted.
     """
     return _draw(source, "input", ax, style)
 
 
 def switching_functions(protocol: AbstractOptimal, ax: Any = None) -> np.ndarray:
     """Draw the inputs, under their switching functions: positive calls for the lower limit."""
+    if isinstance(protocol, Staged):  # The move itself, in its own time.
+        protocol = protocol._own_move()
     if not isinstance(protocol, AbstractOptimal):
         fix = "Use sta.time_optimal or sta.optimal."
         check_type("protocol", protocol, TimeOptimal, fix)

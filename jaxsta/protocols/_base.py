@@ -24,6 +24,7 @@ from ..mechanics._equations import Input, Time, Vector
 from ..mechanics._holding import still_holding
 from ..mechanics._transfer import Transfer, end_states
 from ..mechanics.model._drive import lags, longest_delay
+from ..mechanics.model._schedule import just_after, just_before
 
 Motion: TypeAlias = tuple[Array, Array, Array]
 
@@ -269,6 +270,26 @@ def arrival_of(transfer: Transfer, t: Any) -> Time:
 def run_end(protocol: AbstractProtocol) -> Time:
     """Return the time at which a run ends: the duration, and the longest nominal delay."""
     return arrival_of(protocol.transfer, protocol.duration)
+
+
+@quick_jit
+def _where_it_jumps(protocol: AbstractProtocol, times: Array) -> Array:
+    at = lambda t, side: protocol.command(protocol.initial_state(), t, side(t))
+    before, after = (
+        jax.vmap(lambda t, x=x: at(t, x))(times) for x in (just_before, just_after)
+    )
+    inputs = protocol.input(
+        protocol.duration * np.linspace(0, 1, 33, dtype=times.dtype)
+    )
+    least = jnp.finfo(times.dtype).eps ** 0.5 * jnp.abs(inputs).max(
+        axis=0, keepdims=True
+    )
+    return jnp.where((jnp.abs(after - before) > least).any(axis=1), times, 0.0)
+
+
+def jumps_among(protocol: AbstractProtocol, times: Array) -> Array:
+    """Return those of these edges at which an open-loop input jumps, as `breakpoints`."""
+    return distinct_times(_where_it_jumps(protocol, times), protocol.duration)
 
 
 def command_for(

@@ -101,10 +101,10 @@ def check_open_loop(protocol: Any, user: str) -> None:
         )
 
 
-def check_input_per_coordinate(transfer: Transfer, user: str) -> None:
+def check_input_per_coordinate(transfer: Transfer, user: str, fix: str = "Use") -> None:
     if transfer.num_inputs != transfer.num_coordinates:
         raise ValueError(
             f"{user} pairs each input with a coordinate, but `protocol` has "
-            f"{transfer.num_inputs} inputs for {transfer.num_coordinates}. Use "
+            f"{transfer.num_inputs} inputs for {transfer.num_coordinates}. {fix} "
             "sta.LQR or sta.SmoothShot, or subclass sta.AbstractFeedback."
         )

@@ -13,15 +13,27 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._arguments import float_type, on_device
-from ..compiler._cache import compiled
+from .._numerics import tree_where
+from ..compiler._cache import compiled, quick_jit
 from ..compiler._function import Function, call_traced
 from ..formats import stored_as
 from ..mechanics._actuation import TO_A_ROOT, invert_actuation
 from ..mechanics._equations import Input, Time, inverse_dynamics
+from ..mechanics._system import System
 from ..mechanics._transfer import Transfer, end_states, may_move
+from ..mechanics.model._friction import contact_count, contacts_of, slip_speeds
+from ..mechanics.model._schedule import edge_count, schedule_edges
 from ._allocation import Allocation
-from ._base import AbstractProtocol, Free, Motion, as_times, at_each_time
+from ._base import AbstractProtocol, Free, Motion, as_times, at_each_time, command_for
 from ._shapes import derivatives, input_series, launch_and_arrival, shape_series
+
+# This fraction of a move inside its ends, a contact's speed is clear of its rounding.
+_MOVING = {"float64": 1e-3, "float32": 3e-2}
+
+
+@quick_jit
+def _schedule_edges(protocol: AbstractProtocol) -> Array:
+    return jnp.minimum(schedule_edges(protocol.transfer.system), protocol.duration)
 
 
 class AbstractInverseProtocol(AbstractProtocol):
@@ -47,8 +59,23 @@ class AbstractInverseProtocol(AbstractProtocol):
         i = jnp.clip(place.astype(int), 0, cells - 1)
         return branch[i] + (place - i) * (branch[i + 1] - branch[i])
 
-    def _input_for(self, motion: Motion, t: Time) -> Input:
-        system, q, branch = self.transfer.system, motion[0], self.branch
+    def _system_at(self, motion: Motion, t: Time, segment: Time) -> System:
+        """Return the system on the motion. At the move's ends its friction already slides."""
+        system, slip = self.transfer.system, None
+        if contact_count(system, motion[0]):
+            margin = _MOVING[t.dtype.name] * self.duration
+            inside = lax.stop_gradient(jnp.clip(t, margin, self.duration - margin))
+            is_outside = (segment < 0) | (segment > self.duration)
+            moving = tree_where(
+                is_outside, motion[:2], self._motion(inside, inside)[:2]
+            )
+            slip = jnp.sign(slip_speeds(system._at(time=t), *moving))
+        return system._at(time=t, segment=segment, velocity=motion[1], slip=slip)
+
+    def _input_for(self, motion: Motion, t: Time, segment: Time) -> Input:
+        system, q, branch = self._system_at(motion, t, segment), motion[0], self.branch
+        if system._has("schedule"):
+            t = jnp.clip(t, 0, self.duration)
         force = inverse_dynamics(system, *motion)
 
         if self._allocation is not None:
@@ -62,11 +89,21 @@ class AbstractInverseProtocol(AbstractProtocol):
             return invert_actuation(system, q, force, jnp.zeros_like(force))
         return invert_actuation(system, q, force, self._seed(branch, t), TO_A_ROOT)
 
+    def _delivered(self, t: Time, segment: Time) -> Input:
+        late, system = segment > self.duration, self.transfer.system
+        within = jnp.where(late, self.duration, t)
+        q, v, a = self._motion(within, segment)
+        if contacts_of(system, q):  # Rounding must leave no speed for the friction.
+            v = jnp.where(late, end_states(self.transfer)[1, 1], v)
+        t = t if system._has("schedule") else within
+        return self._input_for((q, v, jnp.where(late, 0.0, a)), t, segment)
+
     def command(self, state: PyTree, t: Time, segment: Time) -> Input:
-        late = segment > self.duration
-        t = jnp.where(late, self.duration, t)
-        q, v, a = self._motion(t, segment)
-        return self._input_for((q, v, jnp.where(late, 0.0, a)), t)
+        return command_for(self.transfer, lambda t: self._delivered(t, segment), t)
+
+    def segment_edges(self) -> Float[Array, " edges"]:
+        is_timed = np.ndim(self.duration) == 0 and edge_count(self.transfer.system)
+        return _schedule_edges(self) if is_timed else super().segment_edges()
 
     def input(self, t: Any) -> Float[Array, "*times inputs"]:
         return _evaluate(self, as_times(t), wants_input=True)
@@ -85,12 +122,20 @@ class AbstractInverseProtocol(AbstractProtocol):
 def _evaluate(protocol: AbstractInverseProtocol, t: Array, *, wants_input: bool) -> Any:
     def one(t: Time) -> Any:
         early, late = t < 0, t > protocol.duration
-        t = jnp.where(early, 0.0, jnp.where(late, protocol.duration, t))
-        q, v, a = protocol._motion(t, t)
+        within = jnp.where(early, 0.0, jnp.where(late, protocol.duration, t))
+        q, v, a = protocol._motion(within, within)
         start, target = end_states(protocol.transfer)
         q, v = jnp.where(early, start, jnp.where(late, target, jnp.stack([q, v])))
         motion = q, v, jnp.where(early | late, 0.0, a)
-        return protocol._input_for(motion, t) if wants_input else motion
+        if not wants_input:
+            return motion
+        system = protocol.transfer.system
+        if not (system._has("lag") or system._has("schedule")):
+            return protocol._input_for(motion, within, t)
+        first = protocol._input_for(motion, 0 * within, jnp.minimum(t, 0))
+        return jnp.where(
+            early, first, protocol.command(None, jnp.where(early, 0.0, t), t)
+        )
 
     return at_each_time(one, t)
 
@@ -177,7 +222,8 @@ class BangOffBang(AbstractInverseProtocol):
 
     def segment_edges(self) -> Float[Array, " edges"]:
         end = jnp.expand_dims(self.duration, -1)
-        return jnp.concatenate([self.ramp_time, end - self.ramp_time], axis=-1)
+        edges = [self.ramp_time, end - self.ramp_time, super().segment_edges()]
+        return jnp.concatenate(edges, axis=-1)
 
     def _motion(self, t: Time, segment: Time) -> Motion:
         start, target = self.transfer.start, self.transfer.target

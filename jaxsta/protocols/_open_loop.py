@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
+from numpy.polynomial import legendre
 
 from .._arguments import float_type
 from .._numerics import rounding_of
-from ..compiler._cache import inspected, quick_jit
+from ..compiler._cache import compiled, inspected, quick_jit
 from ..compiler._program import Program
 from ..mechanics._transfer import bounds
 from ._base import AbstractProtocol, saturate
@@ -33,6 +34,8 @@ _DECIMALS = {
 }
 # Times go to compiled code in batches of one size.
 _BATCH = 4096
+# An integral of the input is taken in no fewer pieces.
+_PIECES = 257
 
 
 @inspected
@@ -65,14 +68,20 @@ def _schedule(protocol: AbstractProtocol) -> tuple[Array, PyTree, Array]:
     return samples, states, jnp.concatenate([x.ravel() for x in edges])
 
 
-@quick_jit
+@compiled("clipped", favour="compile")
 def _commands(
-    protocol: AbstractProtocol, states: PyTree, rows: Array, t: Array, segments: Array
+    protocol: AbstractProtocol,
+    states: PyTree,
+    rows: Array,
+    t: Array,
+    segments: Array,
+    *,
+    clipped: bool,
 ) -> Float[Array, "times inputs"]:
     def one(row: Array, t: Array, segment: Array) -> Array:
         u = protocol.command(jax.tree.map(lambda x: x[row], states), t, segment)
         u = jnp.reshape(u, protocol.transfer.num_inputs).astype(t.dtype)
-        return saturate(u, *bounds(protocol.transfer, "input"))
+        return saturate(u, *bounds(protocol.transfer, "input")) if clipped else u
 
     return jax.vmap(one)(rows, t, segments)
 
@@ -88,13 +97,23 @@ def tidy(times: Any) -> np.ndarray:
 
 
 class AppliedInput:
-    """This is a protocol's command, with any correction, clipped to the limits."""
+    """This is a protocol's command, with any correction, clipped to the limits.
 
-    def __init__(self, protocol: AbstractProtocol):
-        self._protocol, self._dtype = kept(protocol), float_type()
+    It goes on `until` a time after the move, if that is given.
+    """
+
+    def __init__(
+        self, protocol: AbstractProtocol, until: Any = 0.0, *, clipped: bool = True
+    ):
+        self._protocol, self._dtype, self._clipped = (
+            kept(protocol),
+            float_type(),
+            clipped,
+        )
         samples, self._states, edges = _schedule(self._protocol)
         self._samples, edges = np.asarray(samples), np.asarray(edges, self._dtype)
         end = np.asarray(protocol.duration, self._dtype)
+        edges, end = np.append(edges, end), np.maximum(end, until).astype(self._dtype)
         self._slack = end * max(_ON_AN_EDGE, rounding_of(self._dtype) / 4)
         edges = np.unique(edges[(edges > self._slack) & (edges < end - self._slack)])
         edges = edges[np.diff(edges, append=end) > self._slack]
@@ -114,12 +133,51 @@ class AppliedInput:
         columns = np.searchsorted(self._samples, middles), t, middles
         padded = (np.resize(x, len(t) + -len(t) % _BATCH) for x in columns)
         batches = zip(*(x.reshape(-1, _BATCH) for x in padded))
-        found = [_commands(self._protocol, self._states, *x) for x in batches]
+        found = [
+            _commands(self._protocol, self._states, *x, clipped=self._clipped)
+            for x in batches
+        ]
         return np.concatenate(found)[: len(t)]
 
     def __call__(self, times: np.ndarray) -> Float[np.ndarray, "times inputs"]:
         """Return the input at these times. At a jump it is the new one."""
         return self._in_segments(*self._placed(times))
+
+    def legendre(
+        self, times: np.ndarray, degree: int
+    ) -> Float[np.ndarray, "holds terms inputs"]:
+        """Expand the input between each two times in Legendre's polynomials; the first is its mean."""
+        cuts = np.unique(
+            np.concatenate([times, self._edges, np.linspace(0, times[-1], _PIECES)])
+        )
+        cuts = cuts[cuts <= times[-1]].astype(float)
+        nodes, weights = legendre.leggauss(degree + 3)
+        middles, halves = (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts)[:, None] / 2
+        hold = np.clip(np.searchsorted(times, middles) - 1, 0, len(times) - 2)
+        t, segment = (
+            middles[:, None] + halves * nodes,
+            np.searchsorted(self._edges[1:-1], middles + self._slack, "right"),
+        )
+        u = self._in_segments(
+            np.repeat(segment, len(nodes)), t.ravel().astype(self._dtype)
+        ).reshape(*t.shape, -1)
+        # About one value of each hold, so that an input that is held comes out exactly.
+        own = u[np.searchsorted(cuts, (times[1:] + times[:-1]) / 2) - 1, 0]
+        lengths = np.diff(times)[hold, None]
+        basis = legendre.legvander(
+            2 * (t - times[hold, None]) / lengths - 1, degree
+        ) * (2 * np.arange(degree + 1) + 1)
+        is_sliver = halves <= self._slack
+        parts = np.einsum(
+            "pn,pnk,pni->pki",
+            ~is_sliver * halves * weights / lengths,
+            basis,
+            u - own[hold, None],
+        )
+        found = np.zeros((len(own), degree + 1, u.shape[-1]))
+        np.add.at(found, hold, parts)
+        found[:, 0] += own
+        return found.astype(self._dtype)
 
     def _strays(self, starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return how far the input strays from each line, its last values, and its range."""

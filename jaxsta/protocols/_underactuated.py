@@ -10,7 +10,7 @@ from .._report import Rows
 from ..formats import stored_as
 from ..mechanics._equations import Input, Time
 from ..mechanics._transfer import Transfer, bounds
-from ._base import saturate
+from ._base import after_the_move, saturate
 from ._shapes import input_series
 from ._table import AbstractWithPath, Path
 
@@ -56,7 +56,12 @@ class UnderactuatedShortcut(AbstractWithPath):
 
     def command(self, state: PyTree, t: Time, segment: Time) -> Input:
         s = jnp.where(segment > self.duration, 1.0, t / self.duration)
-        return self._polynomial.clipped(self.transfer, s)
+        u = self._polynomial.clipped(self.transfer, s)
+        if not self.transfer.system._has("schedule"):
+            return u
+        return jnp.where(
+            segment > self.duration, after_the_move(self.transfer, u, t, segment), u
+        )
 
     def _details(self) -> Rows:
         return [("inputs", f"polynomials of degree {self.degree}")]

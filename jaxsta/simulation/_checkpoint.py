@@ -28,6 +28,7 @@ from ..formats import (
 from ..mechanics._equations import applied_force, energy, inverse_dynamics, is_trapped
 from ..mechanics._stops import stop_responses
 from ..mechanics._transfer import Transfer, end_states
+from ..mechanics.model._drive import DRIVE_TIMES
 from ..protocols._base import AbstractProtocol
 from .dispatch import Engine, Outcome
 from .ensembles import Holds, Members
@@ -128,6 +129,7 @@ def _behaviour(protocol: AbstractProtocol, observables: Observables) -> tuple:
         law,
         times,
         [exercised(x, transfer) for x in observables.values()],
+        [system._call(x) for x in DRIVE_TIMES if x in system._functions],
     )
 
 

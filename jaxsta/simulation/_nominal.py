@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
+from ..mechanics.model._drive import has_drive
 from ..protocols._base import AbstractProtocol
 from ..protocols._kept import kept
 from ..protocols._reference import has_reference
@@ -25,7 +26,8 @@ def nominal_motion(
             motion = map(np.asarray, own.reference(times))
             return tuple(x.reshape(len(times), -1) for x in motion)
     run = simulate(protocol, times=times)
+    felt = np.nan_to_num(run.delivered) if has_drive(transfer.system) else applied
     acceleration = transfer.system.acceleration(
-        np.nan_to_num(run.position), np.nan_to_num(run.velocity), applied
+        np.nan_to_num(run.position), np.nan_to_num(run.velocity), felt, times
     )
     return tuple(map(np.asarray, (run.position, run.velocity, acceleration)))

@@ -46,6 +46,23 @@ def gains_along(
     return lax.scan(_earlier, final, stages, reverse=True)[1]
 
 
+def kalman_gains(
+    duals: Stage, first: Float[Array, "states states"]
+) -> Float[Array, "stages states measured"]:
+    """Return the gains that correct each prediction, the first of which has this covariance.
+
+    The stages are the filter's duals: Aᵀ, Cᵀ, and the two noises' covariances.
+    """
+
+    def later(covariance: Array, dual: Stage) -> tuple[Array, Array]:
+        seen = dual.b.T @ covariance
+        return _earlier(covariance, dual)[0], jnp.linalg.solve(
+            dual.r + seen @ dual.b, seen
+        ).T
+
+    return lax.scan(later, first, duals)[1]
+
+
 def _observed(stage: Stage) -> Stage:
     """Project out the unobservable subspace: the motions that never come to cost anything."""
     a, q = lax.stop_gradient((stage.a, stage.q))

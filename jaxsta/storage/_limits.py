@@ -18,9 +18,9 @@ _PROBLEM = "`limits` are not those that this file was saved with"
 
 @quick_jit
 def path_responses(
-    transfer: Transfer, q: Array, v: Array
+    transfer: Transfer, q: Array, v: Array, u: Array
 ) -> Float[Array, "states entries"]:
-    return jax.vmap(lambda *state: own_path(transfer, *state))(q, v)
+    return jax.vmap(lambda *state: own_path(transfer, *state))(q, v, u)
 
 
 def path_of(given: Limits | None) -> Function:
@@ -54,8 +54,10 @@ def check_bounds(given: Limits, stored: Limits, batch: tuple[int, ...]) -> None:
         )
 
 
-def check_path(transfer: Transfer, q: Array, v: Array, stored: np.ndarray) -> None:
-    found = np.asarray(path_responses(transfer, q, v))
+def check_path(
+    transfer: Transfer, q: Array, v: Array, u: Array, stored: np.ndarray
+) -> None:
+    found = np.asarray(path_responses(transfer, q, v, u))
     if found.shape != stored.shape:
         raise ValueError(
             f"{_PROBLEM}: `path` has {found.shape[1]} entries, where the file has "

@@ -17,9 +17,20 @@ from ..mechanics import _equations as equations
 from ..mechanics._stops import stop_responses
 from ..mechanics._system import System
 from ..mechanics._transfer import Transfer, end_states, holding_inputs
+from ..mechanics.model._drive import DRIVE_TIMES, drive_times, has_drive
 
-ROLES = ("lagrangian", "rayleigh", "actuation", "drawing", "trapped", "gaps")
+ROLES = (
+    "lagrangian",
+    "rayleigh",
+    "actuation",
+    "drawing",
+    "trapped",
+    "gaps",
+    "schedule",
+)
 _MOST_PROBED = 8
+# Of a run, at which its schedule is probed.
+_FRACTIONS = np.arange(1, 65) * 0.6180339887498949 % 1
 _PROBLEM = "`system` is not the one that this file was saved with"
 _FIX = "Pass the same Lagrangian, dissipation, actuation and `params`."
 
@@ -50,6 +61,8 @@ def functions_of(system: System) -> dict[str, Callable | None]:
 
 
 def built_in_name(system: System) -> str | None:
+    if system._functions.keys() & set(DRIVE_TIMES):
+        return None
     ours = functions_of(system)
     return next(
         (name for name, x in built_ins().items() if functions_of(x) == ours), None
@@ -79,7 +92,9 @@ def responses(system: System, *states: Array) -> Array:
 
     def respond(q: Array, v: Array, a: Array, u: Array) -> Array:
         needed = equations.inverse_dynamics(system, q, v, a)
-        forces = jnp.concatenate([needed, equations.applied_force(system, q, u)])
+        forces = jnp.concatenate(
+            [needed, equations.applied_force(system._at(velocity=v, rate=u), q, u)]
+        )
         return jnp.append(forces, equations.energy(system, q, v))
 
     return jax.vmap(respond)(*states)
@@ -122,6 +137,55 @@ def check_gaps(system: System, q: Array, stored: np.ndarray | None) -> None:
         )
 
 
+@quick_jit
+def machine_responses(system: System, duration: Array, u: Array) -> Array:
+    """Return the drive's times and any scheduled parameters, in a row for each of some times."""
+
+    def at(t: Array) -> Array:
+        now = system._at(time=t)
+        times = [
+            jnp.broadcast_to(drive_times(now, x, len(u)), u.shape) for x in DRIVE_TIMES
+        ]
+        values = jax.tree.leaves(now._values()) if system._has("schedule") else []
+        return jnp.concatenate([*times, *map(jnp.ravel, values)])
+
+    return jax.vmap(at)(duration * _FRACTIONS.astype(u.dtype))
+
+
+def is_machine(system: System) -> bool:
+    return has_drive(system) or system._has("schedule")
+
+
+def check_machine(system: System, states: list, stored: list | None) -> None:
+    """Check a drive and a schedule against the `stored` duration and responses."""
+    if stored is None and not is_machine(system):
+        return
+    u = states[3][0]
+    duration, wanted = stored or (
+        np.ones((), u.dtype),
+        np.zeros((len(_FRACTIONS), 2 * len(u)), u.dtype),
+    )
+    found = np.asarray(
+        machine_responses(system._used_on(states[0].shape[1]), duration, u)
+    )
+    if found.shape != wanted.shape:
+        had = "had one" if wanted.shape[1] > 2 * len(u) else "had none"
+        raise ValueError(
+            f"{_PROBLEM}: its `schedule` differs, as that {had}. Pass the same."
+        )
+    for row, column in disagreements(found, wanted)[:1]:
+        what = f"`schedule` at t = {duration * _FRACTIONS[row]:.6g}"
+        what = (
+            what
+            if column >= 2 * len(u)
+            else f"drive's `{DRIVE_TIMES[column // len(u)]}`"
+        )
+        raise ValueError(
+            f"{_PROBLEM}: its {what} gives {found[row, column]:.10g}, where the file has "
+            f"{wanted[row, column]:.10g}. Pass the same `drive` and `schedule`."
+        )
+
+
 def element(tree: PyTree, index: tuple[int, ...]) -> Any:
     """Return one of a batch that `vmap` made."""
     return (
@@ -139,8 +203,8 @@ def probed_elements(batch: tuple[int, ...]) -> list[tuple[int, ...]]:
     )
 
 
-def own_numbers(system: System) -> tuple[PyTree, Array | None]:
-    return system.params, system._restitution
+def own_numbers(system: System) -> tuple[PyTree, ...]:
+    return system.params, system._restitution, system._drive
 
 
 def for_batch(system: System, stored: list[Array], batch: tuple[int, ...]) -> System:
@@ -153,7 +217,7 @@ def for_batch(system: System, stored: list[Array], batch: tuple[int, ...]) -> Sy
         a.shape not in shapes(b) for a, b in zip(given, stored)
     ):
         raise ValueError(
-            f"{_PROBLEM}: its `params` or `restitution` have other shapes. {_FIX}"
+            f"{_PROBLEM}: its `params`, `restitution` or `drive` have other shapes. {_FIX}"
         )
 
     def chosen(ours: Array, theirs: Array) -> Array:
@@ -165,5 +229,7 @@ def for_batch(system: System, stored: list[Array], batch: tuple[int, ...]) -> Sy
             theirs if varies else on_device(np.broadcast_to(ours, theirs.shape).copy())
         )
 
-    params, restitution = jax.tree.unflatten(structure, map(chosen, given, stored))
-    return system._with(params=params, _restitution=restitution)
+    params, restitution, drive = jax.tree.unflatten(
+        structure, map(chosen, given, stored)
+    )
+    return system._with(params=params, _restitution=restitution, _drive=drive)

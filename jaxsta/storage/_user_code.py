@@ -60,6 +60,7 @@ class FileEncoder(Encoder):
         if isinstance(x, System):
             name = _systems.built_in_name(x)
             data = {key: self.encode(getattr(x, key)) for key in _SYSTEM_DATA if name}
+            data |= {"drive": self.encode(x._drive)} if name and x._drive else {}
             return {"type": "system", "name": name, "fields": data}
         if isinstance(x, AbstractProtocol):
             self._duration = np.asarray(np.nan_to_num(x.duration, nan=1.0))
@@ -76,7 +77,7 @@ class FileEncoder(Encoder):
 
     def _dynamics(self, transfer: Transfer) -> dict:
         """Return what `load` checks a system and a `path` by. A batch also keeps its parameters."""
-        batch, probes, stops = transfer.start.shape[:-1], [], []
+        batch, probes, stops, machine = transfer.start.shape[:-1], [], [], []
         for index in _systems.probed_elements(batch):
             one = _systems.element(transfer, index)
             duration = (
@@ -87,11 +88,17 @@ class FileEncoder(Encoder):
             states = _systems.probe_states(one, float(duration))
             responses = [_systems.responses(one.system, *states)]
             if one.limits._path is not None:
-                responses.append(_limits.path_responses(one, *states[:2]))
+                responses.append(_limits.path_responses(one, *states[:2], states[3]))
             probes.append([*states, *map(np.asarray, responses)])
             if one.system._has("gaps"):
                 stops.append(np.asarray(stop_responses(one.system, states[0])))
-        node = {"stops": self.encode(stops)} if stops else {}
+            if _systems.is_machine(one.system):
+                duration = np.asarray(duration, states[3].dtype)
+                found = _systems.machine_responses(one.system, duration, states[3][0])
+                machine.append([duration, np.asarray(found)])
+        node = {
+            k: self.encode(x) for k, x in (("stops", stops), ("machine", machine)) if x
+        }
         if not batch:
             return node | {"probe": self.encode(probes[0])}
         closure = map(
@@ -149,9 +156,9 @@ class FileDecoder(Decoder):
                 "hold. Pass that system: sta.load(path, system=...)."
             )
         functions: dict = _systems.functions_of(_systems.built_ins()[node["name"]])
-        return System(
-            **functions,
-            **{key: self.decode(node["fields"][key]) for key in _SYSTEM_DATA},
+        fields = {key: self.decode(node["fields"][key]) for key in _SYSTEM_DATA}
+        return System(**functions, **fields)._with(
+            _drive=self.decode(node["fields"].get("drive"))
         )
 
     def _check_functions(self, transfer: Transfer, node: dict) -> None:
@@ -162,11 +169,17 @@ class FileDecoder(Decoder):
         if self.limits is not None:
             _limits.check_bounds(self.limits, transfer.limits, batch)
         probes = self.decode(node["probes"]) if batch else [self.decode(node["probe"])]
-        stops = self.decode(node.get("stops")) or [None] * len(probes)
-        for index, probe, gaps in zip(_systems.probed_elements(batch), probes, stops):
+        others = (
+            self.decode(node.get(x)) or [None] * len(probes)
+            for x in ("stops", "machine")
+        )
+        for index, probe, gaps, machine in zip(
+            _systems.probed_elements(batch), probes, *others
+        ):
             states = [*map(self.on_device, probe[:4])]
             one = _systems.element(system, index)
             _systems.check_dynamics(one, states, probe[4])
+            _systems.check_machine(one, states, machine)
             _systems.check_gaps(one, states[0], gaps)
             if transfer.limits._path is not None:
                 limits = with_path_traced(
@@ -174,4 +187,4 @@ class FileDecoder(Decoder):
                 )
                 object.__setattr__(transfer, "limits", limits)
                 move = _systems.element(transfer, index)
-                _limits.check_path(move, states[0], states[1], probe[5])
+                _limits.check_path(move, states[0], states[1], states[3], probe[5])

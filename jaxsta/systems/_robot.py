@@ -155,7 +155,7 @@ def load_urdf(
     locked: Mapping[str, float] | None = None,
     gravity: Any = (0, 0, -9.81),
     tool: str | None = None,
-    dry_friction: bool = False,
+    dry_friction: bool | None = None,
     passive: Iterable[str] | None = None,
 ) -> Robot:
     """Read a robot whose root is fixed. It needs the `urdf` extra, and no meshes.
@@ -164,7 +164,7 @@ def load_urdf(
         locked: the joints that do not move, by name, with their positions.
         gravity: in the root's frame.
         tool: the link at whose origin the payload is; by default the last that moves.
-        dry_friction: whether to use the file's `friction`, as well as its `damping`.
+        dry_friction: whether to use the file's `friction`; by default, if any joint has some.
         passive: the joints that have no motor, and so no input. It is needed if the file leaves
             that unclear, as with an `effort` of 0.
 
@@ -186,8 +186,10 @@ def load_urdf(
         "damping": magnitudes(joints, "dynamics", "damping"),
         "payload": 0.0,
     }
-    if dry_friction:
-        params["friction"] = magnitudes(joints, "dynamics", "friction")
+    if dry_friction is None or dry_friction:
+        friction = magnitudes(joints, "dynamics", "friction")
+        if dry_friction := bool(dry_friction or friction.any()):
+            params["friction"] = friction
     if (armature := np.array([file.motors.get(x, 0.0) for x in moving])).any():
         params["armature"] = armature
     _check_mass_matrix(tree, params, joints)

@@ -91,6 +91,10 @@ def _from_wells(first: Answer, settings: Settings, duration: float) -> Answer:
 def with_more_swings(answer: Answer, settings: Settings) -> Answer:
     """Search again for a move that swings many times, which the usual starts miss."""
     task = answer.task
+    if task.transfer.system._has(
+        "schedule"
+    ):  # Those searches take the system for constant.
+        return answer
     search = _from_extremals if task.only_time else _from_wells
     if answer.ok:
         return search(answer, settings, float(answer.plan.times[-1]))

@@ -18,8 +18,9 @@ from ..._numerics import steps_for
 from ..._progress import shows_progress
 from ..._report import numbers
 from ..._status import DesignError, Status
-from ...mechanics._transfer import Transfer, check_transfer
+from ...mechanics._transfer import Transfer
 from ...protocols._base import AbstractProtocol
+from .._staging import optimum_must_ramp, staged
 from ._attempt import run_preflight
 from ._improve import Settings
 from ._preflight import Preflight, costs_on_the_way
@@ -88,6 +89,7 @@ def _explain_failure(task: Task, request: Request) -> NoReturn:
 
 
 @shows_progress
+@staged(optimum_must_ramp, is_optimal=True)
 def optimal(
     transfer: Transfer,
     duration: Any = None,
@@ -120,7 +122,6 @@ def optimal(
     Needs float64. Works under `jit` and `vmap`; the cost, duration and inputs have first
     derivatives in the transfer, `duration`, `time_weight` and what `cost` closes over.
     """
-    check_transfer(transfer)
     require_float64("`optimal`")
     weight = as_scalar("time_weight", time_weight)
     check_sign("time_weight", weight, allow_zero=True)

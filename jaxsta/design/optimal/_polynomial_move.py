@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from ..._arguments import has_tracer, on_device
 from ..._status import Status
-from ...mechanics._transfer import Transfer
+from ...mechanics._transfer import Transfer, arriving
 from ...protocols._underactuated import UnderactuatedShortcut
 from ._attempt import run_preflight
 from ._improve import Settings
@@ -39,7 +39,8 @@ def polynomial_move(
     """
     how = SinglePolynomial(degree=degree), ForwardDynamics(), insensitive, ()
     weight = on_device(np.float64(duration is None))
-    checked = run_preflight(Request(transfer, cost, weight, duration, *how, penalty))
+    own = transfer if duration is None else arriving(transfer, duration)
+    checked = run_preflight(Request(own, cost, weight, duration, *how, penalty))
     if earlier != Status.OK and (has_tracer(checked) or checked.status == Status.OK):
         checked = checked._replace(status=jnp.int32(earlier))
     intervals = max(usual_intervals(checked, None), _INTERVALS_PER_DEGREE * degree)

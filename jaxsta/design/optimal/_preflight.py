@@ -31,6 +31,7 @@ from ...mechanics._transfer import (
     is_no_move,
     moving_ends,
 )
+from ...mechanics.model._drive import lags
 from .._ends import ends_status, nearest_holding
 from .._insensitivity import count_numbers, parameter_units
 from .._starts import FEW_COORDINATES
@@ -150,8 +151,9 @@ def _is_light(request: Request) -> bool:
     transfer, n = request.transfer, request.transfer.num_coordinates
     if request.dynamics.is_expanded or n > FEW_COORDINATES:
         return False
-    state, u = State(transfer.start, transfer.start), jnp.zeros(transfer.num_inputs)
-    at = split((plant_of(transfer.system), jnp.zeros(()), state, u))
+    plant, u = plant_of(transfer.system), jnp.zeros(transfer.num_inputs)
+    state = State(transfer.start, transfer.start, plant.initial_auxiliary(lambda: u))
+    at = split((plant, jnp.zeros(()), state, u))
     cost = cost_of(*at, function=rate_of, backend=Backend(True, fast_trig=False))
     copies = 1 + count_numbers(transfer.system.params, request.insensitive)
     width = 1 + 2 * n * copies + len(u) + request.controls.num_carried(len(u))
@@ -199,6 +201,10 @@ def preflight(given: Request) -> Preflight:
             MOST_WALLS * ("path" in request.quantities), own.num_coordinates
         ),
         holding_inputs=own_holding,
+        lagging=lags(transfer.system, own.num_inputs)[
+            : own.num_inputs * transfer.system._has("lag")
+        ]
+        > 0,
     )
     no_time = ~(scales.time > 0)
     if request.duration is None:

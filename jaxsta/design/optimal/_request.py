@@ -14,12 +14,20 @@ from ..._report import numbers
 from ..._status import DesignError, Status
 from ...compiler._cache import inspected
 from ...compiler._function import Function, call_traced
-from ...mechanics._actuation import favours_inverse, is_affine
+from ...mechanics._actuation import is_affine
 from ...mechanics._equations import Time
-from ...mechanics._transfer import ENDS, Transfer, channel_label, is_no_move
+from ...mechanics._transfer import (
+    ENDS,
+    Transfer,
+    arriving,
+    channel_label,
+    is_no_move,
+    path_reads_input,
+)
 from .._controllability import unreachable_mode
 from .._ends import check_ends, ends_status
 from .._insensitivity import as_parameters, may_be_sensitive
+from .._staging import limits_any, prescribes_motion
 from ._preflight import costs_at_ends, force_turns_back, waits_for_free
 from .transcription import (
     ForwardDynamics,
@@ -33,7 +41,6 @@ from .transcription import (
 )
 
 _is_affine = inspected(lambda x: is_affine(x.system, x.num_coordinates))
-_favours_inverse = inspected(lambda x: favours_inverse(x.system, x.num_coordinates))
 
 
 def _effort(q: Array, v: Array, u: Array, p: PyTree) -> Array:
@@ -67,16 +74,9 @@ def as_cost(cost: Callable | None, transfer: Transfer) -> Function:
     return function
 
 
-def _limits_any(transfer: Transfer, *quantities: str) -> bool:
-    """Tell whether one of these has a finite limit, or a traced one that may be."""
-    given = [x for name in quantities for x in transfer.limits._given(name)]
-    values = [known_value(x) for x in given if x is not None]
-    return any(x is None or np.isfinite(x).any() for x in values)
-
-
 def _follows_motion(transfer: Transfer, otherwise: bool) -> bool:
     """Tell whether the best inputs vary along with the motion, which holding them would blunt."""
-    if _limits_any(transfer, "acceleration"):
+    if limits_any(transfer, "acceleration") or path_reads_input(transfer):
         return True
     if _is_affine(transfer):
         return False
@@ -97,8 +97,9 @@ def transcribed(
     guess_ramps: bool,
 ) -> Request:
     """Choose the control parametrisation and the dynamics that suit a problem."""
-    insensitive = as_parameters(insensitive_to, transfer.system.params)
-    continuous = _limits_any(transfer, "input_rate", "jerk")
+    insensitive = as_parameters(insensitive_to, transfer.system)
+    transfer = transfer if duration is None else arriving(transfer, duration)
+    continuous = limits_any(transfer, "input_rate", "jerk")
     ramps = continuous or cost is not None or _follows_motion(transfer, guess_ramps)
     kinks = find_kinks(transfer, cost)
     for role, _ in kinks if insensitive else ():
@@ -107,7 +108,7 @@ def transcribed(
                 f"`insensitive_to` needs forces that do not jump, but `{role}` has a kink, "
                 "as dry friction does. Round it off, for example with jnp.hypot(v, small)."
             )
-    is_inverse = not insensitive and _favours_inverse(transfer)
+    is_inverse = not insensitive and prescribes_motion(transfer)
     controls = (
         PiecewiseLinear(continuous) if ramps or is_inverse else PiecewiseConstant()
     )

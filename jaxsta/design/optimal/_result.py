@@ -13,11 +13,12 @@ from ..._arrays import choose, on_host, xp
 from ..._numerics import steps_for, straight_through
 from ..._status import Status
 from ...compiler._backend import Backend, is_traced, on_cpu
-from ...mechanics._transfer import Transfer
+from ...mechanics._transfer import Transfer, arriving, has_open_arrival
 from ...protocols._table import Path, Spline
 from ...protocols._underactuated import PolynomialInput, UnderactuatedShortcut
 from ...solvers._driver import driven
 from ...solvers._implicit import differentiable
+from .._ends import nearest_holding
 from .._replay import Table
 from ._attempt import Answer
 from ._protocols import Optimal, TimeOptimal
@@ -120,7 +121,10 @@ def as_protocol(given: Transfer, task: Task, answer: Answer) -> Any:
     times, inputs, polynomial, path, cost = fields
     if polynomial is not None:
         return UnderactuatedShortcut(given, times, polynomial, path, status)  # pyright: ignore[reportCallIssue]
-    table: Any = given, times, inputs, task.holding_inputs, path, certificate, status
+    holding = task.holding_inputs
+    if has_open_arrival(task.transfer):
+        holding = nearest_holding(arriving(given, times[-1]))[0]
+    table: Any = given, times, inputs, holding, path, certificate, status
     if task.only_time:
         return TimeOptimal(*table, plan, substeps)  # pyright: ignore[reportCallIssue]
     return Optimal(*table, plan, substeps, cost)  # pyright: ignore[reportCallIssue]

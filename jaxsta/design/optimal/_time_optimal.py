@@ -10,8 +10,9 @@ from ..._arguments import as_count, has_tracer, known_values, on_device, require
 from ..._numerics import steps_for
 from ..._progress import shows_progress
 from ..._status import Status
-from ...mechanics._transfer import Transfer, check_transfer
+from ...mechanics._transfer import Transfer
 from ...protocols._base import AbstractProtocol
+from .._staging import optimum_must_ramp, staged
 from .._starts import as_starts
 from ._attempt import run_preflight
 from ._improve import Settings
@@ -42,6 +43,7 @@ def _intervals(task: Task, given: int | None) -> int:
 
 
 @shows_progress
+@staged(optimum_must_ramp, is_optimal=True)
 def time_optimal(
     transfer: Transfer,
     *,
@@ -75,7 +77,6 @@ def time_optimal(
     Needs float64. Works under `jit` and `vmap`; the duration, switching times and inputs
     have first derivatives in everything in the transfer, forward and reverse.
     """
-    check_transfer(transfer)
     require_float64("`time_optimal`")
     count = usual_starts(transfer, starts)
     if intervals is not None:

@@ -11,12 +11,13 @@ from jaxtyping import Array
 from ..._report import numbers
 from ..._status import DesignError, Status, first_failure
 from ...mechanics._allowance import slack
-from ...mechanics._transfer import limited
+from ...mechanics._transfer import arriving, limited
 from ...protocols._inverse import AbstractInverseProtocol
 from .._ends import check_ends, ends_status
 from ._branch import Impasse, Inverse, describe_impasse, find_impasse
 from ._feasibility import (
     describe_excess,
+    forbidden_jump,
     most_singular_point,
     unbounded_point,
     worst_excess,
@@ -44,11 +45,15 @@ class Audit(NamedTuple):
     # Where the mass matrix is singular, or else where the force is unbounded.
     singular_at: Array
     unbounded: Array
+    # Whether the input jumps where it may not, and where.
+    jump: tuple[Array, Array] | None
 
 
 def audit(protocol: AbstractInverseProtocol, allowance: float = 0.0) -> Audit:
     transfer = protocol.transfer
-    ends = ends_status(transfer)
+    ends = ends_status(arriving(transfer, protocol.duration))
+    may_jump = transfer.system._has("lag") or transfer.system._has("schedule")
+    jump = forbidden_jump(protocol) if may_jump else None
     singular, singular_at = most_singular_point(protocol)
     unbounded, unbounded_at = unbounded_point(protocol)
     impasse = None if transfer.system.actuation is None else find_impasse(protocol)
@@ -58,12 +63,12 @@ def audit(protocol: AbstractInverseProtocol, allowance: float = 0.0) -> Audit:
         (~(protocol.duration > 0), Status.INVALID_VALUE),
         (singular | unbounded, Status.SINGULAR),
         (False if impasse is None else impasse.found, Status.NO_INPUT),
+        (False if jump is None else jump[0], Status.NO_INPUT),
         # Twice the search's slack, so that a shortest duration passes when given back.
         (peak.height > 2 * slack() + allowance, Status.BREAKS_LIMIT),
     )
-    return Audit(
-        status, peak, impasse, jnp.where(singular, singular_at, unbounded_at), ~singular
-    )
+    where = jnp.where(singular, singular_at, unbounded_at)
+    return Audit(status, peak, impasse, where, ~singular, jump)
 
 
 def stamped(protocol: Inverse, status: Array) -> Inverse:
@@ -76,7 +81,7 @@ def raise_for(
     protocol: AbstractInverseProtocol, found: Audit, what: str, fix: str
 ) -> NoReturn:
     transfer = protocol.transfer
-    check_ends(transfer)
+    check_ends(arriving(transfer, protocol.duration))
     if found.status == Status.SINGULAR:
         q = protocol.reference(found.singular_at * protocol.duration)[0]
         fault = (
@@ -91,6 +96,12 @@ def raise_for(
         )
     if found.impasse is not None and found.impasse.found:
         raise DesignError(describe_impasse(found.impasse, float(protocol.duration)))
+    if found.jump is not None and found.jump[0]:
+        raise DesignError(
+            f"The input that this motion needs jumps {100 * float(found.jump[1]):.3g} % of the way "
+            "through the move, which the drive's `lag` or `max_input_rate` forbids. Use a smoother "
+            "`shape`, such as sta.shapes.seventh, or sta.fastest_shortcut or sta.optimal."
+        )
     if not np.isfinite(found.peak.height):
         raise DesignError(
             f"The dynamics are not finite {100 * float(found.peak.s):.3g} % of the "

@@ -9,8 +9,9 @@ from ..._numerics import safe_root
 from ..._progress import shows_progress
 from ..._status import DesignError, Status, first_failure
 from ...compiler._cache import quick_jit
-from ...mechanics._transfer import Transfer, bounds, check_transfer, moving_ends
+from ...mechanics._transfer import Transfer, bounds, moving_ends
 from ...protocols._inverse import BangOffBang
+from .._staging import staged
 from ._audit import Audit, audit, raise_for, stamped
 from ._branch import with_branch
 
@@ -84,6 +85,7 @@ def _design(transfer: Transfer) -> tuple[BangOffBang, BangOffBang, Audit]:
 
 
 @shows_progress
+@staged(lambda transfer: False)
 def bang_off_bang(transfer: Transfer, *, throw: bool = True) -> BangOffBang:
     """Accelerate, coast and brake, with all coordinates arriving together.
 
@@ -94,7 +96,12 @@ def bang_off_bang(transfer: Transfer, *, throw: bool = True) -> BangOffBang:
 
     Works under `jit`, `vmap`, and forward and reverse differentiation.
     """
-    check_transfer(transfer)
+    if transfer.system._has("lag") or "epoch" in transfer.system._moment:
+        raise DesignError(
+            "`bang_off_bang` needs an input that jumps, and a start at rest. A drive's `lag` denies "
+            "the first, and a `delay` under a `schedule` the second. Use sta.shortcut or "
+            "sta.time_optimal."
+        )
     if (inputs := transfer.num_inputs) != transfer.num_coordinates:
         kind = "underactuated" if inputs < transfer.num_coordinates else "overactuated"
         raise DesignError(

@@ -1,7 +1,7 @@
 """Follow an actuation's inverse along a prescribed motion."""
 
 import functools
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -18,7 +18,7 @@ from ...mechanics._actuation import (
     is_affine,
 )
 from ...mechanics._equations import inverse_dynamics
-from ...mechanics._transfer import Transfer, holding_inputs
+from ...mechanics._transfer import Transfer, arriving, holding_inputs
 from ...protocols._allocation import Allocation
 from ...protocols._inverse import AbstractInverseProtocol
 
@@ -32,30 +32,36 @@ _SAME_ROOT = 1e-4
 _JUMP = 0.2
 
 
-def _demand(protocol: AbstractInverseProtocol, s: Array) -> tuple[Array, Array]:
-    motion = protocol._motion(s * protocol.duration, s * protocol.duration)
-    return motion[0], inverse_dynamics(protocol.transfer.system, *motion)
+def _demand(protocol: AbstractInverseProtocol, s: Array) -> tuple[Array, Array, dict]:
+    """Return the position, the force, and what else the actuation may read."""
+    t = s * protocol.duration
+    motion = protocol._motion(t, t)
+    force = inverse_dynamics(protocol._system_at(motion, t, t), *motion)
+    return motion[0], force, {"time": t, "velocity": motion[1]}
 
 
 def follow_branch(
-    transfer: Transfer, q: Array, force: Array, first: Array
+    transfer: Transfer, first: Array, q: Array, force: Array, moment: dict
 ) -> Float[Array, "points inputs"]:
     """Return the input at each point of a path, continuing from the one that holds its start."""
-    transfer, q, force, first = lax.stop_gradient((transfer, q, force, first))
+    transfer, first, demands = lax.stop_gradient((transfer, first, (q, force, moment)))
 
     def continued(carry: tuple, demand: tuple) -> tuple:
-        (u, change), (q, force) = carry, demand
-        new = invert_actuation(transfer.system, q, force, u + change, TO_A_ROOT)
+        (u, change), (q, force, moment) = carry, demand
+        new = invert_actuation(
+            transfer.system._at(**moment), q, force, u + change, TO_A_ROOT
+        )
         return (new, new - u), new
 
-    return lax.scan(continued, (first, jnp.zeros_like(first)), (q, force))[1]
+    return lax.scan(continued, (first, jnp.zeros_like(first)), demands)[1]
 
 
-def _follow_spare(transfer: Transfer, spare: Allocation, *demands: Array) -> Array:
-    """Do the same for rows of (q, force, wanted input), as seeds of `Allocation.search`."""
+def _follow_spare(transfer: Transfer, spare: Allocation, *demands: Any) -> Array:
+    """Do the same for rows of (q, force, moment, wanted input), as seeds of `Allocation.search`."""
 
     def continued(seed: Array, demand: tuple) -> tuple:
-        found = spare.search(transfer.system, *demand, seed)  # pyright: ignore[reportCallIssue]
+        q, force, moment, wanted = demand
+        found = spare.search(transfer.system._at(**moment), q, force, wanted, seed)
         return found, found
 
     return lax.scan(
@@ -74,7 +80,9 @@ def with_branch(
     Spare inputs take over from one that meets a limit, if they are `limited`. A loop over durations
     gives the `holding` inputs, which are dear to find.
     """
-    transfer, fractions = protocol.transfer, jnp.linspace(0, 1, points)
+    transfer = arriving(protocol.transfer, protocol.duration)
+    fractions = jnp.linspace(0, 1, points)
+    holding = None if transfer.system._has("schedule") else holding
     replaced = functools.partial(eqx.tree_at, is_leaf=lambda x: x is None)
     held = lambda: holding_inputs(transfer)[0] if holding is None else holding
     if transfer.num_inputs > transfer.num_coordinates:
@@ -87,7 +95,7 @@ def with_branch(
         return protocol
     demands = jax.vmap(lambda s: _demand(protocol, s))(fractions)
     if protocol._allocation is None:
-        table = follow_branch(transfer, *demands, held()[0])
+        table = follow_branch(transfer, held()[0], *demands)
     else:
         table = _follow_spare(
             transfer,
@@ -125,11 +133,12 @@ def find_impasse(
     protocol: AbstractInverseProtocol, points: int = 4 * _POINTS - 3
 ) -> Impasse:
     protocol = lax.stop_gradient(protocol)
-    system, fractions = protocol.transfer.system, jnp.linspace(0, 1, points)
+    fractions = jnp.linspace(0, 1, points)
 
     def check(s: Array) -> tuple[Array, Array, Array]:
-        q, force = _demand(protocol, s)
-        u = protocol.command(None, s * protocol.duration, s * protocol.duration)
+        q, force, moment = _demand(protocol, s)
+        system = protocol.transfer.system._at(**moment)
+        u = protocol._delivered(s * protocol.duration, s * protocol.duration)
         return gives_force(system, q, force, u), u, input_jacobian(system, q, u)
 
     solved, inputs, slopes = jax.vmap(check)(fractions)
@@ -144,7 +153,7 @@ def find_impasse(
         steps = jnp.abs(jnp.diff(inputs, axis=0, prepend=inputs[:1]))
         bad = ~solved | jnp.any(steps > _JUMP * size[None], axis=1)
     s, elsewhere = fractions[jnp.argmax(bad)], ~bad.any() & _ends_elsewhere(protocol)
-    return Impasse(bad.any() | elsewhere, elsewhere, s, *_demand(protocol, s))
+    return Impasse(bad.any() | elsewhere, elsewhere, s, *_demand(protocol, s)[:2])
 
 
 def describe_impasse(impasse: Impasse, duration: float) -> str:

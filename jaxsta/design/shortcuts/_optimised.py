@@ -23,20 +23,25 @@ from ..._status import DesignError, Status
 from ...compiler._backend import is_traced
 from ...compiler._cache import compiled
 from ...mechanics._scales import Scales
-from ...mechanics._transfer import Transfer, check_transfer
+from ...mechanics._transfer import Transfer
 from ...protocols._inverse import Shortcut
 from ...protocols._underactuated import UnderactuatedShortcut
 from ...simulation._quick import steps_for_poles
 from ...simulation.ensembles import Ensemble
 from .._ends import check_ends
 from .._insensitivity import as_parameters, count_numbers, may_be_sensitive
+from .._staging import staged
 from .._starts import BATCH, as_starts
 from ._audit import NO_SHORTEST_DURATION
 from ._effort import least_effort, normalised_effort
 from ._ensemble_loss import EnsembleLoss
 from ._polynomials import Coefficients, as_shortcut
 from ._shape_search import best_shapes, fastest_shapes, rough_scales
-from ._underactuated import InputSearch, is_underactuated
+from ._underactuated import (
+    InputSearch,
+    designs_inputs,
+    search_must_ramp,
+)
 
 # Beyond this the tables of the basis lose their digits.
 _MAX_DEGREE = 61
@@ -153,10 +158,9 @@ def _request(
     throw: bool,
     starts: Any,
 ) -> InputSearch | _ShapeSearch:
-    check_transfer(transfer)
     require_float64(f"`{name}`")
-    insensitive = as_parameters(insensitive_to, transfer.system.params)
-    kind, least = (InputSearch, 2) if is_underactuated(transfer) else (_ShapeSearch, 5)
+    insensitive = as_parameters(insensitive_to, transfer.system)
+    kind, least = (InputSearch, 2) if designs_inputs(transfer) else (_ShapeSearch, 5)
     return kind(
         name,
         transfer,
@@ -168,6 +172,7 @@ def _request(
 
 
 @shows_progress
+@staged(search_must_ramp)
 def fastest_shortcut(
     transfer: Transfer,
     *,
@@ -179,7 +184,8 @@ def fastest_shortcut(
 ) -> Shortcut | UnderactuatedShortcut:
     """Find the polynomials of this degree that make the move soonest.
 
-    There is one for each coordinate or, with fewer inputs than coordinates, for each input.
+    There is one for each coordinate or, with fewer inputs than coordinates, a lag or a schedule,
+    for each input.
     It honours all of `Limits`, and its input is continuous.
 
     Args:
@@ -199,6 +205,7 @@ def fastest_shortcut(
 
 
 @shows_progress
+@staged(search_must_ramp)
 def robust_shortcut(
     transfer: Transfer,
     ensemble: Ensemble,
@@ -219,7 +226,6 @@ def robust_shortcut(
 
     Needs float64. Works under `jit` and `vmap`; it has no derivative.
     """
-    check_transfer(transfer)
     steps = as_steps(steps)
     transfer, duration = _not_differentiable(
         (transfer, as_positive("duration", duration))

@@ -100,7 +100,7 @@ def _at_the_points(
     affine = is_affine(transfer.system, transfer.num_coordinates)
     if not affine:
         needed = jax.vmap(functools.partial(inverse_dynamics, transfer.system))(q, v, a)
-        seeds = follow_branch(transfer, q, needed, holding_inputs(transfer)[0][0])
+        seeds = follow_branch(transfer, holding_inputs(transfer)[0][0], q, needed, {})
 
     def at_point(
         transfer: Transfer, q: Array, v: Array, a: Array, jerk: Array, seed: Array

@@ -17,16 +17,24 @@ from ..._status import DesignError, Status, first_failure
 from ...compiler._cache import quick_jit
 from ...compiler._function import call_traced
 from ...mechanics._allowance import slack
-from ...mechanics._transfer import Transfer, check_transfer
+from ...mechanics._transfer import Transfer
 from ...protocols._inverse import Shortcut
 from ...protocols._shapes import derivatives
 from ...protocols._underactuated import UnderactuatedShortcut
 from .._ends import check_ends
 from .._insensitivity import as_parameters
+from .._staging import staged
 from ._audit import NO_SHORTEST_DURATION, Audit, audit, raise_for, rounded_up, stamped
 from ._duration import retimed, shortest_duration
 from ._optimised import insensitive_search
-from ._underactuated import InputSearch, is_underactuated, usual_degree
+from ._underactuated import (
+    InputSearch,
+    cannot_invert,
+    designs_inputs,
+    is_underactuated,
+    shortcut_must_ramp,
+    usual_degree,
+)
 
 # Where a shape is looked at for jumps, and the least step that counts as one.
 _SHAPE_POINTS, _LEAST_JUMP = 257, 1e-5
@@ -116,6 +124,7 @@ def _explain(draft: Shortcut, duration: Any) -> NoReturn:
 
 
 @shows_progress
+@staged(shortcut_must_ramp)
 def shortcut(
     transfer: Transfer,
     duration: Any = None,
@@ -133,7 +142,7 @@ def shortcut(
 
     Args:
         duration: by default the shortest that meets every limit.
-        shape: `shapes.quintic` by default; or another function that goes from 0 to 1, with no
+        shape: `shapes.quintic` by default, or `shapes.seventh` behind a lag; or another function that goes from 0 to 1, with no
             slope or curvature at either end.
         insensitive_to: names of parameters in which the final state's first derivative must
             be 0. The shape is then designed too.
@@ -144,7 +153,6 @@ def shortcut(
     and a move with fewer inputs, have first derivatives only; a designed shape has none.
     Those last two need float64.
     """
-    check_transfer(transfer)
     if not callable(shape):
         raise TypeError(
             f"`shape` must be a function such as sta.shapes.quintic, but got {shape!r}."
@@ -153,17 +161,16 @@ def shortcut(
         duration = (as_scalar if has_tracer(duration) else as_positive)(
             "duration", duration
         )
-    insensitive = as_parameters(insensitive_to, transfer.system.params)
-    if (underactuated := is_underactuated(transfer)) or insensitive:
+    insensitive = as_parameters(insensitive_to, transfer.system)
+    if (is_free := cannot_invert(transfer)) or insensitive:
         if shape is not _unless_given:
-            cause = (
-                "An underactuated system" if underactuated else "An insensitive move"
-            )
+            cause = "This drive" if is_free else "An insensitive move"
+            cause = "An underactuated system" if is_underactuated(transfer) else cause
             raise ValueError(
                 f"{cause} cannot follow a given `shape`: its motion is the design's to choose. "
                 "Leave `shape` out."
             )
-        if underactuated:
+        if designs_inputs(transfer):
             design = InputSearch(
                 "shortcut",
                 transfer,
@@ -174,7 +181,8 @@ def shortcut(
         else:
             design = insensitive_search(transfer, insensitive, throw)
         return design.fastest() if duration is None else design.gentlest(duration)
-    shape = shapes.quintic if shape is _unless_given else shape
+    if shape is _unless_given:  # A lag's command follows the jerk.
+        shape = shapes.seventh if transfer.system._has("lag") else shapes.quintic
     draft = Shortcut(transfer, on_device(np.ones((), float_type())), shape)
     if not has_tracer(_shape_ends(draft)):
         _check_shape(draft)

@@ -20,6 +20,7 @@ from ...protocols._underactuated import PolynomialInput, UnderactuatedShortcut
 from .._controllability import inputs_rank, prepare_controllability, unreachable_mode
 from .._ends import check_ends
 from .._insensitivity import count_numbers, may_be_sensitive
+from .._staging import inputs_cannot_jump
 from .._starts import BATCH
 from ..optimal import find_kinks, polynomial_move
 from ._audit import NO_SHORTEST_DURATION, rounded_up
@@ -44,19 +45,49 @@ def is_underactuated(transfer: Transfer) -> bool:
     return inputs_rank(transfer) < n
 
 
+def cannot_invert(transfer: Transfer) -> bool:
+    """Tell whether no input can be worked out from a prescribed motion, and join the ends' inputs."""
+    system = transfer.system
+    is_late = "epoch" in system._moment and inputs_cannot_jump(transfer)
+    return is_underactuated(transfer) or system._names("actuation", "rate") or is_late
+
+
+def designs_inputs(transfer: Transfer) -> bool:
+    """Tell whether a search is over the inputs' polynomials. That over the coordinates' knows only
+    ideal machines.
+    """
+    system = transfer.system
+    is_real = (
+        system._has("lag") or system._has("schedule") or system._names("actuation", "v")
+    )
+    return is_real or cannot_invert(transfer)
+
+
+def shortcut_must_ramp(transfer: Transfer) -> bool:
+    return inputs_cannot_jump(transfer) or cannot_invert(transfer)
+
+
+def search_must_ramp(transfer: Transfer) -> bool:
+    return inputs_cannot_jump(transfer) or designs_inputs(transfer)
+
+
 def usual_degree(transfer: Transfer, insensitive: tuple[str, ...]) -> int:
-    """Return 2n + 5, unless that leaves fewer free terms than there are end conditions."""
+    """Return 2n + 5, unless that leaves fewer free terms than there are end conditions.
+
+    A lag adds one to each.
+    """
     n = transfer.num_coordinates
     count = count_numbers(transfer.system.params, insensitive)
-    return max(2 * n + 5, 1 + math.ceil(2 * n * (1 + count) / transfer.num_inputs))
+    degree = max(2 * n + 5, 1 + math.ceil(2 * n * (1 + count) / transfer.num_inputs))
+    return degree + transfer.system._has("lag")
 
 
 def _refuse_kinks(transfer: Transfer, roles: tuple[str, ...]) -> None:
     for role, _ in find_kinks(transfer, None):
         if role in roles:
             raise DesignError(
-                "A shortcut with fewer inputs than coordinates needs forces that do not jump, "
-                f"but `{role}` has a kink, as dry friction does. Round it off, for example "
+                "A shortcut whose inputs are polynomials needs forces that do not jump, "
+                f"but `{role}` has a kink. Round it off, for example "
                 "with jnp.hypot(v, small)."
             )
 
@@ -73,7 +104,7 @@ class InputSearch:
         throw: bool,
         starts: int = _STARTS,
     ):
-        require_float64(f"`{name}` with fewer inputs than coordinates")
+        require_float64(f"`{name}` on this system")
         self.name, self.transfer, self.degree = name, transfer, degree
         self.insensitive, self.throw, self.starts = insensitive, throw, starts
         is_known = not is_traced(transfer)

@@ -20,7 +20,7 @@ from ....compiler._backend import Backend
 from ....compiler._cache import compiled
 from ....compiler._scalars import join, split
 from ....mechanics._equations import Input, Phase, Time, Vector
-from ....mechanics._plant import State
+from ....mechanics._plant import State, plant_of
 from ....mechanics._transfer import bounds
 from ....simulation.integration import fixed_step
 from ....solvers._driver import as_numpy, driven
@@ -58,7 +58,7 @@ _INSIDE = 0.03
 
 
 def _acceleration(task: Task, backend: Backend, t: Time, y: Any, u: Input) -> Vector:
-    return task.dynamics.acceleration(task.plant(), backend, t, State(*y), u)
+    return task.dynamics.rate(task.plant(), backend, t, State(*y), u).acceleration
 
 
 def _rate(
@@ -94,7 +94,7 @@ def _advance(
     task: Task, backend: Backend, t: Time, step: Array, u: Array, run: _Extremal
 ) -> tuple[_Extremal, Bool[Array, ""]]:
     """Return the run a step later, and whether the step back returns to where it was."""
-    plant, held = split((task.plant(), u))
+    plant, held = split((plant_of(task.transfer.system._without("lag")), u))
 
     def cross(t: Time, y: Phase, length: Time) -> Phase:
         end = fixed_step(

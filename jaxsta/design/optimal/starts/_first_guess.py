@@ -82,7 +82,12 @@ def off_the_limits(task: Task, plan: Plan, room: Any) -> Plan:
     controls, carried = task.controls.clipped(
         inside, plan.controls, task.carried(plan.states)
     )
-    states = task.state(task.motion(plan.states), carried, plan.states[:, -1])
+    states = task.state(
+        task.motion(plan.states),
+        carried,
+        plan.states[:, -1],
+        task.delivered(plan.states),
+    )
     return plan._replace(controls=controls, states=states)
 
 

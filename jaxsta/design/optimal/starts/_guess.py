@@ -54,7 +54,9 @@ def _shifted(task: Task, plan: Plan) -> Candidates:
     )
     motion = put(motion, np.s_[:, 0], motion[:, 0] + xp.stack([dq, dv], axis=1))
     times = plan.times * stretch
-    states = task.state(motion, task.carried(plan.states), times)
+    states = task.state(
+        motion, task.carried(plan.states), times, task.delivered(plan.states)
+    )
     return Candidates.only(plan._replace(times=times, states=states))
 
 

@@ -47,9 +47,9 @@ def _forces(task: Task, *, backend: Backend) -> Float[Array, "points coordinates
 
     def at(x: Array) -> Array:
         y = State(start + x * (target - start), 0 * start)
-        return task.dynamics.acceleration(
+        return task.dynamics.rate(
             task.plant(), backend, 0 * x, y, task.holding[0]
-        )
+        ).acceleration
 
     return jax.vmap(at)(jnp.asarray(_X))
 

@@ -157,7 +157,9 @@ class AbstractControls(abc.ABC):
         inputs = scaling.input(xp.concatenate([first[:1], last]))
         if not self.continuous:
             return inputs
-        ends = xp.where(scaling.held[:, None], scaling.holding, inputs[:: len(last)])
+        ends = xp.where(
+            scaling.exact_ends[:, None], scaling.holding, inputs[:: len(last)]
+        )
         return put(inputs, np.s_[:: len(last)], ends)  # To the last bit.
 
     def merged(

@@ -17,20 +17,54 @@ from ....compiler._scalars import join, split
 from ....mechanics._equations import (
     Input,
     Time,
-    Vector,
     inertia,
     mass_matrix,
     solve_mass,
 )
-from ....mechanics._plant import AbstractPlant, State, required_force
+from ....mechanics._plant import (
+    AbstractPlant,
+    Rate,
+    State,
+    delivered_by,
+    plant_of,
+    required_force,
+)
 from ....mechanics._scales import Scales, typical_input
-from ....mechanics._transfer import Transfer, bounds, path_values
+from ....mechanics._transfer import (
+    Transfer,
+    at_moment,
+    bounds,
+    path_reads_input,
+    path_values,
+)
+from ....mechanics.model._schedule import schedule_edges
 from ....protocols._table import Path, Spline
 from ....simulation.integration import fixed_step, rate_in_kernels
 from ..._replay import Nodes, Table, Walk, from_the_start, path_through, replay_block
 from ._controls import AbstractControls
 from ._following import follow_block
 from ._scaling import AMPLE
+
+
+def _in_steps(
+    plant: AbstractPlant,
+    y: State,
+    t: Time,
+    length: Time,
+    control_at: Callable,
+    *how: Any,
+) -> State:
+    plant, steps = split(plant), how[0]
+
+    def step(k: Any, y: State) -> State:
+        within = lambda s: split(control_at((k + s) / steps))
+        return fixed_step(
+            plant, t + k * length / steps, y, length / steps, within, *how[1:]
+        )
+
+    if isinstance(steps, int) and steps == 1:
+        return join(step(0, split(y)))
+    return join(lax.fori_loop(0, steps, step, split(y)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,12 +134,14 @@ class ForwardDynamics:
     ) -> Input:
         return control
 
-    def acceleration(
+    def rate(
         self, plant: AbstractPlant, backend: Backend, t: Time, y: State, control: Array
-    ) -> Vector:
-        return join(
-            rate_in_kernels(*split((plant, t, y, control)), backend=backend)
-        ).acceleration
+    ) -> Rate:
+        """Give the rates. A state with no further ones has a drive that rests on the control."""
+        y = y._replace(
+            auxiliary=y.auxiliary or plant.initial_auxiliary(lambda: control)
+        )
+        return join(rate_in_kernels(*split((plant, t, y, control)), backend=backend))
 
     def under_input(
         self,
@@ -115,12 +151,15 @@ class ForwardDynamics:
         y: State,
         u: Input,
         *near: Array,
-    ) -> Vector:
-        """Give the acceleration under the input `u`. `near` is a control, and its input."""
-        return self.acceleration(plant, backend, t, y, u)
+    ) -> Rate:
+        """Give the rates under the input `u`. `near` is a control, and its input."""
+        return self.rate(plant, backend, t, y, u)
 
-    def path_values(self, transfer: Transfer, backend: Backend, y: State) -> Array:
-        return path_values(transfer, *y.phase)
+    def path_values(
+        self, transfer: Transfer, backend: Backend, t: Time, y: State, u: Input
+    ) -> Array:
+        u = delivered_by(plant_of(transfer.system), t, y, u)[0]
+        return path_values(at_moment(transfer, time=t), *y.phase, u)
 
     def cross(
         self,
@@ -132,17 +171,22 @@ class ForwardDynamics:
         *how: Any,
     ) -> State:
         """Cross an interval. `how` is the number of steps, their method, and the back end."""
-        plant, steps = split(plant), how[0]
+        if not len(edges := schedule_edges(plant.system)):
+            return _in_steps(plant, y, t, length, control_at, *how)
+        fractions = (jnp.clip(edges, t, t + length) - t) / jnp.where(
+            length > 0, length, 1.0
+        )
+        fractions = jnp.pad(fractions, 1, constant_values=(0, 1))
 
-        def step(k: Any, y: State) -> State:
-            within = lambda s: split(control_at((k + s) / steps))
-            return fixed_step(
-                plant, t + k * length / steps, y, length / steps, within, *how[1:]
-            )
+        def piece(y: State, ends: tuple) -> tuple[State, None]:
+            first, part = ends[0], ends[1] - ends[0]
+            own = plant.at(segment=t + (first + part / 2) * length)
+            within = lambda s: control_at(first + s * part)
+            return _in_steps(
+                own, y, t + first * length, part * length, within, *how
+            ), None
 
-        if isinstance(steps, int) and steps == 1:
-            return join(step(0, split(y)))
-        return join(lax.fori_loop(0, steps, step, split(y)))
+        return lax.scan(piece, y, (fractions[:-1], fractions[1:]))[0]
 
     def for_few_points(self) -> "ForwardDynamics":
         """Give these dynamics as they are best compiled where they are seldom run."""
@@ -250,10 +294,10 @@ class InverseDynamics:
         arguments = split((plant, t, y, control))
         return join(in_kernels(*arguments, function=required_force, backend=backend))
 
-    def acceleration(
+    def rate(
         self, plant: AbstractPlant, backend: Backend, t: Time, y: State, control: Array
-    ) -> Vector:
-        return control
+    ) -> Rate:
+        return Rate(control)
 
     def under_input(
         self,
@@ -263,15 +307,20 @@ class InverseDynamics:
         y: State,
         u: Input,
         *near: Array,
-    ) -> Vector:
+    ) -> Rate:
         control, own = near
-        return control + solve_mass(mass_matrix(plant.system, *y.phase), u - own)
+        return Rate(control + solve_mass(mass_matrix(plant.system, *y.phase), u - own))
 
-    def path_values(self, transfer: Transfer, backend: Backend, y: State) -> Array:
+    def path_values(
+        self, transfer: Transfer, backend: Backend, t: Time, y: State, u: Input
+    ) -> Array:
         if not self.unrolled:
-            return path_values(transfer, *y.phase)
+            return path_values(transfer, *y.phase, u)
+        u = split(u) if path_reads_input(transfer) else None
         return join(
-            in_kernels(transfer, *split(y.phase), function=path_values, backend=backend)
+            in_kernels(
+                transfer, *split(y.phase), u, function=path_values, backend=backend
+            )
         )
 
     def cross(

@@ -18,7 +18,7 @@ from ....compiler._backend import Backend
 from ....mechanics._allowance import Gauge
 from ....mechanics._equations import Time
 from ....mechanics._plant import AbstractPlant, State
-from ....mechanics._transfer import given_limits
+from ....mechanics._transfer import given_limits, path_reads_input
 from ._dynamics import Dynamics
 from ._task import Task
 
@@ -90,14 +90,19 @@ def values_of(
 ) -> Float[Array, "points channels"]:
     if quantity == "input":
         return at.u
-    accelerate = functools.partial(dynamics.acceleration, plant, backend)
+    if quantity == "path":
+        return jax.vmap(
+            functools.partial(dynamics.path_values, task.transfer, backend)
+        )(at.t, at.y, at.u)
+    rate_at = functools.partial(dynamics.rate, plant, backend)
+    accelerate = lambda *point: rate_at(*point).acceleration
 
     def along_motion(
         function: Callable, t: Time, y: State, control: Array, rate: Array
     ) -> Array:
         rates = (
             jnp.ones_like(t),
-            y.moved_to(y.velocity, accelerate(t, y, control)),
+            State(y.velocity, *rate_at(t, y, control)),
             rate,
         )
         return jax.jvp(function, (t, y, control), rates)[1]
@@ -106,7 +111,6 @@ def values_of(
         "position": lambda t, y, _: y.position,
         "velocity": lambda t, y, _: y.velocity,
         "acceleration": accelerate,
-        "path": lambda t, y, _: dynamics.path_values(task.transfer, backend, y),
     }
     input = functools.partial(dynamics.input, plant, backend)
     if function := {"jerk": accelerate, "input_rate": input}.get(quantity):
@@ -167,6 +171,8 @@ def motion_limits(
     fixed_at_the_ends = _FIXED_AT_THE_ENDS | dict.fromkeys(
         task.controls.fixed_at_ends, 1
     )
+    if path_reads_input(task.transfer):
+        del fixed_at_the_ends["path"]
     whole = clear_of_clipping(task, _OFF_THE_CUBIC).sized(task.ranges)
     for quantity, limits in gauges(task, whole).items():
         values = values_of(task, task.dynamics, plant, quantity, at, backend)

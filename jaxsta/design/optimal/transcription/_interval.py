@@ -155,7 +155,7 @@ class Interval:
     def _sides_kept(self, at: Points) -> Array:
         """Require that the interval stays on its side of each kink."""
         request, row = self.task.request, self.row
-        indicators = hull(jax.vmap(request.indicators)(*at.y.phase, at.u), 1)
+        indicators = hull(jax.vmap(request.indicators)(*at.y.phase, at.u, at.t), 1)
         over = -indicators * (row.sides / self.common.units.indicators)[None] - LEEWAY
         # An end may lie on a kink of the motion, and a limit there would fight it.
         at_an_end = jnp.array([row.first, False, False, row.last])
@@ -166,8 +166,8 @@ class Interval:
         task, common, units = self.task, self.common, self.common.units
         rate = 1.0
         if at is not None and not task.only_time:
-            running = lambda q, v, u: task.request.running_cost(q, v, u, self.sides)
-            rate = jnp.sum(QUADRATURE * jax.vmap(running)(*at.y.phase, at.u))
+            running = functools.partial(task.request.running_cost, sides=self.sides)
+            rate = jnp.sum(QUADRATURE * jax.vmap(running)(*at.y.phase, at.u, at.t))
             rate *= units.time / units.cost
         deviation = task.controls.deviation(task, *self.variables, units.controls)
         rate += common.calm * jnp.sum(deviation**2) + common.haste
@@ -190,8 +190,10 @@ class Interval:
         return self.place.length * self.common.step
 
     @functools.cached_property
-    def motion(self) -> Float[Array, "1+directions 2 coordinates"]:
-        """Give the motion at the interval's end."""
+    def end(
+        self,
+    ) -> tuple[Float[Array, "1+directions 2 coordinates"], dict[str, Array]]:
+        """Give the motion at the interval's end, and the plant's further states."""
         task = self.task
         span = (
             task.time(self.state),
@@ -199,13 +201,15 @@ class Interval:
             functools.partial(_series, self.powers),
         )
 
-        def cross(plant: AbstractPlant, y: Phase) -> Phase:
-            end = task.dynamics.cross(
-                plant, State(*y), *span, *self.stepping, self.backend
-            )
-            return jnp.stack(end.phase)
+        def cross(plant: AbstractPlant, y: Phase) -> tuple[Phase, dict]:
+            start = State(y[0], y[1], task.auxiliary(self.state))
+            end = task.dynamics.cross(plant, start, *span, *self.stepping, self.backend)
+            return jnp.stack(end.phase), end.auxiliary
 
-        return task.with_derivatives(cross, self.plant, task.motion(self.state))
+        motion, further = task.with_derivatives(
+            cross, self.plant, task.motion(self.state)
+        )
+        return motion, jax.tree.map(lambda x: x[0], further)
 
     @functools.cached_property
     def samples(self) -> Points:
@@ -216,15 +220,19 @@ class Interval:
             self.length,
             self.task.time(self.state),
         )
-        accelerate = functools.partial(
-            task.dynamics.acceleration, self.plant, self.backend
+        rate_at = functools.partial(task.dynamics.rate, self.plant, self.backend)
+        first, last = task.plant_state(self.state), State(*self.end[0][0], self.end[1])
+        r0, r1 = (
+            rate_at(t, first, powers[0]),
+            rate_at(t + length, last, _series(powers, 1.0)),
         )
-        (q0, v0), (q1, v1) = task.motion(self.state)[0], self.motion[0]
-        a0 = accelerate(t, State(q0, v0), powers[0])
-        a1 = accelerate(t + length, State(q1, v1), _series(powers, 1.0))
-        q, v = (
-            hermite_samples(length, *x) for x in ((q0, v0, q1, v1), (v0, a0, v1, a1))
+        ends = (
+            first.continuous,
+            (first.velocity, *r0),
+            last.continuous,
+            (last.velocity, *r1),
         )
+        q, v, further = jax.tree.map(functools.partial(hermite_samples, length), *ends)
         if not task.only_time or "path" in task.quantities:
             # A norm of the speed has no derivatives within rounding of rest.
             final = self.row.last & (SAMPLES == 1)[:, None]
@@ -234,7 +242,9 @@ class Interval:
             _series(x, SAMPLES[:, None]), (len(SAMPLES), len(x[0]))
         )
         control, rate = on_samples(powers), on_samples(slopes) / length
-        return Points(t + length * SAMPLES, State(q, v), control, control, rate)
+        return Points(
+            t + length * SAMPLES, State(q, v, further), control, control, rate
+        )
 
     def inputs(self) -> Float[Array, "samples inputs"]:
         at, dynamics = self.samples, self.task.dynamics.for_few_points()
@@ -247,7 +257,9 @@ class Interval:
         """
         task, common = self.task, self.common
         handed_on = task.controls.handed_on(*self.variables)
-        end = task.state(self.motion, handed_on, task.time(self.state) + self.length)
+        t, (motion, further) = task.time(self.state) + self.length, self.end
+        end = task.state(motion, handed_on, t, *further.values())
+        end -= self.row.last * task.target_shift(t)
         end = (end - common.origin) / common.units.state - self.row.last * common.target
         if task.may_open_ends:
             end = jnp.where(self.row.last & task.is_open(1), 0.0, end)

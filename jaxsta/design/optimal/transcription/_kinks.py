@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from ...._arguments import known_value, on_device
 from ....compiler._cache import compiled, inspected
 from ....compiler._function import Function
-from ....compiler._sides import Sides
+from ....compiler._sides import Sides, indicators_of
 from ....mechanics._system import System
 from ....mechanics._transfer import Transfer, holding_inputs
 from ....mechanics.model._dynamics import AbstractWrapper
@@ -34,14 +34,20 @@ def arguments_of(role: str, q: Any, v: Any, u: Any) -> tuple:
     return {"actuation": (q, u), "cost": (q, v, u)}.get(role, (q, v))
 
 
+def _all_arguments(
+    function: Function, role: str, q: Any, v: Any, u: Any, p: PyTree
+) -> tuple:
+    named = {"v": v, "rate": u}
+    return (
+        *arguments_of(role, q, v, u),
+        p,
+        *map(named.get, getattr(function, "keywords", ())),
+    )
+
+
 def of_the_motion(kinks: Kinks) -> np.ndarray:
     """Tell which of the kinks cannot depend on the input."""
     return np.concatenate([np.full(n, role in _ROLES[:2]) for role, n in kinks])
-
-
-def indicators_of(function: Function, *arguments: Any) -> Float[Array, " kinks"]:
-    function(*arguments, sides=(sides := Sides()))
-    return sides.indicators
 
 
 def by_role(kinks: Kinks, side: Array, width: Array) -> dict[str, tuple[Array, Array]]:
@@ -62,9 +68,10 @@ class Sided(AbstractWrapper):
     system: System
     sides: dict[str, tuple[Array, Array]]
 
-    def _call(self, role: str, *args: Array) -> Array:
-        sides = with_sides(self.sides, role)
-        return jnp.asarray(self._functions[role](*args, self.params, sides=sides))
+    def _call(self, role: str, *args: Array, sides: Sides | None = None) -> Array:
+        return self.system._call(
+            role, *args, sides=with_sides(self.sides, role) or sides
+        )
 
 
 @inspected
@@ -84,14 +91,14 @@ def _jumps(function: Function, transfer: Transfer, *, role: str) -> Bool[Array, 
     unit = jnp.concatenate([size, size, jnp.abs(holding).max(axis=0)])
     unit = jnp.where(unit > 0, unit, 1.0)
     origin = jnp.zeros_like(unit).at[:n].set(transfer.start)
-    at = lambda x: arguments_of(role, *jnp.split(origin + unit * x, [n, 2 * n]))
-    indicators = lambda x: indicators_of(function, *at(x), params)
+    at = lambda x: _all_arguments(
+        function, role, *jnp.split(origin + unit * x, [n, 2 * n]), params
+    )
+    indicators = lambda x: indicators_of(function, *at(x))
     anywhere = jnp.linspace(0.31, 0.73, len(unit))
 
     def force(x: Array, side: Array) -> Array:
-        value = lambda x: function(
-            *at(x), params, sides=Sides(side, jnp.ones_like(side))
-        )
+        value = lambda x: function(*at(x), sides=Sides(side, jnp.ones_like(side)))
         return (
             value(x) if role == "actuation" else jax.grad(lambda x: value(x).sum())(x)
         )
@@ -132,9 +139,12 @@ def find_kinks(transfer: Transfer, cost: Function | None) -> Kinks:
     u = jax.ShapeDtypeStruct((transfer.num_inputs,), q.dtype)
     found = []
     for role in _ROLES:
-        if (function := functions.get(role)) is None:
+        is_held = role == "rayleigh" and "slip" in transfer.system._moment
+        if (function := functions.get(role)) is None or is_held:
             continue
-        count = _count(function, *arguments_of(role, q, q, u), transfer.system.params)
+        count = _count(
+            function, *_all_arguments(function, role, q, q, u, transfer.system.params)
+        )
         with jax.ensure_compile_time_eval():
             if count and _jumps(*known_or_ones((function, transfer)), role=role):
                 found.append((role, count))

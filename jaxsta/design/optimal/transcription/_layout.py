@@ -94,6 +94,9 @@ class Units(NamedTuple):
         motion = Scales(task.scales.length, time).state.reshape(2, -1)
         ranges = xp.ptp(task.motion(plan.states)[:, 0], axis=0)
         motion = xp.fmax(motion, _OF_ITS_RANGE * ranges)
-        state = task.state(motion, controls if len(controls) else 1.0, duration)
+        carried = controls if len(controls) else 1.0
+        state = task.state(
+            motion, carried, duration, carried * (task.span[1] - task.span[0])
+        )
         indicators = xp.where(indicators > 0, indicators, 1.0)
         return Units(duration, cost, state, controls, indicators)

@@ -22,7 +22,7 @@ def _pointwise(task: Task, _: None, rows: tuple, *, backend: Backend) -> tuple:
         u = task.dynamics.input(
             task.plant(), backend, t, State(q, v), task.input(control)
         )
-        return request.running_cost(q, v, u), request.indicators(q, v, u)
+        return request.running_cost(q, v, u, t), request.indicators(q, v, u, t)
 
     return jax.vmap(at)(*rows)
 
@@ -52,7 +52,7 @@ class Plan(NamedTuple):
     ) -> "Plan":
         """Make a plan of a motion and its normalised inputs: at the `times`, and between them."""
         controls, carried = task.controls.from_samples(task, at_nodes, means)
-        states = task.plain_state(q, v, carried, times)
+        states = task.plain_state(q, v, carried, times, task.input(at_nodes))
         one_arc = xp.arange(len(controls)) == 0
         return Plan(times, controls, states, xp.zeros_like(states[1:]), one_arc)
 

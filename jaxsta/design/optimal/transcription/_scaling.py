@@ -21,6 +21,11 @@ class Scaling:
     # Whether a continuous input must be the holding one, at each end.
     held: Bool[Array, " 2"]
 
+    @property
+    def exact_ends(self) -> Bool[Array, " 2"]:
+        """Tell at which ends `holding` is the very input that a continuous one must have."""
+        return self.held
+
     def input(self, control: Float[Array, "*rows inputs"]) -> Array:
         return self.span[0] * (1 - control) + self.span[1] * control
 

@@ -105,9 +105,9 @@ class Shooting(NamedTuple):
         task, units, states = self.code.task, self.common.units, self._states(z)
         controls = z[:, : (m := task.num_controls)] * units.controls
         handed_on = task.controls.handed_on(controls[-1], task.carried(states[-1]))
-        last = task.state(0.0, handed_on, 0.0)
-        last = xp.where(task.is_open(1), last, task.end_state(1))
         times = xp.append(0.0, xp.cumsum(z[:, m] * self.layout.mesh)) * self.common.step
+        last = task.state(0.0, handed_on, times[-1], task.delivered(states[-1]))
+        last = xp.where(task.is_open(1), last, task.end_state(1))
         if task.request.duration is not None:  # To the last bit.
             times = put(times, -1, task.request.duration)
         costates = y * (units.cost / self.stages / units.state)

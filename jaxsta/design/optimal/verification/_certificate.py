@@ -35,10 +35,12 @@ class Certificate(AbstractReport):
             the nodes too, as a fraction of the limit's size.
         times: where the next three are given.
         costates: $λ$, for (q, v), in $H = w + c + λ \cdot f$: the `time_weight`, the cost and
-            the dynamics. Those for the derivatives in any `insensitive_to` parameters follow.
+            the dynamics. Those for the derivatives in any `insensitive_to` parameters follow,
+            and then those for the inputs that a lag delivers.
         switching_functions: $∂H/∂u$. An input belongs on its lower limit where this is
             positive, on its upper limit where it is negative, and between them where 0.
-        hamiltonian: $H$, which is constant on an optimal move, and 0 if its duration is free.
+        hamiltonian: $H$, which is constant on an optimal move, and 0 if its duration is free;
+            unless the system has a `schedule`.
         converged: whether the solver met its conditions for an optimum. If not, the move
             works, but a better one is near.
         bang_bang: whether every input is always on a limit, with exact switching times.
@@ -61,6 +63,7 @@ class Certificate(AbstractReport):
     _has_cost: Bool[Array, ""] | None
     _has_kinks: Bool[Array, ""] | None
     _is_degenerate: Bool[Array, ""] | None
+    _has_schedule: Bool[Array, ""] | None
 
     def _why_no_test(self) -> str | None:
         if self.state_limit_active:
@@ -78,7 +81,10 @@ class Certificate(AbstractReport):
         if not self.converged:
             return "not shown: the optimiser was still gaining; resume it with `guess=`"
         if self.obeys_pontryagin:
-            return "the inputs obey Pontryagin's principle: a local optimum"
+            but = "; H was not tested, as a schedule makes it vary" * bool(
+                self._has_schedule
+            )
+            return f"the inputs obey Pontryagin's principle: a local optimum{but}"
         if (reason := self._why_no_test()) is None:
             return (
                 "the best on its mesh, but the inputs do not obey Pontryagin's "
@@ -103,17 +109,23 @@ class Certificate(AbstractReport):
 
 
 def _terms(
-    task: Task, backend: Backend, t: Time, u: Array, motion: Array, p: Array, at: tuple
+    task: Task, backend: Backend, t: Time, u: Array, state: Array, p: Array, at: tuple
 ) -> Array:
     """Give the two terms of H, for inputs near those `at` a control."""
 
-    def rates(plant: AbstractPlant, y: Phase) -> Phase:
-        a = task.dynamics.under_input(plant, backend, t, State(*y), u, *at)
-        return jnp.stack([y[1], a])
+    def rates(plant: AbstractPlant, y: Phase) -> tuple[Phase, dict]:
+        own = State(y[0], y[1], task.auxiliary(state))
+        a, further = task.dynamics.under_input(plant, backend, t, own, u, *at)
+        return jnp.stack([y[1], a]), further
 
-    flow = task.with_derivatives(rates, task.plant(), motion)
+    flow, further = task.with_derivatives(
+        rates, task.plant(), motion := task.motion(state)
+    )
+    power = jnp.sum(task.motion(p) * flow) + sum(
+        task.delivered(p) @ x[0] for x in further.values()
+    )
     return jnp.stack(
-        [task.request.running_cost(motion[0, 0], motion[0, 1], u), jnp.sum(p * flow)]
+        [task.request.running_cost(motion[0, 0], motion[0, 1], u, t), power]
     )
 
 
@@ -121,6 +133,8 @@ def _obeys(
     task: Task, found: Refined, inputs: Array, terms: Array, slopes: Array
 ) -> Bool[Array, ""]:
     plan, energy, switching = found.plan, terms.sum(axis=1), slopes.sum(axis=1)
+    if task.transfer.system._has("schedule"):  # H then changes along the move.
+        energy = 0 * energy
     low, high = (x[None] for x in task.input_bounds)
     span = xp.ptp(task.dynamics.extent(task.span, inputs), axis=0, keepdims=True)
     could_fall = inputs > low + ON_LIMIT * span
@@ -142,19 +156,19 @@ def _obeys(
 def _at_nodes(task: Task, _: None, rows: tuple, *, backend: Backend) -> tuple:
     """Give the input, the two terms of H, and their slopes in the input."""
 
-    def at(t: Time, control: Array, motion: Array, p: Array) -> tuple:
+    def at(t: Time, control: Array, state: Array, p: Array) -> tuple:
         dynamics = task.dynamics.for_few_points()
-        u = dynamics.input(task.plant(), backend, t, State(*motion[0]), control)
-        twice = lambda x: (_terms(task, backend, t, x, motion, p, (control, u)),) * 2
+        u = dynamics.input(task.plant(), backend, t, task.plant_state(state), control)
+        twice = lambda x: (_terms(task, backend, t, x, state, p, (control, u)),) * 2
         return u, *jax.jacfwd(twice, has_aux=True)(u)
 
     return jax.vmap(at)(*rows)
 
 
 def _program(code: TaskCode, plan: Plan) -> tuple[Tiled, tuple]:
-    task, costates = code.task, code.task.motion(plan.costates)
-    own = plan.inputs(task)[-len(costates) :]
-    rows = plan.times[1:], own, task.motion(plan.states[1:]), costates
+    task = code.task
+    own = plan.inputs(task)[-len(plan.costates) :]
+    rows = plan.times[1:], own, plan.states[1:], plan.costates
     return code.tiled(_at_nodes, 3 * task.dynamics.tile, seldom=True), rows
 
 
@@ -167,7 +181,11 @@ def certify(code: TaskCode, found: Refined, inspection: Inspection) -> Certifica
     # The multipliers of the shooting problem are the costates at each interval's end.
     task, plan, bang_bang = code.task, found.plan, ~found.layout.free_inputs
     program, rows = _program(code, plan)
-    (inputs, slopes, terms), costates = program(None, rows), rows[-1]
+    inputs, slopes, terms = program(None, rows)
+    costates = (
+        task.motion(plan.costates).reshape(len(inputs), -1),
+        task.delivered(plan.costates),
+    )
     has_cost = xp.bool_(not task.only_time)
     has_kinks = xp.bool_(bool(task.request.kinks))
     applies = (bang_bang | has_cost) & ~inspection.binds & ~has_kinks
@@ -176,7 +194,7 @@ def certify(code: TaskCode, found: Refined, inspection: Inspection) -> Certifica
         inspection.miss,
         inspection.violation,
         plan.times[1:],
-        costates.reshape(len(costates), -1),
+        xp.concatenate(costates, axis=1),
         slopes.sum(axis=1),
         terms.sum(axis=1),
         converged,
@@ -186,4 +204,5 @@ def certify(code: TaskCode, found: Refined, inspection: Inspection) -> Certifica
         has_cost,
         has_kinks,
         found.is_degenerate,
+        xp.bool_(task.transfer.system._has("schedule")),
     )

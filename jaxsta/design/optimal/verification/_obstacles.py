@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from ....compiler._cache import quick_jit
 from ....mechanics._scales import Scales
-from ....mechanics._transfer import path_values
+from ....mechanics._transfer import path_reads_input, path_values
 from ....protocols._table import Path, Spline
 from ....solvers._driver import as_numpy
 from ..transcription import Plan, Task, Walls
@@ -35,6 +35,12 @@ class Summit(NamedTuple):
     value: Float[Array, "*intervals entries"]
     # The most that each entry's size may be there.
     size: Float[Array, "*intervals entries"]
+
+
+def has_fixed_obstacles(task: Task) -> bool:
+    """Tell whether there is a `path` that the state alone decides, which may have thin walls."""
+    varies = path_reads_input(task.transfer) or task.transfer.system._has("schedule")
+    return "path" in task.quantities and not varies
 
 
 def _along(task: Task, piece: Path | Spline) -> tuple[Callable, Callable]:

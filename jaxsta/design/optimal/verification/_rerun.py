@@ -21,7 +21,7 @@ from ....protocols._shapes import derivatives
 from ....protocols._table import Path, Spline
 from ..._replay import BLOCK, Nodes, Table, Walk, in_blocks, in_fixed_steps
 from ..transcription import Plan, Points, Task, TaskCode, values_of
-from ._obstacles import Summit, summit
+from ._obstacles import Summit, has_fixed_obstacles, summit
 
 # Room in the replay for each of the optimiser's steps, counted on no fewer intervals. The host
 # can afford to give a hard case this many times more.
@@ -73,15 +73,15 @@ def _slopes(
         def cross(plant: AbstractPlant, y: Phase) -> Phase:
             own, end = table._replace(plant=plant), jnp.stack(node.state.phase)
             moved = in_fixed_steps(
-                own, node.row, carry[0], node.time, State(*y), backend
+                own, node.row, carry[0], node.time, State(y[0], y[1], carry[2]), backend
             )
             return straight_through(jnp.stack(moved.phase), end)
 
         motion = task.with_derivatives(cross, table.plant, carry[1])
-        return (node.time, motion), motion[1:]
+        return (node.time, motion, node.state.auxiliary), motion[1:]
 
     first = jnp.concatenate([jnp.stack(walk.y.phase)[None], walk.extra])
-    return lax.scan(interval, (walk.t, first), nodes)[1]
+    return lax.scan(interval, (walk.t, first, walk.y.auxiliary), nodes)[1]
 
 
 def _advance(task: Task, common: tuple, _: tuple, *, backend: Backend) -> tuple:
@@ -108,18 +108,35 @@ class RunSamples(NamedTuple):
     summit: Summit | None
 
 
+def _cubic(s: Array, ends: Array, rises: Array) -> Array:
+    """Interpolate between two values, which have these slopes in the fraction `s`."""
+    change = ends[1] - ends[0]
+    return (
+        ends[0]
+        + s * change
+        + s * (1 - s) * ((rises[0] - change) * (1 - s) - (rises[1] - change) * s)
+    )
+
+
 def _sample(task: Task, carried: Array, rows: tuple, *, backend: Backend) -> RunSamples:
     plant, dynamics = task.plant(), task.dynamics.for_few_points()
 
     def interval(own: _Rows, times: Array, ends: State) -> RunSamples:
         table = own._replace(carried=carried).table(task)
         path = dynamics.piece(table, times, ends, backend)
+        rises = {}
+        if ends.auxiliary:
+            rates = jax.vmap(lambda t, y: plant.rate(t, y, table.input(0, t)).auxiliary)
+            rises = jax.tree.map(
+                lambda x: x * (times[1] - times[0]), rates(times, ends)
+            )
 
         def at(s: Array) -> tuple:
             t = times[0] + s * (times[1] - times[0])
             u, rate = derivatives(lambda t: table.input(0, t, clipped=False), t, 1)
             q, v, a = path.within(0, s)
-            return t, State(q, v), dynamics.control(lambda: a, lambda: u), rate
+            further = jax.tree.map(functools.partial(_cubic, s), ends.auxiliary, rises)
+            return t, State(q, v, further), dynamics.control(lambda: a, lambda: u), rate
 
         applied = functools.partial(dynamics.input, plant, backend)
         points = Points.of(applied, *jax.vmap(at)(jnp.asarray(_POINTS)))
@@ -127,13 +144,13 @@ def _sample(task: Task, carried: Array, rows: tuple, *, backend: Backend) -> Run
             values_of(task, dynamics, plant, x, points, backend)
             for x in task.quantities
         ]
-        rates = jax.vmap(task.request.running_cost)(*points.y.phase, points.u)
+        rates = jax.vmap(task.request.running_cost)(*points.y.phase, points.u, points.t)
         return RunSamples(
             path.acceleration.reshape(2, -1),
             points.u,
             jnp.concatenate([points.u[:, :0], *values], axis=1),
             jnp.sum(rates * _QUADRATURE),
-            summit(task, path, own.times[-1]) if "path" in task.quantities else None,
+            summit(task, path, own.times[-1]) if has_fixed_obstacles(task) else None,
         )
 
     return jax.vmap(interval)(*rows)
@@ -154,7 +171,9 @@ def path_capacity(code: TaskCode, stages: int) -> int:
 
 def _first_walk(task: Task, duration: Array, least_range: Phase) -> Walk:
     slopes = xp.zeros(task.motion_shape)[1:]
-    return Walk.first(State(*task.ends[0]), duration, least_range, slopes)
+    return Walk.first(
+        task.plant_state(task.end_state(0)), duration, least_range, slopes
+    )
 
 
 def _intervals(rows: _Rows, numbers: Array, times: Array, states: State) -> tuple:
@@ -173,7 +192,7 @@ def prepare_rerun(code: TaskCode, plan: Plan) -> None:
     rows, y = _Rows.of(task, plan), task.motion(plan.states)[:, 0]
     walk = _first_walk(task, plan.times[-1], y[0])
     advance.prepare((rows.window(walk.row, BLOCK + 1), walk), ())
-    numbers, states = np.arange(len(rows.inputs)), State(y[:, 0], y[:, 1])
+    numbers, states = np.arange(len(rows.inputs)), task.plant_state(plan.states)
     sample.prepare(rows.carried, _intervals(rows, numbers, plan.times, states))  # pyright: ignore[reportArgumentType]
 
 
