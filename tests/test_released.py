@@ -9,7 +9,10 @@ import jaxsta as sta
 
 FILES = Path(__file__).parent / "files"
 # Each is in the changelog, and the old value may still be given.
-NEW_DEFAULTS = {("time_optimal", "*intervals=96"): "*intervals=None"}
+NEW_DEFAULTS = {
+    ("time_optimal", "*intervals=96"): "*intervals=None",
+    ("load_urdf", "*dry_friction=False"): "*dry_friction=None",
+}
 
 
 def written(parameter):

@@ -47,7 +47,7 @@ _PROGRESS = 0.9
 _LONGEST = 4, 32
 
 
-class _Trial(AbstractTable):
+class _HeldInputs(AbstractTable):
     """This is a table with no reference, whose spare rows have no length."""
 
     transfer: Transfer
@@ -57,7 +57,7 @@ class _Trial(AbstractTable):
     path: None = None
 
 
-def _drive_miss(table: _Trial) -> Array:
+def _drive_miss(table: _HeldInputs) -> Array:
     """Return how far a lag is from rest after the table, from its exact response to each hold."""
     transfer = table.transfer
     lag = lags(transfer.system, transfer.num_inputs)
@@ -79,7 +79,7 @@ def _miss(
     member = given_members(position_error=jnp.zeros_like(transfer.start))
 
     def miss(inputs: Array) -> tuple[Array, Array]:
-        table = _Trial(transfer, times, inputs, holding)  # pyright: ignore[reportCallIssue]
+        table = _HeldInputs(transfer, times, inputs, holding)  # pyright: ignore[reportCallIssue]
         final = rollout(
             table, member, subdivide(segments(table, NO_NOISE), steps), "tsit5", backend
         ).final

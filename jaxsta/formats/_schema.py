@@ -88,7 +88,7 @@ SAVED = {
     ),
     "LQR": _record(_REGULATOR),
     "LQG": _record(
-        f"{_REGULATOR} measure measurement_std input_std integral filter_gains "
+        f"{_REGULATOR} measure measurement_std input_std initial_std integral filter_gains "
         "kalman_gains=_kalman_gains"
     ),
     "Concatenation": _record("protocols transfer start_times duration"),

@@ -1,5 +1,6 @@
 """These functions keep protocols and results in files, and read checkpoints."""
 
+import contextlib
 import os
 from collections.abc import Iterable
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 from .._arguments import check_type, has_tracer, is_whole
 from ..formats import (
     FILE_VERSION,
+    FRICTION_BY_DEFAULT,
     SAVED,
     STORED_NAMES,
     DamagedError,
@@ -19,6 +21,7 @@ from ..mechanics._limits import Limits
 from ..mechanics._system import System
 from ..protocols._base import AbstractProtocol
 from ..simulation._checkpoint import read_checkpoint
+from ..systems._robot import without_dry_friction
 from ._user_code import FileDecoder, FileEncoder
 
 _FORMAT = "jaxsta"
@@ -79,6 +82,12 @@ def load(
         if len(arrays) != header["arrays"]:
             raise DamagedError
         tree = migrated(header["object"], arrays, version)
+        classes = tuple(classes)
+        if version < FRICTION_BY_DEFAULT and system is not None:
+            # The same call to `load_urdf` then gave a robot with no dry friction.
+            if (earlier := without_dry_friction(system)) is not system:
+                with contextlib.suppress(ValueError):
+                    return FileDecoder(arrays, earlier, limits, classes).decode(tree)
         return FileDecoder(arrays, system, limits, classes).decode(tree)
     except (DamagedError, LookupError, AttributeError) as error:
         raise ValueError(

@@ -95,6 +95,14 @@ def _viscous_and_dry(q: Array, v: Array, p: dict) -> Array:
     return _viscous(q, v, p) + jnp.sum(p["friction"] * jnp.abs(v))
 
 
+def without_dry_friction(system: System) -> System:
+    """Return a robot's system as `dry_friction=False` gives it, and any other as it is."""
+    if system.rayleigh is not _viscous_and_dry:
+        return system
+    params = {name: x for name, x in system.params.items() if name != "friction"}
+    return system.replace(rayleigh=_viscous)._with_params(params)
+
+
 def _through_motors(driven: np.ndarray) -> Callable:
     """Return the actuation of a robot with some passive joints."""
     selection = np.eye(len(driven))[:, driven]

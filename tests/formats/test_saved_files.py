@@ -76,6 +76,7 @@ def test_the_stored_files_hold_every_class():
 
     assert len(classes(1) & _schema.SAVED.keys()) == 24
     unreleased = {"Importance", "Moments", "Probability"}
+    unreleased |= {"Concatenation", "LQG", "Ramp", "Staged", "Staging"}
     assert _schema.SAVED.keys() - classes(RELEASES[-1]) == unreleased
 
 

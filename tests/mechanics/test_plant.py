@@ -28,8 +28,8 @@ class Lag(AbstractPlant):
         rate = self.inner.rate(t, state, delivered + jnp.sin(3 * t))
         return rate._replace(auxiliary=rate.auxiliary | {"lag": (u - delivered) / LAG})
 
-    def initial_auxiliary(self, transfer):
-        return {"lag": jnp.zeros(transfer.num_inputs)}
+    def initial_auxiliary(self, holding):
+        return {"lag": 0 * holding()}
 
 
 class Lagging(sta.System):

@@ -115,7 +115,7 @@ def test_a_smooth_move_has_its_thousand_rows(seventh, tmp_path):
     assert_allclose(matlab["u"], [paper.nominal(x) for x in t], atol=1e-9)
     assert_array_equal(force, matlab["u"][:, 1])
     with pytest.raises(TypeError, match="depends on what it measures"):
-        sta.export(tmp_path / "pid.csv", paper.pid(seventh))
+        sta.export(tmp_path / "shot.csv", sta.SingleShot(seventh))
 
 
 def test_the_plot_has_every_peak_and_none_beyond_the_limits():

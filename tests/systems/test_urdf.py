@@ -98,8 +98,9 @@ def test_the_file_gives_the_limits_and_the_parameters(load):
     )
 
     forces = lambda x: x.system.inverse_dynamics(Q, [1, -2, 3], 0)
-    rubbing = pickle.loads(pickle.dumps(load(ARM, dry_friction=True)))
-    assert_allclose(forces(rubbing) - forces(robot), [0.4, -0.3, 0], atol=1e-14)
+    rubbing = pickle.loads(pickle.dumps(robot))
+    smooth = load(ARM, dry_friction=False)
+    assert_allclose(forces(rubbing) - forces(smooth), [0.4, -0.3, 0], atol=1e-14)
 
 
 def test_limits_of_zero_are_none_once_the_motors_are_known(load):

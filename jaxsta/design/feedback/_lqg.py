@@ -12,15 +12,24 @@ from ..._arguments import as_indices, check_sign, per_channel
 from ..._module import replaceable
 from ..._report import Rows
 from ..._status import DesignError
-from ...compiler._cache import compiled
+from ...compiler._cache import compiled, quick_jit
 from ...formats import stored_as
 from ...mechanics._equations import Input
-from ...mechanics._transfer import channel_label
+from ...mechanics._scales import Scales, natural_length
+from ...mechanics._transfer import Transfer, channel_label
 from ...protocols._base import AbstractProtocol, Free
 from ...protocols._checks import check_open_loop
 from ...solvers._regulator import Stage, kalman_gains, steady
 from ._lqr import LQR
 from ._sampled_model import Samples
+
+# Of the move's scales. A filter that began as sure as it ends would be slow to learn an error.
+_UNKNOWN = 0.1
+
+
+@quick_jit
+def _usual_doubt(transfer: Transfer, duration: Array) -> Float[Array, " states"]:
+    return _UNKNOWN * Scales(natural_length(transfer, duration), duration).state
 
 
 def _with_disturbance(samples: Samples) -> Samples:
@@ -46,13 +55,14 @@ def _filter(
     samples: Samples,
     measurement_std: Array,
     input_std: Input,
+    initial_std: Array,
     *,
     measure: tuple,
     integral: bool,
 ) -> tuple[Array, Array]:
     """Return the Kalman gains of each sample and of the target, and the predictor's; NaN for none.
 
-    The filter begins as if it had long watched the start.
+    From the last sample on, they are the target's steady ones.
     """
     unit, noise = samples.state_unit, input_std / samples.input_unit
     std = measurement_std / unit[np.array(measure)]
@@ -71,17 +81,18 @@ def _filter(
     duals = Stage(
         samples.a.swapaxes(1, 2), each(seen), process, each(jnp.diag((std / size) ** 2))
     )
-    ends = jax.tree.map(lambda x: x[np.array([0, -1])], duals)
-    (first, last), _, is_stable = jax.vmap(steady)(ends)
-    last = jnp.where(is_stable[1], last, jnp.nan)
+    covariance, _, is_stable = steady(jax.tree.map(lambda x: x[-1], duals))
+    covariance = jnp.where(is_stable, covariance, jnp.nan)
+    unknown = jnp.pad(
+        initial_std / unit[: len(initial_std)] / size, (0, len(unit) - len(initial_std))
+    )
     along = kalman_gains(
-        jax.tree.map(lambda x: x[:-1], duals), jnp.where(is_stable[0], first, last)
+        jax.tree.map(lambda x: x[:-2], duals), covariance + jnp.diag(unknown**2)
     )
-    gains = jnp.concatenate(
-        [along, kalman_gains(jax.tree.map(lambda x: x[-1:], duals), last)]
-    )
+    last = kalman_gains(jax.tree.map(lambda x: x[-1:], duals), covariance)
+    gains = jnp.concatenate([along, last, last])
     scale = jnp.outer(unit, 1 / unit[np.array(measure)])[None]
-    return gains * scale, samples.a[:-1] @ along * scale
+    return gains * scale, samples.a[:-1] @ gains[:-1] * scale
 
 
 @replaceable
@@ -102,15 +113,19 @@ class LQG(LQR):
         measurement_std, input_std: the noise of each sensor, and on each input, in one sample.
         integral: also estimate a constant that is added to each input, as one more state, and cancel
             it. That removes a steady error.
+        initial_std: how well (q, v) is known at the start, beyond what the filter can tell once it
+            is steady. By default a tenth of the move's scales. With 0 the first corrections are calm.
         state_weight, input_weight, final_weight, num_samples: as for `LQR`.
 
     Attributes:
-        filter_gains: the predictor's gains $A_k M_k$, of shape (samples, states, measured).
+        filter_gains: the predictor's gains $A_k M_k$, of shape (samples, states, measured). The
+            last is the steady one, as python-control's `dlqe` has it.
     """
 
     measure: tuple[int, ...] = eqx.field(static=True)
     measurement_std: Float[Array, " measured"]
     input_std: Input
+    initial_std: Float[Array, " states"]
     integral: bool = eqx.field(static=True)
     filter_gains: Float[Array, "samples states measured"]
     # The M of each sample, and last that at the target.
@@ -128,6 +143,7 @@ class LQG(LQR):
         input_std: Any,
         final_weight: Any = None,
         integral: bool = False,
+        initial_std: Any = None,
         num_samples: int | None = None,
     ):
         check_open_loop(protocol, "LQG")
@@ -143,6 +159,15 @@ class LQG(LQR):
         )
         check_sign("measurement_std", self.measurement_std)
         check_sign("input_std", self.input_std)
+        initial_std = (
+            _usual_doubt(transfer, protocol.duration)
+            if initial_std is None
+            else initial_std
+        )
+        self.initial_std = per_channel(
+            "initial_std", initial_std, 2 * transfer.num_coordinates, "entry of (q, v)"
+        )
+        check_sign("initial_std", self.initial_std, allow_zero=True)
         self.integral = bool(integral)
         super().__init__(
             protocol,
@@ -160,7 +185,11 @@ class LQG(LQR):
         found = super()._designed(values)
         if self.integral:
             found = {name: self._cancelling(x) for name, x in found.items()}
-        noises = self.measurement_std, values.get("input_std", self.input_std)
+        noises = (
+            self.measurement_std,
+            values.get("input_std", self.input_std),
+            self.initial_std,
+        )
         gains = _filter(
             self._model(), *noises, measure=self.measure, integral=self.integral
         )

@@ -49,7 +49,7 @@ def past_edge(timer: ScheduleTimer, rings: Bool[Array, ""]) -> ScheduleTimer:
     return ScheduleTimer(jnp.where(rings, later, timer.edges))
 
 
-class Channel(NamedTuple):
+class DelayTap(NamedTuple):
     """This is what has come through one delay. Its times are those at which it was sent."""
 
     delay: Time
@@ -66,7 +66,7 @@ class DelayLine(NamedTuple):
     past: PyTree
     sent: Float[Array, " backlog"]
     # One that all inputs share, or one for each.
-    channels: list[Channel]
+    channels: list[DelayTap]
 
 
 class Delayed(eqx.Module):
@@ -93,7 +93,9 @@ class Delayed(eqx.Module):
         state, before = calls.as_state(self.protocol.initial_state()), -jnp.ones(())
         past = jax.tree.map(lambda x: jnp.broadcast_to(x, (backlog, *x.shape)), state)
         delays = drive_times(system, "delay", self.transfer.num_inputs)
-        channels = [Channel(x, before, 0 * before, jnp.int32(0), state) for x in delays]
+        channels = [
+            DelayTap(x, before, 0 * before, jnp.int32(0), state) for x in delays
+        ]
         return DelayLine(state, past, jnp.full(backlog, before), channels)
 
     def update(self, line: DelayLine, t: Time, q: Vector, v: Vector) -> DelayLine:
@@ -106,7 +108,7 @@ class Delayed(eqx.Module):
         return DelayLine(own, *jax.tree.map(pushed, (own, t), line[1:3]), channels)
 
     def command(self, line: DelayLine, t: Time, segment: Time) -> Input:
-        def through(x: Channel) -> Input:
+        def through(x: DelayTap) -> Input:
             inside = _between(segment - x.delay, x.since, x.until)
             sent = jnp.where(x.since < 0, 0.0, t - x.delay)
             u = calls.command(
@@ -130,7 +132,7 @@ def _dues(line: DelayLine) -> Float[Array, " channels"]:
 def next_arrival(delayed: Delayed, line: DelayLine) -> tuple[DelayLine, Time]:
     """Find each channel's next edge, and the time at which the first of those arrives."""
 
-    def looking_ahead(x: Channel) -> Channel:
+    def looking_ahead(x: DelayTap) -> DelayTap:
         switches = jnp.ravel(delayed.protocol.switches(x.heard))
         others = jnp.append(line.sent, switches)
         others = jnp.where((others > x.since) & (others >= 0), others, _NEVER)
@@ -144,7 +146,7 @@ def next_arrival(delayed: Delayed, line: DelayLine) -> tuple[DelayLine, Time]:
 def past_arrival(
     delayed: Delayed, line: DelayLine, rings: Bool[Array, ""]
 ) -> DelayLine:
-    def passed(x: Channel) -> Channel:
+    def passed(x: DelayTap) -> DelayTap:
         has_come = line.sent <= x.until
         newest = jax.tree.map(lambda x: x[has_come.argmax()], line.past)
         edges = x.edges + (delayed.edges[x.edges] <= x.until)
