@@ -53,17 +53,17 @@ def _contacts(
     return Contacts(pace, backend.exact(), split(table.plant_from(t).system), input_at)
 
 
-def _held(table: Table, modes: ContactModes, y: State) -> tuple[Table, State]:
+def _held(table: Table, modes: ContactModes, t: Time, y: State) -> tuple[Table, State]:
     """Give the table and the state of the plant that keeps to these modes."""
     closed, slip = join((modes.closed, modes.slip))
     plant = plant_of(table.plant.system._at(slip=slip), in_contact=True)
-    return table._replace(plant=plant), InContact.entered(y, closed, slip)
+    return table._replace(plant=plant), InContact.entered(t, y, closed, slip)
 
 
 def _try_in_contact(table: Table, backend: Backend, walk: Walk) -> Walk:
     contacts = _contacts(table, walk.row, walk.t, walk.length, backend)
     opening = contacts.approach(walk.t, split(walk.y), walk.extra.modes, False)
-    held, y = _held(table, opening.modes, join(opening.y))
+    held, y = _held(table, opening.modes, walk.t, join(opening.y))
     tried = try_interval(held, backend, walk._replace(y=y), opening.modes.reach)
     step = tried.t, tried.t - walk.t, table.next_edge(walk.row, walk.t) - tried.t
     arrival = contacts.arrive(
@@ -109,7 +109,7 @@ def _retraced(table: Table, nodes: Nodes, backend: Backend) -> Nodes:
             y = y.moved_to(
                 *join(contacts.friction(*at(t, y)).stilled(split(y.phase), slip))
             )
-        held, y = _held(table, ending.during, y)
+        held, y = _held(table, ending.during, t, y)
         y = InContact.left(in_fixed_steps(held, node.row, t, node.time, y, backend))[0]
         before = after = y = straight_through(y, ending.before)
         shift = jnp.zeros_like(t)
@@ -157,7 +157,9 @@ def path_in_contact(table: Table, nodes: Nodes, backend: Backend) -> Path:
     def accelerations(
         row: Array, modes: ContactModes, times: Array, states: State
     ) -> Array:
-        held, states = jax.vmap(_held, (None, None, 0), (None, 0))(table, modes, states)
+        held, states = jax.vmap(_held, (None, None, 0, 0), (None, 0))(
+            table, modes, times, states
+        )
         return held.accelerations(row, times, states, backend)
 
     pair = lambda first, last: jnp.stack([first[:-1], last[1:]], 1)

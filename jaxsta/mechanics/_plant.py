@@ -131,8 +131,8 @@ class InContact(AbstractPlant):
     """This plant keeps the gaps of its mode "closed" so, and the contacts of no slip stuck,
     whatever force that takes.
 
-    Its auxiliary states are the first two integrals of each gap's reaction, and of each contact's
-    reaction or slip speed. So a step also tells how those went between its ends.
+    Its auxiliary states are the first two integrals of each gap's reaction; and the first moment and
+    the integral of each contact's reaction or slip speed. So a step also tells how those went between its ends.
     """
 
     system: AbstractDynamics
@@ -140,20 +140,29 @@ class InContact(AbstractPlant):
     def rate(self, t: Time, state: State, u: Input) -> Rate:
         at = self.system._at(time=t), *state.phase, u, state.mode.get("closed")
         a, signals = holding_forces(*at).as_signals()
-        signals = lax.stop_gradient(signals)
-        return Rate(a, {k: (state.auxiliary[k][1], x) for k, x in signals.items()})
+        (reaction, friction), rates = lax.stop_gradient(signals), {}
+        if reaction is not None:
+            rates["reaction"] = state.auxiliary["reaction"][1], reaction
+        if (
+            friction is not None
+        ):  # No stage reads these, so a step need not sum them for each.
+            rates["friction"] = (
+                lax.stop_gradient(t - state.mode["since"]) * friction,
+                friction,
+            )
+        return Rate(a, rates)
 
     @staticmethod
-    def entered(state: State, closed: Any, slip: Any) -> State:
+    def entered(t: Time, state: State, closed: Any, slip: Any) -> State:
         """Give the state of this plant. One of `closed` and `slip` may be None."""
         zeros = jax.tree.map(jnp.zeros_like, {"reaction": closed, "friction": slip})
         own = {name: (x, x) for name, x in zeros.items() if x is not None}
-        mode = {} if closed is None else {"closed": closed}
+        mode = {"closed": closed, "since": None if slip is None else t}
         return State(*state.phase, state.auxiliary | own, mode)
 
     @staticmethod
     def left(state: State) -> tuple[State, dict[str, Any]]:
-        """Undo `entered`, and give each signal's second and first integrals."""
+        """Undo `entered`, and give each signal's two integrals."""
         rest = dict(state.auxiliary)
         integrals = {x: rest.pop(x, None) for x in ("reaction", "friction")}
         return State(*state.phase, rest), integrals

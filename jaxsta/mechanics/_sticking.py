@@ -39,12 +39,10 @@ class Holding(NamedTuple):
     stuck: Flags | None = None
     reaction: PerContact | None = None
 
-    def as_signals(self) -> tuple[Vector, dict[str, Array]]:
-        """Give the acceleration, and what tells when each gap or contact changes its mode."""
-        found = {} if self.gap_reaction is None else {"reaction": self.gap_reaction}
-        if self.dry is not None:
-            found["friction"] = jnp.where(self.stuck > 0, self.reaction, self.dry.rate)  # pyright: ignore
-        return self.acceleration, found
+    def as_signals(self) -> tuple[Vector, tuple]:
+        """Give the acceleration, and what tells when each gap and each contact changes its mode."""
+        friction = self.dry and jnp.where(self.stuck > 0, self.reaction, self.dry.rate)  # pyright: ignore
+        return self.acceleration, (self.gap_reaction, friction)
 
 
 def without_rounding(value: Array, terms: Array) -> Array:
@@ -89,7 +87,6 @@ class Grip(NamedTuple):
     # The sizes of the terms of the speed, and of its rate.
     speed_scale: PerContact
     force_scale: PerContact
-    acceleration: Vector
 
     def pivoted(
         self, at_rest: Bool[Array, " contacts"], slack: PerContact
@@ -124,7 +121,6 @@ def grip(
         high,
         terms,
         dry.force_scale + jnp.abs(reaction),
-        found.acceleration,
     )
 
 

@@ -63,8 +63,8 @@ def _row_bytes(members: Members) -> int:
 
 def cpu_tile(members: Members, kind: Traits) -> int:
     if members.timing is None or kind.cost > _LIGHT:
-        # A step by a stop has many small kernels.
-        return 2 * CPU_TILE if kind.stops else CPU_TILE
+        # A step with contacts has many small kernels.
+        return 2 * CPU_TILE if kind.has_contacts else CPU_TILE
     return (
         _TABLE_TILE
         if members.timing.room

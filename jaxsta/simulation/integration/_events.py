@@ -92,9 +92,15 @@ class EventLoop:
         self.turns = self.stop - self.first + events + kind.schedule_edges
 
     def advance(
-        self, stepper: Stepper, carry: Carry, step: Step, is_last: Array, events: PyTree
+        self,
+        stepper: Stepper,
+        carry: Carry,
+        step: Step,
+        row: Array,
+        is_last: Array,
+        events: PyTree,
     ) -> tuple[Carry, Time, Any, PyTree]:
-        """Try a step. Give the carry and the time then, whether that is its end, and `events`."""
+        """Try a step of a `row`. Give the carry and the time then, whether that is its end, and `events`."""
         return stepper.moved(carry, step), step.end, True, events
 
     def turn(self, course: Course) -> Course:
@@ -127,7 +133,7 @@ class EventLoop:
         ends_row, has_more = end >= row.end, cursor.row < self.stop - 1
         step = row._replace(end=end, length=end - row.start)
         carry, t, arrived, events = self.advance(
-            stepper, carry, step, ends_row & ~has_more, course.events
+            stepper, carry, step, cursor.row, ends_row & ~has_more, course.events
         )
         if kind.delays:
             line = stepper.call(past_arrival, carry.state, rings["delay"] & arrived)

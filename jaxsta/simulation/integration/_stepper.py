@@ -153,6 +153,14 @@ class Stepper:
         times = t + fraction * length, t + length / 2
         return self.call(calls.command, state, *times, **options)
 
+    def prepared(self, step: Step) -> list[Array]:
+        """Work out a step's `for_commands`."""
+        each = [
+            for_command(self.protocol, self.backend, *step[:2], x)
+            for x in self.fractions
+        ]
+        return [jnp.stack(x) for x in zip(*each)]
+
     def for_own_commands(self, step: Step, fractions: list[float]) -> list[list[Array]]:
         """Prepare each stage's command. Away from their switches, all members take the same step
         and share this work.
@@ -323,7 +331,11 @@ class Stepper:
         """
         felt, method, backend = self.felt, self.method, self.backend
         plant = plant_of(self.noise.dynamics(self.system), in_contact=bool(modes))
-        y = InContact.entered(carry.y, modes.closed, modes.slip) if modes else carry.y
+        y = (
+            InContact.entered(step.start, carry.y, modes.closed, modes.slip)
+            if modes
+            else carry.y
+        )
         if isinstance(method, Adaptive):
 
             def with_indicators(fraction: Any) -> tuple[Scalars, list[Array]]:

@@ -97,11 +97,20 @@ class ThroughContacts(EventLoop):
         usual = jnp.minimum(duration / (self.stop - self.first), self.longest)
         self.pace = as_pace(usual, duration)
 
+    def _prepared(self, stepper: Stepper, step: Step, row: Array) -> list[Array]:
+        """Prepare the commands: from the timetable, unless some member takes only part of its row."""
+        whole, own = self.table.row(row), lambda: stepper.prepared(step)
+        is_cut = (step.length > 0) & (
+            (step.start != whole.start) | (step.end != whole.end)
+        )
+        return lax.cond(anywhere(is_cut), own, lambda: whole.for_commands)
+
     def advance(
         self,
         stepper: Stepper,
         carry: Carry,
         step: Step,
+        row: Array,
         is_last: Array,
         events: _Encounters,
     ) -> tuple[Carry, Time, Array, _Encounters]:
@@ -110,6 +119,14 @@ class ThroughContacts(EventLoop):
         input_at = lambda t: stepper.felt(
             stepper.call(calls.command, carry.state, t, middle)
         )
+        if (
+            isinstance(stepper.method, str)
+            and stepper.kind.held
+            and not stepper.kind.is_timed
+        ):  # The timetable has the command.
+            step = step._replace(for_commands=self.table.row(row).for_commands)
+            held = stepper.felt(stepper.commands(carry.state, step, [0.0])[0])
+            input_at = lambda t: held
         contacts = Contacts(self.pace, stepper.backend, system, input_at)
         opening = contacts.approach(step.start, carry.y, events.modes, self.is_finer)
         reach = jnp.minimum(opening.modes.reach, self.longest)
@@ -117,6 +134,12 @@ class ThroughContacts(EventLoop):
         length = jnp.where(is_cut, reach, step.length)
         end = jnp.where(is_cut, step.start + length, step.end)
         part = step._replace(end=end, length=length)
+        if (
+            stepper.may_branch
+            and part.for_commands is None
+            and self.table.steps.for_commands
+        ):
+            part = part._replace(for_commands=self._prepared(stepper, part, row))
         stepper, start = (
             stepper.at(slip=opening.modes.slip),
             carry._replace(y=opening.y),

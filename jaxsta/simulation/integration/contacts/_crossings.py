@@ -20,7 +20,7 @@ _REFINEMENTS = 4
 # the sharp dip in the distance from a small obstacle.
 _DISTRUST = 8
 # The most of s - s**5, for s in [0, 1].
-_BULGE = 0.54
+BULGE = 0.54
 
 
 def taylor(coefficients: list[Array], s: Any) -> tuple[Array, Array, Array]:
@@ -54,7 +54,7 @@ class Quintic(NamedTuple):
     def lower_bound(self) -> Array:
         first, _, *higher = self.coefficients
         ends = jnp.minimum(first, functools.reduce(jnp.add, self.coefficients))
-        return ends - _BULGE * sum(map(jnp.abs, higher)) - self.doubt / 16
+        return ends - BULGE * sum(map(jnp.abs, higher)) - self.doubt / 16
 
     def at(self, s: Array) -> tuple[Array, Array, Array]:
         return taylor(self.coefficients, s)

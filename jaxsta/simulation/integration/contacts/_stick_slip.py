@@ -6,6 +6,7 @@ What friction would have done in that moment is then made up: the saltation.
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ...._numerics import tree_where
 from ....compiler._scalars import Scalars, join, split
+from ....compiler._trig import horner
 from ....mechanics._contact import (
     Flags,
     contact_forces,
@@ -25,7 +28,7 @@ from ....mechanics._equations import Input, Time, Vector
 from ....mechanics._sticking import Grip, grip, without_rounding
 from ....mechanics.model._dynamics import AbstractDynamics
 from ....mechanics.model._friction import PerContact
-from ._crossings import Quintic, first_crossing
+from ._crossings import BULGE, Quintic, taylor
 from ._kernels import InKernels
 from ._margins import CONTACT_TOLERANCE
 
@@ -33,8 +36,9 @@ from ._margins import CONTACT_TOLERANCE
 _AT_REST, _INTERPOLATED = 4, 128
 # In paces. A line is a poor guide to a later stop.
 _FORESIGHT = 1 / 16
-# A dip that the step's end does not confirm may be the interpolant's own error.
 _LEAST_CUT = 1 / 8
+# A signal is searched in so many pieces, each taken to have one minimum at most.
+_PIECES, _REFINEMENTS = 6, 4
 # From the values and slopes at both ends, and two integrals, to a quintic's coefficients.
 _POWERS = np.arange(6)
 _QUINTIC = np.linalg.inv(
@@ -116,7 +120,7 @@ def _stilled(system: AbstractDynamics, y: tuple, u: Input, slip: PerContact) -> 
 
 
 class SlipSpan(NamedTuple):
-    """This is a step that was tried, with the two integrals of each contact's signal."""
+    """This is a step that was tried, with the first moment and the integral of each contact's signal."""
 
     start: Grip
     end: Grip
@@ -125,11 +129,71 @@ class SlipSpan(NamedTuple):
     pace: Time
 
 
-def _curves(span: SlipSpan) -> Quintic:
-    """Interpolate, in tolerances, each speed along its slip, or a stuck reaction's two margins."""
+class _Signal(NamedTuple):
+    """This is a contact's speed along its slip, or its reaction if it is stuck, over a step.
+
+    It is a polynomial in the fraction of the step, and should stay between two lines.
+    """
+
+    coefficients: list[Array]
+    low: tuple[Array, Array]
+    high: tuple[Array, Array]
+    # Its error is at most the tolerance, and the doubt times (s (1 - s))**2.
+    tolerance: Array
+    doubt: Array
+
+    def margin(self, s: Any, side: Any = None) -> tuple[Array, ...]:
+        """Return the distance from the nearer line or that on a `side`, its slope, and that side."""
+        value, slope, _ = taylor(self.coefficients, s)
+        below, above = value - horner(self.low, s), horner(self.high, s) - value
+        side = below < above if side is None else side
+        slope = jnp.where(side, slope - self.low[1], self.high[1] - slope)
+        return jnp.where(side, below, above), slope, side
+
+    def is_clear(self) -> Array:
+        higher = self.coefficients[2:]
+        ends = jnp.minimum(self.margin(0.0)[0], self.margin(1.0)[0])
+        return (
+            ends - BULGE * sum(map(jnp.abs, higher)) - self.doubt / 16
+            >= -self.tolerance
+        )
+
+    def first_crossing(self) -> Array:
+        """Return where it first leaves its lines, or comes nearest if it may; infinite if never."""
+        points = [self.margin(k / _PIECES) for k in range(_PIECES + 1)]
+        never = jnp.full_like(self.doubt, jnp.inf)
+        found = never, never, never > 0
+        for k in reversed(range(_PIECES)):
+            (first, falling, side), (last, rising, last_side) = points[k : k + 2]
+            wait = falling / (falling - rising) / _PIECES
+            s = k / _PIECES + wait
+            lowest = first + falling * wait / 2 - self.doubt * (s * (1 - s)) ** 2
+            dips = (
+                (falling < 0)
+                & (rising > 0)
+                & (side == last_side)
+                & (lowest < -self.tolerance)
+            )
+            own = k / _PIECES, jnp.where(dips, s, (k + 1) / _PIECES), last_side
+            found = tree_where(dips | (last < -self.tolerance), own, found)
+        inside, outside, side = found
+        s = outside
+        for _ in range(_REFINEMENTS):  # Newton's method, kept in its bracket.
+            value, slope, _ = self.margin(s, side)
+            value += self.tolerance / 2
+            inside, outside = (
+                jnp.where(value < 0, inside, s),
+                jnp.where(value < 0, s, outside),
+            )
+            s -= value / slope
+            s = jnp.where((inside <= s) & (s <= outside), s, (inside + outside) / 2)
+        return jnp.where(found[0] < 1, s, jnp.inf)
+
+
+def _signal(span: SlipSpan) -> _Signal:
     start, end, integrals, length, pace = span
     h, slip = jnp.maximum(length, moment(pace)), start.slip
-    means = integrals[0] / h / h, integrals[1] / h
+    means = integrals[1] / h - integrals[0] / h / h, integrals[1] / h
     tolerance = _INTERPOLATED * jnp.maximum(
         _tolerance(start, pace), _tolerance(end, pace)
     )
@@ -140,48 +204,46 @@ def _curves(span: SlipSpan) -> Quintic:
         h * end.slip_acceleration,
         *means,
     )
-    speed = list(_QUINTIC.astype(h.dtype) @ jnp.stack(known) * (slip / tolerance)[None])
+    speed = list(_QUINTIC.astype(h.dtype) @ jnp.stack(known) * slip)
     speed[0] = jnp.maximum(speed[0], 0)
-    band = jnp.abs(start.high - start.low) * jnp.finfo(h.dtype).eps ** 2
-    unit = 1 / (tolerance / pace + band)
     ends = (0.0, 0.0, start.reaction), (*means, end.reaction)
     reaction = Quintic.between(*ends).curvature().coefficients
-
-    def margin(sign: int, first: Array, last: Array, sliding: list) -> list[Array]:
-        own = [reaction[0] - first, reaction[1] - (last - first), *reaction[2:]]
-        return [jnp.where(slip == 0, sign * unit * x, y) for x, y in zip(own, sliding)]
-
-    both = (
-        margin(1, start.low, end.low, speed),
-        margin(-1, start.high, end.high, [0 * slip] * 6),
-    )
-    c = list(map(jnp.append, *both))
-    return Quintic(c, jnp.abs(jnp.where(jnp.tile(slip, 2) == 0, c[3], c[5])) / 2)
+    lines = (start.low, end.low - start.low), (start.high, end.high - start.high)
+    stuck = _Signal(reaction, *lines, tolerance / pace, jnp.abs(reaction[3]) / 2)
+    sliding = _Signal(
+        speed, (0.0, 0.0), (jnp.inf, 0.0), tolerance, jnp.abs(speed[5]) / 2
+    )  # pyright: ignore[reportArgumentType]
+    return tree_where(slip == 0, stuck, sliding)
 
 
-def _reached(
-    system: AbstractDynamics, y: tuple, u: Input, closed: Any, start: Grip, *span: Any
-) -> tuple[Grip, Array, Flags]:
-    """Return how the contacts stand, whether the step may need a cut, and which have passed rest."""
-    end = grip(system, *y, u, closed, start.slip)
-    own = SlipSpan(start, end, *span)
-    may_be_cut = (own.length > moment(own.pace)) & ~jnp.all(
-        _curves(own).lower_bound() >= -1
-    )
-    return end, *(x.astype(u.dtype) for x in (may_be_cut, end.slip * end.speed < 0))
+def _ended(
+    system: AbstractDynamics, y: tuple, u: Input, closed: Any, slip: PerContact
+) -> Grip:
+    return grip(system, *y, u, closed, slip)
 
 
-def _cut_length(span: SlipSpan, crossings: Array) -> Time:
-    """Return the length to try in place of this step's; infinite if the step stands."""
-    end, length, late = span.end, span.length, moment(span.pace)
-    wanted = crossings.min() * length + late / 2
+def _reached(span: SlipSpan) -> tuple[Array, Array]:
+    """Tell whether a contact may cut a step short, and whether it has passed rest."""
+    may_cut = (span.length > moment(span.pace)) & ~_signal(span).is_clear()
+    passed = span.end.slip * span.end.speed < 0
+    return may_cut.astype(span.pace.dtype), passed.astype(span.pace.dtype)
+
+
+def _cut_length(span: SlipSpan, may_cut: Array) -> Time:
+    """Return the length that a contact wants in place of this step's; infinite if that stands."""
+    end, late, least = span.end, moment(span.pace), _LEAST_CUT * span.length
+    wanted = _signal(span).first_crossing() * span.length + late / 2
     is_broken = (end.reaction < end.low) | (end.reaction > end.high)
-    is_sure = jnp.any(jnp.where(end.slip == 0, is_broken, end.slip * end.speed < 0))
-    wanted = jnp.where(is_sure, wanted, jnp.maximum(wanted, _LEAST_CUT * length))
+    # A dip that the step's end does not confirm may be the interpolant's own error.
+    is_sure = jnp.where(end.slip == 0, is_broken, end.slip * end.speed < 0)
+    wanted = jnp.where(is_sure, wanted, jnp.maximum(wanted, least))
     # Held to one side, a steep Stribeck curve may overflow on the other.
-    is_finite = jnp.isfinite(end.slip_acceleration + end.speed).all()
-    wanted = jnp.where(is_finite, wanted, jnp.maximum(_LEAST_CUT * length, late / 2))
-    return jnp.where(wanted < length - late / 2, wanted, jnp.inf)
+    wanted = jnp.where(
+        jnp.isfinite(end.slip_acceleration + end.speed),
+        wanted,
+        jnp.maximum(least, late / 2),
+    )
+    return jnp.where((may_cut > 0) & (wanted < span.length - late / 2), wanted, jnp.inf)
 
 
 def _friction(at: Grip) -> PerContact:
@@ -242,22 +304,30 @@ class Friction(InKernels):
             _saltation, self.system, y, self.u, self.closed, (old, new), length
         )
 
-    def _cut(self, span: SlipSpan) -> Time:
-        crossings = first_crossing(join(self._run(_curves, span)))
-        return self._run(_cut_length, span, split(crossings))
+    def _judged(self, spans: SlipSpan, k: int) -> tuple[Time, Array]:
+        """Judge a step by one contact. All at once would make a kernel too long to vectorise."""
+        is_each = lambda x: isinstance(x, Scalars)
+        span = jax.tree.map(
+            lambda x: x.parts[k] if is_each(x) else x, spans, is_leaf=is_each
+        )
+        may_cut, passed = self._run(_reached, span)
+        cut = lambda: self._run(_cut_length, span, may_cut)
+        return self._if_anywhere(
+            may_cut > 0, cut, jnp.full_like(may_cut, jnp.inf)
+        ), passed
 
     def arrive(
         self, y: tuple, start: Grip, integrals: tuple, length: Time
     ) -> tuple[tuple, Slips]:
         """End a step. It stands if the `reach` is infinite, and is else to be tried at that length."""
-        span = lax.stop_gradient((integrals, length, self.pace))
-        problem = self.system, y, self.u, self.closed, start
-        end, may_be_cut, passed = self._decide(_reached, *problem, *span)
-        cut = lambda: jnp.where(
-            may_be_cut > 0, self._cut(SlipSpan(start, end, *span)), jnp.inf
+        end = self._decide(_ended, self.system, y, self.u, self.closed, start.slip)
+        spans = lax.stop_gradient(SlipSpan(start, end, integrals, length, self.pace))
+        reaches, passed = zip(
+            *(self._judged(spans, k) for k in range(len(start.slip.parts)))
         )
-        reach = self._if_anywhere(
-            may_be_cut > 0, cut, jnp.full_like(may_be_cut, jnp.inf)
+        reach, passed = (
+            functools.reduce(jnp.minimum, reaches),
+            Scalars(passed, start.slip.shape),
         )
         changes = jnp.isinf(reach) & (join(passed).sum() > 0)
         kept = self.stilled(y, start.slip), start.slip
@@ -269,7 +339,7 @@ class Friction(InKernels):
             at_rest = jax.tree.map(lambda x: (x == 0).astype(x.dtype), stuck)
             slip = self._decided(y, stuck, at_rest).slip
             found = self.changed(y, start.slip, slip, length), slip
-            return jax.tree.map(lambda x, y: jnp.where(changes, x, y), found, kept)
+            return tree_where(changes, found, kept)
 
         y, slip = self._if_anywhere(changes, change, kept)
         return y, Slips(slip, reach)
