@@ -54,6 +54,8 @@ def check_coordinate_count(system: AbstractDynamics, count: int, name: str) -> N
     for counted in (system.coordinate_labels, tree := tree_of(system)):
         if counted is not None and len(counted) != count:
             raise ValueError(f"{problem}: it has {len(counted)}.")
+    if system._has("schedule"):  # Its faults are not the other functions'.
+        jax.eval_shape(system._values)
     for role in ("lagrangian", "rayleigh", "gaps")[bool(tree) :]:
         if not system._has(role):
             continue

@@ -99,8 +99,8 @@ def raise_for(
     if found.jump is not None and found.jump[0]:
         raise DesignError(
             f"The input that this motion needs jumps {100 * float(found.jump[1]):.3g} % of the way "
-            "through the move, which the drive's `lag` or `max_input_rate` forbids. Use a smoother "
-            "`shape`, such as sta.shapes.seventh, or sta.fastest_shortcut or sta.optimal."
+            "through the move, which the drive's `lag` or `max_input_rate` forbids. Leave `shape` "
+            "out, or use sta.fastest_shortcut or sta.optimal."
         )
     if not np.isfinite(found.peak.height):
         raise DesignError(

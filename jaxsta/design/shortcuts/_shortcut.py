@@ -38,6 +38,8 @@ from ._underactuated import (
 
 # Where a shape is looked at for jumps, and the least step that counts as one.
 _SHAPE_POINTS, _LEAST_JUMP = 257, 1e-5
+# These terms make 35 s^4 - 84 s^5 + 70 s^6 - 20 s^7 of the quintic.
+_NO_JERK = 0.0, 10 / 64
 
 
 @functools.wraps(shapes.quintic)
@@ -142,7 +144,8 @@ def shortcut(
 
     Args:
         duration: by default the shortest that meets every limit.
-        shape: `shapes.quintic` by default, or `shapes.seventh` behind a lag; or another function that goes from 0 to 1, with no
+        shape: `shapes.quintic` by default, or behind a lag the septic with no jerk at its ends; or
+            another function that goes from 0 to 1, with no
             slope or curvature at either end.
         insensitive_to: names of parameters in which the final state's first derivative must
             be 0. The shape is then designed too.
@@ -182,7 +185,11 @@ def shortcut(
             design = insensitive_search(transfer, insensitive, throw)
         return design.fastest() if duration is None else design.gentlest(duration)
     if shape is _unless_given:  # A lag's command follows the jerk.
-        shape = shapes.seventh if transfer.system._has("lag") else shapes.quintic
+        shape = (
+            shapes.Polynomial(_NO_JERK)
+            if transfer.system._has("lag")
+            else shapes.quintic
+        )
     draft = Shortcut(transfer, on_device(np.ones((), float_type())), shape)
     if not has_tracer(_shape_ends(draft)):
         _check_shape(draft)

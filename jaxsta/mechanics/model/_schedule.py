@@ -34,7 +34,7 @@ def _changed(
     if not isinstance(changes, dict):
         raise TypeError(
             "`schedule` must return a dict of the parameters that change, such as "
-            f"{{'k': 1 + t}}, but returned {type(changes).__name__}."
+            "{'k': 1 + t}. Put what it returns in one."
         )
 
     def like(path: tuple, old: Array, new: Any) -> Array:
