@@ -22,6 +22,7 @@ nav:
       - systems.md
       - robots.md
       - impacts.md
+      - machines.md
       - smooth-moves.md
       - optimal-control.md
       - robustness.md

@@ -18,7 +18,8 @@ from .design.shortcuts._bang_off_bang import bang_off_bang
 from .design.shortcuts._optimised import fastest_shortcut, robust_shortcut
 from .design.shortcuts._shortcut import shortcut
 from .mechanics._limits import Limits
-from .mechanics._system import Linearization, System
+from .mechanics._linearization import Linearization
+from .mechanics._system import System
 from .mechanics._transfer import Transfer
 from .mechanics.model._drive import Drive
 from .protocols._base import AbstractFeedback, AbstractProtocol, Free

@@ -50,6 +50,13 @@ assert np.all((0.3 < shaped / plain) & (shaped / plain < 0.78))
 for line in survival.lines[1:]:
     assert line.get_ydata()[0] < 90 and line.get_ydata()[-1] > 99
 """,
+    "8_a_real_crane": """
+assert miss(ideal_table) > 100 > 1e-2 > miss(table)
+assert np.abs(table.inputs).max() <= 25
+assert after.ok.all() and np.median(swing(after)) < np.median(swing(before)) / 5
+assert np.median(off(after)) < np.median(off(before)) / 5
+assert len(rows) == tracked.num_samples + 1
+""",
 }
 
 

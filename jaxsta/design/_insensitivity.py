@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from ..mechanics._dependence import drive_reads
 from ..mechanics._equations import acceleration
 from ..mechanics._scales import Scales
-from ..mechanics._system import System, drive_reads
+from ..mechanics._system import System
 from ..mechanics.model._params import find_parameters, parameter_name
 
 # An acceleration of this many lengths over the squared duration upsets a move by its size.

@@ -19,6 +19,7 @@ from ..compiler._cache import compiled
 from ..compiler._function import Function, call_traced
 from ..mechanics._equations import Time, drag, energy, inertia, mass_matrix, solve_mass
 from ..mechanics._transfer import end_states
+from ..mechanics.model._drive import has_drive
 from ..protocols._base import AbstractProtocol, as_times, at_each_time
 from ..protocols._checks import check_open_loop
 from ..protocols._kept import kept
@@ -50,6 +51,11 @@ class PolarTrap(AbstractValue):
     def __init__(self, protocol: AbstractProtocol, k: Any = 5000.0, omega: Any = 10.0):
         check_open_loop(protocol, "PolarTrap")
         transfer = protocol.transfer
+        if has_drive(transfer.system) or transfer.system._has("schedule"):
+            raise ValueError(
+                "A PolarTrap takes the protocol's inputs for forces on a constant mass, but its "
+                "system has a `drive` or a `schedule`. Design the move without them."
+            )
         polar = transfer.num_coordinates == 2 and transfer.system.actuation is None
         for q in (transfer.start, transfer.target) if polar else ():
             mass = np.asarray(transfer.system.mass_matrix(q))

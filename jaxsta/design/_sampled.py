@@ -78,7 +78,7 @@ def _miss(
     holding = holding_inputs(arriving(transfer, arrival_of(transfer, times[-1])))[0]
     member = given_members(position_error=jnp.zeros_like(transfer.start))
 
-    def miss(inputs: Array) -> tuple[Array, Array]:
+    def miss(inputs: Array) -> tuple[Array, ...]:
         table = _HeldInputs(transfer, times, inputs, holding)  # pyright: ignore[reportCallIssue]
         final = rollout(
             table, member, subdivide(segments(table, NO_NOISE), steps), "tsit5", backend
@@ -112,7 +112,7 @@ class _Landing:
                 spread > 0, spread, np.where(width > 0, width, spread.max() or 1.0)
             ),
         )
-        scale = tolerance.error_scale(np.zeros((2, n), float_type()))
+        scale = tolerance.error_scale(jnp.zeros((2, n)))
         self.scale = np.append(scale, self.unit)
         self.aim, self.accepted = _LANDS[float_type().name]
         # A delay that all inputs share only shifts a move from rest.

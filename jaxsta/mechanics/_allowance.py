@@ -128,8 +128,11 @@ def in_order(
 ) -> Float[Array, " channels"]:
     """Return the channels of a `gauge` of these quantities, from (q, v, a, u, jerk, du/dt)."""
     names = ("position", "velocity", "acceleration", "input", "jerk", "input_rate")
-    delivered = values[3] if delivered is None and len(values) > 3 else delivered
-    named = dict(zip(names, values), path=path_values(transfer, *values[:2], delivered))
+    named = dict(zip(names, values))
+    delivered = named.get("input") if delivered is None else delivered
+    named["path"] = path_values(
+        transfer, named["position"], named["velocity"], delivered
+    )
     return jnp.concatenate([jnp.zeros(0), *(named[x] for x in quantities)])
 
 

@@ -20,8 +20,8 @@ from ._equations import (
     mass_matrix,
     tree_of,
 )
+from ._linearization import linearize
 from ._rates import fastest_rates
-from ._system import linearize
 from ._transfer import (
     Transfer,
     arriving,

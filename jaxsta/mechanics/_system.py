@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._arguments import (
     as_count,
@@ -23,54 +23,25 @@ from .._arguments import (
     per_channel,
 )
 from .._module import check_arguments, replaceable
-from .._report import AbstractReport, Rows, numbers
-from ..compiler._cache import compiled, inspected, quick_jit
+from .._report import numbers
+from ..compiler._cache import compiled
 from ..compiler._function import Function, call_traced, named_keywords
-from ..compiler._program import Program
 from ..compiler._sides import Sides
 from ..formats import stored_as
 from . import _equations as equations
-from ._equations import Input, Matrix, Vector
-from ._holding import choice_matters, holding_input, typed_input_holds
+from ._equations import Vector
+from ._linearization import Linearization, about_rest
 from ._plant import Lag
 from ._sticking import acceleration_with_friction
-from ._stops import as_restitution, gaps
-from .model._drive import DRIVE_TIMES, Drive, has_drive
+from ._stops import as_restitution
+from .model._drive import DRIVE_TIMES, Drive
 from .model._dynamics import AbstractDynamics
 from .model._params import (
     as_params,
-    named_parameters,
     register_dataclasses,
     updated,
-    with_parameter,
 )
 from .model._schedule import scheduled
-
-
-@stored_as("Linearization")
-class Linearization(AbstractReport):
-    r"""These are small motions about rest, $M \ddot x + D \dot x + K x = 0$, and their `poles`."""
-
-    M: Matrix
-    D: Matrix
-    K: Matrix
-
-    @property
-    def poles(self) -> Complex[Array, " states"]:
-        """These are the eigenvalues of the first-order system, the least stable first."""
-        zero = jnp.zeros_like(self.M)
-        identity = jnp.broadcast_to(jnp.eye(zero.shape[-1]), zero.shape)
-        stiffness, damping = (
-            -equations.solve_mass(self.M, x) for x in (self.K, self.D)
-        )
-        matrix = jnp.block([[zero, identity], [stiffness, damping]])
-        return jnp.sort(jnp.linalg.eigvals(matrix))[..., ::-1]
-
-    def _rows(self) -> Rows | None:
-        if self.M.ndim > 2:
-            return None
-        rows = [(name, " ".join(map(numbers, getattr(self, name)))) for name in "MDK"]
-        return [*rows, ("poles", numbers(self.poles))]
 
 
 def _as_labels(name: str, labels: Sequence[str] | None) -> tuple[str, ...] | None:
@@ -97,69 +68,6 @@ def _at_each(system: "System", t: Array, *arrays: Array, equation: Callable) -> 
 def _checked_acceleration(system: "System", q: Vector, v: Vector, u: Array):
     singular = equations.is_singular(equations.mass_matrix(system, q, v))
     return acceleration_with_friction(system, q, v, u), singular
-
-
-def linearize(system: "System", q: Vector, u: Input) -> Linearization:
-    def imbalance(q: Vector, v: Vector, a: Vector) -> Vector:
-        needed = equations.inverse_dynamics(system, q, v, a)
-        return needed - equations.applied_force(system._at(velocity=v), q, u)
-
-    rest = jnp.zeros_like(q)
-    return Linearization(*jax.jacfwd(imbalance, (2, 1, 0))(q, rest, rest))
-
-
-@quick_jit
-def _about_rest(
-    system: "System", q: Vector, u: Input | None
-) -> tuple[Linearization, Array]:
-    """Linearise, and tell whether the input is sound: it holds, or its choice does not matter."""
-    equations.check_coordinate_count(system, len(q), "q")
-    rest = jnp.zeros_like(q)
-    if u is None:
-        unlimited = jnp.full(system.num_inputs or len(q), jnp.inf)
-        u = holding_input(system, q, rest, -unlimited, unlimited)[0]
-        is_sound = ~choice_matters(system, q, u)
-    else:
-        is_sound = typed_input_holds(*jax.lax.stop_gradient((system, q, rest, u)))
-    found = linearize(system, q, u)
-    stiffness = found.K * jnp.where(is_sound, 1.0, jnp.nan)
-    return Linearization(found.M, found.D, stiffness), is_sound
-
-
-def _reads(equation: Callable, name: str, system: "System", *state: Vector) -> bool:
-    """Tell whether, by its formula, an equation depends on the parameter of this name."""
-
-    def varied(value: Array, system: System, *state: Vector) -> Array:
-        params = with_parameter(system.params, name, value)
-        return equation(system._with_params(params), *state)
-
-    return Program(varied, named_parameters(system.params)[name], system, *state).reads(
-        0
-    )
-
-
-@inspected
-def is_in_momentum(system: "System", q: Vector, *, name: str) -> bool:
-    equation = (
-        equations.mass_matrix if equations.tree_of(system) else equations.momentum
-    )
-    return _reads(equation, name, system, q, q)
-
-
-@inspected
-def moves_a_stop(system: "System", q: Vector, *, name: str) -> bool:
-    return system._has("gaps") and _reads(gaps, name, system, q)
-
-
-@inspected
-def drive_reads(system: "System", *, name: str) -> bool:
-    times = lambda x: [x._call(role) for role in DRIVE_TIMES if x._has(role)]
-    return has_drive(system) and _reads(times, name, system)
-
-
-@inspected
-def is_overwritten(system: "System", *, name: str) -> bool:
-    return system._has("schedule") and not _reads(lambda x: x._values(), name, system)
 
 
 def _original(role: str) -> Any:
@@ -461,7 +369,7 @@ class System(AbstractDynamics):
         q = as_vector("q", q)
         count = self.num_inputs or len(q)
         u = None if u is None else per_channel("u", u, count, "input")
-        result, is_sound = _about_rest(
+        result, is_sound = about_rest(
             self._used_on(len(q))._at(time=as_scalar("t", t)), q, u
         )
         if has_tracer(result):

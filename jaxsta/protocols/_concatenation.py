@@ -212,4 +212,7 @@ def concatenate(protocols: Iterable[AbstractProtocol]) -> Concatenation:
         start_input=first.start_input,
         target_input=last.target_input,
     )
-    return Concatenation(moves, whole, *_timing([x.duration for x in moves]))  # pyright: ignore[reportCallIssue]
+    starts, duration = _timing([x.duration for x in moves])
+    return Concatenation(
+        protocols=moves, transfer=whole, start_times=starts, duration=duration
+    )

@@ -26,12 +26,14 @@ from ..protocols._periods import MAX_SEGMENTS
 from ..protocols._reference import fastest_rate
 from .ensembles import (
     ON_PARAMETER,
+    Backlog,
     Holds,
     Signal,
     Stream,
     Timing,
     as_width,
     given_members,
+    nominal_backlog,
     per_radian,
     per_scalar,
     quickest_rate,
@@ -68,6 +70,7 @@ def _response(
     protocol: AbstractProtocol,
     frequencies: Float[Array, " frequencies"],
     holding: Float[Array, "2 inputs"],
+    backlog: Backlog | None,
     *,
     name: str,
     steps: int,
@@ -78,7 +81,9 @@ def _response(
     target = end_states(transfer)[1]
     mesh = segments(protocol, holds)
     member = given_members(position_error=jnp.zeros_like(transfer.start))
-    member = member._replace(timing=Timing(holds.length_in(protocol), None, 0))
+    member = member._replace(
+        timing=Timing(holds.length_in(protocol), None, 0), backlog=backlog
+    )
     usual = named_parameters(system.params).get(name.removeprefix(ON_PARAMETER))
     usual = jnp.abs(holding).max(axis=0) if usual is None else jnp.abs(usual)
     # In units of the value itself, as a square of joules is beyond float32.
@@ -144,7 +149,8 @@ def noise_response(
         holding_or_nan(arriving(protocol.transfer, run_end(protocol))),
     )
     tiles = xp.resize(flat, (math.ceil(len(flat) / _TILE), _TILE))
-    one = lambda x: _response(protocol, x, holding, name=name, steps=steps)
+    backlog = nominal_backlog(protocol)
+    one = lambda x: _response(protocol, x, holding, backlog, name=name, steps=steps)
     found: Any = (
         jax.lax.map(one, tiles) if xp is jnp else np.stack(list(map(one, tiles)))
     )

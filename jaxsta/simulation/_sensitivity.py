@@ -23,7 +23,7 @@ from ..protocols._checks import check_protocol
 from ..protocols._kept import kept
 from ._noise_response import noise_response
 from .dispatch import TRACED_STEPS, Engine, most_steps
-from .ensembles import NO_NOISE, given_members
+from .ensembles import NO_NOISE, Backlog, given_members, nominal_backlog
 from .integration import as_tolerance
 from .results import signed_energy_error
 
@@ -128,7 +128,11 @@ class Sensitivity(AbstractReport):
 
 @compiled("steps", favour="both")
 def _differentiate(
-    protocol: AbstractProtocol, *, steps: int | None, backend: Backend
+    protocol: AbstractProtocol,
+    backlog: Backlog | None,
+    *,
+    steps: int | None,
+    backend: Backend,
 ) -> Sensitivity:
     transfer = protocol.transfer
     n = transfer.num_coordinates
@@ -138,7 +142,8 @@ def _differentiate(
         member = given_members(
             position_error=error[:n], velocity_error=error[n:], **rows
         )
-        alone = member._replace(rows=jax.tree.map(lambda x: x[None], member.rows))
+        rows = jax.tree.map(lambda x: x[None], member.rows)
+        alone = member._replace(rows=rows, backlog=backlog)
         engine = Engine(protocol, alone, NO_NOISE, steps=steps, backend=backend)
         outcome = jax.tree.map(lambda x: x[0], engine.solve(np.arange(1)))
         relative = signed_energy_error(
@@ -176,7 +181,7 @@ def sensitivity(protocol: AbstractProtocol, *, steps: int | None = None) -> Sens
     check_protocol(protocol)
     steps = as_steps(steps)
     given, protocol = protocol, kept(protocol)
-    radians = 0.0
+    radians, backlog = 0.0, nominal_backlog(protocol)
     if steps is None and not is_traced(protocol):
         rate = as_tolerance(
             None, protocol, given_members(position_error=0.0)
@@ -185,11 +190,11 @@ def sensitivity(protocol: AbstractProtocol, *, steps: int | None = None) -> Sens
         needed = _STEPS_PER_RADIAN * radians
         if needed > min(TRACED_STEPS.values()):
             steps = steps_for(needed, 1, most=MOST_STEPS, growth=4)
-    result = _differentiate(protocol, steps=steps)
+    result = _differentiate(protocol, backlog, steps=steps)
     while (
         not has_tracer(result)
         and not result.ok
         and (steps := _GROWTH * (steps or _FIRST_STEPS)) <= most_steps(radians)
     ):
-        result = _differentiate(protocol, steps=steps)
+        result = _differentiate(protocol, backlog, steps=steps)
     return dataclasses.replace(result, protocol=given)

@@ -1,6 +1,6 @@
 """Tabulate a feedback for a controller: a row for each sample, and last one that holds the target."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -25,7 +25,7 @@ def _feed_forward(feedback: LQR, times: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def controller_table(feedback: PID | LQR) -> dict[str, np.ndarray]:
-    count, own = feedback.num_samples, kept(feedback)
+    count, own = feedback.num_samples, cast(Any, kept(feedback))
     times = np.arange(count + 1) * np.asarray(feedback.dt)
     # The last row lies after the move, even if a sample falls on its end.
     read = np.append(times[:-1], times[-1] + np.asarray(feedback.dt) / 1e3).astype(
@@ -35,7 +35,7 @@ def controller_table(feedback: PID | LQR) -> dict[str, np.ndarray]:
     if isinstance(feedback, PID):
         table["u"] = (
             np.reshape(own._feed_forward(read), (count + 1, -1)) * feedback.feedforward
-        )  # pyright: ignore[reportAttributeAccessIssue]
+        )
     else:
         table |= _feed_forward(feedback, times)
     table |= {

@@ -4,6 +4,7 @@ The model's state is the error of (q, v); then that of the inputs that a lag del
 corrections that are still in a delay, the newest first.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -185,7 +186,9 @@ def sampled_model(
         whole, np.minimum(size + m * np.arange(3), whole.shape[-1]), axis=-1
     )
     if line:
-        delayed = jax.vmap(lambda *x: _with_delay(*x, ages.astype(int), line))
+        delayed = jax.vmap(
+            functools.partial(_with_delay, ages=ages.astype(int), line=line)
+        )
         a, b = delayed(a, b - newer, newer)
         unit, direct = (
             jnp.append(unit, jnp.tile(input_unit, line)),

@@ -180,7 +180,7 @@ def forbidden_jump(protocol: AbstractInverseProtocol) -> tuple[Bool[Array, ""], 
     protocol = lax.stop_gradient(protocol)
     transfer, duration = protocol.transfer, protocol.duration
     # One point lies outside each end.
-    s = np.arange(-1, _JUMP_POINTS + 2, dtype=duration.dtype) / _JUMP_POINTS
+    s = jnp.arange(-1, _JUMP_POINTS + 2, dtype=duration.dtype) / _JUMP_POINTS
 
     def jumps(function: Callable) -> Array:
         def at(t: Array) -> tuple:
@@ -210,4 +210,4 @@ def forbidden_jump(protocol: AbstractInverseProtocol) -> tuple[Bool[Array, ""], 
             jumps(held_before(functools.partial(protocol.command, None)))
             & is_limited[None]
         )
-    return found.any(), jnp.clip(jnp.asarray(s)[found.any(axis=1).argmax()], 0, 1)
+    return found.any(), jnp.clip(s[found.any(axis=1).argmax()], 0, 1)

@@ -104,9 +104,9 @@ def updated(
     params: PyTree, changes: dict, argument: str, may_add: bool = False
 ) -> PyTree:
     """Return `params` with the entries that a dict names changed, at any depth."""
-    if params is None and may_add:
-        return changes
     fields = params if isinstance(params, dict) else _fields_of(params)
+    if may_add and not fields:
+        return changes
     for name in changes.keys() - fields.keys():
         if not (may_add and isinstance(params, dict)):
             raise ValueError(

@@ -111,7 +111,8 @@ def schedule_edges(system: AbstractDynamics) -> Float[Array, " edges"]:
         is_ahead = (jnp.sign(value) * jnp.sign(slope) < 0) & jnp.isfinite(value + last)
         wait = jnp.where(is_ahead, value, 0.0) / jnp.where(is_ahead, slope, 1.0)
         roots = jnp.where(is_ahead, t - wait, jnp.inf)
-        return (roots[roots.argmin()],) * 2
+        first = roots[roots.argmin()]
+        return first, first
 
     return lax.scan(following, epoch, length=count)[1] - epoch
 

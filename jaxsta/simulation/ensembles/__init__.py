@@ -2,6 +2,7 @@
 
 from ._binding import (
     bind_ensemble,
+    nominal_backlog,
     normal_counts,
     replicates_of,
     static_shapes,
@@ -24,6 +25,7 @@ from ._members import (
     NORMALS_OF,
     NUMBER_OF,
     TILE_AXIS,
+    Backlog,
     Members,
     given_members,
 )

@@ -8,10 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._arguments import check_type, has_tracer, known_value, known_values, unplaced
+from ..._arguments import (
+    check_type,
+    float_type,
+    has_tracer,
+    known_value,
+    known_values,
+    unplaced,
+)
 from ...compiler._cache import if_known, quick_jit
 from ...mechanics._bath import has_linear_drag
-from ...mechanics._system import (
+from ...mechanics._dependence import (
     drive_reads,
     is_in_momentum,
     is_overwritten,
@@ -30,7 +37,7 @@ from ._ensemble import (
     sources,
 )
 from ._holds import Holds, choose_holds
-from ._members import MEMBER_AXIS, Backlog, Members
+from ._members import MEMBER_AXIS, Backlog, Members, given_members
 from ._noise import AbstractNoise, WhiteNoise
 from ._sobol import REPLICATES, directions
 from ._thermal import thermal_start
@@ -205,6 +212,11 @@ def _with_backlog(members: Members, protocol: AbstractProtocol) -> Members:
         np.searchsorted(times, times + delay, "right") - np.arange(len(times))
     )
     return members._replace(backlog=Backlog(2 ** math.ceil(math.log2(most + 1))))
+
+
+def nominal_backlog(protocol: AbstractProtocol) -> Backlog | None:
+    start = np.zeros((1, protocol.transfer.num_coordinates), float_type())
+    return _with_backlog(given_members(position_error=start), protocol).backlog
 
 
 def bind_ensemble(

@@ -157,7 +157,7 @@ def integrate_member(
         for method, own in zip(methods, observed)
     ]
     table = jax.tree.map(jnp.asarray, table)
-    backlog = member.backlog_for(protocol)
+    backlog = member.backlog_for(protocol) if kind.delays else 0
     ends = [x.begin(y, table.steps.start[0], wanted.times, backlog) for x in steppers]
     if kind.keeps_own_time:
         loop = ThroughContacts if kind.has_contacts else EventLoop

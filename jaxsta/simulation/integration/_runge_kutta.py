@@ -113,8 +113,9 @@ def _step(
     terms = tuple(InNormalisedTime(f, length) for f in (drift, kick))
     start = y.position, _as_vector(first_order)
     end, error, dense = solver.step(terms, 0.0, 1.0, start, inputs, None, False)[:3]
-    rates = zip(*(state(y.position, x).continuous[1:] for x in dense["rates"]))
-    return Taken(state(*end), *map(list, rates), error and state(*error))
+    rates = [state(y.position, x) for x in dense["rates"]]
+    each = [x.velocity for x in rates], [x.auxiliary for x in rates]
+    return Taken(state(*end), *each, error and state(*error))
 
 
 def staged_step(

@@ -39,7 +39,6 @@ from ._kink_watch import (
 from ._observer import Observer, Seen, StageValues, auxiliary_within, nothing_seen
 from ._runge_kutta import Taken, stage_times, staged_step
 from ._saturation import across_limits, interpolation_times
-from ._timers import Delayed
 from ._timetable import Step, call, first_state, for_command
 from ._traits import Traits
 from .contacts._contacts import ContactModes
@@ -84,8 +83,8 @@ class Stepper:
 
     protocol: AbstractProtocol
     method: str | Adaptive
-    # What gives the commands: the protocol, or what stands in for it behind a delay.
-    law: AbstractProtocol | Delayed | Any
+    # What gives the commands: the protocol, or the `Delayed` that stands in for it.
+    law: Any
     fractions: list[float]
     backend: Backend
     kind: Traits

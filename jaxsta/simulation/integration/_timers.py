@@ -105,7 +105,8 @@ class Delayed(eqx.Module):
         since = jnp.stack([x.since for x in line.channels]).min()
         holds = jnp.where(line.sent[-1] > since, jnp.nan, 1.0)
         channels = [x._replace(delay=x.delay * holds) for x in line.channels]
-        return DelayLine(own, *jax.tree.map(pushed, (own, t), line[1:3]), channels)
+        past, sent = jax.tree.map(pushed, (own, t), (line.past, line.sent))
+        return DelayLine(own, past, sent, channels)
 
     def command(self, line: DelayLine, t: Time, segment: Time) -> Input:
         def through(x: DelayTap) -> Input:

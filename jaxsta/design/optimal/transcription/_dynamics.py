@@ -316,10 +316,10 @@ class InverseDynamics:
     ) -> Array:
         if not self.unrolled:
             return path_values(transfer, *y.phase, u)
-        u = split(u) if path_reads_input(transfer) else None
+        named = [split(u)] * path_reads_input(transfer)
         return join(
             in_kernels(
-                transfer, *split(y.phase), u, function=path_values, backend=backend
+                transfer, *split(y.phase), *named, function=path_values, backend=backend
             )
         )
 

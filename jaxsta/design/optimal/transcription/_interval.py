@@ -221,7 +221,10 @@ class Interval:
             self.task.time(self.state),
         )
         rate_at = functools.partial(task.dynamics.rate, self.plant, self.backend)
-        first, last = task.plant_state(self.state), State(*self.end[0][0], self.end[1])
+        first, last = (
+            task.plant_state(self.state),
+            State(self.end[0][0, 0], self.end[0][0, 1], self.end[1]),
+        )
         r0, r1 = (
             rate_at(t, first, powers[0]),
             rate_at(t + length, last, _series(powers, 1.0)),

@@ -34,9 +34,8 @@ def arguments_of(role: str, q: Any, v: Any, u: Any) -> tuple:
     return {"actuation": (q, u), "cost": (q, v, u)}.get(role, (q, v))
 
 
-def _all_arguments(
-    function: Function, role: str, q: Any, v: Any, u: Any, p: PyTree
-) -> tuple:
+def _all_arguments(function: Function, role: str, state: Any, p: PyTree) -> tuple:
+    q, v, u = state
     named = {"v": v, "rate": u}
     return (
         *arguments_of(role, q, v, u),
@@ -92,7 +91,7 @@ def _jumps(function: Function, transfer: Transfer, *, role: str) -> Bool[Array, 
     unit = jnp.where(unit > 0, unit, 1.0)
     origin = jnp.zeros_like(unit).at[:n].set(transfer.start)
     at = lambda x: _all_arguments(
-        function, role, *jnp.split(origin + unit * x, [n, 2 * n]), params
+        function, role, jnp.split(origin + unit * x, [n, 2 * n]), params
     )
     indicators = lambda x: indicators_of(function, *at(x))
     anywhere = jnp.linspace(0.31, 0.73, len(unit))
@@ -143,7 +142,7 @@ def find_kinks(transfer: Transfer, cost: Function | None) -> Kinks:
         if (function := functions.get(role)) is None or is_held:
             continue
         count = _count(
-            function, *_all_arguments(function, role, q, q, u, transfer.system.params)
+            function, *_all_arguments(function, role, (q, q, u), transfer.system.params)
         )
         with jax.ensure_compile_time_eval():
             if count and _jumps(*known_or_ones((function, transfer)), role=role):

@@ -266,7 +266,7 @@ class Task(Scaling):
         if not (has_open_arrival(self.transfer) and (is_pinned or len(self.lagging))):
             return 0.0
         system, usual = self.transfer.system._at(time=t), self.holding_inputs[1]
-        change = still_holding(system, *self.ends[1], usual) - usual
+        change = still_holding(system, self.ends[1, 0], self.ends[1, 1], usual) - usual
         carried = change / (self.span[1] - self.span[0]) if is_pinned else 0.0
         return self.state(0.0, carried, 0.0, change)
 

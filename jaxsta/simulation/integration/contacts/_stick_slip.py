@@ -7,7 +7,7 @@ What friction would have done in that moment is then made up: the saltation.
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -52,6 +52,8 @@ _QUINTIC = np.linalg.inv(
     ]
 )
 
+_Phase: TypeAlias = tuple[Any, Any]
+
 
 def moment(pace: Time) -> Time:
     """Return the time by which a change may be late. The error is of the order of its square."""
@@ -88,7 +90,7 @@ def _tolerance(at: Grip, pace: Time) -> PerContact:
 
 
 def _revised(
-    last: tuple, system: AbstractDynamics, y: tuple, u: Input, closed: Any, pace: Time
+    last: tuple, system: AbstractDynamics, y: _Phase, u: Input, closed: Any, pace: Time
 ) -> Decision:
     slip, at_rest = last
     at = grip(system, *y, u, closed, slip)
@@ -110,7 +112,7 @@ def _reach(found: Decision, slips: Slips, pace: Time) -> Time:
     return jnp.where(found.changed > 0, jnp.nan, jnp.minimum(slips.reach, wait))
 
 
-def _stilled(system: AbstractDynamics, y: tuple, u: Input, slip: PerContact) -> Vector:
+def _stilled(system: AbstractDynamics, y: _Phase, u: Input, slip: PerContact) -> Vector:
     """Return the velocity with no speed left at the stuck contacts, from which a step drifts."""
     found = friction_problem(system := system._at(slip=slip), *y, u)
     impulse = contact_forces(found.delassus, stuck_contacts(system), found.rate)
@@ -136,8 +138,8 @@ class _Signal(NamedTuple):
     """
 
     coefficients: list[Array]
-    low: tuple[Array, Array]
-    high: tuple[Array, Array]
+    low: Any
+    high: Any
     # Its error is at most the tolerance, and the doubt times (s (1 - s))**2.
     tolerance: Array
     doubt: Array
@@ -212,12 +214,12 @@ def _signal(span: SlipSpan) -> _Signal:
     stuck = _Signal(reaction, *lines, tolerance / pace, jnp.abs(reaction[3]) / 2)
     sliding = _Signal(
         speed, (0.0, 0.0), (jnp.inf, 0.0), tolerance, jnp.abs(speed[5]) / 2
-    )  # pyright: ignore[reportArgumentType]
+    )
     return tree_where(slip == 0, stuck, sliding)
 
 
 def _ended(
-    system: AbstractDynamics, y: tuple, u: Input, closed: Any, slip: PerContact
+    system: AbstractDynamics, y: _Phase, u: Input, closed: Any, slip: PerContact
 ) -> Grip:
     return grip(system, *y, u, closed, slip)
 
@@ -252,7 +254,7 @@ def _friction(at: Grip) -> PerContact:
 
 def _saltation(
     system: AbstractDynamics,
-    y: tuple,
+    y: _Phase,
     u: Input,
     closed: Any,
     slips: tuple,
@@ -280,7 +282,7 @@ class Friction(InKernels):
     u: Scalars
     closed: Any
 
-    def _decided(self, y: tuple, slip: Any, at_rest: Any) -> Decision:
+    def _decided(self, y: _Phase, slip: Any, at_rest: Any) -> Decision:
         problem = lax.stop_gradient((self.system, y, self.u, self.closed, self.pace))
         again = lambda x: self._run(_revised, (x.slip, x.at_rest), *problem)
         first = Decision(*lax.stop_gradient((slip, at_rest)), None, None)  # pyright: ignore
@@ -290,16 +292,16 @@ class Friction(InKernels):
         first = blank._replace(slip=first.slip, at_rest=first.at_rest)
         return self._until_unchanged(again, first, len(slip.parts) + 1)
 
-    def stilled(self, y: tuple, slip: Any) -> tuple:
+    def stilled(self, y: _Phase, slip: Any) -> tuple:
         return y[0], self._run(_stilled, self.system, y, self.u, slip)
 
-    def approach(self, y: tuple, slips: Slips) -> tuple[tuple, Slips, Grip]:
+    def approach(self, y: _Phase, slips: Slips) -> tuple[tuple, Slips, Grip]:
         """Begin a step. Its `reach` is NaN if no slips obey the law."""
         found = self._decided(y, slips.slip, jax.tree.map(jnp.zeros_like, slips.slip))
         reach = self._decide(_reach, found, slips, self.pace)
         return self.stilled(y, found.slip), Slips(found.slip, reach), found.grip
 
-    def changed(self, y: tuple, old: Any, new: Any, length: Time) -> tuple:
+    def changed(self, y: _Phase, old: Any, new: Any, length: Time) -> tuple:
         return self._run(
             _saltation, self.system, y, self.u, self.closed, (old, new), length
         )
@@ -317,13 +319,13 @@ class Friction(InKernels):
         ), passed
 
     def arrive(
-        self, y: tuple, start: Grip, integrals: tuple, length: Time
+        self, y: _Phase, start: Grip, integrals: tuple, length: Time
     ) -> tuple[tuple, Slips]:
         """End a step. It stands if the `reach` is infinite, and is else to be tried at that length."""
         end = self._decide(_ended, self.system, y, self.u, self.closed, start.slip)
         spans = lax.stop_gradient(SlipSpan(start, end, integrals, length, self.pace))
         reaches, passed = zip(
-            *(self._judged(spans, k) for k in range(len(start.slip.parts)))
+            *(self._judged(spans, k) for k in range(len(jax.tree.leaves(start.slip))))
         )
         reach, passed = (
             functools.reduce(jnp.minimum, reaches),
