@@ -218,9 +218,9 @@ def sampled(protocol: AbstractProtocol, dt: Any) -> InputTable:
     while (table := landing.table(high)) is None:
         if high == most:
             raise DesignError(
-                f"`sampled` found no table of up to {most} samples of `dt` = {float(period):g} s that "
-                "lands inside the input limits. A swing may return in step with the samples, or the "
-                "protocol may end far from its target. Shorten `dt`, or widen the limits."
+                f"`sampled` found no table of up to {most} samples of `dt` = {float(period):g} s "
+                "that lands inside the input limits. A swing may return in step with the samples, "
+                "or the protocol may end far from its target. Shorten `dt`, or widen the limits."
             )
         low, high = high, min(high + max(high - first, 1), most)
     while high - low > 1:

@@ -206,7 +206,8 @@ def _check(
     if np.any((needed < low) | (needed > high)) or not np.isfinite(staging.lead.length):
         raise DesignError(
             f"The inputs cannot overcome the dry friction at the `start`: that takes more than "
-            f"{numbers(needed)}, but the limits allow {numbers(low)} to {numbers(high)}. Widen them."
+            f"{numbers(needed)}, but the limits allow {numbers(low)} to {numbers(high)}. Widen "
+            "them."
         )
 
 

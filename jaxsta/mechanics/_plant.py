@@ -131,8 +131,9 @@ class InContact(AbstractPlant):
     """This plant keeps the gaps of its mode "closed" so, and the contacts of no slip stuck,
     whatever force that takes.
 
-    Its auxiliary states are the first two integrals of each gap's reaction; and the first moment and
-    the integral of each contact's reaction or slip speed. So a step also tells how those went between its ends.
+    Its auxiliary states are the first two integrals of each gap's reaction; and the first moment
+    and the integral of each contact's reaction or slip speed. So a step also tells how those went
+    between its ends.
     """
 
     system: AbstractDynamics

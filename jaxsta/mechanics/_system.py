@@ -114,8 +114,9 @@ class System(AbstractDynamics):
         lagrangian: $L(q, v, p)$, written with `jax.numpy`.
         rayleigh: the dissipation function $P(q, v, p)$.
         params: `p`, any pytree or dataclass of numbers. It can be differentiated and batched.
-        actuation: the generalised forces $Q(q, u, p)$; `u` by default. It also gets the keyword-only
-            arguments that it names: the velocity `v`, and the `rate` of an input that lags.
+        actuation: the generalised forces $Q(q, u, p)$; `u` by default. It also gets the
+            keyword-only arguments that it names: the velocity `v`, and the `rate` of an input that
+            lags.
         num_inputs: the length of `u`; by default the number of coordinates.
         coordinate_labels, input_labels: names and units, such as "r [m]".
         drawing: for animations, (q, p) -> the (x, y) points of a chain of rods.

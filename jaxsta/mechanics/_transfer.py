@@ -245,7 +245,9 @@ def channel_label(transfer: Transfer, quantity: str, index: int) -> str:
 
 
 def quantity_label(label: str, quantity: str) -> str:
-    """Turn a coordinate's label into its velocity's or acceleration's, if that is the `quantity`."""
+    """Turn a coordinate's label into its velocity's or acceleration's, if that is the
+    `quantity`.
+    """
     if quantity not in ("velocity", "acceleration"):
         return label
     (name, bracket, unit), twice = label.partition(" ["), "²" * (quantity != "velocity")
@@ -294,7 +296,9 @@ def end_states(transfer: Transfer) -> Float[Array, "ends=2 2 coordinates"]:
 
 
 def arriving(transfer: Transfer, duration: Any) -> Transfer:
-    """Return the transfer that knows when its target is reached, if a schedule makes that matter."""
+    """Return the transfer that knows when its target is reached, if a schedule makes that
+    matter.
+    """
     return with_system(transfer, transfer.system._at(arrival=duration))
 
 
@@ -314,7 +318,9 @@ def has_open_arrival(transfer: Transfer) -> bool:
 
 
 def at_each_end(function: Callable, transfer: Transfer, *rows: Array) -> Any:
-    """Give `function(transfer, state, *row)` at the start and at the target, each at its own time."""
+    """Give `function(transfer, state, *row)` at the start and at the target, each at its own
+    time.
+    """
     times = jnp.stack([jnp.zeros(()), transfer.system._time("arrival")])
     at = lambda t, *own: function(at_moment(transfer, time=t), *own)
     return jax.vmap(at)(times, end_states(transfer), *rows)

@@ -156,8 +156,8 @@ def _check_joint(i: int, first: Transfer, second: Transfer) -> None:
             )
     if first.system._has("delay") and np.any(np.asarray(end_states(second))[0, 1]):
         raise ValueError(
-            f"{names} meet in motion, but behind a `delay` each was designed to coast while its first "
-            "command waits. Let them meet at rest."
+            f"{names} meet in motion, but behind a `delay` each was designed to coast while its "
+            "first command waits. Let them meet at rest."
         )
 
 

@@ -146,7 +146,9 @@ class AppliedInput:
     def legendre(
         self, times: np.ndarray, degree: int
     ) -> Float[np.ndarray, "holds terms inputs"]:
-        """Expand the input between each two times in Legendre's polynomials; the first is its mean."""
+        """Expand the input between each two times in Legendre's polynomials; the first is its
+        mean.
+        """
         cuts = np.unique(
             np.concatenate([times, self._edges, np.linspace(0, times[-1], _PIECES)])
         )

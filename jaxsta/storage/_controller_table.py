@@ -1,4 +1,4 @@
-"""Tabulate a feedback for a controller: a row for each sample, and last one that holds the target."""
+"""Tabulate a feedback for a controller: a row for each sample, and one for the target."""
 
 from typing import Any, cast
 

@@ -105,16 +105,17 @@ class LQG(LQR):
     $$\hat x_k = z_k + M_k (y_k - C z_k), \quad c_k = -K_k \hat x_k, \quad
     z_{k+1} = A_k \hat x_k + B_k c_k$$
 
-    The prediction takes $c_k$ as the limits leave it. The states are those of `LQR`, drive included.
-    `tune` varies the weights and `input_std`.
+    The prediction takes $c_k$ as the limits leave it. The states are those of `LQR`, drive
+    included. `tune` varies the weights and `input_std`.
 
     Args:
         measure: the numbers of the coordinates that have a sensor.
         measurement_std, input_std: the noise of each sensor, and on each input, in one sample.
-        integral: also estimate a constant that is added to each input, as one more state, and cancel
-            it. That removes a steady error.
+        integral: also estimate a constant that is added to each input, as one more state, and
+            cancel it. That removes a steady error.
         initial_std: how well (q, v) is known at the start, beyond what the filter can tell once it
-            is steady. By default a tenth of the move's scales. With 0 the first corrections are calm.
+            is steady. By default a tenth of the move's scales. With 0 the first corrections are
+            calm.
         state_weight, input_weight, final_weight, num_samples: as for `LQR`.
 
     Attributes:
@@ -211,9 +212,9 @@ class LQG(LQR):
         if not np.isfinite(self._kalman_gains).all():
             constant = ", or from a constant input" * self.integral
             raise DesignError(
-                f"The state cannot be estimated from {self._sensors()}: some motion that does not die "
-                f"out cannot be told from rest{constant} by the coordinates in `measure`. Add one "
-                "that it moves"
+                f"The state cannot be estimated from {self._sensors()}: some motion that does not "
+                f"die out cannot be told from rest{constant} by the coordinates in `measure`. Add "
+                "one that it moves"
                 + (", or leave `integral` off." if self.integral else ".")
             )
 

@@ -100,7 +100,9 @@ def _flow(a: Array, b: Array, length: Time) -> Array:
 def _with_delay(
     a: Array, old: Array, new: Array, ages: Array, line: int
 ) -> tuple[Array, Array]:
-    """Add the line to a step, in which each input's correction of this age follows the one before."""
+    """Add the line to a step, in which each input's correction of this age follows the one
+    before.
+    """
     size, m = old.shape
     picks = lambda age: jax.nn.one_hot(
         age * m + np.arange(m), (line + 1) * m, dtype=a.dtype

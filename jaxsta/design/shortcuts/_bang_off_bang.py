@@ -98,8 +98,8 @@ def bang_off_bang(transfer: Transfer, *, throw: bool = True) -> BangOffBang:
     """
     if transfer.system._has("lag") or "epoch" in transfer.system._moment:
         raise DesignError(
-            "`bang_off_bang` needs an input that jumps, and a start at rest. A drive's `lag` denies "
-            "the first, and a `delay` under a `schedule` the second. Use sta.shortcut or "
+            "`bang_off_bang` needs an input that jumps, and a start at rest. A drive's `lag` "
+            "denies the first, and a `delay` under a `schedule` the second. Use sta.shortcut or "
             "sta.time_optimal."
         )
     if (inputs := transfer.num_inputs) != transfer.num_coordinates:

@@ -46,7 +46,9 @@ def is_underactuated(transfer: Transfer) -> bool:
 
 
 def cannot_invert(transfer: Transfer) -> bool:
-    """Tell whether no input can be worked out from a prescribed motion, and join the ends' inputs."""
+    """Tell whether no input can be worked out from a prescribed motion, and join the ends'
+    inputs.
+    """
     system = transfer.system
     is_late = "epoch" in system._moment and inputs_cannot_jump(transfer)
     return is_underactuated(transfer) or system._names("actuation", "rate") or is_late

@@ -86,8 +86,8 @@ class Outcome(NamedTuple):
     aim: Float[Array, "*members 2 coordinates"] | Any
     excess: Float[Array, "*members"]
     ok: Bool[Array, "*members"]
-    # Not if it starts with no positive mass or inside a stop, or has a negative lag or delay, or too
-    # many impacts.
+    # Not if it starts with no positive mass or inside a stop, or has a negative lag or delay, or
+    # too many impacts.
     is_solvable: Bool[Array, "*members"]
     kinked: Bool[Array, "*members"]
     record: Array | None

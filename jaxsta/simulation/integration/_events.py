@@ -62,7 +62,8 @@ class Finish(NamedTuple):
 
 
 class EventLoop:
-    """A turn ends at the protocol's next switch, or as a timer rings. The rest of that step is next.
+    """A turn ends at the protocol's next switch, or as a timer rings. The rest of that step is
+    next.
 
     A kind of event that the state decides is a subclass, which may end a turn earlier still.
     """
@@ -100,7 +101,9 @@ class EventLoop:
         is_last: Array,
         events: PyTree,
     ) -> tuple[Carry, Time, Any, PyTree]:
-        """Try a step of a `row`. Give the carry and the time then, whether that is its end, and `events`."""
+        """Try a step of a `row`. Give the carry and the time then, whether that is its end, and
+        `events`.
+        """
         return stepper.moved(carry, step), step.end, True, events
 
     def turn(self, course: Course) -> Course:

@@ -203,7 +203,9 @@ class Stepper:
         return jax.tree.map(saturate, u, *self.limits)
 
     def felt(self, u: Scalars) -> Scalars:
-        """Return what the plant gets of a command: it is clipped, then noisy. A lag comes between."""
+        """Return what the plant gets of a command: it is clipped, then noisy. A lag comes
+        between.
+        """
         return (
             self.clipped(u)
             if self.system._has("lag")

@@ -98,7 +98,9 @@ class ThroughContacts(EventLoop):
         self.pace = as_pace(usual, duration)
 
     def _prepared(self, stepper: Stepper, step: Step, row: Array) -> list[Array]:
-        """Prepare the commands: from the timetable, unless some member takes only part of its row."""
+        """Prepare the commands: from the timetable, unless some member takes only part of its
+        row.
+        """
         whole, own = self.table.row(row), lambda: stepper.prepared(step)
         is_cut = (step.length > 0) & (
             (step.start != whole.start) | (step.end != whole.end)

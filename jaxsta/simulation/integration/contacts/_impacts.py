@@ -225,7 +225,9 @@ def _rebounded(
 
 @dataclasses.dataclass(frozen=True)
 class Stops(InKernels):
-    """These are a plant's stops at one instant. It feels the input `u`, and nearby `input_at(t)`."""
+    """These are a plant's stops at one instant. It feels the input `u`, and nearby
+    `input_at(t)`.
+    """
 
     system: AbstractDynamics
     u: Scalars

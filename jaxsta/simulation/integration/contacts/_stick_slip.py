@@ -32,7 +32,8 @@ from ._crossings import BULGE, Quintic, taylor
 from ._kernels import InKernels
 from ._margins import CONTACT_TOLERANCE
 
-# A contact is at rest within so many tolerances, and an interpolant is trusted to the second number.
+# A contact is at rest within so many tolerances, and an interpolant is trusted to the second
+# number.
 _AT_REST, _INTERPOLATED = 4, 128
 # In paces. A line is a poor guide to a later stop.
 _FORESIGHT = 1 / 16
@@ -122,7 +123,9 @@ def _stilled(system: AbstractDynamics, y: _Phase, u: Input, slip: PerContact) ->
 
 
 class SlipSpan(NamedTuple):
-    """This is a step that was tried, with the first moment and the integral of each contact's signal."""
+    """This is a step that was tried, with the first moment and the integral of each contact's
+    signal.
+    """
 
     start: Grip
     end: Grip
@@ -145,7 +148,9 @@ class _Signal(NamedTuple):
     doubt: Array
 
     def margin(self, s: Any, side: Any = None) -> tuple[Array, ...]:
-        """Return the distance from the nearer line or that on a `side`, its slope, and that side."""
+        """Return the distance from the nearer line or that on a `side`, its slope, and that
+        side.
+        """
         value, slope, _ = taylor(self.coefficients, s)
         below, above = value - horner(self.low, s), horner(self.high, s) - value
         side = below < above if side is None else side
@@ -321,7 +326,9 @@ class Friction(InKernels):
     def arrive(
         self, y: _Phase, start: Grip, integrals: tuple, length: Time
     ) -> tuple[tuple, Slips]:
-        """End a step. It stands if the `reach` is infinite, and is else to be tried at that length."""
+        """End a step. It stands if the `reach` is infinite, and is else to be tried at that
+        length.
+        """
         end = self._decide(_ended, self.system, y, self.u, self.closed, start.slip)
         spans = lax.stop_gradient(SlipSpan(start, end, integrals, length, self.pace))
         reaches, passed = zip(
