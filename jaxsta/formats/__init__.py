@@ -3,7 +3,7 @@
 from ._archive import DamagedError, read_archive, write_archive
 from ._codec import Decoder, Encoder
 from ._folder import Folder, Identity
-from ._migrations import FRICTION_BY_DEFAULT, digest_in, implied_tolerance, migrated
+from ._migrations import digest_in, implied_tolerance, migrated
 from ._schema import (
     CHECKPOINT_VERSION,
     FILE_VERSION,

@@ -9,8 +9,6 @@ import numpy as np
 from ._archive import DamagedError
 from ._schema import digest_of
 
-# The first version whose robots have their files' dry friction unless told otherwise.
-FRICTION_BY_DEFAULT = 3
 # Before version 3 each output was a field. A summary's count of trapped members was private.
 _ERRORS = ("energy_error", "state_error", "scaled_error", "excitation")
 _OUTPUTS = {x: x for x in (*_ERRORS, "trapped")} | {"_num_trapped": "trapped"}

@@ -52,7 +52,10 @@ class Ramp(eqx.Module):
             if self.is_sharp:
                 lag = lags(transfer.system, transfer.num_inputs).max()
                 lag = jnp.where(lag > 0, lag, 1.0)
-                progress = jnp.expm1(-t / lag) / jnp.expm1(-length / lag)
+                decay = jnp.where(
+                    t < -lag, 0.0, -t / lag
+                )  # Finite long before the ramp too.
+                progress = jnp.expm1(decay) / jnp.expm1(-length / lag)
             return self.ends[0] + progress * (self.ends[1] - self.ends[0])
 
         return command_for(transfer, delivered, t)

@@ -9,7 +9,6 @@ from typing import Any
 from .._arguments import check_type, has_tracer, is_whole
 from ..formats import (
     FILE_VERSION,
-    FRICTION_BY_DEFAULT,
     SAVED,
     STORED_NAMES,
     DamagedError,
@@ -83,11 +82,13 @@ def load(
             raise DamagedError
         tree = migrated(header["object"], arrays, version)
         classes = tuple(classes)
-        if version < FRICTION_BY_DEFAULT and system is not None:
-            # The same call to `load_urdf` then gave a robot with no dry friction.
-            if (earlier := without_dry_friction(system)) is not system:
-                with contextlib.suppress(ValueError):
-                    return FileDecoder(arrays, earlier, limits, classes).decode(tree)
+        # Releases left a robot's dry friction out by default, so its file may have none.
+        if (
+            system is not None
+            and (smooth := without_dry_friction(system)) is not system
+        ):
+            with contextlib.suppress(ValueError):
+                return FileDecoder(arrays, smooth, limits, classes).decode(tree)
         return FileDecoder(arrays, system, limits, classes).decode(tree)
     except (DamagedError, LookupError, AttributeError) as error:
         raise ValueError(

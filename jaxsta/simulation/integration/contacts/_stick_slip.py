@@ -134,7 +134,7 @@ class SlipSpan(NamedTuple):
     pace: Time
 
 
-class _Signal(NamedTuple):
+class _Interpolant(NamedTuple):
     """This is a contact's speed along its slip, or its reaction if it is stuck, over a step.
 
     It is a polynomial in the fraction of the step, and should stay between two lines.
@@ -197,7 +197,7 @@ class _Signal(NamedTuple):
         return jnp.where(found[0] < 1, s, jnp.inf)
 
 
-def _signal(span: SlipSpan) -> _Signal:
+def _signal(span: SlipSpan) -> _Interpolant:
     start, end, integrals, length, pace = span
     h, slip = jnp.maximum(length, moment(pace)), start.slip
     means = integrals[1] / h - integrals[0] / h / h, integrals[1] / h
@@ -216,8 +216,8 @@ def _signal(span: SlipSpan) -> _Signal:
     ends = (0.0, 0.0, start.reaction), (*means, end.reaction)
     reaction = Quintic.between(*ends).curvature().coefficients
     lines = (start.low, end.low - start.low), (start.high, end.high - start.high)
-    stuck = _Signal(reaction, *lines, tolerance / pace, jnp.abs(reaction[3]) / 2)
-    sliding = _Signal(
+    stuck = _Interpolant(reaction, *lines, tolerance / pace, jnp.abs(reaction[3]) / 2)
+    sliding = _Interpolant(
         speed, (0.0, 0.0), (jnp.inf, 0.0), tolerance, jnp.abs(speed[5]) / 2
     )
     return tree_where(slip == 0, stuck, sliding)
