@@ -128,7 +128,7 @@ def in_order(
 ) -> Float[Array, " channels"]:
     """Return the channels of a `gauge` of these quantities, from (q, v, a, u, jerk, du/dt)."""
     names = ("position", "velocity", "acceleration", "input", "jerk", "input_rate")
-    named = dict(zip(names, values))
+    named: dict[str, Array] = dict(zip(names, values))
     delivered = named.get("input") if delivered is None else delivered
     named["path"] = path_values(
         transfer, named["position"], named["velocity"], delivered

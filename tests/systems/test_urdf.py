@@ -194,7 +194,7 @@ def test_names_are_never_formulas(load):
 
 @pytest.mark.slow
 def test_nor_are_they_in_a_spread_or_among_the_errors_that_matter(load):
-    system = load(edited('"wrist"', '"$x$"')).system
+    system = load(edited('"wrist"', '"$x$"'), dry_friction=False).system
     rest = sta.InputTable(sta.Transfer(system, Q, Q), [0, 0.01], np.zeros((1, 3)))
     errors = sta.Ensemble(sta.Gaussian(1e-3), size=8)
     summary = sta.sweep(rest, errors, times=3, summary_only=True)

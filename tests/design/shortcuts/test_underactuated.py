@@ -284,12 +284,12 @@ def test_bad_requests():
     crane = S.crane()
     sticky = sta.System(
         crane.lagrangian,
-        lambda q, v, p: jnp.abs(v[0]),
+        lambda q, v, p: jnp.abs(v[1]),
         params=crane.params,
         actuation=crane.actuation,
         num_inputs=1,
     )
-    with pytest.raises(sta.DesignError, match="`rayleigh` has a kink"):
+    with pytest.raises(sta.DesignError, match="slide one way"):
         sta.shortcut(sta.Transfer(sticky, [0, 0], [1, 0]), 5)
     for driven in ([], [2], [0, 0], [-1]):
         with pytest.raises(ValueError, match="`driven`"):
