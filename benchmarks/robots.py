@@ -29,7 +29,7 @@ class Case:
     def __init__(self, name: str):
         self.move = move = MOVES[name]
         self.robot = sta.load_urdf(
-            example(move.file), locked=move.locked, tool=move.tool
+            example(move.file), locked=move.locked, tool=move.tool, dry_friction=False
         )
         self.start, self.target = np.array([move.start, move.target], float)
         self.limits = {x: np.array(getattr(self.robot.limits, x)) for x in _LIMITS}

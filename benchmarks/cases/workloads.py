@@ -73,7 +73,9 @@ def saturating(name: str, size: int, is_limited: bool = True) -> Workload:
 def arm(name: str = "UR5") -> sta.Shortcut:
     move = arms.MOVES[name]
     if arms.can_read_examples():
-        system = sta.load_urdf(arms.example(move.file), locked=move.locked).system
+        system = sta.load_urdf(
+            arms.example(move.file), locked=move.locked, dry_friction=False
+        ).system
     else:
         system = arms.six_joints()
     return sta.shortcut(sta.Transfer(system, move.start, move.target), ARM_DURATION)

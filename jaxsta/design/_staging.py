@@ -240,6 +240,28 @@ def _staging(
     return staging, can_break_away
 
 
+def _reversing_or_else_one_way(design: Callable[[bool], Any]) -> AbstractProtocol:
+    """Let friction reverse. A contact with time to spare may then linger at rest, where the solver
+    cannot hold it; sliding one way, it has no kink.
+    """
+
+    def one_way() -> AbstractProtocol | None:
+        try:
+            move = design(True)
+        except DesignError:
+            return None
+        return move if known_value(move.status) == Status.OK else None
+
+    try:
+        move = design(False)
+    except DesignError:
+        if (other := one_way()) is None:
+            raise
+        return other
+    failed = known_value(move.status) == Status.NO_CONVERGENCE
+    return move if not failed or (other := one_way()) is None else other
+
+
 def staged(
     must_ramp: Callable[[Transfer], bool] = inputs_cannot_jump,
     *,
@@ -250,12 +272,9 @@ def staged(
     def decorate(design: Any) -> Any:
         name, signature = design.__name__, inspect.signature(design)
 
-        @functools.wraps(design)
-        def call(transfer: Transfer, *args: Any, **options: Any) -> AbstractProtocol:
-            check_transfer(transfer)
-            slides = contact_count(transfer.system, transfer.start) > 0 and must_ramp(
-                transfer
-            )
+        def attempt(
+            slides: bool, transfer: Transfer, *args: Any, **options: Any
+        ) -> Any:
             if not (slides or transfer.system._has("delay")):
                 return design(transfer, *args, **options)
             given = signature.bind(transfer, *args, **options).arguments
@@ -288,6 +307,15 @@ def staged(
             if throws and known_value(strays):
                 raise _cannot_slide_one_way(name)
             return Staged.of(move, transfer, staging, duration, status)
+
+        @functools.wraps(design)
+        def call(transfer: Transfer, *args: Any, **options: Any) -> AbstractProtocol:
+            check_transfer(transfer)
+            rubs = contact_count(transfer.system, transfer.start) > 0
+            way = lambda slides: attempt(slides, transfer, *args, **options)
+            if rubs and is_optimal and not must_ramp(transfer):
+                return _reversing_or_else_one_way(way)
+            return way(rubs and must_ramp(transfer))
 
         return call
 

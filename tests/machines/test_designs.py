@@ -124,3 +124,13 @@ def test_a_limit_on_the_power():
     s = np.linspace(0, 1, 100_001)
     peak = np.max(30 * s**2 * (1 - s) ** 2 * 60 * s * (1 - s) * (1 - 2 * s))
     assert move.duration == pytest.approx((peak / 0.5) ** (1 / 3), rel=1e-6)
+
+
+def test_the_fastest_move_leaves_an_idle_axis_stuck():
+    table = sta.System(
+        lambda q, v, p: v @ v / 2, lambda q, v, p: 0.3 * jnp.abs(v).sum()
+    )
+    transfer = sta.Transfer(table, [0, 0], [1, 0], sta.Limits(1.0))
+    move = sta.time_optimal(transfer, starts=2, intervals=24)
+    assert_allclose(move.duration, np.sqrt(2 / 0.7 + 2 / 1.3), rtol=1e-8)
+    assert sta.simulate(move).state_error < 1e-9
