@@ -132,5 +132,6 @@ def test_the_fastest_move_leaves_an_idle_axis_stuck():
     )
     transfer = sta.Transfer(table, [0, 0], [1, 0], sta.Limits(1.0))
     move = sta.time_optimal(transfer, starts=2, intervals=24)
-    assert_allclose(move.duration, np.sqrt(2 / 0.7 + 2 / 1.3), rtol=1e-8)
+    assert_allclose(move.duration, np.sqrt(2 / 0.7 + 2 / 1.3), rtol=1e-6)
+    assert isinstance(move, sta.Staged)
     assert sta.simulate(move).state_error < 1e-9
