@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxsta as sta
-from jaxsta.mechanics.trees._tree import BASE, Inertia, Joint, Tree
 
 
 class Move(NamedTuple):
@@ -72,6 +71,9 @@ def can_read_examples() -> bool:
 
 def six_joints() -> sta.System:
     """An arm with the UR5's Denavit-Hartenberg parameters and masses, and links that are balls."""
+    # Private, and `--against` imports this module beside an earlier commit's package.
+    from jaxsta.mechanics.trees._tree import BASE, Inertia, Joint, Tree
+
     a = np.array([0, -0.425, -0.39225, 0, 0, 0])
     d = np.array([0.089159, 0, 0, 0.10915, 0.09465, 0.0823])
     twists = np.pi / 2 * np.array([0, 1, 0, 0, 1, -1])
